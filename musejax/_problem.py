@@ -1,0 +1,156 @@
+"""What to solve: a process and a reward, both written for one path."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from musejax._checks import Array, brief, floats, whole
+from musejax._pytree import Frozen, PyTree, as_pytree_callable, is_traced, static
+
+
+class Normal(Frozen):
+    """Noise that reaches `step` as independent standard normals of this shape, not as a key."""
+
+    shape: tuple[int, ...] = static()
+
+    def __init__(self, shape: int | tuple[int, ...] = ()) -> None:
+        sizes = shape if isinstance(shape, tuple | list) else (shape,)
+        self._set(shape=tuple(whole("shape", size) for size in sizes))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Normal) and self.shape == other.shape
+
+    def __hash__(self) -> int:
+        return hash(self.shape)
+
+
+class Problem(Frozen):
+    """The problem `sup E[reward(τ, X_τ)]` over stopping times τ in 1..horizon.
+
+    Args:
+        init: the state `X_0`, any pytree of arrays. It can carry a history.
+        step: `step(k, x, noise)` gives `X_k` from `x = X_{k-1}`, in the same structure and shapes.
+            The stage `k` is a traced integer: index JAX arrays with it, branch with `jnp.where`.
+        reward: `reward(k, x)`, a scalar, already discounted.
+        horizon: the last stage.
+        noise: `Normal(shape)` hands `step` standard normals. That is faster, and controls and
+            Greeks need it. By default `step` gets a JAX key.
+        min_reward: a known floor of all rewards. The guided method spends no audit where the
+            reward is at the floor. A reward below it is an error.
+        factors: `factors(k, x)`, a few numbers (1 to 6, the most important first) that the value
+            mostly depends on. The guided method regresses on them; they affect variance only.
+
+    Example:
+        >>> problem = Problem(
+        ...     init=0.0, step=lambda k, x, z: z, reward=lambda k, x: x, horizon=5, noise=Normal()
+        ... )
+    """
+
+    init: PyTree
+    step: Callable[..., PyTree]
+    reward: Callable[..., Any]
+    factors: Callable[..., Any] | None
+    min_reward: Array | None
+    start: Array  # The stage of `init`. A leaf, so that every stage shares one compilation.
+    horizon: int = static()
+    noise: Normal | None = static()
+
+    def __init__(
+        self,
+        init: PyTree,
+        step: Callable[..., PyTree],
+        reward: Callable[..., Any],
+        horizon: int,
+        *,
+        noise: Normal | None = None,
+        min_reward: Any = None,
+        factors: Callable[..., Any] | None = None,
+    ) -> None:
+        if noise is not None and not isinstance(noise, Normal):
+            raise TypeError(f"noise is {brief(noise)}: pass mj.Normal(shape), or None for a key")
+        self._set(
+            init=_as_state("init", init),
+            step=user_function("step", step, "(k, x, noise)"),
+            reward=user_function("reward", reward, "(k, x)"),
+            factors=None if factors is None else user_function("factors", factors, "(k, x)"),
+            min_reward=None if min_reward is None else floats("min_reward", min_reward, max_ndim=0),
+            start=np.zeros((), np.int32),
+            horizon=whole("horizon", horizon),
+            noise=noise,
+        )
+
+    def given(self, k: Any, x: PyTree) -> Self:
+        """The problem of going on from `X_k = x`: stop at one of the stages k + 1..horizon."""
+        if is_traced(k):
+            start: Array = jnp.asarray(k, jnp.int32)
+        else:
+            start = np.asarray(whole("k", k, minimum=0, maximum=self.horizon - 1), np.int32)
+        return self._replace(init=self.as_state("x", x), start=start)
+
+    def as_state(self, name: str, x: PyTree) -> PyTree:
+        """`x` in the structure and shapes of `init`, or an error that names it."""
+        templates, structure = jax.tree.flatten(self.init)
+        try:
+            parts = [_as_array(name, part) for part in structure.flatten_up_to(x)]
+            leaves = [_like(part, like) for part, like in zip(parts, templates, strict=True)]
+        except (TypeError, ValueError) as error:
+            if "NaN" in str(error):
+                raise
+            shapes = jax.tree.map(np.shape, self.init)
+            raise ValueError(
+                f"{name} is {brief(x)}: pass a state like the problem's, with shapes {shapes}"
+            ) from None
+        return structure.unflatten(leaves)
+
+    def immediate(self) -> Array | None:
+        """The reward for stopping before the first step, or None if that is not allowed."""
+        return None
+
+
+def user_function(name: str, function: Any, signature: str) -> Callable[..., Any]:
+    """A user's callable as a pytree."""
+    if not callable(function):
+        raise TypeError(f"{name} is {brief(function)}: pass a function {name}{signature}")
+    return as_pytree_callable(function)
+
+
+def _as_state(name: str, state: PyTree) -> PyTree:
+    """Arrays for all leaves. A list of plain numbers is one array, as its author means it."""
+
+    def is_numbers(node: Any) -> bool:
+        return isinstance(node, list) and all(
+            is_numbers(item) or getattr(item, "ndim", None) == 0 or isinstance(item, int | float)
+            for item in node
+        )
+
+    return jax.tree.map(lambda leaf: _as_array(name, leaf), state, is_leaf=is_numbers)
+
+
+def _as_array(name: str, leaf: Any) -> Array:
+    if is_traced(leaf):
+        return jnp.asarray(leaf)
+    if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        raise TypeError(f"{name} holds a key: draw randomness from step's last argument instead")
+    array = np.array(leaf)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} holds {brief(leaf)}: pass a pytree of real numbers or arrays")
+    if np.isnan(array).any():
+        raise ValueError(f"{name} contains NaN: pass numbers")
+    return array
+
+
+def _like(part: Array, template: Array) -> Array:
+    if part.size == 1 == template.size:
+        part = part.reshape(template.shape)
+    if part.shape != template.shape:
+        raise ValueError("shapes differ")
+    # Whole numbers given for a float state become floats, so that they compile nothing new.
+    return part.astype(template.dtype) if jnp.issubdtype(template.dtype, jnp.floating) else part
