@@ -1,0 +1,1 @@
+"""Models, payoffs and market inputs, and `bermudan`, which makes a `Problem` of them."""
