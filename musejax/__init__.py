@@ -15,11 +15,17 @@ from musejax._finance.payoffs import (
     MinPut,
     Put,
 )
+from musejax._method import Draws
+from musejax._muse import MUSE
 from musejax._problem import Normal, Problem
+from musejax._sample import sample
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "MUSE",
+    "Draws",
+    "sample",
     "BasketCall",
     "BasketPut",
     "Call",

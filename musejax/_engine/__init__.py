@@ -1,0 +1,1 @@
+"""The walks: pure JAX over tiles of nodes, with the lane axis last in every array."""

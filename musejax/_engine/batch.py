@@ -1,0 +1,114 @@
+"""A problem's one-path functions, checked and applied to a tile of lanes."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from musejax._engine.fusion import materialise
+from musejax._engine.random import Stream
+from musejax._problem import Problem
+from musejax._pytree import PyTree
+
+
+def call_user(name: str, function: Callable[..., Any], *args: Any) -> Any:
+    """Call a user's function on tracers. If JAX cannot trace it, say which and what to do."""
+    try:
+        return function(*args)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"{name} cannot be traced by JAX ({type(error).__name__}): use jax.numpy, index "
+            "jnp arrays with k, and branch with jnp.where, not with Python's if or max"
+        ) from error
+
+
+def width(problem: Problem) -> int:
+    """How many numbers a node holds or draws."""
+    state = sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(problem.init))
+    return max(state, problem.noise.size if problem.noise else 1)
+
+
+def default_tile(problem: Problem) -> int:
+    """Lanes a tile: to stay in a CPU core's cache, or to fill an accelerator."""
+    numbers, most = (2**15, 2**12) if jax.default_backend() == "cpu" else (2**23, 2**18)
+    return int(np.clip(2 ** math.floor(math.log2(numbers / width(problem))), 64, most))
+
+
+def gather(tree: PyTree, lanes: jax.Array) -> PyTree:
+    """The given lanes of every array."""
+    return jax.tree.map(lambda x: x.at[..., lanes].get(mode="promise_in_bounds"), tree)
+
+
+class Batch:
+    """`step` and `reward` over lanes. Built while tracing, which is when shapes are checked."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.init = jax.tree.map(jnp.asarray, problem.init)
+        # The state takes the types that stepping gives it: init=0 may become a float.
+        for _ in range(len(jax.tree.leaves(self.init)) + 1):
+            after = jax.eval_shape(self._unconverted_step, np.int32(1), self.init, self._no_noise())
+            before = self.init
+            self.init = jax.tree.map(lambda x, y: x.astype(jnp.result_type(x, y)), before, after)
+            if jax.tree.all(jax.tree.map(lambda x, y: x.dtype == y.dtype, before, self.init)):
+                break
+
+    def _no_noise(self) -> Any:
+        if self.problem.noise is None:
+            return jax.random.key(0, impl="threefry2x32")
+        return jnp.zeros(self.problem.noise.shape)
+
+    def _unconverted_step(self, k: Any, x: PyTree, noise: Any) -> PyTree:
+        after = call_user("step", self.problem.step, k, x, noise)
+        structure, wanted = jax.tree.structure(x), jax.tree.map(jnp.shape, x)
+        try:
+            after = structure.unflatten(map(jnp.asarray, structure.flatten_up_to(after)))
+        except (TypeError, ValueError):
+            got: Any = jax.tree.structure(after)
+        else:
+            got = jax.tree.map(jnp.shape, after)
+            if got == wanted:
+                return after
+        raise ValueError(
+            f"step turns a state of shape {wanted} into {got}: return the structure and shapes "
+            "of init, and keep a history in an array of fixed length"
+        )
+
+    def step_one(self, k: Any, x: PyTree, noise: Any) -> PyTree:
+        after = self._unconverted_step(k, x, noise)
+        return jax.tree.map(lambda y, like: y.astype(like.dtype), after, self.init)
+
+    def reward_one(self, k: Any, x: PyTree) -> jax.Array:
+        return real_scalar("reward", call_user("reward", self.problem.reward, k, x))
+
+    def start(self, lanes: int) -> PyTree:
+        """The initial state in every lane."""
+        return jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, lanes)), self.init)
+
+    def noise(self, stream: Stream, lanes: int) -> jax.Array:
+        if self.problem.noise is None:
+            return stream.keys(lanes)
+        return stream.normals(self.problem.noise.shape, lanes)
+
+    def step(self, k: jax.Array, x: PyTree, noise: jax.Array) -> PyTree:
+        return materialise(lambda: jax.vmap(self.step_one, (None, -1, -1), -1)(k, x, noise), k)
+
+    def reward(self, k: jax.Array, x: PyTree) -> jax.Array:
+        """Rewards, with infinities made NaN so that no later maximum can hide them."""
+        reward = jax.vmap(self.reward_one, (None, -1))(k, x)
+        return jnp.where(jnp.isfinite(reward), reward, jnp.nan)
+
+
+def real_scalar(name: str, value: Any) -> jax.Array:
+    """What a user's function returned, as a float scalar."""
+    if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
+        raise TypeError(f"{name} returns {type(value).__name__}: return one real number")
+    if jnp.size(value) != 1 or jnp.iscomplexobj(value):
+        raise ValueError(
+            f"{name} returns {jnp.result_type(value)} of shape {jnp.shape(value)}: return a real "
+            "scalar, for example by summing or averaging"
+        )
+    return jnp.asarray(value, float).reshape(())

@@ -1,0 +1,40 @@
+"""What went wrong inside a walk, as one integer that can leave compiled code."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from musejax._engine.levels import LARGEST_LEVEL
+
+NONE = np.int32(2**31 - 1)
+NOT_FINITE, BELOW_FLOOR, TOO_LARGE, BAD_GUIDE = range(4)
+
+_MESSAGES = {
+    NOT_FINITE: "reward is NaN or infinite at stage {stage}: make step and reward finite there",
+    BELOW_FLOOR: "reward is below min_reward at stage {stage}: lower min_reward or leave it out",
+    TOO_LARGE: (
+        f"a node at stage {{stage}} drew over 2^{LARGEST_LEVEL} children, too many to finish, and "
+        "dropping it would bias the result: raise r"
+    ),
+    BAD_GUIDE: (
+        "the guide is NaN or infinite at stage {stage}: make its features, factors and "
+        "continuation finite for every state"
+    ),
+}
+
+
+def note(fault: Any, kind: int, stage: Any, where: jax.Array) -> jax.Array:
+    """Record a fault if any lane has it. The earliest stage wins: it is the likeliest cause."""
+    code = jnp.asarray(stage * len(_MESSAGES) + kind, jnp.int32)
+    return jnp.minimum(fault, jnp.where(where, code, NONE).min())
+
+
+def raise_if_any(fault: Any) -> None:
+    """Raise the error that a fault code, or the smallest of an array of them, stands for."""
+    code = int(np.min(fault))
+    if code != NONE:
+        stage, kind = divmod(code, len(_MESSAGES))
+        error = OverflowError if kind == TOO_LARGE else ValueError
+        raise error(_MESSAGES[kind].format(stage=stage))

@@ -1,0 +1,52 @@
+"""The geometric level N, drawn so that its law is exactly the p(N) that draws are divided by."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from musejax._engine.random import Stream
+
+# A node above this level has over 10^12 children. It is reported as a fault, never redrawn.
+LARGEST_LEVEL = 40
+
+_LEVELS_PER_WORD = 12
+
+
+def draw_levels(stream: Stream, lanes: int, r: Any, cap: Any = None) -> tuple[jax.Array, jax.Array]:
+    """`N ~ Geo(r)` and `p(N)` for each lane. With a cap, `min(N, cap)` and its probability.
+
+    A 32-bit word is compared with integer thresholds near `2^32 (1 - r)^n`, and `p` is read off
+    the same integers, so rounding them changes no mean. A word below them all defers to the next
+    word: the law has no memory, and no last level.
+    """
+    dtype = jnp.result_type(float)
+    n = jnp.arange(1, _LEVELS_PER_WORD + 1)
+    # The added term keeps every level possible when r is so near 1 that thresholds would tie.
+    thresholds = ((1 - r) ** n.astype(dtype) * 2.0**32).astype(jnp.uint32)
+    thresholds += n[::-1].astype(jnp.uint32)
+    above = jnp.concatenate([jnp.zeros(1, jnp.uint32), thresholds[:-1]])  # 0 stands for 2^32.
+    exactly = (above - thresholds).astype(dtype) * 2.0**-32
+    at_least = jnp.concatenate([jnp.ones(1, dtype), thresholds.astype(dtype) * 2.0**-32])
+
+    def undecided(carry: tuple[jax.Array, jax.Array]) -> jax.Array:
+        words, level = carry
+        return level.max() == words * _LEVELS_PER_WORD
+
+    def next_word(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        words, level = carry
+        bits = stream.bits(lanes, words)
+        more = sum((bits < thresholds[i]).astype(jnp.int32) for i in range(_LEVELS_PER_WORD))
+        return words + 1, jnp.where(level == words * _LEVELS_PER_WORD, level + more, level)
+
+    _, level = lax.while_loop(undecided, next_word, (jnp.int32(0), jnp.zeros(lanes, jnp.int32)))
+
+    levels = jnp.arange(LARGEST_LEVEL + 1)
+    words, rest = jnp.divmod(levels, _LEVELS_PER_WORD)
+    law = exactly[rest]
+    if cap is not None:
+        level = jnp.minimum(level, cap)
+        law = jnp.where(levels == cap, at_least[rest], law)
+    law *= at_least[-1] ** words.astype(dtype)
+    return level, law.at[level].get(mode="clip")

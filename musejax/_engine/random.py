@@ -1,0 +1,137 @@
+"""Counter-based randomness: a node's numbers depend on the key, its stage and its rank alone."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from musejax._checks import Array, brief, whole
+from musejax._engine.fusion import materialise
+
+# Names the mapping from keys to draws. Stored runs record it. Change it with any change to that
+# mapping, here or in a walk's order, so that a stored run is never extended by its own draws.
+STREAM = "threefry2x32-20/box-muller/1"
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+# The second counter word says what a node uses the output for. Normals count up from zero.
+_LOW_BITS = np.uint32(1 << 30)
+_DECISIONS = np.uint32(1 << 31)
+
+
+def threefry(key: Any, first: Any, second: Any) -> tuple[Any, Any]:
+    """Threefry-2x32 with all 20 rounds (Salmon et al. 2011), the generator of `jax.random`.
+
+    It is spelled out because JAX's primitive becomes a rolled loop on CPU, which cannot fuse.
+    All arguments are uint32, in NumPy or JAX arrays.
+    """
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    a, b = first + key[0], second + key[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            a = a + b
+            b = ((b << bits) | (b >> (32 - bits))) ^ a
+        a = a + schedule[group % 3]
+        b = b + (schedule[(group + 1) % 3] + np.uint32(group))
+    return a, b
+
+
+def key_words(key: Any) -> Array:
+    """A seed, a typed key or an old-style key as two uint32 words. Seed s means `key(s)`."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        key = jax.random.key_data(key)
+    elif isinstance(key, jax.core.Tracer) and key.shape == () and key.dtype.kind in "iu":
+        return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
+    elif isinstance(key, int | np.integer) or getattr(key, "shape", None) == ():
+        seed = whole("key", key, minimum=0, maximum=2**64 - 1)
+        return np.array(divmod(seed, 2**32), np.uint32)
+    if getattr(key, "dtype", None) != np.uint32 or key.shape not in ((2,), (4,)):
+        raise TypeError(f"key is {brief(key)}: pass an int or one JAX key, and vmap over several")
+    return key if key.shape == (2,) else fold(key[:2], key[2], key[3])
+
+
+def fold(key: Array, first: Any, second: Any = 0) -> Array:
+    """The key numbered `(first, second)` under `key`. On the host it stays in NumPy."""
+    xp: Any = jnp if any(isinstance(x, jax.Array) for x in (key, first, second)) else np
+    with np.errstate(over="ignore"):
+        words = threefry(key, xp.asarray(first, np.uint32), xp.asarray(second, np.uint32))
+    return xp.stack(words, axis=-1)
+
+
+class Stream(NamedTuple):
+    """The randomness of one sequence of nodes. Lane i of the next tile has rank `rank + i`."""
+
+    key: jax.Array  # uint32 (2,)
+    rank: jax.Array  # uint32 ()
+
+    @classmethod
+    def per_stage(cls, key: Array, stages: int) -> "Stream":
+        """One stream a stage, stacked."""
+        keys = fold(key, jnp.arange(stages, dtype=jnp.uint32))
+        return cls(jnp.asarray(keys), jnp.zeros(stages, jnp.uint32))
+
+    def advance(self, count: Any) -> "Stream":
+        """Move past `count` nodes. Long before ranks would wrap, go on under the next key."""
+        rank = self.rank + jnp.asarray(count, jnp.uint32)
+        spent = rank >> 31
+        key = self.key + spent[..., None] * jnp.array([0, 1], jnp.uint32)
+        return Stream(key, jnp.where(spent, np.uint32(0), rank))
+
+    def _words(self, lanes: int, purpose: Any) -> tuple[jax.Array, jax.Array]:
+        return threefry(self.key, self.rank + lax.iota(jnp.uint32, lanes), purpose)
+
+    def bits(self, lanes: int, index: Any = 0) -> jax.Array:
+        """Each lane's `index`-th uniform 32-bit word, independent of its noise."""
+        return self._words(lanes, _DECISIONS + jnp.asarray(index, jnp.uint32))[0]
+
+    def keys(self, lanes: int) -> jax.Array:
+        """A JAX key for each lane."""
+        words = jnp.stack(self._words(lanes, np.uint32(0)), axis=-1)
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+    def normals(self, shape: tuple[int, ...], lanes: int) -> jax.Array:
+        """Standard normals of shape `(*shape, lanes)`, two from each hash, by Box and Muller.
+
+        The radius has 32 bits behind it and reaches 6.76; in float64 it has 64 and reaches 9.49.
+        """
+        size = math.prod(shape)
+        pairs = lax.iota(jnp.uint32, (size + 1) // 2)[:, None]
+        dtype = jnp.result_type(float)
+
+        def uniforms() -> jax.Array:
+            a, b = self._words(lanes, pairs)
+            u, turn = a.astype(dtype), lax.bitcast_convert_type(b, jnp.int32).astype(dtype)
+            if dtype == jnp.float64:
+                low_a, low_b = self._words(lanes, pairs + _LOW_BITS)
+                u, turn = u + (low_a + 0.5) * 2.0**-32, turn + (low_b + 0.5) * 2.0**-32
+            else:
+                u, turn = u + 0.5, turn + 0.5
+            # A CPU loop has one output. As a complex number it holds both words of one hash.
+            return lax.complex(u * 2.0**-32, turn * 2.0**-31)
+
+        def gaussians() -> jax.Array:
+            radius, t = jnp.sqrt(-2 * jnp.log(point.real)), point.imag
+            # cos(πt) and sin(πt), each as the sine of an angle within a quarter turn.
+            for_cos = 0.5 - jnp.abs(t)
+            for_sin = jnp.copysign(0.5 - jnp.abs(for_cos), t)
+            is_cos = (lax.iota(jnp.int32, min(size, 2)) == 0)[:, None, None]
+            return radius * _sin_pi(jnp.where(is_cos, for_cos, for_sin))
+
+        point = materialise(uniforms, self.rank)
+        values = materialise(gaussians, self.rank)
+        return values.reshape(-1, lanes)[:size].reshape(*shape, lanes)
+
+
+def _sin_pi(y: jax.Array) -> jax.Array:
+    """sin(πy) for |y| <= 1/2. XLA's CPU sine is scalar; this series is exact to float32."""
+    if y.dtype == jnp.float64:
+        return jnp.sin(math.pi * y)
+    c = [(-1) ** i * math.pi ** (2 * i + 1) / math.factorial(2 * i + 1) for i in range(7)]
+    y2 = y * y
+    y4 = y2 * y2
+    return y * (c[0] + c[1] * y2 + y4 * (c[2] + c[3] * y2 + y4 * (c[4] + c[5] * y2 + c[6] * y4)))
