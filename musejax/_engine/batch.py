@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from musejax._engine.fusion import materialise
 from musejax._engine.random import Stream
@@ -39,7 +40,14 @@ def default_tile(problem: Problem) -> int:
 
 def gather(tree: PyTree, lanes: jax.Array) -> PyTree:
     """The given lanes of every array."""
-    return jax.tree.map(lambda x: x.at[..., lanes].get(mode="promise_in_bounds"), tree)
+
+    def take(x: jax.Array) -> jax.Array:
+        # A gather along the last axis would come out transposed. A flat one keeps the layout.
+        rows = lax.iota(jnp.uint32, x.size // x.shape[-1])[:, None] * x.shape[-1]
+        flat = x.ravel().at[(rows + lanes).ravel()].get(mode="promise_in_bounds")
+        return flat.reshape(*x.shape[:-1], lanes.size)
+
+    return jax.tree.map(take, tree)
 
 
 class Batch:
@@ -94,7 +102,12 @@ class Batch:
         return stream.normals(self.problem.noise.shape, lanes)
 
     def step(self, k: jax.Array, x: PyTree, noise: jax.Array) -> PyTree:
-        return materialise(lambda: jax.vmap(self.step_one, (None, -1, -1), -1)(k, x, noise), k)
+        def flat() -> PyTree:
+            # `vmap` moves lanes to the front. Flat results make XLA keep them adjacent in memory.
+            after = jax.vmap(self.step_one, (None, -1, -1), -1)(k, x, noise)
+            return jax.tree.map(jnp.ravel, after)
+
+        return jax.tree.map(lambda y, like: y.reshape(like.shape), materialise(flat, k), x)
 
     def reward(self, k: jax.Array, x: PyTree) -> jax.Array:
         """Rewards, with infinities made NaN so that no later maximum can hide them."""

@@ -26,9 +26,9 @@ _MESSAGES = {
 
 
 def note(fault: Any, kind: int, stage: Any, where: jax.Array) -> jax.Array:
-    """Record a fault if any lane has it. The earliest stage wins: it is the likeliest cause."""
+    """Record a fault in the lanes that have it. The earliest stage wins: it is the likeliest cause."""
     code = jnp.asarray(stage * len(_MESSAGES) + kind, jnp.int32)
-    return jnp.minimum(fault, jnp.where(where, code, NONE).min())
+    return jnp.minimum(fault, jnp.where(where, code, NONE))
 
 
 def raise_if_any(fault: Any) -> None:

@@ -1,12 +1,14 @@
 """A tile of parents lays its children on one line, which is then read a tile at a time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-# A line holds under three times this many children, so that positions fit int32. A larger
+from musejax._engine.fusion import materialise
+
+# A line holds under twice this many children, so that positions fit int32. A larger
 # family is laid out in several lines, one after the other.
 _PIECE = 2**29
 
@@ -14,7 +16,7 @@ _PIECE = 2**29
 class Children(NamedTuple):
     """One tile of children, in order. The live lanes come first."""
 
-    parent: jax.Array  # (lanes,) a valid parent for every lane, live or not
+    parent: jax.Array  # (lanes,) uint32: a valid parent for every lane, live or not
     position: jax.Array  # () of lane 0 on the line; siblings have consecutive positions
     count: jax.Array  # () live lanes
 
@@ -28,7 +30,7 @@ class Children(NamedTuple):
         Siblings are dealt out to the groups in turn: two groups hold the odd and the even ones.
         """
         position = (self.position + lax.iota(jnp.int32, self.parent.size)).astype(jnp.uint32)
-        return (position % groups).astype(jnp.int32) * parents + self.parent
+        return (position % groups) * parents + self.parent
 
 
 class Line(NamedTuple):
@@ -38,55 +40,64 @@ class Line(NamedTuple):
     """
 
     later: jax.Array  # (parents,) children left for later lines; floats hold 2^N exactly
-    starts: jax.Array  # (parents,) position of each parent's first child
+    starts: jax.Array  # (parents,) position of each parent's first child, or -1 if it has none
     length: jax.Array  # ()
     position: jax.Array  # () of the next child
-    more: jax.Array  # () whether `later` holds any
+    parent: jax.Array  # () of the last child read
+    resume: jax.Array  # () the first parent of the next line, or -1 if there is no next line
 
     @classmethod
-    def of(cls, counts: jax.Array, piece: int = _PIECE) -> "Line":
-        """Lay out `counts` children: the first line of them, if they are very many."""
-        taken = jnp.minimum(counts, piece).astype(jnp.int32)
+    def of(cls, counts: jax.Array, first: Any = 0) -> "Line":
+        """Lay out `counts` children, the first of them from parent `first`."""
+        taken = jnp.minimum(counts, _PIECE).astype(jnp.int32)
         ends = jnp.cumsum(taken, dtype=jnp.int32)
         lanes = lax.iota(jnp.int32, counts.size)
-        # Sums past `last` may have wrapped. They are not used.
-        last = jnp.where((counts > piece) | (ends >= 2 * piece), lanes, counts.size - 1).min()
-        length = ends[last]
-        later = counts - jnp.where(lanes <= last, taken, 0)
-        starts = jnp.where(lanes <= last, ends - taken, length)
-        return cls(later, starts, length, jnp.int32(0), later.max() > 0)
+        # The line is cut after the parent that fills it. Sums past it may wrap, and are not used.
+        cut = jnp.where(ends >= _PIECE, lanes, counts.size).min()
+        taken = jnp.where(lanes <= cut, taken, 0)
+        later = counts - taken
+        last = jnp.minimum(cut, counts.size - 1)
+        resume = jnp.where(cut == counts.size, -1, cut + (later[last] == 0))
+        starts = jnp.where(taken > 0, ends - taken, -1)
+        return cls(later, starts, ends[last], jnp.int32(0), jnp.int32(first - 1), resume)
 
-    @property
-    def ended(self) -> jax.Array:
-        """Whether this line is read to its end. `renew` then lays out the next one."""
-        return self.position >= self.length
+    @classmethod
+    def singles(cls, count: jax.Array, parents: int) -> "Line":
+        """One child for each of the first `count` parents."""
+        lanes, none = lax.iota(jnp.int32, parents), jnp.int32(-1)
+        starts = jnp.where(lanes < count, lanes, -1)
+        return cls(jnp.zeros(parents), starts, count, jnp.int32(0), none, none)
 
     @property
     def finished(self) -> jax.Array:
-        return self.ended & ~self.more
+        return (self.position >= self.length) & (self.resume < 0)
 
     def renew(self) -> "Line":
-        return lax.cond(self.ended & self.more, lambda: Line.of(self.later), lambda: self)
+        """This line, or the next one if this one is read to its end."""
+        ended = (self.position >= self.length) & (self.resume >= 0)
+        return lax.cond(ended, lambda: Line.of(self.later, self.resume), lambda: self)
 
     def read(self, lanes: int) -> tuple["Line", Children]:
         """The next `lanes` children, and the line after them.
 
         A bit marks each lane where a new family begins, so a lane's parent is a count of bits.
         """
-        offset = self.starts - self.position
-        begins = (offset > 0) & (offset < lanes) & (self.starts < self.length)
+        offset = (self.starts - self.position).astype(jnp.uint32)  # Negative wraps to huge.
         words = -(-lanes // 32)
-        bit = jnp.where(begins, jnp.uint32(1) << (offset & 31).astype(jnp.uint32), jnp.uint32(0))
-        word = jnp.where(begins, offset >> 5, words)
-        marks = jnp.zeros(words, jnp.uint32).at[word].add(bit, mode="drop")
+        bit = (offset < lanes).astype(jnp.uint32) << (offset & 31)
+        marks = scatter_sum((offset >> 5) % words, bit, words)
         per_word = lax.population_count(marks).astype(jnp.int32)
-        before = jnp.cumsum(per_word, dtype=jnp.int32) - per_word
-        up_to = jnp.uint32(0xFFFFFFFF) >> (31 - lax.iota(jnp.uint32, 32))
-        within = lax.population_count(marks[:, None] & up_to).astype(jnp.int32)
-        first = jnp.sum(offset <= 0, dtype=jnp.int32) - 1
-        parent = (first + before[:, None] + within).reshape(-1)[:lanes]
+        before = self.parent + jnp.cumsum(per_word, dtype=jnp.int32) - per_word
+
+        def parents() -> jax.Array:
+            up_to = jnp.uint32(0xFFFFFFFF) >> (31 - lax.iota(jnp.uint32, 32))
+            within = lax.population_count(marks[:, None] & up_to).astype(jnp.int32)
+            return jnp.maximum(before[:, None] + within, 0).astype(jnp.uint32)
+
+        parent = materialise(parents, self.position).reshape(-1)[:lanes]
         count = jnp.minimum(self.length - self.position, lanes)
-        return self._replace(position=self.position + count), Children(parent, self.position, count)
+        after = self._replace(position=self.position + count, parent=parent[-1].astype(jnp.int32))
+        return after, Children(parent, self.position, count)
 
 
 class Sums(NamedTuple):

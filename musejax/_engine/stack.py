@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 def stack_of(frame: T, depth: int) -> T:
-    return jax.tree.map(lambda like: jnp.zeros((depth, *like.shape), like.dtype), frame)
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (depth, *x.shape)), frame)
 
 
 def at(stack: T, index: Any) -> T:

@@ -63,7 +63,7 @@ class _Frame(NamedTuple):
     place: Children  # where these nodes sit on the line of the frame above
     line: Line
     excess: Sums
-    nodes: jax.Array  # in each lane's subtree so far; floats never wrap
+    nodes: jax.Array  # below each lane so far; floats never wrap
 
 
 class _Walk(NamedTuple):
@@ -74,13 +74,10 @@ class _Walk(NamedTuple):
 
 
 def walk(problem: Problem, rule: Rule, key: Array, n: int, count: Any, lanes: int) -> Trees:
-    """Grow `count <= n` independent trees from the problem's start. The rest come out as zeros."""
+    """Grow `count <= n` independent trees from the problem's start. Ignore the rest."""
     batch, horizon = Batch(problem), problem.horizon
-    start = jnp.asarray(problem.start, jnp.int32)
-
-    def new_frame(x: PyTree, reward: Any, level: Any, chance: Any, place: Any, size: Any) -> _Frame:
-        sums = Sums.zeros(rule.channels, rule.groups * lanes)
-        return _Frame(x, reward, level, chance, place, Line.of(size), sums, jnp.ones(lanes))
+    start, count = jnp.asarray(problem.start, jnp.int32), jnp.asarray(count, jnp.int32)
+    no_excess = Sums.zeros(rule.channels, rule.groups * lanes)
 
     def grow(k: jax.Array, state: PyTree, children: Children, stream: Stream) -> tuple[Any, Any]:
         x = batch.step(k, gather(state, children.parent), batch.noise(stream, lanes))
@@ -91,25 +88,25 @@ def walk(problem: Problem, rule: Rule, key: Array, n: int, count: Any, lanes: in
         values = jnp.where(children.live, values - gather(reward, children.parent), 0)
         return excess.add(children.slots(rule.groups, lanes), values)
 
-    def add_leaves(frame: _Frame, wanted: jax.Array, stream: Stream, fault: jax.Array) -> Any:
+    def add_leaves(frame: _Frame, k: jax.Array, stream: Stream, fault: jax.Array) -> Any:
         """Most nodes are leaves. They need no level, line or frame, so they get a tight loop."""
 
-        def tile(carry: Any) -> Any:
-            position, excess, stream, fault = carry
-            line, children = frame.line._replace(position=position).read(lanes)
-            _, reward = grow(jnp.int32(horizon) + 0 * position, frame.state, children, stream)
-            fault = faults.note(
-                fault, faults.NOT_FINITE, horizon, children.live & jnp.isnan(reward)
-            )
-            values = jnp.broadcast_to(reward, (rule.channels, lanes))
-            excess = collect(excess, frame.reward, children, values)
-            return line.position, excess, stream.advance(children.count), fault
+        def line_at(cursor: Any) -> Line:
+            return frame.line._replace(position=cursor[0], parent=cursor[1])
 
-        end = jnp.where(wanted, frame.line.length, 0)
-        carry = (jnp.int32(0), frame.excess, stream, fault)
-        position, excess, stream, fault = lax.while_loop(lambda c: c[0] < end, tile, carry)
-        line = frame.line._replace(position=position)
-        return frame._replace(line=line, excess=excess), stream, fault
+        def tile(carry: Any) -> Any:
+            cursor, excess, stream, fault = carry
+            line, leaves = line_at(cursor).read(lanes)
+            _, reward = grow(k + 1, frame.state, leaves, stream)
+            fault = faults.note(fault, faults.NOT_FINITE, horizon, leaves.live & jnp.isnan(reward))
+            values = jnp.broadcast_to(reward, (rule.channels, lanes))
+            excess = collect(excess, frame.reward, leaves, values)
+            return (line.position, line.parent), excess, stream.advance(leaves.count), fault
+
+        end = jnp.where(k == horizon - 1, frame.line.length, 0)
+        carry = ((frame.line.position, frame.line.parent), frame.excess, stream, fault)
+        cursor, excess, stream, fault = lax.while_loop(lambda c: c[0][0] < end, tile, carry)
+        return frame._replace(line=line_at(cursor), excess=excess), stream, fault
 
     def descend(w: _Walk) -> _Walk:
         """Make the next tile of the top frame's children the top frame."""
@@ -124,56 +121,53 @@ def walk(problem: Problem, rule: Rule, key: Array, n: int, count: Any, lanes: in
         fault = faults.note(fault, faults.TOO_LARGE, k, too_large)
         reward = jnp.where(too_large, jnp.nan, reward)
         size = jnp.where(branches, family_size(rule.base, level), 0)
-        frame = new_frame(x, reward, level, chance, children, size)
+        frame = _Frame(x, reward, level, chance, children, Line.of(size), no_excess, size)
         streams = put(w.streams, k, stream.advance(children.count))
 
-        frame, stream, fault = add_leaves(frame, k == horizon - 1, at(streams, horizon), fault)
-        leaves = jnp.where(k == horizon - 1, size - frame.line.later, 0)
+        frame, stream, fault = add_leaves(frame, k, at(streams, horizon), fault)
         frames = w.frames._replace(line=put(w.frames.line, w.k, line))
-        frames = put(frames, k, frame._replace(nodes=1 + leaves))
-        return _Walk(k, frames, put(streams, horizon, stream), fault)
+        return _Walk(k, put(frames, k, frame), put(streams, horizon, stream), fault)
 
-    def ascend(carry: Any) -> Any:
+    def ascend(frames: _Frame, carry: Any) -> Any:
         """Turn the finished top frame into values, and add them into the frame above."""
-        k, excess, nodes, frames = carry
-        top = at(frames._replace(excess=excess, nodes=nodes), k)
-        sums = top.excess.total.reshape(rule.channels, rule.groups, lanes)
+        k, top_excess, top_nodes = carry
+        top, above = at(frames, k), at(frames, k - 1)
+        sums = top_excess.total.reshape(rule.channels, rule.groups, lanes)
         values = rule.combine(top.reward, sums, top.level, top.chance)
         values = jnp.where(k == horizon, top.reward, values)
-        above = collect(at(excess, k - 1), frames.reward[k - 1], top.place, values)
-        below = scatter_sum(top.place.parent, jnp.where(top.place.live, top.nodes, 0), lanes)
-        return k - 1, put(excess, k - 1, above), put(nodes, k - 1, nodes[k - 1] + below), frames
+        excess = collect(above.excess, above.reward, top.place, values)
+        return k - 1, excess, above.nodes + scatter_sum(top.place.parent, top_nodes, lanes)
 
     def iterate(w: _Walk) -> _Walk:
         w = descend(w)
-        done = w.frames.line.finished
+        done, top = w.frames.line.finished, at(w.frames, w.k)
         k, excess, nodes = lax.while_loop(
             lambda c: (c[0] > start) & done[c[0]],
-            lambda c: ascend((*c, w.frames))[:3],
-            (w.k, w.frames.excess, w.frames.nodes),
+            lambda c: ascend(w.frames, c),
+            (w.k, top.excess, top.nodes),
         )
-        return w._replace(k=k, frames=w.frames._replace(excess=excess, nodes=nodes))
-
-    def root(first: jax.Array) -> _Frame:
-        """Above the trees: each live lane has one child, and hands its value on unchanged."""
-        live = first + lax.iota(jnp.int32, lanes) < count
-        zeros, whole = jnp.zeros(lanes), jnp.zeros(lanes, jnp.int32)
-        place = Children(whole, jnp.int32(0), jnp.int32(0))
-        return new_frame(batch.start(lanes), zeros, whole, zeros, place, live.astype(float))
+        sums = put((w.frames.excess, w.frames.nodes), k, (excess, nodes))
+        return w._replace(k=k, frames=w.frames._replace(excess=sums[0], nodes=sums[1]))
 
     def tile_of_trees(w: _Walk, first: jax.Array) -> tuple[_Walk, Any]:
-        w = w._replace(frames=put(w.frames, start, root(first)))
+        # Above the trees sits a frame whose lanes have one child each, and hand its value on.
+        root = Line.singles(jnp.clip(count - first, 0, lanes), lanes), no_excess, jnp.ones(lanes)
+        line, excess, nodes = put((w.frames.line, w.frames.excess, w.frames.nodes), start, root)
+        w = w._replace(frames=w.frames._replace(line=line, excess=excess, nodes=nodes))
         w = lax.while_loop(lambda w: ~w.frames.line.finished[w.k], iterate, w)
         done = at(w.frames, start)
-        values = done.excess.total.reshape(rule.channels, rule.groups, lanes).sum(axis=1)
-        return w, (values, done.nodes - 1, w.frames.level[start + 1])
+        sums = done.excess.total.reshape(rule.channels, rule.groups, lanes)
+        values = sum(sums[:, group] for group in range(rule.groups))
+        return w, (values, done.nodes, at(w.frames.level, start + 1))
 
-    firsts = jnp.arange(0, n, lanes, dtype=jnp.int32)
-    frames = stack_of(jax.eval_shape(root, firsts[0]), horizon + 1)
-    w = _Walk(start, frames, Stream.per_stage(key, horizon + 1), jnp.int32(faults.NONE))
-    w, (values, nodes, levels) = lax.scan(tile_of_trees, w, firsts)
+    zeros, whole, zero = jnp.zeros(lanes), jnp.zeros(lanes, jnp.int32), jnp.int32(0)
+    place, line = Children(whole.astype(jnp.uint32), zero, zero), Line.singles(zero, lanes)
+    blank = _Frame(batch.start(lanes), zeros, whole, zeros, place, line, no_excess, zeros)
+    streams = Stream.per_stage(key, horizon + 1)
+    w = _Walk(start, stack_of(blank, horizon + 1), streams, whole + faults.NONE)
+    w, (values, nodes, levels) = lax.scan(tile_of_trees, w, jnp.arange(0, n, lanes, jnp.int32))
     values = values.swapaxes(0, 1).reshape(rule.channels, -1)
-    return Trees(values[:, :n], nodes.reshape(-1)[:n], levels.reshape(-1)[:n], w.fault)
+    return Trees(values[:, :n], nodes.reshape(-1)[:n], levels.reshape(-1)[:n], w.fault.min())
 
 
 def family_size(base: Any, level: jax.Array) -> jax.Array:
