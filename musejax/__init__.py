@@ -1,8 +1,17 @@
 """Unbiased optimal stopping in JAX."""
 
 from musejax._checks import MuseWarning
+from musejax._driver.estimate import estimate
 from musejax._finance.bermudan import bermudan
+from musejax._finance.curve import Curve
+from musejax._finance.dividends import Dividends
+from musejax._finance.fractional import FractionalBrownian
 from musejax._finance.gbm import GBM
+from musejax._finance.heston import Heston
+from musejax._finance.merton import Merton
+from musejax._finance.model import Model
+from musejax._finance.ornstein_uhlenbeck import OrnsteinUhlenbeck
+from musejax._finance.path_payoffs import AsianCall, AsianPut, LookbackCall, LookbackPut, PathPayoff
 from musejax._finance.payoffs import (
     BasketCall,
     BasketPut,
@@ -13,32 +22,51 @@ from musejax._finance.payoffs import (
     MaxPut,
     MinCall,
     MinPut,
+    Payoff,
     Put,
 )
 from musejax._method import Draws
 from musejax._muse import MUSE
 from musejax._problem import Normal, Problem
+from musejax._result.moments import Estimate
+from musejax._result.result import Result
 from musejax._sample import sample
 
 __version__ = "0.1.0"
 
 __all__ = [
-    "MUSE",
-    "Draws",
-    "sample",
+    "AsianCall",
+    "AsianPut",
     "BasketCall",
     "BasketPut",
     "Call",
+    "Curve",
+    "Dividends",
+    "Draws",
+    "FractionalBrownian",
     "GBM",
     "GeometricCall",
     "GeometricPut",
+    "Heston",
+    "LookbackCall",
+    "LookbackPut",
+    "MUSE",
     "MaxCall",
     "MaxPut",
+    "Merton",
     "MinCall",
     "MinPut",
+    "Model",
     "MuseWarning",
     "Normal",
+    "OrnsteinUhlenbeck",
+    "PathPayoff",
+    "Payoff",
     "Problem",
     "Put",
     "bermudan",
+    "sample",
+    "estimate",
+    "Estimate",
+    "Result",
 ]

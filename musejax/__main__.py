@@ -1,0 +1,5 @@
+import sys
+
+from musejax._cli import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""What a run found: mergeable statistics, intervals, warnings and stored forms."""

@@ -1,0 +1,64 @@
+"""A run of any length as a bounded number of consecutive batches."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+MOST = 1024
+
+
+class Trace(NamedTuple):
+    """The running estimate of the value of waiting: `value[i]` is the mean of `n[i]` draws."""
+
+    n: np.ndarray
+    value: np.ndarray
+    stderr: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Batches:
+    """Each batch's number of draws, their sum, and their sum of squared deviations."""
+
+    sizes: np.ndarray
+    sums: np.ndarray
+    m2: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, first: int = 0) -> "Batches":
+        """Batches of the draws that a run numbers from `first`."""
+        width = _width(first + values.size)
+        starts = np.arange(-(first % width), values.size, width).clip(0)
+        sizes = np.diff(starts, append=values.size)
+        sums = np.add.reduceat(values, starts)
+        d = values - np.repeat(sums / sizes, sizes)
+        return cls(sizes, sums, np.add.reduceat(d * d, starts))
+
+    def merged(self, later: "Batches") -> "Batches":
+        """Both in sequence, with neighbours joined so that at most `MOST` remain."""
+        sizes, sums, m2 = map(np.concatenate, zip(self._arrays, later._arrays, strict=True))
+        group = (np.cumsum(sizes) - sizes) // _width(int(sizes.sum()))
+        starts = np.flatnonzero(np.diff(group, prepend=-1))
+        new_sizes, new_sums = np.add.reduceat(sizes, starts), np.add.reduceat(sums, starts)
+        centre = np.repeat(new_sums / new_sizes, np.diff(starts, append=sizes.size))
+        m2 = m2 + sizes * (sums / sizes - centre) ** 2
+        return Batches(new_sizes, new_sums, np.add.reduceat(m2, starts))
+
+    def trace(self) -> Trace:
+        n = np.cumsum(self.sizes)
+        mean = np.cumsum(self.sums) / n
+        step = self.sums / self.sizes - np.roll(mean, 1)
+        m2 = np.cumsum(self.m2 + step**2 * self.sizes * (1 - self.sizes / n))
+        return Trace(n, mean, np.where(n > 1, np.sqrt(m2 / np.maximum(n - 1, 1) / n), np.inf))
+
+    @property
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        return self.sizes, self.sums, self.m2
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Batches) and all(map(np.array_equal, self._arrays, other._arrays))
+
+
+def _width(n: int) -> int:
+    """The least power of two that cuts n draws into at most `MOST` batches."""
+    return 1 << (max(n - 1, 0) // MOST).bit_length()

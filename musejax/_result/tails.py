@@ -1,0 +1,66 @@
+"""Signs that a run has not seen enough of its rare draws for its error bar to be trusted."""
+
+import math
+
+from musejax._result.tally import Audits, Tally
+
+FEW_DRAWS = 100  # Below this, the normal approximation needs no further reason for doubt.
+FEW_LARGEST = 3  # This many draws ...
+LARGE_SHARE = 0.5  # ... should hold less than this share of the variance.
+LARGE_SKEW = 0.5  # The skewness of the mean itself. A normal interval takes it for zero.
+FEW_CORRECTIONS = 30
+
+
+def doubts(tally: Tally, stages: int) -> list[str]:
+    """One sentence for each reason to distrust the standard error, with the remedy."""
+    if stages == 0:
+        return []
+    if tally.n < FEW_DRAWS:
+        return [f"{tally.n} draws are too few for an error bar: take thousands"]
+    if not any(tally.extremes):
+        return [
+            f"all {tally.n:,} draws are zero, so the value is below this run's resolution and "
+            "the standard error says nothing: take more draws if so small a value matters"
+        ]
+    found = [_heavy_tail(tally)]
+    # With one stage left there is no decision for an audit to correct.
+    if tally.audits is not None and stages > 1:
+        found.append(_few_corrections(tally.audits))
+    return [doubt for doubt in found if doubt]
+
+
+def cautious_stderr(tally: Tally) -> float:
+    """The standard error, with the variance raised by twice its own standard error."""
+    m = tally.moments
+    if m.m2 == 0:
+        return m.stderr
+    return m.stderr * math.sqrt(1 + 2 * math.sqrt(max(m.m4 / m.m2 / m.m2 - 1 / m.n, 0)))
+
+
+def _heavy_tail(tally: Tally) -> str | None:
+    m = tally.moments
+    if m.m2 == 0:
+        return None
+    squares = sorted((x - m.mean) * (x - m.mean) for x in tally.extremes)
+    share = sum(squares[-FEW_LARGEST:]) / m.m2
+    if share < LARGE_SHARE and abs(m.m3) / m.m2 / math.sqrt(m.m2) < LARGE_SKEW:
+        return None
+    remedy = "use the guided method" if tally.audits is None else "fit the guide on more paths"
+    return (
+        f"{FEW_LARGEST} draws hold {share:.0%} of the variance, so the error bar is itself "
+        f"uncertain: take more draws, or {remedy}"
+    )
+
+
+def _few_corrections(audits: Audits) -> str | None:
+    if audits.corrections == 0:
+        return (
+            f"none of {audits.made:,} audits corrected the guide's rule, so the value is only that "
+            "rule's lower bound and the error bar leaves out what it may lose: take more draws"
+        )
+    if audits.corrections < FEW_CORRECTIONS:
+        return (
+            f"only {audits.corrections} of {audits.made:,} audits corrected the guide's rule, too "
+            f"few to trust the error bar: take more draws, until {FEW_CORRECTIONS} or more do"
+        )
+    return None

@@ -1,0 +1,73 @@
+"""All that is kept of a run's draws. Its size is bounded, and two tallies merge."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from musejax._method import Draws
+from musejax._result.batches import Batches
+from musejax._result.moments import Moments
+
+# How many of the smallest draws, and of the largest, are kept.
+EXTREMES = 10
+
+
+class Audits(NamedTuple):
+    """The guided method's draws, split into the rule's value and what the audits add to it."""
+
+    rule: Moments
+    gap: Moments
+    made: int
+    corrections: int
+
+    def merged(self, other: "Audits") -> "Audits":
+        return Audits(
+            self.rule.merged(other.rule),
+            self.gap.merged(other.gap),
+            self.made + other.made,
+            self.corrections + other.corrections,
+        )
+
+
+class Tally(NamedTuple):
+    moments: Moments
+    nodes: int
+    extremes: tuple[float, ...]  # ascending
+    batches: Batches
+    audits: Audits | None
+
+    @classmethod
+    def of(cls, draws: Draws, first: int = 0) -> "Tally":
+        """The tally of draws on the host, which their run numbers from `first`."""
+        values = np.asarray(draws.values, np.float64)
+        audits = None
+        if draws.rule is not None:
+            rule = np.asarray(draws.rule, np.float64)
+            gap = values - rule
+            counts = np.count_nonzero(draws.levels >= 0), np.count_nonzero(gap != 0)
+            audits = Audits(Moments.of(rule), Moments.of(gap), *map(int, counts))
+        nodes = int(np.sum(draws.nodes, dtype=np.float64))
+        extremes = _extremes(draws.values)
+        return cls(Moments.of(values), nodes, extremes, Batches.of(values, first), audits)
+
+    @property
+    def n(self) -> int:
+        return self.moments.n
+
+    def merged(self, later: "Tally") -> "Tally":
+        return Tally(
+            self.moments.merged(later.moments),
+            self.nodes + later.nodes,
+            _extremes(self.extremes + later.extremes),
+            self.batches.merged(later.batches),
+            self.audits.merged(later.audits) if self.audits and later.audits else None,
+        )
+
+
+def _extremes(values: Any) -> tuple[float, ...]:
+    values = np.asarray(values)
+    if values.size > 2 * EXTREMES:
+        values = np.partition(values, EXTREMES)
+        values[EXTREMES:].partition(-EXTREMES)
+        values = np.concatenate([values[:EXTREMES], values[-EXTREMES:]])
+    return tuple(np.sort(values).tolist())
