@@ -7,6 +7,7 @@ import numpy as np
 
 from musejax._checks import Array, whole
 from musejax._engine.batch import default_tile
+from musejax._engine.line import LARGEST_TILE
 from musejax._problem import Problem
 from musejax._pytree import Frozen, static
 
@@ -81,4 +82,4 @@ class Method(Frozen):
 
 
 def checked_tile(tile: Any) -> int | None:
-    return None if tile is None else whole("tile", tile, maximum=2**24)
+    return None if tile is None else whole("tile", tile, maximum=LARGEST_TILE)

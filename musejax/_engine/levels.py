@@ -1,15 +1,17 @@
 """The geometric level N, drawn so that its law is exactly the p(N) that draws are divided by."""
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from musejax._engine.line import LARGEST_FAMILY
 from musejax._engine.random import Stream
 
-# A node above this level has over 10^12 children. It is reported as a fault, never redrawn.
-LARGEST_LEVEL = 40
+# A family of a higher level is reported as a fault, so its probability is never needed.
+LARGEST_LEVEL = int(math.log2(LARGEST_FAMILY))
 
 _LEVELS_PER_WORD = 12
 

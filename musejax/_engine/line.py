@@ -1,122 +1,105 @@
 """A tile of parents lays its children on one line, which is then read a tile at a time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from musejax._engine.fusion import materialise
 
-# A line holds under twice this many children, so that positions fit int32. A larger
-# family is laid out in several lines, one after the other.
-_PIECE = 2**29
+# Positions outgrow int32, and int64 needs x64, so a position is a pair: high * _LOW + low.
+_BITS = 13
+_LOW = 2**_BITS
+LARGEST_TILE = 2**18  # The low parts of one tile's families add up within int32.
+LARGEST_FAMILY = 2.0**40  # A larger one is reported as a fault: it would not finish.
+
+_START, _NOBODY = np.zeros(2, np.int32), np.full(1, -1, np.int32)
 
 
 class Children(NamedTuple):
     """One tile of children, in order. The live lanes come first."""
 
-    parent: jax.Array  # (lanes,) uint32: a valid parent for every lane, live or not
-    position: jax.Array  # () of lane 0 on the line; siblings have consecutive positions
+    slot: jax.Array  # (lanes,) uint32: the parent's lane times `groups`, plus the child's group
     count: jax.Array  # () live lanes
 
     @property
     def live(self) -> jax.Array:
-        return lax.iota(jnp.int32, self.parent.size) < self.count
-
-    def slots(self, groups: int, parents: int) -> jax.Array:
-        """Where each child's value goes in an array `(groups, parents)`, flattened.
-
-        Siblings are dealt out to the groups in turn: two groups hold the odd and the even ones.
-        """
-        position = (self.position + lax.iota(jnp.int32, self.parent.size)).astype(jnp.uint32)
-        return (position % groups) * parents + self.parent
+        return lax.iota(jnp.int32, self.slot.size) < self.count
 
 
 class Line(NamedTuple):
-    """The children that a tile of parents has yet to visit.
+    """The children that a tile of parents has yet to visit. Parents with none come last."""
 
-    The parents that have children must be adjacent lanes.
-    """
-
-    later: jax.Array  # (parents,) children left for later lines; floats hold 2^N exactly
-    starts: jax.Array  # (parents,) position of each parent's first child, or -1 if it has none
-    length: jax.Array  # ()
-    position: jax.Array  # () of the next child
-    parent: jax.Array  # () of the last child read
-    resume: jax.Array  # () the first parent of the next line, or -1 if there is no next line
+    starts: jax.Array  # (2, parents) the position of each parent's first child
+    cursor: jax.Array  # (5,) the next position, the end position, and the last parent read
 
     @classmethod
-    def of(cls, counts: jax.Array, first: Any = 0) -> "Line":
-        """Lay out `counts` children, the first of them from parent `first`."""
-        taken = jnp.minimum(counts, _PIECE).astype(jnp.int32)
-        ends = jnp.cumsum(taken, dtype=jnp.int32)
-        lanes = lax.iota(jnp.int32, counts.size)
-        # The line is cut after the parent that fills it. Sums past it may wrap, and are not used.
-        cut = jnp.where(ends >= _PIECE, lanes, counts.size).min()
-        taken = jnp.where(lanes <= cut, taken, 0)
-        later = counts - taken
-        last = jnp.minimum(cut, counts.size - 1)
-        resume = jnp.where(cut == counts.size, -1, cut + (later[last] == 0))
-        starts = jnp.where(taken > 0, ends - taken, -1)
-        return cls(later, starts, ends[last], jnp.int32(0), jnp.int32(first - 1), resume)
+    def of(cls, sizes: jax.Array) -> "Line":
+        """Lay out families of these sizes, which are whole numbers held in floats."""
+        high = jnp.floor(sizes / _LOW)
+        parts = jnp.stack([high, sizes - high * _LOW]).astype(jnp.int32)
+        ends = jnp.cumsum(parts, axis=1, dtype=jnp.int32)
+        return cls(ends - parts, jnp.concatenate([_START, ends[:, -1], _NOBODY]))
 
     @classmethod
     def singles(cls, count: jax.Array, parents: int) -> "Line":
         """One child for each of the first `count` parents."""
-        lanes, none = lax.iota(jnp.int32, parents), jnp.int32(-1)
-        starts = jnp.where(lanes < count, lanes, -1)
-        return cls(jnp.zeros(parents), starts, count, jnp.int32(0), none, none)
+        lanes = lax.iota(jnp.int32, parents)
+        end = jnp.stack([0 * count, count])
+        return cls(jnp.stack([0 * lanes, lanes]), jnp.concatenate([_START, end, _NOBODY]))
+
+    def _ahead(self, high: jax.Array, low: jax.Array) -> jax.Array:
+        """How far a position is past the next child. Exact when near; far stays far."""
+        blocks = high + (low >> _BITS) - self.cursor[..., 0]
+        return jnp.clip(blocks, -(2**16), 2**16) * _LOW + (low & (_LOW - 1)) - self.cursor[..., 1]
 
     @property
-    def finished(self) -> jax.Array:
-        return (self.position >= self.length) & (self.resume < 0)
+    def left(self) -> jax.Array:
+        """The number of children left, or some large number if that is large."""
+        return self._ahead(self.cursor[..., 2], self.cursor[..., 3])
 
-    def renew(self) -> "Line":
-        """This line, or the next one if this one is read to its end."""
-        ended = (self.position >= self.length) & (self.resume >= 0)
-        return lax.cond(ended, lambda: Line.of(self.later, self.resume), lambda: self)
-
-    def read(self, lanes: int) -> tuple["Line", Children]:
+    def read(self, lanes: int, groups: int) -> tuple["Line", Children]:
         """The next `lanes` children, and the line after them.
 
         A bit marks each lane where a new family begins, so a lane's parent is a count of bits.
+        Siblings are dealt out to the groups in turn: two groups hold the odd and the even ones.
         """
-        offset = (self.starts - self.position).astype(jnp.uint32)  # Negative wraps to huge.
+        high, low, end_high, end_low, last_parent = self.cursor
+        count = jnp.minimum(self.left, lanes)
+        offset = self._ahead(*self.starts).astype(jnp.uint32)  # A negative one wraps to huge.
         words = -(-lanes // 32)
-        bit = (offset < lanes).astype(jnp.uint32) << (offset & 31)
+        bit = (offset < count.astype(jnp.uint32)).astype(jnp.uint32) << (offset & 31)
         marks = scatter_sum((offset >> 5) % words, bit, words)
         per_word = lax.population_count(marks).astype(jnp.int32)
-        before = self.parent + jnp.cumsum(per_word, dtype=jnp.int32) - per_word
+        through = last_parent + jnp.cumsum(per_word, dtype=jnp.int32)
 
-        def parents() -> jax.Array:
-            up_to = jnp.uint32(0xFFFFFFFF) >> (31 - lax.iota(jnp.uint32, 32))
-            within = lax.population_count(marks[:, None] & up_to).astype(jnp.int32)
-            return jnp.maximum(before[:, None] + within, 0).astype(jnp.uint32)
+        def slots() -> jax.Array:
+            lane = lax.iota(jnp.uint32, words * 32).reshape(words, 32)
+            later = lax.population_count(marks[:, None] >> (lane & 31) >> 1)
+            parent = jnp.maximum(through[:, None] - later.astype(jnp.int32), 0)
+            turn = (high % groups * (_LOW % groups) + low).astype(jnp.uint32)
+            return parent.astype(jnp.uint32) * groups + (turn + lane) % groups
 
-        parent = materialise(parents, self.position).reshape(-1)[:lanes]
-        count = jnp.minimum(self.length - self.position, lanes)
-        after = self._replace(position=self.position + count, parent=parent[-1].astype(jnp.int32))
-        return after, Children(parent, self.position, count)
-
-
-class Sums(NamedTuple):
-    """Running sums with Kahan's compensation: one parent may add up millions of tiles."""
-
-    total: jax.Array
-    lost: jax.Array
-
-    @classmethod
-    def zeros(cls, *shape: int) -> "Sums":
-        return cls(jnp.zeros(shape), jnp.zeros(shape))
-
-    def add(self, slots: jax.Array, values: jax.Array) -> "Sums":
-        """Add `values` (channels, lanes) at `slots` of the sums (channels, slots)."""
-        term = jnp.stack([scatter_sum(slots, row, self.total.shape[1]) for row in values])
-        term -= self.lost
-        total = self.total + term
-        return Sums(total, (total - self.total) - term)
+        position = high + ((low + count) >> _BITS), (low + count) & (_LOW - 1)
+        cursor = jnp.stack([*position, end_high, end_low, through[-1]])
+        children = Children(materialise(slots, low).reshape(-1)[:lanes], count)
+        return self._replace(cursor=cursor), children
 
 
 def scatter_sum(slots: jax.Array, values: jax.Array, size: int) -> jax.Array:
     return jnp.zeros(size, values.dtype).at[slots].add(values, mode="promise_in_bounds")
+
+
+def add_into(sums: jax.Array, slots: jax.Array, values: jax.Array) -> jax.Array:
+    """Add `values` (channels, lanes) at `slots` of running sums (2, channels, slots).
+
+    `sums[0]` is the total and `sums[1]` Kahan's compensation: a parent may add up millions of
+    tiles, which plain float32 addition does not survive.
+    """
+    total, lost = sums
+    term = jnp.stack([scatter_sum(slots, row, total.shape[1]) for row in values]) - lost
+    new_total = total + term
+    is_total = (lax.iota(jnp.int32, 2) == 0)[:, None, None]
+    return jnp.where(is_total, new_total, (new_total - total) - term)

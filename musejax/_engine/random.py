@@ -66,24 +66,29 @@ def fold(key: Array, first: Any, second: Any = 0) -> Array:
 class Stream(NamedTuple):
     """The randomness of one sequence of nodes. Lane i of the next tile has rank `rank + i`."""
 
-    key: jax.Array  # uint32 (2,)
-    rank: jax.Array  # uint32 ()
+    state: jax.Array  # uint32 (3,): the key's two words, and the rank
+
+    @classmethod
+    def of(cls, key: Array) -> "Stream":
+        """The stream under a key, or a stack of them under a stack of keys."""
+        return cls(jnp.concatenate([key, jnp.zeros_like(key[..., :1])], axis=-1))
 
     @classmethod
     def per_stage(cls, key: Array, stages: int) -> "Stream":
-        """One stream a stage, stacked."""
-        keys = fold(key, jnp.arange(stages, dtype=jnp.uint32))
-        return cls(jnp.asarray(keys), jnp.zeros(stages, jnp.uint32))
+        return cls.of(fold(key, jnp.arange(stages, dtype=jnp.uint32)))
+
+    @property
+    def rank(self) -> jax.Array:
+        return self.state[2]
 
     def advance(self, count: Any) -> "Stream":
         """Move past `count` nodes. Long before ranks would wrap, go on under the next key."""
         rank = self.rank + jnp.asarray(count, jnp.uint32)
         spent = rank >> 31
-        key = self.key + spent[..., None] * jnp.array([0, 1], jnp.uint32)
-        return Stream(key, jnp.where(spent, np.uint32(0), rank))
+        return Stream(jnp.stack([self.state[0], self.state[1] + spent, rank * (1 - spent)]))
 
     def _words(self, lanes: int, purpose: Any) -> tuple[jax.Array, jax.Array]:
-        return threefry(self.key, self.rank + lax.iota(jnp.uint32, lanes), purpose)
+        return threefry(self.state, self.rank + lax.iota(jnp.uint32, lanes), purpose)
 
     def bits(self, lanes: int, index: Any = 0) -> jax.Array:
         """Each lane's `index`-th uniform 32-bit word, independent of its noise."""
@@ -100,10 +105,10 @@ class Stream(NamedTuple):
         The radius has 32 bits behind it and reaches 6.76; in float64 it has 64 and reaches 9.49.
         """
         size = math.prod(shape)
-        pairs = lax.iota(jnp.uint32, (size + 1) // 2)[:, None]
         dtype = jnp.result_type(float)
 
         def uniforms() -> jax.Array:
+            pairs = lax.iota(jnp.uint32, (size + 1) // 2)[:, None]
             a, b = self._words(lanes, pairs)
             u, turn = a.astype(dtype), lax.bitcast_convert_type(b, jnp.int32).astype(dtype)
             if dtype == jnp.float64:

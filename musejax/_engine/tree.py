@@ -15,8 +15,7 @@ from jax import lax
 from musejax._checks import Array
 from musejax._engine import faults
 from musejax._engine.batch import Batch, gather
-from musejax._engine.levels import LARGEST_LEVEL
-from musejax._engine.line import Children, Line, Sums, scatter_sum
+from musejax._engine.line import LARGEST_FAMILY, Children, Line, add_into, scatter_sum
 from musejax._engine.random import Stream
 from musejax._engine.stack import at, put, stack_of
 from musejax._problem import Problem
@@ -62,7 +61,7 @@ class _Frame(NamedTuple):
     chance: jax.Array
     place: Children  # where these nodes sit on the line of the frame above
     line: Line
-    excess: Sums
+    excess: jax.Array  # running sums of child - reward, by lane and group
     nodes: jax.Array  # below each lane so far; floats never wrap
 
 
@@ -75,93 +74,94 @@ class _Walk(NamedTuple):
 
 def walk(problem: Problem, rule: Rule, key: Array, n: int, count: Any, lanes: int) -> Trees:
     """Grow `count <= n` independent trees from the problem's start. Ignore the rest."""
-    batch, horizon = Batch(problem), problem.horizon
+    batch, horizon, groups = Batch(problem), problem.horizon, rule.groups
     start, count = jnp.asarray(problem.start, jnp.int32), jnp.asarray(count, jnp.int32)
-    no_excess = Sums.zeros(rule.channels, rule.groups * lanes)
+    no_excess = jnp.zeros((2, rule.channels, lanes * groups))
 
     def grow(k: jax.Array, state: PyTree, children: Children, stream: Stream) -> tuple[Any, Any]:
-        x = batch.step(k, gather(state, children.parent), batch.noise(stream, lanes))
+        x = batch.step(k, gather(state, children.slot // groups), batch.noise(stream, lanes))
         return x, batch.reward(k, x)
 
-    def collect(excess: Sums, reward: jax.Array, children: Children, values: jax.Array) -> Sums:
+    def collect(excess: jax.Array, reward: jax.Array, children: Children, values: Any) -> jax.Array:
         # Centring on the parent's reward keeps rounding out of the differences that follow.
-        values = jnp.where(children.live, values - gather(reward, children.parent), 0)
-        return excess.add(children.slots(rule.groups, lanes), values)
+        values = jnp.where(children.live, values - gather(reward, children.slot // groups), 0)
+        return add_into(excess, children.slot, values)
+
+    def by_group(excess: jax.Array) -> jax.Array:
+        return excess[0].reshape(rule.channels, lanes, groups).swapaxes(1, 2)
 
     def add_leaves(frame: _Frame, k: jax.Array, stream: Stream, fault: jax.Array) -> Any:
         """Most nodes are leaves. They need no level, line or frame, so they get a tight loop."""
 
-        def line_at(cursor: Any) -> Line:
-            return frame.line._replace(position=cursor[0], parent=cursor[1])
-
         def tile(carry: Any) -> Any:
-            cursor, excess, stream, fault = carry
-            line, leaves = line_at(cursor).read(lanes)
+            line, excess, stream, fault = carry
+            line, leaves = line.read(lanes, groups)
             _, reward = grow(k + 1, frame.state, leaves, stream)
             fault = faults.note(fault, faults.NOT_FINITE, horizon, leaves.live & jnp.isnan(reward))
             values = jnp.broadcast_to(reward, (rule.channels, lanes))
             excess = collect(excess, frame.reward, leaves, values)
-            return (line.position, line.parent), excess, stream.advance(leaves.count), fault
+            return line, excess, stream.advance(leaves.count), fault
 
-        end = jnp.where(k == horizon - 1, frame.line.length, 0)
-        carry = ((frame.line.position, frame.line.parent), frame.excess, stream, fault)
-        cursor, excess, stream, fault = lax.while_loop(lambda c: c[0][0] < end, tile, carry)
-        return frame._replace(line=line_at(cursor), excess=excess), stream, fault
+        line, excess, stream, fault = lax.while_loop(
+            lambda carry: (k == horizon - 1) & (carry[0].left > 0),
+            tile,
+            (frame.line, frame.excess, stream, fault),
+        )
+        return frame._replace(line=line, excess=excess), stream, fault
 
-    def descend(w: _Walk) -> _Walk:
-        """Make the next tile of the top frame's children the top frame."""
+    def descend(w: _Walk) -> tuple[_Frame, _Walk]:
+        """Open a frame for the next tile of the top frame's children."""
         k, above, stream = w.k + 1, at(w.frames, w.k), at(w.streams, w.k + 1)
-        line, children = above.line.renew().read(lanes)
+        line, children = above.line.read(lanes, groups)
         x, reward = grow(k, above.state, children, stream)
         level, chance = rule.levels(stream, k, lanes)
         branches = children.live & (k < horizon)
         level = jnp.where(branches, level, 0)
-        too_large = level > LARGEST_LEVEL
+        size = jnp.where(branches, family_size(rule.base, level), 0)
+        too_large = size > LARGEST_FAMILY
         fault = faults.note(w.fault, faults.NOT_FINITE, k, children.live & jnp.isnan(reward))
         fault = faults.note(fault, faults.TOO_LARGE, k, too_large)
-        reward = jnp.where(too_large, jnp.nan, reward)
-        size = jnp.where(branches, family_size(rule.base, level), 0)
+        reward, size = jnp.where(too_large, jnp.nan, reward), jnp.where(too_large, groups, size)
         frame = _Frame(x, reward, level, chance, children, Line.of(size), no_excess, size)
         streams = put(w.streams, k, stream.advance(children.count))
 
         frame, stream, fault = add_leaves(frame, k, at(streams, horizon), fault)
-        frames = w.frames._replace(line=put(w.frames.line, w.k, line))
-        return _Walk(k, put(frames, k, frame), put(streams, horizon, stream), fault)
+        cursors = put(w.frames.line.cursor, w.k, line.cursor)
+        frames = w.frames._replace(line=w.frames.line._replace(cursor=cursors))
+        return frame, _Walk(k, frames, put(streams, horizon, stream), fault)
 
-    def ascend(frames: _Frame, carry: Any) -> Any:
-        """Turn the finished top frame into values, and add them into the frame above."""
-        k, top_excess, top_nodes = carry
+    def ascend(frames: _Frame, k: jax.Array, excess: jax.Array, nodes: jax.Array) -> Any:
+        """Turn the finished frame k into values, and add them to the sums of the frame above."""
         top, above = at(frames, k), at(frames, k - 1)
-        sums = top_excess.total.reshape(rule.channels, rule.groups, lanes)
-        values = rule.combine(top.reward, sums, top.level, top.chance)
+        values = rule.combine(top.reward, by_group(excess), top.level, top.chance)
         values = jnp.where(k == horizon, top.reward, values)
         excess = collect(above.excess, above.reward, top.place, values)
-        return k - 1, excess, above.nodes + scatter_sum(top.place.parent, top_nodes, lanes)
+        return k - 1, excess, above.nodes + scatter_sum(top.place.slot // groups, nodes, lanes)
 
     def iterate(w: _Walk) -> _Walk:
-        w = descend(w)
-        done, top = w.frames.line.finished, at(w.frames, w.k)
-        k, excess, nodes = lax.while_loop(
-            lambda c: (c[0] > start) & done[c[0]],
-            lambda c: ascend(w.frames, c),
-            (w.k, top.excess, top.nodes),
+        frame, w = descend(w)
+        frames = put(w.frames, w.k, frame)
+        k, *sums = lax.while_loop(
+            lambda carry: (carry[0] > start) & (at(frames.line, carry[0]).left == 0),
+            lambda carry: ascend(frames, *carry),
+            (w.k, frame.excess, frame.nodes),
         )
-        sums = put((w.frames.excess, w.frames.nodes), k, (excess, nodes))
-        return w._replace(k=k, frames=w.frames._replace(excess=sums[0], nodes=sums[1]))
+        excess, nodes = put([w.frames.excess, w.frames.nodes], k, sums)
+        return w._replace(k=k, frames=frames._replace(excess=excess, nodes=nodes))
 
     def tile_of_trees(w: _Walk, first: jax.Array) -> tuple[_Walk, Any]:
         # Above the trees sits a frame whose lanes have one child each, and hand its value on.
         root = Line.singles(jnp.clip(count - first, 0, lanes), lanes), no_excess, jnp.ones(lanes)
         line, excess, nodes = put((w.frames.line, w.frames.excess, w.frames.nodes), start, root)
         w = w._replace(frames=w.frames._replace(line=line, excess=excess, nodes=nodes))
-        w = lax.while_loop(lambda w: ~w.frames.line.finished[w.k], iterate, w)
+        w = lax.while_loop(lambda w: at(w.frames.line, w.k).left > 0, iterate, w)
         done = at(w.frames, start)
-        sums = done.excess.total.reshape(rule.channels, rule.groups, lanes)
-        values = sum(sums[:, group] for group in range(rule.groups))
+        values = sum(by_group(done.excess).swapaxes(0, 1))
         return w, (values, done.nodes, at(w.frames.level, start + 1))
 
     zeros, whole, zero = jnp.zeros(lanes), jnp.zeros(lanes, jnp.int32), jnp.int32(0)
-    place, line = Children(whole.astype(jnp.uint32), zero, zero), Line.singles(zero, lanes)
+    place = Children(whole.astype(jnp.uint32), zero)
+    line = jax.tree.map(jnp.zeros_like, Line.singles(zero, lanes))
     blank = _Frame(batch.start(lanes), zeros, whole, zeros, place, line, no_excess, zeros)
     streams = Stream.per_stage(key, horizon + 1)
     w = _Walk(start, stack_of(blank, horizon + 1), streams, whole + faults.NONE)
@@ -171,6 +171,6 @@ def walk(problem: Problem, rule: Rule, key: Array, n: int, count: Any, lanes: in
 
 
 def family_size(base: Any, level: jax.Array) -> jax.Array:
-    """`base * 2^level` as an exact float. A level too large to finish is given `base`."""
-    power = jnp.where(level > LARGEST_LEVEL, 0, level)
-    return base * lax.bitcast_convert_type((power + 127) << 23, jnp.float32).astype(float)
+    """`base * 2^level`, exactly: `exp2` would round."""
+    exponent = jnp.minimum(level, 64) + 127
+    return base * lax.bitcast_convert_type(exponent << 23, jnp.float32).astype(float)
