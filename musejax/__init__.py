@@ -1,7 +1,9 @@
 """Unbiased optimal stopping in JAX."""
 
+from musejax import baselines
 from musejax._checks import MuseWarning
 from musejax._driver.estimate import estimate
+from musejax._driver.interrupt import Interrupted
 from musejax._finance.bermudan import bermudan
 from musejax._finance.curve import Curve
 from musejax._finance.dividends import Dividends
@@ -31,6 +33,9 @@ from musejax._problem import Normal, Problem
 from musejax._result.moments import Estimate
 from musejax._result.result import Result
 from musejax._sample import sample
+from musejax._schedule import expected_cost, theorem_r
+from musejax._stopping.decide import Decision, decide
+from musejax._stopping.stopping_time import StoppingTimes, stopping_time
 
 __version__ = "0.1.0"
 
@@ -41,6 +46,7 @@ __all__ = [
     "BasketPut",
     "Call",
     "Curve",
+    "Decision",
     "Dividends",
     "Draws",
     "FractionalBrownian",
@@ -64,9 +70,16 @@ __all__ = [
     "Payoff",
     "Problem",
     "Put",
+    "StoppingTimes",
+    "baselines",
     "bermudan",
+    "decide",
+    "expected_cost",
     "sample",
+    "stopping_time",
+    "theorem_r",
     "estimate",
     "Estimate",
+    "Interrupted",
     "Result",
 ]

@@ -1,12 +1,14 @@
 """Arithmetic that stays on the host, in float64, until a JAX array takes part."""
 
+import inspect
+import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from musejax._checks import Array
+from musejax._checks import Array, MuseWarning
 from musejax._pytree import is_traced
 
 
@@ -34,3 +36,17 @@ def require(name: str, value: Any, holds: Any, remedy: str) -> None:
         if bad.size:
             verb = "is" if value.size == 1 else "contains"
             raise ValueError(f"{name} {verb} {bad[0]:g}: {remedy}")
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's own line, however deep in this package the check is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__package__") == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, MuseWarning, stacklevel=level)
+
+
+def decay_time(speed: Any, time: Any) -> Any:
+    """`∫ exp(-speed t) dt` from 0 to `time`, for a speed of zero too."""
+    xp = namespace(speed, time)
+    return xp.where(speed == 0, time, -xp.expm1(-speed * time) / xp.where(speed == 0, 1.0, speed))

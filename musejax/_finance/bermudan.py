@@ -2,67 +2,221 @@
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from musejax._checks import Array, floats
-from musejax._finance.arrays import row
-from musejax._finance.model import BaseModel, Process
-from musejax._finance.payoffs import Payoff
-from musejax._problem import Problem, user_function
-from musejax._pytree import PyTree, static
+from musejax._checks import Array, brief, floats
+from musejax._finance.contract import Contract, Function, PathContract
+from musejax._finance.dates import Dated, check_rows, day_number, read_dates, years_since
+from musejax._finance.labels import align, asset_labels
+from musejax._finance.model import BaseModel
+from musejax._finance.path_payoffs import PathPayoff
+from musejax._finance.payoffs import BasePayoff
+from musejax._problem import Problem
+from musejax._pytree import PyTree, is_traced, static
 
 
 class Bermudan(Problem):
-    """The problem that `bermudan` returns."""
+    """The problem that `bermudan` returns. Stage k is the date `times[k - 1]`.
+
+    Attributes:
+        model: the model, with any calendar dates turned into years.
+        payoff: the payoff, with any weights in the model's order of assets.
+        times: the exercise dates after today, in years.
+    """
 
     model: BaseModel
     payoff: Any
     times: Array
+    _grid: Array
     _today: bool = static()
 
-    def __init__(self, model: BaseModel, payoff: Any, times: Array, today: bool) -> None:
-        process = model._process(times)
-        known = isinstance(payoff, Payoff)
-        self._set(model=model, payoff=payoff, times=times, _today=today, init=process.init)
+    def __init__(
+        self, model: BaseModel, contract: Contract, init: PyTree, grid: Array, today: bool
+    ) -> None:
         self._set(
-            step=Partial(_step, process),
-            reward=Partial(_reward, process, payoff),
-            factors=Partial(_factors, payoff) if known else None,
-            min_reward=np.zeros(()) if known else None,
+            **_functions(contract),
+            init=init,
+            min_reward=np.zeros(()) if contract.payoff.nonnegative else None,
             start=np.zeros((), np.int32),
-            horizon=len(times),
-            noise=process.noise,
+            horizon=len(grid),
+            noise=contract.process.noise,
+            model=model,
+            payoff=contract.payoff,
+            times=grid[:, -1],
+            _grid=grid,
+            _today=today,
         )
 
     @property
     def caveat(self) -> str | None:
+        """What a price is unbiased for, if that is not the model as stated."""
         return self.model.caveat
 
     def given(self, k: Any, x: PyTree) -> Self:
+        """The value of going on from state `x` on date k, still discounted to today."""
+        if self.horizon == 0:
+            raise ValueError("k has no later date to go on to: pass dates after today to bermudan")
         return super().given(k, x)._replace(_today=False)
 
+    def as_state(self, name: str, x: PyTree) -> PyTree:
+        def in_order(leaf: Any) -> Any:
+            labels = asset_labels(leaf)
+            return align(name, np.asarray(leaf), labels, self.model._order) if labels else leaf
+
+        return super().as_state(name, jax.tree.map(in_order, x))
+
     def immediate(self) -> Array | None:
-        return self.payoff(self.init) if self._today else None
+        """The payoff today if today is an exercise date, else None."""
+        if not self._today:
+            return None
+        paid = self.payoff(*_arguments(self.payoff, self._contract.observed(0, self.init)))
+        return (paid if is_traced(paid) else np.asarray(paid, np.float64)).reshape(())
+
+    @property
+    def _contract(self) -> Contract:
+        # Read back from `step`: a field would hand every table to each compiled call once more.
+        return self.step.args[0]  # type: ignore[attr-defined]
+
+    def _score(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Weights, each (d,), that turn draws into draws of delta and gamma.
+
+        `z` is the first step's noise. The weights are linear and quadratic in it, with mean zero.
+        """
+        state = self._contract.model_state(self.init)
+        return self._contract.process.score(self.start + 1, state, z)
+
+    def _no_score(self) -> str | None:
+        """Why `_score` cannot be used, or None if it can."""
+        if self._today and isinstance(self.payoff, PathPayoff):
+            return "the payoff observes today's spot, so it does not enter by the first step alone"
+        return self._contract.process.no_score(self.start + 1)
+
+    def _shifted(self, *, vol: Any = 0.0, rate: Any = 0.0) -> Self:
+        """The same option with `vol` (a number, or one per asset) and `rate` added to its own."""
+        model = self.model._shifted(vol, rate)
+        contract = self._contract._replace(process=model._process(self._grid)[0])
+        return self._replace(model=model, **_functions(contract))
+
+    def __repr__(self) -> str:
+        names = f"{type(self.model).__name__}, {type(self.payoff).__name__}"
+        return f"Bermudan({names}, times={brief(self.times)}, exercise_today={self._today})"
 
 
-def _step(process: Process, k: Any, x: PyTree, z: Any) -> PyTree:
-    return process.step(k, x, z)
+def bermudan(
+    model: BaseModel, payoff: Any, dates: Any, *, today: Any = None, past: Any = None
+) -> Bermudan:
+    """The option to take `payoff` on one of `dates`, as a `Problem`.
+
+    Args:
+        model: `GBM`, `Merton`, `Heston`, `OrnsteinUhlenbeck`, `FractionalBrownian` or a `Model`.
+        payoff: a built-in payoff, or any function from spots of shape (d,) to a scalar.
+        dates: increasing exercise dates, in years (0 is today) or as calendar dates.
+        today: the valuation date, for calendar dates here or in the model. Time is Act/365, and
+            exercise dates before today are dropped.
+        past: for a path-dependent payoff, the spots observed before today: (n,) or (n, d).
+
+    Example:
+        >>> import musejax as mj
+        >>> mj.bermudan(mj.GBM(100, 0.2, 0.05), mj.Put(100), dates=[0, 1, 2, 3]).horizon
+        3
+    """
+    if not isinstance(model, BaseModel):
+        raise TypeError(f"model is {brief(model)}: pass mj.GBM(...) or another mj.Model")
+    if isinstance(payoff, type):
+        raise TypeError(f"payoff is a class: pass an instance, such as {payoff.__name__}(100)")
+    if today is not None:
+        day_number("today", today)
+    times, calendar = read_dates("dates", dates)
+    if calendar:
+        times = np.asarray(years_since("dates", times, today))
+        if times[-1] < 0:
+            raise ValueError("dates all lie before today: the option has expired, check today=")
+    exercise_today = bool((times == 0).any())
+
+    model = _in_years(model, today)
+    grid = model._grid(times[times > 0])
+    process, init = model._process(grid)
+    spots = process.spots(0, init)
+    payoff = payoff if isinstance(payoff, BasePayoff) else Function(payoff)
+    payoff = payoff._fitted(model, spots.size)
+
+    if isinstance(payoff, PathPayoff):
+        gone: Any = np.asarray(dates, object).reshape(-1)[times < 0] if calendar else []
+        seen = _past_spots(past, gone, model, spots.size) + [spots] * exercise_today
+        contract: Contract = PathContract(process, payoff, np.asarray(len(seen), np.int32))
+        init = init, _remember(payoff, seen or [spots])
+    elif past is not None:
+        raise ValueError("past is for path-dependent payoffs only: leave it out")
+    else:
+        contract = Contract(process, payoff)
+    if not _is_built_in(payoff):
+        _check_payoff(payoff, contract.observed(0, init))
+    return Bermudan(model, contract, init, grid, exercise_today)
 
 
-def _reward(process: Process, payoff: Any, k: Any, x: PyTree) -> Any:
-    return row(process.discounts, k) * jnp.reshape(payoff(process.spots(k, x)), ())
+def _functions(contract: Contract) -> dict[str, Any]:
+    kind = type(contract)
+    return {
+        "step": Partial(kind.step, contract),
+        "reward": Partial(kind.reward, contract),
+        "factors": Partial(kind.factors, contract) if contract.has_factors else None,
+    }
 
 
-def _factors(payoff: Any, k: Any, x: PyTree) -> Any:
-    return payoff.factors(x)
+def _in_years(model: BaseModel, today: Any) -> BaseModel:
+    return jax.tree.map(
+        lambda node: node._since(today) if isinstance(node, Dated) else node,
+        model,
+        is_leaf=lambda node: isinstance(node, Dated),
+    )
 
 
-def bermudan(model: BaseModel, payoff: Any, dates: Any, *, today: Any = None) -> Bermudan:
-    """A Bermudan option."""
-    times = floats("dates", dates, max_ndim=1).reshape(-1)
-    if times.size == 0 or times[0] < 0 or (np.diff(times) <= 0).any():
-        raise ValueError("dates must be increasing and not negative: pass years such as [1, 2, 3]")
-    payoff = user_function("payoff", payoff, "(spots)")
-    return Bermudan(model, payoff, times[times > 0], bool(times[0] == 0))
+def _past_spots(past: Any, gone: Any, model: BaseModel, assets: int) -> list[Array]:
+    """One row of spots per observation before today. `gone` are the dates that were dropped."""
+    rows = floats("past", [] if past is None else past, max_ndim=2)
+    if rows.ndim < 2 and (assets == 1 or rows.size == 0):
+        rows = rows.reshape(-1, assets)
+    elif rows.shape[1:] != (assets,):
+        raise ValueError(f"past has shape {rows.shape}: pass a row of {assets} spot(s) per date")
+    else:
+        rows = align("past", rows, asset_labels(past), model._order)
+    if len(gone):
+        if len(rows) != len(gone):
+            raise ValueError(
+                f"past has {len(rows)} rows but the payoff observed {len(gone)} date(s) before "
+                "today: pass past= with the spots on each"
+            )
+        check_rows("past", past, gone)
+    return list(rows)
+
+
+def _remember(payoff: PathPayoff, seen: list[Array]) -> PyTree:
+    first, *later = _arguments(payoff, seen)
+    memory = payoff.first(first)
+    for n, spots in enumerate(later, start=1):
+        memory = payoff.update(spots, memory, n)
+    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), memory)
+
+
+def _is_built_in(payoff: Any) -> bool:
+    return type(payoff).__module__.startswith(__package__) and not isinstance(payoff, Function)
+
+
+def _arguments(payoff: Any, values: Any) -> Any:
+    """Built-in payoffs work on the host in float64. A user's is promised JAX arrays."""
+    return values if _is_built_in(payoff) else jax.tree.map(jnp.asarray, values)
+
+
+def _check_payoff(payoff: Any, arguments: tuple[Any, ...]) -> None:
+    try:
+        paid = jax.eval_shape(lambda *args: payoff(*args), *arguments)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        raise TypeError(
+            "payoff cannot be traced by JAX: use jnp.maximum and jnp.where, not max, if or NumPy"
+        ) from None
+    if not isinstance(paid, jax.ShapeDtypeStruct) or paid.size != 1:
+        found = f"shape {paid.shape}" if hasattr(paid, "shape") else type(paid).__name__
+        raise ValueError(f"payoff returns {found}: return one number for spots of shape (d,)")

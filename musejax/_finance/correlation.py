@@ -8,13 +8,14 @@ import numpy as np
 
 from musejax._checks import Array
 from musejax._finance.arrays import namespace, require
-from musejax._pytree import Frozen, is_traced
+from musejax._finance.record import Record
+from musejax._pytree import is_traced
 
 # A matrix computed in float32 misses symmetry, its unit diagonal and its rank by about this much.
 _ROUNDING = 1e-6
 
 
-class Independent(Frozen):
+class Independent(Record):
     """No correlation. Subclasses multiply by the symmetric square root `R` of theirs."""
 
     def mix(self, z: jax.Array) -> jax.Array:
@@ -28,6 +29,14 @@ class Independent(Frozen):
     def is_singular(self) -> bool:
         return False
 
+    def no_density(self, scales: Array, k: Any) -> str | None:
+        """Why `scales[k - 1] * mix(z)` has no density, as far as tracers let that be seen."""
+        if not is_traced((scales, k)) and (np.asarray(scales)[k - 1 : k] == 0).any():
+            return "vol is zero in the first step, so the step has no density to differentiate"
+        if self.is_singular():
+            return "corr is singular, so the first step has no density to differentiate"
+        return None
+
 
 class Equal(Independent):
     """One correlation for all pairs: `R` scales the mean of `z` and the rest separately."""
@@ -40,7 +49,7 @@ class Equal(Independent):
 
     def unmix(self, z: jax.Array) -> tuple[jax.Array, Any]:
         share = 1 / z.shape[-1]
-        inverse = Equal(1 / self.common, 1 / self.rest)  # type: ignore[call-arg]
+        inverse = Equal(1 / self.common, 1 / self.rest)
         return inverse.mix(z), share / self.common**2 + (1 - share) / self.rest**2
 
     def is_singular(self) -> bool:
@@ -68,11 +77,6 @@ def correlation(corr: Array | None, assets: int) -> Independent:
     """Check `corr`, which is None, one number or a matrix. A traced one that is wrong gives NaN."""
     if corr is None:
         return Independent()
-    if corr.shape not in [(), (assets, assets)]:
-        raise ValueError(
-            f"corr has shape {corr.shape} for {assets} asset(s): "
-            f"pass one number or a {assets} by {assets} matrix"
-        )
     require("corr", corr, lambda c: abs(c) <= 1 + _ROUNDING, "pass correlations from -1 to 1")
     if corr.ndim == 2:
         return _full(corr)
@@ -85,13 +89,13 @@ def correlation(corr: Array | None, assets: int) -> Independent:
         f"{assets} assets cannot share that, pass at least {-1 / (assets - 1):.6g}",
     )
     common, rest = _root(1 + (assets - 1) * corr, _ROUNDING), _root(1 - corr, _ROUNDING)
-    return Equal(common, rest)  # type: ignore[call-arg]
+    return Equal(common, rest)
 
 
 def _full(corr: Array) -> Full:
     xp = namespace(corr)
     if xp is np:
-        if abs(corr - corr.T).max() > _ROUNDING:
+        if np.abs(corr - corr.T).max() > _ROUNDING:
             raise ValueError("corr is not symmetric: pass a matrix equal to its transpose")
         if abs(np.diag(corr) - 1).max() > _ROUNDING:
             raise ValueError("corr has a diagonal other than 1: pass correlations, not covariances")
@@ -103,7 +107,7 @@ def _full(corr: Array) -> Full:
             "pass a valid correlation matrix, such as the nearest one"
         )
     with jax.default_matmul_precision("highest"):
-        return Full((vectors * _root(values, slack)) @ vectors.T)  # type: ignore[call-arg]
+        return Full((vectors * _root(values, slack)) @ vectors.T)
 
 
 def _root(eigenvalues: Any, slack: Any) -> Array:

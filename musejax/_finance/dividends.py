@@ -1,0 +1,46 @@
+"""Dividends paid on given dates."""
+
+from typing import Any
+
+from musejax._checks import Array
+from musejax._finance.arrays import namespace, require
+from musejax._finance.dates import INSTANT, Dated
+from musejax._pytree import static
+
+
+class Dividends(Dated):
+    """Drops of the spot on ex-dividend dates: pass either `cash` or `proportional`.
+
+    On an ex-date the spot has already dropped, so exercise on that date is ex-dividend, and a
+    dividend dated today or earlier is taken to be out of the quoted spot. A spot lower than a
+    cash dividend pays what it has and stays at zero.
+
+    Args:
+        dates: the ex-dates, in years or as calendar dates.
+        cash: the amount: one number, one per date, or one row per date with one per asset.
+        proportional: the fraction of the spot that is paid, in the same shapes.
+
+    Example:
+        >>> twice = Dividends([0.25, 0.75], cash=1.5)
+    """
+
+    _cash: bool = static()
+
+    def __init__(self, dates: Any, *, cash: Any = None, proportional: Any = None) -> None:
+        if (cash is None) == (proportional is None):
+            raise TypeError("Dividends takes one kind: pass either cash= or proportional=")
+        self._set(_cash=cash is not None)
+        if self._cash:
+            self._read("dates", dates, "cash", cash)
+            require("cash", self.values, lambda c: c >= 0, "pass amounts of 0 or more")
+        else:
+            self._read("dates", dates, "proportional", proportional)
+            remedy = "pass fractions from 0 to below 1, such as 0.02 for 2%"
+            require("proportional", self.values, lambda p: (p >= 0) & (p < 1), remedy)
+
+    def _total(self, start: Array, end: Array) -> Array:
+        """Over each interval (start, end]: the cash paid, or the log of the fraction kept."""
+        due = self.times - INSTANT
+        inside = (start[..., None] < due) & (due <= end[..., None])
+        amounts = self._table if self._cash else namespace(self).log1p(-self._table)
+        return (inside[..., None] * amounts).sum(-2)
