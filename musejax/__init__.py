@@ -1,6 +1,6 @@
 """Unbiased optimal stopping in JAX."""
 
-from musejax import baselines
+from musejax import baselines, plot
 from musejax._checks import MuseWarning
 from musejax._driver.estimate import estimate
 from musejax._driver.interrupt import Interrupted
@@ -36,6 +36,7 @@ from musejax._sample import sample
 from musejax._schedule import expected_cost, theorem_r
 from musejax._stopping.decide import Decision, decide
 from musejax._stopping.stopping_time import StoppingTimes, stopping_time
+from musejax._tune import Tuning, tune_r
 
 __version__ = "0.1.0"
 
@@ -71,6 +72,7 @@ __all__ = [
     "Problem",
     "Put",
     "StoppingTimes",
+    "Tuning",
     "baselines",
     "bermudan",
     "decide",
@@ -78,6 +80,8 @@ __all__ = [
     "sample",
     "stopping_time",
     "theorem_r",
+    "tune_r",
+    "plot",
     "estimate",
     "Estimate",
     "Interrupted",

@@ -1,23 +1,27 @@
-"""Stream blocks of draws into a result."""
+"""The host layer's entry point."""
 
-import functools
+import os
 import time
 from typing import Any
 
-import jax
 import numpy as np
 
-from musejax._checks import whole
+from musejax._checks import brief
 from musejax._choose import default_method
-from musejax._engine import faults
-from musejax._engine.random import fold, key_words
+from musejax._driver.checkpoint import Checkpoint
+from musejax._driver.devices import chosen_devices, compiled
+from musejax._driver.fingerprint import Program
+from musejax._driver.goal import Goal
+from musejax._driver.hosts import Team
+from musejax._driver.run import Run
+from musejax._driver.start import blank_state, starting_state
+from musejax._engine.random import key_words
 from musejax._method import MAX_NODES, Method
+from musejax._muse import MUSE
 from musejax._problem import Problem
-from musejax._result.result import DeviceWork, Result
-from musejax._result.tally import Tally
+from musejax._pytree import is_traced
+from musejax._result.result import Result
 from musejax._sample import check_job, draw_block
-
-_block = jax.jit(draw_block, static_argnums=3)
 
 
 def estimate(
@@ -25,42 +29,72 @@ def estimate(
     key: Any,
     n: Any = None,
     *,
-    tol: Any = None,
+    tol: float | None = None,
+    max_seconds: float | None = None,
     method: Method | None = None,
-    max_nodes: Any = MAX_NODES,
+    devices: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    max_nodes: float = MAX_NODES,
 ) -> Result:
-    """The value of a stopping problem, from `n` draws or to the standard error `tol`."""
-    began = time.perf_counter()
-    if n is None and tol is None:
-        raise TypeError("estimate needs to know when to stop: pass n or tol")
-    n = None if n is None else whole("n", n)
-    method = default_method(problem) if method is None else method
-    check_job(problem, method, n or 1, max_nodes)
-    key = np.asarray(key_words(key))
-    method = method.ready(problem, fold(key, 0, 1))
-    size, parts = 8 * method.lanes(problem), []
-    while True:
-        first = len(parts) * size
-        count = size if n is None else min(size, n - first)
-        draws = jax.device_get(_block(problem, method, fold(key, len(parts)), size, count))
-        faults.raise_if_any(draws.fault)
-        parts.append(
-            Tally.of(jax.tree.map(lambda x, c=count: x[:c] if x.ndim else x, draws), first)
+    """The value of a stopping problem, with its standard error.
+
+    Give at least one of `n`, `tol` and `max_seconds`; the first to be reached ends the run. Memory
+    does not grow with the draws. With `n` or `tol`, the result does not depend on the number of
+    devices or processes, nor on interruptions. Under `jax.distributed`, every process makes the
+    same call and gets the same result.
+
+    Args:
+        problem: a `Problem`, or an option from `bermudan`.
+        key: a JAX key of either style, or an int.
+        n: the number of draws.
+        tol: the standard error to reach.
+        max_seconds: start no more blocks after this long. Fitting and compiling count.
+        method: `MUSE(...)` or `Guided(...)`. By default, the one that suits the problem.
+        devices: a number of local devices, or a list of devices. By default, all local ones.
+        checkpoint: a file to save the run in. The same call resumes it; a larger `n` or a smaller
+            `tol` extends it.
+        progress: whether to show a bar. By default, on long runs in terminals and notebooks.
+        max_nodes: refuse a job that is expected to visit more nodes than this.
+
+    Raises:
+        Interrupted: on Ctrl-C. It is a `KeyboardInterrupt` whose `result` has the finished work.
+
+    Example:
+        >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
+        >>> mj.estimate(option, key=0, tol=0.01).value  # about 8.19
+    """
+    began = time.monotonic()
+    if is_traced((problem, key, n, method)):
+        raise TypeError("estimate runs on the host: under jit, vmap or grad, use mj.sample")
+    if not isinstance(progress, bool | None):
+        raise TypeError(f"progress is {brief(progress)}: pass True, False or None")
+    goal = Goal.checked(n, tol, max_seconds)
+    method = _checked_method(problem, method, goal, max_nodes)
+    devices, team = chosen_devices(devices), Team()
+    file = None if checkpoint is None else Checkpoint(checkpoint)
+    program = Program(problem)
+    blank = blank_state(problem, program, method, np.asarray(key_words(key)), devices[0].platform)
+    if any(list(other) != list(goal) for other in team.exchange(goal)):
+        raise ValueError("n, tol or max_seconds differ between processes: call estimate alike")
+
+    state, method = starting_state(blank, problem, method, file, team)
+    run = Run(state, goal, team, file, began)
+    run.save()
+    if not run.reached:
+        size = state.result._sources[0].block_size
+        launches = compiled(draw_block, (problem, method), size, devices, program.digest)
+        run.draw(devices, launches, progress, max_nodes)
+    return run.final_result()
+
+
+def _checked_method(problem: Problem, method: Method | None, goal: Goal, max_nodes: Any) -> Method:
+    # With today as the only date nothing is drawn, so any method serves and no job is too large.
+    only_today = isinstance(problem, Problem) and problem.horizon == 0
+    if method is None:
+        method = (
+            default_method(problem) if isinstance(problem, Problem) and not only_today else MUSE()
         )
-        tally = (
-            functools.reduce(Tally.merged, parts) if len(parts) == 1 else tally.merged(parts[-1])
-        )
-        if tally.n == n or (tol is not None and tally.moments.stderr <= tol):
-            break
-    immediate, seconds = problem.immediate(), time.perf_counter() - began
-    return Result(
-        method=method.name,
-        bias=method.bias,
-        caveat=getattr(problem, "caveat", None),
-        immediate=None if immediate is None else float(np.reshape(immediate, ())),
-        seconds=seconds,
-        devices=(DeviceWork(str(jax.local_devices()[0]), seconds, tally.nodes, len(parts)),),
-        complete=True,
-        _stages=problem.horizon - int(problem.start),
-        _tally=tally,
-    )
+    if not (only_today and isinstance(method, Method)):
+        check_job(problem, method, goal.certain_draws, max_nodes)
+    return method

@@ -18,11 +18,15 @@ class Trace(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Batches:
-    """Each batch's number of draws, their sum, and their sum of squared deviations."""
+    """Each batch's number of draws, their sum, and their sum of squared deviations, as floats."""
 
     sizes: np.ndarray
     sums: np.ndarray
     m2: np.ndarray
+
+    @classmethod
+    def empty(cls) -> "Batches":
+        return cls(np.zeros(0), np.zeros(0), np.zeros(0))
 
     @classmethod
     def of(cls, values: np.ndarray, first: int = 0) -> "Batches":
@@ -32,12 +36,12 @@ class Batches:
         sizes = np.diff(starts, append=values.size)
         sums = np.add.reduceat(values, starts)
         d = values - np.repeat(sums / sizes, sizes)
-        return cls(sizes, sums, np.add.reduceat(d * d, starts))
+        return cls(sizes.astype(np.float64), sums, np.add.reduceat(d * d, starts))
 
     def merged(self, later: "Batches") -> "Batches":
         """Both in sequence, with neighbours joined so that at most `MOST` remain."""
         sizes, sums, m2 = map(np.concatenate, zip(self._arrays, later._arrays, strict=True))
-        group = (np.cumsum(sizes) - sizes) // _width(int(sizes.sum()))
+        group = (np.cumsum(sizes) - sizes).astype(np.int64) // _width(int(sizes.sum()))
         starts = np.flatnonzero(np.diff(group, prepend=-1))
         new_sizes, new_sums = np.add.reduceat(sizes, starts), np.add.reduceat(sums, starts)
         centre = np.repeat(new_sums / new_sizes, np.diff(starts, append=sizes.size))
@@ -45,7 +49,7 @@ class Batches:
         return Batches(new_sizes, new_sums, np.add.reduceat(m2, starts))
 
     def trace(self) -> Trace:
-        n = np.cumsum(self.sizes)
+        n = np.cumsum(self.sizes).astype(np.int64)
         mean = np.cumsum(self.sums) / n
         step = self.sums / self.sizes - np.roll(mean, 1)
         m2 = np.cumsum(self.m2 + step**2 * self.sizes * (1 - self.sizes / n))

@@ -1,12 +1,19 @@
 """What `estimate` returns."""
 
 import dataclasses
+import json
+import math
+import os
+from collections.abc import Iterable
+from pathlib import Path
 from typing import NamedTuple
 
-from musejax._checks import whole
-from musejax._result import display, intervals, tails
+from musejax._checks import brief, whole
+from musejax._result import display, intervals, stored, tails
 from musejax._result.batches import Trace
+from musejax._result.identity import Fingerprint, Source
 from musejax._result.moments import Estimate
+from musejax._result.records import Malformed
 from musejax._result.tally import Tally
 
 
@@ -18,73 +25,172 @@ class DeviceWork(NamedTuple):
     nodes: int
     blocks: int
 
+    def plus(self, other: "DeviceWork") -> "DeviceWork":
+        seconds, nodes = self.seconds + other.seconds, self.nodes + other.nodes
+        return DeviceWork(self.name, seconds, nodes, self.blocks + other.blocks)
+
+
+def add_work(totals: dict[str, DeviceWork], more: Iterable[DeviceWork]) -> None:
+    for work in more:
+        totals[work.name] = totals[work.name].plus(work) if work.name in totals else work
+
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class Result:
-    """An estimate, its error and what it cost. Printing it gives a summary."""
+    """An estimate, its error and what it cost. Printing it gives a summary.
+
+    Two results are equal when all but their timings and devices are.
+
+    Attributes:
+        method: the method and its main settings.
+        bias: why and which way the draws are biased, or None if they are not.
+        caveat: what the value is unbiased for, if that is not the model as stated.
+        immediate: the reward for stopping today, or None if that is not allowed.
+        complete: False if the run ended short of the `n` or `tol` asked for.
+        seconds: wall time with fitting and compilation, summed over resumed and merged runs.
+        devices: the `name`, busy `seconds`, `nodes` and `blocks` of each device.
+    """
 
     method: str
     bias: str | None
     caveat: str | None
     immediate: float | None
-    seconds: float
-    devices: tuple[DeviceWork, ...]
     complete: bool
-    _stages: int
+    seconds: float = dataclasses.field(compare=False)
+    devices: tuple[DeviceWork, ...] = dataclasses.field(compare=False)
+    _notes: tuple[str, ...]  # warnings about how the run ended
+    _stages: int  # how many are left to stop at
+    _sources: tuple[Source, ...]
+    _problem: Fingerprint = dataclasses.field(compare=False)
     _tally: Tally
 
     @property
     def value(self) -> float:
+        """The estimate: `continuation`, or `immediate` if that is allowed and larger."""
         return self._or_immediate(self.continuation)
 
     @property
     def continuation(self) -> float:
-        return self._tally.moments.mean
+        """The value of waiting: the mean of the draws."""
+        return self._tally.moments.mean if self.n or not self._stages else math.nan
 
     @property
     def stderr(self) -> float:
+        """The standard error of `continuation`, which bounds that of `value`."""
         return self._tally.moments.stderr if self._stages else 0.0
 
     @property
     def n(self) -> int:
+        """The number of draws."""
         return self._tally.n
 
     @property
     def nodes(self) -> int:
+        """The number of states simulated for the draws."""
         return self._tally.nodes
 
     @property
     def rule(self) -> Estimate | None:
+        """Guided only: the value of waiting and then following the guide's rule."""
         return self._tally.audits.rule.estimate if self._tally.audits else None
 
     @property
     def gap(self) -> Estimate | None:
+        """Guided only: what that rule loses against the optimum, `continuation - rule.value`."""
         return self._tally.audits.gap.estimate if self._tally.audits else None
 
     @property
     def audits(self) -> int | None:
+        """Guided only: how many draws audited the rule."""
         return self._tally.audits.made if self._tally.audits else None
 
     @property
     def corrections(self) -> int | None:
+        """Guided only: how many draws an audit changed."""
         return self._tally.audits.corrections if self._tally.audits else None
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(tails.doubts(self._tally, self._stages))
+        """Reasons to take care, each with its remedy."""
+        return (*self._notes, *tails.doubts(self._tally, self._stages))
 
     @property
     def trace(self) -> Trace:
+        """Arrays `n`, `value` and `stderr` of the running `continuation`, at up to 1024 points."""
         return self._tally.batches.trace()
 
     def interval(
         self, level: float = 0.95, *, method: str = "clt", resamples: int = 9999
     ) -> tuple[float, float]:
-        low, high = intervals.interval(self._tally, level, method, whole("resamples", resamples))
+        """A confidence interval `(low, high)` for the value.
+
+        Args:
+            level: its nominal coverage.
+            method: "clt", "bootstrap" (percentile) or "bca". The last two resample the draws
+                themselves up to 1024 draws, and beyond that the sums of up to 1024 batches.
+            resamples: how many resamples they take. The seed is fixed.
+        """
+        resamples = whole("resamples", resamples, minimum=100)
+        estimate = Estimate(self.continuation, self.stderr)
+        low, high = intervals.interval(estimate, self._tally.batches, level, method, resamples)
         return self._or_immediate(low), self._or_immediate(high)
 
+    def merge(self, *others: "Result") -> "Result":
+        """One result from the draws of independent runs: one problem and method, different keys."""
+        merged = self
+        for other in others:
+            merged._check_mergeable(other)
+            devices = {work.name: work for work in merged.devices}
+            add_work(devices, other.devices)
+            merged = dataclasses.replace(
+                merged,
+                complete=merged.complete and other.complete,
+                seconds=merged.seconds + other.seconds,
+                devices=tuple(devices.values()),
+                _notes=tuple(dict.fromkeys(merged._notes + other._notes)),
+                _sources=merged._sources + other._sources,
+                _tally=merged._tally.merged(other._tally),
+            )
+        return merged
+
+    def to_json(self) -> str:
+        """The whole result as one line of JSON, which `from_json` reads back exactly."""
+        return json.dumps(stored.result_record(self), allow_nan=False)
+
+    @classmethod
+    def from_json(cls, source: str | bytes | os.PathLike[str]) -> "Result":
+        """The result in JSON text, or in the file at a `Path`. A checkpoint holds one too."""
+        if not isinstance(source, str | bytes | os.PathLike):
+            raise TypeError(f"source is {brief(source)}: pass JSON text or a pathlib.Path")
+        is_file = isinstance(source, os.PathLike)
+        text = Path(source).read_bytes() if isinstance(source, os.PathLike) else source
+        try:
+            return stored.read_result(cls, stored.parse(text))
+        except Malformed as error:
+            name = source if is_file else "source"
+            remedy = "" if is_file else ", or a pathlib.Path to it"
+            raise ValueError(
+                f"{name!s} is not an intact musejax result ({error}): pass the unchanged output of "
+                f"to_json or --json{remedy}"
+            ) from None
+
+    def _check_mergeable(self, other: "Result") -> None:
+        if not isinstance(other, Result):
+            raise TypeError(f"cannot merge {brief(other)}: pass results, as in a.merge(*others)")
+        if not self._problem.matches(other._problem):
+            raise ValueError("the results are of different problems: merge runs of one problem")
+        if (self.method, self.bias) != (other.method, other.bias):
+            raise ValueError(
+                f"the results used {self.method} and {other.method}: merge runs of one method"
+            )
+        if {source.key for source in self._sources} & {source.key for source in other._sources}:
+            raise ValueError(
+                "the results used the same key, so they share draws and the merged error would be "
+                "too small: give each run its own key"
+            )
+
     def _or_immediate(self, waiting: float) -> float:
-        return waiting if self.immediate is None else max(self.immediate, waiting)
+        return waiting if self.immediate is None else max(waiting, self.immediate)
 
     def __repr__(self) -> str:
         return display.as_text(self)

@@ -37,6 +37,10 @@ class Tally(NamedTuple):
     audits: Audits | None
 
     @classmethod
+    def empty(cls) -> "Tally":
+        return cls(Moments(), 0, (), Batches.empty(), None)
+
+    @classmethod
     def of(cls, draws: Draws, first: int = 0) -> "Tally":
         """The tally of draws on the host, which their run numbers from `first`."""
         values = np.asarray(draws.values, np.float64)
@@ -55,6 +59,8 @@ class Tally(NamedTuple):
         return self.moments.n
 
     def merged(self, later: "Tally") -> "Tally":
+        if not self.n or not later.n:
+            return self if self.n else later
         return Tally(
             self.moments.merged(later.moments),
             self.nodes + later.nodes,

@@ -1,0 +1,121 @@
+"""Run a command, and turn whatever ends it into one line and an exit status."""
+
+import argparse
+import contextlib
+import io
+import os
+import re
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import musejax as mj
+from musejax._cli import job, machine
+from musejax._cli.flags import parse
+from musejax._method import MAX_NODES
+
+DRAWS = 10**6
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+# The library's messages name its arguments. Here they are flags.
+_AS_FLAGS = {
+    r"mj\.Guided\(\)|the guided method": "--method guided",
+    r"\bmax_(nodes|seconds)\b": r"--max-\1",
+    r"\btol(?=[=,]| is| or)": "--tol",
+    r"\bn(?==\d)|(?<=raise )n\b|(?<=reached )n\b": "--draws",
+    r"(?<=another )key\b|(?<=that )key\b|(?<=same )key\b|(?<=own )key\b|^key\b": "--seed",
+    r"(?:pass|check) today=(?: to bermudan)?": "set --today",
+    r"set JAX_ENABLE_X64=1": "add --float64",
+    r"set JAX_ENABLE_X64=0": "drop --float64",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    flags = parse(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # "±" is not in every locale.
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *where, **more: _say("warning", message)
+        status = _run(flags)
+    if status and jax.distributed.is_initialized():
+        # A normal exit would wait minutes for the others. The pause lets them print their own
+        # error, before JAX aborts them for the loss of this process.
+        time.sleep(1)
+        os._exit(status)
+    return status
+
+
+def _run(flags: argparse.Namespace) -> int:
+    try:
+        return _price(flags) if flags.command == "price" else _merge(flags)
+    except KeyboardInterrupt:
+        _say("error", "interrupted before any new draws were finished")
+        return INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes again at exit, and would complain again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except (ConnectionError, MemoryError, jax.errors.JaxRuntimeError) as error:
+        _say("error", str(error) or "out of memory: take fewer assets or dates")
+        return FAILED
+    except (ValueError, TypeError, OverflowError, OSError) as error:
+        _say("error", error)
+        return BAD_INPUT
+
+
+def _price(flags: argparse.Namespace) -> int:
+    machine.check_hosts(flags)
+    machine.configure(flags)
+    option, description = job.option(flags)
+    method = job.method(flags)
+    unset = flags.draws is None and flags.tol is None and flags.max_seconds is None
+    status = 0
+    with machine.stdout_reserved() if flags.coordinator else contextlib.nullcontext():
+        if flags.coordinator:
+            machine.join_hosts(flags)
+        try:
+            result = mj.estimate(
+                option,
+                flags.seed,
+                DRAWS if unset else flags.draws,
+                tol=flags.tol,
+                max_seconds=flags.max_seconds,
+                method=method,
+                devices=flags.devices,
+                checkpoint=flags.checkpoint,
+                progress=flags.progress,
+                max_nodes=MAX_NODES if flags.max_nodes is None else flags.max_nodes,
+            )
+        except mj.Interrupted as interrupt:
+            result, status = interrupt.result, INTERRUPTED
+    _show(result, flags.json, f"{'option':<14}{description}\n")
+    return status
+
+
+def _merge(flags: argparse.Namespace) -> int:
+    try:
+        first, *others = (mj.Result.from_json(Path(name).expanduser()) for name in flags.files)
+    except OSError as error:
+        raise OSError(f"cannot read {error.filename}: {error.strerror}") from None
+    _show(first.merge(*others), flags.json)
+    return 0
+
+
+def _show(result: mj.Result, as_json: bool, heading: str = "") -> None:
+    print(result.to_json() if as_json else heading + _in_flags(str(result)), flush=True)
+
+
+def _say(kind: str, message: Any) -> None:
+    line = _in_flags(" ".join(str(message).splitlines()))
+    print(f"musejax: {kind}: {line}", file=sys.stderr, flush=True)
+
+
+def _in_flags(text: str) -> str:
+    for pattern, flag in _AS_FLAGS.items():
+        text = re.sub(pattern, flag, text)
+    return text

@@ -1,0 +1,196 @@
+"""The command line's grammar."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any, NoReturn
+
+import musejax as mj
+
+PAYOFFS = {
+    "put": mj.Put,
+    "call": mj.Call,
+    "basket-put": mj.BasketPut,
+    "basket-call": mj.BasketCall,
+    "geometric-put": mj.GeometricPut,
+    "geometric-call": mj.GeometricCall,
+    "max-put": mj.MaxPut,
+    "max-call": mj.MaxCall,
+    "min-put": mj.MinPut,
+    "min-call": mj.MinCall,
+}
+
+_PRICE_EXAMPLES = """\
+examples:
+  musejax price                       the paper's put on the mean of five assets
+  musejax price --assets 20 --draws 1e7
+  musejax price --payoff put --spot 36 --strike 40 --rate 0.06 \\
+      --maturity 1 --exercises 50 --tol 0.001
+  musejax price --payoff max-call --spot 90,110 --corr 0.3 --dividend 0.1 --dates 1/3,2/3,1
+  musejax price --draws 1e9 --checkpoint run.json     run it again to resume
+"""
+
+_MERGE_EXAMPLES = """\
+examples:
+  musejax price --seed 1 --json > a.json
+  musejax price --seed 2 --json > b.json
+  musejax merge a.json b.json
+  musejax merge run.json              what a checkpoint holds so far
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"musejax: error: {message} (see {self.prog} --help)\n")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    layout: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter}
+    parser = _Parser(
+        prog="musejax", description="Unbiased optimal stopping.", epilog=_PRICE_EXAMPLES, **layout
+    )
+    parser.add_argument("--version", action="version", version=f"musejax {mj.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    about = "price a Bermudan option on Black-Scholes assets"
+    price = commands.add_parser(
+        "price", help=about, description=about, epilog=_PRICE_EXAMPLES, **layout
+    )
+    _add_option_flags(price)
+    _add_run_flags(price)
+    _add_host_flags(price)
+
+    about = "show a stored result or checkpoint, or merge several independent ones"
+    merge = commands.add_parser(
+        "merge", help=about, description=about, epilog=_MERGE_EXAMPLES, **layout
+    )
+    merge.add_argument("files", nargs="+", metavar="FILE", help="output of --json, or a checkpoint")
+    for command in price, merge:
+        command.add_argument("--json", action="store_true", help="print one line of JSON")
+
+    # argparse takes -1e-3 and -0.1,0.2 for flags. With a space in front they are values.
+    words = [f" {word}" if re.match(r"-[\d.]", word) else word for word in argv]
+    return parser.parse_args(words or ["--help"])
+
+
+def _add_option_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "the option", "X... is one number, or one for each asset, separated by commas or spaces"
+    ).add_argument
+    several: dict[str, Any] = {"nargs": "+", "type": _numbers, "metavar": "X"}
+    add("--assets", type=_count, metavar="D", help="default: 5, or as other flags imply")
+    add("--spot", **several, default=[[100.0]], help="default: 100")
+    add("--vol", **several, default=[[0.2]], help="yearly, default: 0.2")
+    add("--dividend", **several, default=[[0.0]], help="continuous yield, default: 0")
+    add("--rate", type=_number, default=0.05, help="continuous, default: 0.05")
+    add(
+        "--corr",
+        "--correlation",
+        type=_matrix,
+        metavar="C",
+        help="one number for all pairs, or rows such as '1,0.3;0.3,1'; default: independent",
+    )
+    add(
+        "--payoff",
+        type=_payoff_name,
+        choices=PAYOFFS,
+        default="basket-put",
+        metavar="NAME",
+        help=f"{', '.join(PAYOFFS)}; default: basket-put",
+    )
+    add("--strike", type=_number, default=100.0, help="default: 100")
+    add(
+        "--dates",
+        nargs="+",
+        type=_dates,
+        metavar="T",
+        help="exercise dates in years (0 is today) or as 2030-06-21; default: 0,1,2,3",
+    )
+    add("--today", metavar="DATE", help="the valuation date, for calendar dates")
+    add("--maturity", type=_number, metavar="T", help="with --exercises, in place of --dates")
+    add("--exercises", type=_count, metavar="N", help="the dates T/N, 2T/N, ..., T")
+
+
+def _add_run_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "the run", "the first of --draws, --tol and --max-seconds to be reached ends it"
+    ).add_argument
+    add("-n", "--draws", type=_count, metavar="N", help="default: 1e6 if none of the three is set")
+    add("--tol", type=_number, help="the standard error to reach")
+    add("--max-seconds", type=_number, metavar="S", help="start no more work after this long")
+    add("--seed", type=_whole, default=0, help="default: 0")
+    add("--method", choices=["auto", "muse", "guided"], default="auto", help="default: auto")
+    add("--r", type=_numbers, help="plain MUSE's level parameter, default: 0.6")
+    add("--max-level", type=_whole, metavar="N", help="cut plain MUSE's levels off: biased high")
+    add("--max-nodes", type=_number, metavar="N", help="refuse larger jobs, default: 1e12")
+    add("--float64", action="store_true", help="simulate in double precision")
+    add("--devices", type=_count, metavar="N", help="default: all accelerators, or all CPU cores")
+    add("--checkpoint", metavar="FILE", help="save the run here, and resume or extend it from here")
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
+
+
+def _add_host_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "several hosts", "run the same command in each process; only --process-id differs"
+    ).add_argument
+    add("--coordinator", type=_address, metavar="HOST:PORT", help="the address of process 0")
+    add("--processes", "--num-processes", type=_count, metavar="N", help="how many there are")
+    add("--process-id", type=_whole, metavar="I", help="this one's number, from 0")
+    add("--bind", type=_address, metavar="HOST:PORT", help="where process 0 listens, if elsewhere")
+
+
+def _number(text: str) -> float:
+    try:
+        return float(Fraction(text) if "/" in text else text)
+    except (ValueError, ZeroDivisionError):
+        raise argparse.ArgumentTypeError(
+            f"{text.strip()!r} is not a number: write it as 0.05, 5e-2 or 1/20"
+        ) from None
+
+
+def _whole(text: str, least: int = 0) -> int:
+    # Digits are read exactly: a float would round a 64-bit seed.
+    number = int(text) if text.isdecimal() else _number(text)
+    if number % 1 != 0 or number < least:
+        raise argparse.ArgumentTypeError(f"{text.strip()} is not a whole number of {least} or more")
+    return int(number)
+
+
+def _count(text: str) -> int:
+    return _whole(text, 1)
+
+
+def _words(text: str) -> list[str]:
+    words = text.replace(",", " ").split()
+    if not words or re.search(r",\s*,", text):
+        raise argparse.ArgumentTypeError(f"{text!r} has an empty entry: write a list as 1,2,3")
+    return words
+
+
+def _numbers(text: str) -> list[float]:
+    return [_number(word) for word in _words(text)]
+
+
+def _matrix(text: str) -> float | list[list[float]]:
+    rows = [_numbers(row) for row in text.strip("; ").split(";")]
+    if any(len(row) != len(rows) for row in rows):
+        raise argparse.ArgumentTypeError("pass one number, or a square matrix as '1,0.3;0.3,1'")
+    return rows[0][0] if len(rows) == 1 else rows
+
+
+def _dates(text: str) -> list[float | str]:
+    return [word if re.match(r"\d{4}-", word) else _number(word) for word in _words(text)]
+
+
+def _payoff_name(text: str) -> str:
+    """`BasketPut` and `basket_put` mean `basket-put`."""
+    letters = re.sub("[-_ ]", "", text.lower())
+    return next((name for name in PAYOFFS if name.replace("-", "") == letters), text)
+
+
+def _address(text: str) -> str:
+    host, _, port = text.rpartition(":")
+    if not host or not port.isdecimal() or not 0 < int(port) < 2**16:
+        raise argparse.ArgumentTypeError(f"{text!r} is no address: write it as 127.0.0.1:29500")
+    return text

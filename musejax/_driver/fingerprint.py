@@ -1,0 +1,128 @@
+"""Recognise a problem by what it computes. Names and source text say nothing about closures."""
+
+import functools
+import hashlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+import musejax
+from musejax._engine.batch import Batch
+from musejax._problem import Problem
+from musejax._result.identity import Fingerprint, Sketch, sketch
+
+_PATHS = 32
+
+
+class Program:
+    """The operations of `step` and `reward`, and the constants they close over, as of now.
+
+    `digest` changes with either and with no leaf of the problem. JAX keys its cache on the
+    function object, so without the digest a reassigned global would go unnoticed.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.constants: list[np.ndarray] = []
+        words: list[str] = []
+        if problem.horizon:
+            # A new function object each time, so that JAX traces again.
+            traced = jax.make_jaxpr(lambda p, k: _one_step(p, k))(problem, np.int32(1))
+            words = list(self._words(traced))
+        hashed = hashlib.sha256(" ".join(words).encode())
+        self.operations = hashed.hexdigest()
+        for constant in self.constants:
+            hashed.update(constant.tobytes())
+        self.digest = hashed.hexdigest()
+
+    def _words(self, node: Any) -> Iterator[str]:
+        """Printed jaxprs hold names and addresses, which differ from one process to the next."""
+        if isinstance(node, tuple | list):
+            for item in node:
+                yield from self._words(item)
+        elif isinstance(node, bool | int | float | np.dtype):
+            yield str(node)
+        elif hasattr(node, "eqns"):
+            self.constants += map(_on_host, getattr(node, "consts", ()))
+            jaxpr = getattr(node, "jaxpr", node)
+            places = {id(v): i for i, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+            for eqn in jaxpr.eqns:
+                yield eqn.primitive.name
+                yield from (self._operand(v, places) for v in eqn.invars)
+                yield from self._words([value for _, value in sorted(eqn.params.items())])
+                places |= {id(v): i for i, v in enumerate(eqn.outvars, len(places))}
+            yield from (self._operand(v, places) for v in jaxpr.outvars)
+
+    def _operand(self, variable: Any, places: dict[int, int]) -> str:
+        if hasattr(variable, "val"):
+            self.constants.append(_on_host(variable.val))
+        return f"{places.get(id(variable))}{getattr(variable.aval, 'shape', '')}"
+
+
+def fingerprint(problem: Problem, program: Program, immediate: float | None) -> Fingerprint:
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(problem.init)]
+    noise = "keys" if problem.noise is None else problem.noise.shape
+    probes = [] if immediate is None else [immediate]
+    if problem.horizon:
+        probes += jax.tree.leaves(_prober(program.digest)(problem))
+    return Fingerprint(
+        shapes=f"stages {int(problem.start)}..{problem.horizon}, state {shapes}, noise {noise}",
+        probes=sketches(probes),
+        release=musejax.__version__,
+        leaves=sketches(problem),
+        tracer=f"jax {jax.__version__}, {jnp.result_type(float)}",
+        program=program.operations,
+        constants=sketches(program.constants),
+    )
+
+
+def sketches(tree: Any) -> tuple[Sketch, ...]:
+    return tuple(sketch(_on_host(leaf)) for leaf in jax.tree.leaves(tree))
+
+
+def _on_host(value: Any) -> np.ndarray:
+    is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(value) if is_key else value)
+
+
+def _one_step(problem: Problem, k: jax.Array) -> Any:
+    batch = Batch(problem)
+    key = jax.random.key(0, impl="threefry2x32")
+    x = batch.step_one(k, batch.init, jnp.zeros(problem.noise.shape) if problem.noise else key)
+    return x, batch.reward_one(k, x)
+
+
+@functools.lru_cache(maxsize=256)
+def _prober(digest: str) -> Any:
+    return jax.jit(lambda problem: _probe(problem))
+
+
+def _probe(problem: Problem) -> Any:
+    """All rewards and the last states of a few fixed paths."""
+    batch = Batch(problem)
+
+    def advance(x: Any, k: jax.Array) -> Any:
+        after = jax.vmap(batch.step_one, (None, 0, 0))(k, x, _fixed_noise(problem, k))
+        x = jax.tree.map(lambda new, old: jnp.where(k > problem.start, new, old), after, x)
+        return x, jax.vmap(batch.reward_one, (None, 0))(k, x)
+
+    start = jax.tree.map(lambda x: jnp.broadcast_to(x, (_PATHS, *x.shape)), batch.init)
+    with jax.default_matmul_precision("highest"):
+        return lax.scan(advance, start, jnp.arange(1, problem.horizon + 1, dtype=jnp.int32))
+
+
+def _fixed_noise(problem: Problem, k: jax.Array) -> jax.Array:
+    """Noise from integer arithmetic alone, which no release of JAX or of the engine changes."""
+    size = 2 if problem.noise is None else problem.noise.size
+    words = lax.iota(jnp.uint32, _PATHS * size).reshape(_PATHS, size) + (k.astype(jnp.uint32) << 20)
+    for _ in range(2):
+        words = (words ^ (words >> 15)) * np.uint32(2654435761)
+    if problem.noise is None:
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
+    uniform = (words >> 8).astype(float) * 2.0**-23 - 1
+    # A drift shared by all coordinates takes even a large basket in and out of the money.
+    drift = np.linspace(-2, 2, _PATHS)[:, None] / np.sqrt(problem.horizon)
+    return (2 * uniform + drift).reshape(_PATHS, *problem.noise.shape)

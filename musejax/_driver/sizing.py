@@ -1,0 +1,32 @@
+"""How many draws make a block."""
+
+import math
+
+import numpy as np
+
+from musejax._engine.batch import width
+from musejax._method import Method
+from musejax._muse import MUSE
+from musejax._problem import Problem
+
+# The work in a block: some tens of milliseconds, on a CPU core or on an accelerator.
+_CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**23, 2**30
+# A node costs about as much as this many numbers of state, on top of its own.
+_OVERHEAD = 4
+# Guided audits are rare, and run in full tiles only if a block has many paths to gather them from.
+_GUIDED_TILES = 32
+_LARGEST = 2**22
+
+
+def block_size(problem: Problem, method: Method, platform: str) -> int:
+    """A power of two that depends on shapes and on the method's cost, and on nothing else.
+
+    The same draws then come out for any `n`, `tol` and number of devices, and another spot, strike
+    or starting stage compiles nothing.
+    """
+    nodes = method.expected_nodes(problem._replace(start=np.zeros((), np.int32)))
+    numbers = _CPU_NUMBERS if platform == "cpu" else _ACCELERATOR_NUMBERS
+    draws = min(numbers / (width(problem) + _OVERHEAD) / nodes, _LARGEST)
+    if not isinstance(method, MUSE):
+        draws = max(draws, _GUIDED_TILES * method.lanes(problem))
+    return 2 ** round(math.log2(max(draws, 1)))

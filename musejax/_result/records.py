@@ -1,0 +1,63 @@
+"""Typed records to and from plain JSON data. Reading trusts nothing in the data."""
+
+import dataclasses
+import functools
+import math
+import types
+import typing
+from typing import Any, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+class Malformed(ValueError):
+    """Data that does not have the shape of the record asked for."""
+
+
+def plain(value: Any) -> Any:
+    """Named tuples and dataclasses as dicts, other tuples and arrays as lists."""
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    if hasattr(value, "_fields") or dataclasses.is_dataclass(value):
+        return {name.lstrip("_"): plain(getattr(value, name)) for name in _fields(type(value))}
+    return [plain(item) for item in value] if isinstance(value, tuple | list) else value
+
+
+def typed(kind: type[T], data: Any, where: str = "") -> T:
+    """The inverse of `plain`, guided by the annotations of `kind`."""
+    return _typed(kind, data, where)
+
+
+def _typed(kind: Any, data: Any, where: str) -> Any:
+    origin, parts = typing.get_origin(kind), typing.get_args(kind)
+    if origin in (types.UnionType, typing.Union):
+        return None if data is None else _typed(parts[0], data, where)
+    if origin is tuple and isinstance(data, list):
+        parts = parts[:1] * len(data) if parts[-1] is ... else parts
+        if len(parts) == len(data):
+            return tuple(_typed(part, item, where) for part, item in zip(parts, data, strict=True))
+    elif kind is np.ndarray and isinstance(data, list):
+        return np.array([_typed(float, item, where) for item in data])
+    elif kind in (int, float) and type(data) in (int, float):
+        # Other programs write 2.0 as 2, and 1000000 as 1e6.
+        if abs(data) <= np.finfo(float).max.item() and (kind is float or data == math.floor(data)):
+            return kind(data)
+    elif kind in (str, bool) and isinstance(data, kind):
+        return data
+    elif (hasattr(kind, "_fields") or dataclasses.is_dataclass(kind)) and isinstance(data, dict):
+        fields = {}
+        for name, part in _fields(kind).items():
+            key = name.lstrip("_")
+            path = f"{where}.{key}".lstrip(".")
+            if key not in data:
+                raise Malformed(f"{path} is missing")
+            fields[name] = _typed(part, data[key], path)
+        return kind(**fields)
+    raise Malformed(f"{where or 'the content'} is not of the right type")
+
+
+@functools.cache
+def _fields(kind: Any) -> dict[str, Any]:
+    return typing.get_type_hints(kind)
