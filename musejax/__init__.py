@@ -27,6 +27,8 @@ from musejax._finance.payoffs import (
     Payoff,
     Put,
 )
+from musejax._guide.fit import fit_guide
+from musejax._guided import Guided
 from musejax._method import Draws
 from musejax._muse import MUSE
 from musejax._problem import Normal, Problem
@@ -50,6 +52,8 @@ __all__ = [
     "Decision",
     "Dividends",
     "Draws",
+    "Guided",
+    "fit_guide",
     "FractionalBrownian",
     "GBM",
     "GeometricCall",

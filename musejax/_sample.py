@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from musejax._checks import Array, brief, whole
+from musejax._compile import compiled
 from musejax._engine import faults
 from musejax._engine.random import key_words
 from musejax._method import MAX_NODES, Draws, Method
@@ -78,7 +79,7 @@ def draw_block(problem: Problem, method: Method, key: Array, n: int, count: Any)
     return draws._replace(values=values, rule=rule)
 
 
-@functools.partial(jax.jit, static_argnames="n")
+@functools.partial(compiled, static_argnames="n")
 def _sample(problem: Problem, method: Method, key: Array, n: int) -> Draws:
     return draw_block(problem, method, key, n, n)
 

@@ -50,6 +50,13 @@ class Line(NamedTuple):
         end = jnp.stack([0 * count, count])
         return cls(jnp.stack([0 * lanes, lanes]), jnp.concatenate([_START, end, _NOBODY]))
 
+    @classmethod
+    def one_family(cls, count: jax.Array, parents: int) -> "Line":
+        """`count` children, all of the first parent."""
+        end = jnp.stack([0 * count, count])
+        starts = end[:, None] * (lax.iota(jnp.int32, parents) > 0)
+        return cls(starts, jnp.concatenate([_START, end, _NOBODY]))
+
     def _ahead(self, high: jax.Array, low: jax.Array) -> jax.Array:
         """How far a position is past the next child. Exact when near; far stays far."""
         blocks = high + (low >> _BITS) - self.cursor[..., 0]

@@ -1,0 +1,225 @@
+"""The walk for long horizons, where nearly every node has one child and a few are audited.
+
+A tile of paths runs forward with no stack. A path that meets an audit ends there and joins a
+queue. When enough have gathered they become a frame, whose children are paths again, one level of
+nesting down. There is one frame and one queue for each level, and at most one level a stage.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from musejax._checks import Array
+from musejax._engine import faults
+from musejax._engine.batch import Batch, gather
+from musejax._engine.line import LARGEST_FAMILY, Line, add_into, scatter_sum
+from musejax._engine.random import Stream, fold
+from musejax._engine.stack import at, put, stack_of
+from musejax._pytree import PyTree
+
+
+class Ends(NamedTuple):
+    """Where each of a tile's paths ended."""
+
+    state: PyTree
+    stage: jax.Array
+    value: jax.Array  # the reward there, minus the controls on the way
+    nodes: jax.Array
+    audited: jax.Array
+    node: Any  # whatever the rule wants to remember; it has a field `reward`
+    fault: jax.Array
+
+
+class AuditRule(Protocol):
+    """How paths run, how many children an audit has, and what it makes of them."""
+
+    def follow(self, batch: Batch, x: PyTree, since: Any, stream: Stream, nested: Any) -> Ends: ...
+
+    def no_nodes(self, lanes: int) -> Any:
+        """Zeros in the shape of `Ends.node`."""
+
+    def family(self, stream: Stream, lanes: int, nested: Any) -> tuple[Any, Any, Any]:
+        """Each audit's level, its probability, and the even number of children."""
+
+    def split(self, node: Any, size: jax.Array, correction: jax.Array) -> jax.Array:
+        """A child's correction in the three parts (3, lanes) that its audit sums apart."""
+
+    def settle(self, node: Any, level: Any, chance: Any, means: jax.Array) -> tuple[Any, Any]:
+        """What an audit adds to its path's value under the rule, and its correction.
+
+        `means` (4, 2, lanes) holds, for the odd and the even children, the means of
+        `value - reward` and of the three parts of their corrections.
+        """
+
+
+class Paths(NamedTuple):
+    """For each draw."""
+
+    rule: jax.Array
+    correction: jax.Array
+    nodes: jax.Array
+    levels: jax.Array
+    fault: jax.Array  # ()
+
+
+class _Audit(NamedTuple):
+    state: PyTree
+    stage: jax.Array
+    owner: jax.Array  # the path's slot in the frame above, or at the top the index of its draw
+    node: Any
+
+
+class _Frame(NamedTuple):
+    audits: _Audit
+    level: jax.Array
+    chance: jax.Array
+    size: jax.Array
+    line: Line
+    sums: jax.Array  # channels: value - reward, nodes, and the three parts of corrections
+
+
+class _Walk(NamedTuple):
+    depth: jax.Array  # of the top frame; frame 0 has one lane, whose children are the draws
+    frames: _Frame
+    queues: _Audit  # queue j holds audits met by the children of frame j
+    queued: jax.Array
+    drawn: jax.Array  # draws begun
+    tiles: jax.Array  # tiles run
+    out: jax.Array  # (4, n + lanes) as in `Paths`; the last tile is scratch
+    fault: jax.Array
+
+
+def first_stream(key: Array, first_draw: Any) -> Stream:
+    """The stream of the tile of paths that begins with this draw."""
+    return Stream.of(fold(key, first_draw, 0))
+
+
+def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: int) -> Paths:
+    """Run `count <= n` independent paths from the problem's start, with all their audits."""
+    horizon, width = batch.problem.horizon, -(-lanes // 4)
+    scratch = -(-n // lanes) * lanes
+    seat = lax.iota(jnp.uint32, width)
+
+    def run_tile(w: _Walk) -> _Walk:
+        """Follow the top frame's next children to their ends."""
+        top, nested = at(w.frames, w.depth), w.depth > 0
+        line, children = top.line.read(lanes, 2)
+        parents = gather(top.audits, children.slot // 2)
+        since = jnp.where(children.live, parents.stage, horizon)
+        number = jnp.where(nested, w.tiles, w.drawn)
+        stream = Stream.of(fold(key, number, nested))
+        ends = rule.follow(batch, parents.state, since, stream, nested)
+
+        excess = jnp.where(children.live, ends.value - parents.node.reward, 0)
+        sums = add_into(top.sums[:, :2], children.slot, jnp.stack([excess, ends.nodes]))
+        frames = w.frames._replace(
+            line=w.frames.line._replace(cursor=put(w.frames.line.cursor, w.depth, line.cursor)),
+            sums=lax.dynamic_update_slice(
+                w.frames.sums, sums[None], (w.depth, *[jnp.int32(0)] * 3)
+            ),
+        )
+        draws = jnp.stack([ends.value, jnp.zeros(lanes), ends.nodes, jnp.full(lanes, -1.0)])
+        out = lax.dynamic_update_slice_in_dim(w.out, draws, jnp.where(nested, scratch, w.drawn), 1)
+        owner = jnp.where(nested, children.slot, w.drawn + lax.iota(jnp.uint32, lanes))
+        w = enqueue(w, _Audit(ends.state, ends.stage, owner, ends.node), ends.audited)
+        drawn = w.drawn + jnp.where(nested, 0, lanes).astype(jnp.uint32)
+        fault = jnp.minimum(w.fault, ends.fault)
+        return w._replace(frames=frames, drawn=drawn, tiles=w.tiles + 1, out=out, fault=fault)
+
+    def enqueue(w: _Walk, audits: _Audit, wanted: jax.Array) -> _Walk:
+        """Append the wanted lanes, a frame's width at a time: usually once is enough."""
+        rank = jnp.cumsum(wanted, dtype=jnp.int32)
+        lane = jnp.where(wanted, lax.iota(jnp.uint32, lanes), 0)
+        order = scatter_sum(jnp.where(wanted, rank - 1, 0).astype(jnp.uint32), lane, 4 * width)
+
+        def append(carry: tuple[jax.Array, _Audit]) -> tuple[jax.Array, _Audit]:
+            done, queues = carry
+            some = gather(audits, lax.dynamic_slice_in_dim(order, done, width))
+
+            def write(queue: jax.Array, rows: jax.Array) -> jax.Array:
+                middle = [jnp.int32(0)] * (rows.ndim - 1)
+                corner = (w.depth, *middle, w.queued[w.depth] + done)
+                return lax.dynamic_update_slice(queue, rows[None], corner)
+
+            return done + width, jax.tree.map(write, queues, some)
+
+        _, queues = lax.while_loop(lambda c: c[0] < rank[-1], append, (jnp.int32(0), w.queues))
+        return w._replace(
+            queues=queues, queued=put(w.queued, w.depth, w.queued[w.depth] + rank[-1])
+        )
+
+    def open_frame(w: _Walk) -> _Walk:
+        """Make the newest audits of the top queue the top frame."""
+        queue, taken = at(w.queues, w.depth), jnp.minimum(w.queued[w.depth], width)
+        rest, live = w.queued[w.depth] - taken, seat < taken.astype(jnp.uint32)
+        places = rest.astype(jnp.uint32) + seat
+        # In order of stage, so that a tile's paths begin together and its lanes stay busy.
+        _, places = lax.sort_key_val(jnp.where(live, gather(queue.stage, places), horizon), places)
+        audits = gather(queue, places)
+        level, chance, size = rule.family(Stream.of(fold(key, w.tiles, 2)), width, w.depth > 0)
+        too_large = live & (size > LARGEST_FAMILY)
+        fault = faults.note(faults.NONE, faults.TOO_LARGE, audits.stage, too_large)
+        chance, size = jnp.where(too_large, jnp.nan, chance), jnp.where(too_large, 2, size) * live
+        frame = _Frame(audits, level, chance, size, Line.of(size), blank.sums)
+        return w._replace(
+            depth=w.depth + 1,
+            frames=put(w.frames, w.depth + 1, frame),
+            queued=put(w.queued, w.depth, rest),
+            fault=w.fault.at[:width].min(fault),
+        )
+
+    def close_frame(w: _Walk) -> _Walk:
+        """Settle the finished top frame's audits, and hand the results to their paths' owners."""
+        top, above, outermost = at(w.frames, w.depth), at(w.frames, w.depth - 1), w.depth == 1
+        live = top.size > 0
+        sums = top.sums[0].reshape(5, width, 2).swapaxes(1, 2)
+        means = jnp.delete(sums, 1, axis=0) / (top.size / 2)
+        value, correction = rule.settle(top.audits.node, top.level, top.chance, means)
+        nodes = sums[1, 0] + sums[1, 1]
+
+        slot = jnp.where(outermost | ~live, 0, top.audits.owner)
+        parts = rule.split(*gather((above.audits.node, above.size), slot // 2), correction)
+        rows = jnp.where(live, jnp.stack([value, nodes, *parts]), 0)
+        sums = put(w.frames.sums, w.depth - 1, add_into(above.sums, slot, rows))
+        draw = jnp.where(outermost & live, top.audits.owner, scratch)
+        out = w.out.at[:, draw].add(jnp.stack([value, correction, nodes, top.level + 1.0]))
+        return w._replace(depth=w.depth - 1, frames=w.frames._replace(sums=sums), out=out)
+
+    def all_read(w: _Walk) -> jax.Array:
+        return at(w.frames.line, w.depth).left == 0
+
+    def finished(w: _Walk) -> jax.Array:
+        return all_read(w) & (w.queued[w.depth] == 0)
+
+    def due(w: _Walk) -> jax.Array:
+        return w.queued[w.depth] >= jnp.where(all_read(w), 1, width)
+
+    def iterate(w: _Walk) -> _Walk:
+        # Afterwards the top queue holds less than a frame, so it has room for a whole tile.
+        w = lax.while_loop(lambda w: (w.depth > 0) & finished(w), close_frame, run_tile(w))
+        return lax.while_loop(due, open_frame, w)
+
+    def no_audits(size: int) -> _Audit:
+        stage = jnp.full(size, batch.problem.start, jnp.int32)
+        return _Audit(batch.start(size), stage, jnp.zeros(size, jnp.uint32), rule.no_nodes(size))
+
+    size = jnp.zeros(width)
+    line = Line.one_family(jnp.asarray(count, jnp.int32), width)
+    blank = _Frame(
+        no_audits(width), seat.astype(jnp.int32), size, size, line, jnp.zeros((2, 5, 2 * width))
+    )
+    w = _Walk(
+        depth=jnp.int32(0),
+        frames=stack_of(blank, horizon),
+        queues=stack_of(no_audits(5 * width), horizon),
+        queued=jnp.zeros(horizon, jnp.int32),
+        drawn=jnp.uint32(0),
+        tiles=jnp.uint32(0),
+        out=jnp.zeros((4, scratch + lanes)),
+        fault=jnp.full(lanes, faults.NONE),
+    )
+    w = lax.while_loop(lambda w: ~finished(w), iterate, w)
+    value, correction, nodes, levels = w.out[:, :n]
+    return Paths(value, correction, nodes, levels.astype(jnp.int32), w.fault.min())

@@ -1,0 +1,1 @@
+"""The guide: a fitted stopping rule, its control variates and its audit rates."""

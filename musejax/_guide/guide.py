@@ -1,0 +1,105 @@
+"""A frozen guide, and what it advises at a tile of nodes."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from musejax._checks import Array
+from musejax._engine.batch import Batch, call_user, real_scalar
+from musejax._engine.fusion import materialise
+from musejax._engine.stack import at
+from musejax._guide.basis import Basis
+from musejax._guide.summary import summarise
+from musejax._pytree import Frozen, PyTree
+
+
+class Audits(NamedTuple):
+    """How often to audit, and with how many children. Pairs are (outermost, nested)."""
+
+    children: Array  # (2,) M: an audit of level N has M * 2^N children
+    rate: Array  # (2,) the probability of an audit on the exercise boundary
+    far: Array  # () the share of that rate that is kept however far from the boundary
+    error: Array  # (stages,) of the estimated continuation value near the boundary
+    trust_own: Array  # () whether the user's continuation is the better estimate
+
+
+class Advice(NamedTuple):
+    """For each lane."""
+
+    stops: jax.Array
+    continuation: jax.Array  # the rule's, which decides `stops`
+    fitted: jax.Array  # the regression's; the same unless the user gave a continuation
+    spread: jax.Array  # the standard deviation of one child's draw
+    slopes: jax.Array  # (controls, lanes) the coefficients of the next step's controls
+
+
+class Guide(Frozen):
+    """What `fit_guide` returns and `Guided(guide=...)` takes. Its fields are not public."""
+
+    basis: Basis  # stacked by stage, 0..horizon - 1, as the next two are
+    coefficients: Array  # (stages, 2 + controls, functions): continuation, spread, controls
+    least_spread: Array
+    audits: Audits
+    start: Array  # the first stage that was fitted
+    features: Callable[..., Any] | None
+    own_continuation: Callable[..., Any] | None
+
+    def __repr__(self) -> str:
+        return f"Guide(stages={jnp.shape(self.coefficients)[-3]})"
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """The fitted numbers by name. Stored runs hold these, so the names must not change."""
+        own = {name: getattr(self, name) for name in ("coefficients", "least_spread", "start")}
+        named = self.basis._asdict() | self.audits._asdict() | own
+        return {name: np.asarray(value) for name, value in named.items()}
+
+    @classmethod
+    def from_arrays(
+        cls, arrays: dict[str, np.ndarray], features: Any, continuation: Any
+    ) -> "Guide":
+        basis = Basis(*(arrays[name] for name in Basis._fields))
+        audits = Audits(*(arrays[name] for name in Audits._fields))
+        fitted = arrays["coefficients"], arrays["least_spread"]
+        return cls(basis, *fitted, audits, arrays["start"], features, continuation)
+
+    def advise(self, batch: Batch, k: jax.Array, x: PyTree, reward: jax.Array) -> Advice:
+        basis, coefficients, least = at((self.basis, self.coefficients, self.least_spread), k)
+        inputs = materialise(lambda: inputs_of(batch, self.features, k, x, reward), k)
+        if inputs.shape[0] != basis.centre.size:
+            raise ValueError(MISMATCH)
+        outputs = coefficients @ basis(inputs)
+        continuation = fitted = outputs[0]
+        if self.own_continuation is not None:
+            continuation = own_continuation(self.own_continuation, k, x)
+        stops = stops_at(reward, continuation, batch.problem.min_reward)
+        return Advice(stops, continuation, fitted, jnp.maximum(outputs[1], least), outputs[2:])
+
+
+MISMATCH = "guide was fitted to a problem of another shape: call fit_guide on this problem"
+
+
+def inputs_of(batch: Batch, features: Any, k: jax.Array, x: PyTree, reward: jax.Array) -> jax.Array:
+    """The regression's inputs (inputs, lanes): factors, the reward, and linear features."""
+    factors, linear = summarise(batch, features, k, x)
+    # Stage 0 has no reward, whatever the user's function returns there.
+    reward = jnp.where((k == 0) | jnp.isnan(reward), 0, reward)
+    return jnp.concatenate([factors, reward[None], linear])
+
+
+def own_continuation(function: Callable[..., Any], k: jax.Array, x: PyTree) -> jax.Array:
+    def one(x: PyTree) -> jax.Array:
+        return real_scalar("continuation", call_user("continuation", function, k, x))
+
+    return jax.vmap(one, -1)(x)
+
+
+def stops_at(reward: jax.Array, continuation: jax.Array, floor: Any) -> jax.Array:
+    """The guide's rule. At the floor of all rewards, going on cannot be worse."""
+    return (reward > continuation) & above_floor(reward, floor)
+
+
+def above_floor(reward: jax.Array, floor: Any) -> Any:
+    return True if floor is None else reward > floor

@@ -1,0 +1,164 @@
+"""Guided MUSE: follow a fitted rule, and spend MUSE only on what that rule loses."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from musejax._checks import Array, brief
+from musejax._engine import audits
+from musejax._engine.batch import Batch
+from musejax._engine.levels import draw_levels
+from musejax._engine.random import Stream
+from musejax._engine.tree import family_size
+from musejax._guide.basis import TUNE
+from musejax._guide.fit import checked_options, fit_guide
+from musejax._guide.follow import Node, follow
+from musejax._guide.guide import MISMATCH, Guide
+from musejax._guide.pilot import R
+from musejax._method import Draws, Method, checked_tile
+from musejax._muse import antithetic_difference
+from musejax._problem import Problem
+from musejax._pytree import PyTree, is_traced, static
+
+TUNE.update(clip=0.5, r=0.6)
+
+
+class Guided(Method):
+    """Unbiased values at long horizons, at a cost about linear in the number of stages.
+
+    Paths follow a fitted stopping rule. Now and then a node is audited: MUSE estimates what the
+    rule loses there, and that is added back. The mean is right for any guide.
+
+    Args:
+        guide: from `fit_guide`. `sample` needs one; `estimate` fits one if there is none.
+        paths, features, continuation: passed to `fit_guide` when `estimate` fits the guide.
+        tile: lanes a tile. Another size gives other draws of the same law.
+    """
+
+    guide: Guide | None
+    features: Callable[..., Any] | None
+    continuation: Callable[..., Any] | None
+    paths: int | None = static()
+
+    def __init__(
+        self,
+        *,
+        guide: Guide | None = None,
+        paths: int | None = None,
+        features: Callable[..., Any] | None = None,
+        continuation: Callable[..., Any] | None = None,
+        tile: int | None = None,
+    ) -> None:
+        if guide is not None and not isinstance(guide, Guide):
+            raise TypeError(f"guide is {brief(guide)}: pass what mj.fit_guide returns")
+        if guide is not None and any(x is not None for x in (paths, features, continuation)):
+            raise ValueError(
+                "guide is already fitted: pass paths, features and continuation to fit_guide"
+            )
+        paths, features, continuation = checked_options(paths, features, continuation)
+        self._set(guide=guide, paths=paths, features=features, continuation=continuation)
+        self._set(tile=checked_tile(tile))
+
+    @property
+    def name(self) -> str:
+        return "Guided"
+
+    def ready(self, problem: Problem, key: Array) -> "Guided":
+        if self.guide is not None:
+            return self
+        options = {"features": self.features, "continuation": self.continuation}
+        guide = fit_guide(problem, key, paths=self.paths, **options)
+        return Guided(guide=guide, tile=self.tile)
+
+    def fitted_arrays(self) -> dict[str, np.ndarray]:
+        return {} if self.guide is None else self.guide.to_arrays()
+
+    def restored(self, problem: Problem, arrays: dict[str, np.ndarray]) -> "Guided":
+        if self.guide is not None:
+            return self
+        guide = Guide.from_arrays(arrays, self.features, self.continuation)
+        return Guided(guide=guide, tile=self.tile)
+
+    def check(self, problem: Problem) -> None:
+        if self.guide is None:
+            return
+        if np.shape(self.guide.coefficients)[0] != max(problem.horizon, 1):
+            raise ValueError(MISMATCH)
+        if not is_traced((problem.start, self.guide.start)) and problem.start < self.guide.start:
+            raise ValueError(
+                f"guide was fitted from stage {self.guide.start} on, and this problem starts at "
+                f"stage {problem.start}: call fit_guide on the whole problem"
+            )
+
+    def expected_nodes(self, problem: Problem) -> float:
+        # The pilot gives audits about twice the work of the paths themselves.
+        return 3.0 * problem.horizon
+
+    def draw(self, problem: Problem, key: Array, n: int, count: Any) -> Draws:
+        if self.guide is None:
+            raise ValueError(
+                "method has no guide, and sample cannot fit one: pass "
+                "mj.Guided(guide=mj.fit_guide(problem, key)), or call mj.estimate"
+            )
+        rule = _Auditor(self.guide)
+        paths = audits.walk(Batch(problem), rule, key, n, count, self.lanes(problem, n))
+        values = paths.rule + paths.correction
+        return Draws(values, paths.nodes, paths.levels, paths.rule, paths.fault)
+
+
+class _Auditor:
+    """The guided estimator as a rule for the walk over paths and audits."""
+
+    def __init__(self, guide: Guide) -> None:
+        self.guide = guide
+
+    def follow(self, batch: Batch, x: PyTree, since: Any, stream: Stream, nested: Any) -> Any:
+        ends = follow(batch, self.guide, x, since, stream, nested)
+        return ends._replace(node=_for_audits(ends.node))
+
+    def no_nodes(self, lanes: int) -> Node:
+        return _for_audits(Node(*[jnp.zeros(lanes)] * len(Node._fields)))
+
+    def family(self, stream: Stream, lanes: int, nested: Any) -> tuple[Any, Any, Any]:
+        level, chance = draw_levels(stream, lanes, TUNE["r"])
+        outer, inner = self.guide.audits.children
+        return level, chance, family_size(jnp.where(nested, inner, outer), level)
+
+    def split(self, node: Node, size: jax.Array, correction: jax.Array) -> jax.Array:
+        """What the level below would see of a correction, what this level adds, and the rest.
+
+        A rare, huge correction of one child could carry its parent's mean across the boundary
+        from afar, where audits are rare and weigh the most. So each level sees corrections only
+        up to a limit, too small for that. The limit doubles with the level, and what is held
+        back enters the telescoping sum at a later level: nothing is lost.
+        """
+        limit = node.reach * size * TUNE["clip"]
+        below, here = (
+            jnp.clip(correction, -limit / 2, limit / 2),
+            jnp.clip(correction, -limit, limit),
+        )
+        return jnp.stack([below, here - below, correction - here])
+
+    def settle(self, node: Node, level: Any, chance: Any, means: jax.Array) -> tuple[Any, Any]:
+        """`D / (q p(N))`: one term of the telescoping sum for what the rule loses at the node."""
+
+        def loss(excess: jax.Array) -> jax.Array:
+            return jnp.maximum(node.side * excess, 0)
+
+        odd, even = means[0] + means[1]
+        under_rule, below, added, rest = (means[:, 0] + means[:, 1]) / 2
+        coarse = (odd + even) / 2
+        finer = antithetic_difference(odd, even) + (loss(coarse + added) - loss(coarse))
+        found = jnp.where(level == 0, loss(coarse + added), finer) / (node.chance * chance)
+        # Where the rule goes on, the children stand in for the path's own future.
+        goes_on = node.side < 0
+        inherited = jnp.where(goes_on, below + added + rest, 0)
+        return jnp.where(goes_on, under_rule, 0), inherited + found
+
+
+def _for_audits(node: Node) -> Node:
+    """Without what only the pilot reads, so that XLA drops the work behind it."""
+    return node._replace(continuation=None, fitted=None, spread=None, exposure=None)
