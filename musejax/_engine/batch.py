@@ -1,5 +1,6 @@
 """A problem's one-path functions, checked and applied to a tile of lanes."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from musejax._engine.fusion import materialise
+from musejax._engine.lanewise import lanewise
 from musejax._engine.random import Stream
 from musejax._problem import Problem
 from musejax._pytree import PyTree
@@ -101,17 +103,18 @@ class Batch:
             return stream.keys(lanes)
         return stream.normals(self.problem.noise.shape, lanes)
 
-    def step(self, k: jax.Array, x: PyTree, noise: jax.Array) -> PyTree:
-        def flat() -> PyTree:
-            # `vmap` moves lanes to the front. Flat results make XLA keep them adjacent in memory.
-            after = jax.vmap(self.step_one, (None, -1, -1), -1)(k, x, noise)
-            return jax.tree.map(jnp.ravel, after)
+    def step(self, k: jax.Array, x: PyTree, noise: jax.Array, only: Any = True) -> PyTree:
+        """The states at stage k. Lanes outside `only` keep theirs."""
 
-        return jax.tree.map(lambda y, like: y.reshape(like.shape), materialise(flat, k), x)
+        def compute() -> PyTree:
+            after = lanewise(functools.partial(self.step_one, k), x, noise)
+            return jax.tree.map(lambda new, old: jnp.where(only, new, old), after, x)
+
+        return materialise(compute, k)
 
     def reward(self, k: jax.Array, x: PyTree) -> jax.Array:
         """Rewards, with infinities made NaN so that no later maximum can hide them."""
-        reward = jax.vmap(self.reward_one, (None, -1))(k, x)
+        reward = lanewise(functools.partial(self.reward_one, k), x)
         return jnp.where(jnp.isfinite(reward), reward, jnp.nan)
 
 

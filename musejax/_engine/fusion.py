@@ -1,6 +1,5 @@
 """Control over XLA's loop fusion on CPU."""
 
-import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -28,8 +27,3 @@ def materialise(compute: Callable[[], T], anchor: jax.Array) -> T:
     return lax.platform_dependent(
         cpu=lambda: lax.cond((anchor | 1) != 0, traced, never), default=traced
     )
-
-
-def total(rows: jax.Array) -> jax.Array:
-    """The sum over the first axis. A short one is written out, which lets XLA fuse it."""
-    return functools.reduce(jnp.add, rows) if 0 < len(rows) <= 8 else rows.sum(axis=0)

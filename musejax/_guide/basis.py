@@ -41,14 +41,28 @@ class Basis(NamedTuple):
         nearest = jnp.where(apart > 1e-6, apart, 1).min(axis=1)
         return cls(centre, scale, knots, nearest * TUNE["width"])
 
-    def __call__(self, inputs: jax.Array) -> jax.Array:
-        """The basis functions (functions, lanes) at inputs (inputs, lanes)."""
+    def _parts(self, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
         scaled = (inputs - self.centre[:, None]) * self.scale[:, None]
-        rows = [jnp.ones_like(scaled[:1]), scaled]
-        if self.width.size:
-            apart = _squared_distances(self.knots, scaled[: len(self.knots)])
-            rows.append(jnp.sqrt(apart + self.width[:, None]))
-        return jnp.concatenate(rows)
+        if self.width.size == 0:
+            return scaled, scaled[:0]
+        apart = _squared_distances(self.knots, scaled[: len(self.knots)])
+        return scaled, jnp.sqrt(apart + self.width[:, None])
+
+    def functions(self, inputs: jax.Array) -> jax.Array:
+        """The basis functions (functions, lanes) at inputs (inputs, lanes)."""
+        return jnp.concatenate([jnp.ones_like(inputs[:1]), *self._parts(inputs)])
+
+    def combine(self, coefficients: jax.Array, inputs: jax.Array) -> jax.Array:
+        """`coefficients @ self.functions(inputs)`, without the join, which is slow on CPU."""
+        scaled, radial = self._parts(inputs)
+        constant, linear, curved = jnp.split(coefficients, [1, 1 + len(scaled)], axis=1)
+        if len(scaled) > 8:
+            return constant + linear @ scaled + curved @ radial
+        return (
+            constant
+            + sum(linear[:, i, None] * row for i, row in enumerate(scaled))
+            + curved @ radial
+        )
 
 
 TUNE = dict(decay=0.7, width=1.0, ridge=1e-7)

@@ -10,75 +10,84 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from musejax._engine.batch import Batch
-from musejax._engine.fusion import total
+from musejax._engine.fusion import materialise
+from musejax._engine.lanewise import lanewise, total
 from musejax._guide.summary import factors_of
 from musejax._pytree import PyTree
 
 _MOST_DIRECTIONS = 4
 
 
-def directions(batch: Batch, k: Any, x: PyTree) -> list[jax.Array]:
-    """Orthonormal directions (normals, lanes) for the step to stage k.
+def gradients(batch: Batch, k: jax.Array, x: PyTree) -> list[jax.Array]:
+    """How the normals (normals, lanes) of the step to stage k move each leading factor."""
+    noise, lanes = batch.problem.noise, jax.tree.leaves(x)[0].shape[-1]
+    assert noise is not None
+    most = min(noise.size, _MOST_DIRECTIONS)
 
-    A direction that does not exist in some lane, as where a factor is flat, is zero there.
-    """
-    noise = batch.problem.noise
-    lanes = jax.tree.leaves(x)[0].shape[-1]
-    if noise is None:
-        return []
-    if noise.size == 1:
-        return [jnp.ones((1, lanes))]
-
-    def gradients(x: PyTree) -> list[jax.Array]:
+    def of_one_path(x: PyTree) -> list[jax.Array]:
         def moved(z: jax.Array) -> jax.Array:
-            return factors_of(batch, k, batch.step_one(k, x, z))[
-                : min(noise.size, _MOST_DIRECTIONS)
-            ]
+            return factors_of(batch, k, batch.step_one(k, x, z))[:most]
 
         factors, pull_back = jax.vjp(moved, jnp.zeros(noise.shape))
-        return [pull_back(row)[0].ravel() for row in jnp.eye(factors.size)]
+        return [pull_back(row)[0].ravel() for row in np.eye(factors.size, dtype=factors.dtype)]
+
+    def finite() -> list[jax.Array]:
+        return [jnp.where(jnp.abs(row) < 1e15, row, 0) for row in lanewise(of_one_path, x)]
 
     try:
-        raw = jax.vmap(gradients, -1, -1)(x)
+        return materialise(finite, k)
     except (ValueError, TypeError, NotImplementedError):
         # A step that JAX cannot differentiate, such as one with a while loop: use the first axes.
-        axes = jnp.eye(min(noise.size, _MOST_DIRECTIONS), noise.size)
+        axes = jnp.eye(most, noise.size)
         return [jnp.broadcast_to(axis[:, None], (noise.size, lanes)) for axis in axes]
 
-    found: list[jax.Array] = []
-    for vector in raw:
-        before = total(vector * vector)
-        for unit in found:
-            vector = vector - unit * total(unit * vector)
-        length = total(vector * vector)
-        # What is left of a nearly dependent gradient is rounding error, and not orthogonal.
-        usable = (length > 1e-3 * before) & (length > 1e-30) & (before < 1e30)
-        found.append(jnp.where(usable, vector * jax.lax.rsqrt(length), 0))
-    return found
+
+def orthonormalise(vectors: list[jax.Array], images: list[Any]) -> tuple[list[Any], list[Any]]:
+    """Gram and Schmidt's recombination of `vectors`, applied to their `images` under a linear map.
+
+    Also returns one over each pivot, or zero in the lanes where a vector adds no new direction;
+    its result is zero there too.
+    """
+    overlaps: list[list[jax.Array]] = []
+    results: list[Any] = []
+    scales: list[jax.Array] = []
+    for vector, image in zip(vectors, images, strict=True):
+        mine: list[jax.Array] = []
+        whole = left = total(vector * vector)
+        for j, scale in enumerate(scales):
+            shared = sum(a * b for a, b in zip(mine, overlaps[j], strict=True))
+            mine.append((total(vector * vectors[j]) - shared) * scale)
+            left, image = left - mine[j] ** 2, image - mine[j] * results[j]
+        # What is left of a nearly dependent vector is mostly rounding error.
+        scales.append(jnp.where(left > 1e-2 * whole + 1e-30, 1 / jnp.sqrt(left), 0))
+        overlaps.append(mine)
+        results.append(image * scales[-1])
+    return results, scales
 
 
-def project(units: list[jax.Array], noise: jax.Array) -> jax.Array:
-    """All that `controls` needs from a step: rows of projections, their variances, and a bend."""
-    if not units:
-        return jnp.zeros((0, noise.shape[-1]))
-    z = noise.reshape(-1, noise.shape[-1])
-    if z.shape[0] == 1:
-        return z
-    along = [total(unit * z) for unit in units]
-    exists = [(total(unit * unit) > 0.5).astype(z.dtype) for unit in units]
-    # A sum of exponentials, such as a basket, bends by about this off its main direction.
-    bend = total(units[0] * (z * z - 1))
-    return jnp.stack([*along, *exists, bend])
-
-
-def controls(projected: jax.Array) -> list[jax.Array]:
-    """The zero-mean terms. Kinks follow a payoff's kink without the wild tails of high powers."""
-    count = projected.shape[0] // 2
-    if projected.shape[0] == 0:
+def project(batch: Batch, k: jax.Array, x: PyTree, noise: jax.Array) -> list[jax.Array]:
+    """All that `controls` needs from a step: projections, their variances, and a bend."""
+    if batch.problem.noise is None:
         return []
-    if projected.shape[0] == 1:
+    z = noise.reshape(-1, noise.shape[-1])
+    if len(z) == 1:
+        return [z[0]]
+    vectors = gradients(batch, k, x)
+    along, scales = orthonormalise(vectors, [total(vector * z) for vector in vectors])
+    # A sum of exponentials, such as a basket, bends by about this off its main direction.
+    bend = total(vectors[0] * (z * z - 1)) * scales[0]
+    return [*along, *((scale > 0).astype(z.dtype) for scale in scales), bend]
+
+
+def controls(projected: list[jax.Array]) -> list[jax.Array]:
+    """The zero-mean terms. Kinks follow a payoff's kink without the wild tails of high powers."""
+    count = len(projected) // 2
+    if len(projected) == 0:
+        return []
+    if len(projected) == 1:
         w = projected[0]
         return [w, w * w - 1, _kink(w, -1), _kink(w, 0), _kink(w, 1)]
     along, exists, bend = projected[:count], projected[count:-1], projected[-1]

@@ -16,7 +16,7 @@ from musejax._engine.batch import Batch, default_tile
 from musejax._engine.random import Stream, fold, key_words
 from musejax._engine.stack import put, stack_of
 from musejax._guide.basis import TUNE, Basis
-from musejax._guide.controls import controls, directions, project
+from musejax._guide.controls import controls, project
 from musejax._guide.guide import Guide, inputs_of, stops_at
 from musejax._guide.pilot import plan_audits
 from musejax._guide.regression import Design, regress
@@ -32,7 +32,7 @@ class Stage(NamedTuple):
     """What the training paths keep of one stage. Their states are not kept."""
 
     inputs: jax.Array  # (inputs, paths)
-    projected: jax.Array  # (rows, paths) of the normals of the step that follows
+    projected: list[jax.Array]  # each (paths,), from the normals of the step that follows
     next_reward: jax.Array  # (paths,)
 
 
@@ -119,7 +119,7 @@ def _fit(problem: Problem, features: Any, key: Array, by_values: Any, paths: int
         stops = last | stops_at(here.next_reward, continuation, problem.min_reward)
         target = jnp.where(stops, here.next_reward, jnp.where(by_values, continuation, going_on))
         basis = Basis.around(here.inputs, len(factors))
-        functions = basis(here.inputs)
+        functions = basis.functions(here.inputs)
         design = Design.of(functions, TUNE["ridge"])
         terms = jnp.stack([jnp.ones_like(target), *controls(here.projected)])
         coefficients = regress(design, terms, target)
@@ -147,7 +147,7 @@ def _simulate(batch: Batch, features: Any, key: Array, paths: int | None) -> tup
         noise = batch.noise(stream, lanes)
         after = batch.step(k + 1, x, noise)
         inputs = inputs_of(batch, features, k, x, reward)
-        projected = project(directions(batch, k + 1, x), noise)
+        projected = project(batch, k + 1, x, noise)
         return after, Stage(inputs, projected, batch.reward(k + 1, after))
 
     def tile(index: jax.Array) -> tuple[Stage, jax.Array]:
@@ -167,6 +167,6 @@ def _simulate(batch: Batch, features: Any, key: Array, paths: int | None) -> tup
     x0 = batch.start(lanes)
     like = jax.eval_shape(advance, start, x0, jnp.zeros(lanes), Stream.of(key))[1]
     if paths is None:
-        stored = max(problem.horizon, 1) * sum(x.size for x in like) // lanes
+        stored = max(problem.horizon, 1) * sum(x.size for x in jax.tree.leaves(like)) // lanes
         paths = int(np.clip(_MOST_STORED // stored, 2**12, _PATHS))
     return lax.map(tile, jnp.arange(-(-paths // lanes), dtype=jnp.uint32))

@@ -12,7 +12,7 @@ from musejax._engine.batch import Batch
 from musejax._engine.fusion import materialise
 from musejax._engine.random import Stream
 from musejax._guide.basis import TUNE
-from musejax._guide.controls import controls, directions, project
+from musejax._guide.controls import controls, project
 from musejax._guide.guide import MISMATCH, Advice, Guide, above_floor
 from musejax._pytree import PyTree
 
@@ -46,7 +46,7 @@ def audit_weight(
     blur = jnp.sqrt(jnp.asarray(audits.error)[k] ** 2 + advice.spread**2 / children)
     blur = blur + 1e-6 * jnp.abs(reward) + 1e-30
     distance = jnp.clip(safety / (TUNE["c"] * blur), -2, 1e6)
-    near = lax.rsqrt(1 + distance**2)
+    near = 1 / jnp.sqrt(1 + distance**2)
     weight = jnp.where(distance < 0, 1 - distance, near ** TUNE["pow"]) + audits.far
     return weight, jnp.abs(safety) + blur
 
@@ -107,7 +107,7 @@ def follow(
         noise = batch.noise(stream, lanes)
         control = _control(batch, k, x, noise, advice.slopes)
         value += jnp.where(ends, reward, 0) - jnp.where(moves, control, 0)
-        x = jax.tree.map(lambda a, b: jnp.where(moves, a, b), batch.step(k + 1, x, noise), x)
+        x = batch.step(k + 1, x, noise, only=moves)
         return k + 1, stream.advance(lanes), x, until, value, node, fault
 
     def running(carry: Any) -> jax.Array:
@@ -126,7 +126,7 @@ def follow(
 
 def _control(batch: Batch, k: jax.Array, x: PyTree, noise: jax.Array, slopes: jax.Array) -> Any:
     """The control of the step from stage k: slopes that depend on `x`, times zero-mean terms."""
-    terms = controls(project(directions(batch, k + 1, x), noise))
+    terms = controls(project(batch, k + 1, x, noise))
     if len(terms) != len(slopes):
         raise ValueError(MISMATCH)
     # A slope depends on the state alone, so a zero in place of a broken one keeps the mean zero.

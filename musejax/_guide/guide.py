@@ -10,6 +10,7 @@ import numpy as np
 from musejax._checks import Array
 from musejax._engine.batch import Batch, call_user, real_scalar
 from musejax._engine.fusion import materialise
+from musejax._engine.lanewise import lanewise
 from musejax._engine.stack import at
 from musejax._guide.basis import Basis
 from musejax._guide.summary import summarise
@@ -70,7 +71,7 @@ class Guide(Frozen):
         inputs = materialise(lambda: inputs_of(batch, self.features, k, x, reward), k)
         if inputs.shape[0] != basis.centre.size:
             raise ValueError(MISMATCH)
-        outputs = coefficients @ basis(inputs)
+        outputs = materialise(lambda: basis.combine(coefficients, inputs), k)
         continuation = fitted = outputs[0]
         if self.own_continuation is not None:
             continuation = own_continuation(self.own_continuation, k, x)
@@ -93,7 +94,7 @@ def own_continuation(function: Callable[..., Any], k: jax.Array, x: PyTree) -> j
     def one(x: PyTree) -> jax.Array:
         return real_scalar("continuation", call_user("continuation", function, k, x))
 
-    return jax.vmap(one, -1)(x)
+    return lanewise(one, x)
 
 
 def stops_at(reward: jax.Array, continuation: jax.Array, floor: Any) -> jax.Array:

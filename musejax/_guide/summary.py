@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from musejax._engine.batch import Batch, call_user
+from musejax._engine.lanewise import lanewise
 from musejax._pytree import PyTree
 
 MOST_FACTORS = 6
@@ -48,7 +49,7 @@ def summarise(
         unknown = batch.problem.factors is None and _SMALL_STATE < state.size <= _MEDIUM_STATE
         return factors_of(batch, k, x), state if unknown else nothing
 
-    return jax.vmap(one, -1, -1)(x)
+    return lanewise(one, x)
 
 
 def _coordinates(x: PyTree) -> jax.Array:

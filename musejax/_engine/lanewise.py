@@ -1,0 +1,113 @@
+"""`vmap` over the last axis that keeps the lanes last in every intermediate array.
+
+`jax.vmap` moves the batch to the front whenever it meets a broadcast. With a state of five numbers
+XLA's CPU loops then run along those five, unvectorised, and are several times slower.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Literal
+
+from musejax._pytree import PyTree
+
+_ELEMENTWISE = frozenset(
+    ["add", "add_any", "sub", "mul", "div", "rem", "pow", "max", "min", "select_n", "clamp"]
+    + ["eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor"]
+)
+_REDUCTIONS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
+_SHORT = 8  # A reduction this short is written out, so that XLA fuses it with its neighbours.
+
+
+class _Lanes(NamedTuple):
+    """A value that differs between lanes. Others are kept as they are."""
+
+    array: jax.Array
+
+
+def lanewise(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """The same as `jax.vmap(function, -1, -1)(*args)`."""
+    leaves = jax.tree.leaves(args)
+    lanes = leaves[0].shape[-1]
+    one = jax.eval_shape(lambda: jax.tree.map(lambda x: x[..., 0], args))
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
+    if not _is_straight(program):
+        return jax.vmap(function, -1, -1)(*args)
+    results = _run(program, [_Lanes(leaf) for leaf in leaves], lanes)
+    return jax.tree.unflatten(jax.tree.structure(shapes), [_spread(r, lanes) for r in results])
+
+
+def total(rows: jax.Array) -> jax.Array:
+    """The sum over the first axis."""
+    return functools.reduce(jnp.add, rows) if 0 < len(rows) <= _SHORT else rows.sum(axis=0)
+
+
+def _is_call(equation: Any) -> bool:
+    return equation.primitive.name in ("jit", "pjit")
+
+
+def _is_straight(program: Any) -> bool:
+    """Whether it is free of loops, branches and custom derivatives, which `vmap` handles."""
+
+    def is_plain(equation: Any) -> bool:
+        if _is_call(equation):
+            return _is_straight(equation.params["jaxpr"])
+        values = jax.tree.leaves(equation.params)
+        return not any(hasattr(value, "eqns") for value in values)
+
+    return not program.effects and all(map(is_plain, program.eqns))
+
+
+def _run(program: Any, inputs: list[Any], lanes: int) -> list[Any]:
+    jaxpr = program.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
+
+    def read(variables: Any) -> list[Any]:
+        return [v.val if isinstance(v, Literal) else known[v] for v in variables]
+
+    for equation in jaxpr.eqns:
+        args = read(equation.invars)
+        if _is_call(equation):
+            results = _run(equation.params["jaxpr"], args, lanes)
+        else:
+            results = _apply(equation, args, lanes)
+        known.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
+def _apply(equation: Any, args: list[Any], lanes: int) -> list[Any]:
+    primitive, params = equation.primitive, equation.params
+
+    def bind(*arrays: Any) -> list[Any]:
+        result = primitive.bind(*arrays, **params)
+        return result if primitive.multiple_results else [result]
+
+    if not any(isinstance(arg, _Lanes) for arg in args):
+        return bind(*args)
+    name, shape = primitive.name, (*equation.outvars[0].aval.shape, lanes)
+    first = args[0].array if isinstance(args[0], _Lanes) else args[0]
+    if name in _ELEMENTWISE:
+        results = bind(*(jnp.broadcast_to(_spread(arg, lanes), shape) for arg in args))
+    elif name == "broadcast_in_dim":
+        axes = (*params["broadcast_dimensions"], len(shape) - 1)
+        results = [lax.broadcast_in_dim(first, shape, axes)]
+    elif name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        results = [first.reshape(shape)]
+    elif name == "concatenate":
+        results = [lax.concatenate([_spread(arg, lanes) for arg in args], params["dimension"])]
+    elif name in _REDUCTIONS and params["axes"] == (0,) and 0 < len(first) <= _SHORT:
+        results = [functools.reduce(_REDUCTIONS[name], first)]
+    else:
+        axes = tuple(-1 if isinstance(arg, _Lanes) else None for arg in args)
+        results = jax.vmap(bind, axes, -1)(*(a.array if isinstance(a, _Lanes) else a for a in args))
+    return [_Lanes(result) for result in results]
+
+
+def _spread(value: Any, lanes: int) -> jax.Array:
+    if isinstance(value, _Lanes):
+        return value.array
+    return lax.broadcast_in_dim(value, (*jnp.shape(value), lanes), tuple(range(jnp.ndim(value))))
