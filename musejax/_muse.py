@@ -88,7 +88,7 @@ class MUSE(Method):
             )
 
     def expected_nodes(self, problem: Problem) -> float:
-        stages = problem.horizon - 1
+        stages = max(problem.horizon - 1, 0)
         r = np.asarray(self.r, np.float64)
         r = (r[:stages] if r.ndim else np.full(stages, r))[int(problem.start) :]
         children = r / (2 * r - 1)

@@ -1,0 +1,6 @@
+"""Classical estimators to compare with. All are biased, and each says which way."""
+
+from musejax.baselines._bounds import Bounds, tree_bounds
+from musejax.baselines._tree import BroadieGlasserman, PathMaximum
+
+__all__ = ["Bounds", "BroadieGlasserman", "PathMaximum", "tree_bounds"]

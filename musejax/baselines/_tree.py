@@ -1,0 +1,98 @@
+"""Trees with a fixed number of branches, as rules for the same walk that MUSE uses."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from musejax._checks import Array, brief, whole
+from musejax._engine.tree import walk
+from musejax._method import Draws, Method, checked_tile
+from musejax._problem import Problem
+from musejax._pytree import static
+
+
+class BroadieGlasserman(Method):
+    """The random tree of Broadie and Glasserman. **Biased high or low**, as `side` says.
+
+    A draw is one state of stage 1 with a full tree below it: `branches^(horizon - 1)` leaves.
+    Either bias vanishes as `branches` grows. Under one key both sides see the same trees.
+
+    Args:
+        branches: children a node.
+        side: "high" takes the larger of the reward and the children's mean: the paper's MC2.
+            "low" lets all children but one decide and pays that one, averaged over which it is.
+        tile: lanes a tile. It changes speed and memory, and the draws only by rounding.
+    """
+
+    branches: int = static()
+    side: str = static()
+
+    channels = 1
+
+    def __init__(self, *, branches: int = 5, side: str = "high", tile: int | None = None) -> None:
+        if not isinstance(side, str) or side not in ("high", "low"):
+            raise ValueError(f"side is {brief(side)}: pass 'high' or 'low'")
+        branches = whole("branches", branches, minimum=2, maximum=2**12)
+        self._set(branches=branches, side=side, tile=checked_tile(tile))
+
+    @property
+    def name(self) -> str:
+        return f"BroadieGlasserman(branches={self.branches}, side={self.side!r})"
+
+    @property
+    def bias(self) -> str:
+        if self.side == "high":
+            return "biased high: the same branches make each choice and value it"
+        return "biased low: each choice is made from a few branches, and is sometimes wrong"
+
+    def expected_nodes(self, problem: Problem) -> float:
+        nodes = 0.0
+        for _ in range(int(problem.start), problem.horizon):
+            nodes = 1 + self.branches * nodes
+        return nodes if math.isfinite(nodes) else math.inf
+
+    def draw(self, problem: Problem, key: Array, n: int, count: Any) -> Draws:
+        trees = walk(problem, self, key, n, count, self.lanes(problem, n))
+        return Draws(trees.values[0], trees.nodes, trees.levels, None, trees.fault)
+
+    @property
+    def base(self) -> int:
+        return self.branches
+
+    @property
+    def groups(self) -> int:
+        # Leaving one out needs each child on its own; the mean needs only their sum.
+        return self.branches if self.side == "low" else 1
+
+    def levels(self, stream: Any, k: jax.Array, lanes: int) -> tuple[jax.Array, jax.Array]:
+        return jnp.zeros(lanes, jnp.int32), jnp.ones(lanes)
+
+    def combine(
+        self, reward: jax.Array, excess: jax.Array, level: jax.Array, chance: jax.Array
+    ) -> jax.Array:
+        if self.side == "high":
+            return reward + jnp.maximum(excess[:, 0], 0) / self.branches
+        others = excess.sum(axis=1, keepdims=True) - excess
+        # A NaN fails the comparison, and so is passed on.
+        return reward + jnp.where(others <= 0, 0, excess).mean(axis=1)
+
+
+class PathMaximum(BroadieGlasserman):
+    """The largest reward along each path, the paper's MC1: a tree of one branch. **Biased high**.
+
+    Args:
+        tile: lanes a tile. It changes speed and memory, and the draws only by rounding.
+    """
+
+    def __init__(self, *, tile: int | None = None) -> None:
+        self._set(branches=1, side="high", tile=checked_tile(tile))
+
+    @property
+    def name(self) -> str:
+        return "PathMaximum()"
+
+    @property
+    def bias(self) -> str:
+        return "biased high: it stops with hindsight"

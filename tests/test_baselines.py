@@ -1,0 +1,102 @@
+"""Each baseline's bias, shown on values that are known exactly."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from contracts import EXACT, put
+from hypothesis import given
+from hypothesis import strategies as st
+from reference import assert_agrees, assert_mean, iid, iid_value
+from scipy.integrate import quad
+from scipy.stats import norm
+
+import musejax as mj
+from musejax.baselines import BroadieGlasserman, PathMaximum, tree_bounds
+
+IID = iid(4)
+TWO_STAGES = IID.given(2, 0.0)
+B = 5
+
+
+def assert_biased(result, truth, side):
+    assert f"biased {side}" in result.bias and f"biased {side}" in repr(result)
+    assert (result.value - truth) * {"high": 1, "low": -1}[side] > 4 * result.stderr > 0
+
+
+def test_path_maximum_is_the_expected_maximum():
+    result = mj.estimate(IID, 0, 200_000, method=PathMaximum())
+    maximum = quad(lambda x: 4 * x * norm.pdf(x) * norm.cdf(x) ** 3, -9, 9)[0]
+    assert_agrees(result.value, result.stderr, maximum, cap=0.002)
+    assert_biased(result, iid_value(4), "high")
+    assert result.nodes == 4 * result.n
+
+
+def test_both_trees_have_their_exact_means_on_two_stages():
+    low, high = tree_bounds(TWO_STAGES, 0, 400_000, branches=B)
+    # High is E max(X, mean of B). Low is E[X; X > mean of B - 1], as the one left out has mean 0.
+    assert_agrees(high.value, high.stderr, math.sqrt(1 + 1 / B) * norm.pdf(0), cap=0.0015)
+    assert_agrees(low.value, low.stderr, norm.pdf(0) / math.sqrt(1 + 1 / (B - 1)), cap=0.0015)
+    assert_biased(high, iid_value(2), "high")
+    assert_biased(low, iid_value(2), "low")
+
+
+def test_trees_agree_with_a_direct_recursion():
+    random, n = np.random.default_rng(0), 30_000
+    low = high = random.standard_normal((n, B, B, B))
+    for _ in range(3):
+        reward = random.standard_normal(low.shape[:-1])
+        high = np.maximum(reward, high.mean(axis=-1))
+        others = [np.delete(low, j, axis=-1).mean(axis=-1) for j in range(B)]
+        low = np.mean([np.where(reward >= others[j], reward, low[..., j]) for j in range(B)], 0)
+    bounds = tree_bounds(IID, 0, n, branches=B)
+    for result, direct in zip(bounds, (low, high), strict=True):
+        assert_mean(direct, result.value, cap=0.005, truth_stderr=result.stderr)
+        assert result.nodes == n * 156 == n * BroadieGlasserman(branches=B).expected_nodes(IID)
+    assert_biased(bounds.low, iid_value(4), "low")
+    assert_biased(bounds.high, iid_value(4), "high")
+    assert bounds.interval() == (bounds.low.interval()[0], bounds.high.interval()[1])
+    assert "biased low" in repr(bounds) and "biased high" in repr(bounds)
+
+
+def test_joint_interval_covers_and_both_sides_share_their_trees():
+    """With so few trees noise outweighs bias, and only shared trees keep low below high."""
+    runs = [tree_bounds(TWO_STAGES, key, 100, branches=B) for key in range(60)]
+    assert all(low.value <= high.value for low, high in runs)
+    intervals = np.array([bounds.interval(0.8) for bounds in runs])
+    assert np.mean((intervals[:, 0] < iid_value(2)) & (iid_value(2) < intervals[:, 1])) > 0.8
+
+
+@given(st.floats(-5, 5), st.lists(st.floats(-5, 5), min_size=2, max_size=3), st.integers(0, 3))
+def test_a_node_is_low_below_high_and_passes_nan_on(reward, children, spoiled):
+    def node(side, reward, children):
+        rule = BroadieGlasserman(branches=len(children), side=side)
+        excess = (np.array(children) - reward).reshape(1, rule.groups, -1, 1).sum(axis=2)
+        return rule.combine(jnp.array([reward]), jnp.asarray(excess), None, None).item()
+
+    assert node("low", reward, children) <= node("high", reward, children) + 1e-5
+    numbers = [reward, *children]
+    numbers[spoiled % len(numbers)] = math.nan
+    assert all(math.isnan(node(side, numbers[0], numbers[1:])) for side in ("low", "high"))
+
+
+@pytest.mark.slow
+def test_more_branches_close_in_on_the_put():
+    few, many = (tree_bounds(put(), 0, 100_000, branches=b).interval(0.9999) for b in (3, 30))
+    assert few[0] < many[0] < EXACT["put"].value < many[1] < few[1]
+
+
+@pytest.mark.parametrize(
+    ("call", "name"),
+    [
+        (lambda: BroadieGlasserman(branches=1), "branches"),
+        (lambda: BroadieGlasserman(side="both"), "side"),
+        (lambda: PathMaximum(tile=0), "tile"),
+        (lambda: tree_bounds(iid(30), 0, 100), "method"),
+        (lambda: tree_bounds(IID, 0, 100, checkpoint="run.json"), "checkpoint"),
+    ],
+)
+def test_bad_input_is_named_in_one_line(call, name):
+    with pytest.raises((TypeError, ValueError), match=rf"^{name} [^\n]*$"):
+        call()
