@@ -110,13 +110,18 @@ class MUSE(Method):
             r = jnp.append(r, 0.6)[k - 1]  # The last stage draws a level that is not used.
         return draw_levels(stream, lanes, r, self.max_level)
 
+    def centre(self, reward: jax.Array, level: jax.Array) -> jax.Array:
+        """The reward keeps rounding out of the differences. An only child is taken as it is,
+        since a reward such as -1e9, which forbids stopping, would round its value away."""
+        return jnp.where(level == 0, 0, reward)
+
     def combine(
         self, reward: jax.Array, excess: jax.Array, level: jax.Array, chance: jax.Array
     ) -> jax.Array:
         """`Δ_N / p(N)`: one term of the telescoping sum for `max(reward, continuation)`."""
         odd, even = excess[:, 0], excess[:, 1]
         half = family_size(0.5, level)
-        first_term = reward + jnp.maximum(odd + even, 0)
+        first_term = jnp.maximum(reward, odd + even)
         difference = jnp.where(
             level == 0, first_term, antithetic_difference(odd / half, even / half)
         )

@@ -1,5 +1,6 @@
 """What to solve: a process and a reward, both written for one path."""
 
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -76,8 +77,10 @@ class Problem(Frozen):
     ) -> None:
         if noise is not None and not isinstance(noise, Normal):
             raise TypeError(f"noise is {brief(noise)}: pass mj.Normal(shape), or None for a key")
+        if not jax.tree.leaves(state := _as_state("init", init)):
+            raise ValueError(f"init is {brief(init)}: pass the first state, or 0.0 if none is used")
         self._set(
-            init=_as_state("init", init),
+            init=state,
             step=user_function("step", step, "(k, x, noise)"),
             reward=user_function("reward", reward, "(k, x)"),
             factors=None if factors is None else user_function("factors", factors, "(k, x)"),
@@ -117,8 +120,17 @@ class Problem(Frozen):
 
 def user_function(name: str, function: Any, signature: str) -> Callable[..., Any]:
     """A user's callable as a pytree."""
+    remedy = f"pass a function {name}{signature}"
     if not callable(function):
-        raise TypeError(f"{name} is {brief(function)}: pass a function {name}{signature}")
+        raise TypeError(f"{name} is {brief(function)}: {remedy}")
+    try:
+        parameters = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # Some built-in functions do not say what they take.
+        return as_pytree_callable(function)
+    try:
+        parameters.bind(*signature.split(","))
+    except TypeError:
+        raise TypeError(f"{name} takes ({', '.join(parameters.parameters)}): {remedy}") from None
     return as_pytree_callable(function)
 
 
@@ -139,7 +151,12 @@ def _as_array(name: str, leaf: Any) -> Array:
         return jnp.asarray(leaf)
     if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         raise TypeError(f"{name} holds a key: draw randomness from step's last argument instead")
-    array = np.array(leaf)
+    try:
+        array = np.array(leaf)
+    except ValueError:
+        raise ValueError(
+            f"{name} holds the ragged list {brief(leaf)}: pass a tuple or dict of arrays"
+        ) from None
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} holds {brief(leaf)}: pass a pytree of real numbers or arrays")
     if np.isnan(array).any():

@@ -4,12 +4,14 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from musejax._checks import Array, brief, whole
 from musejax._compile import compiled
 from musejax._engine import faults
 from musejax._engine.random import key_words
+from musejax._engine.sharding import per_device
 from musejax._method import MAX_NODES, Draws, Method
 from musejax._muse import MUSE
 from musejax._problem import Problem
@@ -38,9 +40,16 @@ def sample(
     method = MUSE() if method is None else method
     n = whole("n", n, maximum=2**30)
     check_job(problem, method, n, max_nodes)
+    if is_traced(problem.start):
+        # `given` could not check its stage. One with nothing after it gives NaN draws.
+        start = jnp.clip(problem.start, 0, max(problem.horizon - 1, 0))
+        draws = _sample(problem._replace(start=start), method, key_words(key), n)
+        return draws._replace(values=jnp.where(start == problem.start, draws.values, jnp.nan))
     draws = _sample(problem, method, key_words(key), n)
     if not is_traced(draws):
         faults.raise_if_any(draws.fault)
+        if not np.isfinite(draws.values).all():
+            raise OverflowError(f"a draw overflowed {draws.values.dtype}: scale the reward down")
     return draws
 
 
@@ -70,8 +79,8 @@ def draw_block(problem: Problem, method: Method, key: Array, n: int, count: Any)
     """What `sample` and the driver compile: `count` draws in arrays of length `n`."""
     if problem.horizon == 0:
         # With no later date, waiting is worth nothing.
-        zeros = jax.numpy.zeros(n)
-        return Draws(zeros, zeros, zeros.astype(np.int32), None, jax.numpy.int32(faults.NONE))
+        zeros = jnp.zeros(n)
+        return Draws(zeros, zeros, zeros.astype(np.int32), None, jnp.int32(faults.NONE))
     # User code with matrix products must not fall to TF32 on a GPU.
     with jax.default_matmul_precision("highest"):
         draws = method.draw(problem, key, n, count)
@@ -81,7 +90,7 @@ def draw_block(problem: Problem, method: Method, key: Array, n: int, count: Any)
 
 @functools.partial(compiled, static_argnames="n")
 def _sample(problem: Problem, method: Method, key: Array, n: int) -> Draws:
-    return draw_block(problem, method, key, n, n)
+    return per_device(lambda *job: draw_block(*job, n, n), problem, method, key)
 
 
 @jax.custom_jvp

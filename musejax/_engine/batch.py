@@ -9,12 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Literal
 
 from musejax._engine.fusion import materialise
 from musejax._engine.lanewise import lanewise
 from musejax._engine.random import Stream
 from musejax._problem import Problem
 from musejax._pytree import PyTree
+
+_KEY_AS_NUMBER = (
+    "step uses its key as a number: draw from it with jax.random, or pass noise=mj.Normal(shape) "
+    "to get standard normals"
+)
 
 
 def call_user(name: str, function: Callable[..., Any], *args: Any) -> Any:
@@ -60,16 +66,36 @@ class Batch:
         self.init = jax.tree.map(jnp.asarray, problem.init)
         # The state takes the types that stepping gives it: init=0 may become a float.
         for _ in range(len(jax.tree.leaves(self.init)) + 1):
-            after = jax.eval_shape(self._unconverted_step, np.int32(1), self.init, self._no_noise())
+            program, after = self._trace_step()
             before = self.init
             self.init = jax.tree.map(lambda x, y: x.astype(jnp.result_type(x, y)), before, after)
             if jax.tree.all(jax.tree.map(lambda x, y: x.dtype == y.dtype, before, self.init)):
                 break
+        # Numbers from NumPy's generator would be drawn once, while tracing, and serve every path.
+        if _ignores_last_input(program) and (
+            _host_numbers(program) != _host_numbers(self._trace_step()[0])
+        ):
+            raise TypeError(
+                "step draws random numbers outside JAX, so all paths would be the same: draw them "
+                "from its last argument, as in jax.random.normal(key)"
+            )
 
-    def _no_noise(self) -> Any:
+    def _trace_step(self) -> tuple[Any, PyTree]:
+        """The program of one step, and the shapes and types of its result."""
         if self.problem.noise is None:
-            return jax.random.key(0, impl="threefry2x32")
-        return jnp.zeros(self.problem.noise.shape)
+            noise = jax.random.key(0, impl="threefry2x32")
+        else:
+            noise = jnp.zeros(self.problem.noise.shape)
+        trace = jax.make_jaxpr(lambda *args: self._unconverted_step(*args), return_shape=True)
+        try:
+            program, after = trace(np.int32(1), self.init, noise)
+        except (TypeError, ValueError) as error:
+            if self.problem.noise is None and "key<" in str(error):
+                raise TypeError(_KEY_AS_NUMBER) from error
+            raise
+        if any(jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in jax.tree.leaves(after)):
+            raise TypeError(_KEY_AS_NUMBER)
+        return program, after
 
     def _unconverted_step(self, k: Any, x: PyTree, noise: Any) -> PyTree:
         after = call_user("step", self.problem.step, k, x, noise)
@@ -116,6 +142,21 @@ class Batch:
         """Rewards, with infinities made NaN so that no later maximum can hide them."""
         reward = lanewise(functools.partial(self.reward_one, k), x)
         return jnp.where(jnp.isfinite(reward), reward, jnp.nan)
+
+
+def _operands(program: Any) -> list[Any]:
+    return [*program.jaxpr.outvars, *(v for equation in program.eqns for v in equation.invars)]
+
+
+def _ignores_last_input(program: Any) -> bool:
+    return not any(operand is program.jaxpr.invars[-1] for operand in _operands(program))
+
+
+def _host_numbers(program: Any) -> list[bytes]:
+    """The Python and NumPy numbers that tracing fixed in a program."""
+    literals = [operand.val for operand in _operands(program) if isinstance(operand, Literal)]
+    values = [*program.consts, *literals]
+    return [np.asarray(x).tobytes() for x in values if not isinstance(x, jax.Array)]
 
 
 def real_scalar(name: str, value: Any) -> jax.Array:

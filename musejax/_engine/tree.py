@@ -40,11 +40,14 @@ class Rule(Protocol):
     def levels(self, stream: Stream, k: jax.Array, lanes: int) -> tuple[jax.Array, jax.Array]:
         """The level of each node of stage k, and its probability."""
 
+    def centre(self, reward: jax.Array, level: jax.Array) -> jax.Array:
+        """What is taken off each child's value before it is summed. Zero where the reward is."""
+
     def combine(
         self, reward: jax.Array, excess: jax.Array, level: jax.Array, chance: jax.Array
     ) -> jax.Array:
         """Values (channels, lanes) from `excess` (channels, groups, lanes), the sums of
-        `child - reward`. NaN in either argument must give NaN."""
+        `child - centre`. NaN in either argument must give NaN."""
 
 
 class Trees(NamedTuple):
@@ -61,7 +64,7 @@ class _Frame(NamedTuple):
     chance: jax.Array
     place: Children  # where these nodes sit on the line of the frame above
     line: Line
-    excess: jax.Array  # running sums of child - reward, by lane and group
+    excess: jax.Array  # running sums of child - centre, by lane and group
     nodes: jax.Array  # below each lane so far; floats never wrap
 
 
@@ -82,9 +85,8 @@ def walk(problem: Problem, rule: Rule, key: Array, n: int, count: Any, lanes: in
         x = batch.step(k, gather(state, children.slot // groups), batch.noise(stream, lanes))
         return x, batch.reward(k, x)
 
-    def collect(excess: jax.Array, reward: jax.Array, children: Children, values: Any) -> jax.Array:
-        # Centring on the parent's reward keeps rounding out of the differences that follow.
-        values = jnp.where(children.live, values - gather(reward, children.slot // groups), 0)
+    def collect(excess: jax.Array, centre: jax.Array, children: Children, values: Any) -> jax.Array:
+        values = jnp.where(children.live, values - gather(centre, children.slot // groups), 0)
         return add_into(excess, children.slot, values)
 
     def by_group(excess: jax.Array) -> jax.Array:
@@ -92,6 +94,7 @@ def walk(problem: Problem, rule: Rule, key: Array, n: int, count: Any, lanes: in
 
     def add_leaves(frame: _Frame, k: jax.Array, stream: Stream, fault: jax.Array) -> Any:
         """Most nodes are leaves. They need no level, line or frame, so they get a tight loop."""
+        centre = rule.centre(frame.reward, frame.level)
 
         def tile(carry: Any) -> Any:
             line, excess, stream, fault = carry
@@ -99,7 +102,7 @@ def walk(problem: Problem, rule: Rule, key: Array, n: int, count: Any, lanes: in
             _, reward = grow(k + 1, frame.state, leaves, stream)
             fault = faults.note(fault, faults.NOT_FINITE, horizon, leaves.live & jnp.isnan(reward))
             values = jnp.broadcast_to(reward, (rule.channels, lanes))
-            excess = collect(excess, frame.reward, leaves, values)
+            excess = collect(excess, centre, leaves, values)
             return line, excess, stream.advance(leaves.count), fault
 
         line, excess, stream, fault = lax.while_loop(
@@ -135,7 +138,7 @@ def walk(problem: Problem, rule: Rule, key: Array, n: int, count: Any, lanes: in
         top, above = at(frames, k), at(frames, k - 1)
         values = rule.combine(top.reward, by_group(excess), top.level, top.chance)
         values = jnp.where(k == horizon, top.reward, values)
-        excess = collect(above.excess, above.reward, top.place, values)
+        excess = collect(above.excess, rule.centre(above.reward, above.level), top.place, values)
         return k - 1, excess, above.nodes + scatter_sum(top.place.slot // groups, nodes, lanes)
 
     def iterate(w: _Walk) -> _Walk:

@@ -69,6 +69,9 @@ class BroadieGlasserman(Method):
     def levels(self, stream: Any, k: jax.Array, lanes: int) -> tuple[jax.Array, jax.Array]:
         return jnp.zeros(lanes, jnp.int32), jnp.ones(lanes)
 
+    def centre(self, reward: jax.Array, level: jax.Array) -> jax.Array:
+        return reward
+
     def combine(
         self, reward: jax.Array, excess: jax.Array, level: jax.Array, chance: jax.Array
     ) -> jax.Array:
