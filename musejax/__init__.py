@@ -27,6 +27,8 @@ from musejax._finance.payoffs import (
     Payoff,
     Put,
 )
+from musejax._greeks.greeks import greeks
+from musejax._greeks.result import Greeks
 from musejax._guide.fit import fit_guide
 from musejax._guided import Guided
 from musejax._method import Draws
@@ -52,6 +54,7 @@ __all__ = [
     "Decision",
     "Dividends",
     "Draws",
+    "Greeks",
     "Guided",
     "fit_guide",
     "FractionalBrownian",
@@ -81,6 +84,7 @@ __all__ = [
     "bermudan",
     "decide",
     "expected_cost",
+    "greeks",
     "sample",
     "stopping_time",
     "theorem_r",

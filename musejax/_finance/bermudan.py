@@ -80,6 +80,10 @@ class Bermudan(Problem):
         # Read back from `step`: a field would hand every table to each compiled call once more.
         return self.step.args[0]  # type: ignore[attr-defined]
 
+    @property
+    def _assets(self) -> int:
+        return jax.eval_shape(lambda c, x: c.observed(0, x)[0], self._contract, self.init).size
+
     def _score(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Weights, each (d,), that turn draws into draws of delta and gamma.
 
@@ -91,14 +95,10 @@ class Bermudan(Problem):
     def _no_score(self) -> str | None:
         """Why `_score` cannot be used, or None if it can."""
         if self._today and isinstance(self.payoff, PathPayoff):
-            return "the payoff observes today's spot, so it does not enter by the first step alone"
+            return (
+                "the payoff observes today's spot (to hold that fixed, move it from dates to past=)"
+            )
         return self._contract.process.no_score(self.start + 1)
-
-    def _shifted(self, *, vol: Any = 0.0, rate: Any = 0.0) -> Self:
-        """The same option with `vol` (a number, or one per asset) and `rate` added to its own."""
-        model = self.model._shifted(vol, rate)
-        contract = self._contract._replace(process=model._process(self._grid)[0])
-        return self._replace(model=model, **_functions(contract))
 
     def __repr__(self) -> str:
         names = f"{type(self.model).__name__}, {type(self.payoff).__name__}"
@@ -152,7 +152,7 @@ def bermudan(
         raise ValueError("past is for path-dependent payoffs only: leave it out")
     else:
         contract = Contract(process, payoff)
-    if not _is_built_in(payoff):
+    if not is_built_in(payoff):
         _check_payoff(payoff, contract.observed(0, init))
     return Bermudan(model, contract, init, grid, exercise_today)
 
@@ -201,13 +201,13 @@ def _remember(payoff: PathPayoff, seen: list[Array]) -> PyTree:
     return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), memory)
 
 
-def _is_built_in(payoff: Any) -> bool:
+def is_built_in(payoff: Any) -> bool:
     return type(payoff).__module__.startswith(__package__) and not isinstance(payoff, Function)
 
 
 def _arguments(payoff: Any, values: Any) -> Any:
     """Built-in payoffs work on the host in float64. A user's is promised JAX arrays."""
-    return values if _is_built_in(payoff) else jax.tree.map(jnp.asarray, values)
+    return values if is_built_in(payoff) else jax.tree.map(jnp.asarray, values)
 
 
 def _check_payoff(payoff: Any, arguments: tuple[Any, ...]) -> None:

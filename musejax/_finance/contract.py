@@ -45,6 +45,20 @@ class Contract(Record):
     def model_state(self, x: PyTree) -> PyTree:
         return x
 
+    def memory(self, x: PyTree) -> PyTree:
+        return ()
+
+    def joined(self, state: PyTree, memory: PyTree) -> PyTree:
+        """The state with this `model_state` and `memory`."""
+        return state
+
+    def remember(self, k: Any, spots: jax.Array, memory: PyTree) -> PyTree:
+        """The memory once the spots of stage k have been seen."""
+        return memory
+
+    def pay(self, spots: jax.Array, memory: PyTree) -> Any:
+        return self.payoff(spots)
+
     def observed(self, k: Any, x: PyTree) -> tuple[Any, ...]:
         """The payoff's arguments."""
         return (self.process.spots(k, x),)
@@ -79,14 +93,27 @@ class PathContract(Contract):
     def model_state(self, x: PyTree) -> PyTree:
         return x[0]
 
+    def memory(self, x: PyTree) -> PyTree:
+        return x[1]
+
+    def joined(self, state: PyTree, memory: PyTree) -> PyTree:
+        return state, memory
+
+    def pay(self, spots: jax.Array, memory: PyTree) -> Any:
+        return self.payoff(spots, memory)
+
     def observed(self, k: Any, x: PyTree) -> tuple[Any, ...]:
         return self.process.spots(k, x[0]), x[1]
 
     def step(self, k: Any, x: PyTree, z: jax.Array) -> PyTree:
         state = self.process.step(k, x[0], z)
-        spots, n = self.process.spots(k, state), k - 1 + self.seen
+        return state, self.remember(k, self.process.spots(k, state), x[1])
+
+    def remember(self, k: Any, spots: jax.Array, memory: PyTree) -> PyTree:
+        n = k - 1 + self.seen
         # With nothing seen the memory is a placeholder, and `update` never has to handle n = 0.
-        first, later = self.payoff.first(spots), self.payoff.update(spots, x[1], jnp.maximum(n, 1))
+        first = self.payoff.first(spots)
+        later = self.payoff.update(spots, memory, jnp.maximum(n, 1))
         if jax.tree.map(np.shape, first) != jax.tree.map(np.shape, later):
             raise ValueError("payoff.update changes the memory's shapes: return those of first")
-        return state, jax.tree.map(lambda a, b: jnp.where(n == 0, a, b), first, later)
+        return jax.tree.map(lambda a, b: jnp.where(n == 0, a, b), first, later)

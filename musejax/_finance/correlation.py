@@ -32,9 +32,9 @@ class Independent(Record):
     def no_density(self, scales: Array, k: Any) -> str | None:
         """Why `scales[k - 1] * mix(z)` has no density, as far as tracers let that be seen."""
         if not is_traced((scales, k)) and (np.asarray(scales)[k - 1 : k] == 0).any():
-            return "vol is zero in the first step, so the step has no density to differentiate"
+            return "vol is zero in the first step, which leaves no density to differentiate"
         if self.is_singular():
-            return "corr is singular, so the first step has no density to differentiate"
+            return "corr is singular, which leaves the first step no density to differentiate"
         return None
 
 

@@ -1,6 +1,6 @@
 """Fractional Brownian motion, stepped exactly by carrying its forecasts."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 
 from musejax._checks import Array, floats
 from musejax._finance.arrays import namespace, require, row
-from musejax._finance.curve import Curve, discounts
+from musejax._finance.curve import Curve, discounts, shifted
 from musejax._finance.inputs import one_asset, read_rate
 from musejax._finance.model import BaseModel, Process
 from musejax._problem import Normal
@@ -35,6 +35,7 @@ class FractionalBrownian(BaseModel):
     rate: Curve | Array
     hurst: Array
     _negative_spots = True
+    _shifts = ("vol", "rate")
 
     def __init__(self, spot: Any, vol: Any, rate: Any = 0.0, *, hurst: Any) -> None:
         self._set(spot=one_asset(spot), vol=floats("vol", vol, max_ndim=0))
@@ -54,6 +55,9 @@ class FractionalBrownian(BaseModel):
             raise ValueError("hurst is too near 1 for these dates: pass a lower one") from None
         loadings = xp.pad(xp.cumsum(factor, axis=0).T, ((0, 0), (1, 0))) * self.vol
         return _Forecasts(discounts(self.rate, grid), loadings), self.spot * np.ones(times.size)
+
+    def _shifted(self, vol: Any, rate: Any) -> Self:
+        return self._replace(vol=self.vol + vol, rate=shifted(self.rate, rate))
 
 
 class _Forecasts(Process):

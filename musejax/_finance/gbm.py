@@ -28,6 +28,7 @@ class Lognormal(BaseModel):
     corr: Array | None
     _mixer: Independent
     _labels: Labels = static()
+    _shifts = ("vol", "rate")
 
     def _read(self, rate: Any, **inputs: Any) -> None:
         if isinstance(inputs["dividend"], Dividends) or isinstance(inputs["vol"], Dividends):

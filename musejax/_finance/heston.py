@@ -1,13 +1,13 @@
 """Heston's stochastic variance, by Andersen's quadratic-exponential scheme."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 
 from musejax._checks import Array, floats, whole
 from musejax._finance.arrays import decay_time, namespace, require, root, row, warn
-from musejax._finance.curve import Curve, discounts, integral
+from musejax._finance.curve import Curve, discounts, integral, shifted
 from musejax._finance.inputs import one_asset, read_rate
 from musejax._finance.model import BaseModel, Process
 from musejax._problem import Normal
@@ -48,6 +48,7 @@ class Heston(BaseModel):
     xi: Array
     rho: Array
     substeps: int = static()
+    _shifts = ("rate",)
 
     def __init__(
         self,
@@ -92,6 +93,9 @@ class Heston(BaseModel):
             substeps=self.substeps,
         )
         return process, (self.spot, self.v0)
+
+    def _shifted(self, vol: Any, rate: Any) -> Self:
+        return self._replace(rate=shifted(self.rate, rate))
 
 
 class _Scheme(Process):

@@ -1,6 +1,6 @@
 """What `bermudan` asks of a model, and the base class for a user's own."""
 
-from typing import Any, Self, dataclass_transform
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +52,7 @@ class BaseModel(Frozen):
     """A law for the spots and a discount curve, not yet tied to dates."""
 
     _negative_spots = False
+    _shifts: ClassVar[tuple[str, ...]] = ()  # What `_shifted` moves, of "vol" and "rate".
 
     @property
     def caveat(self) -> str | None:
@@ -81,7 +82,8 @@ class BaseModel(Frozen):
         raise NotImplementedError
 
     def _shifted(self, vol: Any, rate: Any) -> Self:
-        raise ValueError(f"{type(self).__name__} has no parallel shift of vol and rate")
+        """The model with these numbers added to every vol and to the whole rate curve."""
+        raise NotImplementedError
 
 
 @dataclass_transform(eq_default=False)

@@ -39,6 +39,7 @@ class OrnsteinUhlenbeck(BaseModel):
     _mixer: Independent
     _labels: Labels = static()
     _negative_spots = True
+    _shifts = ("vol", "rate")
 
     def __init__(
         self, spot: Any, vol: Any, rate: Any = 0.0, *, mean: Any, speed: Any, corr: Any = None

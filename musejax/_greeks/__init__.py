@@ -1,0 +1,1 @@
+"""Sensitivities of a Bermudan option to its spots, vols and rate."""

@@ -1,0 +1,94 @@
+"""A polynomial in the first step's noise, subtracted from the draws before they are weighted.
+
+A weight W has a large variance when the first step is short, and multiplies all of a draw Y. So
+the draw of a Greek is `W (Y - g) + E[W g]`, for a polynomial g that is close to Y. The last term is
+exact, and g is fitted to other draws, so the mean is `E[W Y]` whatever g is.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from musejax._checks import Array
+from musejax._compile import compiled
+from musejax._engine.batch import Batch
+from musejax._finance.bermudan import Bermudan
+from musejax._guide.summary import factors_of
+
+_MOST_DIRECTIONS = 6
+
+
+class Frame(NamedTuple):
+    """Orthonormal directions in the noise. Projections w on them are independent normals."""
+
+    directions: Array  # (directions, normals), the one that matters most first
+    slopes: Array  # (weights, directions): E[W w_i]
+    bends: Array  # (weights, directions, directions): E[W (w_i w_j - δ_ij)]
+
+
+class Control(NamedTuple):
+    coefficients: np.ndarray  # of `_terms`
+    weighted_means: np.ndarray  # E[W g], for each weight
+
+    @classmethod
+    def fitted(cls, frame: Frame, along: np.ndarray, values: np.ndarray) -> "Control":
+        """By least squares on draws and their projections (directions, n)."""
+        # The weights are largest in the tails, so the fit should be good there.
+        emphasis = np.hypot(1, along[0], dtype=np.float64)
+        terms = _terms(along) * emphasis
+        gram, target = np.einsum("in,jn", terms, terms), np.einsum("in,n", terms, values * emphasis)
+        coefficients = np.linalg.lstsq(gram, target, rcond=None)[0]
+        # A weight is quadratic with mean zero: orthogonal to the constant and the higher terms.
+        pairs = [frame.bends[:, i, j] for i, j in _pairs(len(along))]
+        means = np.array([*frame.slopes.T, *pairs], np.float64)
+        return cls(coefficients, np.einsum("i,iw", coefficients[1 : 1 + len(means)], means))
+
+    @property
+    def mean(self) -> float:
+        return float(self.coefficients[0])
+
+    def at(self, along: np.ndarray) -> np.ndarray:
+        return np.einsum("i,in", self.coefficients, _terms(along))
+
+
+def _terms(along: np.ndarray) -> np.ndarray:
+    """Hermite polynomials: to degree two in all directions, and to degree four in the first."""
+    w = along.astype(np.float64)
+    square = w[0] * w[0]
+    pairs = (w[i] * w[j] - (i == j) for i, j in _pairs(len(w)))
+    return np.array([np.ones_like(square), *w, *pairs, w[0] * (square - 3), (square - 3) ** 2 - 6])
+
+
+def _pairs(count: int) -> list[tuple[int, int]]:
+    return list(itertools.combinations_with_replacement(range(count), 2))
+
+
+def weights(option: Bermudan, z: jax.Array) -> jax.Array:
+    """Those of delta, then those of gamma: (2d,)."""
+    return jnp.concatenate(option._score(z))
+
+
+@compiled
+def frame_of(option: Bermudan) -> Frame:
+    """The directions in which the noise moves the option's factors, filled up with others."""
+    batch, k, noise = Batch(option), option.start + 1, option.noise
+    assert noise is not None
+    count = min(noise.size, _MOST_DIRECTIONS)
+
+    def factors(z: jax.Array) -> jax.Array:
+        return factors_of(batch, k, batch.step_one(k, batch.init, z.reshape(noise.shape)))
+
+    try:
+        moves = jax.jacrev(factors)(jnp.zeros(noise.size))
+    except (ValueError, TypeError, NotImplementedError):
+        moves = jnp.ones((1, noise.size))  # A payoff that JAX cannot differentiate.
+    moves = jnp.where(jnp.abs(moves) < 1e15, moves, 0)
+    # Householder's Q is orthonormal even where the columns are dependent or zero.
+    directions = jnp.linalg.qr(jnp.vstack([moves, jnp.eye(count, noise.size)])[:count].T)[0].T
+
+    # By Gaussian integration by parts, the means wanted are a quadratic's derivatives at zero.
+    slopes = jax.jacfwd(lambda w: weights(option, (w @ directions).reshape(noise.shape)))
+    return Frame(directions, slopes(jnp.zeros(count)), jax.jacfwd(slopes)(jnp.zeros(count)))

@@ -1,0 +1,56 @@
+"""What the runs of one call to `greeks` share."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from musejax._driver.blocks import run_blocks
+from musejax._driver.devices import Device
+from musejax._driver.goal import Goal
+from musejax._driver.progress import Progress
+from musejax._engine.batch import width
+from musejax._engine.random import fold
+from musejax._finance.bermudan import Bermudan
+from musejax._finance.record import Record
+from musejax._pytree import static
+from musejax._result.tally import Tally
+
+# Each block hands the host a few numbers for every draw and asset.
+_MOST_NUMBERS = 2**21
+
+# Second words under the user's key. Blocks of draws have 0.
+FIT, PILOT, RULE_PATHS = 1, 2, 3
+
+
+class Versioned(Record):
+    """An option with its program's digest, so that a payoff whose globals changed is traced anew."""
+
+    option: Bermudan
+    digest: str = static()
+
+
+class Job(NamedTuple):
+    option: Bermudan
+    digest: str
+    key: np.ndarray
+    n: int
+    devices: list[Device]
+    progress: bool | None
+
+    def key_for(self, purpose: int) -> np.ndarray:
+        return np.asarray(fold(self.key, 0, purpose))
+
+    def blocks(
+        self, function: Callable[..., Any], args: tuple[Any, ...], reduce: Any, size: int
+    ) -> Iterator[Any]:
+        """The summaries of `function(versioned option, *args, key, size, count)`, in order."""
+        size = min(size, 2 ** max(math.floor(math.log2(_MOST_NUMBERS / width(self.option))), 0))
+        args = Versioned(self.option, self.digest), *args
+        return run_blocks(
+            function, args, reduce, key=self.key, size=size, n=self.n, devices=self.devices
+        )
+
+    def bar(self) -> Progress:
+        return Progress(Goal(self.n, None, None), Tally.empty(), self.progress, math.inf)
