@@ -130,12 +130,16 @@ class Model(BaseModel):
 
     def _process(self, grid: Array) -> tuple[Process, PyTree]:
         # A Problem checks the noise and makes arrays of the state, in the words users know.
-        init = Problem(self.init(), self.step, self.spots, 1, noise=self.noise).init
+        init = Problem(self.init(), _unused, _unused, 1, noise=self.noise).init
         times = namespace(grid).append(0.0, grid[:, -1])
         discounts = jnp.asarray(jax.vmap(self.discount)(jnp.asarray(times)), float)
         if discounts.size != times.size:
             raise ValueError("model.discount gives several numbers for one time: return a scalar")
         return _Custom(discounts.reshape(-1), times, self), init
+
+
+def _unused(*args: Any) -> None:
+    pass
 
 
 class _Custom(Process):

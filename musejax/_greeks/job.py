@@ -25,7 +25,7 @@ FIT, PILOT, RULE_PATHS = 1, 2, 3
 
 
 class Versioned(Record):
-    """An option with its program's digest, so that a payoff whose globals changed is traced anew."""
+    """An option and its program's digest: a payoff whose globals changed is traced anew."""
 
     option: Bermudan
     digest: str = static()
