@@ -12,17 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from musejax._checks import brief
+from musejax._driver.fingerprint import Setting
 from musejax._result import stored
-from musejax._result.identity import Sketch
 from musejax._result.records import Malformed, plain, typed
 from musejax._result.result import Result
-
-
-class Setting(NamedTuple):
-    """A method as the caller passed it, before anything was fitted."""
-
-    name: str
-    leaves: tuple[Sketch, ...]
 
 
 class State(NamedTuple):

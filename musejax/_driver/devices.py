@@ -9,16 +9,11 @@ import jax
 import numpy as np
 
 from musejax._checks import brief, whole
+from musejax._compile import compiler_options
 
 Device = Any
 # (key, count) -> the block's outputs, still on the device.
 Launch = Callable[[np.ndarray, int], Any]
-
-
-def compiler_options(platform: str) -> dict[str, Any]:
-    if platform != "cpu":
-        return {}
-    return {"xla_cpu_prefer_vector_width": 512}
 
 
 def chosen_devices(devices: Any) -> list[Device]:
@@ -60,7 +55,7 @@ def compiled(
 ) -> list[Launch]:
     """`function(*args, key, size, count)` for each device. A new `version` traces it again."""
     platform = devices[0].platform
-    jitted = _jitted(function, size, platform, version)
+    jitted = _jitted(function, size, version)
     # CPU devices are labels on one memory and one pool of threads, and calls from several threads
     # run side by side. So they all share one compilation, which takes seconds.
     homes = jax.local_devices(backend="cpu")[:1] if platform == "cpu" else devices
@@ -79,8 +74,8 @@ def _launch(program: Any, args: tuple[Any, ...], key: np.ndarray, count: int) ->
 
 
 @functools.lru_cache(maxsize=256)
-def _jitted(function: Callable[..., Any], size: int, platform: str, version: Hashable) -> Any:
+def _jitted(function: Callable[..., Any], size: int, version: Hashable) -> Any:
     def block(args: tuple[Any, ...], key: jax.Array, count: jax.Array) -> Any:
         return function(*args, key, size, count)
 
-    return jax.jit(block, compiler_options=compiler_options(platform))
+    return jax.jit(block, compiler_options=compiler_options())

@@ -1,9 +1,10 @@
-"""Recognise a problem by what it computes. Names and source text say nothing about closures."""
+"""Recognise problems and methods by what they compute. Names say nothing about closures."""
 
+import dataclasses
 import functools
 import hashlib
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +12,10 @@ import numpy as np
 from jax import lax
 
 import musejax
-from musejax._engine.batch import Batch
+from musejax._engine.batch import Batch, call_user
+from musejax._method import Method
 from musejax._problem import Problem
-from musejax._result.identity import Fingerprint, Sketch, sketch
+from musejax._result.identity import PROBES_TOLERANCE, Fingerprint, Sketch, close, sketch
 
 _PATHS = 32
 
@@ -77,6 +79,41 @@ def fingerprint(problem: Problem, program: Program, immediate: float | None) -> 
         program=program.operations,
         constants=sketches(program.constants),
     )
+
+
+class Setting(NamedTuple):
+    """A method as the caller passed it, before anything was fitted."""
+
+    name: str
+    options: str
+    leaves: tuple[Sketch, ...]
+    probes: tuple[Sketch, ...]  # what the user's features or continuation return
+
+    @classmethod
+    def of(cls, method: Method, problem: Problem, program: Program) -> "Setting":
+        values = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
+        # A run resumes with the tile that it recorded, so that one may differ.
+        options = [
+            f"{k}={v}" for k, v in values.items() if isinstance(v, int | str) and k != "tile"
+        ]
+        functions = [leaf for leaf in jax.tree.leaves(method, is_leaf=callable) if callable(leaf)]
+        probes = []
+        if functions and problem.horizon > 1:
+            states, _ = _prober(program.digest)(problem)
+
+            def at_states(k: jax.Array, states: Any) -> Any:
+                name = "features or continuation"
+                return jax.vmap(lambda x: [call_user(name, f, k, x) for f in functions])(states)
+
+            probes = jax.jit(at_states)(np.int32(problem.horizon - 1), states)
+        return cls(method.name, ", ".join(options), sketches(method), sketches(probes))
+
+    def matches(self, other: "Setting") -> bool:
+        return (
+            (self.name, self.options) == (other.name, other.options)
+            and close(self.leaves, other.leaves)
+            and close(self.probes, other.probes, PROBES_TOLERANCE)
+        )
 
 
 def sketches(tree: Any) -> tuple[Sketch, ...]:

@@ -25,7 +25,7 @@ from musejax._result.tally import Tally
 
 # Seconds between two saves. On a slow disk the gap grows, so that saving takes 2% at most.
 SAVE_EVERY = 1.0
-_SAVE_SHARE = 0.02
+SAVE_SHARE = 0.02
 # Fourth powers of draws must stay within float64.
 _LARGEST_DRAW = 1e70
 
@@ -142,7 +142,7 @@ class Run:
                 warnings.warn(failure, MuseWarning, stacklevel=2)
             self._save_failure = failure
         now = time.monotonic()
-        self._next_save = now + max(SAVE_EVERY, (now - began) / _SAVE_SHARE)
+        self._next_save = now + max(SAVE_EVERY, (now - began) / SAVE_SHARE)
 
     def result(self) -> Result:
         goal, tally, notes = self._goal, self._all.tally, []

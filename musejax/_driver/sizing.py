@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from musejax._engine.batch import width
+from musejax._guided import Guided
 from musejax._method import Method
-from musejax._muse import MUSE
 from musejax._problem import Problem
 
 # The work in a block: some tens of milliseconds, on a CPU core or on an accelerator.
@@ -27,6 +27,6 @@ def block_size(problem: Problem, method: Method, platform: str) -> int:
     nodes = method.expected_nodes(problem._replace(start=np.zeros((), np.int32)))
     numbers = _CPU_NUMBERS if platform == "cpu" else _ACCELERATOR_NUMBERS
     draws = min(numbers / (width(problem) + _OVERHEAD) / nodes, _LARGEST)
-    if not isinstance(method, MUSE):
+    if isinstance(method, Guided):
         draws = max(draws, _GUIDED_TILES * method.lanes(problem))
     return 2 ** round(math.log2(max(draws, 1)))

@@ -7,15 +7,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from musejax._driver.checkpoint import Checkpoint, Setting, State
-from musejax._driver.fingerprint import Program, fingerprint, sketches
+from musejax._driver.checkpoint import Checkpoint, State
+from musejax._driver.fingerprint import Program, Setting, fingerprint
 from musejax._driver.hosts import Team
 from musejax._driver.sizing import block_size
 from musejax._engine.batch import real_scalar
 from musejax._engine.random import STREAM, fold
 from musejax._method import Method
 from musejax._problem import Problem
-from musejax._result.identity import Source, close
+from musejax._result.identity import Source
 from musejax._result.result import Result
 from musejax._result.tally import Tally
 
@@ -41,7 +41,7 @@ def blank_state(
         _problem=fingerprint(problem, program, immediate),
         _tally=Tally.empty(),
     )
-    return State(result, None, Setting(method.name, sketches(method)), {})
+    return State(result, None, Setting.of(method, problem, program), {})
 
 
 def starting_state(
@@ -88,10 +88,10 @@ def _difference(state: State, wanted: State) -> tuple[str, str] | None:
         return "another problem", "pass that problem, or"
     if theirs.key != ours.key:
         return f"another key ({theirs.key[0] << 32 | theirs.key[1]})", "pass that key, or"
-    name, leaves = state.setting
+    name = state.setting.name
     if name != wanted.setting.name:
         return f"another method, {name}", "pass that method, or"
-    if not close(leaves, wanted.setting.leaves):
+    if not state.setting.matches(wanted.setting):
         return f"other settings or another guide for {name}", "pass that method, or"
     if theirs.stream != ours.stream:
         return (

@@ -8,7 +8,7 @@ import numpy as np
 Sketch = tuple[float, float, float]
 
 _NUMBERS_TOLERANCE = 1e-6
-_PROBES_TOLERANCE = 1e-4  # Probes gather float32 rounding along whole paths.
+PROBES_TOLERANCE = 1e-4  # Probes gather float32 rounding along whole paths.
 
 
 class Source(NamedTuple):
@@ -33,7 +33,7 @@ class Fingerprint(NamedTuple):
     constants: tuple[Sketch, ...]
 
     def matches(self, other: "Fingerprint") -> bool:
-        if self.shapes != other.shapes or not close(self.probes, other.probes, _PROBES_TOLERANCE):
+        if self.shapes != other.shapes or not close(self.probes, other.probes, PROBES_TOLERANCE):
             return False
         if self.release != other.release:
             return True

@@ -1,0 +1,124 @@
+"""The runs that the driver's tests share, and a way to make them in other processes.
+
+As a script it takes one JSON argument, and prints each result as a line of JSON.
+"""
+
+import contextlib
+import json
+import math
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+from reference import iid
+
+import musejax as mj
+
+PROBLEM = iid(3)
+METHODS = {"plain": mj.MUSE(), "guided": mj.Guided()}
+N = 1_500_001  # Several blocks, the last of them short.
+ENDLESS = 10**10
+PATIENCE = 600  # Seconds. It only keeps a broken test from hanging.
+
+
+def run(method="plain", n=N, key=0, **options):
+    return mj.estimate(PROBLEM, key, n, method=METHODS[method], **options)
+
+
+def block_size(result):
+    return result._sources[0].block_size
+
+
+@contextlib.contextmanager
+def precision(*, x64):
+    was = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", x64)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", was)
+
+
+def free_address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+@contextlib.contextmanager
+def process(args, tmp_path_factory):
+    """Python with these arguments, in an empty folder, killed on the way out."""
+    # gRPC would send even loopback traffic to a proxy.
+    env = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    env["JAX_COMPILATION_CACHE_DIR"] = jax.config.jax_compilation_cache_dir
+    env["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    env["PYTHONPATH"] = str(Path(mj.__file__).parents[1])
+    env["PYTHONWARNINGS"] = "error::DeprecationWarning,error::FutureWarning"
+    env["MPLBACKEND"] = "agg"
+    command = [sys.executable, *map(str, args)]
+    folder, empty = tmp_path_factory.mktemp("output"), tmp_path_factory.mktemp("process")
+    with (folder / "out").open("w") as out, (folder / "err").open("w") as err:
+        child = subprocess.Popen(command, cwd=empty, env=env, stdout=out, stderr=err)
+    child.out, child.err = folder / "out", folder / "err"
+    try:
+        yield child
+    finally:
+        child.kill()
+        child.wait()
+
+
+def jobs(tmp_path_factory, runs, *, cpus=8, hosts=None):
+    order = json.dumps({"runs": runs, "cpus": cpus, "hosts": hosts})
+    return process([__file__, order], tmp_path_factory)
+
+
+@contextlib.contextmanager
+def team(tmp_path_factory, runs, size):
+    """`size` processes of one job. `runs(rank)` is what each does, on `rank + 1` devices."""
+    address = free_address()
+    with contextlib.ExitStack() as stack:
+        yield [
+            stack.enter_context(
+                jobs(tmp_path_factory, runs(rank), cpus=rank + 1, hosts=[address, size, rank])
+            )
+            for rank in range(size)
+        ]
+
+
+def results(child):
+    assert child.wait(PATIENCE) == 0, child.err.read_text()
+    lines = child.out.read_text().splitlines()
+    return [mj.Result.from_json(line) for line in lines if line.startswith("{")]
+
+
+def wait_for_draws(path, least, child):
+    """Every read must find a whole checkpoint, however it falls between the saves."""
+    deadline = time.monotonic() + PATIENCE
+    while not (path.exists() and mj.Result.from_json(path).n >= least):
+        assert child.poll() is None and time.monotonic() < deadline, child.err.read_text()
+        time.sleep(0.05)
+
+
+def _main(runs, cpus, hosts):
+    from musejax._driver import run as driver
+
+    # Saving without pause gives a kill its best chance to land in the middle of a save.
+    driver.SAVE_EVERY, driver.SAVE_SHARE = 0, math.inf
+    jax.config.update("jax_num_cpu_devices", cpus)
+    if hosts:
+        jax.distributed.initialize(
+            *hosts, cluster_detection_method="deactivate", coordinator_bind_address=hosts[0]
+        )
+    for options in runs:
+        try:
+            print(run(**options).to_json(), flush=True)
+        except ValueError as error:
+            print("refused:", error, flush=True)
+
+
+if __name__ == "__main__":
+    _main(**json.loads(sys.argv[1]))

@@ -1,0 +1,110 @@
+"""Dealing and ordering, with blocks that finish when a test lets them."""
+
+import math
+import threading
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from driver_jobs import PATIENCE
+
+from musejax._driver import blocks, pool
+from musejax._driver.blocks import Dealer, Halt, run_blocks
+from musejax._driver.hosts import Team
+from musejax._driver.pool import Layout, Pool
+from musejax._engine.random import fold
+
+KEY = np.array([0, 1], np.uint32)
+
+
+class Device:
+    def __init__(self, platform):
+        self.platform = platform
+
+
+@pytest.fixture
+def deal(monkeypatch):
+    """Run `work(block)` on two devices, and return the finished blocks as they are handed back."""
+    monkeypatch.setattr(pool, "device_name", id)
+
+    def run(work, n, halt=lambda: Halt.NO, platform="cpu"):
+        devices, launches = [Device(platform), Device(platform)], [lambda key, count: None] * 2
+        with Pool(devices, launches, Layout(KEY, 1, n), lambda _, first, count: work(first)) as p:
+            return [f for ready in Dealer(p, Team()).rounds(halt) for f in ready]
+
+    return run
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_a_huge_tree_idles_no_other_device_and_keeps_its_place(deal, platform):
+    rest_done = threading.Event()
+
+    def work(block):
+        if block == 99:
+            rest_done.set()
+        return rest_done.wait(PATIENCE) if block == 0 else True
+
+    finished = deal(work, 100, platform=platform)
+    assert [f.block for f in finished] == list(range(100)) and finished[0].outcome
+    if platform == "cpu":
+        assert finished[0].device not in {f.device for f in finished[1:]}
+
+
+def test_a_deadline_waits_for_the_slow_block(deal):
+    started, late, halted = [], threading.Event(), threading.Event()
+
+    def work(block):
+        started.append(block)
+        if block == 20:
+            late.set()
+        return halted.wait(PATIENCE) if block == 3 else True
+
+    def halt():
+        if not late.is_set():
+            return Halt.NO
+        halted.set()
+        return Halt.TIME
+
+    assert [f.block for f in deal(work, math.inf, halt)] == sorted(started)
+    assert len(started) > 20
+
+
+def test_the_lead_over_a_slow_block_is_bounded(deal, monkeypatch):
+    monkeypatch.setattr(blocks, "LEAD", 8)
+    started, beyond = [], threading.Event()
+
+    def work(block):
+        started.append(block)
+        if block >= 8:
+            beyond.set()
+        return block == 0 and beyond.wait(0.5)
+
+    assert not deal(work, 20)[0].outcome and len(started) == 20
+
+
+def test_the_earliest_error_is_raised(deal):
+    later_failed = threading.Event()
+
+    def work(block):
+        if block == 2:
+            later_failed.wait(PATIENCE)
+        if block == 5:
+            later_failed.set()
+        if block in (2, 5):
+            raise ValueError(f"block {block}")
+
+    with pytest.raises(ValueError, match="block 2"):
+        deal(work, 10)
+
+
+def test_run_blocks_serves_any_function():
+    def function(scale, key, size, count):
+        return {"key": key, "lanes": scale * jnp.ones((size, 2))}
+
+    def reduce(outputs, first, count):
+        return first, outputs["key"].tolist(), outputs["lanes"][:count].sum()
+
+    summaries = run_blocks(function, (3.0,), reduce, key=KEY, size=4, n=9, devices=jax.devices()[0])
+    wanted = [(4 * i, fold(KEY, i).tolist(), total) for i, total in enumerate([24, 24, 6])]
+    assert list(summaries) == wanted
