@@ -1,0 +1,303 @@
+"""Greeks against quadrature, closed forms and QuantLib."""
+
+import contracts
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from finance_reference import (
+    TODAY,
+    bend,
+    black,
+    days,
+    normal_nodes,
+    quadrature,
+    quantlib_gbm,
+    quantlib_heston,
+    slope,
+    stop_optimally,
+    tree,
+)
+from reference import assert_agrees
+from scipy.stats import norm, poisson
+
+import musejax as mj
+
+slow = pytest.mark.slow
+PLAIN, GUIDED = mj.MUSE(), mj.Guided(paths=2**14)
+WEIGHTED = ("delta", "gamma")
+WEEKS = np.arange(1, 51) / 50
+
+
+def assert_greek(greek, truth, *, cap, slack=0.0):
+    """Each asset's. `slack` is the reference's error, or what a fitted rule may be off by."""
+    for value, stderr, exact in np.broadcast(greek.value, greek.stderr, truth):
+        assert_agrees(value, stderr, exact, cap=cap, truth_stderr=slack / 4)
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "n", "caps"),
+    [
+        ("put", PLAIN, 500_000, (0.006, 4e-4)),
+        ("deep_put", PLAIN, 500_000, (0.03, 0.004)),
+        ("put_50_dates_36", GUIDED, 30_000, (0.002, 0.002)),
+        pytest.param("put_50_dates_40", GUIDED, 30_000, (0.002, 0.002), marks=slow),
+        pytest.param("put_50_dates_44", GUIDED, 30_000, (0.002, 0.002), marks=slow),
+        pytest.param("call", PLAIN, 2_000_000, (0.008, 8e-4), marks=slow),
+        pytest.param("put", GUIDED, 200_000, (5e-4, 5e-5), marks=slow),
+        pytest.param("deep_put", GUIDED, 200_000, (5e-4, 1e-4), marks=slow),
+        pytest.param("call", GUIDED, 200_000, (5e-4, 5e-5), marks=slow),
+        pytest.param("put_100_dates", GUIDED, 100_000, (0.002, 0.002), marks=slow),
+    ],
+)
+def test_delta_and_gamma_match_the_reference_values(name, method, n, caps):
+    contract = contracts.EXACT[name]
+    found = mj.greeks(contract.build(), 0, n, method=method, which=WEIGHTED)
+    print(name, contract.delta, contract.gamma, found, sep="\n")
+    assert_agrees(found.value, found.stderr, contract.value, cap=0.3, truth_stderr=1e-4 / 4)
+    assert_greek(found.delta, contract.delta, cap=caps[0], slack=1e-5)
+    assert_greek(found.gamma, contract.gamma, cap=caps[1], slack=1e-5)
+    assert (found.delta.bias, found.gamma.bias, found.vega, found.rho) == (None,) * 4
+
+
+def test_the_tests_quadrature_gives_the_reference_values():
+    def price(spot):
+        return quadrature(spot, 40, 0.06, 0.2, WEEKS)
+
+    exact = contracts.EXACT["put_50_dates_40"]
+    found = price(40), slope(price, 40, 0.1), bend(price, 40, 0.1)
+    np.testing.assert_allclose(found, (exact.value, exact.delta, exact.gamma), atol=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("spot", "strike", "rate", "dates", "method"),
+    [(36, 40, 0.06, WEEKS, GUIDED), pytest.param(100, 100, 0.05, [1, 2, 3], PLAIN, marks=slow)],
+)
+def test_vega_and_rho_are_near_the_optimal_rules_and_labelled(spot, strike, rate, dates, method):
+    found = mj.greeks(contracts.put(spot, strike, rate, dates=dates), 1, 50_000, method=method)
+    vega = slope(lambda vol: quadrature(spot, strike, rate, vol, dates), 0.2, 0.002)
+    rho = slope(lambda rate: quadrature(spot, strike, rate, 0.2, dates), rate, 0.001)
+    assert_greek(found.vega, vega, cap=0.01 * vega, slack=0.01 * vega)
+    assert_greek(found.rho, rho, cap=-0.01 * rho, slack=-0.01 * rho)
+    assert "frozen" in found.vega.bias and "frozen" in found.rho.bias
+    assert "biased        vega, rho: under a frozen" in str(found)
+
+
+def geometric_case(spot, vol, corr, dates):
+    """A put on a geometric mean is a put on one asset, which gives each asset's Greeks."""
+    model = mj.GBM(spot, vol, 0.05, corr=corr)
+    d = len(spot)
+    matrix, level = np.where(np.eye(d), 1, corr), np.exp(np.log(spot).mean())
+
+    def price(level=level, vol=vol, rate=0.05):
+        variance = vol @ matrix @ vol / d**2
+        dividend = ((vol**2).mean() - variance) / 2
+        return quadrature(level, 100, rate, np.sqrt(variance), dates, dividend)
+
+    first, second, share = slope(price, level, 0.25), bend(price, level, 0.25), level / (d * spot)
+    exact = {
+        "delta": first * share,
+        "gamma": second * share**2 + first * share * (1 / d - 1) / spot,
+        "vega": [slope(lambda h, e=e: price(vol=vol + h * e), 0, 0.002) for e in np.eye(d)[:3]],
+        "rho": slope(lambda rate: price(rate=rate), 0.05, 0.001),
+    }
+    return mj.bermudan(model, mj.GeometricPut(100), dates), exact
+
+
+SPOT, VOL = np.array([80.0, 100, 120]), np.array([0.15, 0.25, 0.35])
+MATRIX = np.array([[1, 0.6, -0.3], [0.6, 1, 0.1], [-0.3, 0.1, 1]])
+
+
+@pytest.mark.parametrize(
+    ("dates", "method", "n", "caps"),
+    [
+        ([1], PLAIN, 400_000, (4e-4, 5e-5)),
+        pytest.param([1, 2, 3], PLAIN, 2_000_000, (0.005, 6e-4), marks=slow),
+        pytest.param([1, 2, 3], GUIDED, 400_000, (4e-4, 5e-5), marks=slow),
+    ],
+)
+def test_correlated_assets_each_get_their_own(dates, method, n, caps):
+    option, exact = geometric_case(SPOT, VOL, MATRIX, dates)
+    found = mj.greeks(option, 0, n, method=method)
+    assert_greek(found.delta, exact["delta"], cap=caps[0])
+    assert_greek(found.gamma, exact["gamma"], cap=caps[1])
+    has_rule = len(dates) > 1
+    assert_greek(found.vega, exact["vega"], cap=0.1, slack=0.2 * has_rule)
+    assert_greek(found.rho, exact["rho"], cap=0.2, slack=0.5 * has_rule)
+    assert (found.vega.bias is not None) == has_rule
+
+
+@slow
+def test_a_thousand_assets():
+    option, exact = geometric_case(np.full(1000, 100.0), np.full(1000, 0.2), 0.3, [1, 2, 3])
+    found = mj.greeks(option, 0, 50_000, method=GUIDED)
+    print(found)
+    for name in WEIGHTED:
+        greek = getattr(found, name)
+        errors = (greek.value - exact[name]) / greek.stderr
+        assert abs(errors).max() < 5 and errors.std() == pytest.approx(1, abs=0.15)
+    assert found.delta.value.sum() == pytest.approx(exact["delta"].sum(), rel=0.02)
+    assert found.vega.value.sum() == pytest.approx(1000 * exact["vega"][0], rel=0.03)
+    assert "990 more" in str(found)
+
+
+@slow
+def test_a_poor_guide_costs_delta_only_variance():
+    option, exact = contracts.put(), contracts.EXACT["put"]
+    guide = mj.fit_guide(option, 0, paths=2**14, continuation=lambda k, x: 2.0)
+    found = mj.greeks(option, 0, 500_000, method=mj.Guided(guide=guide), which=WEIGHTED)
+    assert_greek(found.delta, exact.delta, cap=0.005)
+    assert_greek(found.gamma, exact.gamma, cap=5e-4)
+
+
+def test_greeks_from_a_later_state():
+    def price(spot):
+        return np.exp(-0.05) * quadrature(spot, 100, 0.05, 0.2, [1, 2])
+
+    found = mj.greeks(contracts.put().given(1, 90.0), 0, 500_000, method=PLAIN, which=WEIGHTED)
+    assert_greek(found.delta, slope(price, 90, 0.25), cap=0.004)
+    assert_greek(found.gamma, bend(price, 90, 0.25), cap=4e-4)
+
+
+def test_guided_greeks_from_a_later_state():
+    def price(spot):
+        return np.exp(-0.06 * 0.8) * quadrature(spot, 40, 0.06, 0.2, WEEKS[:10])
+
+    option = contracts.weekly_put().given(40, 39.0)
+    found = mj.greeks(option, 0, 30_000, method=GUIDED, which=WEIGHTED)
+    assert_greek(found.delta, slope(price, 39, 0.1), cap=0.002, slack=2e-4)
+    assert_greek(found.gamma, bend(price, 39, 0.1), cap=0.002, slack=2e-4)
+
+
+def assert_all_four(found, price, spot, vol, rate, *, share=0.02, slack=0.0):
+    """`price(spot, vol, rate)` is the reference. Standard errors are under `share` of each."""
+    exact = {
+        "delta": slope(lambda s: price(s, vol, rate), spot, spot / 100),
+        "gamma": bend(lambda s: price(s, vol, rate), spot, spot / 100),
+        "vega": slope(lambda v: price(spot, v, rate), vol, vol / 100),
+        "rho": slope(lambda r: price(spot, vol, r), rate, 0.002),
+    }
+    print(exact, found, sep="\n")
+    for name, truth in exact.items():
+        off = abs(truth) * (slack if name in ("vega", "rho") else 1e-3)
+        assert_greek(getattr(found, name), truth, cap=share * abs(truth), slack=off)
+
+
+@slow
+def test_curves_and_cash_dividends_against_quantlib():
+    dates, cash = days(180, 365, 545), [(*days(100), 2.0), (*days(400), 3.0)]
+
+    def curves(vol, rate):
+        return {
+            "vol": (days(200, 800), [vol + 0.1, vol]),
+            "rate": (days(300, 800), [rate - 0.02, rate]),
+        }
+
+    def price(spot, vol, rate):
+        return quantlib_gbm("Put", 100, dates, spot=spot, cash=cash, **curves(vol, rate)).NPV()
+
+    paid = mj.Dividends([day for day, _ in cash], cash=[amount for _, amount in cash])
+    market = {name: mj.Curve(*curve) for name, curve in curves(0.2, 0.06).items()}
+    model = mj.GBM(100, **market, discrete_dividends=paid)
+    option = mj.bermudan(model, mj.Put(100), dates, today=TODAY)
+    assert_all_four(mj.greeks(option, 0, 400_000, method=GUIDED), price, 100, 0.2, 0.06, slack=0.01)
+
+
+@slow
+def test_merton_against_his_series():
+    def price(spot, vol, rate):
+        count = np.arange(40)
+        forward = spot * np.exp(rate - 0.8 * np.expm1(-0.13) - 0.13 * count)
+        return np.exp(-rate) * poisson.pmf(count, 0.8) @ black(forward, 100, vol**2 + 0.04 * count)
+
+    model = mj.Merton(100, 0.2, 0.05, intensity=0.8, jump_mean=-0.15, jump_vol=0.2)
+    found = mj.greeks(mj.bermudan(model, mj.Call(100), [1]), 0, 10**6, method=PLAIN)
+    assert_all_four(found, price, 100, 0.2, 0.05)
+
+
+@slow
+def test_ornstein_uhlenbeck_against_bachelier():
+    def price(spot, vol, rate):
+        mean, sd = -1 + (spot + 1) * np.exp(-1.5), vol * np.sqrt(-np.expm1(-3) / 3)
+        return np.exp(-rate) * (mean * norm.cdf(mean / sd) + sd * norm.pdf(mean / sd))
+
+    model = mj.OrnsteinUhlenbeck(2, 3, 0.05, mean=-1, speed=1.5)
+    found = mj.greeks(mj.bermudan(model, mj.Call(0), [1]), 0, 10**6, method=PLAIN)
+    assert_all_four(found, price, 2, 3, 0.05)
+
+
+@slow
+def test_an_asian_put_on_one_of_two_assets_against_quadrature():
+    z, weights = normal_nodes(1601)
+
+    def price(spot, vol, rate):
+        def move(k, s, z):
+            return s * np.exp((rate - vol**2 / 2) / 2 + vol * np.sqrt(0.5) * z)
+
+        one, two = tree(spot, move, z, 2)
+        means = (90 + one) / 2, (90 + one[:, None] + two) / 3
+        paid = [np.exp(-rate * k / 2) * np.maximum(100 - m, 0) for k, m in enumerate(means, 1)]
+        return stop_optimally(paid, weights)
+
+    model, payoff = mj.GBM([50, 100], [0.1, 0.3], 0.08), mj.AsianPut(100, weights=[0, 1])
+    option = mj.bermudan(model, payoff, [0.5, 1], past=[[50, 90]])
+    found = mj.greeks(option, 0, 10**6, method=PLAIN)
+    delta = slope(lambda s: price(s, 0.3, 0.08), 100, 1)
+    assert_greek(found.delta, [0, delta], cap=0.01)
+    vega = slope(lambda v: price(100, v, 0.08), 0.3, 0.003)
+    assert found.vega.value[0] == 0
+    assert_agrees(found.vega.value[1], found.vega.stderr[1], vega, cap=0.05, truth_stderr=0.02)
+    assert_greek(found.rho, slope(lambda r: price(100, 0.3, r), 0.08, 0.002), cap=0.05, slack=0.2)
+
+
+@slow
+def test_heston_has_a_rho_and_says_why_it_has_no_other():
+    market = {"spot": 100.0, "dividend": 0.0, "v0": 0.06, "kappa": 1.5, "theta": 0.04}
+    market |= {"xi": 0.5, "rho": -0.7}
+    option = mj.bermudan(mj.Heston(rate=0.06, **market), mj.Put(105), days(365), today=TODAY)
+    found = mj.greeks(option, 0, 200_000, method=PLAIN)
+    rho = slope(
+        lambda r: quantlib_heston("Put", 105, days(365), rate=r, **market).NPV(), 0.06, 0.01
+    )
+    assert_greek(found.rho, rho, cap=0.2, slack=0.2)
+    assert (found.delta, found.gamma, found.vega) == (None,) * 3
+    assert "no delta or gamma" in found.warnings[0] and "no vega" in found.warnings[1]
+    assert "sub-steps" in str(found)
+
+
+@slow
+def test_fractional_brownian_motion_has_a_vega():
+    option = mj.bermudan(mj.FractionalBrownian(0, 3, hurst=0.2), mj.Call(0), [2])
+    found = mj.greeks(option, 0, 200_000, method=PLAIN, which="vega")
+    assert_greek(found.vega, 2**0.2 * norm.pdf(0), cap=0.002)
+
+
+@slow
+def test_a_digital_has_an_unbiased_delta_and_a_vega_that_is_marked():
+    def price(spot):
+        return norm.cdf(np.log(spot / 100) / 0.2 - 0.1)
+
+    option = mj.bermudan(mj.GBM(100, 0.2), lambda spots: jnp.where(spots[0] > 100, 1, 0), [1])
+    found = mj.greeks(option, 0, 200_000, method=PLAIN)
+    assert_greek(found.delta, slope(price, 100, 0.1), cap=1e-4)
+    assert_greek(found.gamma, bend(price, 100, 0.1), cap=1e-5)
+    assert "payoff jumps" in found.vega.bias
+
+
+@slow
+def test_zero_vol_has_a_rho_and_no_delta():
+    option = mj.bermudan(mj.GBM(90, 0, 0.05), mj.Put(100), [1, 2])
+    found = mj.greeks(option, 0, 10_000, method=PLAIN)
+    assert found.delta is None and "vol is zero" in found.warnings[-1]
+    assert found.rho.value == pytest.approx(-100 * np.exp(-0.05), rel=1e-5)
+
+
+@slow
+def test_error_bars_cover_over_many_keys():
+    exact = contracts.EXACT["put_50_dates_36"]
+    option = exact.build()
+    method = mj.Guided(guide=mj.fit_guide(option, 0, paths=2**14))
+    runs = [mj.greeks(option, key, 10_000, method=method, which=WEIGHTED) for key in range(60)]
+    for name in WEIGHTED:
+        greeks = [getattr(run, name) for run in runs]
+        errors = np.array([(g.value - getattr(exact, name)) / g.stderr for g in greeks])
+        assert abs(errors.mean()) < 4 / np.sqrt(60) and 0.65 < errors.std() < 1.4
