@@ -13,7 +13,6 @@ from musejax._engine.batch import Batch
 from musejax._engine.levels import draw_levels
 from musejax._engine.random import Stream
 from musejax._engine.tree import family_size
-from musejax._guide.basis import TUNE
 from musejax._guide.fit import checked_options, fit_guide
 from musejax._guide.follow import Node, follow
 from musejax._guide.guide import MISMATCH, Guide
@@ -22,8 +21,6 @@ from musejax._method import Draws, Method, checked_tile
 from musejax._muse import antithetic_difference
 from musejax._problem import Problem
 from musejax._pytree import PyTree, is_traced, static
-
-TUNE.update(clip=0.5, r=0.6)
 
 
 class Guided(Method):
@@ -115,50 +112,42 @@ class _Auditor:
     def __init__(self, guide: Guide) -> None:
         self.guide = guide
 
-    def follow(self, batch: Batch, x: PyTree, since: Any, stream: Stream, nested: Any) -> Any:
-        ends = follow(batch, self.guide, x, since, stream, nested)
-        return ends._replace(node=_for_audits(ends.node))
+    def follow(self, batch: Batch, x: PyTree, since: Any, stream: Stream, depth: Any) -> Any:
+        ends = follow(batch, self.guide, x, since, stream, depth)
+        return ends._replace(pick=ends.pick._replace(node=_for_audits(ends.pick.node)))
 
     def no_nodes(self, lanes: int) -> Node:
         return _for_audits(Node(*[jnp.zeros(lanes)] * len(Node._fields)))
 
-    def family(self, stream: Stream, lanes: int, nested: Any) -> tuple[Any, Any, Any]:
-        level, chance = draw_levels(stream, lanes, TUNE["r"])
-        outer, inner = self.guide.audits.children
-        return level, chance, family_size(jnp.where(nested, inner, outer), level)
+    def family(self, stream: Stream, lanes: int) -> tuple[Any, Any, Any]:
+        level, chance = draw_levels(stream, lanes, R)
+        return level, chance, family_size(self.guide.audits.children, level)
 
-    def split(self, node: Node, size: jax.Array, correction: jax.Array) -> jax.Array:
-        """What the level below would see of a correction, what this level adds, and the rest.
+    def split(self, node: Node, size: jax.Array, correction: jax.Array) -> tuple[Any, Any]:
+        """What the level below would see of a correction, and what this level adds.
 
         A rare, huge correction of one child could carry its parent's mean across the boundary
         from afar, where audits are rare and weigh the most. So each level sees corrections only
         up to a limit, too small for that. The limit doubles with the level, and what is held
         back enters the telescoping sum at a later level: nothing is lost.
         """
-        limit = node.reach * size * TUNE["clip"]
-        below, here = (
-            jnp.clip(correction, -limit / 2, limit / 2),
-            jnp.clip(correction, -limit, limit),
-        )
-        return jnp.stack([below, here - below, correction - here])
+        limit = node.reach * size / 2
+        below = jnp.clip(correction, -limit / 2, limit / 2)
+        return below, jnp.clip(correction, -limit, limit) - below
 
-    def settle(self, node: Node, level: Any, chance: Any, means: jax.Array) -> tuple[Any, Any]:
+    def settle(self, node: Node, level: Any, chance: Any, means: jax.Array) -> jax.Array:
         """`D / (q p(N))`: one term of the telescoping sum for what the rule loses at the node."""
 
         def loss(excess: jax.Array) -> jax.Array:
             return jnp.maximum(node.side * excess, 0)
 
         odd, even = means[0] + means[1]
-        under_rule, below, added, rest = (means[:, 0] + means[:, 1]) / 2
         coarse = (odd + even) / 2
-        finer = antithetic_difference(odd, even) + (loss(coarse + added) - loss(coarse))
-        found = jnp.where(level == 0, loss(coarse + added), finer) / (node.chance * chance)
-        # Where the rule goes on, the children stand in for the path's own future.
-        goes_on = node.side < 0
-        inherited = jnp.where(goes_on, below + added + rest, 0)
-        return jnp.where(goes_on, under_rule, 0), inherited + found
+        fine = coarse + (means[2, 0] + means[2, 1]) / 2
+        finer = antithetic_difference(odd, even) + (loss(fine) - loss(coarse))
+        return jnp.where(level == 0, loss(fine), finer) / (node.chance * chance)
 
 
 def _for_audits(node: Node) -> Node:
     """Without what only the pilot reads, so that XLA drops the work behind it."""
-    return node._replace(continuation=None, fitted=None, spread=None, exposure=None)
+    return node._replace(continuation=None, fitted=None)

@@ -1,7 +1,7 @@
 """The walk for long horizons, where nearly every node has one child and a few are audited.
 
-A tile of paths runs forward with no stack. A path that meets an audit ends there and joins a
-queue. When enough have gathered they become a frame, whose children are paths again, one level of
+A tile of paths runs forward with no stack. Each may have one node picked for an audit, which joins
+a queue. When enough have gathered they become a frame, whose children are paths again, one level of
 nesting down. There is one frame and one queue for each level, and at most one level a stage.
 """
 
@@ -20,6 +20,14 @@ from musejax._engine.stack import at, put, stack_of
 from musejax._pytree import PyTree
 
 
+class Pick(NamedTuple):
+    """The node that each path puts up for an audit."""
+
+    state: PyTree
+    stage: jax.Array
+    node: Any  # whatever the rule wants to remember; it has a field `reward`
+
+
 class Ends(NamedTuple):
     """Where each of a tile's paths ended."""
 
@@ -27,30 +35,31 @@ class Ends(NamedTuple):
     stage: jax.Array
     value: jax.Array  # the reward there, minus the controls on the way
     nodes: jax.Array
+    exposure: jax.Array  # how much its nodes deserved audits, in all
     audited: jax.Array
-    node: Any  # whatever the rule wants to remember; it has a field `reward`
+    pick: Pick  # valid where `audited`
     fault: jax.Array
 
 
 class AuditRule(Protocol):
     """How paths run, how many children an audit has, and what it makes of them."""
 
-    def follow(self, batch: Batch, x: PyTree, since: Any, stream: Stream, nested: Any) -> Ends: ...
+    def follow(self, batch: Batch, x: PyTree, since: Any, stream: Stream, depth: Any) -> Ends: ...
 
     def no_nodes(self, lanes: int) -> Any:
-        """Zeros in the shape of `Ends.node`."""
+        """Zeros in the shape of `Pick.node`."""
 
-    def family(self, stream: Stream, lanes: int, nested: Any) -> tuple[Any, Any, Any]:
+    def family(self, stream: Stream, lanes: int) -> tuple[Any, Any, Any]:
         """Each audit's level, its probability, and the even number of children."""
 
-    def split(self, node: Any, size: jax.Array, correction: jax.Array) -> jax.Array:
-        """A child's correction in the three parts (3, lanes) that its audit sums apart."""
+    def split(self, node: Any, size: jax.Array, correction: jax.Array) -> tuple[Any, Any]:
+        """A child's correction in the two parts that its audit sums apart."""
 
-    def settle(self, node: Any, level: Any, chance: Any, means: jax.Array) -> tuple[Any, Any]:
-        """What an audit adds to its path's value under the rule, and its correction.
+    def settle(self, node: Any, level: Any, chance: Any, means: jax.Array) -> jax.Array:
+        """The correction that each audit adds to its path's value.
 
-        `means` (4, 2, lanes) holds, for the odd and the even children, the means of
-        `value - reward` and of the three parts of their corrections.
+        `means` (3, 2, lanes) holds, for the odd and the even children, the means of
+        `value - reward` and of the two parts of their corrections.
         """
 
 
@@ -67,8 +76,8 @@ class Paths(NamedTuple):
 class _Audit(NamedTuple):
     state: PyTree
     stage: jax.Array
-    owner: jax.Array  # the path's slot in the frame above, or at the top the index of its draw
     node: Any
+    owner: jax.Array  # the path's slot in the frame above, or at the top the index of its draw
 
 
 class _Frame(NamedTuple):
@@ -77,7 +86,7 @@ class _Frame(NamedTuple):
     chance: jax.Array
     size: jax.Array
     line: Line
-    sums: jax.Array  # channels: value - reward, nodes, and the three parts of corrections
+    sums: jax.Array  # channels: value - reward, nodes, and the two parts of corrections
 
 
 class _Walk(NamedTuple):
@@ -110,7 +119,7 @@ def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: i
         since = jnp.where(children.live, parents.stage, horizon)
         number = jnp.where(nested, w.tiles, w.drawn)
         stream = Stream.of(fold(key, number, nested))
-        ends = rule.follow(batch, parents.state, since, stream, nested)
+        ends = rule.follow(batch, parents.state, since, stream, w.depth)
 
         excess = jnp.where(children.live, ends.value - parents.node.reward, 0)
         sums = add_into(top.sums[:, :2], children.slot, jnp.stack([excess, ends.nodes]))
@@ -123,7 +132,7 @@ def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: i
         draws = jnp.stack([ends.value, jnp.zeros(lanes), ends.nodes, jnp.full(lanes, -1.0)])
         out = lax.dynamic_update_slice_in_dim(w.out, draws, jnp.where(nested, scratch, w.drawn), 1)
         owner = jnp.where(nested, children.slot, w.drawn + lax.iota(jnp.uint32, lanes))
-        w = enqueue(w, _Audit(ends.state, ends.stage, owner, ends.node), ends.audited)
+        w = enqueue(w, _Audit(*ends.pick, owner), ends.audited)
         drawn = w.drawn + jnp.where(nested, 0, lanes).astype(jnp.uint32)
         fault = jnp.minimum(w.fault, ends.fault)
         return w._replace(frames=frames, drawn=drawn, tiles=w.tiles + 1, out=out, fault=fault)
@@ -158,7 +167,7 @@ def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: i
         # In order of stage, so that a tile's paths begin together and its lanes stay busy.
         _, places = lax.sort_key_val(jnp.where(live, gather(queue.stage, places), horizon), places)
         audits = gather(queue, places)
-        level, chance, size = rule.family(Stream.of(fold(key, w.tiles, 2)), width, w.depth > 0)
+        level, chance, size = rule.family(Stream.of(fold(key, w.tiles, 2)), width)
         too_large = live & (size > LARGEST_FAMILY)
         fault = faults.note(faults.NONE, faults.TOO_LARGE, audits.stage, too_large)
         chance, size = jnp.where(too_large, jnp.nan, chance), jnp.where(too_large, 2, size) * live
@@ -174,17 +183,17 @@ def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: i
         """Settle the finished top frame's audits, and hand the results to their paths' owners."""
         top, above, outermost = at(w.frames, w.depth), at(w.frames, w.depth - 1), w.depth == 1
         live = top.size > 0
-        sums = top.sums[0].reshape(5, width, 2).swapaxes(1, 2)
+        sums = top.sums[0].reshape(4, width, 2).swapaxes(1, 2)
         means = jnp.delete(sums, 1, axis=0) / (top.size / 2)
-        value, correction = rule.settle(top.audits.node, top.level, top.chance, means)
+        correction = rule.settle(top.audits.node, top.level, top.chance, means)
         nodes = sums[1, 0] + sums[1, 1]
 
         slot = jnp.where(outermost | ~live, 0, top.audits.owner)
         parts = rule.split(*gather((above.audits.node, above.size), slot // 2), correction)
-        rows = jnp.where(live, jnp.stack([value, nodes, *parts]), 0)
+        rows = jnp.where(live, jnp.stack([jnp.zeros(width), nodes, *parts]), 0)
         sums = put(w.frames.sums, w.depth - 1, add_into(above.sums, slot, rows))
         draw = jnp.where(outermost & live, top.audits.owner, scratch)
-        out = w.out.at[:, draw].add(jnp.stack([value, correction, nodes, top.level + 1.0]))
+        out = w.out.at[1:, draw].add(jnp.stack([correction, nodes, top.level + 1.0]))
         return w._replace(depth=w.depth - 1, frames=w.frames._replace(sums=sums), out=out)
 
     def all_read(w: _Walk) -> jax.Array:
@@ -203,12 +212,12 @@ def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: i
 
     def no_audits(size: int) -> _Audit:
         stage = jnp.full(size, batch.problem.start, jnp.int32)
-        return _Audit(batch.start(size), stage, jnp.zeros(size, jnp.uint32), rule.no_nodes(size))
+        return _Audit(batch.start(size), stage, rule.no_nodes(size), jnp.zeros(size, jnp.uint32))
 
     size = jnp.zeros(width)
     line = Line.one_family(jnp.asarray(count, jnp.int32), width)
     blank = _Frame(
-        no_audits(width), seat.astype(jnp.int32), size, size, line, jnp.zeros((2, 5, 2 * width))
+        no_audits(width), seat.astype(jnp.int32), size, size, line, jnp.zeros((2, 4, 2 * width))
     )
     w = _Walk(
         depth=jnp.int32(0),

@@ -1,60 +1,69 @@
 """The functions of the state that a stage's regression combines."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
-# By number of factors. The cost of a node is about proportional to it.
-_KNOTS = (0, 20, 28, 40, 48, 48, 48)
-_SAMPLE = 4096
+from musejax._checks import Array
+
+# By number of factors. The cost of a node grows with it.
+_KNOTS = (0, 20, 32, 48, 64, 64, 64)
+_SAMPLE = 4096  # paths that place the knots
+_DECAY = 0.7  # Each factor counts for this much of the one before it in distances.
+
+TUNE = dict(decay=0.7, width=1.0, ridge=1e-7, cridge=1e-4, spread=1.0, lloyd=4, w0=0.1, h=0.3, kw=0.3, edge=8)
 
 
 class Basis(NamedTuple):
     """A constant, the standardised inputs, and multiquadrics around knots among the factors.
 
-    Multiquadrics grow linearly, so the fit stays tame outside the training range.
+    The inputs are the factors, the reward and any features. Each is held within its training
+    range, because a fit says nothing outside it and a wild control makes a wild draw.
     """
 
-    centre: jax.Array  # (inputs,) the inputs are the factors, the reward and any features
-    scale: jax.Array  # (inputs,) zero for an input that did not vary
-    knots: jax.Array  # (factors, knots)
-    width: jax.Array  # (knots,) squared
+    low: Array  # (inputs,)
+    high: Array
+    centre: Array
+    scale: Array  # zero for an input that did not vary
+    knots: Array  # (factors, knots)
+    width: Array  # (knots,) squared
 
     @classmethod
-    def around(cls, inputs: jax.Array, factors: int) -> "Basis":
-        """The basis for training inputs (inputs, paths), whose first rows are factors."""
-        shifted = inputs - inputs[:, :1]  # Exactly zero for a constant input.
-        centre, spread = inputs[:, 0] + shifted.mean(axis=1), shifted.std(axis=1)
-        varies = spread > 1e-5 * jnp.abs(centre) + 1e-18
-        # Later factors matter less, so they count for less in distances.
-        weight = jnp.where(
-            jnp.arange(len(inputs)) < factors, TUNE["decay"] ** jnp.arange(len(inputs)), 1
-        )
-        scale = jnp.where(varies, weight / spread, 0)
-        if factors == 0:
-            return cls(centre, scale, jnp.zeros((0, 0)), jnp.zeros(0))
-        points = ((inputs[:, :_SAMPLE] - centre[:, None]) * scale[:, None])[:factors]
-        knots = _k_means(points, TUNE.get("knots") or _KNOTS[factors])
-        apart = _squared_distances(knots, knots)
-        nearest = jnp.where(apart > 1e-6, apart, 1).min(axis=1)
-        return cls(centre, scale, knots, nearest * TUNE["width"])
+    def around(cls, inputs: np.ndarray, factors: int, weights: np.ndarray) -> "Basis":
+        """The basis for training inputs (inputs, paths), with knots where the weights are."""
+        edge = inputs.shape[1] * TUNE["edge"] // 2**16
+        ordered = np.sort(inputs, axis=1)
+        low, high = ordered[:, edge], ordered[:, -1 - edge]
+        held = np.clip(inputs, low[:, None], high[:, None])
+        centre, spread = held.mean(axis=1, dtype=float), held.std(axis=1, dtype=float)
+        varies = spread > 1e-5 * np.abs(centre) + 1e-18
+        rank = np.arange(len(inputs)) * (np.arange(len(inputs)) < factors)
+        scale = varies * TUNE["decay"] ** rank / np.where(varies, spread, 1)
+        knots, width = np.zeros((0, 0)), np.zeros(0)
+        if factors:
+            points = ((held[:, :_SAMPLE] - centre[:, None]) * scale[:, None])[:factors]
+            knots = _k_means(points, weights[:_SAMPLE], TUNE.get("knots") or _KNOTS[factors])
+            apart = _squared_distances(knots, knots)
+            width = np.where(apart > 1e-6, apart, 1).min(axis=1) * TUNE["width"]
+        return cls(*(x.astype(inputs.dtype) for x in (low, high, centre, scale, knots, width)))
 
-    def _parts(self, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
-        scaled = (inputs - self.centre[:, None]) * self.scale[:, None]
+    def _parts(self, xp: Any, inputs: Any) -> tuple[Any, Any]:
+        held = xp.clip(inputs, self.low[:, None], self.high[:, None])
+        scaled = (held - self.centre[:, None]) * self.scale[:, None]
         if self.width.size == 0:
             return scaled, scaled[:0]
         apart = _squared_distances(self.knots, scaled[: len(self.knots)])
-        return scaled, jnp.sqrt(apart + self.width[:, None])
+        return scaled, xp.sqrt(apart + self.width[:, None])
 
-    def functions(self, inputs: jax.Array) -> jax.Array:
-        """The basis functions (functions, lanes) at inputs (inputs, lanes)."""
-        return jnp.concatenate([jnp.ones_like(inputs[:1]), *self._parts(inputs)])
+    def functions(self, inputs: np.ndarray) -> np.ndarray:
+        """On the host: the basis functions (functions, paths) at inputs (inputs, paths)."""
+        return np.concatenate([np.ones_like(inputs[:1]), *self._parts(np, inputs)])
 
     def combine(self, coefficients: jax.Array, inputs: jax.Array) -> jax.Array:
-        """`coefficients @ self.functions(inputs)`, without the join, which is slow on CPU."""
-        scaled, radial = self._parts(inputs)
+        """On a device: `coefficients @ functions`, without the join, which is slow on CPU."""
+        scaled, radial = self._parts(jnp, inputs)
         constant, linear, curved = jnp.split(coefficients, [1, 1 + len(scaled)], axis=1)
         if len(scaled) > 8:
             return constant + linear @ scaled + curved @ radial
@@ -64,29 +73,28 @@ class Basis(NamedTuple):
             + curved @ radial
         )
 
+    def reward_beyond(self, inputs: Any) -> Any:
+        """How far the reward lies outside its range.
 
-TUNE = dict(decay=0.7, width=1.0, ridge=1e-7)
+        Added to the continuation value, it keeps the decision that was made at the range's edge.
+        """
+        i = len(self.knots)
+        return inputs[i] - inputs[i].clip(self.low[i], self.high[i])
 
 
-def _squared_distances(knots: jax.Array, points: jax.Array) -> jax.Array:
+def _squared_distances(knots: Any, points: Any) -> Any:
     squares = [(knot[:, None] - point) ** 2 for knot, point in zip(knots, points, strict=True)]
     return sum(squares[1:], squares[0])
 
 
-def _k_means(points: jax.Array, count: int) -> jax.Array:
-    """Knots that follow the data, and reach further into its tails than a random choice would."""
-
-    def improve(_: int, knots: jax.Array) -> jax.Array:
-        apart = _squared_distances(knots, points)
-        member = (apart.argmin(axis=0) == jnp.arange(count)[:, None]).astype(points.dtype)
-        return (points @ member.T + knots) / (member.sum(axis=1) + 1)
-
-    # Start from evenly spaced values of the first factor, rather than where the data is dense.
-    lead = points[0]
-    targets = jnp.linspace(0.8 * lead.min(), 0.8 * lead.max(), count)
-    first = points[:, jnp.abs(lead - targets[:, None]).argmin(axis=1)]
-    if len(points) > 1:
-        first = jnp.where(
-            jnp.arange(count) % 4 == 0, first, points[:, jnp.arange(count) % lead.size]
-        )
-    return lax.fori_loop(0, 8, improve, first)
+def _k_means(points: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Knots that follow the weighted data, and reach further into its tails than a sample would."""
+    knots, apart = np.zeros((len(points), count)), np.full(weights.size, 1e3)
+    for i in range(count):
+        knots[:, i] = points[:, np.argmax(weights * apart)]
+        apart = np.minimum(apart, _squared_distances(knots[:, i, None], points)[0])
+    for _ in range(TUNE["lloyd"]):
+        nearest = (points.T @ knots - (knots**2).sum(axis=0) / 2).argmax(axis=1)
+        sums = np.array([np.bincount(nearest, weights * row, count) for row in points])
+        knots = (sums + 1e-3 * knots) / (np.bincount(nearest, weights, count) + 1e-3)
+    return knots

@@ -82,7 +82,7 @@ def project(batch: Batch, k: jax.Array, x: PyTree, noise: jax.Array) -> list[jax
     return [*along, *((scale > 0).astype(z.dtype) for scale in scales), bend]
 
 
-def controls(projected: list[jax.Array]) -> list[jax.Array]:
+def controls(projected: list[Any]) -> list[Any]:
     """The zero-mean terms. Kinks follow a payoff's kink without the wild tails of high powers."""
     count = len(projected) // 2
     if len(projected) == 0:
@@ -102,7 +102,7 @@ def controls(projected: list[jax.Array]) -> list[jax.Array]:
     return terms
 
 
-def _kink(w: jax.Array, at: float) -> jax.Array:
+def _kink(w: Any, at: float) -> Any:
     """`|w - at|` minus its mean under the standard normal law."""
     mean = math.sqrt(2 / math.pi) * math.exp(-at * at / 2) + at * math.erf(at / math.sqrt(2))
-    return jnp.abs(w - at) - mean
+    return abs(w - at) - mean

@@ -1,39 +1,24 @@
 """Fit a guide: simulate paths, regress backwards, then set the audit rates from a pilot."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from musejax._checks import Array, brief, whole
-from musejax._compile import compiled, in_trace
-from musejax._engine import faults
-from musejax._engine.batch import Batch, default_tile
-from musejax._engine.random import Stream, fold, key_words
-from musejax._engine.stack import put, stack_of
+from musejax._compile import in_trace
+from musejax._engine.random import fold, key_words
 from musejax._guide.basis import TUNE, Basis
-from musejax._guide.controls import controls, project
-from musejax._guide.guide import Guide, inputs_of, stops_at
+from musejax._guide.controls import controls
+from musejax._guide.guide import Guide, above_floor, inputs_of, stops_at
 from musejax._guide.pilot import plan_audits
-from musejax._guide.regression import Design, regress
-from musejax._guide.summary import summarise
+from musejax._guide.regression import Design, fit_slopes, fit_weighted
+from musejax._guide.training import Stage, simulate
 from musejax._problem import Problem, user_function
 from musejax._pytree import is_traced
 
-_PATHS = 2**16
-_MOST_STORED = 2**27  # numbers, which bounds the default number of paths
-
-
-class Stage(NamedTuple):
-    """What the training paths keep of one stage. Their states are not kept."""
-
-    inputs: jax.Array  # (inputs, paths)
-    projected: list[jax.Array]  # each (paths,), from the normals of the step that follows
-    next_reward: jax.Array  # (paths,)
+_ROUGH_PATHS = 4096
 
 
 def fit_guide(
@@ -91,82 +76,66 @@ def fit_stages(
     The targets are the rule's cash flows (Longstaff and Schwartz), or with `by_values` the next
     stage's fitted values (Tsitsiklis and Van Roy).
     """
-    stages, fault = _fit(problem, features, key, by_values, paths=paths)
-    faults.raise_if_any(fault)
-    basis, coefficients, least_spread = jax.device_get(stages)
-    start = np.asarray(problem.start)
-    return Guide(basis, coefficients, least_spread, None, start, features, None)
+    # With today as the only date there is no stage to fit, and the guide is never consulted.
+    start, horizon = int(problem.start), problem.horizon
+    if horizon == 0:
+        empty = np.zeros((1, 0))
+        return Guide(Basis(*[empty] * 6), empty, empty, None, np.asarray(start), features, None)
+    stages = simulate(problem, features, key, paths)
+    floor = None if problem.min_reward is None else float(problem.min_reward)
+    target, fits = stages.pop(horizon).reward, []
+    for k in reversed(range(start, horizon)):
+        stage = stages.pop(k)
+        *fit, continuation, cash = _fit_stage(k, stage, target, floor, focused=not by_values)
+        going_on = continuation if by_values else cash
+        target = np.where(stops_at(stage.reward, continuation, floor), stage.reward, going_on)
+        fits.append(fit)
+    # Stages before the start are never reached, and only fill their places.
+    fits += fits[-1:] * start
+    stacked = jax.tree.map(lambda *x: np.stack(x[::-1]).astype(target.dtype), *fits)
+    return Guide(*stacked, None, np.asarray(start), features, None)
 
 
-@functools.partial(compiled, static_argnames="paths")
-def _fit(problem: Problem, features: Any, key: Array, by_values: Any, paths: int | None) -> Any:
-    batch, horizon = Batch(problem), max(problem.horizon, 1)
-    data, fault = _simulate(batch, features, key, paths)
-    factors = jax.eval_shape(lambda: summarise(batch, features, jnp.int32(0), batch.start(1)))[0]
+def _fit_stage(k: int, stage: Stage, target: np.ndarray, floor: Any, focused: bool) -> Any:
+    """A stage's part of the guide, then each path's continuation value and controlled target."""
+    inputs, dtype = inputs_of(k, *stage[:3]), target.dtype
+    factors, reward = len(stage.factors), inputs[len(stage.factors)]
+    has_choice = above_floor(reward, floor)
+    offset = target.mean(dtype=float).astype(dtype)
+    target = target - offset
 
-    def stage(k: jax.Array) -> Stage:
-        """Tiles (tiles, stages, ..., lanes) joined into (..., paths)."""
+    # A rough fit on a few paths shows where the boundary is, and the knots crowd there.
+    few = inputs[:, :_ROUGH_PATHS]
+    rough = Basis.around(few, factors, np.ones(few.shape[1])).functions(few)
+    guess = offset + Design.of(rough).fit(target[:_ROUGH_PATHS], 1e-3) @ rough
+    weights = _focus(few[factors] - guess, above_floor(few[factors], floor), TUNE["kw"])
+    basis = Basis.around(inputs, factors, weights)
+    functions, beyond = basis.functions(inputs), basis.reward_beyond(inputs)
+    design, target = Design.of(functions), target - beyond
 
-        def join(tiles: jax.Array) -> jax.Array:
-            rows = jnp.moveaxis(lax.dynamic_index_in_dim(tiles, k, 1, keepdims=False), 0, -2)
-            return rows.reshape(*rows.shape[:-2], rows.shape[-2] * rows.shape[-1])[..., :paths]
+    def values(coefficients: np.ndarray) -> np.ndarray:
+        return coefficients.astype(dtype) @ functions
 
-        return jax.tree.map(join, data)
-
-    def backwards(later: tuple[jax.Array, jax.Array], k: jax.Array) -> Any:
-        here, (going_on, continuation) = stage(k), later
-        last = k == horizon - 1
-        stops = last | stops_at(here.next_reward, continuation, problem.min_reward)
-        target = jnp.where(stops, here.next_reward, jnp.where(by_values, continuation, going_on))
-        basis = Basis.around(here.inputs, len(factors))
-        functions = basis.functions(here.inputs)
-        design = Design.of(functions, TUNE["ridge"])
-        terms = jnp.stack([jnp.ones_like(target), *controls(here.projected)])
-        coefficients = regress(design, terms, target)
-        fitted = coefficients @ functions
-        miss = target - (fitted * terms).sum(axis=0)
-        size = 1.25 * jnp.abs(
-            miss
-        )  # For a normal law, this has the standard deviation as its mean.
-        coefficients = jnp.insert(coefficients, 1, design.fit(size), axis=0)
-        return (fitted[0] + miss, fitted[0]), (basis, coefficients, 0.25 * size.mean())
-
-    zeros = jnp.zeros_like(stage(jnp.int32(0)).next_reward)
-    _, stages = lax.scan(
-        backwards, (zeros, zeros), jnp.arange(horizon, dtype=jnp.int32), reverse=True
-    )
-    return stages, fault
+    slopes = np.zeros((0, len(functions)))
+    if stage.projected:
+        terms = np.stack(controls(stage.projected))
+        slopes = fit_slopes(design, terms, target - values(design.fit(target, TUNE["cridge"])))
+        target = target - np.einsum("jp,jp->p", values(slopes), terms)
+    mean = design.fit(target, TUNE["ridge"])
+    if focused:
+        weights = _focus(reward - offset - values(mean), has_choice, TUNE["w0"])
+        mean = fit_weighted(design, target, weights, TUNE["ridge"])
+    fitted = values(mean)
+    size = 1.25 * np.abs(target - fitted)  # For a normal law, the mean of this is the deviation.
+    mean[0] += offset
+    doubts = [design.fit(x, TUNE["cridge"]) for x in (size, design.strangeness(TUNE["ridge"]))]
+    coefficients = np.vstack([mean, *doubts, slopes])
+    shift = offset + beyond
+    return basis, coefficients, 0.25 * size.mean(), fitted + shift, target + shift
 
 
-def _simulate(batch: Batch, features: Any, key: Array, paths: int | None) -> tuple[Stage, Any]:
-    """Training paths, a tile at a time. They never stop, since audits look past the rule."""
-    problem, lanes = batch.problem, default_tile(batch.problem)
-    start = jnp.asarray(problem.start, jnp.int32)
-
-    def advance(k: jax.Array, x: Any, reward: jax.Array, stream: Stream) -> tuple[Any, Stage]:
-        noise = batch.noise(stream, lanes)
-        after = batch.step(k + 1, x, noise)
-        inputs = inputs_of(batch, features, k, x, reward)
-        projected = project(batch, k + 1, x, noise)
-        return after, Stage(inputs, projected, batch.reward(k + 1, after))
-
-    def tile(index: jax.Array) -> tuple[Stage, jax.Array]:
-        def forwards(k: jax.Array, carry: Any) -> Any:
-            x, reward, stream, stages, fault = carry
-            x, stage = advance(k, x, reward, stream)
-            broken = ~jnp.isfinite(stage.inputs).all(axis=0)
-            fault = faults.note(fault, faults.BAD_GUIDE, k, broken & (k > start))
-            fault = faults.note(fault, faults.NOT_FINITE, k + 1, jnp.isnan(stage.next_reward))
-            return x, stage.next_reward, stream.advance(lanes), put(stages, k, stage), fault
-
-        stages = stack_of(jax.tree.map(jnp.zeros_like, like), max(problem.horizon, 1))
-        reward, fault = batch.reward(start, x0), jnp.full(lanes, faults.NONE)
-        carry = (x0, reward, Stream.of(fold(key, index)), stages, fault)
-        return lax.fori_loop(start, jnp.int32(problem.horizon), forwards, carry)[3:]
-
-    x0 = batch.start(lanes)
-    like = jax.eval_shape(advance, start, x0, jnp.zeros(lanes), Stream.of(key))[1]
-    if paths is None:
-        stored = max(problem.horizon, 1) * sum(x.size for x in jax.tree.leaves(like)) // lanes
-        paths = int(np.clip(_MOST_STORED // stored, 2**12, _PATHS))
-    return lax.map(tile, jnp.arange(-(-paths // lanes), dtype=jnp.uint32))
+def _focus(margin: np.ndarray, has_choice: Any, least: float) -> np.ndarray:
+    """Weights that favour states near the boundary, where the fit decides."""
+    margin = np.abs(margin) * has_choice
+    typical = float(margin.sum() / (np.count_nonzero(margin) + 1)) + 1e-30
+    return least + has_choice / (1 + (margin / (TUNE["h"] * typical)) ** 2)

@@ -1,4 +1,4 @@
-"""Run a tile of paths forward under the guide's rule, each until it stops or is audited."""
+"""Run a tile of paths forward under the guide's rule, and pick at most one node of each to audit."""
 
 from typing import Any, NamedTuple
 
@@ -7,14 +7,17 @@ import jax.numpy as jnp
 from jax import lax
 
 from musejax._engine import faults
-from musejax._engine.audits import Ends
+from musejax._engine.audits import Ends, Pick
 from musejax._engine.batch import Batch
 from musejax._engine.fusion import materialise
 from musejax._engine.random import Stream
-from musejax._guide.basis import TUNE
 from musejax._guide.controls import controls, project
-from musejax._guide.guide import MISMATCH, Advice, Guide, above_floor
+from musejax._guide.guide import MISMATCH, Advice, Guide, above_floor, stops_at
 from musejax._pytree import PyTree
+
+# A node's chance of an audit is a whole number of tickets, so it is exactly the chance divided by.
+_TICKETS = 2**24
+_BAND = 1.5  # blurs from the boundary, at which a node is worth about a third of one on it
 
 
 class Node(NamedTuple):
@@ -22,45 +25,35 @@ class Node(NamedTuple):
 
     reward: jax.Array
     side: jax.Array  # 1 where the rule stops, -1 where it goes on
-    chance: jax.Array  # q, the probability that this audit had
+    chance: jax.Array  # q, the probability that this node had of being picked
     reach: jax.Array  # about how far the continuation value is from the reward
-    # For the pilot:
-    continuation: jax.Array
-    fitted: jax.Array
-    spread: jax.Array
-    exposure: jax.Array  # the sum of q / rate along the path
+    # For the pilot alone:
+    continuation: Any
+    fitted: Any
 
 
-def audit_weight(
-    guide: Guide, advice: Advice, k: jax.Array, reward: jax.Array, children: Any
-) -> tuple[jax.Array, jax.Array]:
-    """How much a node deserves an audit, 1 on the boundary, and its `reach`.
-
-    That follows the root mean square of an audit's finding: it falls with the distance from the
-    boundary in units of the audit's noise and the guide's error, slowly enough for errors with
-    fat tails, and it rises where a second opinion says that the rule is wrong.
-    """
-    audits = guide.audits
-    opinion = jnp.where(audits.trust_own, advice.continuation, advice.fitted)
-    safety = jnp.where(advice.stops, reward - opinion, opinion - reward)
-    blur = jnp.sqrt(jnp.asarray(audits.error)[k] ** 2 + advice.spread**2 / children)
-    blur = blur + 1e-6 * jnp.abs(reward) + 1e-30
-    distance = jnp.clip(safety / (TUNE["c"] * blur), -2, 1e6)
-    near = 1 / jnp.sqrt(1 + distance**2)
-    weight = jnp.where(distance < 0, 1 - distance, near ** TUNE["pow"]) + audits.far
-    return weight, jnp.abs(safety) + blur
-
-
-TUNE.update(c=1.5, pow=3)
+class _Lanes(NamedTuple):
+    x: PyTree
+    until: jax.Array  # the stage at which the path stopped, and the horizon while it runs
+    value: jax.Array
+    exposure: jax.Array
+    ticket: jax.Array  # counts down by each node's tickets; the node that passes zero is picked
+    pick: Pick
+    fault: jax.Array
 
 
 def follow(
-    batch: Batch, guide: Guide, x: PyTree, since: jax.Array, stream: Stream, nested: Any
+    batch: Batch, guide: Guide, x: PyTree, since: jax.Array, stream: Stream, depth: Any
 ) -> Ends:
-    """Follow each lane from its state `x` at stage `since`; from the horizon if it is unused."""
+    """Follow each lane from its state `x` at stage `since`; from the horizon if it is unused.
+
+    `depth` is the number of audits above these paths.
+    """
     horizon, floor, lanes = batch.problem.horizon, batch.problem.min_reward, since.size
-    rate = jnp.where(nested, guide.audits.rate[1], guide.audits.rate[0])
-    children = jnp.where(nested, guide.audits.children[1], guide.audits.children[0])
+    rate, budget = (
+        jnp.asarray(by_depth)[jnp.minimum(depth, len(by_depth) - 1)]
+        for by_depth in (guide.audits.rate, guide.audits.budget)
+    )
 
     def checked(fault: Any, k: Any, live: jax.Array, reward: jax.Array) -> tuple[Any, jax.Array]:
         """Note a live lane's faults, and make its reward NaN if it has one."""
@@ -70,58 +63,82 @@ def follow(
         fault = faults.note(fault, faults.BELOW_FLOOR, k, live & (reward < floor))
         return fault, jnp.where(reward < floor, jnp.nan, reward)
 
-    def stage(carry: Any) -> Any:
-        # `until` is the stage at which a lane ended, and the horizon while it runs.
-        k, stream, x, until, value, node, fault = carry
-        reward = batch.reward(k, x)
-        advice = guide.advise(batch, k, x, reward)
-        arrived = (since < k) & (until == horizon)
-        fault, reward = checked(fault, k, arrived, reward)
+    def stage(carry: tuple[jax.Array, Stream, _Lanes]) -> tuple[jax.Array, Stream, _Lanes]:
+        k, stream, now = carry
+        reward = batch.reward(k, now.x)
+        advice = guide.advise(batch, k, now.x, reward)
+        arrived = (since < k) & (now.until == horizon)
+        fault, reward = checked(now.fault, k, arrived, reward)
         confused = jnp.isnan(advice.continuation) | ~jnp.isfinite(advice.fitted + advice.spread)
         fault = faults.note(fault, faults.BAD_GUIDE, k, arrived & confused)
         reward = jnp.where(confused, jnp.nan, reward)
 
-        def decide() -> jax.Array:
-            """The chance that the audit had where there is one, -1 for a stop, 0 to go on."""
-            weight, _ = audit_weight(guide, advice, k, reward, children)
-            # A whole number of 2^-24, so that the audit has exactly the chance divided by.
-            tickets = jnp.clip(jnp.ceil(rate * weight * 2**24), 1, 2**24)
-            audited = ((stream.bits(lanes) >> 8).astype(jnp.int32) < tickets) & (rate > 0)
-            audited &= above_floor(reward, floor)
-            stops = advice.stops | jnp.isnan(reward)
-            return jnp.where(arrived, jnp.where(audited, tickets * 2.0**-24, -1.0 * stops), 0)
+        # Only the draws' own paths must follow a user's rule. Audits take the better of the two.
+        best = jnp.where(guide.audits.trust_own, advice.continuation, advice.fitted)
+        stops = stops_at(reward, jnp.where(depth > 0, best, advice.continuation), floor)
+        side = jnp.where(stops, 1.0, -1.0)
+        safety, blur = side * (reward - best), _blur(guide, advice, k, reward)
+        has_choice = arrived & above_floor(reward, floor)
+        weight = materialise(lambda: jnp.where(has_choice, _weight(guide, advice, safety, blur), 0), k)
+        tickets = _tickets(rate * weight, rate * now.exposure, budget)
+        picked = (now.ticket >= 0) & (now.ticket < tickets)
+        chance, reach = tickets * (1 / _TICKETS), jnp.abs(safety) + blur
+        node = Node(reward, side, chance, reach, advice.continuation, advice.fitted)
+        pick = jax.tree.map(lambda a, b: jnp.where(picked, a, b), Pick(now.x, k, node), now.pick)
 
-        verdict = materialise(decide, k)
-        ends = verdict != 0
-        weight, reach = audit_weight(guide, advice, k, reward, children)
-        side = jnp.where(advice.stops, 1.0, -1.0)
-        here = Node(
-            reward, side, verdict, reach, advice.continuation, advice.fitted, advice.spread, 0
-        )
-        exposure = node.exposure + jnp.where(arrived & above_floor(reward, floor), weight, 0)
-        node = jax.tree.map(lambda new, old: jnp.where(ends, new, old), here, node)
-        node = node._replace(exposure=exposure)
-        until = jnp.where(ends, k, until)
-
+        ends = arrived & (stops | jnp.isnan(reward))
+        until = jnp.where(ends, k, now.until)
         moves = (since <= k) & (until == horizon)
         noise = batch.noise(stream, lanes)
-        control = _control(batch, k, x, noise, advice.slopes)
-        value += jnp.where(ends, reward, 0) - jnp.where(moves, control, 0)
-        x = batch.step(k + 1, x, noise, only=moves)
-        return k + 1, stream.advance(lanes), x, until, value, node, fault
+        control = _control(batch, k, now.x, noise, advice.slopes)
+        value = now.value + jnp.where(ends, reward, 0) - jnp.where(moves, control, 0)
+        x = batch.step(k + 1, now.x, noise, only=moves)
+        after = _Lanes(x, until, value, now.exposure + weight, now.ticket - tickets, pick, fault)
+        return k + 1, stream.advance(lanes), after
 
-    def running(carry: Any) -> jax.Array:
-        k, _, _, until, *_ = carry
-        return (k < horizon) & jnp.any((until == horizon) & (since < horizon))
+    def running(carry: tuple[jax.Array, Stream, _Lanes]) -> jax.Array:
+        k, _, now = carry
+        return (k < horizon) & jnp.any((now.until == horizon) & (since < horizon))
 
     zeros, at_horizon = jnp.zeros(lanes), jnp.full(lanes, horizon, jnp.int32)
-    no_node, no_fault = Node(*[zeros] * len(Node._fields)), jnp.full(lanes, faults.NONE)
-    carry = (since.min(), stream, x, at_horizon, zeros, no_node, no_fault)
-    _, _, x, until, value, node, fault = lax.while_loop(running, stage, carry)
-    last = (until == horizon) & (since < horizon)
-    fault, reward = checked(fault, horizon, last, batch.reward(jnp.int32(horizon), x))
-    value += jnp.where(last, reward, 0)
-    return Ends(x, until, value, (until - since).astype(float), node.chance > 0, node, fault)
+    ticket = (stream.bits(lanes) >> 8).astype(jnp.int32)
+    no_pick = Pick(x, at_horizon, Node(*[zeros] * len(Node._fields)))
+    first = _Lanes(x, at_horizon, zeros, zeros, ticket, no_pick, jnp.full(lanes, faults.NONE))
+    _, _, end = lax.while_loop(running, stage, (since.min(), stream, first))
+    last = (end.until == horizon) & (since < horizon)
+    fault, reward = checked(end.fault, horizon, last, batch.reward(jnp.int32(horizon), end.x))
+    value, nodes = end.value + jnp.where(last, reward, 0), (end.until - since).astype(float)
+    return Ends(end.x, end.until, value, nodes, end.exposure, end.ticket < 0, end.pick, fault)
+
+
+def _blur(guide: Guide, advice: Advice, k: jax.Array, reward: jax.Array) -> jax.Array:
+    """How far an audit's mean may fall from the guide's value, by the errors of both."""
+    error = jnp.asarray(guide.audits.error)[k] * advice.strangeness
+    blur = jnp.sqrt(error**2 + advice.spread**2 / guide.audits.children)
+    return blur + 1e-6 * jnp.abs(reward) + 1e-30
+
+
+def _weight(guide: Guide, advice: Advice, safety: jax.Array, blur: jax.Array) -> jax.Array:
+    """How much a node deserves an audit: 1 on the boundary, and never 0.
+
+    That follows the root mean square of an audit's finding. It falls with the distance from the
+    boundary, slowly enough for errors with fat tails. It rises where a second opinion says that
+    the rule is wrong, and where the guide saw few training paths.
+    """
+    distance = safety / (_BAND * blur)
+    near = lax.rsqrt(1 + jnp.minimum(distance, 1e6) ** 2)
+    weight = jnp.where(distance < 0, 1 - jnp.maximum(distance, -2), near**3)
+    weight += jnp.minimum(guide.audits.far * advice.strangeness**2, 1)
+    return jnp.where(jnp.isnan(weight), 1, weight)
+
+
+def _tickets(wanted: jax.Array, before: jax.Array, budget: jax.Array) -> jax.Array:
+    """A node's chance: as wanted at first, then damped so that a path's sum stays under budget.
+
+    These are the increments of `budget * s / (budget + s)`, with `s` the sum of wanted chances.
+    """
+    damped = wanted * (budget / (budget + before)) * (budget / (budget + before + wanted))
+    return jnp.where(wanted > 0, jnp.floor(damped * _TICKETS) + 1, 0).astype(jnp.int32)
 
 
 def _control(batch: Batch, k: jax.Array, x: PyTree, noise: jax.Array, slopes: jax.Array) -> Any:

@@ -18,10 +18,14 @@ from musejax._pytree import Frozen, PyTree
 
 
 class Audits(NamedTuple):
-    """How often to audit, and with how many children. Pairs are (outermost, nested)."""
+    """How often to audit, and with how many children.
 
-    children: Array  # (2,) M: an audit of level N has M * 2^N children
-    rate: Array  # (2,) the probability of an audit on the exercise boundary
+    `rate` and `budget` go by the number of audits above a path. Their last entries hold beyond.
+    """
+
+    children: Array  # () M: an audit of level N has M * 2^N children
+    rate: Array  # the chance of an audit on the exercise boundary
+    budget: Array  # bounds the sum of those chances along a path
     far: Array  # () the share of that rate that is kept however far from the boundary
     error: Array  # (stages,) of the estimated continuation value near the boundary
     trust_own: Array  # () whether the user's continuation is the better estimate
@@ -34,6 +38,7 @@ class Advice(NamedTuple):
     continuation: jax.Array  # the rule's, which decides `stops`
     fitted: jax.Array  # the regression's; the same unless the user gave a continuation
     spread: jax.Array  # the standard deviation of one child's draw
+    strangeness: jax.Array  # the regression's standard error here, as a multiple of the usual
     slopes: jax.Array  # (controls, lanes) the coefficients of the next step's controls
 
 
@@ -41,7 +46,7 @@ class Guide(Frozen):
     """What `fit_guide` returns and `Guided(guide=...)` takes. Its fields are not public."""
 
     basis: Basis  # stacked by stage, 0..horizon - 1, as the next two are
-    coefficients: Array  # (stages, 2 + controls, functions): continuation, spread, controls
+    coefficients: Array  # (stages, rows, functions): continuation, spread, strangeness, slopes
     least_spread: Array
     audits: Audits
     start: Array  # the first stage that was fitted
@@ -68,26 +73,27 @@ class Guide(Frozen):
 
     def advise(self, batch: Batch, k: jax.Array, x: PyTree, reward: jax.Array) -> Advice:
         basis, coefficients, least = at((self.basis, self.coefficients, self.least_spread), k)
-        inputs = materialise(lambda: inputs_of(batch, self.features, k, x, reward), k)
+        inputs = materialise(lambda: inputs_of(k, reward, *summarise(batch, self.features, k, x)), k)
         if inputs.shape[0] != basis.centre.size:
             raise ValueError(MISMATCH)
         outputs = materialise(lambda: basis.combine(coefficients, inputs), k)
-        continuation = fitted = outputs[0]
+        continuation = fitted = outputs[0] + basis.reward_beyond(inputs)
         if self.own_continuation is not None:
             continuation = own_continuation(self.own_continuation, k, x)
         stops = stops_at(reward, continuation, batch.problem.min_reward)
-        return Advice(stops, continuation, fitted, jnp.maximum(outputs[1], least), outputs[2:])
+        spread, strangeness = jnp.maximum(outputs[1], least), jnp.maximum(outputs[2], 1)
+        return Advice(stops, continuation, fitted, spread, strangeness, outputs[3:])
 
 
 MISMATCH = "guide was fitted to a problem of another shape: call fit_guide on this problem"
 
 
-def inputs_of(batch: Batch, features: Any, k: jax.Array, x: PyTree, reward: jax.Array) -> jax.Array:
-    """The regression's inputs (inputs, lanes): factors, the reward, and linear features."""
-    factors, linear = summarise(batch, features, k, x)
+def inputs_of(k: Any, reward: Any, factors: Any, linear: Any) -> Any:
+    """The regression's inputs (inputs, lanes), on the host or on a device."""
+    xp = np if isinstance(reward, np.ndarray) else jnp
     # Stage 0 has no reward, whatever the user's function returns there.
-    reward = jnp.where((k == 0) | jnp.isnan(reward), 0, reward)
-    return jnp.concatenate([factors, reward[None], linear])
+    reward = xp.where((k == 0) | xp.isnan(reward), 0, reward)
+    return xp.concatenate([factors, reward[None], linear])
 
 
 def own_continuation(function: Callable[..., Any], k: jax.Array, x: PyTree) -> jax.Array:
@@ -97,10 +103,10 @@ def own_continuation(function: Callable[..., Any], k: jax.Array, x: PyTree) -> j
     return lanewise(one, x)
 
 
-def stops_at(reward: jax.Array, continuation: jax.Array, floor: Any) -> jax.Array:
+def stops_at(reward: Any, continuation: Any, floor: Any) -> Any:
     """The guide's rule. At the floor of all rewards, going on cannot be worse."""
     return (reward > continuation) & above_floor(reward, floor)
 
 
-def above_floor(reward: jax.Array, floor: Any) -> Any:
+def above_floor(reward: Any, floor: Any) -> Any:
     return True if floor is None else reward > floor

@@ -9,11 +9,12 @@ from musejax._checks import Array
 from musejax._compile import compiled
 from musejax._engine import faults
 from musejax._engine.audits import Ends
-from musejax._engine.batch import Batch, default_tile
+from musejax._engine.batch import Batch
 from musejax._engine.random import Stream, fold
 from musejax._guide.basis import TUNE
 from musejax._guide.follow import follow
 from musejax._guide.guide import Audits, Guide
+from musejax._guide.training import fitting_tile, start_states
 from musejax._problem import Problem
 from musejax._pytree import PyTree
 
@@ -23,43 +24,47 @@ _MEAN_FAMILY = R / (2 * R - 1)
 _PATHS = 2**13  # for each look along paths
 _PROBES, _PROBE_CHILDREN = 512, 64
 _SMALLEST_POOL = 96  # probes behind one stage's error
-TUNE.update(
-    mfac=1.0, mmax=256, inner=1.0, outer_share=1.0, inner_share=0.5, kmin=0.3, far=0.2, kmax=4.0
-)
+
+_FEWEST_CHILDREN, _MOST_CHILDREN = 16, 64
+# The audit children that a path has on average: per unit of a draw's own work, and when nested.
+_OUTER_SHARE, _NESTED_SHARE = 1.0, 0.5
+_FAR_SHARE = 0.2  # of those go to nodes far from the boundary
+_MOST_INTENSITY = 6.0  # of `rate * M`; beyond it, audits add cost and remove no variance
+# The most audit children that any nested path may expect, by depth. The last holds for all deeper
+# paths and is below 1, so a draw's expected cost is linear in the horizon whatever the guide.
+_MOST_OFFSPRING = np.array([12, 6, 2, 0.75])
+_WHOLE_BUDGET = 0.9  # of the chance that a path has an audit; the rest allows for rounding up
 
 
 def plan_audits(problem: Problem, guide: Guide, key: Array) -> Audits:
-    """Probe nodes near the rule's boundary, then spend a fixed share of the work on audits."""
-    stages, lanes = len(guide.coefficients), default_tile(problem)
+    """Probe nodes near the boundary, then spend a fixed share of the work on audits."""
+    stages, lanes = len(guide.coefficients), fitting_tile(problem)
     keys = (fold(key, index) for index in range(2**32))
 
-    def run(audits: Audits, x: PyTree, since: np.ndarray, nested: bool = False) -> Ends:
+    def run(audits: Audits, x: PyTree, since: np.ndarray, depth: int = 1) -> Ends:
         """Follow any number of paths, in tiles of the one size that is compiled."""
-        tiles = []
+        fixed, tiles = jax.device_put((problem, guide._replace(audits=audits))), []
         for first in range(0, since.size, lanes):
             some = np.arange(first, first + lanes)
-            unused = some >= since.size
             state, stage = _take((x, since), some % since.size)
-            stage = np.where(unused, problem.horizon, stage).astype(np.int32)
-            planned = guide._replace(audits=audits)
-            tiles.append(_follow(problem, planned, state, stage, next(keys), nested))
+            stage = np.where(some >= since.size, problem.horizon, stage).astype(np.int32)
+            tiles.append(_follow(*fixed, state, stage, next(keys), np.int32(depth)))
         ends = jax.tree.map(lambda *x: np.concatenate(x, axis=-1)[..., : since.size], *tiles)
         faults.raise_if_any(ends.fault)
         return ends
 
-    plan = _plan((64, 64), (0, 0), 0.01, np.zeros(stages), False)
+    plan = no_audits(stages)
     if problem.horizon - problem.start <= 1:
         return plan  # No node has a choice to make.
-    root = jax.device_get(_start(problem)), np.reshape(problem.start, 1)
-    roots = _take(root, np.zeros(_PATHS, int))
+    roots = start_states(problem, _PATHS), np.full(_PATHS, problem.start)
 
-    # Rates so high that a fair share of paths end at a node to probe, but not all of them early.
-    exposure = run(plan, *roots).node.exposure.mean()
-    ends = run(plan._replace(rate=np.full(2, 0.3 / max(exposure, 1e-3))), *roots)
-    probes = _take(ends, np.flatnonzero(ends.audited)[:_PROBES])
+    # At this rate a fair share of paths has a node to probe, and not all of them an early one.
+    rate = 0.3 / max(float(run(plan, *roots).exposure.mean()), 1e-3)
+    ends = run(plan._replace(rate=np.full(2, rate), budget=np.full_like(plan.budget, _WHOLE_BUDGET)), *roots)
+    probes = _take(ends.pick, np.flatnonzero(ends.audited)[:_PROBES])
     if probes.stage.size == 0:
         # The reward never left its floor. Nothing is known, so any node above it is suspect.
-        return _plan((16, 16), (0.1 / stages,) * 2, 1.0, np.zeros(stages), False)
+        return _plan(_FEWEST_CHILDREN, (0.1 / stages,) * 2, 1.0, np.zeros(stages), False)
     probes = _take(probes, np.argsort(probes.stage, kind="stable"))
     starts = probes.state, probes.stage
     children = run(plan, *_take(starts, np.arange(probes.stage.size).repeat(_PROBE_CHILDREN)))
@@ -72,37 +77,35 @@ def plan_audits(problem: Problem, guide: Guide, key: Array) -> Audits:
     ]
     trust_own = misses[1].mean() < misses[0].mean()
     miss = misses[int(trust_own)]
-    error = np.sqrt(np.maximum(_by_stage(miss, probes.stage, stages), 0))
-
+    # The probes cannot resolve an error far below their own noise, so none is taken as smaller.
+    least = _by_stage(noise, probes.stage, stages) / _PROBE_CHILDREN / 4
+    error = np.sqrt(np.maximum(_by_stage(miss, probes.stage, stages), least))
     # An audit whose own noise is about the guide's error learns the most for its cost.
     ratio = noise.mean() / max(miss.mean(), 1e-30)
-    outer = 2 * int(np.clip(ratio * TUNE["mfac"], 16, TUNE["mmax"]) / 2)
-    sizes = np.array([outer, max(16, 2 * int(outer * TUNE["inner"] / 2))])
+    size = 2 * int(np.clip(ratio, _FEWEST_CHILDREN, _MOST_CHILDREN) / 2)
 
-    plan = _plan(sizes, (0, 0), 0, error, trust_own)
-    near, nodes = np.zeros(2), np.zeros(2)
+    plan = _plan(size, (0, 0), 1e-6, error, trust_own)
     later = _take(starts, np.sort(np.arange(_PATHS) % probes.stage.size))
-    for nested, begin in enumerate((roots, later)):
-        ends = run(plan, *begin, bool(nested))
-        near[nested], nodes[nested] = ends.node.exposure.mean(), ends.nodes.mean()
-    far = np.clip(TUNE["far"] * near[0] / nodes[0], 1e-3, 0.1)
-    exposure = near + far * nodes
-
-    # Children per path are `rate * M * E[2^N] * exposure`. Cost grows with nesting if that is
-    # large, and variance does if `rate * M` is small; a poor guide has to bear some of each.
-    share = np.array([TUNE["outer_share"] * min(nodes[0] / nodes[1], 4), TUNE["inner_share"]])
-    least = np.minimum(TUNE["kmin"], 2 / (_MEAN_FAMILY * exposure))
-    intensity = np.clip(share / (_MEAN_FAMILY * exposure), least, TUNE["kmax"])
+    looks = [run(plan, *roots, depth=0), run(plan, *later)]
+    near, nodes = np.array([[look.exposure.mean(), look.nodes.mean()] for look in looks], float).T
+    # A path's audit children number `rate * M * E[2^N] * exposure` on average.
+    share = np.array([_OUTER_SHARE * min(nodes[0] / nodes[1], 4), _NESTED_SHARE]) / _MEAN_FAMILY
+    far = min(_FAR_SHARE * max(near[0], share[0] / _MOST_INTENSITY) / nodes[0], 0.1)
+    intensity = np.minimum(share / (near + far * nodes), _MOST_INTENSITY)
     if TUNE.get("v"):
-        print(
-            f"sd {noise.mean() ** 0.5:.3f} e {max(miss.mean(), 0) ** 0.5:.4f} M {sizes} kappa {intensity.round(2)} near {near.round(3)} nodes {nodes.round(1)} far {far:.4f} err {error[:: max(1, stages // 9)].round(3)}"
-        )
-    return _plan(sizes, intensity / sizes, far, error, trust_own)
+        print(f"sd {noise.mean() ** 0.5:.3f} e {max(miss.mean(), 0) ** 0.5:.4f} M {size} kappa {intensity.round(2)} near {near.round(3)} nodes {nodes.round(1)} far {far:.4f} own {trust_own}")
+    return _plan(size, intensity / size, far, error, trust_own)
 
 
-def _plan(children: Any, rate: Any, far: Any, error: Any, trust_own: Any) -> Audits:
-    numbers = (np.asarray(value, np.float64) for value in (children, rate, far, error))
-    return Audits(*numbers, np.asarray(trust_own))
+def no_audits(stages: int) -> Audits:
+    """The plan that only follows the rule. The regression baselines use it too."""
+    return _plan(_MOST_CHILDREN, (0, 0), 0.01, np.zeros(stages), False)
+
+
+def _plan(children: int, rate: Any, far: float, error: np.ndarray, trust_own: Any) -> Audits:
+    budget = [_WHOLE_BUDGET, *_MOST_OFFSPRING / (_MEAN_FAMILY * children)]
+    numbers = (np.asarray(value, np.float64) for value in (children, rate, budget, far, error))
+    return Audits._make([*numbers, np.asarray(trust_own)])
 
 
 def _by_stage(values: np.ndarray, stage: np.ndarray, stages: int) -> np.ndarray:
@@ -119,10 +122,5 @@ def _take(tree: PyTree, lanes: np.ndarray) -> PyTree:
 
 
 @compiled
-def _start(problem: Problem) -> PyTree:
-    return Batch(problem).start(1)
-
-
-@compiled
-def _follow(problem: Problem, guide: Guide, x: PyTree, since: Any, key: Array, nested: Any) -> Ends:
-    return follow(Batch(problem), guide, x, since, Stream.of(key), nested)
+def _follow(problem: Problem, guide: Guide, x: PyTree, since: Any, key: Array, depth: Any) -> Ends:
+    return follow(Batch(problem), guide, x, since, Stream.of(key), depth)
