@@ -1,10 +1,10 @@
 """Known values, the problems they belong to, and the rule for statistical agreement."""
 
 import math
+from statistics import NormalDist
 
 import jax
 import numpy as np
-from scipy.stats import norm
 
 import musejax as mj
 
@@ -25,7 +25,7 @@ def iid_value(horizon):
     """The exact value of stopping `horizon` independent standard normals."""
     value = 0.0
     for _ in range(horizon - 1):
-        value = value * norm.cdf(value) + norm.pdf(value)
+        value = value * NormalDist().cdf(value) + NormalDist().pdf(value)
     return value
 
 

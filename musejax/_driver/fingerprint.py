@@ -134,7 +134,9 @@ def _one_step(problem: Problem, k: jax.Array) -> Any:
 
 @functools.lru_cache(maxsize=256)
 def _prober(digest: str) -> Any:
-    return jax.jit(lambda problem: _probe(problem))
+    # It runs on a few paths, so optimising it would take longer than it saves.
+    unoptimised = {"xla_backend_optimization_level": 0}
+    return jax.jit(lambda problem: _probe(problem), compiler_options=unoptimised)
 
 
 def _probe(problem: Problem) -> Any:

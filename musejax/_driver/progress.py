@@ -6,8 +6,6 @@ import time
 import warnings
 from typing import Any, Self
 
-from tqdm import tqdm
-
 from musejax._checks import MuseWarning
 from musejax._driver.goal import Goal
 from musejax._result.display import duration, plus_minus
@@ -25,6 +23,8 @@ class Progress:
         self._projected = self._warned = False
         self._bar: Any = None
         if _has_audience() if show is None else show:
+            from tqdm import tqdm  # A piped run starts sooner without it.
+
             self._bar = tqdm(
                 total=goal.n,
                 initial=start.n,

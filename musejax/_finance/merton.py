@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy
 
 from musejax._checks import Array
 from musejax._finance.arrays import namespace, require, row

@@ -7,7 +7,6 @@ take longer to compile than it takes to run.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from musejax._guide.basis import TUNE
 
@@ -43,6 +42,8 @@ def fit_slopes(basis: Design, terms: np.ndarray, target: np.ndarray) -> np.ndarr
     orthogonal the normal equations are nearly diagonal, and a few steps of conjugate gradients
     solve them without forming the large design matrix.
     """
+    from scipy.sparse.linalg import LinearOperator, cg  # Too slow to import for every run.
+
     mixed, dtype, size = Design.of(terms), target.dtype, np.abs(target).max() + 1e-30
     diagonal = np.outer(mixed.sizes, basis.sizes)
     ridge = TUNE["cridge"] * (mixed.sizes[:, None] + 0.01)

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from musejax._checks import brief, floats, whole
 from musejax._choose import default_method
@@ -55,7 +55,7 @@ class Judge:
             raise ValueError(f"confidence is {confidence}: pass a level in (0, 1), such as 0.95")
         # Each look is one more chance to be wrong. They share the error rate equally, so that
         # all their intervals hold together, the one that ends the sampling included.
-        self.z = -ndtri((1 - self.confidence) / (2 * len(self.looks)))
+        self.z = -scipy.special.ndtri((1 - self.confidence) / (2 * len(self.looks)))
         self.method = default_method(problem) if method is None else method
         check_job(problem, self.method, 0, max_nodes)
         self._ready = False

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from musejax._checks import brief, floats
 from musejax._method import Draws
@@ -41,7 +41,7 @@ def running_mean(
     known = None if truth is None else float(floats("truth", truth, max_ndim=0))
     ax = canvas(ax)
     n, value, stderr = (column[result.trace.n > 1] for column in result.trace)
-    margin = ndtri((1 + level) / 2) * stderr
+    margin = scipy.special.ndtri((1 + level) / 2) * stderr
     if label is None:
         label = result.method + (f", {result.bias.partition(':')[0]}" if result.bias else "")
     (line,) = ax.plot(n, value, label=literal(label))
