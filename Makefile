@@ -1,0 +1,55 @@
+# Each target sets up what it needs in $(VENV). ARGS goes to the command that it runs.
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+USABLE := import ensurepip, sys; sys.exit(sys.version_info < (3, 11))
+PYTHON ?= $(or $(shell for python in python3 python python3.13 python3.12 python3.11; do \
+	$$python -c '$(USABLE)' 2>/dev/null && echo $$python && break; done), \
+	$(error found no Python 3.11 or later with venv and ensurepip: install one, or set PYTHON))
+
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+
+.PHONY: demo test test-slow dev lint notebooks compatibility install-check
+
+demo: $(VENV)/.runtime
+	$(BIN)/musejax price $(ARGS)
+
+test: $(VENV)/.test
+	$(PYTEST) $(ARGS)
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow $(ARGS)
+
+dev: $(VENV)/.dev
+
+lint: dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy musejax
+
+notebooks: dev
+	$(BIN)/python notebooks/run.py --size tiny $(ARGS)
+
+# These two make environments of their own.
+compatibility:
+	$(PYTHON) scripts/compatibility.py $(ARGS)
+
+install-check:
+	$(PYTHON) scripts/install_check.py
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
+
+$(VENV)/.runtime: pyproject.toml | $(BIN)/pip
+	$(INSTALL) .
+	@touch $@
+
+$(VENV)/.test: pyproject.toml | $(BIN)/pip
+	$(INSTALL) '.[test]'
+	@touch $(VENV)/.runtime $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/pip
+	$(INSTALL) '.[dev]'
+	@touch $(VENV)/.runtime $(VENV)/.test $@
