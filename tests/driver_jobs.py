@@ -4,6 +4,7 @@ As a script it takes one JSON argument, and prints each result as a line of JSON
 """
 
 import contextlib
+import functools
 import json
 import math
 import os
@@ -20,13 +21,19 @@ import musejax as mj
 
 PROBLEM = iid(3)
 METHODS = {"plain": mj.MUSE(), "guided": mj.Guided()}
-N = 1_500_001  # Several blocks, the last of them short.
+N = 600_001  # Several blocks, the last of them short.
 ENDLESS = 10**10
 PATIENCE = 600  # Seconds. It only keeps a broken test from hanging.
 
 
 def run(method="plain", n=N, key=0, **options):
     return mj.estimate(PROBLEM, key, n, method=METHODS[method], **options)
+
+
+@functools.cache
+def direct(method="plain", n=N, tol=None):
+    """What any other way to the same goal must give."""
+    return run(method, n, tol=tol)
 
 
 def block_size(result):

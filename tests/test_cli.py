@@ -35,7 +35,7 @@ def option(line):
 
 
 def test_no_flags_price_the_papers_put(tmp_path_factory):
-    with process(["-m", "musejax", "price"], tmp_path_factory) as child:
+    with process(["-X", "importtime", "-m", "musejax", "price"], tmp_path_factory) as child:
         assert child.wait(PATIENCE) == 0
     rows = {line[:14].strip(): line[14:] for line in child.out.read_text().splitlines()}
     value, _, stderr = rows["value"].split()
@@ -43,6 +43,7 @@ def test_no_flags_price_the_papers_put(tmp_path_factory):
     assert_agrees(float(value), float(stderr), paper.value, truth_stderr=paper.stderr, cap=0.03)
     assert "5 assets" in rows["option"] and "unbiased" in rows["method"]
     assert "draws" not in child.err.read_text()
+    assert not re.search(r"\b(matplotlib|pandas|tqdm)\b", child.err.read_text())
 
 
 def test_json_is_the_librarys_result(cli):

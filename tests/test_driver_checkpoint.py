@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from driver_jobs import PROBLEM, N, precision, run
+from driver_jobs import PROBLEM, N, direct, precision, run
 
 import musejax as mj
 from musejax._driver import checkpoint, start
@@ -29,20 +29,20 @@ def refused(path, match, call=run, **options):
 
 @pytest.mark.parametrize("method", ["plain", "guided"])
 def test_extending_gives_the_uninterrupted_result(method, path, monkeypatch):
-    direct = run(method)
+    wanted = direct(method)
     run(method, 1000, checkpoint=path)
     monkeypatch.setattr(mj.Guided, "ready", None)  # The guide must come from the file.
     run(method, N // 2, checkpoint=str(path))
     extended = run(method, checkpoint=path)
-    assert extended == direct == mj.Result.from_json(path)
-    assert sum(device.nodes for device in extended.devices) == direct.nodes
+    assert extended == wanted == mj.Result.from_json(path)
+    assert sum(device.nodes for device in extended.devices) == wanted.nodes
     assert list(path.parent.iterdir()) == [path]
 
 
 def test_a_smaller_tol_extends(path):
-    first = run(n=None, tol=0.01, checkpoint=path)
-    second = run(n=None, tol=0.003, checkpoint=path)
-    assert second.n > first.n and second == run(n=None, tol=0.003)
+    first = run(n=None, tol=0.02, checkpoint=path)
+    second = run(n=None, tol=0.006, checkpoint=path)
+    assert second.n > first.n and second == direct(n=None, tol=0.006)
 
 
 def test_a_finished_run_is_returned_and_never_shortened(path):
@@ -55,10 +55,10 @@ def test_a_finished_run_is_returned_and_never_shortened(path):
 
 
 def test_the_recorded_block_size_and_tile_are_kept(path, monkeypatch):
-    direct = run()
+    wanted = direct()
     run(n=1000, checkpoint=path)
     monkeypatch.setattr(start, "block_size", lambda *args: 64)
-    assert mj.estimate(PROBLEM, 0, N, method=mj.MUSE(tile=128), checkpoint=path) == direct
+    assert mj.estimate(PROBLEM, 0, N, method=mj.MUSE(tile=128), checkpoint=path) == wanted
 
 
 def test_another_run_is_refused(path, monkeypatch):

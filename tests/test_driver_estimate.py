@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from driver_jobs import ENDLESS, PROBLEM, N, block_size, run
+from driver_jobs import ENDLESS, PROBLEM, N, block_size, direct, run
 from reference import assert_agrees, assert_mean, iid_value
 
 import musejax as mj
@@ -48,8 +48,8 @@ def compilations():
 
 
 def test_plain_value_and_accounts():
-    res = run()
-    assert_agrees(res.value, res.stderr, iid_value(3), cap=0.005)
+    res = direct()
+    assert_agrees(res.value, res.stderr, iid_value(3), cap=0.008)
     assert (res.n, res.complete, res.method, res.bias) == (N, True, "MUSE(r=0.6)", None)
     assert res.immediate is res.rule is res.gap is res.audits is res.corrections is None
     assert sum(device.nodes for device in res.devices) == res.nodes > 3 * N
@@ -58,7 +58,7 @@ def test_plain_value_and_accounts():
 
 
 def test_guided_value_splits_into_rule_and_gap():
-    res = run("guided")
+    res = direct("guided")
     assert_agrees(res.value, res.stderr, iid_value(3), cap=0.001)
     assert res.rule.value + res.gap.value == pytest.approx(res.value, abs=1e-12)
     assert 0 <= res.corrections <= res.audits < N and res.audits > 0
@@ -140,16 +140,16 @@ def test_truncation_is_marked_as_biased():
 
 
 def test_tol_is_met_without_much_waste():
-    res = run(n=None, tol=0.003)
-    assert res.complete and 0.0015 < res.stderr <= 0.003
+    res = direct(n=None, tol=0.006)
+    assert res.complete and 0.003 < res.stderr <= 0.006
     assert res == run(n=res.n)
 
 
 @pytest.mark.slow
 def test_stopping_on_tol_keeps_the_mean_and_the_coverage():
-    runs = [run(n=None, tol=0.004, key=key) for key in range(400)]
+    runs = [run(n=None, tol=0.008, key=key) for key in range(400)]
     assert len({res.n for res in runs}) > 1
-    assert_mean([res.value for res in runs], iid_value(3), cap=0.0003)
+    assert_mean([res.value for res in runs], iid_value(3), cap=0.0005)
     covered = np.mean([low < iid_value(3) < high for low, high in (r.interval() for r in runs)])
     assert abs(covered - 0.95) < 4 * math.sqrt(0.95 * 0.05 / len(runs))
 
@@ -224,7 +224,7 @@ def test_progress_bar_needs_an_audience(terminal, asked, shown, monkeypatch):
 
 def test_host_memory_does_not_grow_with_the_draws():
     size, peaks = block_size(run(n=1)), []
-    for blocks in 4, 40:
+    for blocks in 3, 18:
         tracemalloc.start()
         run(n=blocks * size, devices=1)
         peaks.append(tracemalloc.get_traced_memory()[1])

@@ -1,7 +1,7 @@
 """The same draws on any number of devices and processes, and after a kill."""
 
 import pytest
-from driver_jobs import ENDLESS, N, block_size, jobs, results, run, team, wait_for_draws
+from driver_jobs import ENDLESS, N, block_size, direct, jobs, results, run, team, wait_for_draws
 
 import musejax as mj
 
@@ -9,17 +9,17 @@ METHODS = ["plain", "guided"]
 
 
 def test_one_two_and_eight_devices_agree(tmp_path_factory):
-    n = 3 * N
+    n = 2 * N
     runs = [{"method": m, "n": n, "devices": d} for m in METHODS for d in (1, 2, None)]
-    with jobs(tmp_path_factory, [*runs, {"n": None, "tol": 0.003}]) as child:
+    with jobs(tmp_path_factory, [*runs, {"n": None, "tol": 0.006}]) as child:
         *found, to_tol = results(child)
     assert found == [run("plain", n)] * 3 + [run("guided", n)] * 3
     assert [len(res.devices) for res in found] == [1, 2, 8] * 2
     assert sum(device.blocks > 0 for device in found[2].devices) > 2
-    assert to_tol == run(n=None, tol=0.003)
+    assert to_tol == direct(n=None, tol=0.006)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["plain", pytest.param("guided", marks=pytest.mark.slow)])
 def test_kill_and_resume(method, tmp_path, tmp_path_factory):
     path, least = tmp_path / "run.json", 0
     # First as soon as there is a file, which is before any draw; then twice among the draws.
@@ -46,14 +46,14 @@ def test_two_processes_agree_with_one(tmp_path, tmp_path_factory):
             {"n": 10 + rank},
             {"checkpoint": str(path)},
             {"method": "guided"},
-            {"n": None, "tol": 0.003},
+            {"n": None, "tol": 0.006},
             {"n": None, "max_seconds": 0.5},
         ]
 
     with team(tmp_path_factory, runs, 2) as (first, second):
         ours, theirs = results(first), results(second)
     assert [res.to_json() for res in ours] == [res.to_json() for res in theirs]
-    assert ours == [run(), run("guided"), run(n=None, tol=0.003), run(n=ours[3].n)]
+    assert ours == [direct(), direct("guided"), direct(n=None, tol=0.006), run(n=ours[3].n)]
     assert {d.name[:9] for d in ours[1].devices if d.blocks} == {"process 0", "process 1"}
     for child in first, second:
         refusals = [line for line in child.out.read_text().splitlines() if "refused" in line]

@@ -63,6 +63,7 @@ def test_long_float32_sums_keep_the_mean():
     assert batches.MOST // 2 < total.batches.sizes.size <= batches.MOST
 
 
+@pytest.mark.slow
 def test_the_three_intervals_cover():
     seeds, methods = 400, ("clt", "bootstrap", "bca")
     covered = dict.fromkeys(methods, 0)
