@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -27,10 +28,14 @@ def call_user(name: str, function: Callable[..., Any], *args: Any) -> Any:
     """Call a user's function on tracers. If JAX cannot trace it, say which and what to do."""
     try:
         return function(*args)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+    except (TypeError, IndexError) as error:
+        # A slice up to k, or k as the key of a dict, raises an error that is not one of JAX's own.
+        own = isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
+        if not own and not re.search(r"(slice\(|unhashable).*Trace", str(error)):
+            raise
         raise TypeError(
-            f"{name} cannot be traced by JAX ({type(error).__name__}): use jax.numpy, index "
-            "jnp arrays with k, and branch with jnp.where, not with Python's if or max"
+            f"{name} cannot be traced by JAX ({type(error).__name__}): use jax.numpy, index jnp "
+            "arrays with k, and use jnp.where in place of Python's if, max or a slice up to k"
         ) from error
 
 

@@ -1,0 +1,205 @@
+"""The generator, the normals and the law of the levels."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from jax.extend.random import threefry_2x32
+from scipy import special, stats
+
+from musejax._engine.levels import draw_levels
+from musejax._engine.random import Stream, fold, key_words, threefry
+
+WORD = st.integers(0, 2**32 - 1)
+KEY = np.array([3, 5], np.uint32)
+
+
+def words(*values):
+    return np.array(values, np.uint32)
+
+
+# From kat_vectors of Random123 (Salmon et al. 2011): threefry2x32, 20 rounds.
+@pytest.mark.parametrize(
+    ("counter", "key", "expected"),
+    [
+        ((0, 0), (0, 0), (0x6B200159, 0x99BA4EFE)),
+        ((0xFFFFFFFF, 0xFFFFFFFF), (0xFFFFFFFF, 0xFFFFFFFF), (0x1CB996FC, 0xBB002BE7)),
+        ((0x243F6A88, 0x85A308D3), (0x13198A2E, 0x03707344), (0xC4923A9C, 0x483DF7A0)),
+    ],
+)
+def test_threefry_known_answers(counter, key, expected):
+    assert tuple(fold(words(*key), *counter)) == expected
+    assert tuple(map(int, jax.jit(threefry)(words(*key), *words(*counter)))) == expected
+
+
+@given(st.tuples(WORD, WORD), st.tuples(WORD, WORD))
+def test_threefry_is_the_generator_of_jax(key, counter):
+    expected = threefry_2x32(words(*key), words(*counter))
+    np.testing.assert_array_equal(fold(words(*key), *counter), expected)
+
+
+@given(st.integers(0, 2**31 - 1))
+def test_a_seed_and_both_styles_of_key_agree(seed):
+    for key in (seed, np.int64(seed), jax.random.key(seed), jax.random.PRNGKey(seed)):
+        np.testing.assert_array_equal(key_words(key), [0, seed])
+    np.testing.assert_array_equal(jax.jit(key_words)(seed), [0, seed])
+
+
+def test_wide_seeds_and_keys_keep_all_their_bits():
+    np.testing.assert_array_equal(key_words(2**40 + 7), [256, 7])
+    wide = [words(1, 2, 3, 4) + flip for flip in np.eye(5, 4, dtype=np.uint32)]
+    keys = [jax.random.wrap_key_data(data, impl="rbg") for data in wide]
+    assert len({tuple(key_words(key).tolist()) for key in keys}) == 5
+
+
+def test_ranks_never_wrap_onto_used_numbers():
+    stream, seen = Stream.of(jnp.asarray(KEY)), set()
+    for _ in range(12):
+        seen.add(tuple(stream.state.tolist()))
+        stream = jax.jit(Stream.advance)(stream, 2**30)
+    assert len(seen) == 12
+
+
+@pytest.fixture(scope="module")
+def node_numbers():
+    """Three normals and a level's word, for each of a million nodes."""
+
+    @jax.jit
+    def draw(stream):
+        return stream.normals((3,), 2**20), stream.bits(2**20)
+
+    return [np.asarray(x, np.float64) for x in draw(Stream.of(KEY))]
+
+
+def test_normals_have_the_law_of_jax_random_normal(node_numbers):
+    normals = node_numbers[0]
+    for row in normals:
+        assert stats.kstest(row, "norm").pvalue > 1e-4
+    theirs = jax.random.normal(jax.random.key(0), (2**20,))
+    assert stats.ks_2samp(normals.ravel(), np.asarray(theirs)).pvalue > 1e-4
+    for far in (3, 4):
+        expected = normals.size * stats.norm.sf(far)
+        for side in (normals, -normals):
+            assert abs((side > far).sum() - expected) < 4 * math.sqrt(expected)
+
+
+def test_a_nodes_numbers_are_uncorrelated_with_each_other_and_the_next_nodes(node_numbers):
+    normals, bits = node_numbers
+    rows = np.vstack([normals, bits])
+    rows = np.vstack([rows[:, 1:], rows[:, :-1]])
+    for values in (rows, rows**2):
+        assert np.abs(np.corrcoef(values) - np.eye(8)).max() < 4 / math.sqrt(bits.size)
+
+
+class Hashed(Stream):
+    """A stream whose hash outputs are the last two rows of its state."""
+
+    @property
+    def rank(self):
+        return self.state[0, 0]
+
+    def _words(self, lanes, purpose):
+        return self.state[1:2], self.state[2:3]
+
+
+def normals_from(a, b):
+    state = np.array([a, a, b], np.uint32)
+    return np.asarray(jax.jit(lambda state: Hashed(state).normals((2,), len(a)))(state))
+
+
+def test_normals_reach_further_than_jax_random_normal():
+    normals = normals_from([0] * 4, np.arange(4) * 2**30)
+    # It maps a uniform in (-1, 1) through the inverse error function.
+    theirs = math.sqrt(2) * special.erfcinv(float(np.finfo(normals.dtype).epsneg))
+    assert 5.4 < theirs < 8.3
+    assert (normals.max(axis=1) > theirs + 1).all()
+    assert (normals.min(axis=1) < -theirs - 1).all()
+
+
+def test_normals_are_box_and_mullers_to_rounding():
+    rng = np.random.default_rng(0)
+    a = np.concatenate([2 ** np.arange(12, 32), rng.integers(2**12, 2**32 - 2**24, 5000)])
+    b = rng.integers(0, 2**32, a.size)
+    a[-2:], b[-2:] = 2**32 - 1, (2**31, 2**32 - 1)
+    radius, angle = np.sqrt(-2 * np.log((a + 0.5) / 2**32)), (b + 0.5) / 2**32 * 2 * np.pi
+    error = np.abs(normals_from(a, b) - radius * [np.cos(angle), np.sin(angle)])
+    assert error[:, 20:-2].max() < 3e-6
+    assert error.max() < 1e-4
+
+
+class Script(NamedTuple):
+    """A stream whose words are given: one row for each word of a lane."""
+
+    table: jax.Array
+
+    def bits(self, lanes, index):
+        return self.table[index]
+
+
+@jax.jit
+def scripted_levels(table, r, cap):
+    return draw_levels(Script(table), table.shape[1], r, cap)
+
+
+@given(st.floats(0.5001, 0.9999), st.integers(0, 2), st.sampled_from([3, 12, 20, 40]))
+def test_the_law_of_levels_is_exactly_the_one_divided_by(r, deferred, cap):
+    """Count the words that give each level, after `deferred` words that pass the choice on."""
+    cap, levels = max(cap, 12 * deferred), 12 * deferred + np.arange(13)
+
+    def run(word):
+        table = np.full((4, 13), 2**32 - 1, np.uint32)
+        table[:deferred], table[deferred] = 0, word
+        return [np.asarray(x) for x in scripted_levels(table, r, cap)]
+
+    # Levels fall as the word rises, so bisection finds how many words reach each level.
+    low, high = np.zeros(13, np.int64), np.full(13, 2**32)
+    while (low < high).any():
+        middle = np.minimum((low + high) // 2, 2**32 - 1)
+        reaches = run(middle)[0] >= levels
+        low, high = np.where(reaches, middle + 1, low), np.where(reaches, high, middle)
+    passed_on = max(round((1 - r) ** 12 * 2**32), 1) / 2**32
+    counted = -np.diff(low) / 2**32
+    drawn, chance = (x[:12][counted > 0] for x in run(np.maximum(low - 1, 0)))
+    np.testing.assert_array_equal(drawn, levels[:12][levels[:12] <= cap])
+    if cap < levels[-1]:
+        assert drawn[-1] == cap
+    # The share of the words that pass on, from a script with no cap in reach.
+    share = _share_passed_on(r)
+    assert abs(share - passed_on) < 4 / 2**32
+    np.testing.assert_allclose(chance, counted[counted > 0] * share**deferred, rtol=1e-6)
+
+
+def _share_passed_on(r):
+    low, high = 0, 2**32 - 1
+    while low < high:
+        table = np.full((4, 13), 2**32 - 1, np.uint32)
+        table[0] = middle = (low + high) // 2
+        passes = np.asarray(scripted_levels(table, r, 40)[0])[0] >= 12
+        low, high = (middle + 1, high) if passes else (low, middle)
+    return low / 2**32
+
+
+def test_levels_have_no_last_one():
+    table = np.full((4, 13), 2**32 - 1, np.uint32)
+    table[:1, 1], table[:2, 2], table[:3, 3] = 0, 0, 0
+    level, chance = scripted_levels(table, 0.6, 40)
+    assert level[:4].tolist() == [0, 12, 24, 36]
+    np.testing.assert_allclose(chance[:4], 0.6 * 0.4 ** np.array([0, 12, 24, 36]), rtol=1e-4)
+
+
+@pytest.mark.parametrize("r", [0.51, 0.6])
+def test_levels_are_geometric(r):
+    level, chance = map(np.asarray, _many_levels(Stream.of(KEY), r))
+    expected = np.append(r * (1 - r) ** np.arange(14), (1 - r) ** 14) * level.size
+    assert stats.chisquare(np.bincount(np.minimum(level, 14)), expected).pvalue > 1e-4
+    np.testing.assert_allclose(chance, r * (1 - r) ** level, rtol=1e-4)
+
+
+@jax.jit
+def _many_levels(stream, r):
+    return draw_levels(stream, 2**22, r)
