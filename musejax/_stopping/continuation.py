@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from musejax._compile import compiled
 from musejax._engine import faults
 from musejax._engine.random import fold
 from musejax._method import Method
@@ -82,7 +83,7 @@ class Continuations:
         np.add.at(self.nodes, state, np.asarray(nodes)[: len(state)])
 
 
-@functools.partial(jax.jit, static_argnames=("size", "version"))
+@functools.partial(compiled, static_argnames=("size", "version"))
 def _draw(problem: Problem, method: Method, jobs: Any, live: Any, size: int, version: str) -> Any:
     """The first `live` jobs, one after the other: under vmap all would wait for the slowest."""
 

@@ -29,6 +29,8 @@ def later_stages(problem: Problem) -> np.ndarray:
 
 def simulate(problem: Problem, key: np.ndarray, count: int) -> PyTree:
     """`count` paths. Path i depends on the key and i alone."""
+    if problem.horizon == 0:
+        return jax.tree.map(lambda x: np.zeros((count, 0, *x.shape), x.dtype), problem.init)
     keys = fold(key, np.arange(count))
     paths = _simulate(problem, keys, later_stages(problem), version(problem))
     return jax.tree.map(np.asarray, paths)
@@ -93,6 +95,9 @@ def _fit(part: np.ndarray, like: Any, stages: int) -> tuple[tuple[int, ...], np.
 def rewards_along(problem: Problem, stages: Any, paths: PyTree, count: int) -> np.ndarray:
     """Rewards (count, stages), checked to be finite and not below the problem's floor."""
     stages = np.asarray(stages, np.int32)
+    if problem.horizon == 0:
+        # Today is the only date, and the model has no step that could be traced.
+        return np.full((count, stages.size), problem.immediate())
     rewards, fault = _rewards(problem, stages, paths, count, version(problem))
     faults.raise_if_any(fault)
     return np.asarray(rewards)

@@ -1,6 +1,14 @@
 """Classical estimators to compare with. All are biased, and each says which way."""
 
 from musejax.baselines._bounds import Bounds, tree_bounds
+from musejax.baselines._regression import LongstaffSchwartz, TsitsiklisVanRoy
 from musejax.baselines._tree import BroadieGlasserman, PathMaximum
 
-__all__ = ["Bounds", "BroadieGlasserman", "PathMaximum", "tree_bounds"]
+__all__ = [
+    "Bounds",
+    "BroadieGlasserman",
+    "LongstaffSchwartz",
+    "PathMaximum",
+    "TsitsiklisVanRoy",
+    "tree_bounds",
+]

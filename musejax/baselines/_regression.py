@@ -1,0 +1,156 @@
+"""The two regression methods, on the guide's basis, controls and least squares."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from musejax._checks import Array
+from musejax._engine import faults
+from musejax._engine.batch import Batch
+from musejax._engine.random import Stream, fold, key_words
+from musejax._guide.fit import checked_options, fit_stages
+from musejax._guide.follow import follow
+from musejax._guide.guide import Guide
+from musejax._guide.pilot import no_audits
+from musejax._guided import Guided
+from musejax._method import Draws, Method, checked_tile
+from musejax._problem import Problem
+from musejax._pytree import static
+
+
+class _Regression(Method):
+    """Fit on one set of paths, then draw on others."""
+
+    guide: Guide | None
+    features: Callable[..., Any] | None
+    paths: int | None = static()
+
+    _by_values = False
+
+    def __init__(
+        self,
+        *,
+        paths: int | None = None,
+        features: Callable[..., Any] | None = None,
+        tile: int | None = None,
+    ) -> None:
+        paths, features, _ = checked_options(paths, features, None)
+        self._set(guide=None, features=features, paths=paths, tile=checked_tile(tile))
+
+    @property
+    def name(self) -> str:
+        return f"{type(self).__name__}({'' if self.paths is None else f'paths={self.paths}'})"
+
+    def ready(self, problem: Problem, key: Any) -> Self:
+        if self.guide is not None:
+            return self
+        # Draws use small second words under their key, so no training path recurs among them.
+        key = fold(np.asarray(key_words(key)), 0, 2**32 - 2)
+        if self._by_values:
+            # The maximum is taken at the reward's floor too, where a fit may dip below it.
+            problem = problem._replace(min_reward=None)
+        guide = fit_stages(problem, key, self.paths, self.features, by_values=self._by_values)
+        return self._replace(guide=guide._replace(audits=no_audits(len(guide.coefficients))))
+
+    def fitted_arrays(self) -> dict[str, np.ndarray]:
+        return {} if self.guide is None else self.guide.to_arrays()
+
+    def restored(self, problem: Problem, arrays: dict[str, np.ndarray]) -> Self:
+        return self._replace(guide=Guide.from_arrays(arrays, self.features, None))
+
+    def check(self, problem: Problem) -> None:
+        Guided(guide=self.guide).check(problem)
+
+    def draw(self, problem: Problem, key: Array, n: int, count: Any) -> Draws:
+        guide, batch, lanes = self.guide, Batch(problem), self.lanes(problem, n)
+        if guide is None:
+            raise ValueError(
+                "method is not fitted, and sample cannot fit it: pass method.ready(problem, key), "
+                "or call mj.estimate"
+            )
+
+        def tile(index: jax.Array, carry: Any) -> Any:
+            values, nodes, fault = carry
+            live = index * lanes + lax.iota(jnp.int32, lanes) < count
+            value, cost, found = self._tile(batch, guide, Stream.of(fold(key, index)), live)
+            fault = jnp.minimum(fault, found.min())
+            return values.at[index].set(value), nodes.at[index].set(cost), fault
+
+        empty = jnp.zeros((-(-n // lanes), lanes))
+        tiles = jnp.asarray(-(-count // lanes), jnp.int32)
+        start = empty, empty, jnp.int32(faults.NONE)
+        values, nodes, fault = lax.fori_loop(jnp.int32(0), tiles, tile, start)
+        return Draws(values.ravel()[:n], nodes.ravel()[:n], jnp.zeros(n, jnp.int32), None, fault)
+
+    def _tile(self, batch: Batch, guide: Guide, stream: Stream, live: jax.Array) -> Any:
+        """Each lane's draw, nodes and fault."""
+        raise NotImplementedError
+
+
+class LongstaffSchwartz(_Regression):
+    """Least-squares Monte Carlo. **Biased low**: this is the guided method without its audits.
+
+    Later cash flows are regressed on the state, backwards. The rule that this gives is then valued
+    on fresh paths, with the guide's control variates. All training paths enter each regression,
+    not only those in the money.
+
+    Args:
+        paths: training paths, as for `fit_guide`.
+        features: `features(k, x)`, a flat array to regress on in place of the default basis. A
+            constant and the reward are always added.
+        tile: lanes a tile. Another size gives other draws of the same law.
+    """
+
+    @property
+    def bias(self) -> str:
+        return "biased low: it values a fitted rule, and no rule beats the optimum"
+
+    def expected_nodes(self, problem: Problem) -> float:
+        return float(problem.horizon - problem.start)
+
+    def _tile(self, batch: Batch, guide: Guide, stream: Stream, live: jax.Array) -> Any:
+        since = jnp.where(live, batch.problem.start, batch.problem.horizon).astype(jnp.int32)
+        ends = follow(batch, guide, batch.start(live.size), since, stream, False)
+        return ends.value, ends.nodes, ends.fault
+
+
+class TsitsiklisVanRoy(_Regression):
+    """Regression on fitted values. **Usually biased high**, though a poor basis can err either way.
+
+    The larger of the reward and the fitted continuation value is regressed on the state before,
+    backwards. A draw is that larger one after a fresh first step. The standard error holds the fit
+    fixed: it leaves out the training paths' noise, so compare several keys.
+
+    Args:
+        paths: training paths, as for `fit_guide`.
+        features: `features(k, x)`, a flat array to regress on in place of the default basis. A
+            constant and the reward are always added.
+        tile: lanes a tile. Another size gives other draws of the same law.
+    """
+
+    _by_values = True
+
+    @property
+    def bias(self) -> str:
+        return (
+            "biased high as a rule: errors of the fit pass through a maximum at every stage, and "
+            "the standard error leaves them out"
+        )
+
+    def expected_nodes(self, problem: Problem) -> float:
+        return 1.0
+
+    def _tile(self, batch: Batch, guide: Guide, stream: Stream, live: jax.Array) -> Any:
+        problem = batch.problem
+        k = jnp.asarray(problem.start, jnp.int32) + 1
+        x = batch.step(k, batch.start(live.size), batch.noise(stream, live.size))
+        reward = batch.reward(k, x)
+        advice = guide.advise(batch, jnp.minimum(k, problem.horizon - 1), x, reward)
+        value = jnp.where(k == problem.horizon, reward, jnp.maximum(reward, advice.continuation))
+        fault = faults.note(faults.NONE, faults.NOT_FINITE, k, live & jnp.isnan(reward))
+        fault = faults.note(fault, faults.BAD_GUIDE, k, live & ~jnp.isfinite(value))
+        return value, jnp.ones(live.size), fault
