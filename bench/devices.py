@@ -41,7 +41,7 @@ class Size(NamedTuple):
     memory_draws: tuple[int, int]
 
 
-SIZES = {"tiny": Size(1, 0.5, 10**5, (10**5, 10**6)), "full": Size(7, 3, 10**7, (10**7, 10**8))}
+SIZES = {"tiny": Size(1, 0.5, 10**5, (10**5, 10**6)), "full": Size(5, 3, 10**7, (10**7, 10**8))}
 ASSETS, MEMORY_ASSETS = 100, 5
 SIMULATED_DEVICES = 8, 64, 500
 LONGER = 100  # The second simulated job has this many times the measured blocks.

@@ -95,6 +95,14 @@ def test_damaged_and_unrelated_files_are_refused(path):
         refused(path, reason)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
+def test_a_reformatted_file_still_resumes(encoding, path):
+    first = run(n=1000, checkpoint=path)
+    record = json.loads(path.read_text())
+    path.write_text(json.dumps(record, indent=2, sort_keys=True), encoding, newline="\r\n")
+    assert run(n=10, checkpoint=path).value == first.value
+
+
 def test_unusable_paths_fail_before_any_work(tmp_path, monkeypatch):
     monkeypatch.setattr(mj.Guided, "ready", None)
     with pytest.raises(FileNotFoundError, match="existing folder"):

@@ -17,6 +17,8 @@ from musejax._result import stored
 from musejax._result.records import Malformed, plain, typed
 from musejax._result.result import Result
 
+_HEAD = 64  # bytes, among which a JSON object opens
+
 
 class State(NamedTuple):
     """All that a run needs to go on."""
@@ -62,10 +64,13 @@ class Checkpoint:
             if not self.path.is_file():
                 raise self.refusal("is not a regular file")
             with self.path.open("rb") as file:
-                head = file.read(200)
-                if stored.CHECKPOINT.encode() not in head:
-                    raise self.refusal("is not a musejax checkpoint" if head else "is empty")
-                text = head + file.read()
+                text = file.read(_HEAD)
+                # An unrelated file may be huge, and is read no further.
+                if b"{" in text:
+                    text += file.read()
+            # Dropping the zeros finds the name in UTF-16 and 32 too.
+            if stored.CHECKPOINT.encode() not in text.replace(b"\0", b""):
+                raise self.refusal("is not a musejax checkpoint" if text else "is empty")
         except OSError as error:
             raise type(error)(
                 f"checkpoint {self.name} cannot be used ({error.strerror}): pass a path in an "

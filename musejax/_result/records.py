@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import sys
 import types
 import typing
 from typing import Any, TypeVar
@@ -31,6 +32,11 @@ def typed(kind: type[T], data: Any, where: str = "") -> T:
 
 
 def _typed(kind: Any, data: Any, where: str) -> Any:
+    # Numbers come first: every process reads every block's record, and most of it is numbers.
+    is_number = type(data) in (int, float) and abs(data) <= sys.float_info.max
+    # Other programs write 2.0 as 2, and 1000000 as 1e6.
+    if is_number and (kind is float or (kind is int and data == math.floor(data))):
+        return kind(data)
     origin, parts = typing.get_origin(kind), typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
         return None if data is None else _typed(parts[0], data, where)
@@ -40,10 +46,6 @@ def _typed(kind: Any, data: Any, where: str) -> Any:
             return tuple(_typed(part, item, where) for part, item in zip(parts, data, strict=True))
     elif kind is np.ndarray and isinstance(data, list):
         return np.array([_typed(float, item, where) for item in data])
-    elif kind in (int, float) and type(data) in (int, float):
-        # Other programs write 2.0 as 2, and 1000000 as 1e6.
-        if abs(data) <= np.finfo(float).max.item() and (kind is float or data == math.floor(data)):
-            return kind(data)
     elif kind in (str, bool) and isinstance(data, kind):
         return data
     elif (hasattr(kind, "_fields") or dataclasses.is_dataclass(kind)) and isinstance(data, dict):
