@@ -145,7 +145,8 @@ class _Auditor:
         coarse = (odd + even) / 2
         fine = coarse + (means[2, 0] + means[2, 1]) / 2
         finer = antithetic_difference(odd, even) + (loss(fine) - loss(coarse))
-        return jnp.where(level == 0, loss(fine), finer) / (node.chance * chance)
+        found = jnp.where(level == 0, loss(fine) - node.presumed, finer)
+        return found / (node.chance * chance)
 
 
 def _for_audits(node: Node) -> Node:

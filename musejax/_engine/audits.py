@@ -34,6 +34,7 @@ class Ends(NamedTuple):
     state: PyTree
     stage: jax.Array
     value: jax.Array  # the reward there, minus the controls on the way
+    presumed: jax.Array  # a correction known without an audit; zero for an audit's children
     nodes: jax.Array
     exposure: jax.Array  # how much its nodes deserved audits, in all
     audited: jax.Array
@@ -129,7 +130,7 @@ def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: i
                 w.frames.sums, sums[None], (w.depth, *[jnp.int32(0)] * 3)
             ),
         )
-        draws = jnp.stack([ends.value, jnp.zeros(lanes), ends.nodes, jnp.full(lanes, -1.0)])
+        draws = jnp.stack([ends.value, ends.presumed, ends.nodes, jnp.full(lanes, -1.0)])
         out = lax.dynamic_update_slice_in_dim(w.out, draws, jnp.where(nested, scratch, w.drawn), 1)
         owner = jnp.where(nested, children.slot, w.drawn + lax.iota(jnp.uint32, lanes))
         w = enqueue(w, _Audit(*ends.pick, owner), ends.audited)

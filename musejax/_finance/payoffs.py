@@ -85,6 +85,13 @@ def basket_factors(parts: jax.Array) -> jax.Array:
     return jnp.stack([level, root((parts**2).mean()) - abs(parts).mean()])
 
 
+def unknown_factors(paid: Any, spots: jax.Array) -> jax.Array:
+    """For a payoff that names none: itself, and what baskets, maxima and minima need beside it."""
+    level, unequal = basket_factors(spots)
+    paid = jnp.nan_to_num(jnp.asarray(paid, float).reshape(()), posinf=0, neginf=0)
+    return jnp.stack([paid, level, _largest(spots, 2)[1], -_largest(-spots, 2)[1], unequal])
+
+
 class _Vanilla(Payoff):
     """A call, or a put, on `_level(spots)`."""
 
@@ -162,10 +169,10 @@ class _Min(_Vanilla):
         return -_largest(-spots)
 
 
-def _largest(values: jax.Array) -> jax.Array:
-    """The largest four, in order. Masking by index gives tied values distinct gradients."""
+def _largest(values: jax.Array, count: int = 4) -> jax.Array:
+    """The largest few, in order. Masking by index gives tied values distinct gradients."""
     found = []
-    for _ in range(min(values.size, 4)):
+    for _ in range(min(values.size, count)):
         best = jnp.arange(values.size) == jnp.argmax(values)
         found.append(jnp.where(best, values, 0.0).sum())
         values = jnp.where(best, -jnp.inf, values)

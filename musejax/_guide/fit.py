@@ -9,16 +9,14 @@ import numpy as np
 from musejax._checks import Array, brief, whole
 from musejax._compile import in_trace
 from musejax._engine.random import fold, key_words
-from musejax._guide.basis import TUNE, Basis
+from musejax._guide.basis import SAMPLE, Basis
 from musejax._guide.controls import controls
-from musejax._guide.guide import Guide, above_floor, inputs_of, stops_at
+from musejax._guide.guide import Guide, inputs_of
 from musejax._guide.pilot import plan_audits
-from musejax._guide.regression import Design, fit_slopes, fit_weighted
+from musejax._guide.regression import COARSE, FINE, Design, fit_slopes, fit_weighted
 from musejax._guide.training import Stage, simulate
 from musejax._problem import Problem, user_function
 from musejax._pytree import is_traced
-
-_ROUGH_PATHS = 4096
 
 
 def fit_guide(
@@ -80,37 +78,38 @@ def fit_stages(
     start, horizon = int(problem.start), problem.horizon
     if horizon == 0:
         empty = np.zeros((1, 0))
-        return Guide(Basis(*[empty] * 6), empty, empty, None, np.asarray(start), features, None)
+        return Guide(Basis(*[empty] * 6), empty, empty, empty, None, np.asarray(start), features, None)
     stages = simulate(problem, features, key, paths)
-    floor = None if problem.min_reward is None else float(problem.min_reward)
     target, fits = stages.pop(horizon).reward, []
+    least = target.min()
     for k in reversed(range(start, horizon)):
         stage = stages.pop(k)
-        *fit, continuation, cash = _fit_stage(k, stage, target, floor, focused=not by_values)
+        *fit, continuation, cash = _fit_stage(k, stage, target, least, focused=not by_values)
+        fits.append((*fit, least))
+        continuation = np.maximum(continuation, least)
         going_on = continuation if by_values else cash
-        target = np.where(stops_at(stage.reward, continuation, floor), stage.reward, going_on)
-        fits.append(fit)
+        target = np.where(stage.reward > continuation, stage.reward, going_on)
+        least = max(least, stage.reward.min())
     # Stages before the start are never reached, and only fill their places.
     fits += fits[-1:] * start
     stacked = jax.tree.map(lambda *x: np.stack(x[::-1]).astype(target.dtype), *fits)
     return Guide(*stacked, None, np.asarray(start), features, None)
 
 
-def _fit_stage(k: int, stage: Stage, target: np.ndarray, floor: Any, focused: bool) -> Any:
+def _fit_stage(k: int, stage: Stage, target: np.ndarray, least: Any, focused: bool) -> Any:
     """A stage's part of the guide, then each path's continuation value and controlled target."""
     inputs, dtype = inputs_of(k, *stage[:3]), target.dtype
     factors, reward = len(stage.factors), inputs[len(stage.factors)]
-    has_choice = above_floor(reward, floor)
     offset = target.mean(dtype=float).astype(dtype)
     target = target - offset
 
     # A rough fit on a few paths shows where the boundary is, and the knots crowd there.
-    few = inputs[:, :_ROUGH_PATHS]
+    few = inputs[:, :SAMPLE]
     rough = Basis.around(few, factors, np.ones(few.shape[1])).functions(few)
-    guess = offset + Design.of(rough).fit(target[:_ROUGH_PATHS], 1e-3) @ rough
-    weights = _focus(few[factors] - guess, above_floor(few[factors], floor), TUNE["kw"])
+    guess = offset + Design.of(rough).fit(target[:SAMPLE], 1e-3) @ rough
+    weights = _focus(few[factors] - guess, few[factors] > least, 0.3)
     basis = Basis.around(inputs, factors, weights)
-    functions, beyond = basis.functions(inputs), basis.reward_beyond(inputs)
+    functions, beyond = basis.functions(inputs), basis.reward_beyond(reward)
     design, target = Design.of(functions), target - beyond
 
     def values(coefficients: np.ndarray) -> np.ndarray:
@@ -119,23 +118,23 @@ def _fit_stage(k: int, stage: Stage, target: np.ndarray, floor: Any, focused: bo
     slopes = np.zeros((0, len(functions)))
     if stage.projected:
         terms = np.stack(controls(stage.projected))
-        slopes = fit_slopes(design, terms, target - values(design.fit(target, TUNE["cridge"])))
+        slopes = fit_slopes(design, terms, target - values(design.fit(target, COARSE)))
         target = target - np.einsum("jp,jp->p", values(slopes), terms)
-    mean = design.fit(target, TUNE["ridge"])
+    mean = design.fit(target, FINE)
     if focused:
-        weights = _focus(reward - offset - values(mean), has_choice, TUNE["w0"])
-        mean = fit_weighted(design, target, weights, TUNE["ridge"])
+        weights = _focus(reward - offset - values(mean), reward > least, 0.1)
+        mean = fit_weighted(design, target, weights, FINE)
     fitted = values(mean)
     size = 1.25 * np.abs(target - fitted)  # For a normal law, the mean of this is the deviation.
     mean[0] += offset
-    doubts = [design.fit(x, TUNE["cridge"]) for x in (size, design.strangeness(TUNE["ridge"]))]
+    doubts = [design.fit(x, COARSE) for x in (size, design.strangeness(FINE))]
     coefficients = np.vstack([mean, *doubts, slopes])
     shift = offset + beyond
     return basis, coefficients, 0.25 * size.mean(), fitted + shift, target + shift
 
 
-def _focus(margin: np.ndarray, has_choice: Any, least: float) -> np.ndarray:
+def _focus(margin: np.ndarray, has_choice: Any, elsewhere: float) -> np.ndarray:
     """Weights that favour states near the boundary, where the fit decides."""
     margin = np.abs(margin) * has_choice
     typical = float(margin.sum() / (np.count_nonzero(margin) + 1)) + 1e-30
-    return least + has_choice / (1 + (margin / (TUNE["h"] * typical)) ** 2)
+    return elsewhere + has_choice / (1 + (margin / (0.3 * typical)) ** 2)

@@ -26,6 +26,7 @@ class Node(NamedTuple):
     reward: jax.Array
     side: jax.Array  # 1 where the rule stops, -1 where it goes on
     chance: jax.Array  # q, the probability that this node had of being picked
+    presumed: jax.Array  # what the rule loses here, by the better estimate
     reach: jax.Array  # about how far the continuation value is from the reward
     # For the pilot alone:
     continuation: Any
@@ -36,6 +37,7 @@ class _Lanes(NamedTuple):
     x: PyTree
     until: jax.Array  # the stage at which the path stopped, and the horizon while it runs
     value: jax.Array
+    presumed: jax.Array
     exposure: jax.Array
     ticket: jax.Array  # counts down by each node's tickets; the node that passes zero is picked
     pick: Pick
@@ -50,9 +52,9 @@ def follow(
     `depth` is the number of audits above these paths.
     """
     horizon, floor, lanes = batch.problem.horizon, batch.problem.min_reward, since.size
-    rate, budget = (
+    rate, far, budget = (
         jnp.asarray(by_depth)[jnp.minimum(depth, len(by_depth) - 1)]
-        for by_depth in (guide.audits.rate, guide.audits.budget)
+        for by_depth in (guide.audits.rate, guide.audits.far, guide.audits.budget)
     )
 
     def checked(fault: Any, k: Any, live: jax.Array, reward: jax.Array) -> tuple[Any, jax.Array]:
@@ -79,11 +81,12 @@ def follow(
         side = jnp.where(stops, 1.0, -1.0)
         safety, blur = side * (reward - best), _blur(guide, advice, k, reward)
         has_choice = arrived & above_floor(reward, floor)
-        weight = materialise(lambda: jnp.where(has_choice, _weight(guide, advice, safety, blur), 0), k)
+        weight = materialise(lambda: jnp.where(has_choice, _weight(advice, safety / blur, far), 0), k)
         tickets = _tickets(rate * weight, rate * now.exposure, budget)
         picked = (now.ticket >= 0) & (now.ticket < tickets)
         chance, reach = tickets * (1 / _TICKETS), jnp.abs(safety) + blur
-        node = Node(reward, side, chance, reach, advice.continuation, advice.fitted)
+        presumed = jnp.where(has_choice & (safety < 0) & (rate > 0), -safety, 0)
+        node = Node(reward, side, chance, presumed, reach, advice.continuation, advice.fitted)
         pick = jax.tree.map(lambda a, b: jnp.where(picked, a, b), Pick(now.x, k, node), now.pick)
 
         ends = arrived & (stops | jnp.isnan(reward))
@@ -93,7 +96,8 @@ def follow(
         control = _control(batch, k, now.x, noise, advice.slopes)
         value = now.value + jnp.where(ends, reward, 0) - jnp.where(moves, control, 0)
         x = batch.step(k + 1, now.x, noise, only=moves)
-        after = _Lanes(x, until, value, now.exposure + weight, now.ticket - tickets, pick, fault)
+        sums = value, now.presumed + presumed, now.exposure + weight
+        after = _Lanes(x, until, *sums, now.ticket - tickets, pick, fault)
         return k + 1, stream.advance(lanes), after
 
     def running(carry: tuple[jax.Array, Stream, _Lanes]) -> jax.Array:
@@ -103,12 +107,13 @@ def follow(
     zeros, at_horizon = jnp.zeros(lanes), jnp.full(lanes, horizon, jnp.int32)
     ticket = (stream.bits(lanes) >> 8).astype(jnp.int32)
     no_pick = Pick(x, at_horizon, Node(*[zeros] * len(Node._fields)))
-    first = _Lanes(x, at_horizon, zeros, zeros, ticket, no_pick, jnp.full(lanes, faults.NONE))
+    first = _Lanes(x, at_horizon, *[zeros] * 3, ticket, no_pick, jnp.full(lanes, faults.NONE))
     _, _, end = lax.while_loop(running, stage, (since.min(), stream, first))
     last = (end.until == horizon) & (since < horizon)
     fault, reward = checked(end.fault, horizon, last, batch.reward(jnp.int32(horizon), end.x))
     value, nodes = end.value + jnp.where(last, reward, 0), (end.until - since).astype(float)
-    return Ends(end.x, end.until, value, nodes, end.exposure, end.ticket < 0, end.pick, fault)
+    sums = value, end.presumed, nodes, end.exposure
+    return Ends(end.x, end.until, *sums, end.ticket < 0, end.pick, fault)
 
 
 def _blur(guide: Guide, advice: Advice, k: jax.Array, reward: jax.Array) -> jax.Array:
@@ -118,17 +123,14 @@ def _blur(guide: Guide, advice: Advice, k: jax.Array, reward: jax.Array) -> jax.
     return blur + 1e-6 * jnp.abs(reward) + 1e-30
 
 
-def _weight(guide: Guide, advice: Advice, safety: jax.Array, blur: jax.Array) -> jax.Array:
-    """How much a node deserves an audit: 1 on the boundary, and never 0.
+def _weight(advice: Advice, distance: jax.Array, far: jax.Array) -> jax.Array:
+    """How much a node deserves an audit: about 1 on the boundary or its wrong side, and never 0.
 
     That follows the root mean square of an audit's finding. It falls with the distance from the
-    boundary, slowly enough for errors with fat tails. It rises where a second opinion says that
-    the rule is wrong, and where the guide saw few training paths.
+    boundary, slowly enough for errors with fat tails, and rises where training paths were few.
     """
-    distance = safety / (_BAND * blur)
-    near = lax.rsqrt(1 + jnp.minimum(distance, 1e6) ** 2)
-    weight = jnp.where(distance < 0, 1 - jnp.maximum(distance, -2), near**3)
-    weight += jnp.minimum(guide.audits.far * advice.strangeness**2, 1)
+    near = lax.rsqrt(1 + jnp.clip(distance / _BAND, 0, 1e6) ** 2) ** 3
+    weight = near * (advice.tempting | (distance < 0)) + jnp.minimum(far * advice.strangeness**2, 1)
     return jnp.where(jnp.isnan(weight), 1, weight)
 
 

@@ -17,16 +17,19 @@ from musejax._guide.summary import summarise
 from musejax._pytree import Frozen, PyTree
 
 
+_BY_STAGE = ("coefficients", "least_spread", "least_value")
+
+
 class Audits(NamedTuple):
     """How often to audit, and with how many children.
 
-    `rate` and `budget` go by the number of audits above a path. Their last entries hold beyond.
+    `rate`, `far` and `budget` go by the number of audits above a path. Their last entries hold beyond.
     """
 
     children: Array  # () M: an audit of level N has M * 2^N children
     rate: Array  # the chance of an audit on the exercise boundary
     budget: Array  # bounds the sum of those chances along a path
-    far: Array  # () the share of that rate that is kept however far from the boundary
+    far: Array  # the share of the rate that is kept however far from the boundary
     error: Array  # (stages,) of the estimated continuation value near the boundary
     trust_own: Array  # () whether the user's continuation is the better estimate
 
@@ -39,15 +42,17 @@ class Advice(NamedTuple):
     fitted: jax.Array  # the regression's; the same unless the user gave a continuation
     spread: jax.Array  # the standard deviation of one child's draw
     strangeness: jax.Array  # the regression's standard error here, as a multiple of the usual
+    tempting: jax.Array  # whether the reward is above the least that going on seemed to give
     slopes: jax.Array  # (controls, lanes) the coefficients of the next step's controls
 
 
 class Guide(Frozen):
     """What `fit_guide` returns and `Guided(guide=...)` takes. Its fields are not public."""
 
-    basis: Basis  # stacked by stage, 0..horizon - 1, as the next two are
+    basis: Basis  # stacked by stage, 0..horizon - 1, as the next three are
     coefficients: Array  # (stages, rows, functions): continuation, spread, strangeness, slopes
     least_spread: Array
+    least_value: Array  # of going on, to judge by the lowest later rewards on the training paths
     audits: Audits
     start: Array  # the first stage that was fitted
     features: Callable[..., Any] | None
@@ -58,7 +63,7 @@ class Guide(Frozen):
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """The fitted numbers by name. Stored runs hold these, so the names must not change."""
-        own = {name: getattr(self, name) for name in ("coefficients", "least_spread", "start")}
+        own = {name: getattr(self, name) for name in (*_BY_STAGE, "start")}
         named = self.basis._asdict() | self.audits._asdict() | own
         return {name: np.asarray(value) for name, value in named.items()}
 
@@ -68,21 +73,28 @@ class Guide(Frozen):
     ) -> "Guide":
         basis = Basis(*(arrays[name] for name in Basis._fields))
         audits = Audits(*(arrays[name] for name in Audits._fields))
-        fitted = arrays["coefficients"], arrays["least_spread"]
+        fitted = (arrays[name] for name in _BY_STAGE)
         return cls(basis, *fitted, audits, arrays["start"], features, continuation)
 
     def advise(self, batch: Batch, k: jax.Array, x: PyTree, reward: jax.Array) -> Advice:
-        basis, coefficients, least = at((self.basis, self.coefficients, self.least_spread), k)
-        inputs = materialise(lambda: inputs_of(k, reward, *summarise(batch, self.features, k, x)), k)
-        if inputs.shape[0] != basis.centre.size:
-            raise ValueError(MISMATCH)
-        outputs = materialise(lambda: basis.combine(coefficients, inputs), k)
-        continuation = fitted = outputs[0] + basis.reward_beyond(inputs)
+        basis = at(self.basis, k)
+        coefficients, least_spread, least = at([getattr(self, name) for name in _BY_STAGE], k)
+
+        def standardised() -> jax.Array:
+            inputs = inputs_of(k, reward, *summarise(batch, self.features, k, x))
+            if len(inputs) != basis.centre.size:
+                raise ValueError(MISMATCH)
+            return basis.standardised(inputs)
+
+        scaled = materialise(standardised, k)
+        outputs = materialise(lambda: basis.combine(coefficients, scaled), k)
+        fitted = outputs[0] + basis.reward_beyond(_counted(k, reward))
+        continuation = fitted = jnp.maximum(fitted, least)
         if self.own_continuation is not None:
             continuation = own_continuation(self.own_continuation, k, x)
         stops = stops_at(reward, continuation, batch.problem.min_reward)
-        spread, strangeness = jnp.maximum(outputs[1], least), jnp.maximum(outputs[2], 1)
-        return Advice(stops, continuation, fitted, spread, strangeness, outputs[3:])
+        spread, strangeness = jnp.maximum(outputs[1], least_spread), jnp.maximum(outputs[2], 1)
+        return Advice(stops, continuation, fitted, spread, strangeness, reward > least, outputs[3:])
 
 
 MISMATCH = "guide was fitted to a problem of another shape: call fit_guide on this problem"
@@ -91,9 +103,13 @@ MISMATCH = "guide was fitted to a problem of another shape: call fit_guide on th
 def inputs_of(k: Any, reward: Any, factors: Any, linear: Any) -> Any:
     """The regression's inputs (inputs, lanes), on the host or on a device."""
     xp = np if isinstance(reward, np.ndarray) else jnp
-    # Stage 0 has no reward, whatever the user's function returns there.
-    reward = xp.where((k == 0) | xp.isnan(reward), 0, reward)
-    return xp.concatenate([factors, reward[None], linear])
+    return xp.concatenate([factors, _counted(k, reward)[None], linear])
+
+
+def _counted(k: Any, reward: Any) -> Any:
+    """Stage 0 has no reward, whatever the user's function returns there."""
+    xp = np if isinstance(reward, np.ndarray) else jnp
+    return xp.where((k == 0) | xp.isnan(reward), 0, reward)
 
 
 def own_continuation(function: Callable[..., Any], k: jax.Array, x: PyTree) -> jax.Array:

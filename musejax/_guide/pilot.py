@@ -11,7 +11,6 @@ from musejax._engine import faults
 from musejax._engine.audits import Ends
 from musejax._engine.batch import Batch
 from musejax._engine.random import Stream, fold
-from musejax._guide.basis import TUNE
 from musejax._guide.follow import follow
 from musejax._guide.guide import Audits, Guide
 from musejax._guide.training import fitting_tile, start_states
@@ -64,7 +63,7 @@ def plan_audits(problem: Problem, guide: Guide, key: Array) -> Audits:
     probes = _take(ends.pick, np.flatnonzero(ends.audited)[:_PROBES])
     if probes.stage.size == 0:
         # The reward never left its floor. Nothing is known, so any node above it is suspect.
-        return _plan(_FEWEST_CHILDREN, (0.1 / stages,) * 2, 1.0, np.zeros(stages), False)
+        return _plan(_FEWEST_CHILDREN, 0.1 / stages, 1.0, np.zeros(stages), False)
     probes = _take(probes, np.argsort(probes.stage, kind="stable"))
     starts = probes.state, probes.stage
     children = run(plan, *_take(starts, np.arange(probes.stage.size).repeat(_PROBE_CHILDREN)))
@@ -84,26 +83,25 @@ def plan_audits(problem: Problem, guide: Guide, key: Array) -> Audits:
     ratio = noise.mean() / max(miss.mean(), 1e-30)
     size = 2 * int(np.clip(ratio, _FEWEST_CHILDREN, _MOST_CHILDREN) / 2)
 
-    plan = _plan(size, (0, 0), 1e-6, error, trust_own)
+    plan = _plan(size, 0, 1e-6, error, trust_own)
     later = _take(starts, np.sort(np.arange(_PATHS) % probes.stage.size))
     looks = [run(plan, *roots, depth=0), run(plan, *later)]
     near, nodes = np.array([[look.exposure.mean(), look.nodes.mean()] for look in looks], float).T
     # A path's audit children number `rate * M * E[2^N] * exposure` on average.
-    share = np.array([_OUTER_SHARE * min(nodes[0] / nodes[1], 4), _NESTED_SHARE]) / _MEAN_FAMILY
-    far = min(_FAR_SHARE * max(near[0], share[0] / _MOST_INTENSITY) / nodes[0], 0.1)
+    share = np.array([_OUTER_SHARE * np.clip(nodes[0] / nodes[1], 1, 4), _NESTED_SHARE]) / _MEAN_FAMILY
+    far = np.minimum(_FAR_SHARE * np.maximum(near, share / _MOST_INTENSITY) / nodes, 0.1)
     intensity = np.minimum(share / (near + far * nodes), _MOST_INTENSITY)
-    if TUNE.get("v"):
-        print(f"sd {noise.mean() ** 0.5:.3f} e {max(miss.mean(), 0) ** 0.5:.4f} M {size} kappa {intensity.round(2)} near {near.round(3)} nodes {nodes.round(1)} far {far:.4f} own {trust_own}")
     return _plan(size, intensity / size, far, error, trust_own)
 
 
 def no_audits(stages: int) -> Audits:
     """The plan that only follows the rule. The regression baselines use it too."""
-    return _plan(_MOST_CHILDREN, (0, 0), 0.01, np.zeros(stages), False)
+    return _plan(_MOST_CHILDREN, 0, 0.01, np.zeros(stages), False)
 
 
-def _plan(children: int, rate: Any, far: float, error: np.ndarray, trust_own: Any) -> Audits:
+def _plan(children: int, rate: Any, far: Any, error: np.ndarray, trust_own: Any) -> Audits:
     budget = [_WHOLE_BUDGET, *_MOST_OFFSPRING / (_MEAN_FAMILY * children)]
+    rate, far = np.full(2, rate), np.full(2, far)
     numbers = (np.asarray(value, np.float64) for value in (children, rate, budget, far, error))
     return Audits._make([*numbers, np.asarray(trust_own)])
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from musejax._guide.basis import TUNE
-
+# Ridge penalties. The continuation value must be sharp; the rest must above all be tame.
+FINE, COARSE = 1e-7, 1e-4
 _ITERATIONS = 4
 
 
@@ -46,7 +46,7 @@ def fit_slopes(basis: Design, terms: np.ndarray, target: np.ndarray) -> np.ndarr
 
     mixed, dtype, size = Design.of(terms), target.dtype, np.abs(target).max() + 1e-30
     diagonal = np.outer(mixed.sizes, basis.sizes)
-    ridge = TUNE["cridge"] * (mixed.sizes[:, None] + 0.01)
+    ridge = COARSE * (mixed.sizes[:, None] + 0.01)
     unit = 1 / np.sqrt(diagonal + ridge)
 
     def correlate(values: np.ndarray) -> np.ndarray:
@@ -59,7 +59,7 @@ def fit_slopes(basis: Design, terms: np.ndarray, target: np.ndarray) -> np.ndarr
 
     matrix = LinearOperator((unit.size, unit.size), normal_matrix, dtype=float)
     right = unit * correlate(target / size)
-    flat, _ = cg(matrix, right.ravel(), rtol=1e-3, maxiter=TUNE.get("its", _ITERATIONS))
+    flat, _ = cg(matrix, right.ravel(), rtol=1e-3, maxiter=_ITERATIONS)
     return mixed.rotation.T @ (size * unit * flat.reshape(unit.shape)) @ basis.rotation
 
 

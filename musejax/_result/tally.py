@@ -48,7 +48,8 @@ class Tally(NamedTuple):
         if draws.rule is not None:
             rule = np.asarray(draws.rule, np.float64)
             gap = values - rule
-            counts = np.count_nonzero(draws.levels >= 0), np.count_nonzero(gap != 0)
+            audited = np.asarray(draws.levels) >= 0
+            counts = np.count_nonzero(audited), np.count_nonzero(gap[audited])
             audits = Audits(Moments.of(rule), Moments.of(gap), *map(int, counts))
         nodes = int(np.sum(draws.nodes, dtype=np.float64))
         extremes = _extremes(draws.values)
