@@ -118,7 +118,10 @@ def _main(runs, cpus, hosts):
     jax.config.update("jax_num_cpu_devices", cpus)
     if hosts:
         jax.distributed.initialize(
-            *hosts, cluster_detection_method="deactivate", coordinator_bind_address=hosts[0]
+            *hosts,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=hosts[0],
+            heartbeat_timeout_seconds=30,
         )
     for options in runs:
         try:

@@ -158,6 +158,7 @@ def test_merge(cli, tmp_path):
         assert status == 2 and reason in err
 
 
+@pytest.mark.slow
 def test_ctrl_c_shows_the_finished_work(tmp_path, tmp_path_factory):
     path = tmp_path / "run.json"
     args = ["-m", "musejax", *PUT.split(), "--draws", "1e10", "--checkpoint", path]

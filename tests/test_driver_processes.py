@@ -69,7 +69,7 @@ def test_a_team_resumes_what_a_broken_team_left(method, processes, tmp_path, tmp
     with team(tmp_path_factory, lambda rank: [options | {"n": ENDLESS}], 2) as (first, second):
         wait_for_draws(path, N, first)
         second.kill()
-        # The error comes at once. Python's exit then waits for JAX's heartbeat, 100 s by default.
+        # The error comes at once. Python's exit then waits for JAX's heartbeat to time out.
         assert first.wait(200) != 0
     assert "ConnectionError: lost contact with another process" in first.err.read_text()
     n = mj.Result.from_json(path).n + 2 * N
