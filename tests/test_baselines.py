@@ -5,19 +5,26 @@ import math
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from contracts import EXACT, put
+from contracts import EXACT, max_call, put
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import assert_agrees, assert_mean, iid, iid_value
 from scipy.integrate import quad
-from scipy.stats import norm
+from scipy.stats import norm, sem
 
 import musejax as mj
-from musejax.baselines import BroadieGlasserman, PathMaximum, tree_bounds
+from musejax.baselines import (
+    BroadieGlasserman,
+    LongstaffSchwartz,
+    PathMaximum,
+    TsitsiklisVanRoy,
+    tree_bounds,
+)
 
 IID = iid(4)
 TWO_STAGES = IID.given(2, 0.0)
 B = 5
+MAX_CALL = EXACT["max_call_2_100"].value
 
 
 def assert_biased(result, truth, side):
@@ -87,16 +94,83 @@ def test_more_branches_close_in_on_the_put():
     assert few[0] < many[0] < EXACT["put"].value < many[1] < few[1]
 
 
+def squares(k, spots):
+    """A basis that cannot follow the max-call's ridge, where the two spots are equal."""
+    return jnp.concatenate([spots, spots**2])
+
+
+def textbook_tsitsiklis_van_roy(seed, n=50_000):
+    """On the max-call, with the same basis."""
+    normals = np.random.default_rng(seed).standard_normal((9, n, 2))
+    spots = np.exp(np.cumsum(-0.07 / 3 + 0.2 / math.sqrt(3) * normals, axis=0))
+    rewards = 100 * np.exp(-0.05 * np.arange(1, 10)[:, None] / 3) * (spots.max(axis=2) - 1).clip(0)
+    value = rewards[-1]
+    for reward, x in zip(rewards[-2::-1], spots[-2::-1], strict=True):
+        basis = np.column_stack([np.ones(n), reward, x, x**2])
+        value = np.maximum(reward, basis @ np.linalg.lstsq(basis, value)[0])
+    return value.mean()
+
+
+def test_longstaff_schwartz_is_low_on_a_poor_basis():
+    result = mj.estimate(max_call(), 0, 200_000, method=LongstaffSchwartz(features=squares))
+    assert_biased(result, MAX_CALL, "low")
+    # Never exercising early is worth 11.2.
+    assert result.value > 13 and result.n < result.nodes < 9 * result.n
+
+
+def test_tsitsiklis_van_roy_is_high_on_a_poor_basis():
+    """Its standard error leaves out the fit's noise, so the spread over keys stands in."""
+    method = TsitsiklisVanRoy(features=squares)
+    results = [mj.estimate(max_call(), key, 400_000, method=method) for key in range(6)]
+    values = [result.value for result in results]
+    assert np.mean(values) - MAX_CALL > 4 * sem(values) > 0 and "biased high" in repr(results[0])
+    textbook = [textbook_tsitsiklis_van_roy(seed) for seed in range(8)]
+    assert_mean(textbook, np.mean(values), cap=0.04, truth_stderr=sem(values))
+
+
+@pytest.mark.parametrize("kind", [LongstaffSchwartz, TsitsiklisVanRoy])
+def test_with_one_date_left_regressions_give_the_european_value(kind):
+    """The second asset is too far down to matter, so Black and Scholes apply to the first."""
+    result = mj.estimate(max_call().given(8, [100, 10]), 0, 100_000, method=kind(features=squares))
+    spread = 0.2 / math.sqrt(3)
+    d = -0.05 / 3 / spread + spread / 2
+    call = 100 * (math.exp(-0.1 / 3) * norm.cdf(d) - math.exp(-0.05 / 3) * norm.cdf(d - spread))
+    assert_agrees(result.value, result.stderr, math.exp(-0.05 * 8 / 3) * call, cap=0.02)
+
+
+@pytest.mark.parametrize("kind", [LongstaffSchwartz, TsitsiklisVanRoy])
+def test_regressions_take_an_option_that_ends_today(kind):
+    assert mj.estimate(put(60.0, dates=[0]), 0, 100, method=kind()).value == 40
+
+
+def test_a_regression_resumes_from_its_checkpoint(tmp_path):
+    options = {"method": LongstaffSchwartz(features=squares), "checkpoint": tmp_path / "run"}
+    mj.estimate(max_call(), 0, 1000, **options)
+    resumed = mj.estimate(max_call(), 0, 5000, **options)
+    assert resumed == mj.estimate(max_call(), 0, 5000, method=options["method"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [LongstaffSchwartz, TsitsiklisVanRoy])
+def test_the_default_basis_comes_close(kind):
+    result = mj.estimate(put(), 0, 100_000, method=kind())
+    assert_agrees(result.value, result.stderr, EXACT["put"].value, cap=0.03)
+
+
 @pytest.mark.parametrize(
     ("call", "name"),
     [
         (lambda: BroadieGlasserman(branches=1), "branches"),
         (lambda: BroadieGlasserman(side="both"), "side"),
         (lambda: PathMaximum(tile=0), "tile"),
+        (lambda: LongstaffSchwartz(paths=3), "paths"),
+        (lambda: TsitsiklisVanRoy(features=[1, 2]), "features"),
+        (lambda: mj.sample(put(), 0, 10, method=LongstaffSchwartz()), "method"),
         (lambda: tree_bounds(iid(30), 0, 100), "method"),
         (lambda: tree_bounds(IID, 0, 100, checkpoint="run.json"), "checkpoint"),
     ],
 )
 def test_bad_input_is_named_in_one_line(call, name):
-    with pytest.raises((TypeError, ValueError), match=rf"^{name} [^\n]*$"):
+    with pytest.raises((TypeError, ValueError), match=rf"^{name} ") as error:
         call()
+    assert "\n" not in str(error.value)

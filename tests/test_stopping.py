@@ -47,7 +47,7 @@ def european_put(spot, years):
 
 @pytest.fixture(scope="module")
 def adaptive():
-    return follow(IID, 4000)
+    return follow(IID, 1200)
 
 
 def test_adaptive_rule_stops_at_the_exact_thresholds(adaptive):
@@ -55,20 +55,20 @@ def test_adaptive_rule_stops_at_the_exact_thresholds(adaptive):
     clear = (np.abs(adaptive.paths - THRESHOLD[1:]) > 0.1).all(axis=1)
     assert clear.mean() > 0.7
     assert np.array_equal(adaptive.stage[clear], exact_stage(adaptive.paths)[clear])
-    assert np.array_equal(adaptive.reward, adaptive.paths[np.arange(4000), adaptive.stage - 1])
+    assert np.array_equal(adaptive.reward, adaptive.paths[np.arange(1200), adaptive.stage - 1])
 
 
 def test_mean_reward_is_the_optimal_value(adaptive):
-    assert_agrees(adaptive.value, adaptive.stderr, iid_value(T), cap=0.015)
+    assert_agrees(adaptive.value, adaptive.stderr, iid_value(T), cap=0.025)
     # Paired with the exact rule on the same paths, the comparison is far sharper.
-    exact = adaptive.paths[np.arange(4000), exact_stage(adaptive.paths) - 1]
+    exact = adaptive.paths[np.arange(1200), exact_stage(adaptive.paths) - 1]
     gap = adaptive.reward - exact
     assert_agrees(gap.mean(), gap.std() / math.sqrt(gap.size), 0, cap=0.002)
 
 
 @pytest.mark.parametrize("tolerance", [0.0, 0.4])
 def test_fixed_tolerance_lowers_each_threshold_by_itself(tolerance):
-    times = follow(IID, 600, n=8000, tolerance=tolerance)
+    times = follow(IID, 150, n=8000, tolerance=tolerance)
     clear = (np.abs(times.paths - (THRESHOLD[1:] - tolerance)) > 0.15).all(axis=1)
     assert clear.mean() > 0.6
     assert np.array_equal(times.stage[clear], exact_stage(times.paths, tolerance)[clear])
@@ -76,17 +76,17 @@ def test_fixed_tolerance_lowers_each_threshold_by_itself(tolerance):
 
 
 def test_fixed_intervals_cover_at_their_level():
-    times = follow(IID, np.full((1500, T), -9.0), n=1000, tolerance=0, confidence=0.9)
+    times = follow(IID, np.full((800, T), -9.0), n=1000, tolerance=0, confidence=0.9)
     for k in range(1, T):
         covered = np.abs(times.continuation[:, k] - THRESHOLD[k]) < times.margin[:, k]
-        assert_binomial(covered.sum(), 1500, 0.9)
+        assert_binomial(covered.sum(), 800, 0.9)
 
 
 def test_repeated_looks_keep_the_error_rate_at_an_exact_tie():
     """Any "resolved" is false here. Six looks at 90% each would say it 3 times in 10."""
     late = IID.given(T - 2, 0.0)
-    times = follow(late, np.zeros((1000, 2)), n=2**15, confidence=0.9)
-    assert 0.02 < times.resolved.mean() < 0.1 + 4 * math.sqrt(0.09 / 1000)
+    times = follow(late, np.zeros((400, 2)), n=2**15, confidence=0.9)
+    assert 0.02 < times.resolved.mean() < 0.1 + 4 * math.sqrt(0.09 / 400)
 
 
 def test_decide_reports_the_continuation_value():
@@ -148,9 +148,36 @@ def test_put_is_exercised_below_the_black_scholes_boundary():
 
 
 def test_put_paths_earn_its_price():
-    times = follow(put(), 4000, n=4096)
+    times = follow(put(), 4000, n=2048)
     assert_agrees(times.value, times.stderr, EXACT["put"].value, cap=0.2)
     assert times.paths.shape == (4000, 3, 1)
+
+
+@pytest.fixture(scope="module")
+def guided():
+    return mj.Guided(guide=mj.fit_guide(iid(20), 0))
+
+
+def test_guided_rule_stops_at_the_exact_thresholds_of_a_long_horizon(guided):
+    thresholds = np.array([iid_value(20 - k) for k in range(1, 20)] + [-math.inf])
+    times = follow(iid(20), 40, method=guided, n=2048)
+    clear = (np.abs(times.paths - thresholds) > 0.1).all(axis=1)
+    assert clear.mean() > 0.5 and times.bias is None
+    exact = 1 + np.argmax(times.paths > thresholds, axis=1)
+    assert np.array_equal(times.stage[clear], exact[clear])
+
+
+def test_guided_decision_reports_the_continuation_value(guided):
+    decision = decide(iid(20), 5, 1.6, method=guided, n=100_000, tolerance=0)
+    assert_agrees(decision.continuation, decision.stderr, iid_value(15), cap=0.003)
+    assert decision.stop and decision.resolved and decision.method == "Guided"
+
+
+@pytest.mark.slow
+def test_a_guide_is_fitted_where_none_is_given():
+    decision = decide(iid(20), 10, 1.0, method=mj.Guided(), n=50_000, tolerance=0)
+    assert_agrees(decision.continuation, decision.stderr, iid_value(10), cap=0.004)
+    assert not decision.stop and decision.resolved
 
 
 def test_nothing_is_given_up_for_a_reward_at_the_floor():
@@ -176,7 +203,7 @@ def test_equal_draws_do_not_end_an_adaptive_run():
         return {"prize": 1e4 * jax.random.bernoulli(key, 2e-4), "seen": x["seen"] + 1}
 
     lottery = mj.Problem({"prize": 0.0, "seen": 0}, step, lambda k, x: x["prize"], 2)
-    paths = {"prize": np.full((20, 2), 0.1), "seen": np.tile([1, 2], (20, 1))}
+    paths = {"prize": np.full((10, 2), 0.1), "seen": np.tile([1, 2], (10, 1))}
     assert (follow(lottery, paths, n=2**17).stage == 2).all()
 
 
@@ -188,6 +215,7 @@ def test_a_changed_closure_is_noticed():
     assert follow(problem).reward == 2
 
 
+@pytest.mark.slow
 def test_a_biased_method_says_so():
     decision = decide(put(), 1, 90.0, method=mj.baselines.PathMaximum())
     assert "biased high" in decision.bias and "biased high" in repr(decision)

@@ -121,6 +121,7 @@ def tuning(study: Tuning, *, ax: Any = None) -> Any:
         work.axvspan(_FINITE_VARIANCE_BELOW, study.r[-1], color="0.9", zorder=0, label=label)
     for panel, name in (cost, "nodes a draw"), (work, "expected nodes × variance"):
         panel.set(xlabel="r", ylabel=name, yscale="log", title=f"{study.n:,} draws for each r")
+        panel.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
         panel.legend()
     return axes
 
