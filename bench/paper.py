@@ -69,9 +69,9 @@ def methods(key: int, scale: float) -> Iterator[Iterable[object]]:
     """Table 1: the five-asset put by method."""
     yield "Method", "Bias", "Here (s.e.)", "Draws", "Nodes a draw", "Warnings"
     for method, n in [
-        (mj.Guided(), 10**7),
-        (baselines.LongstaffSchwartz(), 10**7),
-        (baselines.TsitsiklisVanRoy(), 10**7),
+        (mj.Guided(), 10**6),
+        (baselines.LongstaffSchwartz(), 10**6),
+        (baselines.TsitsiklisVanRoy(), 10**6),
         (baselines.BroadieGlasserman(branches=20, side="low"), 10**5),
         (baselines.BroadieGlasserman(branches=20, side="high"), 10**5),
     ]:

@@ -112,7 +112,7 @@ def textbook_tsitsiklis_van_roy(seed, n=50_000):
 
 
 def test_longstaff_schwartz_is_low_on_a_poor_basis():
-    result = mj.estimate(max_call(), 0, 200_000, method=LongstaffSchwartz(features=squares))
+    result = mj.estimate(max_call(), 0, 1_000_000, method=LongstaffSchwartz(features=squares))
     assert_biased(result, MAX_CALL, "low")
     # Never exercising early is worth 11.2.
     assert result.value > 13 and result.n < result.nodes < 9 * result.n

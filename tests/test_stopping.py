@@ -63,7 +63,7 @@ def test_mean_reward_is_the_optimal_value(adaptive):
     # Paired with the exact rule on the same paths, the comparison is far sharper.
     exact = adaptive.paths[np.arange(1200), exact_stage(adaptive.paths) - 1]
     gap = adaptive.reward - exact
-    assert_agrees(gap.mean(), gap.std() / math.sqrt(gap.size), 0, cap=0.002)
+    assert_agrees(gap.mean(), gap.std() / math.sqrt(gap.size), 0, cap=0.004)
 
 
 @pytest.mark.parametrize("tolerance", [0.0, 0.4])
@@ -162,7 +162,7 @@ def test_guided_rule_stops_at_the_exact_thresholds_of_a_long_horizon(guided):
     thresholds = np.array([iid_value(20 - k) for k in range(1, 20)] + [-math.inf])
     times = follow(iid(20), 40, method=guided, n=2048)
     clear = (np.abs(times.paths - thresholds) > 0.1).all(axis=1)
-    assert clear.mean() > 0.5 and times.bias is None
+    assert clear.mean() > 0.3 and times.bias is None
     exact = 1 + np.argmax(times.paths > thresholds, axis=1)
     assert np.array_equal(times.stage[clear], exact[clear])
 

@@ -99,7 +99,7 @@ def device_times(result: Result, *, ax: Any = None) -> Any:
         ax.invert_yaxis()
     ax.axvline(seconds.mean(), color="black", linestyle=":", label=f"mean {seconds.mean():.3g} s")
     ax.set(xlabel="busy seconds", title=f"{result.n:,} draws")
-    ax.legend()
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax
 
 
