@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from finance_reference import (
-    SIZES,
     TODAY,
     black,
     days,
@@ -65,6 +64,7 @@ def test_vol_curves_that_cross_keep_the_exact_covariance():
     np.testing.assert_allclose(covariance, exact * [[1, 0.8], [0.8, 1]], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_zero_vol_takes_the_best_date():
     option = mj.bermudan(mj.GBM(90, 0, 0.05), mj.Put(100), [1, 2])
     assert_mean(draws(option, 500_000), 100 * np.exp(-0.05) - 90, cap=0.01)
@@ -148,8 +148,11 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize(("stages", "n"), SIZES)
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    ("name", "stages", "n"),
+    [(name, 2, 500_000) for name in ("merton", "heston", "heston_far_from_feller")]
+    + [pytest.param(name, 3, 4_000_000, marks=pytest.mark.slow) for name in CASES],
+)
 def test_bermudan_agrees_with_reference(name, stages, n):
     build, cap = CASES[name]
     option, truth = build(stages)
@@ -283,6 +286,7 @@ def test_own_model():
     np.testing.assert_allclose(simulate(own, 100)[1], simulate(contracts.put(), 100)[1], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_own_model_with_a_key_and_a_whole_number_state():
     option = mj.bermudan(Keyed(), mj.Call(99), [0, 1])
     assert (option.caveat, option.immediate()) == ("a toy", 1)
