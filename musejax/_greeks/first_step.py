@@ -37,5 +37,5 @@ def without_first_control(method: Method, start: Any) -> Method:
     if not isinstance(method, Guided) or method.guide is None:
         return method
     coefficients = np.array(method.guide.coefficients)
-    coefficients[int(start), 2:] = 0
+    coefficients[int(start), 3:] = 0  # The rows of `Advice.slopes`.
     return method._replace(guide=method.guide._replace(coefficients=coefficients))
