@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from musejax._checks import Array
 from musejax._finance.arrays import row
 from musejax._finance.model import Process
-from musejax._finance.payoffs import Payoff, unknown_factors
+from musejax._finance.payoffs import Payoff, basket_factors
 from musejax._finance.record import Record
 from musejax._problem import user_function
 from musejax._pytree import PyTree
@@ -80,8 +80,7 @@ class Contract(Record):
             own = jnp.asarray(self.payoff.factors(*observed), float).reshape(-1)
         else:
             spots, *memory = observed
-            summary = spots if spots.size <= 4 else unknown_factors(self.payoff(*observed), spots)
-            own = ravel_pytree([summary[: 3 if memory and spots.size > 4 else None], memory])[0]
+            own = ravel_pytree([spots if spots.size <= 4 else basket_factors(spots), memory])[0]
         extra = self.process.factors(k, self.model_state(x))[: _MAX_FACTORS - 1]
         return jnp.concatenate([own[: _MAX_FACTORS - extra.size], extra])
 

@@ -10,6 +10,7 @@ from musejax._finance.arrays import namespace, root
 from musejax._finance.labels import Labels, align, asset_labels
 from musejax._finance.model import BaseModel
 from musejax._pytree import Frozen, static
+from musejax._ranks import largest
 
 
 class BasePayoff(Frozen):
@@ -85,13 +86,6 @@ def basket_factors(parts: jax.Array) -> jax.Array:
     return jnp.stack([level, root((parts**2).mean()) - abs(parts).mean()])
 
 
-def unknown_factors(paid: Any, spots: jax.Array) -> jax.Array:
-    """For a payoff that names none: itself, and what baskets, maxima and minima need beside it."""
-    level, unequal = basket_factors(spots)
-    paid = jnp.nan_to_num(jnp.asarray(paid, float).reshape(()), posinf=0, neginf=0)
-    return jnp.stack([paid, level, _largest(spots, 2)[1], -_largest(-spots, 2)[1], unequal])
-
-
 class _Vanilla(Payoff):
     """A call, or a put, on `_level(spots)`."""
 
@@ -158,7 +152,7 @@ class _Max(_Vanilla):
         return spots.max()
 
     def factors(self, spots: jax.Array) -> jax.Array:
-        return _largest(spots)
+        return largest(spots, 4)
 
 
 class _Min(_Vanilla):
@@ -166,17 +160,7 @@ class _Min(_Vanilla):
         return spots.min()
 
     def factors(self, spots: jax.Array) -> jax.Array:
-        return -_largest(-spots)
-
-
-def _largest(values: jax.Array, count: int = 4) -> jax.Array:
-    """The largest few, in order. Masking by index gives tied values distinct gradients."""
-    found = []
-    for _ in range(min(values.size, count)):
-        best = jnp.arange(values.size) == jnp.argmax(values)
-        found.append(jnp.where(best, values, 0.0).sum())
-        values = jnp.where(best, -jnp.inf, values)
-    return jnp.stack(found)
+        return -largest(-spots, 4)
 
 
 class Put(_Single):

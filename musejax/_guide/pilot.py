@@ -24,9 +24,9 @@ _PATHS = 2**13  # for each look along paths
 _PROBES, _PROBE_CHILDREN = 512, 64
 _SMALLEST_POOL = 96  # probes behind one stage's error
 
-_FEWEST_CHILDREN, _MOST_CHILDREN = 16, 64
+_FEWEST_CHILDREN, _MOST_CHILDREN = 32, 64
 # The audit children that a path has on average: per unit of a draw's own work, and when nested.
-_OUTER_SHARE, _NESTED_SHARE = 1.0, 0.5
+_OUTER_SHARE, _NESTED_SHARE = 1.0, 0.8
 _FAR_SHARE = 0.2  # of those go to nodes far from the boundary
 _MOST_INTENSITY = 6.0  # of `rate * M`; beyond it, audits add cost and remove no variance
 # The most audit children that any nested path may expect, by depth. The last holds for all deeper

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from musejax._engine.batch import Batch, call_user
 from musejax._engine.lanewise import lanewise
 from musejax._pytree import PyTree
+from musejax._ranks import largest
 
 MOST_FACTORS = 6
 
@@ -33,7 +34,8 @@ def factors_of(batch: Batch, k: Any, x: PyTree) -> jax.Array:
         return state
     reward = batch.reward_one(k, x)
     reward = jnp.where(jnp.isfinite(reward), reward, 0)
-    return jnp.stack([reward, state.mean(), state.max(), state.min()])
+    # Where the largest or the smallest matters, the reward mostly holds it; the runner-up is next.
+    return jnp.stack([reward, state.mean(), largest(state, 2)[1], -largest(-state, 2)[1]])
 
 
 def summarise(
