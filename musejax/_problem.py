@@ -100,6 +100,7 @@ class Problem(Frozen):
 
     def as_state(self, name: str, x: PyTree) -> PyTree:
         """`x` in the structure and shapes of `init`, or an error that names it."""
+        structure: Any
         templates, structure = jax.tree.flatten(self.init)
         try:
             parts = [_as_array(name, part) for part in structure.flatten_up_to(x)]

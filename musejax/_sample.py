@@ -90,7 +90,7 @@ def draw_block(problem: Problem, method: Method, key: Array, n: int, count: Any)
 
 @functools.partial(compiled, static_argnames="n")
 def _sample(problem: Problem, method: Method, key: Array, n: int) -> Draws:
-    return per_device(lambda *job: draw_block(*job, n, n), problem, method, key)
+    return per_device(functools.partial(draw_block, n=n, count=n), problem, method, key)
 
 
 @jax.custom_jvp

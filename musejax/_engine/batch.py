@@ -104,7 +104,8 @@ class Batch:
 
     def _unconverted_step(self, k: Any, x: PyTree, noise: Any) -> PyTree:
         after = call_user("step", self.problem.step, k, x, noise)
-        structure, wanted = jax.tree.structure(x), jax.tree.map(jnp.shape, x)
+        structure: Any = jax.tree.structure(x)
+        wanted = jax.tree.map(jnp.shape, x)
         try:
             after = structure.unflatten(map(jnp.asarray, structure.flatten_up_to(after)))
         except (TypeError, ValueError):

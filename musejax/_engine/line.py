@@ -22,7 +22,7 @@ class Children(NamedTuple):
     """One tile of children, in order. The live lanes come first."""
 
     slot: jax.Array  # (lanes,) uint32: the parent's lane times `groups`, plus the child's group
-    count: jax.Array  # () live lanes
+    count: jax.Array  # type: ignore[assignment]  # () live lanes; hides tuple.count
 
     @property
     def live(self) -> jax.Array:

@@ -24,4 +24,6 @@ def per_device(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     leaves = jax.tree.leaves(args)
     results = jaxpr_as_fun(program)(*leaves)
     varying = jnp.concatenate([leaf.ravel()[:0].astype(bool) for leaf in leaves]).any()
-    return jax.tree.structure(shapes).unflatten(jnp.where(varying, x, x) for x in results)
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), [jnp.where(varying, x, x) for x in results]
+    )
