@@ -91,7 +91,7 @@ class Guided(Method):
             )
 
     def expected_nodes(self, problem: Problem) -> float:
-        # The pilot gives audits about twice the work of the paths themselves.
+        # Paths stop early, and the pilot gives audits a few times their work.
         return 3.0 * problem.horizon
 
     def draw(self, problem: Problem, key: Array, n: int, count: Any) -> Draws:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from musejax._checks import brief
-from musejax._choose import default_method
+from musejax._choose import default_method, default_named
 from musejax._driver.checkpoint import Checkpoint
 from musejax._driver.devices import chosen_devices, compiled
 from musejax._driver.fingerprint import Program
@@ -70,9 +70,12 @@ def estimate(
     if not isinstance(progress, bool | None):
         raise TypeError(f"progress is {brief(progress)}: pass True, False or None")
     goal = Goal.checked(n, tol, max_seconds)
-    method = _checked_method(problem, method, goal, max_nodes)
     devices, team = chosen_devices(devices), Team()
     file = None if checkpoint is None else Checkpoint(checkpoint)
+    method = _chosen(method, problem, goal, file, team)
+    # With today as the only date nothing is drawn, so any method serves and no job is too large.
+    if not (isinstance(problem, Problem) and problem.horizon == 0 and isinstance(method, Method)):
+        check_job(problem, method, goal.certain_draws, max_nodes)
     program = Program(problem)
     blank = blank_state(problem, program, method, np.asarray(key_words(key)), devices[0].platform)
     if any(list(other) != list(goal) for other in team.exchange(goal)):
@@ -88,13 +91,16 @@ def estimate(
     return run.final_result()
 
 
-def _checked_method(problem: Problem, method: Method | None, goal: Goal, max_nodes: Any) -> Method:
-    # With today as the only date nothing is drawn, so any method serves and no job is too large.
-    only_today = isinstance(problem, Problem) and problem.horizon == 0
-    if method is None:
-        method = (
-            default_method(problem) if isinstance(problem, Problem) and not only_today else MUSE()
-        )
-    if not (only_today and isinstance(method, Method)):
-        check_job(problem, method, goal.certain_draws, max_nodes)
-    return method
+def _chosen(method: Any, problem: Any, goal: Goal, file: Checkpoint | None, team: Team) -> Method:
+    """A stored run keeps its method, whatever a new goal or a later release would choose."""
+
+    def stored_name() -> str | None:
+        saved = file.load() if file and method is None else None
+        return saved.setting.name if saved else None
+
+    if not isinstance(problem, Problem):
+        return MUSE()  # The caller refuses the problem.
+    name = team.from_leader(stored_name)  # Every process takes part, whatever it was passed.
+    if method is not None:
+        return method
+    return default_named(name) if name else default_method(problem, goal.tol, goal.max_seconds)

@@ -78,7 +78,9 @@ def fit_stages(
     start, horizon = int(problem.start), problem.horizon
     if horizon == 0:
         empty = np.zeros((1, 0))
-        return Guide(Basis(*[empty] * 6), empty, empty, empty, None, np.asarray(start), features, None)
+        return Guide(
+            Basis(*[empty] * 6), empty, empty, empty, None, np.asarray(start), features, None
+        )
     stages = simulate(problem, features, key, paths)
     target, fits = stages.pop(horizon).reward, []
     least = target.min()

@@ -1,4 +1,4 @@
-"""Run a tile of paths forward under the guide's rule, and pick at most one node of each to audit."""
+"""Run a tile of paths forward under the rule, and pick at most one node of each to audit."""
 
 from typing import Any, NamedTuple
 
@@ -81,7 +81,9 @@ def follow(
         side = jnp.where(stops, 1.0, -1.0)
         safety, blur = side * (reward - best), _blur(guide, advice, k, reward)
         has_choice = arrived & above_floor(reward, floor)
-        weight = materialise(lambda: jnp.where(has_choice, _weight(advice, safety / blur, far), 0), k)
+        weight = materialise(
+            lambda: jnp.where(has_choice, _weight(advice, safety / blur, far), 0), k
+        )
         tickets = _tickets(rate * weight, rate * now.exposure, budget)
         picked = (now.ticket >= 0) & (now.ticket < tickets)
         chance, reach = tickets * (1 / _TICKETS), jnp.abs(safety) + blur

@@ -16,14 +16,13 @@ from musejax._guide.basis import Basis
 from musejax._guide.summary import summarise
 from musejax._pytree import Frozen, PyTree
 
-
 _BY_STAGE = ("coefficients", "least_spread", "least_value")
 
 
 class Audits(NamedTuple):
     """How often to audit, and with how many children.
 
-    `rate`, `far` and `budget` go by the number of audits above a path. Their last entries hold beyond.
+    `rate`, `far` and `budget` go by the number of audits above a path; last entries hold beyond.
     """
 
     children: Array  # () M: an audit of level N has M * 2^N children

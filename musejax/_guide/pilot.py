@@ -59,7 +59,10 @@ def plan_audits(problem: Problem, guide: Guide, key: Array) -> Audits:
 
     # At this rate a fair share of paths has a node to probe, and not all of them an early one.
     rate = 0.3 / max(float(run(plan, *roots).exposure.mean()), 1e-3)
-    ends = run(plan._replace(rate=np.full(2, rate), budget=np.full_like(plan.budget, _WHOLE_BUDGET)), *roots)
+    ends = run(
+        plan._replace(rate=np.full(2, rate), budget=np.full_like(plan.budget, _WHOLE_BUDGET)),
+        *roots,
+    )
     probes = _take(ends.pick, np.flatnonzero(ends.audited)[:_PROBES])
     if probes.stage.size == 0:
         # The reward never left its floor. Nothing is known, so any node above it is suspect.
@@ -88,7 +91,9 @@ def plan_audits(problem: Problem, guide: Guide, key: Array) -> Audits:
     looks = [run(plan, *roots, depth=0), run(plan, *later)]
     near, nodes = np.array([[look.exposure.mean(), look.nodes.mean()] for look in looks], float).T
     # A path's audit children number `rate * M * E[2^N] * exposure` on average.
-    share = np.array([_OUTER_SHARE * np.clip(nodes[0] / nodes[1], 1, 4), _NESTED_SHARE]) / _MEAN_FAMILY
+    share = (
+        np.array([_OUTER_SHARE * np.clip(nodes[0] / nodes[1], 1, 4), _NESTED_SHARE]) / _MEAN_FAMILY
+    )
     far = np.minimum(_FAR_SHARE * np.maximum(near, share / _MOST_INTENSITY) / nodes, 0.1)
     intensity = np.minimum(share / (near + far * nodes), _MOST_INTENSITY)
     return _plan(size, intensity / size, far, error, trust_own)

@@ -1,4 +1,4 @@
-"""Simulate the paths that a guide is fitted on. They never stop, since audits look past the rule."""
+"""The paths that a guide is fitted on. They never stop, since audits look past the rule."""
 
 from typing import Any, NamedTuple
 

@@ -1,0 +1,168 @@
+"""Run the speed benchmarks side by side, check their answers, and write a table and JSON.
+
+    python bench/run.py [part ...]
+
+It needs Linux, the `bench` extra and idle cores. Where JAX finds a GPU, musejax runs on it.
+"""
+
+import argparse
+import contextlib
+import datetime
+import importlib.metadata
+import json
+import os
+import platform
+import resource
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+HERE = Path(__file__).parent
+CORES = sorted(os.sched_getaffinity(0))
+
+
+def python(cores, *args):
+    """The JSON that Python prints, confined to so many cores, with no cache of compilations."""
+    env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    env |= {"JAX_NUM_CPU_DEVICES": str(cores)}
+    output = subprocess.check_output(
+        [sys.executable, *args], env=env, preexec_fn=lambda: os.sched_setaffinity(0, CORES[:cores])
+    )
+    return json.loads(output)
+
+
+def task(cores, name, *args):
+    return python(cores, HERE / "tasks.py", name, json.dumps(args))
+
+
+def markdown(header, rows):
+    lines = [header, "|".join(["---"] * (header.count("|") + 1)), *map(" | ".join, rows)]
+    return "\n".join(f"| {line} |" for line in lines)
+
+
+def nodes(repeats):
+    found = [task(1, "node_rates", assets, 2 * repeats + 1) for assets in (5, 100, 1000)]
+    rows = [
+        [str(f["assets"]), *(f"{f[k] / 1e6:.3g}" for k in ("python", "numba", "musejax", "limit"))]
+        + [f"{f['over_numba']:.1f}", f"{f['over_limit']:.0%}"]
+        for f in found
+    ]
+    header = "Assets | Python | Numba | musejax | Limit | musejax / Numba | Share of the limit"
+    return found, "Million nodes a second on one core:\n\n" + markdown(header, rows)
+
+
+def digits(repeats):
+    found = [task(1, "per_digit", payoff, 20, repeats) for payoff in ("basket-put", "max-call")]
+    rows = []
+    for f in found:
+        for i, name in enumerate(("musejax", "QuantLib")):
+            value, stderr, seconds = np.array(f["rounds"])[:, i].T
+            error = f"{value.mean() - f['truth']:+.5f} ± {np.linalg.norm(stderr) / repeats:.5f}"
+            cost, ratio = f"{f['costs'][i]:.1e}", "" if i else f"{f['ratio']:.0f}"
+            rows.append([f["payoff"], name, f"{np.median(seconds):.0f}", error, cost, ratio])
+    header = "Option | Engine | Seconds a run | Mean - reference | Error² × seconds | Ratio"
+    return found, markdown(header, rows)
+
+
+def cold(repeats):
+    def price(cores, *flags):
+        began, used = time.perf_counter(), _core_seconds()
+        result = python(cores, "-m", "musejax", "price", "--json", *flags)
+        if abs(result["value"] - 2.161) > 5 * np.hypot(result["stderr"], 0.004):
+            raise SystemExit(f"wrong answer: {result['value']}")
+        return time.perf_counter() - began, _core_seconds() - used
+
+    jobs = {"no flags, two cores": (2,), "10^7 draws, one core": (1, "--draws", "1e7")}
+    found = {name: [price(*job) for _ in range(repeats)] for name, job in jobs.items()}
+    rows = [
+        [name, *(f"{statistics.median(column):.1f}" for column in zip(*runs, strict=True))]
+        for name, runs in found.items()
+    ]
+    return found, markdown("`musejax price` | Seconds | Core-seconds", rows)
+
+
+def guided(repeats):
+    tols = {
+        "max-call, 2 assets": 0.001,
+        "put, 50 dates": 0.0005,
+        "max-call, 5 assets": 0.005,
+        "max-call, 100 assets": 0.05,
+    }
+    found = [task(2, "guided_target", *target) for target in tols.items()]
+    rows = [
+        [f["name"], f"{tols[f['name']]:g}", f"{f['value']:.5f} ± {f['stderr']:.5f}"]
+        + [f"{f['seconds']:.0f}", f"{f['megabytes']:.0f}"]
+        for f in found
+    ]
+    return found, markdown("Option | `tol` | Value | Seconds | Peak MB", rows)
+
+
+def scaling(repeats):
+    jobs = [("plain", 5, 3, 10**6), ("plain", 5, 3, 10**7), ("plain", 100, 3, 200_000)]
+    jobs += [("plain", 1000, 3, 20_000), ("plain", 5000, 3, 4000), ("plain", 5, 6, 100_000)]
+    jobs += [("guided", 1, dates, 2**18) for dates in (10, 50, 100)]
+    found = [task(2, "scaling", *job) for job in jobs]
+    rows = [
+        [f["method"], str(f["assets"]), str(f["dates"]), f"{f['n']:,}"]
+        + [f"{f['nodes'] / f['n']:.0f}", f"{f['seconds']:.1f}", f"{f['compile']:.1f}"]
+        + [f"{f['megabytes']:.0f}"]
+        for f in found
+    ]
+    header = "Method | Assets | Dates | Draws | Nodes a draw | Seconds | Compile, s | Peak MB"
+    return found, markdown(header, rows)
+
+
+def devices(repeats):
+    import devices as study
+
+    found = study.run("full")
+    return found, study.table(found)
+
+
+PARTS = {part.__name__: part for part in (nodes, digits, cold, guided, scaling, devices)}
+
+
+def _core_seconds():
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
+def machine():
+    cpu = [line for line in Path("/proc/cpuinfo").read_text().splitlines() if "model name" in line]
+    ask = "import jax, json; print(json.dumps(jax.devices()[0].device_kind))"
+    packages = ("musejax", "jax", "jaxlib", "numpy", "numba", "QuantLib")
+    return {
+        "date": datetime.date.today().isoformat(),
+        "cpu": cpu[0].split(": ")[1] if cpu else platform.machine(),
+        "cores": len(CORES),
+        "device": python(1, "-c", ask),
+        "python": platform.python_version(),
+    } | {name: importlib.metadata.version(name) for name in packages}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; all by default")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--out", type=Path, default=HERE / "results/speed.json")
+    args = parser.parse_args()
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"no part is named {unknown.pop()}")
+    here, results = machine(), {}
+    with contextlib.suppress(FileNotFoundError):
+        results = json.loads(args.out.read_text())  # Parts that are not run again stay.
+    print(", ".join(f"{name} {value}" for name, value in here.items()))
+    for name in args.parts or PARTS:
+        figures, table = PARTS[name](args.repeats)
+        print(f"\n## {name}\n\n{table}", flush=True)
+        results[name] = {"machine": here, "figures": figures}
+        args.out.parent.mkdir(exist_ok=True)
+        args.out.write_text(json.dumps(results, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,132 @@
+"""The measurements. `run.py` starts each in a process of its own, which prints JSON."""
+
+import json
+import math
+import resource
+import statistics
+import sys
+import time
+
+import cases
+import numpy as np
+
+import musejax as mj
+
+# The paper's values, with their standard errors. At 1,000 assets no draw is in the money.
+BASKET = {5: (2.161, 0.004), 100: (0.0043, 1e-4), 1000: (0.0, 0.0)}
+
+
+def timed(function, *args, **kwargs):
+    began = time.perf_counter()
+    answer = function(*args, **kwargs)
+    return answer, time.perf_counter() - began
+
+
+def check(value, stderr, truth, truth_stderr=0.0):
+    if not abs(value - truth) <= 5 * math.hypot(stderr, truth_stderr):
+        raise SystemExit(f"wrong answer: {value} ± {stderr} against {truth}")
+
+
+def megabytes():
+    """Peak resident memory of this process, which leaves out a GPU's own."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def node_rates(assets, repeats):
+    """Nodes a second of plain MUSE, its peers and the limit, in alternating rounds."""
+    import peers
+
+    option, method = cases.basket_put(assets), mj.MUSE()
+    lanes, n = method.lanes(option), 8_000_000 // (assets + 4)
+    tiles = 13 * n // lanes
+
+    def recursion(function, n):
+        def run(seed):
+            draws, nodes = function(assets, n, seed)
+            # A short run may meet no draw in the money, so its own error can be far too small.
+            check(draws.mean(), max(draws.std(), 0.5) / math.sqrt(n), *BASKET[assets])
+            return nodes
+
+        return run
+
+    def engine(seed):
+        result = mj.estimate(option, seed, n, method=method, devices=1)
+        check(result.value, result.stderr, *BASKET[assets])
+        return result.nodes
+
+    def limit(seed):
+        check(peers.limit(assets, lanes, tiles, seed), 1e-4, math.exp(peers.VOL**2 / 2))
+        return lanes * tiles
+
+    runners = {
+        "python": recursion(peers.python_recursion, 2000),
+        "numba": recursion(peers.numba_recursion, n // 2),
+        "musejax": engine,
+        "limit": limit,
+    }
+    rounds = [
+        {name: np.divide(*timed(run, seed)) for name, run in runners.items()}
+        for seed in range(repeats + 1)
+    ][1:]  # The first round compiles.
+    medians = {name: statistics.median(r[name] for r in rounds) for name in runners}
+    ratios = {
+        f"over_{name}": statistics.median(r["musejax"] / r[name] for r in rounds)
+        for name in ("numba", "limit")
+    }
+    return {"assets": assets, **medians, **ratios, "rounds": rounds}
+
+
+def per_digit(payoff, seconds, repeats):
+    """Standard error² × seconds of guided MUSE and of QuantLib, each with its fit."""
+    import peers
+
+    if payoff == "basket-put":
+        case, terms = cases.Case(cases.basket_put(), *BASKET[5]), (5, 0.0, 3)
+    else:
+        case, terms = cases.two_asset_max_call(), (2, 0.1, 9)
+    mj.estimate(case.option, 0, 1000, method=mj.Guided(), devices=1)  # Compiles.
+    short, long = (timed(peers.quantlib, payoff, *terms, n, 0)[1] for n in (1000, 201_000))
+    samples = int(200_000 * 1.15 * seconds / (long - short))
+    rounds = []
+    for seed in range(1, repeats + 1):
+        options = {"max_seconds": seconds, "method": mj.Guided(), "devices": 1}
+        result, taken = timed(mj.estimate, case.option, seed, **options)
+        check(result.value, result.stderr, case.truth, case.stderr)
+        theirs, their_time = timed(peers.quantlib, payoff, *terms, samples, seed)
+        check(*theirs, case.truth, 0.005 * case.truth)  # Its rule is not optimal.
+        rounds.append([[result.value, result.stderr, taken], [*theirs, their_time]])
+    costs = np.array([[error**2 * taken for _, error, taken in pair] for pair in rounds])
+    ratio = float(np.median(costs[:, 1] / costs[:, 0]))
+    figures = {"payoff": payoff, "truth": case.truth, "truth_stderr": case.stderr, "ratio": ratio}
+    return figures | {"costs": np.median(costs, axis=0).tolist(), "rounds": rounds}
+
+
+def scaling(method, assets, dates, n):
+    """A first call, then one with a new key, which compiles nothing."""
+    case = cases.put(dates) if assets == 1 else cases.geometric_put(assets, dates)
+    chosen = mj.Guided() if method == "guided" else mj.MUSE()
+    first, warm = (timed(mj.estimate, case.option, 0, 64, method=chosen)[1] for _ in range(2))
+    result, seconds = timed(mj.estimate, case.option, 1, n, method=chosen)
+    check(result.value, result.stderr, case.truth)
+    figures = {"method": method, "assets": assets, "dates": dates, "n": n, "seconds": seconds}
+    return figures | {"nodes": result.nodes, "compile": first - warm, "megabytes": megabytes()}
+
+
+def guided_target(name, tol):
+    """One call from a cold start."""
+    case = {
+        "max-call, 2 assets": cases.two_asset_max_call,
+        "put, 50 dates": lambda: cases.put(50),
+        # Broadie and Cao's interval is [26.115, 26.164].
+        "max-call, 5 assets": lambda: cases.Case(cases.max_call(5), 26.14, 0.0125),
+        "max-call, 100 assets": lambda: cases.Case(cases.max_call(100), None),
+    }[name]()
+    result, seconds = timed(mj.estimate, case.option, 0, tol=tol)
+    if case.truth is not None:
+        check(result.value, result.stderr, case.truth, case.stderr)
+    figures = {"name": name, "value": result.value, "stderr": result.stderr, "seconds": seconds}
+    return figures | {"megabytes": megabytes(), "warnings": result.warnings}
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))
