@@ -10,12 +10,14 @@ import jax.numpy as jnp
 from musejax._pytree import is_traced
 
 # None of these relaxes floating-point rules.
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     # XLA stops at 256 bits. The hash runs twice as fast on 512, where the processor has them.
     "xla_cpu_prefer_vector_width": 512,
     # A tile's operations are too short to gain from library calls or from running side by side.
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    # It splits loops by the number of CPU devices, which would then show in the draws' last bits.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 
 
