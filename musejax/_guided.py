@@ -9,7 +9,7 @@ import numpy as np
 
 from musejax._checks import Array, brief
 from musejax._engine import audits
-from musejax._engine.batch import Batch
+from musejax._engine.batch import Batch, width
 from musejax._engine.levels import draw_levels
 from musejax._engine.random import Stream
 from musejax._engine.tree import family_size
@@ -21,6 +21,9 @@ from musejax._method import Draws, Method, checked_tile
 from musejax._muse import antithetic_difference
 from musejax._problem import Problem
 from musejax._pytree import PyTree, is_traced, static
+
+# Every stage has room for a tile of audits. This many numbers bound the default tile.
+_MOST_WAITING = 2**27
 
 
 class Guided(Method):
@@ -93,6 +96,13 @@ class Guided(Method):
     def expected_nodes(self, problem: Problem) -> float:
         # Paths stop early, and the pilot gives audits a few times their work.
         return 3.0 * problem.horizon
+
+    def lanes(self, problem: Problem, n: int | None = None) -> int:
+        lanes = super().lanes(problem, n)
+        if self.tile is not None:
+            return lanes
+        room = _MOST_WAITING // (max(problem.horizon, 1) * (width(problem) + len(Node._fields)))
+        return min(lanes, 1 << max(room.bit_length() - 1, 6))
 
     def draw(self, problem: Problem, key: Array, n: int, count: Any) -> Draws:
         if self.guide is None:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -91,7 +91,8 @@ class Setting(NamedTuple):
 
     @classmethod
     def of(cls, method: Method, problem: Problem, program: Program) -> "Setting":
-        values = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
+        fields = dataclasses.fields(cast(Any, method))
+        values = {field.name: getattr(method, field.name) for field in fields}
         # A run resumes with the tile that it recorded, so that one may differ.
         options = [
             f"{k}={v}" for k, v in values.items() if isinstance(v, int | str) and k != "tile"

@@ -101,7 +101,7 @@ class Pool:
             try:
                 with busy:
                     began = time.perf_counter()
-                    outputs = launch(fold(self.layout.key, block), count)
+                    outputs = launch(np.asarray(fold(self.layout.key, block)), count)
                     seconds = time.perf_counter() - began
                 outcome = self._reduce(jax.device_get(outputs), block * self.layout.size, count)
             except Exception as error:

@@ -190,7 +190,8 @@ def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: i
         nodes = sums[1, 0] + sums[1, 1]
 
         slot = jnp.where(outermost | ~live, 0, top.audits.owner)
-        parts = rule.split(*gather((above.audits.node, above.size), slot // 2), correction)
+        owner, size = gather((above.audits.node, above.size), slot // 2)
+        parts = rule.split(owner, size, correction)
         rows = jnp.where(live, jnp.stack([jnp.zeros(width), nodes, *parts]), 0)
         sums = put(w.frames.sums, w.depth - 1, add_into(above.sums, slot, rows))
         draw = jnp.where(outermost & live, top.audits.owner, scratch)

@@ -25,7 +25,7 @@ _MESSAGES = {
 }
 
 
-def note(fault: Any, kind: int, stage: Any, where: jax.Array) -> jax.Array:
+def note(fault: Any, kind: int, stage: Any, where: Any) -> jax.Array:
     """Record a fault in the lanes that have it. The earliest stage wins, as the likeliest cause."""
     code = jnp.asarray(stage * len(_MESSAGES) + kind, jnp.int32)
     return jnp.minimum(fault, jnp.where(where, code, NONE))

@@ -11,7 +11,7 @@ from musejax._compile import in_trace
 from musejax._engine.random import fold, key_words
 from musejax._guide.basis import SAMPLE, Basis
 from musejax._guide.controls import controls
-from musejax._guide.guide import Guide, inputs_of
+from musejax._guide.guide import BY_STAGE, Guide, inputs_of
 from musejax._guide.pilot import plan_audits
 from musejax._guide.regression import COARSE, FINE, Design, fit_slopes, fit_weighted
 from musejax._guide.training import Stage, simulate
@@ -77,10 +77,7 @@ def fit_stages(
     # With today as the only date there is no stage to fit, and the guide is never consulted.
     start, horizon = int(problem.start), problem.horizon
     if horizon == 0:
-        empty = np.zeros((1, 0))
-        return Guide(
-            Basis(*[empty] * 6), empty, empty, empty, None, np.asarray(start), features, None
-        )
+        return _guide(problem, features, Basis(*[np.zeros((1, 0))] * 6), *[np.zeros((1, 0))] * 3)
     stages = simulate(problem, features, key, paths)
     target, fits = stages.pop(horizon).reward, []
     least = target.min()
@@ -95,7 +92,12 @@ def fit_stages(
     # Stages before the start are never reached, and only fill their places.
     fits += fits[-1:] * start
     stacked = jax.tree.map(lambda *x: np.stack(x[::-1]).astype(target.dtype), *fits)
-    return Guide(*stacked, None, np.asarray(start), features, None)
+    return _guide(problem, features, *stacked)
+
+
+def _guide(problem: Problem, features: Any, basis: Basis, *by_stage: np.ndarray) -> Guide:
+    fitted = dict(zip(BY_STAGE, by_stage, strict=True))
+    return Guide(basis=basis, start=np.asarray(int(problem.start)), features=features, **fitted)
 
 
 def _fit_stage(k: int, stage: Stage, target: np.ndarray, least: Any, focused: bool) -> Any:

@@ -16,7 +16,7 @@ from musejax._guide.basis import Basis
 from musejax._guide.summary import summarise
 from musejax._pytree import Frozen, PyTree
 
-_BY_STAGE = ("coefficients", "least_spread", "least_value")
+BY_STAGE = ("coefficients", "least_spread", "least_value")
 
 
 class Audits(NamedTuple):
@@ -57,12 +57,16 @@ class Guide(Frozen):
     features: Callable[..., Any] | None
     own_continuation: Callable[..., Any] | None
 
+    def __init__(self, **fields: Any) -> None:
+        unplanned = {"audits": None, "features": None, "own_continuation": None}
+        self._set(**unplanned | fields)
+
     def __repr__(self) -> str:
         return f"Guide(stages={jnp.shape(self.coefficients)[-3]})"
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """The fitted numbers by name. Stored runs hold these, so the names must not change."""
-        own = {name: getattr(self, name) for name in (*_BY_STAGE, "start")}
+        own = {name: getattr(self, name) for name in (*BY_STAGE, "start")}
         named = self.basis._asdict() | self.audits._asdict() | own
         return {name: np.asarray(value) for name, value in named.items()}
 
@@ -72,12 +76,14 @@ class Guide(Frozen):
     ) -> "Guide":
         basis = Basis(*(arrays[name] for name in Basis._fields))
         audits = Audits(*(arrays[name] for name in Audits._fields))
-        fitted = (arrays[name] for name in _BY_STAGE)
-        return cls(basis, *fitted, audits, arrays["start"], features, continuation)
+        fitted = {name: arrays[name] for name in (*BY_STAGE, "start")}
+        return cls(
+            basis=basis, audits=audits, features=features, own_continuation=continuation, **fitted
+        )
 
     def advise(self, batch: Batch, k: jax.Array, x: PyTree, reward: jax.Array) -> Advice:
         basis = at(self.basis, k)
-        coefficients, least_spread, least = at([getattr(self, name) for name in _BY_STAGE], k)
+        coefficients, least_spread, least = at([getattr(self, name) for name in BY_STAGE], k)
 
         def standardised() -> jax.Array:
             inputs = inputs_of(k, reward, *summarise(batch, self.features, k, x))

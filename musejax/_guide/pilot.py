@@ -71,7 +71,7 @@ def plan_audits(problem: Problem, guide: Guide, key: Array) -> Audits:
     starts = probes.state, probes.stage
     children = run(plan, *_take(starts, np.arange(probes.stage.size).repeat(_PROBE_CHILDREN)))
 
-    values = children.value.reshape(-1, _PROBE_CHILDREN).astype(np.float64)
+    values = np.asarray(children.value, np.float64).reshape(-1, _PROBE_CHILDREN)
     noise = values.var(axis=1, ddof=1)
     misses = [
         np.clip(values.mean(axis=1) - opinion, -1e15, 1e15) ** 2 - noise / _PROBE_CHILDREN

@@ -57,7 +57,7 @@ def summarise(
 def _coordinates(x: PyTree) -> jax.Array:
     """The state as one vector. An infinity, such as a running maximum's start, counts as zero."""
     state = jnp.concatenate(
-        [jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(x)] or [[0.0]]
+        [jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(x)] or [jnp.zeros(1)]
     )
     return jnp.where(jnp.isfinite(state), state, 0)
 

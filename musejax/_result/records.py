@@ -22,7 +22,8 @@ def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.tolist()
     if hasattr(value, "_fields") or dataclasses.is_dataclass(value):
-        return {name.lstrip("_"): plain(getattr(value, name)) for name in _fields(type(value))}
+        kind: Any = type(value)
+        return {name.lstrip("_"): plain(getattr(value, name)) for name in _fields(kind)}
     return [plain(item) for item in value] if isinstance(value, tuple | list) else value
 
 

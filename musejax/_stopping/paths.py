@@ -40,7 +40,7 @@ def simulate(problem: Problem, key: np.ndarray, count: int) -> PyTree:
 def _simulate(problem: Problem, keys: jax.Array, stages: jax.Array, version: str) -> PyTree:
     def path(key: jax.Array) -> PyTree:
         def step(x: PyTree, k: jax.Array) -> tuple[PyTree, PyTree]:
-            noise = jax.random.wrap_key_data(fold(key, k), impl="threefry2x32")
+            noise = jax.random.wrap_key_data(jnp.asarray(fold(key, k)), impl="threefry2x32")
             if problem.noise is not None:
                 noise = jax.random.normal(noise, problem.noise.shape)
             x = batch.step_one(k, x, noise)
@@ -56,6 +56,7 @@ def _simulate(problem: Problem, keys: jax.Array, stages: jax.Array, version: str
 def checked_paths(problem: Problem, paths: Any) -> tuple[PyTree, bool]:
     """Given paths with both leading axes, and whether they came as one path without the first."""
     stages = len(later_stages(problem))
+    structure: Any
     templates, structure = jax.tree.flatten(problem.init)
     if hasattr(paths, "iterrows") and np.size(templates[0]) > 1:
         # A table's columns may name the assets in another order than the model's.

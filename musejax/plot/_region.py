@@ -111,7 +111,7 @@ def _states(problem: Problem, grids: list[np.ndarray], state: Any) -> PyTree:
                 f"state is needed, as the problem's is not {len(grids)} number(s): pass a function "
                 "from a grid point to a state"
             )
-        return structure.unflatten([points.reshape(-1, *leaves[0].shape)])
+        return jax.tree.unflatten(structure, [points.reshape(-1, *leaves[0].shape)])
     if not callable(state):
         raise TypeError(f"state is {brief(state)}: pass a function from a grid point to a state")
     each = [problem.as_state("state", state(*point)) for point in points]
