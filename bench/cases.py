@@ -1,5 +1,6 @@
 """The options that the benchmarks price, with their values from outside this library."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,7 @@ def _even(dates, years):
     return np.arange(1, dates + 1) * years / dates
 
 
+@functools.cache
 def _quadrature(spot, strike, rate, drift, vol, dates, years, cells=1000):
     """A put by backward induction on a grid that moves with the log-price's drift; good to 1e-6."""
     step, half = years / dates, int(9 * cells * np.sqrt(dates))

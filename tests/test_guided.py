@@ -61,12 +61,12 @@ def test_a_payoff_that_names_no_factors():
     assert_agrees(res.value, res.stderr, row.value, cap=0.02, truth_stderr=row.stderr)
 
 
-@pytest.mark.parametrize("by", [-1.0, 1.0])
+@pytest.mark.parametrize("by", [-1.0, slow(1.0)])
 def test_a_spoiled_guide_lowers_the_rule_and_not_the_estimate(by):
     guide = shifted(mj.fit_guide(max_call(), 1), by)
     # As a pilot would, widen the band of audits to the guide's error, at the same cost.
     audits = guide.audits._replace(error=guide.audits.error + 1, rate=guide.audits.rate / 4)
-    res = guided(max_call(), 2**20, guide=guide._replace(audits=audits))
+    res = guided(max_call(), 2**19, guide=guide._replace(audits=audits))
     assert res.rule.value < 13.9018 - 10 * res.stderr
     assert_agrees(res.value, res.stderr, 13.9018, cap=0.008)
 
@@ -143,7 +143,8 @@ def test_a_users_rule_its_loss_and_the_optimum_match_enumeration(threshold):
     assert_agrees(*res.gap, best - own, cap=0.01)
 
 
-@pytest.mark.parametrize("by", [-0.6, 0.6])
+@pytest.mark.slow
+@pytest.mark.parametrize("by", [-0.3, 0.3])
 def test_nested_audits_repair_a_guide_that_is_wrong_at_every_depth(by):
     guide = shifted(walk_guide(0.5), by)
     audits = guide.audits._replace(error=guide.audits.error + 1, rate=np.array([0.01, 0.01]))

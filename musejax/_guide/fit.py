@@ -36,7 +36,7 @@ def fit_guide(
     Args:
         problem: a `Problem`, or an option from `bermudan`.
         key: a JAX key or an int.
-        paths: training paths; by default 65,536, or fewer where memory asks for it.
+        paths: training paths; by default 65,536, or fewer for one factor or to save memory.
         features: `features(k, x)`, a flat array to regress on in place of the default basis. A
             constant and the reward are always added.
         continuation: `continuation(k, x)`, your own estimate of the value of going on from

@@ -17,7 +17,7 @@ from musejax._guide.summary import summarise
 from musejax._problem import Problem
 from musejax._pytree import PyTree
 
-_PATHS = 2**16
+_PATHS = 2**16  # One factor has fewer coefficients to fit, and takes half.
 _MOST_STORED = 2**27  # numbers, which bounds the default number of paths
 
 
@@ -45,7 +45,8 @@ def simulate(problem: Problem, features: Any, key: Array, paths: int | None) -> 
     tiles = [tile(0)]
     if paths is None:
         stored = sum(x.size for x in jax.tree.leaves(tiles)) // lanes
-        paths = int(np.clip(_MOST_STORED // stored, 2**12, _PATHS))
+        wanted = _PATHS // 2 if len(tiles[0][0].factors) == 1 else _PATHS
+        paths = int(np.clip(_MOST_STORED // stored, 2**12, wanted))
     tiles += [tile(index) for index in range(1, -(-paths // lanes))]
 
     joined = {}
