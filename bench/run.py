@@ -40,8 +40,8 @@ def task(cores, name, *args):
 
 
 def markdown(header, rows):
-    lines = [header, "|".join(["---"] * (header.count("|") + 1)), *map(" | ".join, rows)]
-    return "\n".join(f"| {line} |" for line in lines)
+    rule = "|---" * (header.count("|") + 1) + "|"
+    return "\n".join([f"| {header} |", rule, *(f"| {' | '.join(row)} |" for row in rows)])
 
 
 def nodes(repeats):
@@ -74,7 +74,7 @@ def cold(repeats):
         result = python(cores, "-m", "musejax", "price", "--json", *flags)
         if abs(result["value"] - 2.161) > 5 * np.hypot(result["stderr"], 0.004):
             raise SystemExit(f"wrong answer: {result['value']}")
-        return time.perf_counter() - began, _core_seconds() - used
+        return result["seconds"], time.perf_counter() - began, _core_seconds() - used
 
     jobs = {"no flags, two cores": (2,), "10^7 draws, one core": (1, "--draws", "1e7")}
     found = {name: [price(*job) for _ in range(repeats)] for name, job in jobs.items()}
@@ -82,7 +82,8 @@ def cold(repeats):
         [name, *(f"{statistics.median(column):.1f}" for column in zip(*runs, strict=True))]
         for name, runs in found.items()
     ]
-    return found, markdown("`musejax price` | Seconds | Core-seconds", rows)
+    header = "`musejax price` | Compiling and drawing, s | Whole command, s | Its core-seconds"
+    return found, markdown(header, rows)
 
 
 def guided(repeats):

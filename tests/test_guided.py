@@ -80,6 +80,30 @@ def test_a_guide_serves_another_spot_and_a_later_state():
     assert_agrees(res.value, res.stderr, 5.573526 * np.exp(-0.1), cap=0.005)
 
 
+def test_no_volatility():
+    res = guided(put(60.0, vol=0.0), 1000)
+    assert res.value == pytest.approx(100 * np.exp(-0.05) - 60, rel=1e-5)
+
+
+def test_a_reward_that_never_leaves_its_floor():
+    res = guided(put(1e4), 1000)
+    assert res.value == 0 and "resolution" in res.warnings[0]
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e8])
+def test_the_unit_of_money_does_not_matter(unit):
+    res = guided(put(100 * unit, 100 * unit), 2**17)
+    assert_agrees(res.value / unit, res.stderr / unit, 8.19084, cap=0.004)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dates", "value"), [([1], 5.573526), ([1, 2, 3], 8.19084)])
+def test_assets_that_move_as_one(dates, value):
+    model = mj.GBM([100.0] * 3, 0.2, 0.05, corr=1.0)
+    res = guided(mj.bermudan(model, mj.MinPut(100.0), dates), 2**17)
+    assert_agrees(res.value, res.stderr, value, cap=0.005)
+
+
 def test_a_run_without_corrections_says_that_it_is_a_lower_bound():
     guide = mj.fit_guide(put(), 0)
     rare = guide._replace(audits=guide.audits._replace(rate=guide.audits.rate * 1e-9))
