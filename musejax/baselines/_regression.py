@@ -50,9 +50,6 @@ class _Regression(Method):
             return self
         # Draws use small second words under their key, so no training path recurs among them.
         key = fold(np.asarray(key_words(key)), 0, 2**32 - 2)
-        if self._by_values:
-            # The maximum is taken at the reward's floor too, where a fit may dip below it.
-            problem = problem._replace(min_reward=None)
         guide = fit_stages(problem, key, self.paths, self.features, by_values=self._by_values)
         return self._replace(guide=guide._replace(audits=no_audits(len(guide.coefficients))))
 
@@ -114,7 +111,7 @@ class LongstaffSchwartz(_Regression):
 
     def _tile(self, batch: Batch, guide: Guide, stream: Stream, live: jax.Array) -> Any:
         since = jnp.where(live, batch.problem.start, batch.problem.horizon).astype(jnp.int32)
-        ends = follow(batch, guide, batch.start(live.size), since, stream, False)
+        ends = follow(batch, guide, batch.start(live.size), since, stream, depth=0)
         return ends.value, ends.nodes, ends.fault
 
 
