@@ -198,7 +198,7 @@ def test_cost_stays_bounded_where_every_decision_is_a_tie():
 
 
 def _draws(method, key):
-    return mj.sample(WALK, key, 2**15, method=method).values
+    return mj.sample(WALK, key, 2**17, method=method).values
 
 
 @pytest.mark.parametrize("transform", ["vmap", slow("pmap")])
