@@ -23,6 +23,7 @@ RELEASES = {
 # One precision for each release, and one compilation of each kind.
 QUICK_X64 = {"oldest": "on", "newest": "off"}
 QUICK_TESTS = [
+    "tests/test_engine_tree.py::test_the_walk_is_the_recursion_when_families_span_tiles",
     "tests/test_driver_estimate.py::test_plain_value_and_accounts",
     "tests/test_driver_estimate.py::test_guided_value_splits_into_rule_and_gap",
     "tests/test_driver_estimate.py::test_date_zero_takes_the_better_of_now_and_waiting",

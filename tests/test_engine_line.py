@@ -6,10 +6,12 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from musejax._engine.line import Line, add_into
+from musejax._engine.line import Line
+from musejax._engine.sums import add_into, prefix_sum
 from musejax._engine.tree import family_size
 
 PARENTS, LANES = 40, 40  # More than one word of marks, and not a whole number of them.
@@ -47,6 +49,13 @@ def test_children_find_their_parents_past_int32(families, singles, data):
 def test_family_sizes_are_exact_past_int32():
     sizes = jax.jit(family_size)(3, np.arange(45, dtype=np.int32))
     assert sizes.tolist() == [3 * 2**level for level in range(45)]
+
+
+@pytest.mark.parametrize("lanes", [1, 16, 17, 300, 4096, 5000])
+@given(seed=st.integers(0, 2**32))
+def test_prefix_sums_are_exact_at_any_width(lanes, seed):
+    counts = np.random.default_rng(seed).integers(0, 2**31 // lanes, (2, lanes), np.int32)
+    np.testing.assert_array_equal(jax.jit(prefix_sum)(counts), counts.cumsum(axis=1))
 
 
 def test_a_long_sum_keeps_its_mean():

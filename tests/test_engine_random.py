@@ -13,7 +13,7 @@ from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
 from musejax._engine.levels import draw_levels
-from musejax._engine.random import Stream, fold, key_words, threefry
+from musejax._engine.random import Stream, _minus_twice_log, fold, key_words, threefry
 
 WORD = st.integers(0, 2**32 - 1)
 KEY = np.array([3, 5], np.uint32)
@@ -130,6 +130,15 @@ def test_normals_are_box_and_mullers_to_rounding():
     error = np.abs(normals_from(a, b) - radius * [np.cos(angle), np.sin(angle)])
     assert error[:, 20:-2].max() < 3e-6
     assert error.max() < 1e-4
+
+
+def test_the_radius_is_within_a_few_roundings_at_every_magnitude():
+    u = np.concatenate([np.geomspace(2.0**-33, 1, 2**20), 1 - np.arange(2**12) * 2.0**-24])
+    u = u.astype(np.float32)
+    exact = -2 * np.log(u.astype(np.float64))
+    error = np.asarray(jax.jit(_minus_twice_log)(u), np.float64) - exact
+    assert (np.abs(error) <= 3e-7 * exact).all()
+    assert abs(np.mean(error[exact > 0] / exact[exact > 0])) < 2.0**-26
 
 
 class Script(NamedTuple):

@@ -14,9 +14,10 @@ from jax import lax
 from musejax._checks import Array
 from musejax._engine import faults
 from musejax._engine.batch import Batch, gather
-from musejax._engine.line import LARGEST_FAMILY, Line, add_into, scatter_sum
+from musejax._engine.line import LARGEST_FAMILY, Line
 from musejax._engine.random import Stream, fold
 from musejax._engine.stack import at, put, stack_of
+from musejax._engine.sums import add_into, prefix_sum, scatter_sum
 from musejax._pytree import PyTree
 
 
@@ -140,7 +141,7 @@ def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: i
 
     def enqueue(w: _Walk, audits: _Audit, wanted: jax.Array) -> _Walk:
         """Append the wanted lanes, a frame's width at a time: usually once is enough."""
-        rank = jnp.cumsum(wanted, dtype=jnp.int32)
+        rank = prefix_sum(wanted.astype(jnp.int32)[None])[0]
         lane = jnp.where(wanted, lax.iota(jnp.uint32, lanes), 0)
         order = scatter_sum(jnp.where(wanted, rank - 1, 0).astype(jnp.uint32), lane, 4 * width)
 

@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.extend.core import Literal
 
 from musejax._engine.fusion import materialise
@@ -55,10 +54,9 @@ def gather(tree: PyTree, lanes: jax.Array) -> PyTree:
     """The given lanes of every array."""
 
     def take(x: jax.Array) -> jax.Array:
-        # A gather along the last axis would come out transposed. A flat one keeps the layout.
-        rows = lax.iota(jnp.uint32, x.size // x.shape[-1])[:, None] * x.shape[-1]
-        flat = x.ravel().at[(rows + lanes).ravel()].get(mode="promise_in_bounds")
-        return flat.reshape(*x.shape[:-1], lanes.size)
+        # One index a lane would make XLA transpose the result. One a number keeps the layout.
+        each = jnp.broadcast_to(lanes, (*x.shape[:-1], lanes.size))
+        return jnp.take_along_axis(x, each, -1, mode="promise_in_bounds")
 
     return jax.tree.map(take, tree)
 

@@ -1,7 +1,7 @@
 """Control over XLA's loop fusion on CPU."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -27,3 +27,9 @@ def materialise(compute: Callable[[], T], anchor: jax.Array) -> T:
     return lax.platform_dependent(
         cpu=lambda: lax.cond((anchor | 1) != 0, traced, never), default=traced
     )
+
+
+def pair(first: Any, second: jax.Array) -> jax.Array:
+    """The two stacked, by a selection: XLA fuses and vectorises that, but not `jnp.stack`."""
+    is_first = lax.broadcasted_iota(jnp.int32, (2, *second.shape), 0) == 0
+    return jnp.where(is_first, first, second)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
@@ -43,7 +44,14 @@ def lanewise(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
 
 def total(rows: jax.Array) -> jax.Array:
     """The sum over the first axis."""
-    return functools.reduce(jnp.add, rows) if 0 < len(rows) <= _SHORT else rows.sum(axis=0)
+    if 0 < len(rows) <= _SHORT:
+        return functools.reduce(jnp.add, rows)
+    plain = functools.partial(jnp.sum, axis=0, dtype=rows.dtype)
+    if rows.ndim != 2 or rows.dtype not in (jnp.float32, jnp.float64):
+        return plain(rows)
+    # A CPU vectorises a product with ones, and not a sum down the columns.
+    product = functools.partial(jnp.dot, np.ones(len(rows), rows.dtype), precision="highest")
+    return lax.platform_dependent(rows, cpu=product, default=plain)
 
 
 def _is_call(equation: Any) -> bool:
@@ -101,6 +109,8 @@ def _apply(equation: Any, args: list[Any], lanes: int) -> list[Any]:
         results = [lax.concatenate([_spread(arg, lanes) for arg in args], params["dimension"])]
     elif name in _REDUCTIONS and params["axes"] == (0,) and 0 < len(first) <= _SHORT:
         results = [functools.reduce(_REDUCTIONS[name], first)]
+    elif name == "reduce_sum" and params["axes"] == (0,) and len(shape) == 1:
+        results = [total(first)]
     else:
         axes = tuple(-1 if isinstance(arg, _Lanes) else None for arg in args)
         results = jax.vmap(bind, axes, -1)(*(a.array if isinstance(a, _Lanes) else a for a in args))

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from musejax._engine.line import LARGEST_FAMILY
@@ -23,32 +24,34 @@ def draw_levels(stream: Stream, lanes: int, r: Any, cap: Any = None) -> tuple[ja
     the same integers, so rounding them changes no mean. A word below them all defers to the next
     word: the law has no memory, and no last level.
     """
+    thresholds, law = _law(r, cap)
+
+    def next_word(carry: Any) -> Any:
+        _, words, level, _ = carry
+        bits = stream.bits(lanes, words)
+        more = sum((bits < thresholds[i]).astype(jnp.int32) for i in range(_LEVELS_PER_WORD))
+        level = jnp.where(level == words * _LEVELS_PER_WORD, level + more, level)
+        undecided = level.max() == (words + 1) * _LEVELS_PER_WORD
+        # Read here, where XLA cannot fuse the table's powers into every lane.
+        return undecided, words + 1, level, law.at[level].get(mode="clip")
+
+    unread = True, jnp.int32(0), jnp.zeros(lanes, jnp.int32), jnp.zeros(lanes)
+    _, _, level, chance = lax.while_loop(lambda carry: carry[0], next_word, unread)
+    return level if cap is None else jnp.minimum(level, cap), chance
+
+
+def _law(r: Any, cap: Any) -> tuple[jax.Array, jax.Array]:
+    """One word's thresholds, and for each N the probability of `min(N, cap)`."""
     dtype = jnp.result_type(float)
-    n = jnp.arange(1, _LEVELS_PER_WORD + 1)
+    n = np.arange(1, _LEVELS_PER_WORD + 1)
     # The added term keeps every level possible when r is so near 1 that thresholds would tie.
-    thresholds = ((1 - r) ** n.astype(dtype) * 2.0**32).astype(jnp.uint32)
-    thresholds += n[::-1].astype(jnp.uint32)
+    thresholds = (jnp.power(1 - r, n.astype(dtype)) * 2.0**32).astype(jnp.uint32)
+    thresholds += n[::-1].astype(np.uint32)
     above = jnp.concatenate([jnp.zeros(1, jnp.uint32), thresholds[:-1]])  # 0 stands for 2^32.
     exactly = (above - thresholds).astype(dtype) * 2.0**-32
     at_least = jnp.concatenate([jnp.ones(1, dtype), thresholds.astype(dtype) * 2.0**-32])
 
-    def undecided(carry: tuple[jax.Array, jax.Array]) -> jax.Array:
-        words, level = carry
-        return level.max() == words * _LEVELS_PER_WORD
-
-    def next_word(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        words, level = carry
-        bits = stream.bits(lanes, words)
-        more = sum((bits < thresholds[i]).astype(jnp.int32) for i in range(_LEVELS_PER_WORD))
-        return words + 1, jnp.where(level == words * _LEVELS_PER_WORD, level + more, level)
-
-    _, level = lax.while_loop(undecided, next_word, (jnp.int32(0), jnp.zeros(lanes, jnp.int32)))
-
-    levels = jnp.arange(LARGEST_LEVEL + 1)
-    words, rest = jnp.divmod(levels, _LEVELS_PER_WORD)
-    law = exactly[rest]
-    if cap is not None:
-        level = jnp.minimum(level, cap)
-        law = jnp.where(levels == cap, at_least[rest], law)
-    law *= at_least[-1] ** words.astype(dtype)
-    return level, law.at[level].get(mode="clip")
+    levels = np.arange(LARGEST_LEVEL + 1)
+    words, rest = divmod(levels if cap is None else jnp.minimum(levels, cap), _LEVELS_PER_WORD)
+    law = exactly[rest] if cap is None else jnp.where(levels < cap, exactly[rest], at_least[rest])
+    return thresholds, law * at_least[-1] ** words.astype(dtype)

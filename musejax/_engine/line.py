@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from musejax._engine.fusion import materialise
+from musejax._engine.fusion import materialise, pair
+from musejax._engine.sums import prefix_sum, scatter_sum
 
 # Positions outgrow int32, and int64 needs x64, so a position is a pair: high * _LOW + low.
 _BITS = 13
@@ -39,8 +40,8 @@ class Line(NamedTuple):
     def of(cls, sizes: jax.Array) -> "Line":
         """Lay out families of these sizes, which are whole numbers held in floats."""
         high = jnp.floor(sizes / _LOW)
-        parts = jnp.stack([high, sizes - high * _LOW]).astype(jnp.int32)
-        ends = jnp.cumsum(parts, axis=1, dtype=jnp.int32)
+        parts = pair(high, sizes - high * _LOW).astype(jnp.int32)
+        ends = prefix_sum(parts)
         return cls(ends - parts, jnp.concatenate([_START, ends[:, -1], _NOBODY]))
 
     @classmethod
@@ -80,7 +81,7 @@ class Line(NamedTuple):
         bit = (offset < count.astype(jnp.uint32)).astype(jnp.uint32) << (offset & 31)
         marks = scatter_sum((offset >> 5) % words, bit, words)
         per_word = lax.population_count(marks).astype(jnp.int32)
-        through = last_parent + jnp.cumsum(per_word, dtype=jnp.int32)
+        through = last_parent + prefix_sum(per_word[None])[0]
 
         def slots() -> jax.Array:
             lane = lax.iota(jnp.uint32, words * 32).reshape(words, 32)
@@ -93,20 +94,3 @@ class Line(NamedTuple):
         cursor = jnp.stack([*position, end_high, end_low, through[-1]])
         children = Children(materialise(slots, low).reshape(-1)[:lanes], count)
         return self._replace(cursor=cursor), children
-
-
-def scatter_sum(slots: jax.Array, values: jax.Array, size: int) -> jax.Array:
-    return jnp.zeros(size, values.dtype).at[slots].add(values, mode="promise_in_bounds")
-
-
-def add_into(sums: jax.Array, slots: jax.Array, values: jax.Array) -> jax.Array:
-    """Add `values` (channels, lanes) at `slots` of running sums (2, channels, slots).
-
-    `sums[0]` is the total and `sums[1]` Kahan's compensation: a parent may add up millions of
-    tiles, which plain float32 addition does not survive.
-    """
-    total, lost = sums
-    term = jnp.stack([scatter_sum(slots, row, total.shape[1]) for row in values]) - lost
-    new_total = total + term
-    is_total = (lax.iota(jnp.int32, 2) == 0)[:, None, None]
-    return jnp.where(is_total, new_total, (new_total - total) - term)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from musejax._checks import Array, brief, whole
-from musejax._engine.fusion import materialise
+from musejax._engine.fusion import materialise, pair
 
 # Names the mapping from keys to draws. Stored runs record it. Change it with any change to that
 # mapping, here or in a walk's order, so that a stored run is never extended by its own draws.
@@ -120,16 +120,30 @@ class Stream(NamedTuple):
             return lax.complex(u * 2.0**-32, turn * 2.0**-31)
 
         def gaussians() -> jax.Array:
-            radius, t = jnp.sqrt(-2 * jnp.log(point.real)), point.imag
+            radius, t = jnp.sqrt(_minus_twice_log(point.real)), point.imag
             # cos(πt) and sin(πt), each as the sine of an angle within a quarter turn.
             for_cos = 0.5 - jnp.abs(t)
             for_sin = jnp.copysign(0.5 - jnp.abs(for_cos), t)
-            is_cos = (lax.iota(jnp.int32, min(size, 2)) == 0)[:, None, None]
-            return radius * _sin_pi(jnp.where(is_cos, for_cos, for_sin))
+            return (radius * _sin_pi(pair(for_cos, for_sin))).reshape(-1, lanes)[:size]
 
         point = materialise(uniforms, self.rank)
-        values = materialise(gaussians, self.rank)
-        return values.reshape(-1, lanes)[:size].reshape(*shape, lanes)
+        return materialise(gaussians, self.rank).reshape(*shape, lanes)
+
+
+def _minus_twice_log(u: jax.Array) -> jax.Array:
+    """-2 log(u) for 0 < u <= 1, to 3 parts in 10^7. XLA's log is slower: it takes any float."""
+    if u.dtype == jnp.float64:
+        return -2 * jnp.log(u)
+    # u = 2^exponent m with m between √½ and √2, and log(m) = 2 artanh(s).
+    bits = lax.bitcast_convert_type(u, jnp.int32)
+    exponent = (bits - np.float32(0.5**0.5).view(np.int32)) >> 23
+    m = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32)
+    s = (m - 1) / (m + 1)
+    c = [-4 / (2 * i + 1) for i in range(5)]
+    s2 = s * s
+    s4 = s2 * s2
+    series = c[0] + c[1] * s2 + s4 * (c[2] + c[3] * s2 + c[4] * s4)
+    return -2 * math.log(2) * exponent.astype(u.dtype) + s * series
 
 
 def _sin_pi(y: jax.Array) -> jax.Array:

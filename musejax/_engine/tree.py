@@ -15,9 +15,10 @@ from jax import lax
 from musejax._checks import Array
 from musejax._engine import faults
 from musejax._engine.batch import Batch, gather
-from musejax._engine.line import LARGEST_FAMILY, Children, Line, add_into, scatter_sum
+from musejax._engine.line import LARGEST_FAMILY, Children, Line
 from musejax._engine.random import Stream
 from musejax._engine.stack import at, put, stack_of
+from musejax._engine.sums import add_into, scatter_sum
 from musejax._problem import Problem
 from musejax._pytree import PyTree
 
@@ -68,10 +69,20 @@ class _Frame(NamedTuple):
     nodes: jax.Array  # below each lane so far; floats never wrap
 
 
+class _Tile(NamedTuple):
+    """Nodes that have just been stepped."""
+
+    state: PyTree
+    reward: jax.Array
+    place: Children
+
+
 class _Walk(NamedTuple):
     k: jax.Array  # the stage of the top frame
-    frames: _Frame
+    top: _Frame  # kept off the stack, where a CPU would read it without vectorising
+    stack: _Frame  # the earlier stages
     streams: Stream
+    settled: jax.Array  # the levels of the frame that was finished last
     fault: jax.Array
 
 
@@ -81,93 +92,83 @@ def walk(problem: Problem, rule: Rule, key: Array, n: int, count: Any, lanes: in
     start, count = jnp.asarray(problem.start, jnp.int32), jnp.asarray(count, jnp.int32)
     no_excess = jnp.zeros((2, rule.channels, lanes * groups))
 
-    def grow(k: jax.Array, state: PyTree, children: Children, stream: Stream) -> tuple[Any, Any]:
-        x = batch.step(k, gather(state, children.slot // groups), batch.noise(stream, lanes))
-        return x, batch.reward(k, x)
-
-    def collect(excess: jax.Array, centre: jax.Array, children: Children, values: Any) -> jax.Array:
-        values = jnp.where(children.live, values - gather(centre, children.slot // groups), 0)
-        return add_into(excess, children.slot, values)
+    def collect(parents: _Frame, place: Children, values: jax.Array) -> jax.Array:
+        """The parents' `excess` once these children's values are added."""
+        centre = gather(rule.centre(parents.reward, parents.level), place.slot // groups)
+        return add_into(parents.excess, place.slot, jnp.where(place.live, values - centre, 0))
 
     def by_group(excess: jax.Array) -> jax.Array:
         return excess[0].reshape(rule.channels, lanes, groups).swapaxes(1, 2)
 
-    def add_leaves(frame: _Frame, k: jax.Array, stream: Stream, fault: jax.Array) -> Any:
-        """Most nodes are leaves. They need no level, line or frame, so they get a tight loop."""
-        centre = rule.centre(frame.reward, frame.level)
+    def grow(w: _Walk) -> tuple[_Walk, _Tile]:
+        """Step the top frame's next tile of children, or all of them if they are leaves.
 
-        def tile(carry: Any) -> Any:
-            line, excess, stream, fault = carry
-            line, leaves = line.read(lanes, groups)
-            _, reward = grow(k + 1, frame.state, leaves, stream)
-            fault = faults.note(fault, faults.NOT_FINITE, horizon, leaves.live & jnp.isnan(reward))
+        Most nodes are leaves. They need no level, line or frame, and stay within this loop.
+        """
+        k = w.k + 1
+
+        def next_tile(carry: Any) -> Any:
+            _, top, stream, fault, _ = carry
+            line, place = top.line.read(lanes, groups)
+            x = batch.step(k, gather(top.state, place.slot // groups), batch.noise(stream, lanes))
+            reward = batch.reward(k, x)
+            fault = faults.note(fault, faults.NOT_FINITE, k, place.live & jnp.isnan(reward))
+            leaves = place._replace(count=jnp.where(k == horizon, place.count, 0))
             values = jnp.broadcast_to(reward, (rule.channels, lanes))
-            excess = collect(excess, centre, leaves, values)
-            return line, excess, stream.advance(leaves.count), fault
+            top = top._replace(line=line, excess=collect(top, leaves, values))
+            again = (k == horizon) & (line.left > 0)
+            return again, top, stream.advance(place.count), fault, _Tile(x, reward, place)
 
-        line, excess, stream, fault = lax.while_loop(
-            lambda carry: (k == horizon - 1) & (carry[0].left > 0),
-            tile,
-            (frame.line, frame.excess, stream, fault),
+        unused = _Tile(w.top.state, w.top.reward, w.top.place)
+        _, top, stream, fault, tile = lax.while_loop(
+            lambda carry: carry[0], next_tile, (True, w.top, at(w.streams, k), w.fault, unused)
         )
-        return frame._replace(line=line, excess=excess), stream, fault
+        return w._replace(top=top, streams=put(w.streams, k, stream), fault=fault), tile
 
-    def descend(w: _Walk) -> tuple[_Frame, _Walk]:
-        """Open a frame for the next tile of the top frame's children."""
-        k, above, stream = w.k + 1, at(w.frames, w.k), at(w.streams, w.k + 1)
-        line, children = above.line.read(lanes, groups)
-        x, reward = grow(k, above.state, children, stream)
-        level, chance = rule.levels(stream, k, lanes)
-        branches = children.live & (k < horizon)
-        level = jnp.where(branches, level, 0)
-        size = jnp.where(branches, family_size(rule.base, level), 0)
+    def descend(w: _Walk, tile: _Tile, streams: Stream) -> _Walk:
+        """Draw the tile's levels, and make it the top frame."""
+        k, live = w.k + 1, tile.place.live
+        level, chance = rule.levels(at(streams, k), k, lanes)
+        level = jnp.where(live, level, 0)
+        size = jnp.where(live, family_size(rule.base, level), 0)
         too_large = size > LARGEST_FAMILY
-        fault = faults.note(w.fault, faults.NOT_FINITE, k, children.live & jnp.isnan(reward))
-        fault = faults.note(fault, faults.TOO_LARGE, k, too_large)
-        reward, size = jnp.where(too_large, jnp.nan, reward), jnp.where(too_large, groups, size)
-        frame = _Frame(x, reward, level, chance, children, Line.of(size), no_excess, size)
-        streams = put(w.streams, k, stream.advance(children.count))
+        fault = faults.note(w.fault, faults.TOO_LARGE, k, too_large)
+        reward = jnp.where(too_large, jnp.nan, tile.reward)
+        size = jnp.where(too_large, groups, size)
+        top = _Frame(tile.state, reward, level, chance, tile.place, Line.of(size), no_excess, size)
+        return w._replace(k=k, top=top, stack=put(w.stack, w.k, w.top), fault=fault)
 
-        frame, stream, fault = add_leaves(frame, k, at(streams, horizon), fault)
-        cursors = put(w.frames.line.cursor, w.k, line.cursor)
-        frames = w.frames._replace(line=w.frames.line._replace(cursor=cursors))
-        return frame, _Walk(k, frames, put(streams, horizon, stream), fault)
-
-    def ascend(frames: _Frame, k: jax.Array, excess: jax.Array, nodes: jax.Array) -> Any:
-        """Turn the finished frame k into values, and add them to the sums of the frame above."""
-        top, above = at(frames, k), at(frames, k - 1)
-        values = rule.combine(top.reward, by_group(excess), top.level, top.chance)
-        values = jnp.where(k == horizon, top.reward, values)
-        excess = collect(above.excess, rule.centre(above.reward, above.level), top.place, values)
-        return k - 1, excess, above.nodes + scatter_sum(top.place.slot // groups, nodes, lanes)
+    def ascend(w: _Walk) -> _Walk:
+        """Turn the finished top frame into values, and add them to the sums of the frame above."""
+        done, above = w.top, at(w.stack, w.k - 1)
+        values = rule.combine(done.reward, by_group(done.excess), done.level, done.chance)
+        nodes = above.nodes + scatter_sum(done.place.slot // groups, done.nodes, lanes)
+        top = above._replace(excess=collect(above, done.place, values), nodes=nodes)
+        return w._replace(k=w.k - 1, top=top, settled=done.level)
 
     def iterate(w: _Walk) -> _Walk:
-        frame, w = descend(w)
-        frames = put(w.frames, w.k, frame)
-        k, *sums = lax.while_loop(
-            lambda carry: (carry[0] > start) & (at(frames.line, carry[0]).left == 0),
-            lambda carry: ascend(frames, *carry),
-            (w.k, frame.excess, frame.nodes),
+        k, streams = w.k + 1, w.streams
+        w, tile = grow(w)
+        # A loop that runs once or not at all: a conditional would copy the stack.
+        w = lax.while_loop(
+            lambda w: w.k < jnp.minimum(k, horizon - 1), lambda w: descend(w, tile, streams), w
         )
-        excess, nodes = put([w.frames.excess, w.frames.nodes], k, sums)
-        return w._replace(k=k, frames=frames._replace(excess=excess, nodes=nodes))
+        return lax.while_loop(lambda w: (w.k > start) & (w.top.line.left == 0), ascend, w)
+
+    def root(trees: Any) -> _Frame:
+        """The frame above the trees. Its lanes have one child each, and hand its value on."""
+        zeros, whole = jnp.zeros(lanes), jnp.zeros(lanes, jnp.int32)
+        place, line = Children(whole.astype(jnp.uint32), trees), Line.singles(trees, lanes)
+        return _Frame(batch.start(lanes), zeros, whole, zeros, place, line, no_excess, zeros + 1)
 
     def tile_of_trees(w: _Walk, first: jax.Array) -> tuple[_Walk, Any]:
-        # Above the trees sits a frame whose lanes have one child each, and hand its value on.
-        root = Line.singles(jnp.clip(count - first, 0, lanes), lanes), no_excess, jnp.ones(lanes)
-        line, excess, nodes = put((w.frames.line, w.frames.excess, w.frames.nodes), start, root)
-        w = w._replace(frames=w.frames._replace(line=line, excess=excess, nodes=nodes))
-        w = lax.while_loop(lambda w: at(w.frames.line, w.k).left > 0, iterate, w)
-        done = at(w.frames, start)
-        values = sum(by_group(done.excess).swapaxes(0, 1))
-        return w, (values, done.nodes, at(w.frames.level, start + 1))
+        w = w._replace(top=root(jnp.clip(count - first, 0, lanes)))
+        w = lax.while_loop(lambda w: w.top.line.left > 0, iterate, w)
+        return w, (sum(by_group(w.top.excess).swapaxes(0, 1)), w.top.nodes, w.settled)
 
-    zeros, whole, zero = jnp.zeros(lanes), jnp.zeros(lanes, jnp.int32), jnp.int32(0)
-    place = Children(whole.astype(jnp.uint32), zero)
-    line = jax.tree.map(jnp.zeros_like, Line.singles(zero, lanes))
-    blank = _Frame(batch.start(lanes), zeros, whole, zeros, place, line, no_excess, zeros)
-    streams = Stream.per_stage(key, horizon + 1)
-    w = _Walk(start, stack_of(blank, horizon + 1), streams, whole + faults.NONE)
+    blank = jax.tree.map(jnp.zeros_like, root(count))
+    stack, streams = stack_of(blank, max(horizon - 1, 1)), Stream.per_stage(key, horizon + 1)
+    w = _Walk(start, blank, stack, streams, blank.level, blank.level + faults.NONE)
     w, (values, nodes, levels) = lax.scan(tile_of_trees, w, jnp.arange(0, n, lanes, jnp.int32))
     values = values.swapaxes(0, 1).reshape(rule.channels, -1)
     return Trees(values[:, :n], nodes.reshape(-1)[:n], levels.reshape(-1)[:n], w.fault.min())
