@@ -27,7 +27,8 @@ CORES = sorted(os.sched_getaffinity(0))
 
 def python(cores, *args):
     """The JSON that Python prints, confined to so many cores, with no cache of compilations."""
-    env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    unset = "JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE"  # An install has its bytecode.
+    env = {k: v for k, v in os.environ.items() if k not in unset}
     env |= {"JAX_NUM_CPU_DEVICES": str(cores)}
     output = subprocess.check_output(
         [sys.executable, *args], env=env, preexec_fn=lambda: os.sched_setaffinity(0, CORES[:cores])

@@ -9,29 +9,35 @@ import jax.numpy as jnp
 
 from musejax._pytree import is_traced
 
-# None of these relaxes floating-point rules.
+# None of these relaxes floating-point rules. Leave `xla_cpu_copy_insertion_use_region_analysis`
+# off: it is a little faster, but on JAX 0.12.1 it drops a copy that the tree walk needs.
 _CPU_OPTIONS: dict[str, Any] = {
     # XLA stops at 256 bits. The hash runs twice as fast on 512, where the processor has them.
     "xla_cpu_prefer_vector_width": 512,
     # A tile's operations are too short to gain from library calls or from running side by side.
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
-    # It splits loops by the number of CPU devices, which would then show in the draws' last bits.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # The first splits loops by the number of CPU devices, which would then show in the draws' last
+    # bits. The second lengthens compilation and saves nothing.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting",
 }
 
 
 @functools.cache
 def compiler_options() -> dict[str, Any]:
     """The settings that this release of XLA knows. Other backends ignore them."""
-    known = {}
-    for name, value in _CPU_OPTIONS.items():
+    nothing = jax.jit(lambda: None).lower()
+
+    def known(options: dict[str, Any]) -> bool:
         try:
-            jax.jit(lambda: None).lower().compile({name: value})
+            nothing.compile(options)
         except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+            return False
+        return True
+
+    if known(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if known({name: value})}
 
 
 def in_trace() -> bool:
