@@ -67,6 +67,15 @@ def test_trees_agree_with_a_direct_recursion():
     assert "biased low" in repr(bounds) and "biased high" in repr(bounds)
 
 
+@pytest.mark.parametrize("side", ["low", "high"])
+def test_a_reward_that_forbids_stopping_leaves_the_childrens_mean(side):
+    problem = mj.Problem(
+        0.0, IID.step, lambda k, x: jnp.where(k == 1, -1e9, x + 3), 2, noise=IID.noise
+    )
+    draws = mj.sample(problem, 0, 20_000, method=BroadieGlasserman(branches=B, side=side))
+    assert_mean(draws.values, 3, cap=0.004)
+
+
 def test_joint_interval_covers_and_both_sides_share_their_trees():
     """With so few trees noise outweighs bias, and only shared trees keep low below high."""
     runs = [tree_bounds(TWO_STAGES, key, 100, branches=B) for key in range(60)]
@@ -79,7 +88,7 @@ def test_joint_interval_covers_and_both_sides_share_their_trees():
 def test_a_node_is_low_below_high_and_passes_nan_on(reward, children, spoiled):
     def node(side, reward, children):
         rule = BroadieGlasserman(branches=len(children), side=side)
-        excess = (np.array(children) - reward).reshape(1, rule.groups, -1, 1).sum(axis=2)
+        excess = np.array(children).reshape(1, rule.groups, -1, 1).sum(axis=2)
         return rule.combine(jnp.array([reward]), jnp.asarray(excess), None, None).item()
 
     assert node("low", reward, children) <= node("high", reward, children) + 1e-5

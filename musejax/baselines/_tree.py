@@ -70,16 +70,17 @@ class BroadieGlasserman(Method):
         return jnp.zeros(lanes, jnp.int32), jnp.ones(lanes)
 
     def centre(self, reward: jax.Array, level: jax.Array) -> jax.Array:
-        return reward
+        """Nothing: a reward such as -1e9, which forbids stopping, would round the children away."""
+        return jnp.zeros_like(reward)
 
     def combine(
         self, reward: jax.Array, excess: jax.Array, level: jax.Array, chance: jax.Array
     ) -> jax.Array:
         if self.side == "high":
-            return reward + jnp.maximum(excess[:, 0], 0) / self.branches
-        others = excess.sum(axis=1, keepdims=True) - excess
-        # A NaN fails the comparison, and so is passed on.
-        return reward + jnp.where(others <= 0, 0, excess).mean(axis=1)
+            return jnp.maximum(reward, excess[:, 0] / self.branches)
+        others = (excess.sum(axis=1, keepdims=True) - excess) / (self.branches - 1)
+        # A child's NaN fails the comparison, and so is passed on.
+        return jnp.where((others <= reward) | jnp.isnan(reward), reward, excess).mean(axis=1)
 
 
 class PathMaximum(BroadieGlasserman):
