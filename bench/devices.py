@@ -23,7 +23,7 @@ import numpy as np
 
 import musejax as mj
 from musejax._driver.blocks import Dealer, Halt
-from musejax._driver.devices import compiled
+from musejax._driver.devices import launches_for
 from musejax._driver.hosts import Team
 from musejax._driver.pool import Layout, Pool
 from musejax._driver.run import tally_block
@@ -179,7 +179,7 @@ def _block_times(draws):
     """Each block's seconds in a real run, and what it costs a process to take one in."""
     option, method, devices = _basket_put(ASSETS), mj.MUSE(), jax.local_devices()
     size = block_size(option, method, "cpu")
-    launches = compiled(draw_block, (option, method), size, devices)
+    launches = launches_for(draw_block, (option, method), size, devices)
     with Pool(devices, launches, Layout(key_words(0), size, draws), tally_block) as pool:
         rounds = Dealer(pool, Team(alone=True)).rounds(lambda: Halt.NO)
         blocks = [block for ready in rounds for block in ready]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from musejax._driver.devices import chosen_devices, compiled
+from musejax._driver.devices import chosen_devices, launches_for
 from musejax._driver.hosts import Team, error_record, read_error
 from musejax._driver.pool import Finished, Layout, Pool, Reduce
 from musejax._result.records import plain, typed
@@ -56,7 +56,7 @@ def run_blocks(
         key: two words from `key_words`. Block i gets `fold(key, i)`.
     """
     devices = chosen_devices(devices)
-    launches = compiled(function, args, size, devices)
+    launches = launches_for(function, args, size, devices)
     with Pool(devices, launches, Layout(np.asarray(key), size, n), reduce) as pool:
         for ready in Dealer(pool, Team(alone=True)).rounds(lambda: Halt.NO):
             yield from (finished.outcome for finished in ready)

@@ -46,7 +46,7 @@ def device_name(device: Device) -> str:
     return name if jax.process_count() == 1 else f"process {device.process_index} {name}"
 
 
-def compiled(
+def launches_for(
     function: Callable[..., Any],
     args: tuple[Any, ...],
     size: int,

@@ -9,7 +9,7 @@ import numpy as np
 from musejax._checks import brief
 from musejax._choose import default_method, default_named
 from musejax._driver.checkpoint import Checkpoint
-from musejax._driver.devices import chosen_devices, compiled
+from musejax._driver.devices import chosen_devices, launches_for
 from musejax._driver.fingerprint import Program
 from musejax._driver.goal import Goal
 from musejax._driver.hosts import Team
@@ -86,7 +86,7 @@ def estimate(
     run.save()
     if not run.reached:
         size = state.result._sources[0].block_size
-        launches = compiled(draw_block, (problem, method), size, devices, program.digest)
+        launches = launches_for(draw_block, (problem, method), size, devices, program.digest)
         run.draw(devices, launches, progress, max_nodes)
     return run.final_result()
 

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from musejax._checks import Array
@@ -36,6 +35,4 @@ def without_first_control(method: Method, start: Any) -> Method:
     """
     if not isinstance(method, Guided) or method.guide is None:
         return method
-    coefficients = np.array(method.guide.coefficients)
-    coefficients[int(start), 3:] = 0  # The rows of `Advice.slopes`.
-    return method._replace(guide=method.guide._replace(coefficients=coefficients))
+    return method._replace(guide=method.guide._without_controls_after(int(start)))

@@ -17,6 +17,7 @@ from musejax._guide.summary import summarise
 from musejax._pytree import Frozen, PyTree
 
 BY_STAGE = ("coefficients", "least_spread", "least_value")
+_SLOPES = slice(3, None)  # among the rows of `Guide.coefficients`
 
 
 class Audits(NamedTuple):
@@ -81,6 +82,12 @@ class Guide(Frozen):
             basis=basis, audits=audits, features=features, own_continuation=continuation, **fitted
         )
 
+    def _without_controls_after(self, stage: int) -> "Guide":
+        """The same guide, with no control on the step that leaves this stage."""
+        coefficients = np.array(self.coefficients)
+        coefficients[stage, _SLOPES] = 0
+        return self._replace(coefficients=coefficients)
+
     def advise(self, batch: Batch, k: jax.Array, x: PyTree, reward: jax.Array) -> Advice:
         basis = at(self.basis, k)
         coefficients, least_spread, least = at([getattr(self, name) for name in BY_STAGE], k)
@@ -99,7 +106,8 @@ class Guide(Frozen):
             continuation = own_continuation(self.own_continuation, k, x)
         stops = stops_at(reward, continuation, batch.problem.min_reward)
         spread, strangeness = jnp.maximum(outputs[1], least_spread), jnp.maximum(outputs[2], 1)
-        return Advice(stops, continuation, fitted, spread, strangeness, reward > least, outputs[3:])
+        slopes = outputs[_SLOPES]
+        return Advice(stops, continuation, fitted, spread, strangeness, reward > least, slopes)
 
 
 MISMATCH = "guide was fitted to a problem of another shape: call fit_guide on this problem"
