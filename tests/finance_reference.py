@@ -115,11 +115,11 @@ def quantlib_gbm(kind, strike, dates, *, spot, vol, rate, dividend=0.0, cash=())
     return _price(ql, date, engine, kind, strike, dates)
 
 
-def quantlib_heston(kind, strike, dates, *, spot, rate, dividend, v0, kappa, theta, xi, rho):
+def quantlib_heston(kind, strike, dates, grid, *, spot, rate, dividend, v0, kappa, theta, xi, rho):
     ql, date, rates, dividends = _quantlib(rate, dividend)
     quote = ql.QuoteHandle(ql.SimpleQuote(spot))
     model = ql.HestonModel(ql.HestonProcess(rates, dividends, quote, v0, kappa, theta, xi, rho))
-    return _price(ql, date, ql.FdHestonVanillaEngine(model, 100, 200, 80), kind, strike, dates)
+    return _price(ql, date, ql.FdHestonVanillaEngine(model, *grid), kind, strike, dates)
 
 
 def quadrature(spot, strike, rate, vol, times, dividend=0.0, sign=-1):

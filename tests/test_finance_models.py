@@ -130,12 +130,12 @@ def fractional_case(stages, hurst):
     return option, stop_optimally(levels, weights)
 
 
-def heston_case(stages, **changes):
+def heston_case(stages, substeps=8, grid=(100, 200, 80), **changes):
     market = {"spot": 100.0, "rate": 0.06, "dividend": 0.01}
     market |= {"v0": 0.06, "kappa": 1.5, "theta": 0.04, "xi": 0.5, "rho": -0.7} | changes
     dates = days(120, 240, 365)[-stages:]
-    option = mj.bermudan(mj.Heston(**market), mj.Put(105), dates, today=TODAY)
-    return option, quantlib_heston("Put", 105, dates, **market).NPV()
+    option = mj.bermudan(mj.Heston(**market, substeps=substeps), mj.Put(105), dates, today=TODAY)
+    return option, quantlib_heston("Put", 105, dates, grid, **market).NPV()
 
 
 CASES = {
@@ -162,11 +162,11 @@ def test_bermudan_agrees_with_reference(name, stages, n):
 @pytest.mark.slow
 @pytest.mark.parametrize("changes", [{}, {"xi": 1, "kappa": 0.8, "rho": 0.3}])
 def test_guided_heston_agrees_closely_with_quantlib(changes):
-    option, truth = heston_case(3, **changes)
+    # Both sides are discretised, here finely enough for the noise to be the larger error.
+    option, truth = heston_case(3, substeps=32, grid=(200, 400, 160), **changes)
     result = mj.estimate(option, 0, 500_000, method=mj.Guided())
     print(f"heston {changes}: {result.value:.4f} ± {result.stderr:.4f} against {truth:.4f}")
-    # Both sides are discretised, each in its own way.
-    assert_agrees(result.value, result.stderr, truth, cap=0.015, truth_stderr=0.004)
+    assert_agrees(result.value, result.stderr, truth, cap=0.015)
 
 
 @pytest.mark.parametrize("intensity", [0.0, 0.8, 150.0])

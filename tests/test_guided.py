@@ -168,11 +168,11 @@ def test_a_users_rule_its_loss_and_the_optimum_match_enumeration(threshold):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("by", [-0.3, 0.3])
-def test_nested_audits_repair_a_guide_that_is_wrong_at_every_depth(by):
+@pytest.mark.parametrize(("by", "n"), [(-0.3, 2**20), (0.3, 2**20), (-0.6, 2**24), (0.6, 2**24)])
+def test_nested_audits_repair_a_guide_that_is_wrong_at_every_depth(by, n):
     guide = shifted(walk_guide(0.5), by)
     audits = guide.audits._replace(error=guide.audits.error + 1, rate=np.array([0.01, 0.01]))
-    res = guided(WALK, 2**20, guide=guide._replace(audits=audits))
+    res = guided(WALK, n, guide=guide._replace(audits=audits))
     assert_agrees(res.value, res.stderr, enumerated(), cap=0.02)
 
 

@@ -9,7 +9,7 @@ import pytest
 from contracts import EXACT, put
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import assert_agrees, iid, iid_value
+from reference import assert_agrees, assert_mean, iid, iid_value
 from scipy.optimize import brentq
 from scipy.stats import norm
 
@@ -32,6 +32,11 @@ def decide(problem, k, x, *, key=0, method=PLAIN, **options):
 
 def exact_stage(paths, tolerance=0.0):
     return 1 + np.argmax(paths > THRESHOLD[1:] - tolerance, axis=1)
+
+
+def gain_over_the_exact_rule(times):
+    """Paired on the same paths, the comparison is far sharper."""
+    return times.reward - times.paths[np.arange(len(times.paths)), exact_stage(times.paths) - 1]
 
 
 def assert_binomial(hits, trials, chance):
@@ -60,10 +65,12 @@ def test_adaptive_rule_stops_at_the_exact_thresholds(adaptive):
 
 def test_mean_reward_is_the_optimal_value(adaptive):
     assert_agrees(adaptive.value, adaptive.stderr, iid_value(T), cap=0.025)
-    # Paired with the exact rule on the same paths, the comparison is far sharper.
-    exact = adaptive.paths[np.arange(1200), exact_stage(adaptive.paths) - 1]
-    gap = adaptive.reward - exact
-    assert_agrees(gap.mean(), gap.std() / math.sqrt(gap.size), 0, cap=0.004)
+    assert_mean(gain_over_the_exact_rule(adaptive), 0, cap=0.004)
+
+
+@pytest.mark.slow
+def test_mean_reward_is_the_optimal_value_on_more_paths():
+    assert_mean(gain_over_the_exact_rule(follow(IID, 8000)), 0, cap=0.002)
 
 
 @pytest.mark.parametrize("tolerance", [0.0, 0.4])
