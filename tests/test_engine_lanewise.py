@@ -204,7 +204,13 @@ def test_lanes_stay_last_in_every_array():
     assert not any(7 in shape[:-1] for shape in shapes)
 
 
-@pytest.mark.parametrize("rows", [0, 3, 11])
+@pytest.mark.parametrize("rows", [0, 3, 11, 33, 100, 1009])
 def test_total(rows):
-    values = STATE["long"][:rows]
-    np.testing.assert_allclose(jax.jit(total)(values), values.sum(axis=0), atol=1e-5)
+    values = (np.arange(rows * LANES, dtype=np.float32) % 97).reshape(rows, LANES)
+    np.testing.assert_array_equal(jax.jit(total)(values), values.sum(axis=0))
+
+
+@pytest.mark.parametrize("rows", [1000, 10_007])
+def test_the_roundings_of_a_long_total_do_not_pile_up(rows):
+    values = np.full((rows, 64), np.log(100), np.float32)
+    np.testing.assert_allclose(jax.jit(total)(values), rows * float(values[0, 0]), rtol=5e-7)

@@ -22,6 +22,7 @@ _ELEMENTWISE = frozenset(
 )
 _REDUCTIONS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
 _SHORT = 8  # A reduction this short is written out, so that XLA fuses it with its neighbours.
+_RUN = 32  # terms that are added one by one, as in XLA's own sums
 
 
 class _Lanes(NamedTuple):
@@ -49,9 +50,21 @@ def total(rows: jax.Array) -> jax.Array:
     plain = functools.partial(jnp.sum, axis=0, dtype=rows.dtype)
     if rows.ndim != 2 or rows.dtype not in (jnp.float32, jnp.float64):
         return plain(rows)
-    # A CPU vectorises a product with ones, and not a sum down the columns.
-    product = functools.partial(jnp.dot, np.ones(len(rows), rows.dtype), precision="highest")
-    return lax.platform_dependent(rows, cpu=product, default=plain)
+    return lax.platform_dependent(rows, cpu=_total_by_products, default=plain)
+
+
+def _total_by_products(rows: jax.Array) -> jax.Array:
+    """A CPU vectorises a product with ones, and not a sum down the columns.
+
+    A product adds its terms one by one. In a long run of like terms the roundings all lean one way
+    and bias the price, so the rows are added in short runs, and then the runs' sums.
+    """
+    if len(rows) <= _RUN:
+        return jnp.dot(np.ones(len(rows), rows.dtype), rows, precision="highest")
+    run = min(range(_RUN, _RUN // 2, -1), key=lambda run: len(rows) % run)
+    runs = len(rows) // run
+    sums = _total_by_products(rows[: run * runs].reshape(run, -1)).reshape(runs, -1)
+    return _total_by_products(jnp.concatenate([sums, rows[run * runs :]]))
 
 
 def _is_call(equation: Any) -> bool:
