@@ -34,6 +34,33 @@ class Hidden(Unfinished):
         return 1.0
 
 
+class NumPyDiscount(Unfinished):
+    def discount(self, t):
+        return np.exp(-t)
+
+
+class Spread(mj.Payoff):
+    weights: np.ndarray
+
+    def __call__(self, spots):
+        return spots @ self.weights
+
+
+class ThirdPeak(mj.PathPayoff):
+    def first(self, spots):
+        return spots[0]
+
+    def update(self, spots, peak, n):
+        return jnp.maximum(peak, spots[2])
+
+    def __call__(self, spots, peak):
+        return peak
+
+
+def asian(past, dates=(0, 1), model=ONE, weights=None):
+    return mj.bermudan(model, mj.AsianPut(1, weights=weights), dates, today=TODAY, past=past)
+
+
 BAD = [
     ("dates is empty", lambda: option([])),
     ("dates contains -1", lambda: option([-1, 1])),
@@ -63,6 +90,10 @@ BAD = [
     ("vol contains NaN", lambda: mj.GBM(100, np.nan)),
     ("vol is for 3 asset", lambda: mj.GBM([100, 90], [0.2] * 3)),
     ("vol is indexed by dates", lambda: mj.GBM(100, DATED)),
+    ("vol is indexed by dates", lambda: mj.GBM(100, DATED.set_axis(days(1, 2)))),
+    ("vol is indexed by dates", lambda: mj.GBM(100, DATED.set_axis(DATED.index.astype(str)))),
+    ("vol is indexed by dates", lambda: mj.GBM(100, DATED.to_period("D"))),
+    ("vol is indexed by dates or times", lambda: mj.GBM(100, DATED.set_axis([0.5, 1]))),
     ("rate contains NaN", lambda: mj.GBM(100, 0.2, np.inf)),
     ("rate has shape", lambda: mj.GBM([100, 90], 0.2, [0.01, 0.02])),
     ("rate is indexed by dates", lambda: mj.GBM(100, 0.2, DATED)),
@@ -84,6 +115,7 @@ BAD = [
     ("values has 3 rows", lambda: mj.Curve([1, 2], [0.1, 0.2, 0.3])),
     ("values is indexed by", lambda: mj.Curve(days(1, 2), DATED[::-1])),
     ("cash is indexed by", lambda: mj.Dividends([1, 2], cash=AB)),
+    ("dates is empty", lambda: mj.Dividends([], cash=[1])),
     ("cash is -1", lambda: mj.Dividends(1, cash=-1)),
     ("proportional is 2", lambda: mj.Dividends(1, proportional=2)),
     ("Dividends takes one kind", lambda: mj.Dividends(1)),
@@ -95,6 +127,10 @@ BAD = [
     ("model is 100", lambda: mj.bermudan(100, PUT, 1)),
     ("model Unfinished lacks discount", lambda: mj.bermudan(Unfinished(), PUT, 1)),
     ("model.spots must give", lambda: mj.bermudan(Hidden(), PUT, 1)),
+    ("model.discount cannot be traced", lambda: mj.bermudan(NumPyDiscount(), PUT, 1)),
+    ("payoff.weights is a pandas Series", lambda: mj.bermudan(TWO, Spread(AB), 1)),
+    ("payoff reads past the end", lambda: mj.bermudan(TWO, lambda s: jnp.exp(s[2]), 1)),
+    ("payoff reads past the end", lambda: mj.bermudan(TWO, ThirdPeak(), 1)),
     ("payoff is 100", lambda: mj.bermudan(ONE, 100, 1)),
     ("payoff is a class", lambda: mj.bermudan(ONE, mj.Put, 1)),
     ("payoff Put is for one asset", lambda: mj.bermudan(TWO, PUT, 1)),
@@ -104,6 +140,11 @@ BAD = [
     ("payoff cannot be traced", lambda: mj.bermudan(ONE, lambda s: max(s[0] - 1, 0), 1)),
     ("past has 0 rows", lambda: mj.bermudan(ONE, mj.AsianPut(1), days(-1, 1), today=TODAY)),
     ("past has shape", lambda: mj.bermudan(TWO, mj.AsianPut(1), 1, past=[1, 2])),
+    ("past is -1", lambda: asian([-1])),
+    ("past is not sorted", lambda: asian(pd.Series([1, 2], days(-1, -2)))),
+    ("past has rows after today", lambda: asian(pd.Series([1, 2], days(-1, 1)))),
+    ("past has a row for today", lambda: asian(pd.Series([1, 2], pd.to_datetime(days(-1, 0))))),
+    ("spot has no labels", lambda: asian(BA.to_frame().T, model=TWO, weights=AB)),
     ("past is for path-dependent", lambda: option(1, past=[100])),
     ("intensity is -1", lambda: mj.Merton(100, 0.2, **JUMPS | {"intensity": -1})),
     ("speed is -1", lambda: mj.OrnsteinUhlenbeck(0, 1, mean=0, speed=-1)),
@@ -132,6 +173,7 @@ def test_bad_input(start, build):
         ("rate 5 means 500%", lambda: mj.GBM(100, 0.2, 5)),
         ("dividend 2 means", lambda: mj.Merton(100, 0.2, dividend=2, **JUMPS)),
         ("v0 20 is a variance", lambda: mj.Heston(100, **HESTON | {"v0": 20})),
+        ("xi 50 means", lambda: mj.Heston(100, **HESTON | {"xi": 50})),
         ("dates reaches", lambda: option([20300621])),
     ],
 )
@@ -147,6 +189,18 @@ def test_ordinary_containers(kind):
     model = mj.GBM(kind([100, 90]), kind([1, 0]), -0.01, kind([0, 0]), corr=0)
     built = mj.bermudan(model, mj.BasketPut(100, weights=kind([0, 1])), kind([0, 1, 2]))
     assert (built.horizon, built.immediate(), built.init.dtype) == (2, 10, np.float64)
+
+
+def test_a_row_for_today_counts_once_if_today_is_no_date():
+    assert asian(pd.Series([1, 2], days(-1, 0)), dates=[1]).init[1] == 1.5
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_payoff_may_use_what_only_jax_arrays_have():
+    def payoff(spots):
+        return spots[jnp.argmin(spots)] + spots.at[0].set(0).sum()
+
+    assert mj.bermudan(TWO, payoff, 0).immediate() == 180
 
 
 def test_any_input_can_set_the_number_of_assets():

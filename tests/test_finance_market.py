@@ -112,6 +112,11 @@ def test_exercise_on_an_ex_date_is_ex_dividend_and_todays_dividend_is_gone():
     np.testing.assert_allclose(still_path(tenth, [0.3, 1]), [90, 90], rtol=1e-6)
 
 
+def test_dividends_may_be_past_or_none():
+    np.testing.assert_allclose(still_path(mj.Dividends([-0.1, 0.4], cash=1), [1]), 99)
+    np.testing.assert_allclose(still_path(mj.Dividends([], cash=[]), [1]), 100)
+
+
 def test_cash_is_per_asset_and_stops_at_ruin():
     cash = mj.Dividends([0.1, 0.2, 0.3], cash=[[1, 4], [0, 4], [2, 4]])
     np.testing.assert_allclose(still_path(cash, [1], spot=[100, 5]), [97, 0])
@@ -165,6 +170,8 @@ def test_labels_are_aligned_to_the_spots(one, other):
 def test_a_labelled_state_is_aligned():
     option = mj.bermudan(mj.GBM(SPOT, 0.2), mj.MaxCall(100), [1, 2])
     np.testing.assert_array_equal(option.given(1, SPOT[::-1]).init, SPOT)
+    weighted = mj.bermudan(mj.GBM([1, 2, 3], 0.2), mj.BasketPut(100, weights=VOL), [1, 2])
+    np.testing.assert_array_equal(weighted.given(1, SPOT[::-1]).init, SPOT)
 
 
 def test_columns_of_one_frame_make_a_curve():

@@ -243,6 +243,21 @@ def test_heston_is_finite_at_the_edges(v0, kappa, theta, xi, rho):
     assert np.isfinite(factors).all() and np.isfinite(slopes).all() and (factors >= 0).all()
 
 
+@pytest.mark.parametrize(("dates", "count"), [([0], 8), ([1 / 3, 2 / 3, 1], 8), ([0.1, 5], 120)])
+def test_hestons_substeps_follow_the_longest_interval(dates, count):
+    heston = mj.Heston(100, v0=0.04, kappa=1, theta=0.04, xi=0.3, rho=0)
+    assert f" {count} sub-steps" in mj.bermudan(heston, mj.Put(100), dates).caveat
+
+
+@pytest.mark.slow
+def test_hestons_default_serves_a_date_five_years_off():
+    market = {"spot": 100.0, "rate": 0.03, "dividend": 0.0}
+    market |= {"v0": 0.04, "kappa": 2.0, "theta": 0.06, "xi": 1.0, "rho": -0.8}
+    option = mj.bermudan(mj.Heston(**market), mj.Put(110), days(1825), today=TODAY)
+    truth = quantlib_heston("Put", 110, days(1825), (200, 400, 160), **market).NPV()
+    assert_mean(draws(option, 1_000_000), truth, cap=0.03)
+
+
 def test_only_inexact_models_carry_a_caveat():
     heston = mj.Heston(100, v0=0.04, kappa=1, theta=0.04, xi=0.3, rho=0, substeps=5)
     assert "5 sub-steps" in mj.bermudan(heston, mj.Put(100), [1]).caveat

@@ -289,6 +289,20 @@ def test_zero_vol_has_a_rho_and_no_delta():
     found = mj.greeks(option, 0, 10_000, method=PLAIN)
     assert found.delta is None and "vol is zero" in found.warnings[-1]
     assert found.rho.value == pytest.approx(-100 * np.exp(-0.05), rel=1e-5)
+    assert "kink" in found.vega.bias and "kink" in found.rho.bias
+
+
+def test_vega_where_a_piece_of_the_vol_curve_is_zero():
+    def price(shift):
+        vols = np.array([[0.2, 0.3], [0.0, 0.3]]) + shift
+        variance = np.einsum("ti,ij,tj", vols, [[1, 0.8], [0.8, 1]], vols) / 8
+        return black(100 * np.exp(variance / 2 - (vols**2).sum() / 8), 100, variance)
+
+    model = mj.GBM(100, mj.Curve([0.5, 1], [[0.2, 0.3], [0, 0.3]]), corr=0.8)
+    option = mj.bermudan(model, mj.GeometricCall(100), [1])
+    found = mj.greeks(option, 0, 200_000, method=PLAIN, which="vega")
+    exact = [slope(lambda h, e=e: price(h * e), 0, 1e-4) for e in np.eye(2)]
+    assert_greek(found.vega, exact, cap=0.15)
 
 
 @slow

@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from musejax._checks import Array, brief, floats
+from musejax._checks import Array, brief
 from musejax._finance.contract import Contract, Function, PathContract
-from musejax._finance.dates import Dated, check_rows, day_number, read_dates, years_since
-from musejax._finance.labels import align, asset_labels
+from musejax._finance.dates import Dated, day_number, read_dates, years_since
+from musejax._finance.labels import Labels, align, asset_labels
 from musejax._finance.model import BaseModel
+from musejax._finance.past import check_past_dates, past_spots
 from musejax._finance.path_payoffs import PathPayoff
 from musejax._finance.payoffs import BasePayoff
+from musejax._finance.user_code import check_payoff, refuse_pandas
 from musejax._problem import Problem
 from musejax._pytree import PyTree, is_traced, static
 
@@ -64,7 +66,7 @@ class Bermudan(Problem):
     def as_state(self, name: str, x: PyTree) -> PyTree:
         def in_order(leaf: Any) -> Any:
             labels = asset_labels(leaf)
-            return align(name, np.asarray(leaf), labels, self.model._order) if labels else leaf
+            return align(name, np.asarray(leaf), labels, self._order) if labels else leaf
 
         return super().as_state(name, jax.tree.map(in_order, x))
 
@@ -79,6 +81,10 @@ class Bermudan(Problem):
     def _contract(self) -> Contract:
         # Read back from `step`: a field would hand every table to each compiled call once more.
         return self.step.args[0]  # type: ignore[attr-defined]
+
+    @property
+    def _order(self) -> Labels:
+        return self.model._order or self.payoff._order
 
     @property
     def _assets(self) -> int:
@@ -127,6 +133,8 @@ def bermudan(
         raise TypeError(f"model is {brief(model)}: pass mj.GBM(...) or another mj.Model")
     if isinstance(payoff, type):
         raise TypeError(f"payoff is a class: pass an instance, such as {payoff.__name__}(100)")
+    refuse_pandas("model", model)
+    refuse_pandas("payoff", payoff)
     if today is not None:
         day_number("today", today)
     times, calendar = read_dates("dates", dates)
@@ -138,6 +146,7 @@ def bermudan(
 
     model = _in_years(model, today)
     grid = model._grid(times[times > 0])
+    model = model._sized(grid)
     process, init = model._process(grid)
     spots = process.spots(0, init)
     payoff = payoff if isinstance(payoff, BasePayoff) else Function(payoff)
@@ -145,7 +154,9 @@ def bermudan(
 
     if isinstance(payoff, PathPayoff):
         gone: Any = np.asarray(dates, object).reshape(-1)[times < 0] if calendar else []
-        seen = _past_spots(past, gone, model, spots.size) + [spots] * exercise_today
+        seen = past_spots(past, model, payoff, spots.size)
+        check_past_dates(past, len(seen), gone, today, exercise_today)
+        seen += [spots] * exercise_today
         contract: Contract = PathContract(process, payoff, np.asarray(len(seen), np.int32))
         init = init, _remember(payoff, seen or [spots])
     elif past is not None:
@@ -153,7 +164,7 @@ def bermudan(
     else:
         contract = Contract(process, payoff)
     if not is_built_in(payoff):
-        _check_payoff(payoff, contract.observed(0, init))
+        check_payoff(payoff, contract.observed(0, init))
     return Bermudan(model, contract, init, grid, exercise_today)
 
 
@@ -174,25 +185,6 @@ def _in_years(model: BaseModel, today: Any) -> BaseModel:
     )
 
 
-def _past_spots(past: Any, gone: Any, model: BaseModel, assets: int) -> list[Array]:
-    """One row of spots per observation before today. `gone` are the dates that were dropped."""
-    rows = floats("past", [] if past is None else past, max_ndim=2)
-    if rows.ndim < 2 and (assets == 1 or rows.size == 0):
-        rows = rows.reshape(-1, assets)
-    elif rows.shape[1:] != (assets,):
-        raise ValueError(f"past has shape {rows.shape}: pass a row of {assets} spot(s) per date")
-    else:
-        rows = align("past", rows, asset_labels(past), model._order)
-    if len(gone):
-        if len(rows) != len(gone):
-            raise ValueError(
-                f"past has {len(rows)} rows but the payoff observed {len(gone)} date(s) before "
-                "today: pass past= with the spots on each"
-            )
-        check_rows("past", past, gone)
-    return list(rows)
-
-
 def _remember(payoff: PathPayoff, seen: list[Array]) -> PyTree:
     first, *later = _arguments(payoff, seen)
     memory = payoff.first(first)
@@ -208,15 +200,3 @@ def is_built_in(payoff: Any) -> bool:
 def _arguments(payoff: Any, values: Any) -> Any:
     """Built-in payoffs work on the host in float64. A user's is promised JAX arrays."""
     return values if is_built_in(payoff) else jax.tree.map(jnp.asarray, values)
-
-
-def _check_payoff(payoff: Any, arguments: tuple[Any, ...]) -> None:
-    try:
-        paid = jax.eval_shape(lambda *args: payoff(*args), *arguments)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-        raise TypeError(
-            "payoff cannot be traced by JAX: use jnp.maximum and jnp.where, not max, if or NumPy"
-        ) from None
-    if not isinstance(paid, jax.ShapeDtypeStruct) or paid.size != 1:
-        found = f"shape {paid.shape}" if hasattr(paid, "shape") else type(paid).__name__
-        raise ValueError(f"payoff returns {found}: return one number for spots of shape (d,)")

@@ -1,6 +1,7 @@
 """Times in years, and calendar dates counted from `today` by Act/365."""
 
 import datetime
+import re
 from typing import Any, Self
 
 import numpy as np
@@ -12,17 +13,21 @@ from musejax._pytree import Frozen, is_traced, static
 
 # Half a minute. Times closer than this are one time: `3 * 0.1` is the date `0.3`.
 INSTANT = 1e-6
+_ISO = re.compile(r"\d{4}-\d\d-\d\d")
 
 
-def read_dates(name: str, dates: Any) -> tuple[np.ndarray, bool]:
-    """Increasing years, or increasing day numbers; and whether they are day numbers."""
+def read_dates(name: str, dates: Any, *, earlier: bool = False) -> tuple[np.ndarray, bool]:
+    """Increasing years, or increasing day numbers; and whether they are day numbers.
+
+    Years are negative only if `earlier` allows it.
+    """
     if is_traced(dates):
         raise TypeError(f"{name} cannot be traced: pass a list or a NumPy array made outside JAX")
     values, calendar = _numbers(name, dates)
     if values.size == 0:
         raise ValueError(f"{name} is empty: pass at least one date")
     if not calendar:
-        require(name, values, lambda t: t >= 0, "pass years from today, 0 or more")
+        require(name, values, lambda t: (t >= 0) | earlier, "pass years from today, 0 or more")
         if values.max() > 1000:
             warn(f"{name} reaches {values.max():g} years: write calendar dates as '2030-06-21'")
     if (np.diff(values) < 0).any():
@@ -52,6 +57,14 @@ def day_number(name: str, date: Any) -> int:
     raise ValueError(
         f"{name} holds {brief(date)}, which is not a calendar date: "
         "pass a datetime.date or text such as '2030-06-21'"
+    )
+
+
+def is_calendar(labels: Labels) -> bool:
+    """Whether the labels of a pandas axis are calendar dates."""
+    return any(
+        isinstance(label, datetime.date) or (isinstance(label, str) and _ISO.match(label))
+        for label in labels or ()
     )
 
 
@@ -92,9 +105,10 @@ class Dated(Frozen):
     values: Array
     _calendar: bool = static()
     _labels: Labels = static()
+    _may_be_past = False
 
     def _read(self, dates_name: str, dates: Any, name: str, values: Any) -> None:
-        times, calendar = read_dates(dates_name, dates)
+        times, calendar = read_dates(dates_name, dates, earlier=self._may_be_past)
         table = floats(name, values, max_ndim=2)
         if table.ndim == 0:
             table = table * np.ones(times.size)

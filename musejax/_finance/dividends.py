@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import numpy as np
+
 from musejax._checks import Array
 from musejax._finance.arrays import namespace, require
 from musejax._finance.dates import INSTANT, Dated
-from musejax._pytree import static
+from musejax._pytree import is_traced, static
 
 
 class Dividends(Dated):
@@ -25,16 +27,19 @@ class Dividends(Dated):
     """
 
     _cash: bool = static()
+    _may_be_past = True
 
     def __init__(self, dates: Any, *, cash: Any = None, proportional: Any = None) -> None:
         if (cash is None) == (proportional is None):
             raise TypeError("Dividends takes one kind: pass either cash= or proportional=")
         self._set(_cash=cash is not None)
+        name, amounts = ("cash", cash) if self._cash else ("proportional", proportional)
+        if _is_empty(dates) and (_is_empty(amounts) or np.isscalar(amounts)):
+            dates, amounts = 0.0, 0.0  # A table needs a row, and this one pays nothing.
+        self._read("dates", dates, name, amounts)
         if self._cash:
-            self._read("dates", dates, "cash", cash)
             require("cash", self.values, lambda c: c >= 0, "pass amounts of 0 or more")
         else:
-            self._read("dates", dates, "proportional", proportional)
             remedy = "pass fractions from 0 to below 1, such as 0.02 for 2%"
             require("proportional", self.values, lambda p: (p >= 0) & (p < 1), remedy)
 
@@ -44,3 +49,7 @@ class Dividends(Dated):
         inside = (start[..., None] < due) & (due <= end[..., None])
         amounts = self._table if self._cash else namespace(self).log1p(-self._table)
         return (inside[..., None] * amounts).sum(-2)
+
+
+def _is_empty(values: Any) -> bool:
+    return not is_traced(values) and np.asarray(values, object).size == 0

@@ -4,11 +4,13 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from musejax._checks import Array, floats, whole
 from musejax._finance.arrays import decay_time, namespace, require, root, row, warn
 from musejax._finance.curve import Curve, discounts, integral, shifted
-from musejax._finance.inputs import one_asset, read_rate
+from musejax._finance.dates import INSTANT
+from musejax._finance.inputs import one_asset, read_rate, warn_if_percent
 from musejax._finance.model import BaseModel, Process
 from musejax._problem import Normal
 from musejax._pytree import is_traced, static
@@ -33,7 +35,8 @@ class Heston(BaseModel):
         theta: the long-run variance.
         xi: the volatility of the variance.
         rho: the correlation of W and Z.
-        substeps: how many equal steps lead from one exercise date to the next.
+        substeps: how many equal steps lead from one exercise date to the next. By default, the
+            multiple of 8, up to 1,024, that keeps each within half a month.
 
     Example:
         >>> model = Heston(100, rate=0.05, v0=0.04, kappa=1.5, theta=0.04, xi=0.5, rho=-0.7)
@@ -47,7 +50,7 @@ class Heston(BaseModel):
     theta: Array
     xi: Array
     rho: Array
-    substeps: int = static()
+    substeps: int | None = static()
     _shifts = ("rate",)
 
     def __init__(
@@ -61,7 +64,7 @@ class Heston(BaseModel):
         rho: Any,
         rate: Any = 0.0,
         dividend: Any = 0.0,
-        substeps: int = 8,
+        substeps: int | None = None,
     ) -> None:
         self._set(spot=one_asset(spot), rho=floats("rho", rho, max_ndim=0))
         require("spot", self.spot, lambda s: s > 0, "pass a positive price")
@@ -73,13 +76,22 @@ class Heston(BaseModel):
                 warn(f"{name} {value:g} is a variance, not a percentage: for 20% vol pass 0.04")
             self._set(**{name: value})
         self._set(rate=read_rate("rate", rate), dividend=read_rate("dividend", dividend))
-        self._set(substeps=whole("substeps", substeps))
+        self._set(substeps=None if substeps is None else whole("substeps", substeps))
+        warn_if_percent("xi", self.xi, above=10.0)
 
     @property
     def caveat(self) -> str:
-        return f"unbiased for the Heston model discretised in {self.substeps} sub-steps a date"
+        steps = "sub-steps" if self.substeps is None else f"{self.substeps} sub-steps a date"
+        return f"unbiased for the Heston model discretised in {steps}"
+
+    def _sized(self, grid: np.ndarray) -> Self:
+        # Multiples of 8, so that the count, and with it the compiled code, outlasts a new today.
+        longest = np.diff(grid).max(initial=0.0)
+        enough = 8 * int(np.clip(np.ceil(3 * (longest - INSTANT)), 1, 128))
+        return self._replace(substeps=self.substeps or enough)
 
     def _process(self, grid: Array) -> tuple[Process, State]:
+        assert self.substeps is not None
         start, end = grid[:, 0], grid[:, 1]
         carry = integral(self.rate, start, end) - integral(self.dividend, start, end)
         dt = (end - start) / self.substeps

@@ -7,7 +7,7 @@ import numpy as np
 from musejax._checks import Array, floats
 from musejax._finance.arrays import warn
 from musejax._finance.curve import Curve
-from musejax._finance.dates import Dated
+from musejax._finance.dates import Dated, is_calendar
 from musejax._finance.labels import Labels, align, asset_labels, common_order, row_labels
 from musejax._pytree import is_traced
 
@@ -92,8 +92,13 @@ def warn_if_percent(name: str, value: Curve | Array, *, above: float) -> None:
 def _constant(name: str, value: Any, *, max_ndim: int) -> Array:
     if isinstance(value, Dated):
         raise TypeError(f"{name} cannot be a {type(value).__name__} here: pass numbers")
-    if hasattr(value, "iloc") and value.index.dtype.kind == "M":
+    if hasattr(value, "iloc") and _runs_over_time(value.index):
         raise ValueError(
-            f"{name} is indexed by dates: pass today's numbers, or mj.Curve(until, values)"
+            f"{name} is indexed by dates or times: pass today's numbers, or mj.Curve(until, values)"
         )
     return floats(name, value, max_ndim=max_ndim)
+
+
+def _runs_over_time(index: Any) -> bool:
+    """Whether a pandas index holds dates, periods, durations or tenors in years, not assets."""
+    return index.dtype.kind in "mf" or hasattr(index, "freq") or is_calendar(tuple(index))

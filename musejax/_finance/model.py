@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from musejax._checks import Array
-from musejax._finance.arrays import namespace, row
+from musejax._finance.arrays import namespace, row, traceable
 from musejax._finance.dates import INSTANT
 from musejax._finance.labels import Labels
 from musejax._finance.record import Record
@@ -77,6 +77,10 @@ class BaseModel(Frozen):
         width = max(map(len, rows), default=2)
         return np.array([r + r[-1:] * (width - len(r)) for r in rows]).reshape(-1, width)
 
+    def _sized(self, grid: np.ndarray) -> Self:
+        """The model with whatever it leaves to the dates filled in."""
+        return self
+
     def _process(self, grid: Array) -> tuple[Process, PyTree]:
         """The process on `grid`, and its state today. Any number in either may be traced."""
         raise NotImplementedError
@@ -132,7 +136,8 @@ class Model(BaseModel):
         # A Problem checks the noise and makes arrays of the state, in the words users know.
         init = Problem(self.init(), _unused, _unused, 1, noise=self.noise).init
         times = namespace(grid).append(0.0, grid[:, -1])
-        discounts = jnp.asarray(jax.vmap(self.discount)(jnp.asarray(times)), float)
+        with traceable("model.discount"):
+            discounts = jnp.asarray(jax.vmap(self.discount)(jnp.asarray(times)), float)
         if discounts.size != times.size:
             raise ValueError("model.discount gives several numbers for one time: return a scalar")
         return _Custom(discounts.reshape(-1), times, self), init

@@ -18,6 +18,10 @@ class BasePayoff(Frozen):
 
     nonnegative = False
 
+    @property
+    def _order(self) -> Labels:
+        return getattr(self, "_labels", None)
+
     def _fitted(self, model: BaseModel, assets: int) -> Self:
         """This payoff in the model's order of assets, or an error if the two do not fit."""
         return self
@@ -67,7 +71,7 @@ class Weighted(BasePayoff):
                 f"weights has {self.weights.size} entries for {assets} asset(s): pass one per asset"
             )
         weights = align("weights", self.weights, self._labels, model._order)
-        return self._replace(weights=weights, _labels=model._order)
+        return self._replace(weights=weights, _labels=model._order or self._labels)
 
     def _average(self, values: Any) -> Any:
         return values.mean() if self.weights is None else (values * self.weights).sum()

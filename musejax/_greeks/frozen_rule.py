@@ -75,11 +75,13 @@ def _process_slope(option: Bermudan, name: str) -> Process:
     def process(shift: float) -> Process:
         return model._shifted(**{"vol": 0.0, "rate": 0.0, name: shift})._process(grid)[0]
 
-    def slope(up: np.ndarray, down: np.ndarray) -> np.ndarray:
-        moves = up != down  # Some tables hold infinities, which do not.
-        return (np.where(moves, up, 0) - np.where(moves, down, 0)) / (2 * _STEP)
+    def slope(*tables: np.ndarray) -> np.ndarray:
+        moves = tables[0] != tables[2]  # Some tables hold infinities, which do not.
+        here, near, far = (np.where(moves, table, 0) for table in tables)
+        return (4 * (near - here) - (far - here)) / (2 * _STEP)
 
-    return jax.tree.map(slope, process(step), process(-step))
+    # Upwards only: a vol of zero has nothing below it.
+    return jax.tree.map(slope, process(0.0), process(step), process(2 * step))
 
 
 def _summary(outputs: tuple[np.ndarray, np.ndarray], first: int, count: int) -> Rows:

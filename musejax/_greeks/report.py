@@ -4,7 +4,7 @@ import numpy as np
 
 from musejax._finance.bermudan import Bermudan, is_built_in
 from musejax._greeks.likelihood import Weighted
-from musejax._greeks.request import BY_WEIGHTS
+from musejax._greeks.request import BY_WEIGHTS, is_degenerate
 from musejax._greeks.result import Greek
 from musejax._greeks.rows import Rows
 from musejax._greeks.today import payoff_greeks
@@ -16,12 +16,13 @@ _TIE = 3  # standard errors
 
 _FROZEN = "under a frozen, fitted exercise rule, whose error is not in the standard error"
 _CONTINUOUS = "wrong if the payoff jumps, as a digital or a barrier does"
+_ON_A_KINK = "wrong if paths sit on the payoff's kink, as a zero vol or a singular corr lets them"
 
 
 class Report:
     def __init__(self, option: Bermudan) -> None:
         self.option = option
-        self.assets = option.model._order or tuple(range(option._assets))
+        self.assets = option._order or tuple(range(option._assets))
         self.found: dict[str, Greek] = {}
         self.warnings: list[str] = []
         self._stages = option.horizon - int(option.start)
@@ -75,6 +76,7 @@ class Report:
     def add_by_rule(self, names: list[str], rows: Rows) -> None:
         reasons = [_FROZEN] * (self._stages > 1)
         reasons += [_CONTINUOUS] * (not is_built_in(self.option.payoff))
+        reasons += [_ON_A_KINK] * is_degenerate(self.option.model)
         *vegas, rho = rows.tallies()
         for name in names:
             self._add(name, vegas if name == "vega" else [rho], "; ".join(reasons) or None)

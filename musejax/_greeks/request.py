@@ -2,8 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+
 from musejax._checks import brief
 from musejax._finance.bermudan import Bermudan
+from musejax._finance.correlation import Independent
+from musejax._finance.inputs import numbers
+from musejax._finance.model import BaseModel
 from musejax._finance.path_payoffs import PathPayoff
 from musejax._greeks.result import NAMES
 
@@ -27,6 +32,12 @@ def wanted(option: Bermudan, which: Any) -> tuple[list[str], dict[str, str]]:
 def has_own_greeks(option: Bermudan) -> bool:
     """Whether today's payoff is a function of today's spots alone."""
     return not isinstance(option.payoff, PathPayoff)
+
+
+def is_degenerate(model: BaseModel) -> bool:
+    """Whether a zero vol or a singular correlation keeps the spots from having a density."""
+    vol, mixer = getattr(model, "vol", np.ones(())), getattr(model, "_mixer", Independent())
+    return bool((numbers(vol) == 0).any()) or mixer.is_singular()
 
 
 def _checked(which: Any) -> list[str]:
