@@ -188,7 +188,7 @@ def test_a_killed_process_ends_the_other(victim, message, cli, tmp_path, tmp_pat
     ):
         wait_for_draws(path, 1, first)
         killed, survivor = (second, first) if victim else (first, second)
-        killed.kill()
+        killed.terminate()  # Which must not be swallowed.
         assert survivor.wait(120) != 0
     err = survivor.err.read_text()
     assert message in err and "Traceback" not in err and survivor.out.read_text() == ""

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import os
+import signal
 import sys
 from collections.abc import Iterator
 
@@ -31,8 +32,6 @@ def configure(flags: argparse.Namespace) -> None:
 
 
 def join_hosts(flags: argparse.Namespace) -> None:
-    # That service swallows SIGTERM, which is how a scheduler ends a job.
-    jax.config.update("jax_enable_preemption_service", False)
     jax.distributed.initialize(
         flags.coordinator,
         flags.processes,
@@ -43,6 +42,8 @@ def join_hosts(flags: argparse.Namespace) -> None:
         initialization_timeout=_JOIN_WITHIN,
         heartbeat_timeout_seconds=_SILENT_FOR,
     )
+    # JAX has just set a handler that swallows SIGTERM, which is how a scheduler ends a job.
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 @contextlib.contextmanager
