@@ -255,9 +255,8 @@ def test_heston_has_a_rho_and_says_why_it_has_no_other():
     market |= {"xi": 0.5, "rho": -0.7}
     option = mj.bermudan(mj.Heston(rate=0.06, **market), mj.Put(105), days(365), today=TODAY)
     found = mj.greeks(option, 0, 200_000, method=PLAIN)
-    rho = slope(
-        lambda r: quantlib_heston("Put", 105, days(365), rate=r, **market).NPV(), 0.06, 0.01
-    )
+    terms = "Put", 105, days(365), (100, 200, 80)
+    rho = slope(lambda r: quantlib_heston(*terms, rate=r, **market).NPV(), 0.06, 0.01)
     assert_greek(found.rho, rho, cap=0.2, slack=0.2)
     assert (found.delta, found.gamma, found.vega) == (None,) * 3
     assert "no delta or gamma" in found.warnings[0] and "no vega" in found.warnings[1]
