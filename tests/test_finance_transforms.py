@@ -32,7 +32,9 @@ MODELS = {
     "merton": lambda s, v, r: mj.Merton(s, v, r, intensity=1, jump_mean=-0.1, jump_vol=0.1),
     "reverting": lambda s, v, r: mj.OrnsteinUhlenbeck(s, 90 * v, r, mean=90, speed=1, corr=MATRIX),
     "fractional": lambda s, v, r: mj.FractionalBrownian(s, 90 * v, r, hurst=v),
-    "heston": lambda s, v, r: mj.Heston(s, rate=r, v0=v**2, kappa=1, theta=0.04, xi=v, rho=-0.5),
+    "heston": lambda s, v, r: mj.Heston(
+        s, rate=r, v0=v**2, kappa=1, theta=0.04, xi=v, rho=-0.5, substeps=8
+    ),
 }
 SCORED = [name for name in MODELS if name not in ("fractional", "heston")]
 

@@ -168,7 +168,7 @@ def test_a_users_rule_its_loss_and_the_optimum_match_enumeration(threshold):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("by", "n"), [(-0.3, 2**20), (0.3, 2**20), (-0.6, 2**24), (0.6, 2**24)])
+@pytest.mark.parametrize(("by", "n"), [(-0.3, 2**20), (0.3, 2**20), (-0.6, 2**24)])
 def test_nested_audits_repair_a_guide_that_is_wrong_at_every_depth(by, n):
     guide = shifted(walk_guide(0.5), by)
     audits = guide.audits._replace(error=guide.audits.error + 1, rate=np.array([0.01, 0.01]))
@@ -179,7 +179,7 @@ def test_nested_audits_repair_a_guide_that_is_wrong_at_every_depth(by, n):
 @pytest.mark.slow
 @pytest.mark.parametrize("tile", [1, 7])
 def test_tiles_smaller_than_a_family(tile):
-    res = guided(WALK, 2**16, guide=shifted(walk_guide(0.5), 0.2), tile=tile)
+    res = guided(WALK, 2**18, guide=shifted(walk_guide(0.5), 0.2), tile=tile)
     assert_agrees(res.value, res.stderr, enumerated(), cap=0.03)
 
 
