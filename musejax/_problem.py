@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import re
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -11,6 +12,12 @@ import numpy as np
 
 from musejax._checks import Array, brief, floats, whole
 from musejax._pytree import Frozen, PyTree, as_pytree_callable, is_traced, static
+
+_WITH_STAGE = (
+    "use jax.numpy, index jnp arrays with k, and use jnp.where in place of Python's if, max or a "
+    "slice up to k"
+)
+WITHOUT_STAGE = "use jnp.maximum and jnp.where, not max, if or NumPy"
 
 
 class Normal(Frozen):
@@ -133,6 +140,21 @@ def user_function(name: str, function: Any, signature: str) -> Callable[..., Any
     except TypeError:
         raise TypeError(f"{name} takes ({', '.join(parameters.parameters)}): {remedy}") from None
     return as_pytree_callable(function)
+
+
+def call_user(
+    name: str, function: Callable[..., Any], *args: Any, remedy: str = _WITH_STAGE
+) -> Any:
+    """Call a user's function on tracers. If JAX cannot trace it, say which and what to do."""
+    try:
+        return function(*args)
+    except (TypeError, IndexError) as error:
+        # A slice up to k, or k as the key of a dict, raises an error that is not one of JAX's own.
+        own = isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
+        if not own and not re.search(r"(slice\(|unhashable).*Trace", str(error)):
+            raise
+        kind = type(error).__name__
+        raise TypeError(f"{name} cannot be traced by JAX ({kind}): {remedy}") from error
 
 
 def _as_state(name: str, state: PyTree) -> PyTree:

@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 
 import musejax
-from musejax._engine.batch import Batch, call_user
+from musejax._engine.batch import Batch
 from musejax._method import Method
-from musejax._problem import Problem
+from musejax._problem import Problem, call_user
 from musejax._result.identity import PROBES_TOLERANCE, Fingerprint, Sketch, close, sketch
 
 _PATHS = 32

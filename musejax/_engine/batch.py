@@ -2,8 +2,6 @@
 
 import functools
 import math
-import re
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,28 +12,13 @@ from jax.extend.core import Literal
 from musejax._engine.fusion import materialise
 from musejax._engine.lanewise import lanewise
 from musejax._engine.random import Stream
-from musejax._problem import Problem
+from musejax._problem import Problem, call_user
 from musejax._pytree import PyTree
 
 _KEY_AS_NUMBER = (
     "step uses its key as a number: draw from it with jax.random, or pass noise=mj.Normal(shape) "
     "to get standard normals"
 )
-
-
-def call_user(name: str, function: Callable[..., Any], *args: Any) -> Any:
-    """Call a user's function on tracers. If JAX cannot trace it, say which and what to do."""
-    try:
-        return function(*args)
-    except (TypeError, IndexError) as error:
-        # A slice up to k, or k as the key of a dict, raises an error that is not one of JAX's own.
-        own = isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
-        if not own and not re.search(r"(slice\(|unhashable).*Trace", str(error)):
-            raise
-        raise TypeError(
-            f"{name} cannot be traced by JAX ({type(error).__name__}): use jax.numpy, index jnp "
-            "arrays with k, and use jnp.where in place of Python's if, max or a slice up to k"
-        ) from error
 
 
 def width(problem: Problem) -> int:

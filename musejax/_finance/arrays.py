@@ -1,9 +1,7 @@
 """Arithmetic that stays on the host, in float64, until a JAX array takes part."""
 
-import contextlib
 import inspect
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -46,17 +44,6 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__package__") == __package__:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, MuseWarning, stacklevel=level)
-
-
-@contextlib.contextmanager
-def traceable(name: str) -> Iterator[None]:
-    """Say in one line that a user's function is not written in JAX."""
-    try:
-        yield
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-        raise TypeError(
-            f"{name} cannot be traced by JAX: use jnp.maximum and jnp.where, not max, if or NumPy"
-        ) from None
 
 
 def decay_time(speed: Any, time: Any) -> Any:

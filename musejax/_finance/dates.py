@@ -105,10 +105,11 @@ class Dated(Frozen):
     values: Array
     _calendar: bool = static()
     _labels: Labels = static()
-    _may_be_past = False
 
-    def _read(self, dates_name: str, dates: Any, name: str, values: Any) -> None:
-        times, calendar = read_dates(dates_name, dates, earlier=self._may_be_past)
+    def _read(
+        self, dates_name: str, dates: Any, name: str, values: Any, *, earlier: bool = False
+    ) -> None:
+        times, calendar = read_dates(dates_name, dates, earlier=earlier)
         table = floats(name, values, max_ndim=2)
         if table.ndim == 0:
             table = table * np.ones(times.size)

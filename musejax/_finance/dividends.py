@@ -27,7 +27,6 @@ class Dividends(Dated):
     """
 
     _cash: bool = static()
-    _may_be_past = True
 
     def __init__(self, dates: Any, *, cash: Any = None, proportional: Any = None) -> None:
         if (cash is None) == (proportional is None):
@@ -36,7 +35,7 @@ class Dividends(Dated):
         name, amounts = ("cash", cash) if self._cash else ("proportional", proportional)
         if _is_empty(dates) and (_is_empty(amounts) or np.isscalar(amounts)):
             dates, amounts = 0.0, 0.0  # A table needs a row, and this one pays nothing.
-        self._read("dates", dates, name, amounts)
+        self._read("dates", dates, name, amounts, earlier=True)
         if self._cash:
             require("cash", self.values, lambda c: c >= 0, "pass amounts of 0 or more")
         else:

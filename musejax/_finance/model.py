@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from musejax._checks import Array
-from musejax._finance.arrays import namespace, row, traceable
+from musejax._finance.arrays import namespace, row
 from musejax._finance.dates import INSTANT
 from musejax._finance.labels import Labels
 from musejax._finance.record import Record
-from musejax._problem import Normal, Problem
+from musejax._problem import WITHOUT_STAGE, Normal, Problem, call_user
 from musejax._pytree import Frozen, PyTree
 
 
@@ -136,8 +136,9 @@ class Model(BaseModel):
         # A Problem checks the noise and makes arrays of the state, in the words users know.
         init = Problem(self.init(), _unused, _unused, 1, noise=self.noise).init
         times = namespace(grid).append(0.0, grid[:, -1])
-        with traceable("model.discount"):
-            discounts = jnp.asarray(jax.vmap(self.discount)(jnp.asarray(times)), float)
+        each = jax.vmap(self.discount)
+        discounts = call_user("model.discount", each, jnp.asarray(times), remedy=WITHOUT_STAGE)
+        discounts = jnp.asarray(discounts, float)
         if discounts.size != times.size:
             raise ValueError("model.discount gives several numbers for one time: return a scalar")
         return _Custom(discounts.reshape(-1), times, self), init

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from musejax._finance.arrays import traceable
 from musejax._finance.labels import row_labels
+from musejax._problem import WITHOUT_STAGE, call_user
 
 
 def refuse_pandas(name: str, owner: Any) -> None:
@@ -21,8 +21,9 @@ def refuse_pandas(name: str, owner: Any) -> None:
 
 
 def check_payoff(payoff: Any, arguments: tuple[Any, ...]) -> None:
-    with traceable("payoff"):
-        paid = jax.eval_shape(lambda *args: payoff(*args), *arguments)
+    paid = call_user(
+        "payoff", jax.eval_shape, lambda *args: payoff(*args), *arguments, remedy=WITHOUT_STAGE
+    )
     if not isinstance(paid, jax.ShapeDtypeStruct) or paid.size != 1:
         found = f"shape {paid.shape}" if hasattr(paid, "shape") else type(paid).__name__
         raise ValueError(f"payoff returns {found}: return one number for spots of shape (d,)")

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from musejax._checks import Array
-from musejax._engine.batch import Batch, call_user, real_scalar
+from musejax._engine.batch import Batch, real_scalar
 from musejax._engine.fusion import materialise
 from musejax._engine.lanewise import lanewise
 from musejax._engine.stack import at
 from musejax._guide.basis import Basis
 from musejax._guide.summary import summarise
+from musejax._problem import call_user
 from musejax._pytree import Frozen, PyTree
 
 BY_STAGE = ("coefficients", "least_spread", "least_value")

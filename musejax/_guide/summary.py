@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from musejax._engine.batch import Batch, call_user
+from musejax._engine.batch import Batch
 from musejax._engine.lanewise import lanewise
+from musejax._problem import call_user
 from musejax._pytree import PyTree
 from musejax._ranks import largest
 
