@@ -26,6 +26,7 @@ lint: dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy musejax
+	$(BIN)/lint-imports --no-cache
 
 notebooks: dev
 	$(BIN)/python notebooks/run.py --size tiny $(ARGS)

@@ -29,9 +29,9 @@ from musejax._driver.pool import Layout, Pool
 from musejax._driver.run import tally_block
 from musejax._driver.sizing import block_size
 from musejax._engine.random import key_words
+from musejax._methods.sample import draw_block
 from musejax._result.records import plain, typed
 from musejax._result.tally import Tally
-from musejax._sample import draw_block
 
 
 class Size(NamedTuple):

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 import QuantLib as ql
 
-from musejax._compile import compiled
+from musejax._base.compile import compiled
 from musejax._engine.random import Stream
 
 # The paper's basket put.

@@ -1,20 +1,17 @@
 """Unbiased optimal stopping in JAX."""
 
 from musejax import baselines, plot
-from musejax._checks import MuseWarning
-from musejax._driver.estimate import estimate
-from musejax._driver.interrupt import Interrupted
-from musejax._finance.bermudan import bermudan
-from musejax._finance.curve import Curve
-from musejax._finance.dividends import Dividends
-from musejax._finance.fractional import FractionalBrownian
-from musejax._finance.gbm import GBM
-from musejax._finance.heston import Heston
-from musejax._finance.merton import Merton
-from musejax._finance.model import Model
-from musejax._finance.ornstein_uhlenbeck import OrnsteinUhlenbeck
-from musejax._finance.path_payoffs import AsianCall, AsianPut, LookbackCall, LookbackPut, PathPayoff
-from musejax._finance.payoffs import (
+from musejax._base.checks import MuseWarning
+from musejax._base.version import VERSION
+from musejax._contracts.bermudan import bermudan
+from musejax._contracts.path_payoffs import (
+    AsianCall,
+    AsianPut,
+    LookbackCall,
+    LookbackPut,
+    PathPayoff,
+)
+from musejax._contracts.payoffs import (
     BasketCall,
     BasketPut,
     Call,
@@ -27,22 +24,32 @@ from musejax._finance.payoffs import (
     Payoff,
     Put,
 )
+from musejax._driver.estimate import estimate
+from musejax._driver.interrupt import Interrupted
+from musejax._driver.tune import Tuning, tune_r
 from musejax._greeks.greeks import greeks
 from musejax._greeks.result import Greeks
-from musejax._guide.fit import fit_guide
-from musejax._guided import Guided
-from musejax._method import Draws
-from musejax._muse import MUSE
+from musejax._market.curve import Curve
+from musejax._market.dividends import Dividends
+from musejax._methods.guided.fit import fit_guide
+from musejax._methods.guided.method import Guided
+from musejax._methods.method import Draws
+from musejax._methods.plain.muse import MUSE
+from musejax._methods.plain.schedule import expected_cost, theorem_r
+from musejax._methods.sample import sample
+from musejax._models.fractional import FractionalBrownian
+from musejax._models.gbm import GBM
+from musejax._models.heston import Heston
+from musejax._models.merton import Merton
+from musejax._models.model import Model
+from musejax._models.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from musejax._problem import Normal, Problem
 from musejax._result.moments import Estimate
 from musejax._result.result import Result
-from musejax._sample import sample
-from musejax._schedule import expected_cost, theorem_r
 from musejax._stopping.decide import Decision, decide
 from musejax._stopping.stopping_time import StoppingTimes, stopping_time
-from musejax._tune import Tuning, tune_r
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "AsianCall",

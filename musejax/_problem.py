@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from musejax._checks import Array, brief, floats, whole
-from musejax._pytree import Frozen, PyTree, as_pytree_callable, is_traced, static
+from musejax._base.checks import Array, brief, floats, whole
+from musejax._base.pytree import Frozen, PyTree, as_pytree_callable, is_traced, static
 
 _WITH_STAGE = (
     "use jax.numpy, index jnp arrays with k, and use jnp.where in place of Python's if, max or a "
@@ -124,6 +124,12 @@ class Problem(Frozen):
     def immediate(self) -> Array | None:
         """The reward for stopping before the first step, or None if that is not allowed."""
         return None
+
+
+def checked_problem(problem: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem is {brief(problem)}: pass mj.Problem(...) or mj.bermudan(...)")
+    return problem
 
 
 def user_function(name: str, function: Any, signature: str) -> Callable[..., Any]:

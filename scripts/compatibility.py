@@ -23,11 +23,11 @@ RELEASES = {
 # One precision for each release, and one compilation of each kind.
 QUICK_X64 = {"oldest": "on", "newest": "off"}
 QUICK_TESTS = [
-    "tests/test_engine_tree.py::test_the_walk_is_the_recursion_when_families_span_tiles",
-    "tests/test_driver_estimate.py::test_plain_value_and_accounts",
-    "tests/test_driver_estimate.py::test_guided_value_splits_into_rule_and_gap",
-    "tests/test_driver_estimate.py::test_date_zero_takes_the_better_of_now_and_waiting",
-    "tests/test_result_fixtures.py::test_a_stored_result_merges_with_a_new_run",
+    "tests/engine/test_tree.py::test_the_walk_is_the_recursion_when_families_span_tiles",
+    "tests/driver/test_estimate.py::test_plain_value_and_accounts",
+    "tests/driver/test_estimate.py::test_guided_value_splits_into_rule_and_gap",
+    "tests/driver/test_estimate.py::test_date_zero_takes_the_better_of_now_and_waiting",
+    "tests/released/test_files.py::test_a_result_merges_with_a_new_run[0.1.0-result-1-plain]",
 ]
 
 

@@ -18,7 +18,7 @@ import jax
 import musejax as mj
 from musejax._cli import job, machine
 from musejax._cli.flags import parse
-from musejax._method import MAX_NODES
+from musejax._methods.method import MAX_NODES
 
 DRAWS = 10**6
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130

@@ -8,7 +8,7 @@ import numpy as np
 
 import musejax as mj
 from musejax._cli.flags import PAYOFFS
-from musejax._method import Method
+from musejax._methods.method import Method
 
 
 def option(flags: argparse.Namespace) -> tuple[mj.Problem, str]:

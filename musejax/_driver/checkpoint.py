@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import functools
 import io
 import json
 import os
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from musejax._checks import brief
+from musejax._base.checks import brief
 from musejax._driver.fingerprint import Setting
 from musejax._result import stored
 from musejax._result.records import Malformed, plain, typed
@@ -28,6 +29,7 @@ class State(NamedTuple):
     whole: Result | None
     setting: Setting
     fitted: dict[str, np.ndarray]
+    kept: int = 0  # draws from before the last source of `result`, which made the rest
 
     def record(self) -> dict[str, Any]:
         return {
@@ -35,15 +37,17 @@ class State(NamedTuple):
             "whole": self.whole and stored.result_record(self.whole),
             "setting": plain(self.setting),
             "fitted": {name: _encoded(array) for name, array in self.fitted.items()},
+            "kept": self.kept,
         }
 
     @classmethod
     def read(cls, record: dict[str, Any]) -> "State":
         return cls(
-            stored.read_result(Result, record["result"]),
-            record["whole"] and stored.read_result(Result, record["whole"]),
-            typed(Setting, record["setting"]),
-            {name: _decoded(text) for name, text in record["fitted"].items()},
+            result=stored.read_result(Result, record["result"]),
+            whole=record["whole"] and stored.read_result(Result, record["whole"]),
+            setting=typed(Setting, record["setting"]),
+            fitted={name: _decoded(text) for name, text in record["fitted"].items()},
+            kept=typed(int, record.get("kept", 0), "kept"),  # Version 1 has one source.
         )
 
 
@@ -55,8 +59,9 @@ class Checkpoint:
         # Resolved, so that saving replaces a link's target and not the link.
         self.path = Path(os.path.realpath(os.path.expanduser(path)))
 
-    def load(self) -> State | None:
-        """The saved state, or None if there is no file yet and one can be written."""
+    @functools.cached_property
+    def saved(self) -> State | None:
+        """What the file held at first, or None if there is no file yet and one can be written."""
         try:
             if not self.path.exists():
                 self._write_beside(b"").unlink()

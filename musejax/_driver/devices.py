@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from musejax._checks import brief, whole
-from musejax._compile import compiler_options
+from musejax._base.checks import brief, whole
+from musejax._base.compile import compiler_options
 
 Device = Any
 # (key, count) -> the block's outputs, still on the device.

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from musejax._checks import brief
-from musejax._choose import default_method, default_named
+from musejax._base.checks import brief
+from musejax._base.pytree import is_traced
 from musejax._driver.checkpoint import Checkpoint
 from musejax._driver.devices import chosen_devices, launches_for
 from musejax._driver.fingerprint import Program
@@ -16,12 +16,11 @@ from musejax._driver.hosts import Team
 from musejax._driver.run import Run
 from musejax._driver.start import blank_state, starting_state
 from musejax._engine.random import key_words
-from musejax._method import MAX_NODES, Method
-from musejax._muse import MUSE
-from musejax._problem import Problem
-from musejax._pytree import is_traced
+from musejax._methods.choose import default_method, default_named
+from musejax._methods.method import MAX_NODES, Method
+from musejax._methods.sample import check_job, draw_block
+from musejax._problem import Problem, checked_problem
 from musejax._result.result import Result
-from musejax._sample import check_job, draw_block
 
 
 def estimate(
@@ -72,34 +71,34 @@ def estimate(
     goal = Goal.checked(n, tol, max_seconds)
     devices, team = chosen_devices(devices), Team()
     file = None if checkpoint is None else Checkpoint(checkpoint)
-    method = _chosen(method, problem, goal, file, team)
+    method = _chosen(method, checked_problem(problem), goal, file, team)
     # With today as the only date nothing is drawn, so any method serves and no job is too large.
-    if not (isinstance(problem, Problem) and problem.horizon == 0 and isinstance(method, Method)):
+    if not (problem.horizon == 0 and isinstance(method, Method)):
         check_job(problem, method, goal.certain_draws, max_nodes)
     program = Program(problem)
     blank = blank_state(problem, program, method, np.asarray(key_words(key)), devices[0].platform)
     if any(list(other) != list(goal) for other in team.exchange(goal)):
         raise ValueError("n, tol or max_seconds differ between processes: call estimate alike")
 
-    state, method = starting_state(blank, problem, method, file, team)
+    state = starting_state(blank, problem, method, goal, file, team)
     run = Run(state, goal, team, file, began)
     run.save()
     if not run.reached:
-        size = state.result._sources[0].block_size
-        launches = launches_for(draw_block, (problem, method), size, devices, program.digest)
+        source = state.result._sources[-1]
+        job = problem, method.restored(state.fitted)._replace(tile=source.tile)
+        launches = launches_for(draw_block, job, source.block_size, devices, program.digest)
         run.draw(devices, launches, progress, max_nodes)
     return run.final_result()
 
 
-def _chosen(method: Any, problem: Any, goal: Goal, file: Checkpoint | None, team: Team) -> Method:
+def _chosen(
+    method: Any, problem: Problem, goal: Goal, file: Checkpoint | None, team: Team
+) -> Method:
     """A stored run keeps its method, whatever a new goal or a later release would choose."""
 
     def stored_name() -> str | None:
-        saved = file.load() if file and method is None else None
-        return saved.setting.name if saved else None
+        return file.saved.setting.name if file and file.saved else None
 
-    if not isinstance(problem, Problem):
-        return MUSE()  # The caller refuses the problem.
     name = team.from_leader(stored_name)  # Every process takes part, whatever it was passed.
     if method is not None:
         return method

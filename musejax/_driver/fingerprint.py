@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-import musejax
+from musejax._base.version import VERSION
 from musejax._engine.batch import Batch
-from musejax._method import Method
+from musejax._methods.method import Method
 from musejax._problem import Problem, call_user
 from musejax._result.identity import PROBES_TOLERANCE, Fingerprint, Sketch, close, sketch
 
@@ -73,7 +73,7 @@ def fingerprint(problem: Problem, program: Program, immediate: float | None) -> 
     return Fingerprint(
         shapes=f"stages {int(problem.start)}..{problem.horizon}, state {shapes}, noise {noise}",
         probes=sketches(probes),
-        release=musejax.__version__,
+        release=VERSION,
         leaves=sketches(problem),
         tracer=f"jax {jax.__version__}, {jnp.result_type(float)}",
         program=program.operations,

@@ -4,7 +4,7 @@ import math
 import numbers
 from typing import Any, NamedTuple
 
-from musejax._checks import brief, whole
+from musejax._base.checks import brief, whole
 from musejax._result import tails
 from musejax._result.tally import Tally
 

@@ -3,10 +3,9 @@
 import math
 import sys
 import time
-import warnings
 from typing import Any, Self
 
-from musejax._checks import MuseWarning
+from musejax._base.checks import warn
 from musejax._driver.goal import Goal
 from musejax._result.display import duration, plus_minus
 from musejax._result.tally import Tally
@@ -81,7 +80,7 @@ class Progress:
         self._warned = True
         if self._bar is not None:
             self._bar.clear()
-        warnings.warn(f"{outlook}: {advice}", MuseWarning, stacklevel=5)
+        warn(f"{outlook}: {advice}")
 
     def _speed(self, tally: Tally) -> float:
         return (tally.n - self._first) / max(time.monotonic() - self._began, 1e-6)

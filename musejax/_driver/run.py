@@ -3,13 +3,12 @@
 import dataclasses
 import math
 import time
-import warnings
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from musejax._checks import MuseWarning
+from musejax._base.checks import warn
 from musejax._driver.blocks import Dealer, Halt
 from musejax._driver.checkpoint import Checkpoint, State
 from musejax._driver.devices import Device, Launch, device_name
@@ -19,7 +18,7 @@ from musejax._driver.interrupt import CtrlC, Interrupted
 from musejax._driver.pool import Finished, Layout, Pool
 from musejax._driver.progress import Progress
 from musejax._engine import faults
-from musejax._method import Draws
+from musejax._methods.method import Draws
 from musejax._result.result import DeviceWork, Result, add_work
 from musejax._result.tally import Tally
 
@@ -76,10 +75,8 @@ class Run:
     def draw(
         self, devices: list[Device], launches: list[Launch], show: bool | None, max_nodes: float
     ) -> None:
-        source = self._start.result._sources[0]
-        layout = Layout(
-            np.array(source.key, np.uint32), source.block_size, self._goal.n or math.inf
-        )
+        source, n = self._start.result._sources[-1], (self._goal.n or math.inf) - self._start.kept
+        layout = Layout(np.array(source.key, np.uint32), source.block_size, n)
         names = self._team.exchange([device_name(device) for device in devices])
         idle = {name: DeviceWork(name, 0.0, 0, 0) for some in names for name in some}
         self._whole = self._whole._replace(devices=idle | self._whole.devices)
@@ -110,7 +107,7 @@ class Run:
             return Halt.INTERRUPT if ctrl_c.pressed else Halt.TIME if late else Halt.NO
 
         size = pool.layout.size
-        dealer = Dealer(pool, self._team, self._whole.tally.n // size, Tally)
+        dealer = Dealer(pool, self._team, (self._whole.tally.n - self._start.kept) // size, Tally)
         for ready in dealer.rounds(halt):
             self._halt = dealer.halt
             for block in ready:
@@ -139,7 +136,7 @@ class Run:
                 "keep this result with to_json"
             )
             if self._save_failure is None:
-                warnings.warn(failure, MuseWarning, stacklevel=2)
+                warn(failure)
             self._save_failure = failure
         now = time.monotonic()
         self._next_save = now + max(SAVE_EVERY, (now - began) / SAVE_SHARE)

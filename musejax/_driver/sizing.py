@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from musejax._engine.batch import width
-from musejax._guided import Guided
-from musejax._method import Method
+from musejax._methods.guided.method import Guided
+from musejax._methods.method import Method
 from musejax._problem import Problem
 
 # The work in a block: some tens of milliseconds, on a CPU core or on an accelerator.

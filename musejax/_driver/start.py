@@ -7,26 +7,32 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from musejax._base.version import VERSION
 from musejax._driver.checkpoint import Checkpoint, State
 from musejax._driver.fingerprint import Program, Setting, fingerprint
+from musejax._driver.goal import Goal
 from musejax._driver.hosts import Team
 from musejax._driver.sizing import block_size
 from musejax._engine.batch import real_scalar
-from musejax._engine.random import STREAM, fold
-from musejax._method import Method
+from musejax._engine.random import fold
+from musejax._methods.method import Method
 from musejax._problem import Problem
 from musejax._result.identity import Source
 from musejax._result.result import Result
 from musejax._result.tally import Tally
+
+_MIGRATION = 2**32 - 3  # A second word under the user's key that no draw or fit has.
 
 
 def blank_state(
     problem: Problem, program: Program, method: Method, key: np.ndarray, platform: str
 ) -> State:
     """The run that a call asks for, before any fitting or drawing."""
-    immediate = _immediate(problem)
+    immediate = immediate_reward(problem)
     size = block_size(problem, method, platform) if problem.horizon else 1
     bits = jnp.finfo(jnp.result_type(float)).bits
+    words, tile = (int(key[0]), int(key[1])), method.lanes(problem)
+    source = Source(key=words, stream=method.stream, float_bits=bits, tile=tile, block_size=size)
     result = Result(
         method=method.name,
         bias=method.bias,
@@ -37,30 +43,32 @@ def blank_state(
         devices=(),
         _notes=(),
         _stages=problem.horizon - int(problem.start),
-        _sources=(Source((int(key[0]), int(key[1])), STREAM, bits, method.lanes(problem), size),),
+        _sources=(source,),
         _problem=fingerprint(problem, program, immediate),
         _tally=Tally.empty(),
     )
-    return State(result, None, Setting.of(method, problem, program), {})
+    return State(result, whole=None, setting=Setting.of(method, problem, program), fitted={})
 
 
 def starting_state(
-    blank: State, problem: Problem, method: Method, checkpoint: Checkpoint | None, team: Team
-) -> tuple[State, Method]:
-    """The state and the fitted method. Process 0 loads or fits them, and tells the others."""
-    fitted: Method | None = None
+    blank: State, problem: Problem, method: Method, goal: Goal, file: Checkpoint | None, team: Team
+) -> State:
+    """The state, with what the method fits. Process 0 loads or fits that, and tells the others."""
 
     def load_or_fit() -> State:
-        nonlocal fitted
-        if checkpoint and (saved := checkpoint.load()):
+        state = blank
+        if file and (saved := file.saved):
             if difference := _difference(saved, blank):
                 reason, remedy = difference
-                raise checkpoint.refusal(f"is of a run with {reason}", f"{remedy} another path")
-            return saved
-        key = np.array(blank.result._sources[0].key, np.uint32)
-        fitted = method.ready(problem, fold(key, 0, 1)) if problem.horizon else method
-        result = dataclasses.replace(blank.result, method=fitted.name, bias=fitted.bias)
-        return blank._replace(result=result, fitted=fitted.fitted_arrays())
+                raise file.refusal(f"is of a run with {reason}", f"{remedy} another path")
+            old = saved.result
+            if old._sources[-1].stream == method.stream or goal.reached(old._tally, old._stages):
+                return saved
+            state = _migrated(saved, blank)
+        if problem.horizon == 0:
+            return state
+        key = np.array(state.result._sources[-1].key, np.uint32)
+        return state._replace(fitted=method.ready(problem, fold(key, 0, 1)).fitted_arrays())
 
     def check_same_call() -> None:
         if difference := _difference(state, blank):
@@ -69,13 +77,23 @@ def starting_state(
             )
 
     if team.size == 1:
-        state = load_or_fit()
-    else:
-        state = State.read(team.from_leader(lambda: load_or_fit().record()))
-        team.each(check_same_call)
-    if fitted is None:
-        fitted = method.restored(problem, state.fitted) if problem.horizon else method
-    return state, fitted._replace(tile=state.result._sources[0].tile)
+        return load_or_fit()
+    state = State.read(team.from_leader(lambda: load_or_fit().record()))
+    team.each(check_same_call)
+    return state
+
+
+def _migrated(saved: State, blank: State) -> State:
+    """A run whose next draws this release cannot make, set to go on as a new run would.
+
+    Its finished draws have the right mean whatever made them, so they all stay. The new ones take
+    a key of their own, and so are independent of them.
+    """
+    old, new = saved.result, blank.result._sources[0]
+    first, second = fold(np.array(new.key, np.uint32), len(old._sources), _MIGRATION).tolist()
+    sources = *old._sources, new._replace(key=(first, second))
+    result = dataclasses.replace(old, _sources=sources, _problem=blank.result._problem)
+    return blank._replace(result=result, kept=old.n)
 
 
 def _difference(state: State, wanted: State) -> tuple[str, str] | None:
@@ -88,20 +106,18 @@ def _difference(state: State, wanted: State) -> tuple[str, str] | None:
         return "another problem", "pass that problem, or"
     if theirs.key != ours.key:
         return f"another key ({theirs.key[0] << 32 | theirs.key[1]})", "pass that key, or"
-    name = state.setting.name
-    if name != wanted.setting.name:
+    name, settings = state.setting.name, wanted.setting
+    if name != settings.name:
         return f"another method, {name}", "pass that method, or"
-    if not state.setting.matches(wanted.setting):
+    if state.result._problem.release != VERSION or state.result._sources[-1].stream != ours.stream:
+        # The same call of `fit_guide` gives another guide now, so the numbers cannot be compared.
+        settings = settings._replace(leaves=state.setting.leaves)
+    if not state.setting.matches(settings):
         return f"other settings or another guide for {name}", "pass that method, or"
-    if theirs.stream != ours.stream:
-        return (
-            f"another release's random stream ({theirs.stream})",
-            "read it with Result.from_json, and merge that with a run under a new key at",
-        )
     return None
 
 
-def _immediate(problem: Problem) -> float | None:
+def immediate_reward(problem: Problem) -> float | None:
     reward: Any = problem.immediate()
     if reward is None:
         return None

@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from musejax._checks import Array
+from musejax._base.checks import Array
+from musejax._base.pytree import PyTree
 from musejax._engine import faults
 from musejax._engine.batch import Batch, gather
 from musejax._engine.line import LARGEST_FAMILY, Line
 from musejax._engine.random import Stream, fold
 from musejax._engine.stack import at, put, stack_of
 from musejax._engine.sums import add_into, prefix_sum, scatter_sum
-from musejax._pytree import PyTree
 
 
 class Pick(NamedTuple):
@@ -30,11 +30,9 @@ class Pick(NamedTuple):
 
 
 class Ends(NamedTuple):
-    """Where each of a tile's paths ended."""
+    """What each of a tile's paths came to."""
 
-    state: PyTree
-    stage: jax.Array
-    value: jax.Array  # the reward there, minus the controls on the way
+    value: jax.Array  # the reward where it stopped, minus the controls on the way
     presumed: jax.Array  # a correction known without an audit; zero for an audit's children
     nodes: jax.Array
     exposure: jax.Array  # how much its nodes deserved audits, in all
@@ -173,7 +171,8 @@ def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: i
         too_large = live & (size > LARGEST_FAMILY)
         fault = faults.note(faults.NONE, faults.TOO_LARGE, audits.stage, too_large)
         chance, size = jnp.where(too_large, jnp.nan, chance), jnp.where(too_large, 2, size) * live
-        frame = _Frame(audits, level, chance, size, Line.of(size), blank.sums)
+        frame = blank._replace(audits=audits, level=level, chance=chance, size=size)
+        frame = frame._replace(line=Line.of(size))
         return w._replace(
             depth=w.depth + 1,
             frames=put(w.frames, w.depth + 1, frame),
@@ -219,9 +218,8 @@ def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: i
 
     size = jnp.zeros(width)
     line = Line.one_family(jnp.asarray(count, jnp.int32), width)
-    blank = _Frame(
-        no_audits(width), seat.astype(jnp.int32), size, size, line, jnp.zeros((2, 4, 2 * width))
-    )
+    level, sums = seat.astype(jnp.int32), jnp.zeros((2, 4, 2 * width))
+    blank = _Frame(no_audits(width), level=level, chance=size, size=size, line=line, sums=sums)
     w = _Walk(
         depth=jnp.int32(0),
         frames=stack_of(blank, horizon),

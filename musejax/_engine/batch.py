@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from musejax._base.pytree import PyTree
 from musejax._engine.fusion import materialise
 from musejax._engine.lanewise import lanewise
 from musejax._engine.random import Stream
 from musejax._problem import Problem, call_user
-from musejax._pytree import PyTree
 
 _KEY_AS_NUMBER = (
     "step uses its key as a number: draw from it with jax.random, or pass noise=mj.Normal(shape) "

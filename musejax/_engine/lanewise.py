@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from musejax._pytree import PyTree
+from musejax._base.pytree import PyTree
 
 _ELEMENTWISE = frozenset(
     ["add", "add_any", "sub", "mul", "div", "rem", "pow", "max", "min", "select_n", "clamp"]

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from musejax._checks import Array, brief, whole
+from musejax._base.checks import Array, brief, whole
 from musejax._engine.fusion import materialise, pair
 
-# Names the mapping from keys to draws. Stored runs record it. Change it with any change to that
-# mapping, here or in a walk's order, so that a stored run is never extended by its own draws.
+# Names the mapping from keys to draws. Stored runs record it, and migrate if it has changed. Change
+# it with any change to that mapping, here or in a walk's order.
 STREAM = "threefry2x32-20/box-muller/1"
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import jaxpr_as_fun
 
-from musejax._pytree import PyTree
+from musejax._base.pytree import PyTree
 
 
 def per_device(function: Callable[..., PyTree], *args: PyTree) -> PyTree:

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from musejax._checks import Array
+from musejax._base.checks import Array
+from musejax._base.pytree import PyTree
 from musejax._engine import faults
 from musejax._engine.batch import Batch, gather
 from musejax._engine.line import LARGEST_FAMILY, Children, Line
@@ -20,7 +21,6 @@ from musejax._engine.random import Stream
 from musejax._engine.stack import at, put, stack_of
 from musejax._engine.sums import add_into, scatter_sum
 from musejax._problem import Problem
-from musejax._pytree import PyTree
 
 
 class Rule(Protocol):
@@ -92,6 +92,10 @@ def walk(problem: Problem, rule: Rule, key: Array, n: int, count: Any, lanes: in
     start, count = jnp.asarray(problem.start, jnp.int32), jnp.asarray(count, jnp.int32)
     no_excess = jnp.zeros((2, rule.channels, lanes * groups))
 
+    def frame(tile: _Tile, level: Any, chance: Any, line: Line, nodes: Any) -> _Frame:
+        own = {"level": level, "chance": chance, "line": line, "nodes": nodes}
+        return _Frame(**tile._asdict(), **own, excess=no_excess)
+
     def collect(parents: _Frame, place: Children, values: jax.Array) -> jax.Array:
         """The parents' `excess` once these children's values are added."""
         centre = gather(rule.centre(parents.reward, parents.level), place.slot // groups)
@@ -135,7 +139,7 @@ def walk(problem: Problem, rule: Rule, key: Array, n: int, count: Any, lanes: in
         fault = faults.note(w.fault, faults.TOO_LARGE, k, too_large)
         reward = jnp.where(too_large, jnp.nan, tile.reward)
         size = jnp.where(too_large, groups, size)
-        top = _Frame(tile.state, reward, level, chance, tile.place, Line.of(size), no_excess, size)
+        top = frame(tile._replace(reward=reward), level, chance, Line.of(size), nodes=size)
         return w._replace(k=k, top=top, stack=put(w.stack, w.k, w.top), fault=fault)
 
     def ascend(w: _Walk) -> _Walk:
@@ -159,7 +163,8 @@ def walk(problem: Problem, rule: Rule, key: Array, n: int, count: Any, lanes: in
         """The frame above the trees. Its lanes have one child each, and hand its value on."""
         zeros, whole = jnp.zeros(lanes), jnp.zeros(lanes, jnp.int32)
         place, line = Children(whole.astype(jnp.uint32), trees), Line.singles(trees, lanes)
-        return _Frame(batch.start(lanes), zeros, whole, zeros, place, line, no_excess, zeros + 1)
+        tile = _Tile(batch.start(lanes), zeros, place)
+        return frame(tile, level=whole, chance=zeros, line=line, nodes=zeros + 1)
 
     def tile_of_trees(w: _Walk, first: jax.Array) -> tuple[_Walk, Any]:
         w = w._replace(top=root(jnp.clip(count - first, 0, lanes)))
@@ -168,7 +173,8 @@ def walk(problem: Problem, rule: Rule, key: Array, n: int, count: Any, lanes: in
 
     blank = jax.tree.map(jnp.zeros_like, root(count))
     stack, streams = stack_of(blank, max(horizon - 1, 1)), Stream.per_stage(key, horizon + 1)
-    w = _Walk(start, blank, stack, streams, blank.level, blank.level + faults.NONE)
+    no_fault = blank.level + faults.NONE
+    w = _Walk(k=start, top=blank, stack=stack, streams=streams, settled=blank.level, fault=no_fault)
     w, (values, nodes, levels) = lax.scan(tile_of_trees, w, jnp.arange(0, n, lanes, jnp.int32))
     values = values.swapaxes(0, 1).reshape(rule.channels, -1)
     return Trees(values[:, :n], nodes.reshape(-1)[:n], levels.reshape(-1)[:n], w.fault.min())

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from musejax._checks import Array
-from musejax._compile import compiled
+from musejax._base.checks import Array
+from musejax._base.compile import compiled
+from musejax._contracts.bermudan import Bermudan
 from musejax._engine.batch import Batch
-from musejax._finance.bermudan import Bermudan
-from musejax._guide.summary import factors_of
+from musejax._methods.guided.guide.summary import factors_of
 
 _MOST_DIRECTIONS = 6
 

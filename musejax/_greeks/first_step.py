@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from musejax._checks import Array
+from musejax._base.checks import Array
 from musejax._engine.audits import first_stream
 from musejax._engine.batch import Batch
 from musejax._engine.random import Stream
 from musejax._engine.stack import at
-from musejax._guided import Guided
-from musejax._method import Method
+from musejax._methods.guided.method import Guided
+from musejax._methods.method import Method
 from musejax._problem import Problem
 
 

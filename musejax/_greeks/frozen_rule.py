@@ -14,22 +14,22 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from musejax._checks import Array
+from musejax._base.arrays import row
+from musejax._base.checks import Array
+from musejax._base.pytree import PyTree
+from musejax._contracts.bermudan import Bermudan
+from musejax._contracts.contract import Contract
 from musejax._engine import faults
 from musejax._engine.batch import Batch, default_tile
 from musejax._engine.lanewise import lanewise
 from musejax._engine.random import Stream, fold
-from musejax._finance.arrays import row
-from musejax._finance.bermudan import Bermudan
-from musejax._finance.contract import Contract
-from musejax._finance.model import Process
 from musejax._greeks.job import FIT, RULE_PATHS, Job, Versioned
 from musejax._greeks.rows import Rows
-from musejax._guide.guide import Guide
-from musejax._method import Method
-from musejax._pytree import PyTree
+from musejax._methods.guided.fit import fit_rule
+from musejax._methods.guided.guide.guide import Guide
+from musejax._methods.method import Method
+from musejax._models.model import Process
 from musejax._result.tally import Tally
-from musejax.baselines._regression import LongstaffSchwartz
 
 _TILES = 16  # in a block
 _STEP = 1e-6  # of the differences that give a process's derivative, in float64
@@ -54,7 +54,7 @@ def rule_draws(job: Job, method: Method) -> Rows:
     option, paths = job.option, job._replace(key=job.key_for(RULE_PATHS))
     guide = getattr(method, "guide", None)
     if guide is None and option.horizon > 1:
-        guide = LongstaffSchwartz().ready(option, job.key_for(FIT)).guide
+        guide = fit_rule(option, job.key_for(FIT))
     shifts = _Pair(_process_slope(option, "vol"), _process_slope(option, "rate"))
     total = None
     with job.bar() as bar:

@@ -5,24 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from musejax._checks import brief, whole
-from musejax._choose import default_method
+from musejax._base.checks import brief, whole
+from musejax._base.pytree import is_traced
+from musejax._contracts.bermudan import Bermudan
 from musejax._driver.devices import chosen_devices
 from musejax._driver.fingerprint import Program
+from musejax._driver.start import immediate_reward
 from musejax._engine.random import key_words
-from musejax._finance.bermudan import Bermudan
 from musejax._greeks.frozen_rule import rule_draws
 from musejax._greeks.job import FIT, Job
 from musejax._greeks.likelihood import weighted_draws
 from musejax._greeks.report import Report
 from musejax._greeks.request import BY_RULE, BY_WEIGHTS, has_own_greeks, wanted
 from musejax._greeks.result import Greeks
-from musejax._guided import Guided
-from musejax._method import MAX_NODES, Method
-from musejax._muse import MUSE
-from musejax._pytree import is_traced
+from musejax._methods.choose import default_method
+from musejax._methods.guided.method import Guided
+from musejax._methods.method import MAX_NODES, Method
+from musejax._methods.plain.muse import MUSE
+from musejax._methods.sample import check_job
 from musejax._result.moments import Estimate
-from musejax._sample import check_job
 
 
 def greeks(
@@ -65,7 +66,7 @@ def greeks(
     n, words, devices = whole("n", n), np.asarray(key_words(key)), chosen_devices(devices)
     names, missing = wanted(option, which)
     method = _checked_method(option, method, n, max_nodes)
-    immediate = _immediate(option)
+    immediate = immediate_reward(option)
     report = Report(option)
     waiting = Estimate(0.0, 0.0)
 
@@ -117,10 +118,3 @@ def _checked_method(option: Bermudan, method: Any, n: int, max_nodes: Any) -> Me
     if option.horizon:
         check_job(option, method, n, max_nodes)
     return method
-
-
-def _immediate(option: Bermudan) -> float | None:
-    paid = option.immediate()
-    if paid is not None and not np.isfinite(paid):
-        raise ValueError("payoff is NaN or infinite today: make it finite at today's spots")
-    return None if paid is None else float(paid)

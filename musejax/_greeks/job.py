@@ -6,15 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from musejax._base.pytree import Record, static
+from musejax._contracts.bermudan import Bermudan
 from musejax._driver.blocks import run_blocks
 from musejax._driver.devices import Device
 from musejax._driver.goal import Goal
 from musejax._driver.progress import Progress
 from musejax._engine.batch import width
 from musejax._engine.random import fold
-from musejax._finance.bermudan import Bermudan
-from musejax._finance.record import Record
-from musejax._pytree import static
 from musejax._result.tally import Tally
 
 # Each block hands the host a few numbers for every draw and asset.

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from musejax._checks import Array
+from musejax._base.checks import Array
 from musejax._driver.sizing import block_size
 from musejax._engine import faults
 from musejax._engine.lanewise import lanewise
@@ -18,9 +18,9 @@ from musejax._greeks.control import Control, frame_of, weights
 from musejax._greeks.first_step import first_noise, without_first_control
 from musejax._greeks.job import PILOT, Job, Versioned
 from musejax._greeks.rows import Rows
-from musejax._method import Draws, Method
+from musejax._methods.method import Draws, Method
+from musejax._methods.sample import draw_block
 from musejax._result.tally import Tally
-from musejax._sample import draw_block
 
 # The pilot that fits the control takes this share of the draws asked for, within these limits.
 _PILOT_SHARE, _PILOT_DRAWS = 1 / 16, (2**10, 2**15)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from musejax._finance.bermudan import Bermudan, is_built_in
+from musejax._contracts.bermudan import Bermudan, is_built_in
 from musejax._greeks.likelihood import Weighted
 from musejax._greeks.request import BY_WEIGHTS, is_degenerate
 from musejax._greeks.result import Greek

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from musejax._checks import brief
-from musejax._finance.bermudan import Bermudan
-from musejax._finance.correlation import Independent
-from musejax._finance.inputs import numbers
-from musejax._finance.model import BaseModel
-from musejax._finance.path_payoffs import PathPayoff
+from musejax._base.checks import brief
+from musejax._contracts.bermudan import Bermudan
+from musejax._contracts.path_payoffs import PathPayoff
 from musejax._greeks.result import NAMES
+from musejax._market.correlation import Independent
+from musejax._market.inputs import numbers
+from musejax._models.model import BaseModel
 
 BY_WEIGHTS, BY_RULE = NAMES[:2], NAMES[2:]
 

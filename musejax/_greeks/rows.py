@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from musejax._result.moments import Moments
-from musejax._result.tally import EXTREMES, Tally
+from musejax._result.tally import Tally, extremes_of
 
 
 class Rows(NamedTuple):
@@ -22,10 +22,10 @@ class Rows(NamedTuple):
         d -= shift[:, None]
         d2 = d * d
         sums = d2.sum(axis=1), np.einsum("ij,ij->i", d2, d), np.einsum("ij,ij->i", d2, d2)
-        return cls(Moments(draws.shape[1], draws[:, 0] + shift, *sums), _extremes(draws))
+        return cls(Moments(draws.shape[1], draws[:, 0] + shift, *sums), extremes_of(draws))
 
     def merged(self, later: "Rows") -> "Rows":
-        extremes = _extremes(np.concatenate([self.extremes, later.extremes], axis=1))
+        extremes = extremes_of(np.concatenate([self.extremes, later.extremes], axis=1))
         return Rows(self.moments.merged(later.moments), extremes)
 
     def tallies(self) -> list[Tally]:
@@ -36,11 +36,3 @@ class Rows(NamedTuple):
                 np.transpose(sums).tolist(), self.extremes.tolist(), strict=True
             )
         ]
-
-
-def _extremes(draws: np.ndarray) -> np.ndarray:
-    if draws.shape[1] > 2 * EXTREMES:
-        draws = np.partition(draws, EXTREMES)
-        draws[:, EXTREMES:].partition(-EXTREMES)
-        draws = np.concatenate([draws[:, :EXTREMES], draws[:, -EXTREMES:]], axis=1)
-    return np.sort(draws)

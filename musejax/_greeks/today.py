@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from musejax._finance.bermudan import Bermudan
+from musejax._contracts.bermudan import Bermudan
 
 _NUDGE = 1e-5  # of each spot, to look for a kink
 _AT_ONCE = 64  # assets

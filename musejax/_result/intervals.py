@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from musejax._checks import brief
+from musejax._base.checks import brief
 from musejax._result.batches import Batches
 from musejax._result.moments import Estimate
 

@@ -8,9 +8,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from musejax._checks import brief, whole
-from musejax._result import display, intervals, stored, tails
+from musejax._base.checks import brief, whole
+from musejax._result import intervals, stored, tails
 from musejax._result.batches import Trace
+from musejax._result.display import Rows, as_html, as_text, duration, plus_minus, rounded
 from musejax._result.identity import Fingerprint, Source
 from musejax._result.moments import Estimate
 from musejax._result.records import Malformed
@@ -193,7 +194,29 @@ class Result:
         return waiting if self.immediate is None else max(waiting, self.immediate)
 
     def __repr__(self) -> str:
-        return display.as_text(self)
+        return as_text(_rows(self))
 
     def _repr_html_(self) -> str:
-        return display.as_html(self)
+        return as_html(_rows(self))
+
+
+def _rows(r: Result) -> Rows:
+    low, high = (rounded(end, r.stderr) for end in r.interval())
+    rows = [
+        ("value", plus_minus(r.value, r.stderr) + ("" if r.complete else "  (incomplete)")),
+        ("95% interval", f"[{low}, {high}]"),
+    ]
+    if r.immediate is not None:
+        choice = "exercise" if r.immediate > r.continuation else "wait"
+        waiting = plus_minus(r.continuation, r.stderr)
+        rows.append(("today", f"{choice}: {r.immediate:.7g} now against {waiting} for waiting"))
+    rows.append(("method", f"{r.method}, {r.bias or 'unbiased'}"))
+    if r.rule is not None and r.gap is not None:
+        rows.append(("guide's rule", f"{plus_minus(*r.rule)}, which loses {plus_minus(*r.gap)}"))
+        rows.append(("audits", f"{r.audits:,}, of which {r.corrections:,} corrected the rule"))
+    used = sum(device.blocks > 0 for device in r.devices)
+    where = f" on {used} devices" if used > 1 else ""
+    rows.append(("work", f"{r.n:,} draws, {r.nodes:,} nodes, {duration(r.seconds)}{where}"))
+    if r.caveat:
+        rows.append(("note", r.caveat))
+    return rows + [("warning", warning) for warning in r.warnings]

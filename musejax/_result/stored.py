@@ -6,18 +6,15 @@ A record's fields are its stored form. Changing one needs a new version and a re
 import hashlib
 import json
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from musejax._result.records import Malformed, plain, typed
 
-if TYPE_CHECKING:
-    from musejax._result.result import Result
-
 RESULT, CHECKPOINT = "musejax result", "musejax checkpoint"
-VERSIONS = {RESULT: 1, CHECKPOINT: 1}
+VERSIONS = {RESULT: 1, CHECKPOINT: 2}
 
 
-def result_record(result: "Result") -> dict[str, Any]:
+def result_record(result: Any) -> dict[str, Any]:
     """The figures that other programs want, and then the fields that they derive from."""
     headline = {
         "value": _finite(result.value),
@@ -35,7 +32,7 @@ def result_record(result: "Result") -> dict[str, Any]:
     return {"format": RESULT, "version": VERSIONS[RESULT], **headline, **plain(result)}
 
 
-def read_result(kind: "type[Result]", record: Any) -> "Result":
+def read_result(kind: Any, record: Any) -> Any:
     """The result in a result's record or in a checkpoint's."""
     if _format(record) == CHECKPOINT:
         record = unsealed(record).get("result")

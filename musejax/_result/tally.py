@@ -1,10 +1,10 @@
 """All that is kept of a run's draws. Its size is bounded, and two tallies merge."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from musejax._method import Draws
+from musejax._methods.method import Draws
 from musejax._result.batches import Batches
 from musejax._result.moments import Moments
 
@@ -52,7 +52,7 @@ class Tally(NamedTuple):
             counts = np.count_nonzero(audited), np.count_nonzero(gap[audited])
             audits = Audits(Moments.of(rule), Moments.of(gap), *map(int, counts))
         nodes = int(np.sum(draws.nodes, dtype=np.float64))
-        extremes = _extremes(draws.values)
+        extremes = tuple(extremes_of(np.asarray(draws.values)).tolist())
         return cls(Moments.of(values), nodes, extremes, Batches.of(values, first), audits)
 
     @property
@@ -65,16 +65,16 @@ class Tally(NamedTuple):
         return Tally(
             self.moments.merged(later.moments),
             self.nodes + later.nodes,
-            _extremes(self.extremes + later.extremes),
+            tuple(extremes_of(np.array(self.extremes + later.extremes)).tolist()),
             self.batches.merged(later.batches),
             self.audits.merged(later.audits) if self.audits and later.audits else None,
         )
 
 
-def _extremes(values: Any) -> tuple[float, ...]:
-    values = np.asarray(values)
-    if values.size > 2 * EXTREMES:
+def extremes_of(values: np.ndarray) -> np.ndarray:
+    """The smallest and the largest few along the last axis, ascending."""
+    if values.shape[-1] > 2 * EXTREMES:
         values = np.partition(values, EXTREMES)
-        values[EXTREMES:].partition(-EXTREMES)
-        values = np.concatenate([values[:EXTREMES], values[-EXTREMES:]])
-    return tuple(np.sort(values).tolist())
+        values[..., EXTREMES:].partition(-EXTREMES)
+        values = np.concatenate([values[..., :EXTREMES], values[..., -EXTREMES:]], axis=-1)
+    return np.sort(values)

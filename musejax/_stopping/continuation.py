@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from musejax._compile import compiled
+from musejax._base.compile import compiled
+from musejax._base.pytree import PyTree
 from musejax._engine import faults
 from musejax._engine.random import fold
-from musejax._method import Method
+from musejax._methods.method import Method
+from musejax._methods.sample import draw_block
 from musejax._problem import Problem
-from musejax._pytree import PyTree
-from musejax._sample import draw_block
 from musejax._stopping.paths import version
 
 # A job is one block of draws from one state. Both sizes are fixed, so that every stage, number of

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from musejax._checks import whole
-from musejax._method import MAX_NODES, Method
-from musejax._problem import Problem
-from musejax._pytree import PyTree
-from musejax._stopping.judge import Judge, checked_problem, require_concrete
+from musejax._base.checks import whole
+from musejax._base.pytree import PyTree
+from musejax._methods.method import MAX_NODES, Method
+from musejax._problem import Problem, checked_problem
+from musejax._stopping.judge import Judge, require_concrete
 from musejax._stopping.paths import rewards_along
 
 
@@ -94,28 +94,20 @@ def decide(
         >>> mj.decide(option, 1, 70.0, key=0).stop
         True
     """
-    require_concrete(k=k, x=x)
+    require_concrete(problem=problem, k=k, x=x)
     first = 1 if checked_problem(problem).immediate() is None else 0
     k = whole("k", k, minimum=first, maximum=problem.horizon)
     x = problem.as_state("x", x)
     # Anything that the method fits is fitted on paths from x, where it will be used.
-    judge = Judge(
-        problem.given(k, x) if k < problem.horizon else problem,
-        key,
-        n=n,
-        tolerance=tolerance,
-        confidence=confidence,
-        method=method,
-        max_nodes=max_nodes,
-    )
+    later = problem.given(k, x) if k < problem.horizon else problem
+    test = {"n": n, "tolerance": tolerance, "confidence": confidence}
+    judge = Judge(later, key, **test, method=method, max_nodes=max_nodes)
     states = jax.tree.map(lambda leaf: np.asarray(leaf)[None], x)
     rewards = rewards_along(problem, [k], jax.tree.map(lambda leaf: leaf[None], states), 1)[0]
     if k == problem.horizon:
-        nothing = -np.inf
-        name = judge.method.name
-        return Decision(
-            True, True, rewards.item(), nothing, 0, (nothing, nothing), 0, 0, name, None
-        )
+        nothing: Any = {"continuation": -np.inf, "stderr": 0, "interval": (-np.inf, -np.inf)}
+        unused: Any = {"n": 0, "nodes": 0, "method": judge.method.name, "bias": None}
+        return Decision(stop=True, resolved=True, reward=rewards.item(), **nothing, **unused)
     verdict = judge(k, states, rewards, np.arange(1), report=True)
     mean, margin = verdict.continuation.item(), verdict.margin.item()
     return Decision(

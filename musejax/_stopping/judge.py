@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from musejax._checks import brief, floats, whole
-from musejax._choose import default_method
+from musejax._base.checks import brief, floats, whole
+from musejax._base.pytree import PyTree, is_traced
 from musejax._engine.random import fold, key_words
-from musejax._method import Method
+from musejax._methods.choose import default_method
+from musejax._methods.method import Method
+from musejax._methods.sample import check_job
 from musejax._problem import Problem
-from musejax._pytree import PyTree, is_traced
-from musejax._sample import check_job
 from musejax._stopping.continuation import Continuations, block_size
 
 # What each key under the user's is for. A rule that shared numbers with its path could see ahead.
@@ -39,12 +39,12 @@ class Judge:
         key: Any,
         *,
         n: Any,
-        tolerance: Any,
-        confidence: Any,
+        tolerance: Any = "adaptive",
+        confidence: Any = 0.95,
         method: Method | None,
         max_nodes: Any,
     ) -> None:
-        require_concrete(key=key, method=method)
+        require_concrete(problem=problem, key=key, method=method)
         self.problem, self.max_nodes = problem, max_nodes
         self.key = np.asarray(key_words(key))
         self.tolerance, adaptive = _checked_tolerance(tolerance)
@@ -100,13 +100,6 @@ class Judge:
         return Verdicts(
             stop, resolved, going_on.mean, going_on.stderr, margin, going_on.n, going_on.nodes
         )
-
-
-def checked_problem(problem: Any) -> Problem:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem is {brief(problem)}: pass mj.Problem(...) or mj.bermudan(...)")
-    require_concrete(problem=problem)
-    return problem
 
 
 def require_concrete(**arguments: Any) -> None:

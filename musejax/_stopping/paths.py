@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from musejax._checks import brief
+from musejax._base.checks import brief
+from musejax._base.pytree import PyTree
 from musejax._driver.fingerprint import Program
 from musejax._engine import faults
 from musejax._engine.batch import Batch
 from musejax._engine.random import fold
 from musejax._problem import Problem
-from musejax._pytree import PyTree
 
 
 def version(problem: Problem) -> str:

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from musejax._checks import whole
-from musejax._method import MAX_NODES, Method
-from musejax._problem import Problem
-from musejax._pytree import PyTree
-from musejax._stopping.judge import Judge, checked_problem, require_concrete
+from musejax._base.checks import whole
+from musejax._base.pytree import PyTree
+from musejax._methods.method import MAX_NODES, Method
+from musejax._problem import Problem, checked_problem
+from musejax._stopping.judge import Judge, require_concrete
 from musejax._stopping.paths import checked_paths, later_stages, rewards_along, simulate
 
 
@@ -103,15 +103,8 @@ def stopping_time(
         2
     """
     require_concrete(paths=paths)
-    judge = Judge(
-        checked_problem(problem),
-        key,
-        n=n,
-        tolerance=tolerance,
-        confidence=confidence,
-        method=method,
-        max_nodes=max_nodes,
-    )
+    test = {"n": n, "tolerance": tolerance, "confidence": confidence}
+    judge = Judge(checked_problem(problem), key, **test, method=method, max_nodes=max_nodes)
     if paths is None or isinstance(paths, numbers.Real):
         single, count = paths is None, 1 if paths is None else whole("paths", paths, maximum=2**30)
         paths = simulate(problem, judge.paths_key, count)
@@ -156,8 +149,9 @@ def _follow(judge: Judge, paths: PyTree, count: int) -> StoppingTimes:
             break
 
     reward = rewards[np.arange(count), stage].astype(np.float64)
-    name, bias = judge.method.name, judge.method.bias
-    return StoppingTimes(stage, reward, resolved, continuation, margin, paths, n, nodes, name, bias)
+    found: Any = {"resolved": resolved, "continuation": continuation, "margin": margin}
+    work: Any = {"n": n, "nodes": nodes, "method": judge.method.name, "bias": judge.method.bias}
+    return StoppingTimes(stage=stage, reward=reward, paths=paths, **found, **work)
 
 
 def _pick(paths: PyTree, which: np.ndarray, column: int) -> PyTree:

@@ -1,33 +1,26 @@
 """The two regression methods, on the guide's basis, controls and least squares."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from musejax._checks import Array
+from musejax._base.checks import Array
 from musejax._engine import faults
 from musejax._engine.batch import Batch
-from musejax._engine.random import Stream, fold, key_words
-from musejax._guide.fit import checked_options, fit_stages
-from musejax._guide.follow import follow
-from musejax._guide.guide import Guide
-from musejax._guide.pilot import no_audits
-from musejax._guided import Guided
-from musejax._method import Draws, Method, checked_tile
+from musejax._engine.random import Stream, fold
+from musejax._methods.guided.fit import checked_options, fit_rule
+from musejax._methods.guided.fitted import Fitted
+from musejax._methods.guided.follow import follow
+from musejax._methods.guided.guide.guide import Guide
+from musejax._methods.method import Draws, checked_tile
 from musejax._problem import Problem
-from musejax._pytree import static
 
 
-class _Regression(Method):
+class _Regression(Fitted):
     """Fit on one set of paths, then draw on others."""
-
-    guide: Guide | None
-    features: Callable[..., Any] | None
-    paths: int | None = static()
 
     _by_values = False
 
@@ -39,28 +32,15 @@ class _Regression(Method):
         tile: int | None = None,
     ) -> None:
         paths, features, _ = checked_options(paths, features, None)
-        self._set(guide=None, features=features, paths=paths, tile=checked_tile(tile))
+        self._set(guide=None, features=features, continuation=None, paths=paths)
+        self._set(tile=checked_tile(tile))
 
     @property
     def name(self) -> str:
         return f"{type(self).__name__}({'' if self.paths is None else f'paths={self.paths}'})"
 
-    def ready(self, problem: Problem, key: Any) -> Self:
-        if self.guide is not None:
-            return self
-        # Draws use small second words under their key, so no training path recurs among them.
-        key = fold(np.asarray(key_words(key)), 0, 2**32 - 2)
-        guide = fit_stages(problem, key, self.paths, self.features, by_values=self._by_values)
-        return self._replace(guide=guide._replace(audits=no_audits(len(guide.coefficients))))
-
-    def fitted_arrays(self) -> dict[str, np.ndarray]:
-        return {} if self.guide is None else self.guide.to_arrays()
-
-    def restored(self, problem: Problem, arrays: dict[str, np.ndarray]) -> Self:
-        return self._replace(guide=Guide.from_arrays(arrays, self.features, None))
-
-    def check(self, problem: Problem) -> None:
-        Guided(guide=self.guide).check(problem)
+    def _fit(self, problem: Problem, key: Any) -> Guide:
+        return fit_rule(problem, key, self.paths, self.features, by_values=self._by_values)
 
     def draw(self, problem: Problem, key: Array, n: int, count: Any) -> Draws:
         guide, batch, lanes = self.guide, Batch(problem), self.lanes(problem, n)

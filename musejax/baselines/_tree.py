@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from musejax._checks import Array, brief, whole
+from musejax._base.checks import Array, brief, whole
+from musejax._base.pytree import static
 from musejax._engine.tree import walk
-from musejax._method import Draws, Method, checked_tile
+from musejax._methods.method import Draws, Method, checked_tile
 from musejax._problem import Problem
-from musejax._pytree import static
 
 
 class BroadieGlasserman(Method):

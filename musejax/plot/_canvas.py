@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from musejax._checks import brief
+from musejax._base.checks import brief
 
 
 def matplotlib(module: str) -> Any:

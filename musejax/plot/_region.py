@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from musejax._checks import brief, floats, whole
-from musejax._method import MAX_NODES, Method
-from musejax._problem import Problem
-from musejax._pytree import PyTree
-from musejax._stopping.judge import Judge, checked_problem
+from musejax._base.checks import brief, floats, whole
+from musejax._base.pytree import PyTree
+from musejax._methods.method import MAX_NODES, Method
+from musejax._problem import Problem, checked_problem
+from musejax._stopping.judge import Judge, require_concrete
 from musejax._stopping.paths import later_stages, rewards_along
 from musejax.plot._canvas import canvas, matplotlib
 
@@ -52,6 +52,7 @@ def exercise_region(
         >>> ax = mj.plot.exercise_region(option, range(70, 105), key=0)
     """
     colors, patches = matplotlib("colors"), matplotlib("patches")
+    require_concrete(problem=problem)
     stages = later_stages(checked_problem(problem))[:-1]
     if stages.size == 0:
         raise ValueError("problem has no stage with a choice: pass one with two or more stages")
@@ -61,15 +62,7 @@ def exercise_region(
     if k is not None:
         stages = np.array([whole("k", k, minimum=stages[0], maximum=stages[-1])])
     states = _states(problem, grids, state)
-    judge = Judge(
-        problem,
-        key,
-        n=n,
-        tolerance="adaptive",
-        confidence=0.95,
-        method=method,
-        max_nodes=max_nodes,
-    )
+    judge = Judge(problem, key, n=n, method=method, max_nodes=max_nodes)
     cells = np.array([_colour_codes(judge, int(stage), states) for stage in stages])
 
     ax = canvas(ax)

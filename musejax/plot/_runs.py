@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import scipy
 
-from musejax._checks import brief, floats
-from musejax._method import Draws
-from musejax._muse import _FINITE_VARIANCE_BELOW
+from musejax._base.checks import brief, floats
+from musejax._driver.tune import Tuning
+from musejax._methods.method import Draws
+from musejax._methods.plain.muse import _FINITE_VARIANCE_BELOW
 from musejax._result.result import Result
-from musejax._tune import Tuning
 from musejax.plot._canvas import canvas, literal
 
 # With more devices than this, a bar for each cannot be read.

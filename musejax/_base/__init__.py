@@ -1,0 +1,1 @@
+"""Checks, pytrees and compilation: what every layer uses."""

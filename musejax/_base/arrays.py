@@ -1,0 +1,42 @@
+"""Arithmetic that stays on the host, in float64, until a JAX array takes part."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from musejax._base.checks import Array
+from musejax._base.pytree import is_traced
+
+
+def namespace(*values: Any) -> Any:
+    """`jax.numpy` if any value holds a JAX array or tracer, else NumPy, which compiles nothing."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
+
+
+def row(table: Array, index: Any) -> jax.Array:
+    """One row of a table, which may be a NumPy array, at an index that may be traced."""
+    return jnp.asarray(table)[index]
+
+
+def root(x: Any) -> Any:
+    """The square root, with derivative 0 at 0 so that an empty step leaks no NaN."""
+    xp = namespace(x)
+    return xp.where(x == 0, 0.0, xp.sqrt(xp.where(x == 0, 1.0, x)))
+
+
+def require(name: str, value: Any, holds: Any, remedy: str) -> None:
+    """Refuse the first entry of `value` for which `holds(value)` is false. Tracers pass."""
+    if not is_traced(value):
+        value = np.asarray(value)
+        bad = value[~holds(value)]
+        if bad.size:
+            verb = "is" if value.size == 1 else "contains"
+            raise ValueError(f"{name} {verb} {bad[0]:g}: {remedy}")
+
+
+def decay_time(speed: Any, time: Any) -> Any:
+    """`∫ exp(-speed t) dt` from 0 to `time`, for a speed of zero too."""
+    xp = namespace(speed, time)
+    return xp.where(speed == 0, time, -xp.expm1(-speed * time) / xp.where(speed == 0, 1.0, speed))

@@ -1,0 +1,70 @@
+"""Argument checks. Each error is one line that names the argument and the remedy."""
+
+import inspect
+import numbers
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from musejax._base.pytree import is_traced
+
+Array = jax.Array | np.ndarray
+
+
+class MuseWarning(UserWarning):
+    """A legal input that is probably a mistake, or a result that needs care."""
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's own line, however deep in this package the check is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("musejax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, MuseWarning, stacklevel=level)
+
+
+def floats(name: str, value: Any, *, max_ndim: int | None = None) -> Array:
+    """`value` as finite float64 numbers on the host. Tracers pass with their shape checked."""
+    array: Array
+    if is_traced(value):
+        array = jnp.asarray(value, dtype=float)
+    else:
+        try:
+            if value is None or np.asarray(value).dtype.kind in "USc":
+                raise TypeError
+            array = np.array(value, dtype=np.float64)
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"{name} must be real numbers, got {brief(value)}: pass a number or a regular array"
+            ) from None
+        if not np.isfinite(array).all():
+            raise ValueError(f"{name} contains NaN or infinity: pass finite numbers")
+        array.flags.writeable = False
+    if max_ndim is not None and array.ndim > max_ndim:
+        wanted = ("one number", "a number or a flat list", "at most a matrix")[min(max_ndim, 2)]
+        raise ValueError(f"{name} has shape {array.shape}: pass {wanted}")
+    return array
+
+
+def whole(name: str, value: Any, *, minimum: int = 1, maximum: int | None = None) -> int:
+    """`value` as a Python int. A float such as 1e6 passes if it is a whole number."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets a shape and cannot be traced: pass a Python int")
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
+        raise TypeError(f"{name} is {brief(value)}: pass a whole number")
+    number = int(value)  # type: ignore[call-overload]
+    if number < minimum or (maximum is not None and number > maximum):
+        wanted = f"of at least {minimum}" if maximum is None else f"from {minimum} to {maximum}"
+        raise ValueError(f"{name} is {number}: pass a whole number {wanted}")
+    return number
+
+
+def brief(value: Any) -> str:
+    """A short, one-line repr for an error message."""
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 60 else text[:57] + "..."

@@ -1,0 +1,68 @@
+"""`jax.jit` with the XLA settings that suit the walks."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from musejax._base.pytree import is_traced
+
+# None of these relaxes floating-point rules. Leave `xla_cpu_copy_insertion_use_region_analysis`
+# off: it is a little faster, but on JAX 0.12.1 it drops a copy that the tree walk needs.
+_CPU_OPTIONS: dict[str, Any] = {
+    # XLA stops at 256 bits. The hash runs twice as fast on 512, where the processor has them.
+    "xla_cpu_prefer_vector_width": 512,
+    # A tile's operations are too short to gain from library calls or from running side by side.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    # The first splits loops by the number of CPU devices, which would then show in the draws' last
+    # bits. The second lengthens compilation and saves nothing.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting",
+}
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """The settings that this release of XLA knows. Other backends ignore them."""
+    nothing = jax.jit(lambda: None).lower()
+
+    def known(options: dict[str, Any]) -> bool:
+        try:
+            nothing.compile(options)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    if known(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if known({name: value})}
+
+
+def in_trace() -> bool:
+    """Whether JAX is staging the running code out, as under `jit`."""
+    return is_traced(jax.lax.iota(jnp.int32, 1))
+
+
+def compiled(function: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
+    """Like `jax.jit`. JAX takes settings on the outermost call only, so a nested one has none."""
+
+    def precise(*args: Any, **kwargs: Any) -> Any:
+        # Products in TF32, a GPU's default, would change correlations and spoil regressions.
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    precise = functools.wraps(function)(precise)
+    nested = jax.jit(precise, **jit_options)
+
+    @functools.cache
+    def outermost() -> Callable[..., Any]:
+        return jax.jit(precise, compiler_options=compiler_options(), **jit_options)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        traced = is_traced((args, kwargs)) or in_trace()
+        return (nested if traced else outermost())(*args, **kwargs)
+
+    return call

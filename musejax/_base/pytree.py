@@ -1,0 +1,77 @@
+"""Immutable pytrees whose numbers are leaves, so that a new number compiles nothing."""
+
+import copy
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any, Self, dataclass_transform
+
+import jax
+import numpy as np
+
+PyTree = Any
+
+
+def static(**kwargs: Any) -> Any:
+    """Declare a field that is part of the structure. It must be hashable; changing it compiles."""
+    return dataclasses.field(metadata={"static": True}, **kwargs)
+
+
+class Frozen:
+    """Base of problems, models, payoffs and methods: a frozen dataclass and a pytree.
+
+    A subclass annotates its fields and writes an `__init__` that checks its arguments and calls
+    `_set`. One that adds fields and no `__init__` gets the dataclass's. JAX rebuilds instances
+    without calling `__init__`, so leaves may be tracers, batches or `None`.
+    """
+
+    def __init_subclass__(cls) -> None:
+        adds_fields = bool(getattr(cls, "__annotations__", None))
+        init = adds_fields and "__init__" not in vars(cls)
+        dataclass: Any = dataclasses.dataclass(frozen=True, eq=False, init=init)(cls)
+        fields = dataclasses.fields(dataclass)
+        fixed = [f.name for f in fields if f.metadata.get("static")]
+        free = [f.name for f in fields if not f.metadata.get("static")]
+
+        def flatten(self: Frozen) -> tuple[list[Any], tuple[Any, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in free]
+            return children, tuple(getattr(self, name) for name in fixed)
+
+        def unflatten(structure: tuple[Any, ...], children: Any) -> Frozen:
+            self = object.__new__(cls)
+            self._set(**dict(zip(fixed + free, (*structure, *children), strict=True)))
+            return self
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def _set(self, **fields: Any) -> None:
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+    def _replace(self, **fields: Any) -> Self:
+        """A copy with some fields changed, unchecked."""
+        other = copy.copy(self)
+        other._set(**fields)
+        return other
+
+
+@dataclass_transform(eq_default=False)
+class Record(Frozen):
+    """A subclass is built from its annotated fields, and type checkers know it."""
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf is a tracer, whose value cannot be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_pytree_callable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep a callable that is a pytree of numbers; make any other a pytree without leaves."""
+    numeric = (jax.Array, np.ndarray, np.generic, numbers.Number)
+    if all(isinstance(leaf, numeric) for leaf in jax.tree.leaves(function)):
+        return function
+    try:
+        hash(function)
+    except TypeError:
+        return jax.tree_util.Partial(lambda *args: function(*args))
+    return jax.tree_util.Partial(function)

@@ -1,0 +1,1 @@
+"""Payoffs, and `bermudan`, which joins one to a model as a `Problem`."""

@@ -1,0 +1,118 @@
+"""A process and a payoff, joined into the step, reward and factors of a stopping problem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from musejax._base.arrays import row
+from musejax._base.checks import Array
+from musejax._base.pytree import PyTree, Record
+from musejax._contracts.payoffs import Payoff, basket_factors
+from musejax._models.model import Process
+from musejax._problem import user_function
+
+_MAX_FACTORS = 6
+
+
+class Function(Payoff):
+    """Any callable as a payoff."""
+
+    function: Callable[..., Any]
+    factors: Callable[..., Any] | None
+
+    def __init__(self, function: Any) -> None:
+        factors = getattr(function, "factors", None)
+        self._set(
+            function=user_function("payoff", function, "(spots)"),
+            factors=None if factors is None else user_function("factors", factors, "(spots)"),
+        )
+
+    def __call__(self, spots: Any) -> Any:
+        return self.function(spots)
+
+
+class Contract(Record):
+    """For a payoff of the spots alone. The state is the model's."""
+
+    process: Process
+    payoff: Any
+
+    def model_state(self, x: PyTree) -> PyTree:
+        return x
+
+    def memory(self, x: PyTree) -> PyTree:
+        return ()
+
+    def joined(self, state: PyTree, memory: PyTree) -> PyTree:
+        """The state with this `model_state` and `memory`."""
+        return state
+
+    def remember(self, k: Any, spots: jax.Array, memory: PyTree) -> PyTree:
+        """The memory once the spots of stage k have been seen."""
+        return memory
+
+    def pay(self, spots: jax.Array, memory: PyTree) -> Any:
+        return self.payoff(spots)
+
+    def observed(self, k: Any, x: PyTree) -> tuple[Any, ...]:
+        """The payoff's arguments."""
+        return (self.process.spots(k, x),)
+
+    def step(self, k: Any, x: PyTree, z: jax.Array) -> PyTree:
+        return self.process.step(k, x, z)
+
+    def reward(self, k: Any, x: PyTree) -> jax.Array:
+        paid = self.payoff(*jax.tree.map(jnp.asarray, self.observed(k, x)))
+        return row(self.process.discounts, k) * jnp.reshape(paid, ())
+
+    @property
+    def has_factors(self) -> bool:
+        return getattr(self.payoff, "factors", None) is not None or self.process.has_factors
+
+    def factors(self, k: Any, x: PyTree) -> jax.Array:
+        observed = jax.tree.map(jnp.asarray, self.observed(k, x))
+        if getattr(self.payoff, "factors", None) is not None:
+            own = jnp.asarray(self.payoff.factors(*observed), float).reshape(-1)
+        else:
+            spots, *memory = observed
+            own = ravel_pytree([spots if spots.size <= 4 else basket_factors(spots), memory])[0]
+        extra = self.process.factors(k, self.model_state(x))[: _MAX_FACTORS - 1]
+        return jnp.concatenate([own[: _MAX_FACTORS - extra.size], extra])
+
+
+class PathContract(Contract):
+    """For a payoff with a memory. The state is `(model state, memory)`."""
+
+    seen: Array  # How many observations precede stage 1.
+
+    def model_state(self, x: PyTree) -> PyTree:
+        return x[0]
+
+    def memory(self, x: PyTree) -> PyTree:
+        return x[1]
+
+    def joined(self, state: PyTree, memory: PyTree) -> PyTree:
+        return state, memory
+
+    def pay(self, spots: jax.Array, memory: PyTree) -> Any:
+        return self.payoff(spots, memory)
+
+    def observed(self, k: Any, x: PyTree) -> tuple[Any, ...]:
+        return self.process.spots(k, x[0]), x[1]
+
+    def step(self, k: Any, x: PyTree, z: jax.Array) -> PyTree:
+        state = self.process.step(k, x[0], z)
+        return state, self.remember(k, self.process.spots(k, state), x[1])
+
+    def remember(self, k: Any, spots: jax.Array, memory: PyTree) -> PyTree:
+        n = k - 1 + self.seen
+        # With nothing seen the memory is a placeholder, and `update` never has to handle n = 0.
+        first = self.payoff.first(spots)
+        later = self.payoff.update(spots, memory, jnp.maximum(n, 1))
+        if jax.tree.map(np.shape, first) != jax.tree.map(np.shape, later):
+            raise ValueError("payoff.update changes the memory's shapes: return those of first")
+        return jax.tree.map(lambda a, b: jnp.where(n == 0, a, b), first, later)

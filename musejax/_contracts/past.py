@@ -1,0 +1,45 @@
+"""The spots that a path-dependent payoff observed before today."""
+
+from typing import Any
+
+import numpy as np
+
+from musejax._base.arrays import require
+from musejax._base.checks import Array, floats
+from musejax._contracts.payoffs import BasePayoff
+from musejax._market.dates import check_rows, day_number, is_calendar
+from musejax._market.labels import align, asset_labels, common_order, row_labels
+from musejax._models.model import BaseModel, Model
+
+
+def past_spots(past: Any, model: BaseModel, payoff: BasePayoff, assets: int) -> list[Array]:
+    """One row of spots per observation, in the order of the option's assets."""
+    rows = floats("past", [] if past is None else past, max_ndim=2)
+    if not (model._negative_spots or isinstance(model, Model)):
+        require("past", rows, lambda s: s >= 0, "pass prices of 0 or more")
+    if rows.ndim < 2 and (assets == 1 or rows.size == 0):
+        return list(rows.reshape(-1, assets))
+    if rows.shape[1:] != (assets,):
+        raise ValueError(f"past has shape {rows.shape}: pass a row of {assets} spot(s) per date")
+    labels = asset_labels(past)
+    order = model._order or common_order({"spot": None, "weights": payoff._order, "past": labels})
+    return list(align("past", rows, labels, order))
+
+
+def check_past_dates(past: Any, count: int, gone: Any, today: Any, exercise_today: bool) -> None:
+    """Refuse `count` rows that do not fit the calendar. `gone` are the dates that were dropped."""
+    if len(gone):
+        if count != len(gone):
+            raise ValueError(
+                f"past has {count} rows but the payoff observed {len(gone)} date(s) before "
+                "today: pass past= with the spots on each"
+            )
+        check_rows("past", past, gone)
+    elif is_calendar(index := row_labels(past)):
+        days = [day_number("past", label) for label in index or ()]
+        if (np.diff(days) < 0).any():
+            raise ValueError("past is not sorted by date: pass the earliest row first")
+        if today is not None and days[-1] > day_number("today", today):
+            raise ValueError("past has rows after today: drop them, or check today=")
+        if today is not None and days[-1] == day_number("today", today) and exercise_today:
+            raise ValueError("past has a row for today, which dates observes again: drop that row")

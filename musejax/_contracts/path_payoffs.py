@@ -1,0 +1,95 @@
+"""Payoffs that remember the spots on earlier dates: Asian, lookback, and a user's own."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from musejax._base.arrays import namespace
+from musejax._base.checks import floats
+from musejax._base.pytree import PyTree
+from musejax._contracts.payoffs import BasePayoff, Weighted, excess
+
+
+class PathPayoff(BasePayoff):
+    """The base of your own path-dependent payoff. It observes the spots on each of the dates.
+
+    Annotate the parameters and define the three methods. The option's state becomes
+    `(model state, memory)`. `nonnegative` and `factors(spots, memory)` are as for `Payoff`.
+
+    Example:
+        >>> class Drawdown(PathPayoff):
+        ...     def first(self, spots): return spots[0]
+        ...     def update(self, spots, peak, n): return jnp.maximum(peak, spots[0])
+        ...     def __call__(self, spots, peak): return 1 - spots[0] / peak
+    """
+
+    def first(self, spots: Any) -> PyTree:
+        """The memory after the first observation."""
+        raise TypeError(f"payoff {type(self).__name__} lacks first: define first(self, spots)")
+
+    def update(self, spots: Any, memory: PyTree, n: Any) -> PyTree:
+        """The memory after one more observation, when `n` have gone before."""
+        raise TypeError(
+            f"payoff {type(self).__name__} lacks update: define update(self, spots, memory, n)"
+        )
+
+    def __call__(self, spots: Any, memory: PyTree) -> Any:
+        """What exercise pays. `memory` includes these spots."""
+        raise TypeError(
+            f"payoff {type(self).__name__} lacks __call__: define __call__(self, spots, memory)"
+        )
+
+
+class _Running(Weighted, PathPayoff):
+    """Remembers one statistic of the basket's level."""
+
+    _is_put = False
+
+    def __init__(self, strike: Any, *, weights: Any = None) -> None:
+        self._set(strike=None if strike is None else floats("strike", strike, max_ndim=0))
+        self._set_weights(weights)
+
+    def first(self, spots: Any) -> Any:
+        return self._average(spots)
+
+    def __call__(self, spots: Any, memory: Any) -> Any:
+        floating = self.strike is None
+        level, strike = (self._average(spots), memory) if floating else (memory, self.strike)
+        return excess(strike, level) if self._is_put else excess(level, strike)
+
+    def factors(self, spots: jax.Array, memory: jax.Array) -> jax.Array:
+        gap = self._average(spots) - memory
+        return jnp.stack([gap, memory] if self.strike is None else [memory, gap])
+
+
+class _Asian(_Running):
+    def update(self, spots: Any, memory: Any, n: Any) -> Any:
+        return memory + (self._average(spots) - memory) / (n + 1)
+
+
+class _Lookback(_Running):
+    def update(self, spots: Any, memory: Any, n: Any) -> Any:
+        xp = namespace(self, spots, memory)
+        highest = self._is_put == (self.strike is None)
+        return (xp.maximum if highest else xp.minimum)(memory, self._average(spots))
+
+
+class AsianPut(_Asian):
+    """`max(strike - average, 0)` over the dates so far; `max(average - spot, 0)` if strike=None."""
+
+    _is_put = True
+
+
+class AsianCall(_Asian):
+    """`max(average - strike, 0)` over the dates so far; `max(spot - average, 0)` if strike=None."""
+
+
+class LookbackPut(_Lookback):
+    """`max(strike - lowest, 0)` over the dates so far; `highest - spot` if strike=None."""
+
+    _is_put = True
+
+
+class LookbackCall(_Lookback):
+    """`max(highest - strike, 0)` over the dates so far; `spot - lowest` if strike=None."""

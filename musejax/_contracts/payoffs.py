@@ -1,0 +1,213 @@
+"""Puts and calls on one number made from the spots, and the base class for a user's payoff."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from musejax._base.arrays import namespace, root
+from musejax._base.checks import Array, floats
+from musejax._base.pytree import static
+from musejax._base.ranks import largest
+from musejax._market.labels import Labelled, Labels, align, asset_labels
+from musejax._models.model import BaseModel
+
+
+class BasePayoff(Labelled):
+    """What plain and path-dependent payoffs share."""
+
+    nonnegative = False
+
+    def _fitted(self, model: BaseModel, assets: int) -> Self:
+        """This payoff in the model's order of assets, or an error if the two do not fit."""
+        return self
+
+
+class Payoff(BasePayoff):
+    """The base of your own payoff, for parameters that can change without compiling anything.
+
+    Annotate the parameters and define `__call__(spots)`, from shape (d,) to a scalar. Two extras
+    help the guided method: `nonnegative = True` if that holds, and a method `factors(spots)` that
+    gives up to six numbers on which the value mostly depends, the most important first.
+
+    Example:
+        >>> class Straddle(Payoff):
+        ...     strike: float
+        ...     nonnegative = True
+        ...     def __call__(self, spots): return abs(spots[0] - self.strike)
+    """
+
+    def __call__(self, spots: Any) -> Any:
+        raise TypeError(
+            f"payoff {type(self).__name__} lacks __call__: define __call__(self, spots)"
+        )
+
+
+class Weighted(BasePayoff):
+    """A payoff with a strike and one weight per asset, by default 1/d each."""
+
+    strike: Any
+    weights: Array | None
+    _labels: Labels = static()
+    nonnegative = True
+
+    def __init__(self, strike: Any, *, weights: Any = None) -> None:
+        self._set(strike=floats("strike", strike, max_ndim=0))
+        self._set_weights(weights)
+
+    def _set_weights(self, weights: Any) -> None:
+        array = None if weights is None else floats("weights", weights, max_ndim=1).reshape(-1)
+        self._set(weights=array, _labels=asset_labels(weights))
+
+    def _fitted(self, model: BaseModel, assets: int) -> Self:
+        if self.weights is None:
+            return self
+        if self.weights.size != assets:
+            raise ValueError(
+                f"weights has {self.weights.size} entries for {assets} asset(s): pass one per asset"
+            )
+        weights = align("weights", self.weights, self._labels, model._order)
+        return self._replace(weights=weights, _labels=model._order or self._labels)
+
+    def _average(self, values: Any) -> Any:
+        return values.mean() if self.weights is None else (values * self.weights).sum()
+
+
+def excess(high: Any, low: Any) -> Any:
+    return namespace(high, low).maximum(high - low, 0.0)
+
+
+def basket_factors(parts: jax.Array) -> jax.Array:
+    """The mean of `parts`, and a smooth measure of how unequal they are."""
+    level = parts.mean()
+    if parts.size == 1:
+        return level[None]
+    # A standard deviation would have no gradient where the parts are equal, as they often start.
+    return jnp.stack([level, root((parts**2).mean()) - abs(parts).mean()])
+
+
+class _Vanilla(Payoff):
+    """A call, or a put, on `_level(spots)`."""
+
+    strike: Array
+    nonnegative = True
+    _is_put = False
+
+    def __init__(self, strike: Any) -> None:
+        self._set(strike=floats("strike", strike, max_ndim=0))
+
+    def __call__(self, spots: Any) -> Any:
+        level = self._level(namespace(spots).asarray(spots).reshape(-1))
+        return excess(self.strike, level) if self._is_put else excess(level, self.strike)
+
+    def factors(self, spots: jax.Array) -> jax.Array:
+        return self._level(spots)[None]
+
+    def _level(self, spots: Any) -> Any:
+        raise NotImplementedError
+
+
+class _Single(_Vanilla):
+    def _fitted(self, model: BaseModel, assets: int) -> Self:
+        if assets != 1:
+            name = type(self).__name__
+            raise ValueError(
+                f"payoff {name} is for one asset but the model has {assets}: "
+                f"pass Basket{name}, Geometric{name}, Max{name} or Min{name}"
+            )
+        return self
+
+    def _level(self, spots: Any) -> Any:
+        return spots[0]
+
+
+class _Basket(Weighted, _Vanilla):
+    def _level(self, spots: Any) -> Any:
+        return self._average(spots)
+
+    def factors(self, spots: jax.Array) -> jax.Array:
+        return basket_factors(spots if self.weights is None else spots * self.weights * spots.size)
+
+
+class _Geometric(Weighted, _Vanilla):
+    def _fitted(self, model: BaseModel, assets: int) -> Self:
+        if model._negative_spots:
+            raise ValueError(
+                f"payoff {type(self).__name__} needs positive spots, which "
+                f"{type(model).__name__} does not keep: pass a basket payoff"
+            )
+        return super()._fitted(model, assets)
+
+    def _level(self, spots: Any) -> Any:
+        # A cash dividend can ruin an asset, and the log of zero would make gradients NaN.
+        xp = namespace(self, spots)
+        ruined = spots == 0
+        level = xp.exp(self._average(xp.log(xp.where(ruined, 1.0, spots))))
+        power = self._average(ruined * 1.0)
+        return xp.where(power == 0, level, xp.where(power > 0, 0.0, xp.inf))
+
+
+class _Max(_Vanilla):
+    def _level(self, spots: Any) -> Any:
+        return spots.max()
+
+    def factors(self, spots: jax.Array) -> jax.Array:
+        return largest(spots, 4)
+
+
+class _Min(_Vanilla):
+    def _level(self, spots: Any) -> Any:
+        return spots.min()
+
+    def factors(self, spots: jax.Array) -> jax.Array:
+        return -largest(-spots, 4)
+
+
+class Put(_Single):
+    """`max(strike - spot, 0)` on one asset."""
+
+    _is_put = True
+
+
+class Call(_Single):
+    """`max(spot - strike, 0)` on one asset."""
+
+
+class BasketPut(_Basket):
+    """A put on `sum(weights * spots)`; by default on the mean of the spots."""
+
+    _is_put = True
+
+
+class BasketCall(_Basket):
+    """A call on `sum(weights * spots)`; by default on the mean of the spots."""
+
+
+class GeometricPut(_Geometric):
+    """A put on `prod(spots ** weights)`; by default on the geometric mean of the spots."""
+
+    _is_put = True
+
+
+class GeometricCall(_Geometric):
+    """A call on `prod(spots ** weights)`; by default on the geometric mean of the spots."""
+
+
+class MaxPut(_Max):
+    """A put on the highest spot."""
+
+    _is_put = True
+
+
+class MaxCall(_Max):
+    """A call on the highest spot."""
+
+
+class MinPut(_Min):
+    """A put on the lowest spot."""
+
+    _is_put = True
+
+
+class MinCall(_Min):
+    """A call on the lowest spot."""

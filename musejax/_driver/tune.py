@@ -1,0 +1,127 @@
+"""The paper's study of cost times variance, which picks r."""
+
+import dataclasses
+import time
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from musejax._base.checks import MuseWarning, floats, whole
+from musejax._driver.blocks import run_blocks
+from musejax._driver.sizing import block_size
+from musejax._engine import faults
+from musejax._engine.random import key_words
+from musejax._methods.method import MAX_NODES, Draws
+from musejax._methods.plain.muse import _FINITE_VARIANCE_BELOW, MUSE
+from musejax._methods.sample import check_job, draw_block
+from musejax._problem import Problem
+from musejax._result.moments import Moments
+
+_GRID = tuple(r / 100 for r in range(54, 65))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Tuning:
+    """What `tune_r` returns: arrays with one entry for each r. Printing it gives a table.
+
+    Attributes:
+        r: the values tried, ascending.
+        value: the mean of the draws.
+        variance: the sample variance of a draw.
+        cost: the expected nodes of a draw, which is exact.
+        nodes: the mean nodes of the draws taken. Near r = 1/2 it mostly falls short of `cost`.
+        seconds: the time for all n draws, without compilation.
+        n: the number of draws for each r.
+    """
+
+    r: np.ndarray
+    value: np.ndarray
+    variance: np.ndarray
+    cost: np.ndarray
+    nodes: np.ndarray
+    seconds: np.ndarray
+    n: int
+
+    @property
+    def work(self) -> np.ndarray:
+        """Cost times variance: the nodes that a standard error of 1 takes."""
+        return self.cost * self.variance
+
+    @property
+    def trusted(self) -> np.ndarray:
+        """Where r < 0.646. Above, the variance is typically infinite, whatever a sample shows."""
+        return self.r < _FINITE_VARIANCE_BELOW
+
+    @property
+    def best(self) -> float:
+        """The trusted r with the least work."""
+        return float(self.r[np.argmin(np.where(self.trusted, self.work, np.inf))])
+
+    def __repr__(self) -> str:
+        names = "r", "value", "variance", "cost", "nodes", "seconds", "work"
+        lines = [f"{self.n:,} draws for each r", "".join(f"{name:>10}" for name in names)]
+        for i, r in enumerate(self.r):
+            note = "  best" if r == self.best else "" if self.trusted[i] else "  not trusted"
+            lines.append("".join(f"{getattr(self, name)[i]:>10.4g}" for name in names) + note)
+        return "\n".join(lines)
+
+
+def tune_r(
+    problem: Problem, key: Any, n: int = 10**5, *, r: Any = _GRID, max_nodes: Any = MAX_NODES
+) -> Tuning:
+    """Run plain MUSE for each r, and find the one that reaches a given error most cheaply.
+
+    Sample variances of these heavy-tailed draws are noisy, and mostly too small as r nears 0.646,
+    where the variance lies in levels too rare to be seen. So `best` errs on the large side: read
+    it as a neighbourhood. Estimate with another key afterwards.
+
+    Args:
+        problem: a `Problem`, or an option from `bermudan`, with two or more stages to go.
+        key: a JAX key or an int. Every r gets the same one.
+        n: draws for each r.
+        r: the values to try; by default 0.54, 0.55, ..., 0.64.
+        max_nodes: refuse a study that is expected to visit more nodes than this for one r.
+
+    Example:
+        >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
+        >>> method = mj.MUSE(r=mj.tune_r(option, key=0).best)
+    """
+    n = whole("n", n, minimum=2)
+    grid = np.unique(floats("r", r, max_ndim=1))
+    with warnings.catch_warnings():
+        # Showing what happens beyond 0.646 is part of the study, and the result marks those rows.
+        warnings.simplefilter("ignore", MuseWarning)
+        methods = [MUSE(r=value) for value in grid]
+    if not np.any(grid < _FINITE_VARIANCE_BELOW):
+        raise ValueError("r has no value below 0.646, where variance is finite: add some")
+    check_job(problem, methods[0], n, max_nodes)
+    if problem.horizon - int(problem.start) < 2:
+        raise ValueError("problem has under two stages to go, so r has no effect: use any r")
+
+    # One block size for every r, so that they share a compilation. The first run pays for it.
+    size = block_size(problem, MUSE(), jax.default_backend())
+    _run(problem, methods[-1], key, size, 2)
+    value, variance, nodes, seconds = np.array([_run(problem, m, key, size, n) for m in methods]).T
+    if not variance.all():
+        raise ValueError(f"n is {n}, and all draws were equal: take more, until they vary")
+    cost = np.array([method.expected_nodes(problem) for method in methods])
+    return Tuning(grid, value, variance, cost, nodes, seconds, n)
+
+
+def _run(problem: Problem, method: MUSE, key: Any, size: int, n: int) -> tuple[float, ...]:
+    """The mean, variance and mean nodes of n draws, and the seconds they took."""
+    began, total, nodes = time.perf_counter(), Moments(), 0.0
+    words = np.asarray(key_words(key))
+    for moments, cost in run_blocks(
+        draw_block, (problem, method), _summary, key=words, size=size, n=n
+    ):
+        total, nodes = total.merged(moments), nodes + cost
+    return total.mean, total.m2 / (n - 1), nodes / n, time.perf_counter() - began
+
+
+def _summary(draws: Draws, first: int, count: int) -> tuple[Moments, float]:
+    faults.raise_if_any(draws.fault)
+    values = np.asarray(draws.values[:count], np.float64)
+    return Moments.of(values), float(np.sum(draws.nodes[:count], dtype=np.float64))

@@ -1,1 +1,0 @@
-"""The guide: a fitted stopping rule, its control variates and its audit rates."""

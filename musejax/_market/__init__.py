@@ -1,0 +1,1 @@
+"""Market data: dates, curves, dividends, correlations and labelled inputs."""

@@ -1,0 +1,116 @@
+"""Correlated normals from independent ones, in O(d) wherever the structure allows."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from musejax._base.arrays import namespace, require
+from musejax._base.checks import Array
+from musejax._base.pytree import Record, is_traced
+
+# A matrix computed in float32 misses symmetry, its unit diagonal and its rank by about this much.
+_ROUNDING = 1e-6
+
+
+class Independent(Record):
+    """No correlation. Subclasses multiply by the symmetric square root `R` of theirs."""
+
+    def mix(self, z: jax.Array) -> jax.Array:
+        """`R z` along the last axis."""
+        return z
+
+    def unmix(self, z: jax.Array) -> tuple[jax.Array, Any]:
+        """`R⁻¹ z`, and the diagonal of the inverse correlation matrix."""
+        return z, 1.0
+
+    def is_singular(self) -> bool:
+        return False
+
+    def no_density(self, scales: Array, k: Any) -> str | None:
+        """Why `scales[k - 1] * mix(z)` has no density, as far as tracers let that be seen."""
+        if not is_traced((scales, k)) and (np.asarray(scales)[k - 1 : k] == 0).any():
+            return "vol is zero in the first step, which leaves no density to differentiate"
+        if self.is_singular():
+            return "corr is singular, which leaves the first step no density to differentiate"
+        return None
+
+
+class Equal(Independent):
+    """One correlation for all pairs: `R` scales the mean of `z` and the rest separately."""
+
+    common: Array
+    rest: Array
+
+    def mix(self, z: jax.Array) -> jax.Array:
+        return z * self.rest + z.mean(-1, keepdims=True) * (self.common - self.rest)
+
+    def unmix(self, z: jax.Array) -> tuple[jax.Array, Any]:
+        share = 1 / z.shape[-1]
+        inverse = Equal(1 / self.common, 1 / self.rest)
+        return inverse.mix(z), share / self.common**2 + (1 - share) / self.rest**2
+
+    def is_singular(self) -> bool:
+        return not is_traced(self) and min(float(self.common), float(self.rest)) ** 2 < _ROUNDING
+
+
+class Full(Independent):
+    """Any positive semidefinite matrix."""
+
+    root: Array
+
+    def mix(self, z: jax.Array) -> jax.Array:
+        # Accelerators multiply in reduced precision by default, which would change the law.
+        return jnp.matmul(z, self.root, precision=jax.lax.Precision.HIGHEST)
+
+    def unmix(self, z: jax.Array) -> tuple[jax.Array, Any]:
+        inverse = namespace(self.root).linalg.inv(self.root)
+        return self._replace(root=inverse).mix(z), (inverse**2).sum(0)
+
+    def is_singular(self) -> bool:
+        return not is_traced(self) and bool(np.linalg.eigvalsh(self.root)[0] ** 2 < _ROUNDING)
+
+
+def correlation(corr: Array | None, assets: int) -> Independent:
+    """Check `corr`, which is None, one number or a matrix. A traced one that is wrong gives NaN."""
+    if corr is None:
+        return Independent()
+    require("corr", corr, lambda c: abs(c) <= 1 + _ROUNDING, "pass correlations from -1 to 1")
+    if corr.ndim == 2:
+        return _full(corr)
+    if assets == 1:
+        return Independent()
+    require(
+        "corr",
+        corr,
+        lambda c: 1 + (assets - 1) * c >= -_ROUNDING,
+        f"{assets} assets cannot share that, pass at least {-1 / (assets - 1):.6g}",
+    )
+    common, rest = _root(1 + (assets - 1) * corr, _ROUNDING), _root(1 - corr, _ROUNDING)
+    return Equal(common, rest)
+
+
+def _full(corr: Array) -> Full:
+    xp = namespace(corr)
+    if xp is np:
+        if np.abs(corr - corr.T).max() > _ROUNDING:
+            raise ValueError("corr is not symmetric: pass a matrix equal to its transpose")
+        if abs(np.diag(corr) - 1).max() > _ROUNDING:
+            raise ValueError("corr has a diagonal other than 1: pass correlations, not covariances")
+    values, vectors = xp.linalg.eigh((corr + corr.T) / 2)
+    slack = _ROUNDING * values[-1]
+    if xp is np and values[0] < -slack:
+        raise ValueError(
+            f"corr is not positive semidefinite (an eigenvalue is {values[0]:.3g}): "
+            "pass a valid correlation matrix, such as the nearest one"
+        )
+    with jax.default_matmul_precision("highest"):
+        return Full((vectors * _root(values, slack)) @ vectors.T)
+
+
+def _root(eigenvalues: Any, slack: Any) -> Array:
+    """Square roots, where a value below zero by no more than rounding is zero."""
+    xp = namespace(eigenvalues)
+    rounded = (eigenvalues < 0) & (eigenvalues >= -slack)
+    return xp.asarray(xp.sqrt(xp.where(rounded, 0.0, eigenvalues)))

@@ -1,0 +1,54 @@
+"""Dividends paid on given dates."""
+
+from typing import Any
+
+import numpy as np
+
+from musejax._base.arrays import namespace, require
+from musejax._base.checks import Array
+from musejax._base.pytree import is_traced, static
+from musejax._market.dates import INSTANT, Dated
+
+
+class Dividends(Dated):
+    """Drops of the spot on ex-dividend dates: pass either `cash` or `proportional`.
+
+    On an ex-date the spot has already dropped, so exercise on that date is ex-dividend, and a
+    dividend dated today or earlier is taken to be out of the quoted spot. A spot lower than a
+    cash dividend pays what it has and stays at zero.
+
+    Args:
+        dates: the ex-dates, in years or as calendar dates.
+        cash: the amount: one number, one per date, or one row per date with one per asset.
+        proportional: the fraction of the spot that is paid, in the same shapes.
+
+    Example:
+        >>> twice = Dividends([0.25, 0.75], cash=1.5)
+    """
+
+    _cash: bool = static()
+
+    def __init__(self, dates: Any, *, cash: Any = None, proportional: Any = None) -> None:
+        if (cash is None) == (proportional is None):
+            raise TypeError("Dividends takes one kind: pass either cash= or proportional=")
+        self._set(_cash=cash is not None)
+        name, amounts = ("cash", cash) if self._cash else ("proportional", proportional)
+        if _is_empty(dates) and (_is_empty(amounts) or np.isscalar(amounts)):
+            dates, amounts = 0.0, 0.0  # A table needs a row, and this one pays nothing.
+        self._read("dates", dates, name, amounts, earlier=True)
+        if self._cash:
+            require("cash", self.values, lambda c: c >= 0, "pass amounts of 0 or more")
+        else:
+            remedy = "pass fractions from 0 to below 1, such as 0.02 for 2%"
+            require("proportional", self.values, lambda p: (p >= 0) & (p < 1), remedy)
+
+    def _total(self, start: Array, end: Array) -> Array:
+        """Over each interval (start, end]: the cash paid, or the log of the fraction kept."""
+        due = self.times - INSTANT
+        inside = (start[..., None] < due) & (due <= end[..., None])
+        amounts = self._table if self._cash else namespace(self).log1p(-self._table)
+        return (inside[..., None] * amounts).sum(-2)
+
+
+def _is_empty(values: Any) -> bool:
+    return not is_traced(values) and np.asarray(values, object).size == 0

@@ -1,0 +1,103 @@
+"""Read a model's arguments: shapes, labels, and numbers that look like percentages."""
+
+from typing import Any
+
+import numpy as np
+
+from musejax._base.checks import Array, floats, warn
+from musejax._base.pytree import is_traced
+from musejax._market.curve import Curve
+from musejax._market.dates import Dated, is_calendar
+from musejax._market.labels import Labels, align, asset_labels, common_order, row_labels
+
+
+def per_asset(
+    *, corr: Any = None, curves: tuple[str, ...] = (), **inputs: Any
+) -> tuple[dict[str, Any], Labels]:
+    """Inputs that are one number or one per asset, in one order, and that order's labels.
+
+    `spot` comes back with shape (d,). The inputs named in `curves` may be tables over dates.
+    """
+    read: dict[str, Any] = {}
+    sizes, labels = {}, {}
+    for name, value in inputs.items():
+        if name in curves and isinstance(value, Dated):
+            read[name] = value
+            if value.values.ndim == 2:
+                sizes[name], labels[name] = value.values.shape[1], value._labels
+        else:
+            read[name] = _constant(name, value, max_ndim=1)
+            if read[name].ndim == 1:
+                sizes[name], labels[name] = read[name].size, asset_labels(value)
+    read["corr"] = None if corr is None else floats("corr", corr, max_ndim=2)
+    if corr is not None and read["corr"].ndim > 0:
+        if read["corr"].shape != (len(read["corr"]),) * 2:
+            raise ValueError(
+                f"corr has shape {read['corr'].shape}: pass one number or a square matrix"
+            )
+        sizes["corr"], labels["corr"] = len(read["corr"]), asset_labels(corr)
+
+    first, assets = next(iter(sizes.items()), ("spot", 1))
+    if assets == 0:
+        raise ValueError(f"{first} is empty: pass at least one asset")
+    for name, size in sizes.items():
+        if size != assets:
+            raise ValueError(
+                f"{name} is for {size} asset(s) but {first} is for {assets}: "
+                "pass one number for all, or one per asset"
+            )
+
+    order = common_order(labels)
+    for name, own in labels.items():
+        value = read[name]
+        if isinstance(value, Dated):
+            read[name] = value._replace(values=align(name, value.values, own, order), _labels=order)
+        else:
+            read[name] = align(name, value, own, order)
+    if "corr" in labels:
+        read["corr"] = align("corr", read["corr"], row_labels(corr), order, axis=0)
+    read["spot"] = read["spot"] * np.ones(assets)
+    return read, order
+
+
+def one_asset(spot: Any) -> Array:
+    """The spot of a model that has one asset, with shape (1,)."""
+    spots = _constant("spot", spot, max_ndim=1).reshape(-1)
+    if spots.size != 1:
+        raise ValueError(f"spot has {spots.size} entries but this model has one asset: pass one")
+    return spots
+
+
+def read_rate(name: str, value: Any) -> Curve | Array:
+    """One number, or one curve, for all assets."""
+    rate = value if isinstance(value, Curve) else _constant(name, value, max_ndim=0)
+    if isinstance(rate, Curve) and rate._table.shape[1] > 1:
+        raise ValueError(f"{name} is a Curve with several columns: pass one number per piece")
+    warn_if_percent(name, rate, above=0.5)
+    return rate
+
+
+def numbers(value: Dated | Array) -> Array:
+    return value.values if isinstance(value, Dated) else value
+
+
+def warn_if_percent(name: str, value: Curve | Array, *, above: float) -> None:
+    values = numbers(value)
+    if not is_traced(values) and np.abs(values).max() > above:
+        worst = np.ravel(values)[np.abs(values).argmax()]
+        warn(f"{name} {worst:g} means {100 * worst:g}%: for {worst:g}% pass {worst / 100:g}")
+
+
+def _constant(name: str, value: Any, *, max_ndim: int) -> Array:
+    if isinstance(value, Dated):
+        raise TypeError(f"{name} cannot be a {type(value).__name__} here: pass numbers")
+    if hasattr(value, "iloc") and _runs_over_time(value.index):
+        raise ValueError(
+            f"{name} is indexed by dates or times: pass today's numbers, or mj.Curve(until, values)"
+        )
+    return floats(name, value, max_ndim=max_ndim)
+
+
+def _runs_over_time(index: Any) -> bool:
+    """Whether a pandas index holds dates, periods, durations or tenors in years, not assets."""
+    return index.dtype.kind in "mf" or hasattr(index, "freq") or is_calendar(tuple(index))

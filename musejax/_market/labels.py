@@ -1,0 +1,59 @@
+"""Put labelled pandas inputs in one order. pandas is recognised by its shape, never imported."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from musejax._base.checks import Array, brief
+from musejax._base.pytree import Frozen
+
+Labels = tuple[Hashable, ...] | None
+
+
+class Labelled(Frozen):
+    """A model or payoff. One that reads pandas inputs keeps their order in a field `_labels`."""
+
+    @property
+    def _order(self) -> Labels:
+        return getattr(self, "_labels", None)
+
+
+def row_labels(value: Any) -> Labels:
+    """The index of a Series or DataFrame."""
+    return tuple(value.index) if hasattr(value, "iloc") else None
+
+
+def asset_labels(value: Any) -> Labels:
+    """The labels of the last axis: the index of a Series or the columns of a DataFrame."""
+    if not hasattr(value, "iloc"):
+        return None
+    return tuple(value.columns if value.ndim == 2 else value.index)
+
+
+def common_order(inputs: dict[str, Labels]) -> Labels:
+    """The order of the assets, from the labels of each input that has one entry per asset."""
+    labelled = {name: labels for name, labels in inputs.items() if labels is not None}
+    plain = [name for name in inputs if name not in labelled]
+    order = next(iter(labelled.values()), None)
+    if plain and "spot" not in labelled and len(set(labelled.values())) > 1:
+        raise ValueError(
+            f"{plain[0]} has no labels, and those of {' and '.join(labelled)} disagree: "
+            f"label {plain[0]} too, or give all the same order"
+        )
+    return order
+
+
+def align(name: str, values: Array, labels: Labels, order: Labels, axis: int = -1) -> Array:
+    """`values` with one axis rearranged from `labels` to `order`, if both are known."""
+    if labels is None or order is None:
+        return values
+    position = {label: i for i, label in enumerate(labels)}
+    if len(position) < len(labels):
+        raise ValueError(f"{name} repeats a label in {brief(list(labels))}: label each asset once")
+    if set(labels) != set(order):
+        raise ValueError(
+            f"{name} is labelled {brief(list(labels))} but the assets are {brief(list(order))}: "
+            "pass the same labels, in any order"
+        )
+    return values.take(np.array([position[label] for label in order]), axis=axis)

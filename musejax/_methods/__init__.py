@@ -1,0 +1,1 @@
+"""The estimators, as rules for the engine's walks."""

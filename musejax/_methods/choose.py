@@ -1,0 +1,26 @@
+"""The method that is used when none is given."""
+
+from musejax._methods.guided.method import Guided
+from musejax._methods.method import Method
+from musejax._methods.plain.muse import MUSE
+from musejax._problem import Problem
+
+# Each stage triples a plain draw's cost and multiplies its variance. Up to here, a run of
+# everyday size ends before a guide would be fitted and compiled.
+_LONGEST_PLAIN = 3
+# A run that is allowed this long has time for a guide.
+_LONG_SECONDS = 60
+
+
+def default_method(
+    problem: Problem, tol: float | None = None, max_seconds: float | None = None
+) -> Method:
+    """Guided, unless the horizon is short and the run asks for no particular accuracy."""
+    stages = problem.horizon - int(problem.start)
+    for_accuracy = tol is not None if max_seconds is None else max_seconds >= _LONG_SECONDS
+    return Guided() if stages > _LONGEST_PLAIN or (stages > 0 and for_accuracy) else MUSE()
+
+
+def default_named(name: str) -> Method:
+    """The default method that a stored run with this method's name would have been given."""
+    return Guided() if name == Guided().name else MUSE()

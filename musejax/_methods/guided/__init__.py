@@ -1,0 +1,1 @@
+"""The estimator that follows a fitted rule and audits it."""

@@ -1,0 +1,45 @@
+"""What all methods that fit a guide share: holding it, storing it and checking that it fits."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from musejax._base.checks import Array
+from musejax._base.pytree import is_traced, static
+from musejax._methods.guided.guide.guide import MISMATCH, Guide
+from musejax._methods.method import Method
+from musejax._problem import Problem
+
+
+class Fitted(Method):
+    """Without a guide it holds the options for fitting one, and `ready` does that."""
+
+    guide: Guide | None
+    features: Callable[..., Any] | None
+    continuation: Callable[..., Any] | None
+    paths: int | None = static()
+
+    def _fit(self, problem: Problem, key: Array) -> Guide:
+        raise NotImplementedError
+
+    def ready(self, problem: Problem, key: Array) -> Self:
+        return self if self.guide else self._replace(guide=self._fit(problem, key))
+
+    def fitted_arrays(self) -> dict[str, np.ndarray]:
+        return self.guide.to_arrays() if self.guide else {}
+
+    def restored(self, arrays: dict[str, np.ndarray]) -> Self:
+        guide = self.guide or Guide.from_arrays(arrays, self.features, self.continuation)
+        return self._replace(guide=guide)
+
+    def check(self, problem: Problem) -> None:
+        if self.guide is None:
+            return
+        if np.shape(self.guide.coefficients)[0] != max(problem.horizon, 1):
+            raise ValueError(MISMATCH)
+        if not is_traced((problem.start, self.guide.start)) and problem.start < self.guide.start:
+            raise ValueError(
+                f"guide was fitted from stage {self.guide.start} on, and this problem starts at "
+                f"stage {problem.start}: call fit_guide on the whole problem"
+            )

@@ -1,0 +1,91 @@
+"""What every estimator offers to `sample` and to the driver."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from musejax._base.checks import Array, whole
+from musejax._base.pytree import Frozen, static
+from musejax._engine.batch import default_tile
+from musejax._engine.line import LARGEST_TILE
+from musejax._engine.random import STREAM
+from musejax._problem import Problem
+
+# The expected number of nodes above which a job is refused: hours on one CPU core.
+MAX_NODES = 1e12
+
+
+class Draws(NamedTuple):
+    """Independent, identically distributed draws of the value of waiting.
+
+    Attributes:
+        values: (n,) the draws. One that met a fault, such as a non-finite reward, is NaN.
+        nodes: (n,) the cost of each draw, as floats so that totals cannot wrap.
+        levels: (n,) the level N of each draw's top node. For the guided method that is the
+            level of the path's audit, or -1 if it had none.
+        rule: (n,) guided only: draws of the value of the guide's own stopping rule, on the same
+            paths. `values - rule` are draws of what that rule loses.
+        fault: () an internal code for the first fault met.
+    """
+
+    values: jax.Array
+    nodes: jax.Array
+    levels: jax.Array
+    rule: jax.Array | None
+    fault: jax.Array
+
+
+class Method(Frozen):
+    """An estimator. Everything but `ready` is pure and can be traced."""
+
+    tile: int | None = static()
+
+    @property
+    def name(self) -> str:
+        """The method and its main settings, for a result's summary."""
+        raise NotImplementedError
+
+    @property
+    def bias(self) -> str | None:
+        """Why and which way the draws are biased, or None if they are not."""
+        return None
+
+    @property
+    def stream(self) -> str:
+        """Names how a key and `fitted_arrays` become draws. A stored run of another migrates."""
+        return STREAM
+
+    def ready(self, problem: Problem, key: Array) -> "Method":
+        """The method with everything fitted that `draw` needs. Runs on the host."""
+        return self
+
+    def fitted_arrays(self) -> dict[str, np.ndarray]:
+        """What `ready` fitted, as plain arrays for a checkpoint or for other processes."""
+        return {}
+
+    def restored(self, arrays: dict[str, np.ndarray]) -> "Method":
+        """What `ready` returned, rebuilt from its `fitted_arrays` without fitting again."""
+        return self
+
+    def check(self, problem: Problem) -> None:
+        """Raise if this method cannot serve the problem."""
+
+    def expected_nodes(self, problem: Problem) -> float:
+        """About how many nodes a draw takes. Needs concrete numbers."""
+        raise NotImplementedError
+
+    def draw(self, problem: Problem, key: Array, n: int, count: Any) -> Draws:
+        """`count` draws in arrays of static length `n >= count`; the rest is to be ignored."""
+        raise NotImplementedError
+
+    def lanes(self, problem: Problem, n: int | None = None) -> int:
+        """The tile size: as set, or else by state size and device, and no larger than n needs."""
+        if self.tile is not None:
+            return self.tile
+        lanes = default_tile(problem)
+        return lanes if n is None else min(lanes, max(64, 1 << (n - 1).bit_length()))
+
+
+def checked_tile(tile: Any) -> int | None:
+    return None if tile is None else whole("tile", tile, maximum=LARGEST_TILE)

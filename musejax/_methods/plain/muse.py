@@ -1,0 +1,125 @@
+"""The paper's estimator (Algorithms 1 and 2) as a rule for the tree walk."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from musejax._base.checks import Array, floats, warn, whole
+from musejax._base.pytree import is_traced
+from musejax._engine.levels import LARGEST_LEVEL, draw_levels
+from musejax._engine.random import Stream
+from musejax._engine.tree import family_size, walk
+from musejax._methods.method import Draws, Method, checked_tile
+from musejax._problem import Problem
+
+_FINITE_VARIANCE_BELOW = 1 - 2**-1.5
+
+
+def antithetic_difference(a: jax.Array, b: jax.Array) -> jax.Array:
+    """`max(0, (a + b) / 2) - (max(0, a) + max(0, b)) / 2`, the paper's Δ_N for N > 0.
+
+    `a` and `b` are the two half means minus the reward. Written as it reads, the difference leaves
+    a rounding error where it should be zero, which 1 / p(N) then magnifies. `minimum` and
+    `maximum` pass a NaN on.
+    """
+    return -jnp.maximum(jnp.minimum(jnp.maximum(a, b), -jnp.minimum(a, b)), 0) / 2
+
+
+def checked_r(r: Any, *, max_ndim: int) -> Array:
+    r = floats("r", r, max_ndim=max_ndim)
+    if not is_traced(r):
+        if np.any((r <= 0.5) | (r >= 1)):
+            raise ValueError(f"r is {r.tolist()}: pass values between 0.5 and 1, such as 0.6")
+        if np.any(r > _FINITE_VARIANCE_BELOW):
+            warn(
+                f"r = {r.max():g} is above 0.646, where the variance is typically infinite and "
+                "error bars fail: use about 0.6"
+            )
+    return r
+
+
+class MUSE(Method):
+    """The Multilevel Unbiased Stopping Estimator of Zhou, Wang, Blanchet and Glynn.
+
+    Its cost grows as 3^horizon: past a handful of stages, use `Guided`.
+
+    Args:
+        r: a node has `2^N` children, with `P(N = n) = r (1 - r)^n`. One number in (1/2, 1), or one
+            for each of the stages 1..horizon - 1.
+        max_level: cap N at this level. That bounds the cost of a draw and **biases it high**.
+        tile: lanes a tile. It changes speed and memory, and the draws only by rounding.
+    """
+
+    r: Array
+    max_level: Array | None
+
+    channels, groups, base = 1, 2, 1
+
+    def __init__(self, *, r: Any = 0.6, max_level: Any = None, tile: int | None = None) -> None:
+        if max_level is not None:
+            level = whole("max_level", max_level, minimum=0, maximum=LARGEST_LEVEL)
+            max_level = np.asarray(level, np.int32)
+        self._set(r=checked_r(r, max_ndim=1), max_level=max_level, tile=checked_tile(tile))
+
+    @property
+    def name(self) -> str:
+        r = ", ".join(f"{value:.6g}" for value in np.atleast_1d(self.r))
+        cap = "" if self.max_level is None else f", max_level={self.max_level}"
+        return f"MUSE(r={f'[{r}]' if self.r.ndim else r}{cap})"
+
+    @property
+    def bias(self) -> str | None:
+        if self.max_level is None:
+            return None
+        return f"biased high: levels are cut off at max_level={self.max_level}"
+
+    def check(self, problem: Problem) -> None:
+        # The last stage has no level, so a value given for it is allowed and unused.
+        if self.r.ndim and self.r.size not in (problem.horizon - 1, problem.horizon):
+            raise ValueError(
+                f"r has {self.r.size} values: pass one number, or {problem.horizon - 1} "
+                "(one for each stage but the last)"
+            )
+
+    def expected_nodes(self, problem: Problem) -> float:
+        stages = max(problem.horizon - 1, 0)
+        r = np.asarray(self.r, np.float64)
+        r = (r[:stages] if r.ndim else np.full(stages, r))[int(problem.start) :]
+        children = r / (2 * r - 1)
+        if self.max_level is not None:
+            beyond = (2 - 2 * r) ** int(self.max_level)
+            children = children * (1 - beyond) + beyond
+        nodes = 1.0
+        for mean in reversed(children.tolist()):
+            nodes = 1 + mean * nodes
+        return nodes if math.isfinite(nodes) else math.inf
+
+    def draw(self, problem: Problem, key: Array, n: int, count: Any) -> Draws:
+        trees = walk(problem, self, key, n, count, self.lanes(problem, n))
+        return Draws(trees.values[0], trees.nodes, trees.levels, None, trees.fault)
+
+    def levels(self, stream: Stream, k: jax.Array, lanes: int) -> tuple[jax.Array, jax.Array]:
+        r = jnp.asarray(self.r)
+        if r.ndim:
+            r = jnp.append(r, 0.6)[k - 1]  # The last stage draws a level that is not used.
+        return draw_levels(stream, lanes, r, self.max_level)
+
+    def centre(self, reward: jax.Array, level: jax.Array) -> jax.Array:
+        """The reward keeps rounding out of the differences. An only child is taken as it is,
+        since a reward such as -1e9, which forbids stopping, would round its value away."""
+        return jnp.where(level == 0, 0, reward)
+
+    def combine(
+        self, reward: jax.Array, excess: jax.Array, level: jax.Array, chance: jax.Array
+    ) -> jax.Array:
+        """`Δ_N / p(N)`: one term of the telescoping sum for `max(reward, continuation)`."""
+        odd, even = excess[:, 0], excess[:, 1]
+        half = family_size(0.5, level)
+        first_term = jnp.maximum(reward, odd + even)
+        difference = jnp.where(
+            level == 0, first_term, antithetic_difference(odd / half, even / half)
+        )
+        return difference / chance

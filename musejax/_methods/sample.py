@@ -1,0 +1,105 @@
+"""The pure layer: draws as a function of a problem and a key."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from musejax._base.checks import Array, brief, whole
+from musejax._base.compile import compiled
+from musejax._base.pytree import is_traced
+from musejax._engine import faults
+from musejax._engine.random import key_words
+from musejax._engine.sharding import per_device
+from musejax._methods.method import MAX_NODES, Draws, Method
+from musejax._methods.plain.muse import MUSE
+from musejax._problem import Problem, checked_problem
+
+
+def sample(
+    problem: Problem, key: Any, n: int, *, method: Method | None = None, max_nodes: Any = MAX_NODES
+) -> Draws:
+    """`n` independent unbiased draws of the value of waiting (stages 1 to the horizon).
+
+    Composes with `jit`, `vmap`, `pmap` and `shard_map`. A non-finite reward raises an error when
+    called directly; under a transformation, where nothing can be raised, its draws are NaN.
+
+    Args:
+        problem: a `Problem`, or an option from `bermudan`.
+        key: a JAX key of either style, or an int.
+        n: the number of draws. Static: a new value compiles again.
+        method: `MUSE()` by default, or `Guided(guide=fit_guide(...))`.
+        max_nodes: refuse a job that is expected to visit more nodes than this.
+
+    Example:
+        >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
+        >>> mj.sample(option, jax.random.key(0), n=100_000).values.mean()  # about 8.19
+    """
+    method = MUSE() if method is None else method
+    n = whole("n", n, maximum=2**30)
+    check_job(problem, method, n, max_nodes)
+    if is_traced(problem.start):
+        # `given` could not check its stage. One with nothing after it gives NaN draws.
+        start = jnp.clip(problem.start, 0, max(problem.horizon - 1, 0))
+        draws = _sample(problem._replace(start=start), method, key_words(key), n)
+        return draws._replace(values=jnp.where(start == problem.start, draws.values, jnp.nan))
+    draws = _sample(problem, method, key_words(key), n)
+    if not is_traced(draws):
+        faults.raise_if_any(draws.fault)
+        if not np.isfinite(draws.values).all():
+            raise OverflowError(f"a draw overflowed {draws.values.dtype}: scale the reward down")
+    return draws
+
+
+def check_job(problem: Problem, method: Method, n: float, max_nodes: Any) -> None:
+    """Refuse wrong types, a method that does not suit the problem, and work without end."""
+    checked_problem(problem)
+    if not isinstance(method, Method):
+        raise TypeError(f"method is {brief(method)}: pass mj.MUSE() or mj.Guided()")
+    if not isinstance(max_nodes, int | float | np.number) or not max_nodes > 0:
+        raise ValueError(f"max_nodes is {brief(max_nodes)}: pass a positive number, or math.inf")
+    method.check(problem)
+    if is_traced(method):
+        return
+    # Where the start is traced, the size is judged from stage 0.
+    whole_way = problem._replace(start=np.int32(0)) if is_traced(problem.start) else problem
+    nodes = n * method.expected_nodes(whole_way)
+    if nodes > max_nodes:
+        raise ValueError(
+            f"method {method.name} needs about {nodes:.1e} nodes for {n:.3g} draws over "
+            f"{problem.horizon} stages, above max_nodes={max_nodes:.1e}: use mj.Guided() for long "
+            "horizons, take fewer draws, or raise max_nodes"
+        )
+
+
+def draw_block(problem: Problem, method: Method, key: Array, n: int, count: Any) -> Draws:
+    """What `sample` and the driver compile: `count` draws in arrays of length `n`."""
+    if problem.horizon == 0:
+        # With no later date, waiting is worth nothing.
+        zeros = jnp.zeros(n)
+        return Draws(zeros, zeros, zeros.astype(np.int32), None, jnp.int32(faults.NONE))
+    # User code with matrix products must not fall to TF32 on a GPU.
+    with jax.default_matmul_precision("highest"):
+        draws = method.draw(problem, key, n, count)
+    values, rule = _not_differentiable((draws.values, draws.rule))
+    return draws._replace(values=values, rule=rule)
+
+
+@functools.partial(compiled, static_argnames="n")
+def _sample(problem: Problem, method: Method, key: Array, n: int) -> Draws:
+    return per_device(functools.partial(draw_block, n=n, count=n), problem, method, key)
+
+
+@jax.custom_jvp
+def _not_differentiable(draws: Any) -> Any:
+    return draws
+
+
+@_not_differentiable.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "sample cannot be differentiated: the derivative of Δ_N / p(N) holds an indicator and has "
+        "infinite variance, so its error bars would be wrong. Use mj.greeks"
+    )

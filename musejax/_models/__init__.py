@@ -1,0 +1,1 @@
+"""Laws for the spots, one to a file."""

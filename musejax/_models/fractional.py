@@ -1,0 +1,78 @@
+"""Fractional Brownian motion, stepped exactly by carrying its forecasts."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from musejax._base.arrays import namespace, require, row
+from musejax._base.checks import Array, floats
+from musejax._market.curve import Curve, discounts, shifted
+from musejax._market.inputs import one_asset, read_rate
+from musejax._models.model import BaseModel, Process
+from musejax._problem import Normal
+
+
+class FractionalBrownian(BaseModel):
+    """One level `spot + vol B(t)`, where `Var(B(t) - B(s)) = |t - s| ** (2 hurst)`.
+
+    The process is not Markov. The state has one entry for each of stages 0..T: the level so far
+    as it has been seen, and its expectation given that history for the stages to come.
+
+    Args:
+        spot: today's level. Levels may be negative.
+        vol: in units of the level.
+        rate: for discounting only: one number or a `Curve`.
+        hurst: between 0 and 1. Moves tend to reverse below 1/2 and to persist above it.
+
+    Example:
+        >>> rough = FractionalBrownian(spot=0.0, vol=1.0, hurst=0.2)
+    """
+
+    spot: Array
+    vol: Array
+    rate: Curve | Array
+    hurst: Array
+    _negative_spots = True
+    _shifts = ("vol", "rate")
+
+    def __init__(self, spot: Any, vol: Any, rate: Any = 0.0, *, hurst: Any) -> None:
+        self._set(spot=one_asset(spot), vol=floats("vol", vol, max_ndim=0))
+        self._set(rate=read_rate("rate", rate), hurst=floats("hurst", hurst, max_ndim=0))
+        require("vol", self.vol, lambda v: v >= 0, "pass a volatility of 0 or more")
+        require("hurst", self.hurst, lambda h: (h > 0) & (h < 1), "pass a number between 0 and 1")
+
+    def _process(self, grid: Array) -> tuple[Process, Array]:
+        xp = namespace(self.hurst, grid)
+        times = xp.append(0.0, grid[:, -1])
+        variance = abs(times[:, None] - times) ** (2 * self.hurst)
+        # The increments' covariance is far better conditioned than the levels'.
+        covariance = -xp.diff(xp.diff(variance, axis=0), axis=1) / 2
+        try:
+            factor = xp.linalg.cholesky(covariance)
+        except np.linalg.LinAlgError:
+            raise ValueError("hurst is too near 1 for these dates: pass a lower one") from None
+        loadings = xp.pad(xp.cumsum(factor, axis=0).T, ((0, 0), (1, 0))) * self.vol
+        return _Forecasts(discounts(self.rate, grid), loadings), self.spot * np.ones(times.size)
+
+    def _shifted(self, vol: Any, rate: Any) -> Self:
+        return self._replace(vol=self.vol + vol, rate=shifted(self.rate, rate))
+
+
+class _Forecasts(Process):
+    loadings: Array  # (T, T + 1): how the news of each step moves the forecast of each stage.
+
+    @property
+    def noise(self) -> Normal:
+        return Normal()
+
+    def step(self, k: Any, x: jax.Array, z: jax.Array) -> jax.Array:
+        return x + row(self.loadings, k - 1) * z
+
+    def spots(self, k: Any, x: Array) -> Array:
+        return namespace(k, x).asarray(x)[k][None]
+
+    def factors(self, k: Any, x: jax.Array) -> jax.Array:
+        """The expected move to the next stage, and to the last."""
+        return jnp.stack([row(x, jnp.minimum(k + 1, x.size - 1)), x[-1]]) - row(x, k)

@@ -1,0 +1,176 @@
+"""Heston's stochastic variance, by Andersen's quadratic-exponential scheme."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from musejax._base.arrays import decay_time, namespace, require, root, row
+from musejax._base.checks import Array, floats, warn, whole
+from musejax._base.pytree import is_traced, static
+from musejax._market.curve import Curve, discounts, integral, shifted
+from musejax._market.dates import INSTANT
+from musejax._market.inputs import one_asset, read_rate, warn_if_percent
+from musejax._models.model import BaseModel, Process
+from musejax._problem import Normal
+
+State = tuple[Array, Array]
+
+# Andersen's switch from the quadratic to the exponential law, in variance over squared mean.
+_SWITCH = 1.5
+
+
+class Heston(BaseModel):
+    """One asset with `dS/S = (rate - dividend) dt + √v dW`, `dv = κ (θ - v) dt + ξ √v dZ`.
+
+    The steps are not exact: prices are unbiased for the discretised model, and results say so.
+    The state is `(spots, variance)`, of shapes (1,) and ().
+
+    Args:
+        spot: today's price.
+        rate: one number or a `Curve`, as for `dividend`.
+        v0: today's variance: 0.04 for a volatility of 20%.
+        kappa: the speed at which the variance reverts.
+        theta: the long-run variance.
+        xi: the volatility of the variance.
+        rho: the correlation of W and Z.
+        substeps: how many equal steps lead from one exercise date to the next. By default, the
+            multiple of 8, up to 1,024, that keeps each within half a month.
+
+    Example:
+        >>> model = Heston(100, rate=0.05, v0=0.04, kappa=1.5, theta=0.04, xi=0.5, rho=-0.7)
+    """
+
+    spot: Array
+    rate: Curve | Array
+    dividend: Curve | Array
+    v0: Array
+    kappa: Array
+    theta: Array
+    xi: Array
+    rho: Array
+    substeps: int | None = static()
+    _shifts = ("rate",)
+
+    def __init__(
+        self,
+        spot: Any,
+        *,
+        v0: Any,
+        kappa: Any,
+        theta: Any,
+        xi: Any,
+        rho: Any,
+        rate: Any = 0.0,
+        dividend: Any = 0.0,
+        substeps: int | None = None,
+    ) -> None:
+        self._set(spot=one_asset(spot), rho=floats("rho", rho, max_ndim=0))
+        require("spot", self.spot, lambda s: s > 0, "pass a positive price")
+        require("rho", self.rho, lambda r: abs(r) <= 1, "pass a correlation from -1 to 1")
+        for name, given in {"v0": v0, "kappa": kappa, "theta": theta, "xi": xi}.items():
+            value = floats(name, given, max_ndim=0)
+            require(name, value, lambda x: x >= 0, "pass 0 or more")
+            if name in ("v0", "theta") and not is_traced(value) and value > 3:
+                warn(f"{name} {value:g} is a variance, not a percentage: for 20% vol pass 0.04")
+            self._set(**{name: value})
+        self._set(rate=read_rate("rate", rate), dividend=read_rate("dividend", dividend))
+        self._set(substeps=None if substeps is None else whole("substeps", substeps))
+        warn_if_percent("xi", self.xi, above=10.0)
+
+    @property
+    def caveat(self) -> str:
+        steps = "sub-steps" if self.substeps is None else f"{self.substeps} sub-steps a date"
+        return f"unbiased for the Heston model discretised in {steps}"
+
+    def _sized(self, grid: np.ndarray) -> Self:
+        # Multiples of 8, so that the count, and with it the compiled code, outlasts a new today.
+        longest = np.diff(grid).max(initial=0.0)
+        enough = 8 * int(np.clip(np.ceil(3 * (longest - INSTANT)), 1, 128))
+        return self._replace(substeps=self.substeps or enough)
+
+    def _process(self, grid: Array) -> tuple[Process, State]:
+        assert self.substeps is not None
+        start, end = grid[:, 0], grid[:, 1]
+        carry = integral(self.rate, start, end) - integral(self.dividend, start, end)
+        dt = (end - start) / self.substeps
+        process = _Scheme(
+            discounts=discounts(self.rate, grid),
+            carry=carry,
+            dt=dt,
+            decay=namespace(self.kappa, dt).exp(-self.kappa * dt),
+            span=decay_time(self.kappa, dt),
+            parameters=(self.kappa, self.theta, self.xi, self.rho),
+            substeps=self.substeps,
+        )
+        return process, (self.spot, self.v0)
+
+    def _shifted(self, vol: Any, rate: Any) -> Self:
+        return self._replace(rate=shifted(self.rate, rate))
+
+
+class _Scheme(Process):
+    """The first normal moves the spot alone; each of the others makes one sub-step of variance."""
+
+    carry: Array
+    dt: Array
+    decay: Array
+    span: Array
+    parameters: tuple[Array, ...]
+    substeps: int = static()
+
+    @property
+    def noise(self) -> Normal:
+        return Normal(self.substeps + 1)
+
+    def step(self, k: Any, x: State, z: jax.Array) -> State:
+        kappa, theta, xi, rho = map(jnp.asarray, self.parameters)
+        dt, decay, span = (row(table, k - 1) for table in (self.dt, self.decay, self.span))
+        # The trapezoid's weight, adjusted so that ∫v dt has its exact conditional mean.
+        weight = span / (1 + decay)
+        base = theta * jnp.maximum(dt - 2 * weight, 0.0)
+
+        def substep(carry: tuple[Any, Any, Any], z: jax.Array) -> tuple[tuple[Any, Any, Any], None]:
+            v, log_return, unexplained = carry
+            mean = v * decay + theta * kappa * span
+            spread = root(v * decay * span + theta * kappa * span**2 / 2)  # sd of v, over xi
+            multiple, surprise = _variance_law(xi * spread / jnp.where(mean > 0, mean, 1.0), z)
+            after = mean * multiple
+            area = base + weight * (v + after)
+            # ∫√v dZ follows from the variance's own equation, written without a division by xi.
+            loading = (1 + kappa * weight) * spread
+            missed = jnp.maximum(base + weight * (v + mean) - loading**2, 0.0)
+            log_return += rho * loading * surprise - area / 2
+            return (after, log_return, unexplained + (1 - rho**2) * area + rho**2 * missed), None
+
+        spots, v = x
+        zero = jnp.zeros((), z.dtype)
+        (v, log_return, unexplained), _ = jax.lax.scan(substep, (v + zero, zero, zero), z[1:])
+        return spots * jnp.exp(row(self.carry, k - 1) + log_return + root(unexplained) * z[0]), v
+
+    def spots(self, k: Any, x: State) -> Array:
+        return x[0]
+
+    def factors(self, k: Any, x: State) -> jax.Array:
+        return jnp.reshape(x[1], 1)
+
+
+def _variance_law(ratio: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A draw of 0 or more with mean 1 and standard deviation `ratio`, raw and standardised."""
+    # Each branch gets an argument that is valid for it, so that neither has a NaN gradient.
+    low, high = jnp.minimum(ratio**2, _SWITCH), jnp.maximum(ratio**2, _SWITCH)
+
+    gain = jax.lax.rsqrt(2 - low + jnp.sqrt(4 - 2 * low))
+    c = gain * jnp.minimum(ratio, _SWITCH**0.5)
+    quadratic = (1 + c * z) ** 2 / (1 + c**2)
+    standardised = gain * (2 * z + c * (z**2 - 1)) / (1 + c**2)
+
+    positive = 2 / (high + 1)  # The probability that the draw is not zero.
+    exponential = jnp.maximum(jnp.log(positive / jax.scipy.special.ndtr(-z)), 0.0) / positive
+
+    small = ratio**2 <= _SWITCH
+    return (
+        jnp.where(small, quadratic, exponential),
+        jnp.where(small, standardised, (exponential - 1) * jax.lax.rsqrt(high)),
+    )

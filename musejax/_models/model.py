@@ -1,0 +1,170 @@
+"""What `bermudan` asks of a model, and the base class for a user's own."""
+
+from typing import Any, ClassVar, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from musejax._base.arrays import namespace, row
+from musejax._base.checks import Array
+from musejax._base.pytree import PyTree, Record
+from musejax._market.dates import INSTANT
+from musejax._market.labels import Labelled
+from musejax._problem import WITHOUT_STAGE, Normal, Problem, call_user
+
+
+class Process(Record):
+    """A model on fixed dates, with whatever its steps need worked out in advance."""
+
+    discounts: Array  # (T + 1,), for stages 0..T
+
+    @property
+    def noise(self) -> Normal | None:
+        raise NotImplementedError
+
+    def step(self, k: Any, x: PyTree, z: jax.Array) -> PyTree:
+        raise NotImplementedError
+
+    def spots(self, k: Any, x: PyTree) -> Any:
+        """What the payoff sees of the state, of shape (d,)."""
+        return x
+
+    @property
+    def has_factors(self) -> bool:
+        return type(self).factors is not Process.factors
+
+    def factors(self, k: Any, x: PyTree) -> jax.Array:
+        """What the future depends on besides the spots."""
+        return jnp.zeros(0)
+
+    def score(self, k: Any, x: PyTree, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """`p'/p` and `p''/p` in each spot of `x`, for the density p of `step(k, x, z)`."""
+        raise NotImplementedError
+
+    def no_score(self, k: Any) -> str | None:
+        """Why step `k` has no score, or None if it has one."""
+        return "likelihood-ratio weights are available for GBM, Merton and OrnsteinUhlenbeck only"
+
+
+class BaseModel(Labelled):
+    """A law for the spots and a discount curve, not yet tied to dates."""
+
+    _negative_spots = False
+    _shifts: ClassVar[tuple[str, ...]] = ()  # What `_shifted` moves, of "vol" and "rate".
+
+    @property
+    def caveat(self) -> str | None:
+        """What a price is unbiased for, if that is not the model as stated."""
+        return None
+
+    def _breaks(self) -> np.ndarray:
+        """The times that a step cannot cross exactly."""
+        return np.empty(0)
+
+    def _grid(self, times: np.ndarray) -> np.ndarray:
+        """Row k - 1 runs from date k - 1 through the breaks to date k, which pads short rows."""
+        breaks = self._breaks()
+        rows = [
+            [start, *breaks[(start + INSTANT < breaks) & (breaks < end - INSTANT)], end]
+            for start, end in zip(np.append(0.0, times), times, strict=False)
+        ]
+        width = max(map(len, rows), default=2)
+        return np.array([r + r[-1:] * (width - len(r)) for r in rows]).reshape(-1, width)
+
+    def _sized(self, grid: np.ndarray) -> Self:
+        """The model with whatever it leaves to the dates filled in."""
+        return self
+
+    def _process(self, grid: Array) -> tuple[Process, PyTree]:
+        """The process on `grid`, and its state today. Any number in either may be traced."""
+        raise NotImplementedError
+
+    def _shifted(self, vol: Any, rate: Any) -> Self:
+        """The model with these numbers added to every vol and to the whole rate curve."""
+        raise NotImplementedError
+
+
+@dataclass_transform(eq_default=False)
+class Model(BaseModel):
+    """The base of your own model. Annotate its parameters and write its methods for one path.
+
+    A subclass is a frozen dataclass and a pytree, so new parameters compile nothing. Set
+    `noise = mj.Normal(shape)` for `step` to get standard normals in place of a key, and set
+    `caveat` to a sentence if `step` only approximates the model.
+
+    Example:
+        >>> class Bachelier(Model):
+        ...     spot: float
+        ...     vol: float
+        ...     noise = Normal()
+        ...     def init(self): return self.spot
+        ...     def step(self, t0, t1, x, z): return x + self.vol * jnp.sqrt(t1 - t0) * z
+        ...     def discount(self, t): return 1.0
+    """
+
+    @property
+    def noise(self) -> Normal | None:
+        return None
+
+    def init(self) -> PyTree:
+        """The state today."""
+        raise TypeError(f"model {type(self).__name__} lacks init: define init(self)")
+
+    def step(self, t0: Any, t1: Any, x: PyTree, noise: jax.Array) -> PyTree:
+        """The state at time `t1`, given the state `x` at time `t0`."""
+        raise TypeError(f"model {type(self).__name__} lacks step: define step(self, t0, t1, x, z)")
+
+    def discount(self, t: Any) -> Any:
+        """Today's value of 1 paid at time `t`."""
+        raise TypeError(f"model {type(self).__name__} lacks discount: define discount(self, t)")
+
+    def spots(self, x: PyTree) -> Any:
+        """What the payoff sees of the state: one number, or one per asset. By default, all."""
+        return x
+
+    def factors(self, x: PyTree) -> Any:
+        """One or two numbers besides the spots that the future depends on. By default, none."""
+        return jnp.zeros(0)
+
+    def _process(self, grid: Array) -> tuple[Process, PyTree]:
+        # A Problem checks the noise and makes arrays of the state, in the words users know.
+        init = Problem(self.init(), _unused, _unused, 1, noise=self.noise).init
+        times = namespace(grid).append(0.0, grid[:, -1])
+        each = jax.vmap(self.discount)
+        discounts = call_user("model.discount", each, jnp.asarray(times), remedy=WITHOUT_STAGE)
+        discounts = jnp.asarray(discounts, float)
+        if discounts.size != times.size:
+            raise ValueError("model.discount gives several numbers for one time: return a scalar")
+        return _Custom(discounts.reshape(-1), times, self), init
+
+
+def _unused(*args: Any) -> None:
+    pass
+
+
+class _Custom(Process):
+    times: Array
+    model: Model
+
+    @property
+    def noise(self) -> Normal | None:
+        return self.model.noise
+
+    def step(self, k: Any, x: PyTree, z: jax.Array) -> PyTree:
+        return self.model.step(row(self.times, k - 1), row(self.times, k), x, z)
+
+    def spots(self, k: Any, x: PyTree) -> jax.Array:
+        spots = self.model.spots(jax.tree.map(jnp.asarray, x))
+        if not isinstance(spots, jax.Array | np.ndarray) or spots.ndim > 1:
+            raise TypeError(
+                "model.spots must give one number per asset: define spots(self, x) to pick them"
+            )
+        return jnp.asarray(spots, float).reshape(-1)
+
+    @property
+    def has_factors(self) -> bool:
+        return type(self.model).factors is not Model.factors
+
+    def factors(self, k: Any, x: PyTree) -> jax.Array:
+        return jnp.asarray(self.model.factors(x), float).reshape(-1)

@@ -1,0 +1,206 @@
+"""Checkpoints resume and extend their own run, and refuse everything else."""
+
+import errno
+import functools
+import json
+import shutil
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from driver_jobs import METHODS, PROBLEM, N, direct, precision, run
+from reference import assert_agrees, iid_value
+
+import musejax as mj
+from musejax._driver import checkpoint, start
+from musejax._driver.fingerprint import Program, Setting, fingerprint
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.json"
+
+
+def refused(path, match, call=run, **options):
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=match) as caught:
+        call(checkpoint=path, **options)
+    assert path.read_bytes() == before and "\n" not in str(caught.value)
+
+
+@pytest.mark.parametrize("method", ["plain", "guided"])
+def test_extending_gives_the_uninterrupted_result(method, path, monkeypatch):
+    wanted = direct(method)
+    run(method, 1000, checkpoint=path)
+    monkeypatch.setattr(mj.Guided, "ready", None)  # The guide must come from the file.
+    run(method, N // 2, checkpoint=str(path))
+    extended = run(method, checkpoint=path)
+    assert extended == wanted == mj.Result.from_json(path)
+    assert sum(device.nodes for device in extended.devices) == wanted.nodes
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_smaller_tol_extends(path):
+    first = run(n=None, tol=0.02, checkpoint=path)
+    second = run(n=None, tol=0.006, checkpoint=path)
+    assert second.n > first.n and second == direct(n=None, tol=0.006)
+
+
+def test_a_finished_run_is_returned_and_never_shortened(path):
+    first = run(checkpoint=path)
+    before = path.read_bytes()
+    assert run(checkpoint=path) == first
+    smaller = run(n=10, checkpoint=path)
+    assert smaller.n == N and "already held more" in smaller.warnings[0]
+    assert path.read_bytes() == before
+
+
+def test_the_recorded_block_size_and_tile_are_kept(path, monkeypatch):
+    wanted = direct()
+    run(n=1000, checkpoint=path)
+    monkeypatch.setattr(start, "block_size", lambda *args: 64)
+    assert mj.estimate(PROBLEM, 0, N, method=mj.MUSE(tile=128), checkpoint=path) == wanted
+
+
+def test_another_run_is_refused(path):
+    run(n=1000, checkpoint=path)
+    refused(path, r"another key \(0\)", key=1)
+    refused(path, r"another method, MUSE\(r=0.6\)", method="guided")
+    call = functools.partial(mj.estimate, key=0, n=10)
+    refused(path, "another method", call, problem=PROBLEM, method=mj.MUSE(r=0.61))
+    refused(path, "another problem", call, problem=PROBLEM.given(1, 0.0), method=mj.MUSE())
+
+
+@pytest.mark.parametrize("method", ["plain", "guided"])
+def test_a_run_of_another_stream_keeps_its_draws_and_adds_new_ones(method, path, monkeypatch):
+    def later_release(name):
+        monkeypatch.setattr(type(METHODS[method]), "stream", name)
+
+    first = run(method, 1000, checkpoint=path)
+    later_release("a later stream")
+    assert run(method, 1000, checkpoint=path) == first
+    second = run(method, 2000, checkpoint=path)
+    later_release("a still later stream")
+    third = run(method, 3000, checkpoint=path)
+    # These streams differ in name alone, so a key used twice would show as the same draws.
+    sums = np.diff([0, *(res.n * res.value for res in (first, second, third))])
+    assert (second.n, third.n) == (2000, 3000) and np.diff(np.sort(sums)).min() > 1e-3
+    assert second.trace.value[second.trace.n == 1000] == pytest.approx([first.value])
+
+    copy = shutil.copy(path, path.with_name("copy.json"))
+    run(method, N // 2, checkpoint=path)
+    longer = run(method, checkpoint=path)
+    assert longer == run(method, checkpoint=copy) and longer.n == N
+    assert_agrees(longer.value, longer.stderr, iid_value(3), cap=0.005)
+    with pytest.raises(ValueError, match="share draws"):
+        longer.merge(first)
+
+
+def test_the_file_is_read_once(path, monkeypatch):
+    mj.estimate(PROBLEM, 0, 1000, checkpoint=path)
+    monkeypatch.setattr(checkpoint.State, "read", read := mock.Mock(wraps=checkpoint.State.read))
+    mj.estimate(PROBLEM, 0, 2000, checkpoint=path)
+    assert read.call_count == 1
+
+
+def test_another_precision_is_refused(path):
+    run(n=1000, checkpoint=path)
+    was = jax.config.jax_enable_x64
+    with precision(x64=not was):
+        refused(path, f"set JAX_ENABLE_X64={int(was)}")
+
+
+def test_damaged_and_unrelated_files_are_refused(path):
+    result = run(n=1000, checkpoint=path)
+    good = path.read_bytes()
+    for data, reason in [
+        (good[: len(good) // 2], "damaged"),
+        (good.replace(b'"nodes": ', b'"nodes": 1'), "checksum"),
+        (good[:300] + b"\xff\x00" + good[302:], "damaged"),
+        (good.replace(b'"version": 2', b'"version": 99', 1), "upgrade"),
+        (b"", "is empty"),
+        (b"date,price\n", "not a musejax checkpoint"),
+        (result.to_json().encode(), "not a musejax checkpoint"),
+    ]:
+        path.write_bytes(data)
+        refused(path, reason)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
+def test_a_reformatted_file_still_resumes(encoding, path):
+    first = run(n=1000, checkpoint=path)
+    record = json.loads(path.read_text())
+    path.write_text(json.dumps(record, indent=2, sort_keys=True), encoding, newline="\r\n")
+    assert run(n=10, checkpoint=path).value == first.value
+
+
+def test_unusable_paths_fail_before_any_work(tmp_path, monkeypatch):
+    monkeypatch.setattr(mj.Guided, "ready", None)
+    with pytest.raises(FileNotFoundError, match="existing folder"):
+        run("guided", checkpoint=tmp_path / "missing" / "run.json")
+    with pytest.raises(ValueError, match="not a regular file"):
+        run("guided", checkpoint=tmp_path)
+
+
+def test_a_link_stays_a_link(path):
+    link = path.with_name("link")
+    link.symlink_to(path)
+    assert run(n=1000, checkpoint=link) == mj.Result.from_json(path) and link.is_symlink()
+
+
+def test_a_full_disk_loses_neither_the_old_file_nor_the_new_draws(path, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    run(n=1000, checkpoint=path)
+    before = path.read_bytes()
+    monkeypatch.setattr(checkpoint.os, "fsync", full)
+    with pytest.warns(mj.MuseWarning, match="No space left"):
+        res = run(checkpoint=path)
+    assert res.n == N and "could not be saved" in res.warnings[0]
+    assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+def test_the_file_is_plain_json(path):
+    run("guided", 1000, checkpoint=path)
+    record = json.loads(path.read_text())
+    assert (record["format"], record["version"]) == ("musejax checkpoint", 2)
+    assert record["content"]["fitted"] and record["content"]["result"]["sources"][0]["stream"]
+
+
+def _walk(reward, init=0.0):
+    problem = mj.Problem(init, lambda k, x, key: x + jax.random.normal(key), reward, 3)
+    return fingerprint(problem, Program(problem), None)
+
+
+def _capped(cap):
+    return lambda k, x: jnp.minimum(x, cap)
+
+
+def _tabled(last):
+    table = np.append(np.zeros(999), last)
+    return jax.jit(lambda k, x: x + jnp.asarray(table)[jnp.clip(x, 0, 999).astype(int)])
+
+
+def test_problems_are_told_apart_where_no_probe_goes():
+    assert _walk(_capped(50.0)).matches(_walk(lambda stage, y: jnp.minimum(y, 50.0)))
+    assert not _walk(_capped(50.0)).matches(_walk(_capped(50.01)))
+    assert not _walk(_capped(50.0)).matches(_walk(_capped(50.0), init=1e-9))
+    assert _walk(_tabled(1.0)).matches(_walk(_tabled(1.0)))
+    assert not _walk(_tabled(1.0)).matches(_walk(_tabled(2.0)))
+
+
+def test_probes_decide_across_releases():
+    later = _walk(_capped(1.0))._replace(release="9", tracer="jax 9", program="", leaves=())
+    assert later.matches(_walk(_capped(1.0))) and not later.matches(_walk(_capped(1.01)))
+
+
+def test_guided_settings_are_told_apart():
+    def setting(**options):
+        return Setting.of(mj.Guided(**options), PROBLEM, Program(PROBLEM))
+
+    assert not setting().matches(setting(paths=5000))
+    assert setting(continuation=_capped(1.0)).matches(setting(continuation=_capped(1.0)))
+    assert not setting(continuation=_capped(1.0)).matches(setting(continuation=_capped(0.5)))

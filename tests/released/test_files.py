@@ -1,0 +1,94 @@
+"""Files that releases wrote still open whole, extend and merge."""
+
+import json
+import math
+import shutil
+from pathlib import Path
+
+import contracts
+import pytest
+from driver_jobs import precision
+from reference import assert_agrees
+from released import FOLDER, PROGRAMS
+
+import musejax as mj
+from musejax._result import stored
+
+CHECKPOINTS, RESULTS = (
+    sorted(FOLDER.glob(f"*/{kind}-*.json")) for kind in ("checkpoint", "result")
+)
+MORE = 100_000
+
+
+def each(paths):
+    return pytest.mark.parametrize("path", paths, ids=lambda p: f"{p.parent.name}-{p.stem}")
+
+
+def program_of(path):
+    return PROGRAMS["-".join(path.stem.split("-")[2:]) or "plain"]
+
+
+def assert_true(res, program):
+    assert_agrees(res.value, res.stderr, program.truth, cap=program.spread / math.sqrt(res.n))
+
+
+@pytest.fixture(autouse=True)
+def single_precision():
+    with precision(x64=False):
+        yield
+
+
+def test_each_format_has_a_file_of_its_current_version():
+    records = [json.loads(path.read_text()) for path in CHECKPOINTS + RESULTS]
+    assert {(r["format"], r["version"]) for r in records} >= set(stored.VERSIONS.items())
+
+
+@each(CHECKPOINTS + RESULTS)
+def test_a_file_opens_whole(path):
+    then = json.loads(path.read_text())
+    then = then["content"]["result"] if "content" in then else then
+    now = json.loads(mj.Result.from_json(path).to_json())
+    assert now["interval"] == pytest.approx(then.pop("interval"))
+    # Warnings derive from the tally, and their advice may improve.
+    assert bool(now["warnings"]) == bool(then.pop("warnings"))
+    assert {name: now[name] for name in then} == then | {"version": now["version"]}
+
+
+@each(CHECKPOINTS)
+def test_a_checkpoint_gives_its_value_then_extends_and_merges(path, tmp_path):
+    program, old = program_of(path), mj.Result.from_json(path)
+    copy = Path(shutil.copy(path, tmp_path))
+    assert program.run(old.n, checkpoint=copy) == old and copy.read_bytes() == path.read_bytes()
+
+    longer = program.run(old.n + MORE, checkpoint=copy)
+    assert longer.n == old.n + MORE and longer.seconds > old.seconds
+    assert longer == mj.Result.from_json(copy)
+    assert_true(longer, program)
+    assert_true(longer.merge(program.run(MORE, key=1)), program)
+
+
+@each(RESULTS)
+def test_a_result_merges_with_a_new_run(path):
+    program, old = program_of(path), mj.Result.from_json(path)
+    merged = old.merge(program.run(MORE, key=1))
+    assert merged.n == old.n + MORE
+    assert_true(merged, program)
+
+
+def test_an_old_result_still_refuses_another_problem_and_its_own_key():
+    old = mj.Result.from_json(FOLDER / "0.1.0/result-1-plain.json")
+    other = mj.estimate(contracts.put(100.1, dates=[0, 1, 2, 3]), 1, 10, method=mj.MUSE())
+    with pytest.raises(ValueError, match="different problems"):
+        old.merge(other)
+    with pytest.raises(ValueError, match="share draws"):
+        old.merge(PROGRAMS["plain"].run(10))
+
+
+@each([path for path in CHECKPOINTS if path.stem.endswith(("-plain", "-guided"))])
+def test_a_stream_that_keeps_its_name_keeps_its_draws(path):
+    """If keys now lead to other draws, the method's `stream` needs a new name."""
+    old = mj.Result.from_json(path)
+    new = program_of(path).run(old.n)
+    # Only the first few of each block: over many, another processor's rounding may move a level.
+    then, now = (res._tally.batches.sums[[0, -1]] for res in (old, new))
+    assert new._sources[0].stream != old._sources[0].stream or now == pytest.approx(then, rel=1e-3)

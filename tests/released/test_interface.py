@@ -1,0 +1,49 @@
+"""A program written against a release keeps working: names, signatures and flags."""
+
+import hashlib
+import json
+
+import pytest
+from released import FOLDER, command_line, names
+
+TODAY = names() | command_line()
+RECORDS = [
+    pytest.param(name, entry, id=f"{path.parent.name}-{name}")
+    for path in sorted(FOLDER.glob("*/interface.json"))
+    for name, entry in json.loads(path.read_text()).items()
+]
+# Of each released folder's JSON. Those files stand for what users hold, and never change.
+DIGESTS = {"0.1.0": "2fd9651e8c9d7a44"}
+
+
+def accepts_every_call(now, then):
+    """The old parameters are as they were, and any new ones are optional keywords."""
+    added = [p for p in now if p not in then]
+    optional = all(kind == "KEYWORD_ONLY" and default is not None for _, kind, default in added)
+    return [p for p in now if p in then] == then and optional
+
+
+@pytest.mark.parametrize(("name", "then"), RECORDS)
+def test_what_was_released_is_still_there(name, then):
+    now = TODAY[name]
+    if isinstance(then, list):
+        assert now[:2] == then[:2] and set(now[2]) >= set(then[2])
+        return
+    assert accepts_every_call(now.get("signature", []), then.get("signature", []))
+    assert now.get("tuple") == then.get("tuple")
+    for member, signature in then.get("members", {}).items():
+        assert accepts_every_call(now["members"][member] or [], signature or []), member
+
+
+def test_breaks_are_seen():
+    a, b = ["a", "POSITIONAL_OR_KEYWORD", None], ["b", "POSITIONAL_OR_KEYWORD", "1"]
+    assert accepts_every_call([a, b, ["c", "KEYWORD_ONLY", "None"]], [a, b])
+    for now in [a], [b, a], [a, [*b[:2], "2"]], [a, b, ["c", "KEYWORD_ONLY", None]]:
+        assert not accepts_every_call(now, [a, b])
+
+
+@pytest.mark.parametrize("release", DIGESTS)
+def test_a_releases_records_are_untouched(release):
+    paths = sorted((FOLDER / release).glob("*.json"))
+    text = json.dumps({path.name: json.loads(path.read_text()) for path in paths})
+    assert hashlib.sha256(text.encode()).hexdigest()[:16] == DIGESTS[release]
