@@ -1,77 +1,89 @@
-"""Do guided error bars hold? Refit the guide under many seeds, and count the intervals that cover.
+"""Do guided error bars hold? Price each contract under many keys, refitting the guide for each.
 
-    python bench/error_bars.py
+    python bench/error_bars.py                  # the zoo
+    python bench/error_bars.py far digital      # those of its contracts that have these words
+    python bench/error_bars.py --random 0 40    # generated contracts, by their seeds
 
-Every seed is a row of bench/results/error_bars.csv. A run that was cut short goes on from there.
+A contract holds if its largest standard error is under 3 times the median, the median is under 3
+times the rule's own, and at most one run in ten warns.
 """
 
 import argparse
-import csv
 import multiprocessing
 import os
 from pathlib import Path
 
 import numpy as np
+import zoo
 
-DRAWS = 131_072
-NAMES = ("put, 3 dates", "max-call, 2 assets", "put, 50 dates", "geometric put, 20 assets")
-COLUMNS = ("case", "seed", "truth", "value", "stderr", "covered", "corrections", "warned")
+import musejax as mj
 
-
-def one_seed(seed):
-    import cases
-
-    import musejax as mj
-
-    put = cases.put(3, 100.0, 100.0, 0.05, years=3)
-    four = put, cases.two_asset_max_call(), cases.put(50), cases.geometric_put(20, dates=12)
-    rows = []
-    for name, case in zip(NAMES, four, strict=True):
-        result = mj.estimate(case.option, seed, DRAWS, method=mj.Guided(), progress=False)
-        low, high = result.interval(0.95)
-        numbers = f"{case.truth:.6f}", f"{result.value:.6f}", f"{result.stderr:.3e}"
-        covered, warned = int(low <= case.truth <= high), int(bool(result.warnings))
-        rows.append((name, seed, *numbers, covered, result.corrections, warned))
-    return rows
+HEADER = (
+    "| Contract | Value | Median error | Largest / median | Median / rule's | Warned | Covered "
+    "| Mean miss, in errors | Nodes a draw | Holds |"
+)
 
 
-def read(path):
-    with path.open(newline="") as file:
-        return list(csv.DictReader(file))
+def measure(job):
+    """A row of the table, whether the contract holds, and how many intervals covered."""
+    which, keys, draws = job
+    name, contract = (which, zoo.ZOO[which]) if which in zoo.ZOO else zoo.random_contract(which)
+    option, truth = contract.option(), contract.truth()
+    runs = [mj.estimate(option, key, draws, progress=False) for key in keys]
+    value, stderr, rule = np.array([[r.value, r.stderr, r.rule.stderr] for r in runs]).T
+    covered = sum(r.interval()[0] <= truth <= r.interval()[1] for r in runs)
+    warned, median = sum(bool(r.warnings) for r in runs), np.median(stderr)
+    largest, over_rule = stderr.max() / median, median / np.median(rule)
+    holds = largest < 3 and over_rule < 3 and warned <= len(runs) / 10
+    row = (
+        f"| {name} | {truth:.7g} | {median:.1e} | {largest:.2f} | {over_rule:.2f} | {warned} "
+        f"| {covered} | {np.mean(value - truth) / median:+.2f} "
+        f"| {np.mean([r.nodes for r in runs]) / draws:.0f} | {'yes' if holds else '**no**'} |"
+    )
+    return row, holds, covered
 
 
-def table(rows):
-    print("| Case | Seeds | Covered | Median error | 95th percentile / median | Largest / median "
-          "| Mean of all seeds - truth | Warned |\n" + "|---" * 8 + "|")  # fmt: skip
-    for name in NAMES:
-        mine = [[float(row[c]) for c in COLUMNS[2:]] for row in rows if row["case"] == name]
-        truth, value, stderr, covered, _, warned = np.array(mine).T
-        median, pooled = np.median(stderr), np.linalg.norm(stderr) / stderr.size
-        print(
-            f"| {name} | {stderr.size} | {covered.mean():.1%} | {median:.1e} "
-            f"| {np.percentile(stderr, 95) / median:.2f} | {stderr.max() / median:.1f} "
-            f"| {np.mean(value - truth):+.6f} ± {pooled:.6f} | {warned.sum():.0f} |"
-        )
+def _pin(cores):
+    os.sched_setaffinity(0, [cores.get()])
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=200)
-    parser.add_argument("--processes", type=int, default=os.cpu_count())
-    parser.add_argument(
-        "--out", type=Path, default=Path(__file__).parent / "results/error_bars.csv"
-    )
+    parser.add_argument("words", nargs="*")
+    parser.add_argument("--random", type=int, nargs=2, metavar=("FIRST", "END"))
+    parser.add_argument("--keys", type=int, default=20)
+    parser.add_argument("--first-key", type=int, default=0)
+    parser.add_argument("--draws", type=int, default=100_000)
+    parser.add_argument("--out", type=Path, help="a file for the table")
     args = parser.parse_args()
-    args.out.parent.mkdir(exist_ok=True)
-    if not args.out.exists():
-        args.out.write_text(",".join(COLUMNS) + "\n")
-    seeds = sorted(set(range(args.seeds)) - {int(row["seed"]) for row in read(args.out)})
+    named = [n for n in zoo.ZOO if not args.words or any(word in n for word in args.words)]
+    contracts = range(*args.random) if args.random else named
+    # Contracts share no keys, or their intervals would miss together.
+    firsts = args.first_key + args.keys * np.arange(len(contracts))
+    jobs = [
+        (c, range(k, k + args.keys), args.draws) for c, k in zip(contracts, firsts, strict=True)
+    ]
+
+    lines, found = [HEADER, "|---" * (HEADER.count("|") - 1) + "|"], []
+    print(*lines, sep="\n")
+    context, cores = multiprocessing.get_context("spawn"), os.sched_getaffinity(0)
+    free = context.SimpleQueue()
+    for core in cores:
+        free.put(core)
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The processes already fill the cores.
-    with multiprocessing.get_context("spawn").Pool(args.processes) as pool:
-        for rows in pool.imap(one_seed, seeds):
-            with args.out.open("a", newline="") as file:
-                csv.writer(file, lineterminator="\n").writerows(rows)
-    table(read(args.out))
+    with context.Pool(len(cores), _pin, [free]) as pool:
+        for row, *counts in pool.imap(measure, jobs):
+            print(row, flush=True)
+            lines.append(row)
+            found.append(counts)
+    holds, covered = np.sum(found, axis=0)
+    lines.append(
+        f"\n{holds} of {len(jobs)} contracts hold, over {args.keys} keys of {args.draws:,} draws. "
+        f"Pooled, the 95% intervals cover {covered / len(jobs) / args.keys:.1%}."
+    )
+    print(lines[-1])
+    if args.out:
+        args.out.write_text("\n".join(lines) + "\n")
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 from musejax import baselines, plot
 from musejax._base.checks import MuseWarning
 from musejax._base.version import VERSION
+from musejax._bounds.bounds import bounds
 from musejax._contracts.bermudan import bermudan
 from musejax._contracts.path_payoffs import (
     AsianCall,
@@ -35,7 +36,7 @@ from musejax._methods.guided.fit import fit_guide
 from musejax._methods.guided.method import Guided
 from musejax._methods.method import Draws
 from musejax._methods.plain.muse import MUSE
-from musejax._methods.plain.schedule import expected_cost, theorem_r
+from musejax._methods.plain.schedule import expected_cost, finite_variance_r, theorem_r
 from musejax._methods.sample import sample
 from musejax._models.fractional import FractionalBrownian
 from musejax._models.gbm import GBM
@@ -89,8 +90,10 @@ __all__ = [
     "Tuning",
     "baselines",
     "bermudan",
+    "bounds",
     "decide",
     "expected_cost",
+    "finite_variance_r",
     "greeks",
     "sample",
     "stopping_time",

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from musejax._base import limits
 from musejax._base.checks import Array, brief, floats, whole
 from musejax._base.pytree import Frozen, PyTree, as_pytree_callable, is_traced, static
 
@@ -53,6 +54,10 @@ class Problem(Frozen):
             Greeks need it. By default `step` gets a JAX key.
         min_reward: a known floor of all rewards. The guided method spends no audit where the
             reward is at the floor. A reward below it is an error.
+        min_continuation: `min_continuation(k, x)`, a **proven** floor of the value of going on
+            from `X_k = x`, discounted like the reward, or `-inf` where none is known. Where the
+            reward is no higher, the guided method goes on and spends no audit. It cannot be
+            checked, and one that is too high biases the value low.
         factors: `factors(k, x)`, a few numbers (1 to 6, the most important first) that the value
             mostly depends on. The guided method regresses on them; they affect variance only.
 
@@ -67,6 +72,7 @@ class Problem(Frozen):
     reward: Callable[..., Any]
     factors: Callable[..., Any] | None
     min_reward: Array | None
+    min_continuation: Callable[..., Any] | None
     start: Array  # The stage of `init`. A leaf, so that every stage shares one compilation.
     horizon: int = static()
     noise: Normal | None = static()
@@ -80,20 +86,27 @@ class Problem(Frozen):
         *,
         noise: Normal | None = None,
         min_reward: Any = None,
+        min_continuation: Callable[..., Any] | None = None,
         factors: Callable[..., Any] | None = None,
     ) -> None:
         if noise is not None and not isinstance(noise, Normal):
             raise TypeError(f"noise is {brief(noise)}: pass mj.Normal(shape), or None for a key")
+        horizon = whole("horizon", horizon)
+        limits.at_most("horizon", horizon, limits.DATES, "stages")
+        limits.length_at_most("init", init, limits.ASSETS, "numbers")
+        size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(init))
+        limits.check_problem("problem", horizon, max(size, noise.size if noise else 1))
         if not jax.tree.leaves(state := _as_state("init", init)):
             raise ValueError(f"init is {brief(init)}: pass the first state, or 0.0 if none is used")
         self._set(
             init=state,
             step=user_function("step", step, "(k, x, noise)"),
             reward=user_function("reward", reward, "(k, x)"),
-            factors=None if factors is None else user_function("factors", factors, "(k, x)"),
+            factors=optional_function("factors", factors),
+            min_continuation=optional_function("min_continuation", min_continuation),
             min_reward=None if min_reward is None else floats("min_reward", min_reward, max_ndim=0),
             start=np.zeros((), np.int32),
-            horizon=whole("horizon", horizon),
+            horizon=horizon,
             noise=noise,
         )
 
@@ -126,6 +139,15 @@ class Problem(Frozen):
         return None
 
 
+def state_size(problem: Problem) -> int:
+    return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(problem.init))
+
+
+def width(problem: Problem) -> int:
+    """How many numbers a node holds or draws."""
+    return max(state_size(problem), problem.noise.size if problem.noise else 1)
+
+
 def checked_problem(problem: Any) -> Problem:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem is {brief(problem)}: pass mj.Problem(...) or mj.bermudan(...)")
@@ -146,6 +168,10 @@ def user_function(name: str, function: Any, signature: str) -> Callable[..., Any
     except TypeError:
         raise TypeError(f"{name} takes ({', '.join(parameters.parameters)}): {remedy}") from None
     return as_pytree_callable(function)
+
+
+def optional_function(name: str, function: Any) -> Callable[..., Any] | None:
+    return None if function is None else user_function(name, function, "(k, x)")
 
 
 def call_user(

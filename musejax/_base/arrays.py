@@ -15,6 +15,11 @@ def namespace(*values: Any) -> Any:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
 
 
+def product(a: Any, b: Any) -> Any:
+    """`a @ b`. Accelerators multiply in reduced precision by default, which would change a law."""
+    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
+
+
 def row(table: Array, index: Any) -> jax.Array:
     """One row of a table, which may be a NumPy array, at an index that may be traced."""
     return jnp.asarray(table)[index]

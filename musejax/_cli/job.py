@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import musejax as mj
+from musejax._base import limits
 from musejax._cli.flags import PAYOFFS
 from musejax._methods.method import Method
 
@@ -19,6 +20,7 @@ def option(flags: argparse.Namespace) -> tuple[mj.Problem, str]:
         sizes["corr"] = len(flags.corr)
     usual = 1 if flags.payoff in ("put", "call") else 5
     assets = flags.assets or next(iter(sizes.values()), usual)
+    limits.at_most("--assets", assets, limits.ASSETS, "assets")
     for name, size in sizes.items():
         if size != assets:
             raise ValueError(f"--{name} is for {size} assets, not {assets}: pass 1 or {assets}")
@@ -61,4 +63,5 @@ def _dates(flags: argparse.Namespace) -> list[Any]:
         raise ValueError("pass either --dates, or both --maturity and --exercises")
     if not 0 < flags.maturity < np.inf:
         raise ValueError(f"--maturity is {flags.maturity:g}: pass a positive number of years")
+    limits.at_most("--exercises", flags.exercises, limits.DATES, "dates")
     return (np.arange(1, flags.exercises + 1) * flags.maturity / flags.exercises).tolist()

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from musejax._base import limits
 from musejax._base.checks import Array, brief
 from musejax._base.pytree import PyTree, is_traced, static
-from musejax._contracts.contract import Contract, Function, PathContract
+from musejax._contracts.contract import Contract, Function, PathContract, is_built_in
+from musejax._contracts.floors import min_continuation
 from musejax._contracts.past import check_past_dates, past_spots
 from musejax._contracts.path_payoffs import PathPayoff
 from musejax._contracts.payoffs import BasePayoff
@@ -17,7 +19,7 @@ from musejax._contracts.user_code import check_payoff, refuse_pandas
 from musejax._market.dates import Dated, day_number, read_dates, years_since
 from musejax._market.labels import Labels, align, asset_labels
 from musejax._models.model import BaseModel
-from musejax._problem import Problem
+from musejax._problem import Problem, width
 
 
 class Bermudan(Problem):
@@ -39,7 +41,7 @@ class Bermudan(Problem):
         self, model: BaseModel, contract: Contract, init: PyTree, grid: Array, today: bool
     ) -> None:
         self._set(
-            **_functions(contract),
+            **_functions(contract, contract.observed(0, init)[0].size),
             init=init,
             min_reward=np.zeros(()) if contract.payoff.nonnegative else None,
             start=np.zeros((), np.int32),
@@ -147,6 +149,7 @@ def bermudan(
     model = _in_years(model, today)
     grid = model._grid(times[times > 0])
     model = model._sized(grid)
+    limits.check_problem("option", len(grid), (grid.shape[1] - 1) * model._assets)
     process, init = model._process(grid)
     spots = process.spots(0, init)
     payoff = payoff if isinstance(payoff, BasePayoff) else Function(payoff)
@@ -165,15 +168,18 @@ def bermudan(
         contract = Contract(process, payoff)
     if not is_built_in(payoff):
         check_payoff(payoff, contract.observed(0, init))
-    return Bermudan(model, contract, init, grid, exercise_today)
+    option = Bermudan(model, contract, init, grid, exercise_today)
+    limits.check_problem("option", option.horizon, width(option))
+    return option
 
 
-def _functions(contract: Contract) -> dict[str, Any]:
+def _functions(contract: Contract, assets: int) -> dict[str, Any]:
     kind = type(contract)
     return {
         "step": Partial(kind.step, contract),
         "reward": Partial(kind.reward, contract),
         "factors": Partial(kind.factors, contract) if contract.has_factors else None,
+        "min_continuation": min_continuation(contract, assets),
     }
 
 
@@ -191,10 +197,6 @@ def _remember(payoff: PathPayoff, seen: list[Array]) -> PyTree:
     for n, spots in enumerate(later, start=1):
         memory = payoff.update(spots, memory, n)
     return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), memory)
-
-
-def is_built_in(payoff: Any) -> bool:
-    return type(payoff).__module__.startswith(__package__) and not isinstance(payoff, Function)
 
 
 def _arguments(payoff: Any, values: Any) -> Any:

@@ -35,6 +35,10 @@ class Function(Payoff):
         return self.function(spots)
 
 
+def is_built_in(payoff: Any) -> bool:
+    return type(payoff).__module__.startswith(__package__) and not isinstance(payoff, Function)
+
+
 class Contract(Record):
     """For a payoff of the spots alone. The state is the model's."""
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from musejax._base import limits
 from musejax._base.arrays import require
 from musejax._base.checks import Array, floats
 from musejax._contracts.payoffs import BasePayoff
@@ -14,6 +15,7 @@ from musejax._models.model import BaseModel, Model
 
 def past_spots(past: Any, model: BaseModel, payoff: BasePayoff, assets: int) -> list[Array]:
     """One row of spots per observation, in the order of the option's assets."""
+    limits.length_at_most("past", past, limits.PAST_ROWS, "rows")
     rows = floats("past", [] if past is None else past, max_ndim=2)
     if not (model._negative_spots or isinstance(model, Model)):
         require("past", rows, lambda s: s >= 0, "pass prices of 0 or more")

@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from musejax._base.arrays import namespace, root
 from musejax._base.checks import Array, floats
@@ -21,6 +22,14 @@ class BasePayoff(Labelled):
     def _fitted(self, model: BaseModel, assets: int) -> Self:
         """This payoff in the model's order of assets, or an error if the two do not fit."""
         return self
+
+    def _is_convex(self, assets: int) -> Any:
+        """Whether a built-in payoff is convex in the spots that it sees on exercise."""
+        return True
+
+    def _powers(self, assets: int) -> Array | None:
+        """Those of the spots, if this is a built-in put or call on their product."""
+        return None
 
 
 class Payoff(BasePayoff):
@@ -97,7 +106,9 @@ class _Vanilla(Payoff):
         self._set(strike=floats("strike", strike, max_ndim=0))
 
     def __call__(self, spots: Any) -> Any:
-        level = self._level(namespace(spots).asarray(spots).reshape(-1))
+        return self._at(self._level(namespace(spots).asarray(spots).reshape(-1)))
+
+    def _at(self, level: Any) -> Any:
         return excess(self.strike, level) if self._is_put else excess(level, self.strike)
 
     def factors(self, spots: jax.Array) -> jax.Array:
@@ -120,6 +131,9 @@ class _Single(_Vanilla):
     def _level(self, spots: Any) -> Any:
         return spots[0]
 
+    def _powers(self, assets: int) -> Array:
+        return np.ones(1)
+
 
 class _Basket(Weighted, _Vanilla):
     def _level(self, spots: Any) -> Any:
@@ -138,6 +152,15 @@ class _Geometric(Weighted, _Vanilla):
             )
         return super()._fitted(model, assets)
 
+    def _is_convex(self, assets: int) -> Any:
+        # The level is concave if the weights are 0 or more and add up to 1 at most.
+        if self.weights is None or not self._is_put:
+            return self._is_put
+        return (self.weights >= 0).all() & (self.weights.sum() <= 1)
+
+    def _powers(self, assets: int) -> Array:
+        return np.full(assets, 1 / assets) if self.weights is None else self.weights
+
     def _level(self, spots: Any) -> Any:
         # A cash dividend can ruin an asset, and the log of zero would make gradients NaN.
         xp = namespace(self, spots)
@@ -148,6 +171,9 @@ class _Geometric(Weighted, _Vanilla):
 
 
 class _Max(_Vanilla):
+    def _is_convex(self, assets: int) -> Any:
+        return not self._is_put or assets == 1
+
     def _level(self, spots: Any) -> Any:
         return spots.max()
 
@@ -156,6 +182,9 @@ class _Max(_Vanilla):
 
 
 class _Min(_Vanilla):
+    def _is_convex(self, assets: int) -> Any:
+        return self._is_put or assets == 1
+
     def _level(self, spots: Any) -> Any:
         return spots.min()
 

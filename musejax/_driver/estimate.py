@@ -48,7 +48,8 @@ def estimate(
         key: a JAX key of either style, or an int.
         n: the number of draws.
         tol: the standard error to reach.
-        max_seconds: start no more blocks after this long. Fitting and compiling count.
+        max_seconds: start no more blocks after this long. Fitting and compiling count, and the
+            fit does less if it must.
         method: `MUSE(...)` or `Guided(...)`. By default, the one that suits the problem.
         devices: a number of local devices, or a list of devices. By default, all local ones.
         checkpoint: a file to save the run in. The same call resumes it; a larger `n` or a smaller
@@ -80,8 +81,8 @@ def estimate(
     if any(list(other) != list(goal) for other in team.exchange(goal)):
         raise ValueError("n, tol or max_seconds differ between processes: call estimate alike")
 
-    state = starting_state(blank, problem, method, goal, file, team)
-    run = Run(state, goal, team, file, began)
+    state = starting_state(blank, problem, method, goal, file, team, began)
+    run = Run(state, goal, team, file, began, method.doubts(problem))
     run.save()
     if not run.reached:
         source = state.result._sources[-1]

@@ -44,16 +44,18 @@ class Goal(NamedTuple):
         """Depends on the draws alone, so every device count and every resume stops alike."""
         if stages == 0 or (self.n is not None and tally.n >= self.n):
             return True
-        if self.tol is None or tally.n < LEAST_DRAWS or tally.moments.stderr > self.tol:
+        if self.tol is None or tally.n < LEAST_DRAWS or tally.estimate().stderr > self.tol:
             return False
         stderr = tails.cautious_stderr(tally)
         if tails.doubts(tally, stages):
-            return stderr * math.sqrt(PATIENCE) <= self.tol and tally.nodes >= PATIENT_NODES
+            noise = stderr**2 - tally.rounding**2
+            patient = math.sqrt(PATIENCE * noise + tally.rounding**2)
+            return patient <= self.tol and tally.nodes >= PATIENT_NODES
         return stderr <= self.tol
 
     def shortfall(self, tally: Tally) -> str | None:
         """What was asked for and not reached, if anything."""
-        if self.tol is not None and tally.moments.stderr <= self.tol:
+        if self.tol is not None and tally.estimate().stderr <= self.tol:
             return None
         if self.tol is not None:
             return f"tol={self.tol:g}"
@@ -63,7 +65,9 @@ class Goal(NamedTuple):
         """About how many draws `tol` needs in all, once enough are in to tell."""
         if self.tol is None or tally.n < LEAST_DRAWS:
             return None
-        ratio = tally.moments.stderr / self.tol
+        if tally.rounding >= self.tol:
+            return math.inf
+        ratio = tally.moments.stderr / self.tol / math.sqrt(1 - (tally.rounding / self.tol) ** 2)
         return tally.n * ratio * ratio
 
 

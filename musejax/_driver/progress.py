@@ -47,7 +47,7 @@ class Progress:
         in_time = tally.n + self._speed(tally) * max(self._deadline - time.monotonic(), 0)
         total = min(self._goal.n or math.inf, self._goal.draws_for_tol(tally) or math.inf, in_time)
         self._bar.total = max(total, tally.n) if total < math.inf else None
-        self._bar.set_postfix_str(plus_minus(*tally.moments.estimate), refresh=False)
+        self._bar.set_postfix_str(plus_minus(*tally.estimate()), refresh=False)
         self._bar.update(tally.n - self._bar.n)
 
     def check_tol(self, tally: Tally, max_nodes: float) -> None:
@@ -55,6 +55,11 @@ class Progress:
         goal, draws = self._goal, self._goal.draws_for_tol(tally)
         if draws is None or tally.n <= self._first:
             return
+        if tally.rounding >= (goal.tol or 0) and goal.n is None and goal.max_seconds is None:
+            raise ValueError(
+                f"tol={goal.tol:g} is below the {tally.rounding:.1e} that rounding moves the value "
+                f"by (so far {plus_minus(*tally.estimate())}): raise tol, or set JAX_ENABLE_X64=1"
+            )
         seconds = (draws - tally.n) / self._speed(tally)
         outlook = f"tol={goal.tol:g} needs about {draws:.1e} draws and {duration(seconds)} more"
         nodes = min(draws, goal.n or math.inf) * tally.nodes / tally.n
@@ -63,7 +68,7 @@ class Progress:
         if is_first and goal.max_seconds is None and nodes > max_nodes:
             raise ValueError(
                 f"{outlook}, above max_nodes={max_nodes:.1e} (so far "
-                f"{plus_minus(*tally.moments.estimate)}): raise tol, set max_seconds, or raise "
+                f"{plus_minus(*tally.estimate())}): raise tol, set max_seconds, or raise "
                 "max_nodes"
             )
         now = time.monotonic()

@@ -18,7 +18,8 @@ from musejax._driver.interrupt import CtrlC, Interrupted
 from musejax._driver.pool import Finished, Layout, Pool
 from musejax._driver.progress import Progress
 from musejax._engine import faults
-from musejax._methods.method import Draws
+from musejax._methods.method import Block
+from musejax._result.display import duration
 from musejax._result.result import DeviceWork, Result, add_work
 from musejax._result.tally import Tally
 
@@ -29,7 +30,7 @@ SAVE_SHARE = 0.02
 _LARGEST_DRAW = 1e70
 
 
-def tally_block(draws: Draws, first: int, count: int) -> Tally:
+def tally_block(draws: Block, first: int, count: int) -> Tally:
     faults.raise_if_any(draws.fault)
     draws = jax.tree.map(lambda x: x[:count] if x.ndim else x, draws)
     if not float(np.abs(draws.values).max()) < _LARGEST_DRAW:
@@ -55,8 +56,16 @@ class _Ledger(NamedTuple):
 
 class Run:
     def __init__(
-        self, state: State, goal: Goal, team: Team, checkpoint: Checkpoint | None, began: float
+        self,
+        state: State,
+        goal: Goal,
+        team: Team,
+        checkpoint: Checkpoint | None,
+        began: float,
+        doubts: list[str],
     ) -> None:
+        self._doubts = doubts
+        self._late: str | None = None
         self._start, self._goal, self._team, self._began = state, goal, team, began
         self._checkpoint = checkpoint if team.leads else None
         self._all = _Ledger.of(state.result)
@@ -77,6 +86,12 @@ class Run:
     ) -> None:
         source, n = self._start.result._sources[-1], (self._goal.n or math.inf) - self._start.kept
         layout = Layout(np.array(source.key, np.uint32), source.block_size, n)
+        if (now := time.monotonic()) > self._deadline:
+            self._late = (
+                f"compiling and the least fit took {duration(now - self._began)}, longer than "
+                "max_seconds, so the run made one block of draws: raise max_seconds, or call "
+                "again, which compiles nothing"
+            )
         names = self._team.exchange([device_name(device) for device in devices])
         idle = {name: DeviceWork(name, 0.0, 0, 0) for some in names for name in some}
         self._whole = self._whole._replace(devices=idle | self._whole.devices)
@@ -150,13 +165,15 @@ class Run:
             notes[-1] += ": " + self._remedy()
         if goal.n is not None and tally.n > goal.n:
             notes.append(f"the checkpoint already held more than n={goal.n:,} draws: all are used")
-        return dataclasses.replace(self._as_result(self._all), complete=complete, _notes=(*notes,))
+        return dataclasses.replace(
+            self._as_result(self._all), complete=complete, _notes=(*notes, *self._doubts)
+        )
 
     def final_result(self) -> Result:
-        """The result, with process 0's clock and its news of the checkpoint in every process."""
+        """The result, with process 0's clock and its news in every process."""
         result = self.result()
-        seconds, failure = self._team.exchange([result.seconds, self._save_failure])[0]
-        notes = result._notes + ((failure,) if failure else ())
+        seconds, *news = self._team.exchange([result.seconds, self._late, self._save_failure])[0]
+        notes = (*result._notes, *filter(None, news))
         return dataclasses.replace(result, seconds=seconds, _notes=notes)
 
     def _why_incomplete(self) -> str:

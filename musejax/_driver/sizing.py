@@ -4,17 +4,17 @@ import math
 
 import numpy as np
 
-from musejax._engine.batch import width
 from musejax._methods.guided.method import Guided
 from musejax._methods.method import Method
-from musejax._problem import Problem
+from musejax._problem import Problem, width
 
 # The work in a block: some tens of milliseconds, on a CPU core or on an accelerator.
 _CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**23, 2**30
 # A node costs about as much as this many numbers of state, on top of its own.
 _OVERHEAD = 4
 # Guided audits are rare, and run in full tiles only if a block has many paths to gather them from.
-_GUIDED_TILES = 32
+# Long paths take fewer tiles, so that a block still ends soon.
+_GUIDED_TILES, _FEWEST_TILES, _TILE_STAGES = 32, 2, 2**10
 _LARGEST = 2**22
 
 
@@ -28,5 +28,6 @@ def block_size(problem: Problem, method: Method, platform: str) -> int:
     numbers = _CPU_NUMBERS if platform == "cpu" else _ACCELERATOR_NUMBERS
     draws = min(numbers / (width(problem) + _OVERHEAD) / nodes, _LARGEST)
     if isinstance(method, Guided):
-        draws = max(draws, _GUIDED_TILES * method.lanes(problem))
+        tiles = np.clip(_TILE_STAGES // problem.horizon, _FEWEST_TILES, _GUIDED_TILES)
+        draws = max(draws, tiles * method.lanes(problem))
     return 2 ** round(math.log2(max(draws, 1)))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import time
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from musejax._result.identity import Source
 from musejax._result.result import Result
 from musejax._result.tally import Tally
 
+_FIT_SHARE = 0.75  # of `max_seconds`, by which the fit should end
 _MIGRATION = 2**32 - 3  # A second word under the user's key that no draw or fit has.
 
 
@@ -51,7 +53,13 @@ def blank_state(
 
 
 def starting_state(
-    blank: State, problem: Problem, method: Method, goal: Goal, file: Checkpoint | None, team: Team
+    blank: State,
+    problem: Problem,
+    method: Method,
+    goal: Goal,
+    file: Checkpoint | None,
+    team: Team,
+    began: float,
 ) -> State:
     """The state, with what the method fits. Process 0 loads or fits that, and tells the others."""
 
@@ -68,7 +76,9 @@ def starting_state(
         if problem.horizon == 0:
             return state
         key = np.array(state.result._sources[-1].key, np.uint32)
-        return state._replace(fitted=method.ready(problem, fold(key, 0, 1)).fitted_arrays())
+        seconds = began + _FIT_SHARE * (goal.max_seconds or math.inf) - time.monotonic()
+        fitted = method.ready(problem, fold(key, 0, 1), seconds=seconds)
+        return state._replace(fitted=fitted.fitted_arrays())
 
     def check_same_call() -> None:
         if difference := _difference(state, blank):

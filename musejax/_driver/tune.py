@@ -13,8 +13,9 @@ from musejax._driver.blocks import run_blocks
 from musejax._driver.sizing import block_size
 from musejax._engine import faults
 from musejax._engine.random import key_words
-from musejax._methods.method import MAX_NODES, Draws
-from musejax._methods.plain.muse import _FINITE_VARIANCE_BELOW, MUSE
+from musejax._methods.method import MAX_NODES, Block
+from musejax._methods.plain.muse import LARGEST_USEFUL_R, MUSE
+from musejax._methods.plain.tail_index import largest_r
 from musejax._methods.sample import check_job, draw_block
 from musejax._problem import Problem
 from musejax._result.moments import Moments
@@ -34,6 +35,7 @@ class Tuning:
         nodes: the mean nodes of the draws taken. Near r = 1/2 it mostly falls short of `cost`.
         seconds: the time for all n draws, without compilation.
         n: the number of draws for each r.
+        limit: the r from which the variance is infinite at this problem's horizon.
     """
 
     r: np.ndarray
@@ -43,6 +45,7 @@ class Tuning:
     nodes: np.ndarray
     seconds: np.ndarray
     n: int
+    limit: float = dataclasses.field(default=LARGEST_USEFUL_R, kw_only=True)
 
     @property
     def work(self) -> np.ndarray:
@@ -51,12 +54,12 @@ class Tuning:
 
     @property
     def trusted(self) -> np.ndarray:
-        """Where r < 0.646. Above, the variance is typically infinite, whatever a sample shows."""
-        return self.r < _FINITE_VARIANCE_BELOW
+        """Where r < `limit`. Above, the variance is typically infinite, whatever a sample shows."""
+        return self.r < self.limit
 
     @property
     def best(self) -> float:
-        """The trusted r with the least work."""
+        """The trusted r with the least work, or the smallest r if none is trusted."""
         return float(self.r[np.argmin(np.where(self.trusted, self.work, np.inf))])
 
     def __repr__(self) -> str:
@@ -73,9 +76,9 @@ def tune_r(
 ) -> Tuning:
     """Run plain MUSE for each r, and find the one that reaches a given error most cheaply.
 
-    Sample variances of these heavy-tailed draws are noisy, and mostly too small as r nears 0.646,
-    where the variance lies in levels too rare to be seen. So `best` errs on the large side: read
-    it as a neighbourhood. Estimate with another key afterwards.
+    Sample variances of these heavy-tailed draws are noisy, and mostly too small as r nears the
+    result's `limit`, where the variance lies in levels too rare to be seen. So `best` errs on the
+    large side: read it as a neighbourhood. Estimate with another key afterwards.
 
     Args:
         problem: a `Problem`, or an option from `bermudan`, with two or more stages to go.
@@ -94,8 +97,8 @@ def tune_r(
         # Showing what happens beyond 0.646 is part of the study, and the result marks those rows.
         warnings.simplefilter("ignore", MuseWarning)
         methods = [MUSE(r=value) for value in grid]
-    if not np.any(grid < _FINITE_VARIANCE_BELOW):
-        raise ValueError("r has no value below 0.646, where variance is finite: add some")
+    if not np.any(grid < LARGEST_USEFUL_R):
+        raise ValueError("r has no value below 0.646, where variance can be finite: add some")
     check_job(problem, methods[0], n, max_nodes)
     if problem.horizon - int(problem.start) < 2:
         raise ValueError("problem has under two stages to go, so r has no effect: use any r")
@@ -107,7 +110,9 @@ def tune_r(
     if not variance.all():
         raise ValueError(f"n is {n}, and all draws were equal: take more, until they vary")
     cost = np.array([method.expected_nodes(problem) for method in methods])
-    return Tuning(grid, value, variance, cost, nodes, seconds, n)
+    found = {"value": value, "variance": variance, "nodes": nodes, "seconds": seconds}
+    limit = largest_r(problem.horizon - int(problem.start) - 1)
+    return Tuning(r=grid, cost=cost, n=n, limit=limit, **found)
 
 
 def _run(problem: Problem, method: MUSE, key: Any, size: int, n: int) -> tuple[float, ...]:
@@ -121,7 +126,7 @@ def _run(problem: Problem, method: MUSE, key: Any, size: int, n: int) -> tuple[f
     return total.mean, total.m2 / (n - 1), nodes / n, time.perf_counter() - began
 
 
-def _summary(draws: Draws, first: int, count: int) -> tuple[Moments, float]:
+def _summary(draws: Block, first: int, count: int) -> tuple[Moments, float]:
     faults.raise_if_any(draws.fault)
     values = np.asarray(draws.values[:count], np.float64)
     return Moments.of(values), float(np.sum(draws.nodes[:count], dtype=np.float64))

@@ -2,7 +2,7 @@
 
 A tile of paths runs forward with no stack. Each may have one node picked for an audit, which joins
 a queue. When enough have gathered they become a frame, whose children are paths again, one level of
-nesting down. There is one frame and one queue for each level, and at most one level a stage.
+nesting down. There is one frame and one queue for each level.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -14,11 +14,14 @@ from jax import lax
 from musejax._base.checks import Array
 from musejax._base.pytree import PyTree
 from musejax._engine import faults
-from musejax._engine.batch import Batch, gather
+from musejax._engine.batch import Batch, check_stack, gather
 from musejax._engine.line import LARGEST_FAMILY, Line
 from musejax._engine.random import Stream, fold
 from musejax._engine.stack import at, put, stack_of
 from musejax._engine.sums import add_into, prefix_sum, scatter_sum
+
+# Levels of nesting at most. Each has fewer paths than the last, and a full stack is a fault.
+DEEPEST = 48
 
 
 class Pick(NamedTuple):
@@ -26,7 +29,7 @@ class Pick(NamedTuple):
 
     state: PyTree
     stage: jax.Array
-    node: Any  # whatever the rule wants to remember; it has a field `reward`
+    node: Any  # whatever the rule wants to remember; it has fields `reward` and `gap`
 
 
 class Ends(NamedTuple):
@@ -35,7 +38,7 @@ class Ends(NamedTuple):
     value: jax.Array  # the reward where it stopped, minus the controls on the way
     presumed: jax.Array  # a correction known without an audit; zero for an audit's children
     nodes: jax.Array
-    exposure: jax.Array  # how much its nodes deserved audits, in all
+    notes: Any  # whatever the rule wants summed over the draws' own paths
     audited: jax.Array
     pick: Pick  # valid where `audited`
     fault: jax.Array
@@ -47,9 +50,12 @@ class AuditRule(Protocol):
     def follow(self, batch: Batch, x: PyTree, since: Any, stream: Stream, depth: Any) -> Ends: ...
 
     def no_nodes(self, lanes: int) -> Any:
-        """Zeros in the shape of `Pick.node`."""
+        """Placeholders in the shape of `Pick.node`."""
 
-    def family(self, stream: Stream, lanes: int) -> tuple[Any, Any, Any]:
+    def no_notes(self, lanes: int) -> Any:
+        """Zeros in the shape of `Ends.notes`."""
+
+    def family(self, stream: Stream, lanes: int, depth: Any) -> tuple[Any, Any, Any]:
         """Each audit's level, its probability, and the even number of children."""
 
     def split(self, node: Any, size: jax.Array, correction: jax.Array) -> tuple[Any, Any]:
@@ -58,8 +64,8 @@ class AuditRule(Protocol):
     def settle(self, node: Any, level: Any, chance: Any, means: jax.Array) -> jax.Array:
         """The correction that each audit adds to its path's value.
 
-        `means` (3, 2, lanes) holds, for the odd and the even children, the means of
-        `value - reward` and of the two parts of their corrections.
+        `means` (4, 2, lanes) holds, for the odd and the even children, the means of
+        `value - reward`, of its square in units of `gap`, and of their corrections' two parts.
         """
 
 
@@ -70,6 +76,7 @@ class Paths(NamedTuple):
     correction: jax.Array
     nodes: jax.Array
     levels: jax.Array
+    notes: Any  # summed over them
     fault: jax.Array  # ()
 
 
@@ -86,7 +93,7 @@ class _Frame(NamedTuple):
     chance: jax.Array
     size: jax.Array
     line: Line
-    sums: jax.Array  # channels: value - reward, nodes, and the two parts of corrections
+    sums: jax.Array  # channels: nodes, and the four whose means `settle` takes
 
 
 class _Walk(NamedTuple):
@@ -97,6 +104,7 @@ class _Walk(NamedTuple):
     drawn: jax.Array  # draws begun
     tiles: jax.Array  # tiles run
     out: jax.Array  # (4, n + lanes) as in `Paths`; the last tile is scratch
+    notes: Any
     fault: jax.Array
 
 
@@ -108,6 +116,8 @@ def first_stream(key: Array, first_draw: Any) -> Stream:
 def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: int) -> Paths:
     """Run `count <= n` independent paths from the problem's start, with all their audits."""
     horizon, width = batch.problem.horizon, -(-lanes // 4)
+    levels = min(horizon, DEEPEST)
+    check_stack(batch.problem, levels, 6 * width)
     scratch = -(-n // lanes) * lanes
     seat = lax.iota(jnp.uint32, width)
 
@@ -122,7 +132,10 @@ def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: i
         ends = rule.follow(batch, parents.state, since, stream, w.depth)
 
         excess = jnp.where(children.live, ends.value - parents.node.reward, 0)
-        sums = add_into(top.sums[:, :2], children.slot, jnp.stack([excess, ends.nodes]))
+        too_deep = ends.audited & (w.depth == levels - 1)
+        excess = jnp.where(too_deep, jnp.nan, excess)
+        square = jnp.clip(excess / parents.node.gap, -1e12, 1e12) ** 2
+        sums = add_into(top.sums[:, :3], children.slot, jnp.stack([ends.nodes, excess, square]))
         frames = w.frames._replace(
             line=w.frames.line._replace(cursor=put(w.frames.line.cursor, w.depth, line.cursor)),
             sums=lax.dynamic_update_slice(
@@ -132,10 +145,13 @@ def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: i
         draws = jnp.stack([ends.value, ends.presumed, ends.nodes, jnp.full(lanes, -1.0)])
         out = lax.dynamic_update_slice_in_dim(w.out, draws, jnp.where(nested, scratch, w.drawn), 1)
         owner = jnp.where(nested, children.slot, w.drawn + lax.iota(jnp.uint32, lanes))
-        w = enqueue(w, _Audit(*ends.pick, owner), ends.audited)
+        w = enqueue(w, _Audit(*ends.pick, owner), ends.audited & ~too_deep)
         drawn = w.drawn + jnp.where(nested, 0, lanes).astype(jnp.uint32)
-        fault = jnp.minimum(w.fault, ends.fault)
-        return w._replace(frames=frames, drawn=drawn, tiles=w.tiles + 1, out=out, fault=fault)
+        fault = faults.note(ends.fault, faults.TOO_DEEP, ends.pick.stage, too_deep)
+        own = children.live & ~nested
+        notes = jax.tree.map(lambda a, b: a + jnp.where(own, b, 0), w.notes, ends.notes)
+        w = w._replace(notes=notes, fault=jnp.minimum(w.fault, fault))
+        return w._replace(frames=frames, drawn=drawn, tiles=w.tiles + 1, out=out)
 
     def enqueue(w: _Walk, audits: _Audit, wanted: jax.Array) -> _Walk:
         """Append the wanted lanes, a frame's width at a time: usually once is enough."""
@@ -167,7 +183,7 @@ def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: i
         # In order of stage, so that a tile's paths begin together and its lanes stay busy.
         _, places = lax.sort_key_val(jnp.where(live, gather(queue.stage, places), horizon), places)
         audits = gather(queue, places)
-        level, chance, size = rule.family(Stream.of(fold(key, w.tiles, 2)), width)
+        level, chance, size = rule.family(Stream.of(fold(key, w.tiles, 2)), width, w.depth)
         too_large = live & (size > LARGEST_FAMILY)
         fault = faults.note(faults.NONE, faults.TOO_LARGE, audits.stage, too_large)
         chance, size = jnp.where(too_large, jnp.nan, chance), jnp.where(too_large, 2, size) * live
@@ -184,15 +200,15 @@ def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: i
         """Settle the finished top frame's audits, and hand the results to their paths' owners."""
         top, above, outermost = at(w.frames, w.depth), at(w.frames, w.depth - 1), w.depth == 1
         live = top.size > 0
-        sums = top.sums[0].reshape(4, width, 2).swapaxes(1, 2)
-        means = jnp.delete(sums, 1, axis=0) / (top.size / 2)
+        sums = top.sums[0].reshape(5, width, 2).swapaxes(1, 2)
+        means = sums[1:] / (top.size / 2)
         correction = rule.settle(top.audits.node, top.level, top.chance, means)
-        nodes = sums[1, 0] + sums[1, 1]
+        nodes = sums[0, 0] + sums[0, 1]
 
         slot = jnp.where(outermost | ~live, 0, top.audits.owner)
         owner, size = gather((above.audits.node, above.size), slot // 2)
         parts = rule.split(owner, size, correction)
-        rows = jnp.where(live, jnp.stack([jnp.zeros(width), nodes, *parts]), 0)
+        rows = jnp.where(live, jnp.stack([nodes, *jnp.zeros((2, width)), *parts]), 0)
         sums = put(w.frames.sums, w.depth - 1, add_into(above.sums, slot, rows))
         draw = jnp.where(outermost & live, top.audits.owner, scratch)
         out = w.out.at[1:, draw].add(jnp.stack([correction, nodes, top.level + 1.0]))
@@ -218,18 +234,20 @@ def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: i
 
     size = jnp.zeros(width)
     line = Line.one_family(jnp.asarray(count, jnp.int32), width)
-    level, sums = seat.astype(jnp.int32), jnp.zeros((2, 4, 2 * width))
+    level, sums = seat.astype(jnp.int32), jnp.zeros((2, 5, 2 * width))
     blank = _Frame(no_audits(width), level=level, chance=size, size=size, line=line, sums=sums)
     w = _Walk(
         depth=jnp.int32(0),
-        frames=stack_of(blank, horizon),
-        queues=stack_of(no_audits(5 * width), horizon),
-        queued=jnp.zeros(horizon, jnp.int32),
+        frames=stack_of(blank, levels),
+        queues=stack_of(no_audits(5 * width), levels),
+        queued=jnp.zeros(levels, jnp.int32),
         drawn=jnp.uint32(0),
         tiles=jnp.uint32(0),
         out=jnp.zeros((4, scratch + lanes)),
+        notes=rule.no_notes(lanes),
         fault=jnp.full(lanes, faults.NONE),
     )
     w = lax.while_loop(lambda w: ~finished(w), iterate, w)
-    value, correction, nodes, levels = w.out[:, :n]
-    return Paths(value, correction, nodes, levels.astype(jnp.int32), w.fault.min())
+    value, correction, nodes, level = w.out[:, :n]
+    notes = jax.tree.map(jnp.sum, w.notes)
+    return Paths(value, correction, nodes, level.astype(jnp.int32), notes, w.fault.min())

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from musejax._base import limits
 from musejax._base.pytree import PyTree
 from musejax._engine.fusion import materialise
 from musejax._engine.lanewise import lanewise
 from musejax._engine.random import Stream
-from musejax._problem import Problem, call_user
+from musejax._problem import Problem, call_user, state_size, width
 
 _KEY_AS_NUMBER = (
     "step uses its key as a number: draw from it with jax.random, or pass noise=mj.Normal(shape) "
@@ -21,16 +22,16 @@ _KEY_AS_NUMBER = (
 )
 
 
-def width(problem: Problem) -> int:
-    """How many numbers a node holds or draws."""
-    state = sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(problem.init))
-    return max(state, problem.noise.size if problem.noise else 1)
-
-
 def default_tile(problem: Problem) -> int:
     """Lanes a tile: to stay in a CPU core's cache, or to fill an accelerator."""
     numbers, most = (2**15, 2**12) if jax.default_backend() == "cpu" else (2**23, 2**18)
     return int(np.clip(2 ** math.floor(math.log2(numbers / width(problem))), 64, most))
+
+
+def check_stack(problem: Problem, frames: int, lanes: int) -> None:
+    """Refuse a walk whose stack would not fit in memory."""
+    numbers, remedy = frames * lanes * (state_size(problem) + 16), "pass a smaller tile"
+    limits.at_most("method", numbers, limits.ARRAY_NUMBERS, "numbers on its stack", remedy)
 
 
 def gather(tree: PyTree, lanes: jax.Array) -> PyTree:
@@ -129,6 +130,20 @@ class Batch:
         """Rewards, with infinities made NaN so that no later maximum can hide them."""
         reward = lanewise(functools.partial(self.reward_one, k), x)
         return jnp.where(jnp.isfinite(reward), reward, jnp.nan)
+
+    def scalars(self, name: str, function: Any, k: jax.Array, x: PyTree) -> jax.Array:
+        """A user's function of the stage and one state, in each lane."""
+        return lanewise(lambda x: real_scalar(name, call_user(name, function, k, x)), x)
+
+    def floor(self, k: jax.Array, x: PyTree) -> jax.Array:
+        """What going on from stage k is proven to be worth at least. Never NaN."""
+        least, proven = self.problem.min_reward, self.problem.min_continuation
+        floor = jnp.full(
+            jax.tree.leaves(x)[0].shape[-1], -jnp.inf if least is None else least, float
+        )
+        if proven is None:
+            return floor
+        return jnp.fmax(floor, self.scalars("min_continuation", proven, k, x))
 
 
 def _operands(program: Any) -> list[Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from musejax._engine.levels import LARGEST_LEVEL
 
 NONE = np.int32(2**31 - 1)
-NOT_FINITE, BELOW_FLOOR, TOO_LARGE, BAD_GUIDE = range(4)
+NOT_FINITE, BELOW_FLOOR, TOO_LARGE, BAD_GUIDE, TOO_DEEP = range(5)
 
 _MESSAGES = {
     NOT_FINITE: "reward is NaN or infinite at stage {stage}: make step and reward finite there",
@@ -22,19 +22,26 @@ _MESSAGES = {
         "the guide is NaN or infinite at stage {stage}: make its features, factors and "
         "continuation finite for every state"
     ),
+    TOO_DEEP: (
+        "audits at stage {stage} nested deeper than their stack, and dropping one would bias the "
+        "result: fit the guide on this problem, or on more paths"
+    ),
 }
+
+
+def code(kind: int, stage: Any) -> Any:
+    return stage * len(_MESSAGES) + kind
 
 
 def note(fault: Any, kind: int, stage: Any, where: Any) -> jax.Array:
     """Record a fault in the lanes that have it. The earliest stage wins, as the likeliest cause."""
-    code = jnp.asarray(stage * len(_MESSAGES) + kind, jnp.int32)
-    return jnp.minimum(fault, jnp.where(where, code, NONE))
+    return jnp.minimum(fault, jnp.where(where, jnp.asarray(code(kind, stage), jnp.int32), NONE))
 
 
 def raise_if_any(fault: Any) -> None:
     """Raise the error that a fault code, or the smallest of an array of them, stands for."""
-    code = int(np.min(fault))
-    if code != NONE:
-        stage, kind = divmod(code, len(_MESSAGES))
-        error = OverflowError if kind == TOO_LARGE else ValueError
+    first = int(np.min(fault))
+    if first != NONE:
+        stage, kind = divmod(first, len(_MESSAGES))
+        error = OverflowError if kind in (TOO_LARGE, TOO_DEEP) else ValueError
         raise error(_MESSAGES[kind].format(stage=stage))

@@ -15,7 +15,7 @@ from jax import lax
 from musejax._base.checks import Array
 from musejax._base.pytree import PyTree
 from musejax._engine import faults
-from musejax._engine.batch import Batch, gather
+from musejax._engine.batch import Batch, check_stack, gather
 from musejax._engine.line import LARGEST_FAMILY, Children, Line
 from musejax._engine.random import Stream
 from musejax._engine.stack import at, put, stack_of
@@ -89,6 +89,7 @@ class _Walk(NamedTuple):
 def walk(problem: Problem, rule: Rule, key: Array, n: int, count: Any, lanes: int) -> Trees:
     """Grow `count <= n` independent trees from the problem's start. Ignore the rest."""
     batch, horizon, groups = Batch(problem), problem.horizon, rule.groups
+    check_stack(problem, horizon, lanes)
     start, count = jnp.asarray(problem.start, jnp.int32), jnp.asarray(count, jnp.int32)
     no_excess = jnp.zeros((2, rule.channels, lanes * groups))
 

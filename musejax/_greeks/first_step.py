@@ -28,11 +28,11 @@ def first_noise(problem: Problem, method: Method, key: Array, n: int) -> jax.Arr
 
 
 def without_first_control(method: Method, start: Any) -> Method:
-    """The same method, subtracting no control of the first step.
+    """The same method, with no drift, and subtracting no control of the first step.
 
     Such a control has mean zero, but its product with a weight has not: it would cancel most of
     the delta.
     """
     if not isinstance(method, Guided) or method.guide is None:
         return method
-    return method._replace(guide=method.guide._without_controls_after(int(start)))
+    return method._replace(guide=method.guide._with_true_first_step(int(start)))

@@ -76,8 +76,9 @@ def greeks(
         method = method.ready(later, job.key_for(FIT))
         weighted = [name for name in names if name in BY_WEIGHTS and name not in missing]
         draws = weighted_draws(job, method, weigh=bool(weighted))
-        waiting = draws.value.moments.estimate
+        waiting = draws.value.estimate()
         report.doubt_value(draws)
+        report.warnings += method.doubts(option)
 
     exercised = report.decide(immediate, waiting)
     if exercised:

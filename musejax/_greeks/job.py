@@ -12,8 +12,8 @@ from musejax._driver.blocks import run_blocks
 from musejax._driver.devices import Device
 from musejax._driver.goal import Goal
 from musejax._driver.progress import Progress
-from musejax._engine.batch import width
 from musejax._engine.random import fold
+from musejax._problem import width
 from musejax._result.tally import Tally
 
 # Each block hands the host a few numbers for every draw and asset.

@@ -18,7 +18,7 @@ from musejax._greeks.control import Control, frame_of, weights
 from musejax._greeks.first_step import first_noise, without_first_control
 from musejax._greeks.job import PILOT, Job, Versioned
 from musejax._greeks.rows import Rows
-from musejax._methods.method import Draws, Method
+from musejax._methods.method import Block, Method
 from musejax._methods.sample import draw_block
 from musejax._result.tally import Tally
 
@@ -26,8 +26,8 @@ from musejax._result.tally import Tally
 _PILOT_SHARE, _PILOT_DRAWS = 1 / 16, (2**10, 2**15)
 
 
-class Block(NamedTuple):
-    draws: Draws
+class Scored(NamedTuple):
+    draws: Block
     along: Any  # (directions, n) projections of the first noise
     weights: Any  # (2d, n)
 
@@ -67,28 +67,28 @@ def weighted_draws(job: Job, method: Method, *, weigh: bool) -> Weighted:
 
 def _block(
     versioned: Versioned, method: Method, directions: Array | None, key: Array, n: int, count: Any
-) -> Block:
+) -> Scored:
     option = versioned.option
     draws = draw_block(option, method, key, n, count)
     if directions is None:
-        return Block(draws, None, None)
+        return Scored(draws, None, None)
     z = first_noise(option, method, key, n)
     with jax.default_matmul_precision("highest"):
         along = directions @ z.reshape(-1, n)
-        return Block(draws, along, lanewise(functools.partial(weights, option), z))
+        return Scored(draws, along, lanewise(functools.partial(weights, option), z))
 
 
-def _valid(block: Block, count: int) -> Block:
+def _valid(block: Scored, count: int) -> Scored:
     faults.raise_if_any(block.draws.fault)
     return jax.tree.map(lambda x: x[..., :count] if x.ndim else x, block)
 
 
-def _for_pilot(block: Block, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _for_pilot(block: Scored, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     draws, along, _ = _valid(block, count)
     return along, np.asarray(draws.values)
 
 
-def _summary(control: Control | None, block: Block, first: int, count: int) -> Weighted:
+def _summary(control: Control | None, block: Scored, first: int, count: int) -> Weighted:
     draws, along, scores = _valid(block, count)
     paid = bool(np.any(draws.values))
     if control is None:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from musejax._contracts.bermudan import Bermudan, is_built_in
+from musejax._contracts.bermudan import Bermudan
+from musejax._contracts.contract import is_built_in
 from musejax._greeks.likelihood import Weighted
 from musejax._greeks.request import BY_WEIGHTS, is_degenerate
 from musejax._greeks.result import Greek

@@ -3,10 +3,9 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from musejax._base.arrays import namespace, require
+from musejax._base.arrays import namespace, product, require
 from musejax._base.checks import Array
 from musejax._base.pytree import Record, is_traced
 
@@ -17,7 +16,7 @@ _ROUNDING = 1e-6
 class Independent(Record):
     """No correlation. Subclasses multiply by the symmetric square root `R` of theirs."""
 
-    def mix(self, z: jax.Array) -> jax.Array:
+    def mix(self, z: Any) -> Any:
         """`R z` along the last axis."""
         return z
 
@@ -43,7 +42,7 @@ class Equal(Independent):
     common: Array
     rest: Array
 
-    def mix(self, z: jax.Array) -> jax.Array:
+    def mix(self, z: Any) -> Any:
         return z * self.rest + z.mean(-1, keepdims=True) * (self.common - self.rest)
 
     def unmix(self, z: jax.Array) -> tuple[jax.Array, Any]:
@@ -60,9 +59,8 @@ class Full(Independent):
 
     root: Array
 
-    def mix(self, z: jax.Array) -> jax.Array:
-        # Accelerators multiply in reduced precision by default, which would change the law.
-        return jnp.matmul(z, self.root, precision=jax.lax.Precision.HIGHEST)
+    def mix(self, z: Any) -> Any:
+        return product(z, self.root)
 
     def unmix(self, z: jax.Array) -> tuple[jax.Array, Any]:
         inverse = namespace(self.root).linalg.inv(self.root)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from musejax._base.arrays import namespace, root
+from musejax._base.arrays import namespace, product, root
 from musejax._base.checks import Array
 from musejax._market.dates import Dated
 
@@ -35,7 +35,7 @@ def integral(curve: Curve | Array, start: Array, end: Array, power: int = 1) -> 
     knots = curve.times[:-1]
     low, high = xp.append(-np.inf, knots), xp.append(knots, np.inf)
     overlap = xp.maximum(xp.minimum(end, high) - xp.maximum(start, low), 0.0)
-    return (overlap[..., None] * curve._table**power).sum(-2)
+    return product(overlap, curve._table**power)
 
 
 def deviation(vol: Curve | Array, start: Array, end: Array) -> Array:

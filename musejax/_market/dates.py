@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from musejax._base import limits
 from musejax._base.arrays import require
 from musejax._base.checks import Array, brief, floats, warn
 from musejax._base.pytree import Frozen, is_traced, static
@@ -21,6 +22,7 @@ def read_dates(name: str, dates: Any, *, earlier: bool = False) -> tuple[np.ndar
 
     Years are negative only if `earlier` allows it.
     """
+    limits.length_at_most(name, dates, limits.DATES, "dates")
     if is_traced(dates):
         raise TypeError(f"{name} cannot be traced: pass a list or a NumPy array made outside JAX")
     values, calendar = _numbers(name, dates)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from musejax._base.arrays import namespace, require
+from musejax._base.arrays import namespace, product, require
 from musejax._base.checks import Array
 from musejax._base.pytree import is_traced, static
 from musejax._market.dates import INSTANT, Dated
@@ -47,7 +47,7 @@ class Dividends(Dated):
         due = self.times - INSTANT
         inside = (start[..., None] < due) & (due <= end[..., None])
         amounts = self._table if self._cash else namespace(self).log1p(-self._table)
-        return (inside[..., None] * amounts).sum(-2)
+        return product(inside * 1.0, amounts)
 
 
 def _is_empty(values: Any) -> bool:

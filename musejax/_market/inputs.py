@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from musejax._base import limits
 from musejax._base.checks import Array, floats, warn
 from musejax._base.pytree import is_traced
 from musejax._market.curve import Curve
@@ -95,6 +96,7 @@ def _constant(name: str, value: Any, *, max_ndim: int) -> Array:
         raise ValueError(
             f"{name} is indexed by dates or times: pass today's numbers, or mj.Curve(until, values)"
         )
+    limits.length_at_most(name, value, limits.ASSETS, "assets")
     return floats(name, value, max_ndim=max_ndim)
 
 

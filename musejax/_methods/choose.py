@@ -3,6 +3,7 @@
 from musejax._methods.guided.method import Guided
 from musejax._methods.method import Method
 from musejax._methods.plain.muse import MUSE
+from musejax._methods.plain.schedule import finite_variance_r
 from musejax._problem import Problem
 
 # Each stage triples a plain draw's cost and multiplies its variance. Up to here, a run of
@@ -18,9 +19,15 @@ def default_method(
     """Guided, unless the horizon is short and the run asks for no particular accuracy."""
     stages = problem.horizon - int(problem.start)
     for_accuracy = tol is not None if max_seconds is None else max_seconds >= _LONG_SECONDS
-    return Guided() if stages > _LONGEST_PLAIN or (stages > 0 and for_accuracy) else MUSE()
+    if stages > _LONGEST_PLAIN or (stages > 0 and for_accuracy):
+        return Guided()
+    return _plain(stages)
 
 
 def default_named(name: str) -> Method:
     """The default method that a stored run with this method's name would have been given."""
-    return Guided() if name == Guided().name else MUSE()
+    return next((m for m in (Guided(), _plain(_LONGEST_PLAIN)) if m.name == name), MUSE())
+
+
+def _plain(stages: int) -> MUSE:
+    return MUSE(r=finite_variance_r(max(stages, 2))[0])

@@ -1,5 +1,6 @@
 """What every estimator offers to `sample` and to the driver."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -36,6 +37,25 @@ class Draws(NamedTuple):
     fault: jax.Array
 
 
+class Notes(NamedTuple):
+    """What a guided run's error bar cannot show. Each is a sum over paths."""
+
+    stake: Any  # what the rule may lose at the nodes that no floor settles, by the guide's error
+    exposed: Any  # the paths that met such a node
+    rounding: Any  # how far rounding the problem's numbers moves the reward
+
+
+class Block(NamedTuple):
+    """`Draws`, and what the driver alone needs."""
+
+    values: jax.Array
+    nodes: jax.Array
+    levels: jax.Array
+    rule: jax.Array | None
+    fault: jax.Array
+    notes: Notes | None = None
+
+
 class Method(Frozen):
     """An estimator. Everything but `ready` is pure and can be traced."""
 
@@ -56,8 +76,8 @@ class Method(Frozen):
         """Names how a key and `fitted_arrays` become draws. A stored run of another migrates."""
         return STREAM
 
-    def ready(self, problem: Problem, key: Array) -> "Method":
-        """The method with everything fitted that `draw` needs. Runs on the host."""
+    def ready(self, problem: Problem, key: Array, *, seconds: float = math.inf) -> "Method":
+        """The method with all fitted that `draw` needs, in about `seconds` at most. On the host."""
         return self
 
     def fitted_arrays(self) -> dict[str, np.ndarray]:
@@ -71,11 +91,15 @@ class Method(Frozen):
     def check(self, problem: Problem) -> None:
         """Raise if this method cannot serve the problem."""
 
+    def doubts(self, problem: Problem) -> list[str]:
+        """Reasons to distrust the error bar that are known before any draw, with remedies."""
+        return []
+
     def expected_nodes(self, problem: Problem) -> float:
         """About how many nodes a draw takes. Needs concrete numbers."""
         raise NotImplementedError
 
-    def draw(self, problem: Problem, key: Array, n: int, count: Any) -> Draws:
+    def draw(self, problem: Problem, key: Array, n: int, count: Any) -> Block:
         """`count` draws in arrays of static length `n >= count`; the rest is to be ignored."""
         raise NotImplementedError
 

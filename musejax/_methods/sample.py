@@ -13,7 +13,7 @@ from musejax._base.pytree import is_traced
 from musejax._engine import faults
 from musejax._engine.random import key_words
 from musejax._engine.sharding import per_device
-from musejax._methods.method import MAX_NODES, Draws, Method
+from musejax._methods.method import MAX_NODES, Block, Draws, Method
 from musejax._methods.plain.muse import MUSE
 from musejax._problem import Problem, checked_problem
 
@@ -74,12 +74,12 @@ def check_job(problem: Problem, method: Method, n: float, max_nodes: Any) -> Non
         )
 
 
-def draw_block(problem: Problem, method: Method, key: Array, n: int, count: Any) -> Draws:
+def draw_block(problem: Problem, method: Method, key: Array, n: int, count: Any) -> Block:
     """What `sample` and the driver compile: `count` draws in arrays of length `n`."""
     if problem.horizon == 0:
         # With no later date, waiting is worth nothing.
         zeros = jnp.zeros(n)
-        return Draws(zeros, zeros, zeros.astype(np.int32), None, jnp.int32(faults.NONE))
+        return Block(zeros, zeros, zeros.astype(np.int32), None, jnp.int32(faults.NONE))
     # User code with matrix products must not fall to TF32 on a GPU.
     with jax.default_matmul_precision("highest"):
         draws = method.draw(problem, key, n, count)
@@ -89,7 +89,8 @@ def draw_block(problem: Problem, method: Method, key: Array, n: int, count: Any)
 
 @functools.partial(compiled, static_argnames="n")
 def _sample(problem: Problem, method: Method, key: Array, n: int) -> Draws:
-    return per_device(functools.partial(draw_block, n=n, count=n), problem, method, key)
+    block = per_device(functools.partial(draw_block, n=n, count=n), problem, method, key)
+    return Draws._make(getattr(block, name) for name in Draws._fields)
 
 
 @jax.custom_jvp

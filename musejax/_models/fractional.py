@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from musejax._base import limits
 from musejax._base.arrays import namespace, require, row
 from musejax._base.checks import Array, floats
 from musejax._market.curve import Curve, discounts, shifted
@@ -44,6 +45,7 @@ class FractionalBrownian(BaseModel):
         require("hurst", self.hurst, lambda h: (h > 0) & (h < 1), "pass a number between 0 and 1")
 
     def _process(self, grid: Array) -> tuple[Process, Array]:
+        limits.at_most("dates", len(grid), limits.FRACTIONAL_DATES, "dates for FractionalBrownian")
         xp = namespace(self.hurst, grid)
         times = xp.append(0.0, grid[:, -1])
         variance = abs(times[:, None] - times) ** (2 * self.hurst)
@@ -72,6 +74,9 @@ class _Forecasts(Process):
 
     def spots(self, k: Any, x: Array) -> Array:
         return namespace(k, x).asarray(x)[k][None]
+
+    def forward(self, k: Any, x: jax.Array) -> tuple[Any, Any]:
+        return self.spots(k, x), True
 
     def factors(self, k: Any, x: jax.Array) -> jax.Array:
         """The expected move to the next stage, and to the last."""

@@ -51,7 +51,8 @@ class Lognormal(BaseModel):
         start, end = grid[:, :-1], grid[:, 1:]
         carry = integral(self.rate, start, end) - integral(self.dividend, start, end)
         scale = deviation(self.vol, start, end) * np.ones(self.spot.size)
-        return Diffusion(discounts(self.rate, grid), carry - scale**2 / 2, scale, None, self._mixer)
+        drift, discount = carry - scale**2 / 2, discounts(self.rate, grid)
+        return Diffusion(discount, drift, scale, growth=carry.sum(1), cash=None, mixer=self._mixer)
 
     def _shifted(self, vol: Any, rate: Any) -> Self:
         return self._replace(vol=shifted(self.vol, vol), rate=shifted(self.rate, rate))
@@ -106,7 +107,8 @@ class GBM(Lognormal):
         total = paid._total(grid[:, :-1], grid[:, 1:])
         if paid._cash:
             return process._replace(cash=total), self.spot
-        return process._replace(drift=process.drift + total), self.spot
+        kept = {"drift": process.drift + total, "growth": process.growth + total.sum(1)}
+        return process._replace(**kept), self.spot
 
 
 class Diffusion(Process):
@@ -114,6 +116,7 @@ class Diffusion(Process):
 
     drift: Array
     scale: Array
+    growth: Array  # (T, d) the log of the forward's, apart from cash. Exactly 0 with no carry.
     cash: Array | None  # Paid at the end of each piece.
     mixer: Independent
 
@@ -138,6 +141,17 @@ class Diffusion(Process):
 
         pieces = jnp.atleast_2d(jnp.exp(returns)), row(self.cash, k - 1)
         return jax.lax.scan(pay, jnp.asarray(x, returns.dtype), pieces, unroll=8)[0]
+
+    def forward(self, k: Any, x: jax.Array) -> tuple[jax.Array, Any]:
+        exact = True if self.cash is None else ~row(self.cash, k - 1).any()
+        return x * jnp.exp(row(self.growth, k - 1)), exact
+
+    def log_moments(self, powers: Array) -> tuple[Array, Array] | None:
+        if self.cash is not None:
+            return None
+        variance = (self.mixer.mix(self.scale * powers) ** 2).sum((1, 2))
+        apart = (self.scale**2 * powers).sum((1, 2))
+        return (self.growth * powers).sum(1) + (variance - apart) / 2, variance
 
     def score(self, k: Any, x: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         # The spots enter through the first piece alone, whatever is paid after it.

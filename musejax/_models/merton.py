@@ -107,6 +107,9 @@ class _Jumps(Process):
         returns = self.diffusion.log_returns(k, z[:-2]).sum(0)
         return x * jnp.exp(returns + jumps - row(self.compensator, k - 1))
 
+    def forward(self, k: Any, x: jax.Array) -> tuple[jax.Array, Any]:
+        return self.diffusion.forward(k, x)
+
     def score(self, k: Any, x: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         return self.diffusion.score(k, x, z)
 

@@ -38,6 +38,17 @@ class Process(Record):
         """What the future depends on besides the spots."""
         return jnp.zeros(0)
 
+    def forward(self, k: Any, x: PyTree) -> tuple[jax.Array, Any] | None:
+        """The mean of stage k's spots given the state before it, and whether that is exact.
+
+        None if the process does not know it. Floors rest on it, so a guess would be a bias.
+        """
+        return None
+
+    def log_moments(self, powers: Array) -> tuple[Array, Array] | None:
+        """If `prod(spots ** powers)` is lognormal: each step's log growth in mean, and variance."""
+        return None
+
     def score(self, k: Any, x: PyTree, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         """`p'/p` and `p''/p` in each spot of `x`, for the density p of `step(k, x, z)`."""
         raise NotImplementedError
@@ -57,6 +68,11 @@ class BaseModel(Labelled):
     def caveat(self) -> str | None:
         """What a price is unbiased for, if that is not the model as stated."""
         return None
+
+    @property
+    def _assets(self) -> int:
+        """How many columns its tables will have."""
+        return getattr(getattr(self, "spot", None), "size", 1)
 
     def _breaks(self) -> np.ndarray:
         """The times that a step cannot cross exactly."""

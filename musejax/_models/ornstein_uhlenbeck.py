@@ -76,8 +76,10 @@ class _Reverting(Process):
         return Normal(self.assets)
 
     def step(self, k: Any, x: jax.Array, z: jax.Array) -> jax.Array:
-        mean = row(self.decay, k - 1) * x + row(self.pull, k - 1)
-        return mean + row(self.scale, k - 1) * self.mixer.mix(z)
+        return self.forward(k, x)[0] + row(self.scale, k - 1) * self.mixer.mix(z)
+
+    def forward(self, k: Any, x: jax.Array) -> tuple[jax.Array, Any]:
+        return row(self.decay, k - 1) * x + row(self.pull, k - 1), True
 
     def score(self, k: Any, x: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         ratio = row(self.decay, k - 1) / row(self.scale, k - 1)

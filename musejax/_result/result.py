@@ -77,8 +77,11 @@ class Result:
 
     @property
     def stderr(self) -> float:
-        """The standard error of `continuation`, which bounds that of `value`."""
-        return self._tally.moments.stderr if self._stages else 0.0
+        """The standard error of `continuation`, which bounds that of `value`.
+
+        A guided run's includes the rounding of the problem's numbers, which it can come near to.
+        """
+        return self._tally.estimate().stderr if self._stages else 0.0
 
     @property
     def n(self) -> int:
@@ -93,7 +96,7 @@ class Result:
     @property
     def rule(self) -> Estimate | None:
         """Guided only: the value of waiting and then following the guide's rule."""
-        return self._tally.audits.rule.estimate if self._tally.audits else None
+        return self._tally.estimate(self._tally.audits.rule) if self._tally.audits else None
 
     @property
     def gap(self) -> Estimate | None:
@@ -145,6 +148,9 @@ class Result:
             add_work(devices, other.devices)
             merged = dataclasses.replace(
                 merged,
+                method=" and ".join(
+                    dict.fromkeys(f"{merged.method} and {other.method}".split(" and "))
+                ),
                 complete=merged.complete and other.complete,
                 seconds=merged.seconds + other.seconds,
                 devices=tuple(devices.values()),
@@ -180,7 +186,11 @@ class Result:
             raise TypeError(f"cannot merge {brief(other)}: pass results, as in a.merge(*others)")
         if not self._problem.matches(other._problem):
             raise ValueError("the results are of different problems: merge runs of one problem")
-        if (self.method, self.bias) != (other.method, other.bias):
+        # Plain MUSE is unbiased for every r, and the automatic r may change between releases.
+        kinds = {
+            (r.method if r.bias else r.method.partition("(")[0], r.bias) for r in (self, other)
+        }
+        if len(kinds) > 1:
             raise ValueError(
                 f"the results used {self.method} and {other.method}: merge runs of one method"
             )

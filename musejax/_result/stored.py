@@ -11,7 +11,7 @@ from typing import Any
 from musejax._result.records import Malformed, plain, typed
 
 RESULT, CHECKPOINT = "musejax result", "musejax checkpoint"
-VERSIONS = {RESULT: 1, CHECKPOINT: 2}
+VERSIONS = {RESULT: 2, CHECKPOINT: 2}
 
 
 def result_record(result: Any) -> dict[str, Any]:
@@ -37,7 +37,7 @@ def read_result(kind: Any, record: Any) -> Any:
     if _format(record) == CHECKPOINT:
         record = unsealed(record).get("result")
     _check_envelope(record, RESULT)
-    result = typed(kind, record)
+    result = typed(kind, _upgraded(record))
     tally, batches = result._tally, result._tally.batches
     if not (
         result._sources
@@ -80,6 +80,15 @@ def parse(text: str | bytes) -> Any:
 
 class TooNew(ValueError):
     """A version of a format that this release does not know."""
+
+
+def _upgraded(record: dict[str, Any]) -> dict[str, Any]:
+    """A result's record with the fields that later versions added."""
+    tally = record.get("tally")
+    if record["version"] == 1 and isinstance(tally, dict) and isinstance(tally.get("audits"), dict):
+        audits = tally["audits"] | {"stake": None, "exposed": 0, "rounding": 0}
+        return record | {"tally": tally | {"audits": audits}}
+    return record
 
 
 def _check_envelope(record: Any, name: str) -> None:

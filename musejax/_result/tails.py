@@ -11,7 +11,7 @@ LARGE_SKEW = 0.5  # The skewness of the mean itself. A normal interval takes it 
 FEW_CORRECTIONS = 30
 
 
-def doubts(tally: Tally, stages: int) -> list[str]:
+def doubts(tally: Tally, stages: int, *, remedy: str | None = None) -> list[str]:
     """One sentence for each reason to distrust the standard error, with the remedy."""
     if stages == 0:
         return []
@@ -22,9 +22,9 @@ def doubts(tally: Tally, stages: int) -> list[str]:
             f"all {tally.n:,} draws are zero, so the value is below this run's resolution and "
             "the standard error says nothing: take more draws if so small a value matters"
         ]
-    found = [_heavy_tail(tally)]
+    found = [_heavy_tail(tally, remedy)]
     # With one stage left there is no decision for an audit to correct.
-    if tally.audits is not None and stages > 1:
+    if tally.audits is not None and stages > 1 and not _nothing_to_correct(tally, tally.audits):
         found.append(_few_corrections(tally.audits))
     return [doubt for doubt in found if doubt]
 
@@ -33,11 +33,12 @@ def cautious_stderr(tally: Tally) -> float:
     """The standard error, with the variance raised by twice its own standard error."""
     m = tally.moments
     if m.m2 == 0:
-        return m.stderr
-    return m.stderr * math.sqrt(1 + 2 * math.sqrt(max(m.m4 / m.m2 / m.m2 - 1 / m.n, 0)))
+        return tally.estimate().stderr
+    raised = m.stderr * math.sqrt(1 + 2 * math.sqrt(max(m.m4 / m.m2 / m.m2 - 1 / m.n, 0)))
+    return math.hypot(raised, tally.rounding)
 
 
-def _heavy_tail(tally: Tally) -> str | None:
+def _heavy_tail(tally: Tally, remedy: str | None) -> str | None:
     m = tally.moments
     if m.m2 == 0:
         return None
@@ -45,11 +46,25 @@ def _heavy_tail(tally: Tally) -> str | None:
     share = sum(squares[-FEW_LARGEST:]) / m.m2
     if share < LARGE_SHARE and abs(m.m3) / m.m2 / math.sqrt(m.m2) < LARGE_SKEW:
         return None
-    remedy = "use the guided method" if tally.audits is None else "fit the guide on more paths"
+    usual = (
+        "bracket the value with mj.bounds" if tally.audits else "use the guided method or mj.bounds"
+    )
     return (
         f"{FEW_LARGEST} draws hold {share:.0%} of the variance, so the error bar is itself "
-        f"uncertain: take more draws, or {remedy}"
+        f"uncertain: take more draws, or {remedy or usual}"
     )
+
+
+def _nothing_to_correct(tally: Tally, audits: Audits) -> bool:
+    """Whether corrections are few because the rule is right, and not because audits were.
+
+    Floors may have settled nearly all paths. Otherwise it takes as many audits as the corrections
+    asked for, and so little at stake that those corrections could not have moved the value.
+    """
+    if audits.stake is None or audits.made < min(FEW_CORRECTIONS, audits.exposed // 10):
+        return False
+    unseen = audits.stake / tally.n * min(FEW_CORRECTIONS / (audits.made + 1), 1)
+    return unseen <= tally.estimate().stderr / 2
 
 
 def _few_corrections(audits: Audits) -> str | None:

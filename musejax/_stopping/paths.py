@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from musejax._base import limits
 from musejax._base.checks import brief
 from musejax._base.pytree import PyTree
 from musejax._driver.fingerprint import Program
 from musejax._engine import faults
 from musejax._engine.batch import Batch
 from musejax._engine.random import fold
-from musejax._problem import Problem
+from musejax._problem import Problem, state_size
 
 
 def version(problem: Problem) -> str:
@@ -31,6 +32,9 @@ def simulate(problem: Problem, key: np.ndarray, count: int) -> PyTree:
     """`count` paths. Path i depends on the key and i alone."""
     if problem.horizon == 0:
         return jax.tree.map(lambda x: np.zeros((count, 0, *x.shape), x.dtype), problem.init)
+    limits.at_most(
+        "paths", count * problem.horizon * state_size(problem), limits.ARRAY_NUMBERS, "numbers"
+    )
     keys = fold(key, np.arange(count))
     paths = _simulate(problem, keys, later_stages(problem), version(problem))
     return jax.tree.map(np.asarray, paths)

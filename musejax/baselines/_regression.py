@@ -15,8 +15,13 @@ from musejax._methods.guided.fit import checked_options, fit_rule
 from musejax._methods.guided.fitted import Fitted
 from musejax._methods.guided.follow import follow
 from musejax._methods.guided.guide.guide import Guide
-from musejax._methods.method import Draws, checked_tile
+from musejax._methods.method import Block, checked_tile
 from musejax._problem import Problem
+
+
+def _classical(problem: Problem) -> Problem:
+    """These methods decide by their regression, with no help from proven floors."""
+    return problem._replace(min_continuation=None)
 
 
 class _Regression(Fitted):
@@ -39,11 +44,12 @@ class _Regression(Fitted):
     def name(self) -> str:
         return f"{type(self).__name__}({'' if self.paths is None else f'paths={self.paths}'})"
 
-    def _fit(self, problem: Problem, key: Any) -> Guide:
-        return fit_rule(problem, key, self.paths, self.features, by_values=self._by_values)
+    def _fit(self, problem: Problem, key: Any, seconds: float) -> Guide:
+        options: Any = {"by_values": self._by_values, "seconds": seconds}
+        return fit_rule(_classical(problem), key, self.paths, self.features, **options)
 
-    def draw(self, problem: Problem, key: Array, n: int, count: Any) -> Draws:
-        guide, batch, lanes = self.guide, Batch(problem), self.lanes(problem, n)
+    def draw(self, problem: Problem, key: Array, n: int, count: Any) -> Block:
+        guide, batch, lanes = self.guide, Batch(_classical(problem)), self.lanes(problem, n)
         if guide is None:
             raise ValueError(
                 "method is not fitted, and sample cannot fit it: pass method.ready(problem, key), "
@@ -61,7 +67,7 @@ class _Regression(Fitted):
         tiles = jnp.asarray(-(-count // lanes), jnp.int32)
         start = empty, empty, jnp.int32(faults.NONE)
         values, nodes, fault = lax.fori_loop(jnp.int32(0), tiles, tile, start)
-        return Draws(values.ravel()[:n], nodes.ravel()[:n], jnp.zeros(n, jnp.int32), None, fault)
+        return Block(values.ravel()[:n], nodes.ravel()[:n], jnp.zeros(n, jnp.int32), None, fault)
 
     def _tile(self, batch: Batch, guide: Guide, stream: Stream, live: jax.Array) -> Any:
         """Each lane's draw, nodes and fault."""
@@ -91,7 +97,7 @@ class LongstaffSchwartz(_Regression):
 
     def _tile(self, batch: Batch, guide: Guide, stream: Stream, live: jax.Array) -> Any:
         since = jnp.where(live, batch.problem.start, batch.problem.horizon).astype(jnp.int32)
-        ends = follow(batch, guide, batch.start(live.size), since, stream, depth=0)
+        ends = follow(batch, guide, batch.start(live.size), since, stream, depth=0, drifting=False)
         return ends.value, ends.nodes, ends.fault
 
 

@@ -8,7 +8,6 @@ import scipy
 from musejax._base.checks import brief, floats
 from musejax._driver.tune import Tuning
 from musejax._methods.method import Draws
-from musejax._methods.plain.muse import _FINITE_VARIANCE_BELOW
 from musejax._result.result import Result
 from musejax.plot._canvas import canvas, literal
 
@@ -118,7 +117,7 @@ def tuning(study: Tuning, *, ax: Any = None) -> Any:
     work.axvline(study.best, color="black", linestyle=":", label=f"least at r = {study.best:g}")
     if not study.trusted.all():
         label = "variance typically infinite"
-        work.axvspan(_FINITE_VARIANCE_BELOW, study.r[-1], color="0.9", zorder=0, label=label)
+        work.axvspan(study.limit, study.r[-1], color="0.9", zorder=0, label=label)
     for panel, name in (cost, "nodes a draw"), (work, "expected nodes × variance"):
         panel.set(xlabel="r", ylabel=name, yscale="log", title=f"{study.n:,} draws for each r")
         panel.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])

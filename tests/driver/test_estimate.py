@@ -20,6 +20,8 @@ from musejax._driver import goal, progress
 from musejax._driver import run as driver
 from musejax._driver.goal import Goal
 from musejax._engine.random import fold, key_words
+from musejax._methods.guided.guide import backward
+from musejax._methods.method import Block
 from musejax._result.tally import Tally
 
 PLAIN = mj.MUSE()
@@ -31,7 +33,7 @@ def price(option, n=200_000, **options):
 
 def tally_of(values, nodes=1):
     values = np.asarray(values, float)
-    return Tally.of(mj.Draws(values, np.full(values.size, nodes), None, None, None))
+    return Tally.of(Block(values, np.full(values.size, nodes), None, None, None))
 
 
 @pytest.fixture
@@ -234,7 +236,7 @@ def test_host_memory_does_not_grow_with_the_draws():
 
 def test_overflowed_draws_are_an_error():
     values = np.array([1, np.inf], np.float32)
-    draws = mj.Draws(values, np.ones(2), np.zeros(2), None, np.asarray(2**31 - 1))
+    draws = Block(values, np.ones(2), np.zeros(2), None, np.asarray(2**31 - 1))
     assert driver.tally_block(draws, 0, 1).n == 1
     with pytest.raises(OverflowError, match="scale the reward"):
         driver.tally_block(draws, 0, 2)
@@ -274,3 +276,16 @@ def test_other_misuse():
         run(devices=jax.devices()[:1] * 2)
     with pytest.raises(TypeError, match="reward cannot be traced"):
         price(mj.Problem(0.0, lambda k, x, key: x, lambda k, x: max(x, 0), 2))
+
+
+def test_a_fit_that_is_short_of_time_takes_fewer_paths_and_the_run_says_so(monkeypatch):
+    sizes, fit_stage = [], backward._fit_stage
+
+    def counted(k, stage, *args, **options):
+        sizes.append(stage.reward.size)
+        return fit_stage(k, stage, *args, **options)
+
+    monkeypatch.setattr(backward, "_fit_stage", counted)
+    res = mj.estimate(contracts.max_call(), 0, max_seconds=1e-3, method=mj.Guided())
+    assert max(sizes) <= 4096 and res.n > 0 and "longer than max_seconds" in res.warnings[0]
+    assert_agrees(res.value, res.stderr, contracts.EXACT["max_call_2_100"].value, cap=0.1)

@@ -16,6 +16,7 @@ from musejax._engine.random import key_words
 from musejax._greeks.control import Control, frame_of, weights
 from musejax._greeks.first_step import first_noise, without_first_control
 from musejax._greeks.rows import Rows
+from musejax._methods.method import Block
 from musejax._result.tally import Tally
 
 PLAIN = {"method": mj.MUSE(), "which": ("delta", "gamma")}
@@ -53,7 +54,7 @@ def test_rows_merge_as_tallies_do(first, second):
     draws = np.random.default_rng(first).standard_t(3, (2, first + second))
     rows = Rows.of(draws[:, :first]).merged(Rows.of(draws[:, first:]))
     for tally, row in zip(rows.tallies(), draws, strict=True):
-        whole = Tally.of(mj.Draws(row, row, row, None, 0))
+        whole = Tally.of(Block(row, row, row, None, 0))
         np.testing.assert_allclose(tally.moments, whole.moments, atol=1e-9)
         assert tally.extremes == whole.extremes
 

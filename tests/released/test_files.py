@@ -28,6 +28,13 @@ def program_of(path):
     return PROGRAMS["-".join(path.stem.split("-")[2:]) or "plain"]
 
 
+def holds(now, then):
+    """Whether everything in the old record is in the new, which may have more fields."""
+    if isinstance(then, dict):
+        return all(holds(now[name], part) for name, part in then.items())
+    return now == then
+
+
 def assert_true(res, program):
     assert_agrees(res.value, res.stderr, program.truth, cap=program.spread / math.sqrt(res.n))
 
@@ -51,7 +58,7 @@ def test_a_file_opens_whole(path):
     assert now["interval"] == pytest.approx(then.pop("interval"))
     # Warnings derive from the tally, and their advice may improve.
     assert bool(now["warnings"]) == bool(then.pop("warnings"))
-    assert {name: now[name] for name in then} == then | {"version": now["version"]}
+    assert holds(now, then | {"version": now["version"]})
 
 
 @each(CHECKPOINTS)

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from reference import iid_value
 
 import musejax as mj
+from musejax._methods.method import Block
 from musejax._result import batches, display
 from musejax._result.tally import EXTREMES, Tally
 
@@ -22,9 +23,7 @@ NORMAL = np.random.default_rng(0).normal(size=10_000)
 
 
 def tally_of(values, first=0, rule=None):
-    return Tally.of(
-        mj.Draws(values, np.ones(len(values)), np.zeros(len(values)), rule, None), first
-    )
+    return Tally.of(Block(values, np.ones(len(values)), np.zeros(len(values)), rule, None), first)
 
 
 @pytest.fixture(scope="module")

@@ -1,22 +1,31 @@
-"""Fit a guide: simulate paths, regress backwards, then set the audit rates from a pilot."""
+"""Fit a guide: scout, fit its values, then let a pilot set the drifts and the audits."""
 
+import math
+import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from musejax._base.checks import Array, whole
 from musejax._base.compile import in_trace
 from musejax._base.pytree import is_traced
+from musejax._engine import faults
 from musejax._engine.random import fold, key_words
-from musejax._methods.guided.guide.basis import SAMPLE, Basis
-from musejax._methods.guided.guide.controls import controls
-from musejax._methods.guided.guide.guide import Guide, Regression, inputs_of
-from musejax._methods.guided.guide.regression import COARSE, FINE, Design, fit_slopes, fit_weighted
-from musejax._methods.guided.guide.training import Stage, simulate
-from musejax._methods.guided.pilot import no_audits, plan_audits
-from musejax._problem import Problem, checked_problem, user_function
+from musejax._methods.guided.guide.backward import LEAST_SPREAD, regress
+from musejax._methods.guided.guide.drift import Mixture
+from musejax._methods.guided.guide.grid import Grid, fit_grid
+from musejax._methods.guided.guide.guide import Guide, Values
+from musejax._methods.guided.guide.origin import origin_of
+from musejax._methods.guided.guide.training import broken, simulate
+from musejax._methods.guided.pilot import Pilot
+from musejax._methods.guided.plan import guessed_audits, no_audits
+from musejax._methods.guided.scouts import Scouting, scout
+from musejax._problem import Problem, checked_problem, optional_function, width
+
+_MOST_NORMALS = 16  # of a step, for a grid to be worth trying
 
 
 def fit_guide(
@@ -36,7 +45,8 @@ def fit_guide(
     Args:
         problem: a `Problem`, or an option from `bermudan`.
         key: a JAX key or an int.
-        paths: training paths; by default 65,536, or fewer for one factor or to save memory.
+        paths: training paths for the regression; by default 65,536, or fewer for one factor or
+            to save memory. Without this or `features`, a state of one number gets a grid.
         features: `features(k, x)`, a flat array to regress on in place of the default basis. A
             constant and the reward are always added.
         continuation: `continuation(k, x)`, your own estimate of the value of going on from
@@ -48,102 +58,111 @@ def fit_guide(
     problem, key = checked_problem(problem), key_words(key)
     if is_traced((problem, key)) or in_trace():
         raise TypeError("fit_guide cannot be traced: fit outside jit, and pass the guide in")
-    paths, features, continuation = checked_options(paths, features, continuation)
+    options = checked_options(paths, features, continuation)
+    return fit_within(math.inf, problem, key, *options, for_reuse=True)
+
+
+def fit_within(
+    seconds: float,
+    problem: Problem,
+    key: Array,
+    paths: Any,
+    features: Any,
+    continuation: Any,
+    for_reuse: bool = False,
+) -> Guide:
+    """`fit_guide` on checked arguments. It does less where it would take over `seconds`."""
+    began = time.monotonic()
+    if problem.horizon == 0:
+        return fit_rule(problem, key)
     # Draws use small second words under their key, so this key is apart from all of theirs.
     key = fold(np.asarray(key), 0, 2**32 - 1)
-    guide = _fit_stages(problem, fold(key, 0), paths, features)
-    guide = guide._replace(own_continuation=continuation)
-    return guide._replace(audits=plan_audits(problem, guide, fold(key, 1)))
+    scouting, values = scout(problem, features, fold(key, 2)), None
+    scouted = time.monotonic() - began
+    if scouting.states is not None and paths is None and features is None:
+        values = _on_grid(problem, scouting.states)
+    if values is None:
+        until = began + 0.45 * seconds
+        values = _regressed(problem, fold(key, 0), paths, features, scouting, until)
+    guide = _unplanned(problem, values, features)._replace(own_continuation=continuation)
+    # A pilot takes about three times as long as the scouts, to compile and to run. A grid is sharp
+    # and quick, and would be wasted without one.
+    if time.monotonic() + 3 * scouted > began + seconds and not isinstance(values.basis, Grid):
+        return guide._replace(audits=guessed_audits(np.asarray(values.least_spread) / LEAST_SPREAD))
+    pilot = Pilot(problem, guide, scouting.trial, fold(key, 1), began + 0.7 * seconds)
+    guide = guide._replace(mixture=pilot.mixture, audits=pilot.audits())
+    if not for_reuse:
+        return guide
+    origin = jax.device_get(origin_of(problem))._replace(audits=pilot.audits(stale=True))
+    return guide._replace(origin=origin)
 
 
 def fit_rule(
-    problem: Problem, key: Any, paths: int | None = None, features: Any = None, **options: bool
+    problem: Problem,
+    key: Any,
+    paths: int | None = None,
+    features: Any = None,
+    *,
+    by_values: bool = False,
+    seconds: float = math.inf,
 ) -> Guide:
-    """A guide that plans no audits, on paths apart from those of draws and of `fit_guide`."""
-    key = fold(np.asarray(key_words(key)), 0, 2**32 - 2)
-    guide = _fit_stages(problem, key, paths, features, **options)
-    return guide._replace(audits=no_audits(len(guide.coefficients)))
+    """A regression with no drifts or audits, on paths apart from those of draws and guides."""
+    if problem.horizon == 0:
+        # With today as the only date there is no stage to fit, and the guide is never consulted.
+        nothing = np.zeros((1, 0, 0))
+        values = Values(Grid(*[nothing] * 3), nothing, nothing, nothing, nothing)
+    else:
+        key, until = fold(np.asarray(key_words(key)), 0, 2**32 - 2), time.monotonic() + seconds
+        scouting = Scouting.none(problem)
+        values = _regressed(problem, key, paths, features, scouting, until, by_values=by_values)
+    return _unplanned(problem, values, features)
 
 
 def checked_options(paths: Any, features: Any, continuation: Any) -> tuple[Any, Any, Any]:
     return (
         None if paths is None else whole("paths", paths, minimum=16, maximum=2**26),
-        None if features is None else user_function("features", features, "(k, x)"),
-        None if continuation is None else user_function("continuation", continuation, "(k, x)"),
+        optional_function("features", features),
+        optional_function("continuation", continuation),
     )
 
 
-def _fit_stages(
-    problem: Problem, key: Array, paths: int | None, features: Any, *, by_values: bool = False
-) -> Guide:
-    """A guide's regressions, with no audits planned yet.
-
-    The targets are the rule's cash flows (Longstaff and Schwartz), or with `by_values` the next
-    stage's fitted values (Tsitsiklis and Van Roy).
-    """
-    # With today as the only date there is no stage to fit, and the guide is never consulted.
-    start, horizon = int(problem.start), problem.horizon
-    if horizon == 0:
-        nothing = np.zeros((1, 0))
-        fitted = Regression(Basis(*[nothing] * len(Basis._fields)), nothing, nothing, nothing)
-        return Guide(**fitted._asdict(), start=np.asarray(start), features=features)
-    stages = simulate(problem, features, key, paths)
-    target, fits = stages.pop(horizon).reward, []
-    least = target.min()
-    for k in reversed(range(start, horizon)):
-        stage = stages.pop(k)
-        fit, continuation, cash = _fit_stage(k, stage, target, least, focused=not by_values)
-        fits.append(fit)
-        continuation = np.maximum(continuation, least)
-        going_on = continuation if by_values else cash
-        target = np.where(stage.reward > continuation, stage.reward, going_on)
-        least = max(least, stage.reward.min())
-    # Stages before the start are never reached, and only fill their places.
-    fits += fits[-1:] * start
-    fitted = jax.tree.map(lambda *x: np.stack(x[::-1]).astype(target.dtype), *fits)
-    return Guide(**fitted._asdict(), start=np.asarray(start), features=features)
+def _unplanned(problem: Problem, values: Values, features: Any) -> Guide:
+    return Guide(
+        values=values,
+        audits=no_audits(len(values.coefficients)),
+        mixture=Mixture.of(1),
+        start=np.asarray(int(problem.start)),
+        features=features,
+        own_continuation=None,
+        origin=None,
+    )
 
 
-def _fit_stage(k: int, stage: Stage, target: np.ndarray, least: Any, focused: bool) -> Any:
-    """A stage's part of the guide, then each path's continuation value and controlled target."""
-    inputs, dtype = inputs_of(k, *stage[:3]), target.dtype
-    factors, reward = len(stage.factors), inputs[len(stage.factors)]
-    offset = target.mean(dtype=float).astype(dtype)
-    target = target - offset
-
-    # A rough fit on a few paths shows where the boundary is, and the knots crowd there.
-    few = inputs[:, :SAMPLE]
-    rough = Basis.around(few, factors, np.ones(few.shape[1])).functions(few)
-    guess = offset + Design.of(rough).fit(target[:SAMPLE], 1e-3) @ rough
-    weights = _focus(few[factors] - guess, few[factors] > least, 0.3)
-    basis = Basis.around(inputs, factors, weights)
-    functions, beyond = basis.functions(inputs), basis.reward_beyond(reward)
-    design, target = Design.of(functions), target - beyond
-
-    def values(coefficients: np.ndarray) -> np.ndarray:
-        return coefficients.astype(dtype) @ functions
-
-    slopes = np.zeros((0, len(functions)))
-    if stage.projected:
-        terms = np.stack(controls(stage.projected))
-        slopes = fit_slopes(design, terms, target - values(design.fit(target, COARSE)))
-        target = target - np.einsum("jp,jp->p", values(slopes), terms)
-    mean = design.fit(target, FINE)
-    if focused:
-        weights = _focus(reward - offset - values(mean), reward > least, 0.1)
-        mean = fit_weighted(design, target, weights, FINE)
-    fitted = values(mean)
-    size = 1.25 * np.abs(target - fitted)  # For a normal law, the mean of this is the deviation.
-    mean[0] += offset
-    doubts = [design.fit(x, COARSE) for x in (size, design.leverage(FINE))]
-    coefficients = np.vstack([mean, *doubts, slopes])
-    shift = offset + beyond
-    fit = Regression(basis, coefficients, least_spread=0.25 * size.mean(), least_value=least)
-    return fit, fitted + shift, target + shift
+def _on_grid(problem: Problem, states: np.ndarray) -> Values | None:
+    """None if the state is no float, or if the grid's quadrature does not suit the problem."""
+    if width(problem) > _MOST_NORMALS:
+        return None
+    if not jnp.issubdtype(states.dtype, jnp.floating) or not np.isfinite(states).all():
+        return None
+    grid = Grid.over(states)
+    coefficients, least, most = jax.device_get(fit_grid(problem, grid))
+    if not np.isfinite(coefficients[int(problem.start) :]).all():
+        return None
+    grids = jax.tree.map(lambda x: np.full(problem.horizon, x), grid)
+    return Values(grids, coefficients, np.zeros_like(least), least_value=least, most_value=most)
 
 
-def _focus(margin: np.ndarray, has_choice: Any, elsewhere: float) -> np.ndarray:
-    """Weights that favour states near the boundary, where the fit decides."""
-    margin = np.abs(margin) * has_choice
-    typical = float(margin.sum() / (np.count_nonzero(margin) + 1)) + 1e-30
-    return elsewhere + has_choice / (1 + (margin / (0.3 * typical)) ** 2)
+def _regressed(
+    problem: Problem,
+    key: Array,
+    paths: int | None,
+    features: Any,
+    scouting: Scouting,
+    until: float,
+    by_values: bool = False,
+) -> Values:
+    # Simulating a path takes about a quarter of the time of regressing on it.
+    now = time.monotonic()
+    stages = simulate(problem, features, key, paths, scouting.steering, now + (until - now) / 5)
+    faults.raise_if_any(broken(stages))
+    return regress(stages, math.inf if paths else until, by_values=by_values)

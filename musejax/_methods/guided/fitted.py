@@ -1,5 +1,6 @@
 """What all methods that fit a guide share: holding it, storing it and checking that it fits."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from musejax._base.checks import Array
 from musejax._base.pytree import is_traced, static
-from musejax._methods.guided.guide.guide import MISMATCH, Guide
+from musejax._methods.guided.guide.guide import Guide
+from musejax._methods.guided.guide.summary import MISMATCH
 from musejax._methods.method import Method
 from musejax._problem import Problem
 
@@ -20,11 +22,15 @@ class Fitted(Method):
     continuation: Callable[..., Any] | None
     paths: int | None = static()
 
-    def _fit(self, problem: Problem, key: Array) -> Guide:
+    @property
+    def stream(self) -> str:
+        return f"{super().stream}/guide-2"
+
+    def _fit(self, problem: Problem, key: Array, seconds: float) -> Guide:
         raise NotImplementedError
 
-    def ready(self, problem: Problem, key: Array) -> Self:
-        return self if self.guide else self._replace(guide=self._fit(problem, key))
+    def ready(self, problem: Problem, key: Array, *, seconds: float = math.inf) -> Self:
+        return self if self.guide else self._replace(guide=self._fit(problem, key, seconds))
 
     def fitted_arrays(self) -> dict[str, np.ndarray]:
         return self.guide.to_arrays() if self.guide else {}
@@ -36,7 +42,7 @@ class Fitted(Method):
     def check(self, problem: Problem) -> None:
         if self.guide is None:
             return
-        if np.shape(self.guide.coefficients)[0] != max(problem.horizon, 1):
+        if self.guide.stages != max(problem.horizon, 1):
             raise ValueError(MISMATCH)
         if not is_traced((problem.start, self.guide.start)) and problem.start < self.guide.start:
             raise ValueError(

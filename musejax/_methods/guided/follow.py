@@ -8,16 +8,19 @@ from jax import lax
 
 from musejax._base.pytree import PyTree
 from musejax._engine import faults
-from musejax._engine.audits import Ends, Pick
+from musejax._engine.audits import Pick
 from musejax._engine.batch import Batch
 from musejax._engine.fusion import materialise
 from musejax._engine.random import Stream
-from musejax._methods.guided.guide.controls import controls, project
-from musejax._methods.guided.guide.guide import MISMATCH, Advice, Guide, above_floor, stops_at
+from musejax._methods.guided.guide.controls import move
+from musejax._methods.guided.guide.drift import Trail
+from musejax._methods.guided.guide.guide import Advice, Guide
+from musejax._methods.guided.guide.summary import MISMATCH
 
-# A node's chance of an audit is a whole number of 2^-24ths, so it is exactly the chance divided by.
-_UNITS = 2**24
+# A node's chance of an audit is a whole number of 2^-30ths, so it is exactly the chance divided by.
+UNITS = 2**30
 _BAND = 1.5  # uncertainties from the boundary, at which a node is worth about a third of one on it
+_NOISE_KEPT = 0.15  # the least share of an audit's noise that shrinking leaves in its finding
 
 
 class Node(NamedTuple):
@@ -27,35 +30,57 @@ class Node(NamedTuple):
     side: jax.Array  # 1 where the rule stops, -1 where it goes on
     chance: jax.Array  # q, the probability that this node had of being picked
     presumed: jax.Array  # what the rule loses here, by the better estimate
-    gap: jax.Array  # about how far the continuation value is from the reward
-    # For the pilot alone:
+    gap: jax.Array  # about how far the continuation value is from the reward; never 0
+    odds: jax.Array  # that a loss which an audit finds here is real, and not its noise
+    # Until the path has ended:
+    trail: Any
     continuation: Any
     fitted: Any
+    leverage: Any
+
+    @classmethod
+    def blank(cls, lanes: int) -> "Node":
+        ones = jnp.ones(lanes)
+        return cls._make([ones] * len(cls._fields))._replace(trail=Trail(ones, ones))
 
 
-class _Lanes(NamedTuple):
+class Path(NamedTuple):
+    """Each lane's path so far."""
+
     x: PyTree
-    until: jax.Array  # the stage at which the path stopped, and the horizon while it runs
-    value: jax.Array
+    until: jax.Array  # the stage at which it stopped, and the horizon while it runs
+    reward: jax.Array  # there
+    control: jax.Array  # the sum over its steps
     presumed: jax.Array
-    exposure: jax.Array
+    # A node's weight is its stake, plus `far` for each choice that it counts as. Their sums:
+    stake: jax.Array
+    choices: jax.Array
+    trail: Trail
     countdown: jax.Array  # a uniform number less the chances so far: passing zero picks a node
-    pick: Pick
+    pick: Pick  # valid where `audited`
     fault: jax.Array
+    nodes: Any = None  # once it has ended
+
+    @property
+    def value(self) -> jax.Array:
+        return self.reward - self.control
+
+    @property
+    def audited(self) -> jax.Array:
+        return self.countdown < 0
 
 
 def follow(
-    batch: Batch, guide: Guide, x: PyTree, since: jax.Array, stream: Stream, depth: Any
-) -> Ends:
+    batch: Batch, guide: Guide, x: PyTree, since: Any, stream: Stream, depth: Any, drifting: Any
+) -> Path:
     """Follow each lane from its state `x` at stage `since`; from the horizon if it is unused.
 
-    `depth` is the number of audits above these paths.
+    `depth` is the number of audits above these paths. If `drifting`, they are the mixture's.
     """
     horizon, floor, lanes = batch.problem.horizon, batch.problem.min_reward, since.size
-    rate, far, budget = (
-        jnp.asarray(by_depth)[jnp.minimum(depth, len(by_depth) - 1)]
-        for by_depth in (guide.audits.rate, guide.audits.far, guide.audits.budget)
-    )
+    plan = guide.audits.at(depth)
+    rate, far, budget = plan.rate, plan.far, plan.budget
+    drift = guide.mixture.pick(stream.bits(lanes, 1), drifting)
 
     def checked(fault: Any, k: Any, live: jax.Array, reward: jax.Array) -> tuple[Any, jax.Array]:
         """Note a live lane's faults, and make its reward NaN if it has one."""
@@ -65,7 +90,7 @@ def follow(
         fault = faults.note(fault, faults.BELOW_FLOOR, k, live & (reward < floor))
         return fault, jnp.where(reward < floor, jnp.nan, reward)
 
-    def stage(carry: tuple[jax.Array, Stream, _Lanes]) -> tuple[jax.Array, Stream, _Lanes]:
+    def stage(carry: tuple[jax.Array, Stream, Path]) -> tuple[jax.Array, Stream, Path]:
         k, stream, now = carry
         reward = batch.reward(k, now.x)
         advice = guide.advise(batch, k, now.x, reward)
@@ -77,105 +102,120 @@ def follow(
 
         # Only the draws' own paths must follow a user's rule. Audits take the better of the two.
         best = jnp.where(guide.audits.trust_own, advice.continuation, advice.fitted)
-        stops = stops_at(reward, jnp.where(depth > 0, best, advice.continuation), floor)
+        stops = jnp.where(depth > 0, (reward > best) & advice.may_stop, advice.stops)
         side = jnp.where(stops, 1.0, -1.0)
-        safety, uncertainty = side * (reward - best), _uncertainty(guide, advice, k, reward)
-        has_choice = arrived & above_floor(reward, floor)
-        weight = materialise(
-            lambda: jnp.where(has_choice, _weight(advice, safety / uncertainty, far), 0), k
-        )
-        units = _chance_units(rate * weight, rate * now.exposure, budget)
+        safety, has_choice = side * (reward - best), arrived & (stops | advice.may_stop)
+        doubt = _Doubt.of(guide, advice, k, reward, safety)
+
+        def weights() -> tuple[jax.Array, jax.Array]:
+            # A path that has drifted far counts for little, and so do its losses.
+            counts = has_choice * jnp.exp(-jnp.clip(now.trail.log_ratio(drift), 0, 60))
+            stake = jnp.where(has_choice & (doubt.stake >= 0), counts * doubt.stake, 0)
+            return stake, jnp.where(has_choice, counts * jnp.fmin(advice.leverage, 30) ** 2, 0)
+
+        stake, choices = materialise(weights, k)
+        wanted, before = stake + far * choices, now.stake + far * now.choices
+        units = _chance_units(rate * wanted, rate * before, budget)
+        units = jnp.where(has_choice & (rate > 0), units + 1, 0)
         picked = (now.countdown >= 0) & (now.countdown < units)
         presumed = jnp.where(has_choice & (safety < 0) & (rate > 0), -safety, 0)
         node = Node(
             reward=reward,
             side=side,
-            chance=units * (1 / _UNITS),
+            chance=units * (1 / UNITS),
             presumed=presumed,
-            gap=jnp.abs(safety) + uncertainty,
+            gap=jnp.abs(safety) + doubt.uncertainty,
+            odds=doubt.odds,
+            trail=now.trail,
             continuation=advice.continuation,
             fitted=advice.fitted,
+            leverage=advice.leverage,
         )
         pick = jax.tree.map(lambda a, b: jnp.where(picked, a, b), Pick(now.x, k, node), now.pick)
 
         ends = arrived & (stops | jnp.isnan(reward))
         until = jnp.where(ends, k, now.until)
         moves = (since <= k) & (until == horizon)
-        noise = batch.noise(stream, lanes)
-        control = _control(batch, k, now.x, noise, advice.slopes)
-        after = _Lanes(
-            x=batch.step(k + 1, now.x, noise, only=moves),
+        step = move(batch, k + 1, now.x, batch.noise(stream, lanes), drift)
+        control, along, drifted = (
+            jnp.where(moves, term, 0)
+            for term in (_control(guide, step.projected, advice.slopes), step.along, step.drifted)
+        )
+        after = Path(
+            x=batch.step(k + 1, now.x, step.noise, only=moves),
             until=until,
-            value=now.value + jnp.where(ends, reward, 0) - jnp.where(moves, control, 0),
+            reward=jnp.where(ends, reward, now.reward),
+            control=now.control + control,
             presumed=now.presumed + presumed,
-            exposure=now.exposure + weight,
+            stake=now.stake + stake,
+            choices=now.choices + choices,
+            trail=Trail(now.trail.along + along, now.trail.steps + drifted),
             countdown=now.countdown - units,
             pick=pick,
             fault=fault,
         )
         return k + 1, stream.advance(lanes), after
 
-    def running(carry: tuple[jax.Array, Stream, _Lanes]) -> jax.Array:
+    def running(carry: tuple[jax.Array, Stream, Path]) -> jax.Array:
         k, _, now = carry
         return (k < horizon) & jnp.any((now.until == horizon) & (since < horizon))
 
     zeros, at_horizon = jnp.zeros(lanes), jnp.full(lanes, horizon, jnp.int32)
-    first = _Lanes(
+    first = Path(
         x=x,
         until=at_horizon,
-        value=zeros,
-        presumed=zeros,
-        exposure=zeros,
-        countdown=(stream.bits(lanes) >> 8).astype(jnp.int32),
-        pick=Pick(x, at_horizon, Node(*[zeros] * len(Node._fields))),
+        **dict.fromkeys(("reward", "control", "presumed", "stake", "choices"), zeros),
+        trail=Trail(zeros, zeros),
+        countdown=(stream.bits(lanes) >> 2).astype(jnp.int32),
+        pick=Pick(x, at_horizon, Node.blank(lanes)),
         fault=jnp.full(lanes, faults.NONE),
     )
     _, _, end = lax.while_loop(running, stage, (since.min(), stream, first))
     last = (end.until == horizon) & (since < horizon)
     fault, reward = checked(end.fault, horizon, last, batch.reward(jnp.int32(horizon), end.x))
-    return Ends(
-        value=end.value + jnp.where(last, reward, 0),
-        presumed=end.presumed,
-        nodes=(end.until - since).astype(float),
-        exposure=end.exposure,
-        audited=end.countdown < 0,
-        pick=end.pick,
-        fault=fault,
-    )
+    nodes = (end.until - since).astype(float)
+    return end._replace(reward=jnp.where(last, reward, end.reward), fault=fault, nodes=nodes)
 
 
-def _uncertainty(guide: Guide, advice: Advice, k: jax.Array, reward: jax.Array) -> jax.Array:
-    """How far an audit's mean may fall from the guide's value, by the errors of both."""
-    error = jnp.asarray(guide.audits.error)[k] * advice.leverage
-    uncertainty = jnp.sqrt(error**2 + advice.spread**2 / guide.audits.children)
-    return uncertainty + 1e-6 * jnp.abs(reward) + 1e-30
+class _Doubt(NamedTuple):
+    """How sure the guide is of a node's decision."""
+
+    uncertainty: jax.Array  # how far an audit's mean may fall from the guide's value
+    stake: jax.Array  # about the root mean square of an audit's finding
+    odds: jax.Array
+
+    @classmethod
+    def of(cls, guide: Guide, advice: Advice, k: Any, reward: Any, safety: Any) -> "_Doubt":
+        """`safety` is how far the reward lies on the decision's side of the boundary."""
+        usual = jnp.asarray(guide.audits.error)[k] + guide.values.basis.accuracy * advice.spread
+        error = usual * advice.leverage + 1e-30
+        noise = advice.spread * lax.rsqrt(jnp.asarray(guide.audits.children))
+        uncertainty = jnp.maximum(error, noise) + 0.4 * jnp.minimum(error, noise)
+        is_open = advice.contested | (safety < 0)
+
+        def near(scale: jax.Array) -> jax.Array:
+            # It falls slowly enough for errors with fat tails.
+            return lax.rsqrt(1 + jnp.clip(safety / (_BAND * scale), 0, 1e6) ** 2) ** 3 * is_open
+
+        odds = jnp.where(safety < -uncertainty, 1, error / uncertainty * near(error))
+        stake = (jnp.minimum(_NOISE_KEPT + 6 * odds, 1) * noise + error) * near(uncertainty)
+        return cls(uncertainty + 1e-6 * jnp.abs(reward), stake, odds)
 
 
-def _weight(advice: Advice, distance: jax.Array, far: jax.Array) -> jax.Array:
-    """How much a node deserves an audit: about 1 on the boundary or its wrong side, and never 0.
-
-    That follows the root mean square of an audit's finding. It falls with the distance from the
-    boundary, slowly enough for errors with fat tails, and rises where training paths were few.
-    """
-    near = lax.rsqrt(1 + jnp.clip(distance / _BAND, 0, 1e6) ** 2) ** 3
-    weight = near * (advice.above_least | (distance < 0)) + jnp.minimum(far * advice.leverage**2, 1)
-    return jnp.where(jnp.isnan(weight), 1, weight)
-
-
-def _chance_units(wanted: jax.Array, before: jax.Array, budget: jax.Array) -> jax.Array:
+def _chance_units(wanted: Any, before: Any, budget: Any) -> jax.Array:
     """A node's chance: as wanted at first, then damped so that a path's sum stays under budget.
 
     These are the increments of `budget * s / (budget + s)`, with `s` the sum of wanted chances.
     """
-    damped = wanted * (budget / (budget + before)) * (budget / (budget + before + wanted))
-    return jnp.where(wanted > 0, jnp.floor(damped * _UNITS) + 1, 0).astype(jnp.int32)
+    wanted = jnp.minimum(wanted, 1e30)
+    damped = budget * (budget / (budget + before)) * (wanted / (budget + before + wanted))
+    return (damped * UNITS).astype(jnp.int32)
 
 
-def _control(batch: Batch, k: jax.Array, x: PyTree, noise: jax.Array, slopes: jax.Array) -> Any:
-    """The control of the step from stage k: slopes that depend on `x`, times zero-mean terms."""
-    terms = controls(project(batch, k + 1, x, noise))
+def _control(guide: Guide, projected: list[jax.Array], slopes: list[jax.Array]) -> Any:
+    """A step's control: slopes that depend on the state before it, times zero-mean terms."""
+    terms = guide.values.basis.controls(projected)
     if len(terms) != len(slopes):
         raise ValueError(MISMATCH)
     # A slope depends on the state alone, so a zero in place of a broken one keeps the mean zero.
-    slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
-    return sum(slope * term for slope, term in zip(slopes, terms, strict=True))
+    return sum(jnp.where(jnp.isfinite(a), a, 0) * b for a, b in zip(slopes, terms, strict=True))

@@ -1,129 +1,134 @@
-"""Set the audit rates from a pilot run that measures how wrong the guide is near its boundary."""
+"""Trial runs that choose the drifts, and measure the guide's error near its boundary."""
 
+import math
+import time
 from typing import Any
 
-import jax
 import numpy as np
 
 from musejax._base.checks import Array
-from musejax._base.compile import compiled
-from musejax._base.pytree import PyTree
 from musejax._engine import faults
-from musejax._engine.audits import Ends
-from musejax._engine.batch import Batch
-from musejax._engine.random import Stream, fold
-from musejax._methods.guided.follow import follow
+from musejax._engine.audits import Pick
+from musejax._methods.guided.follow import Path
+from musejax._methods.guided.guide.drift import Mixture, best_mixture
 from musejax._methods.guided.guide.guide import Audits, Guide
-from musejax._methods.guided.guide.training import fitting_tile, start_states
+from musejax._methods.guided.guide.training import start_states
+from musejax._methods.guided.plan import (
+    Look,
+    Quality,
+    blind_audits,
+    no_audits,
+    probing_audits,
+    sized_audits,
+)
+from musejax._methods.guided.runner import Runner, take
 from musejax._problem import Problem
 
-R = 0.6  # of the audits' levels
-_MEAN_FAMILY = R / (2 * R - 1)
-
-_PATHS = 2**13  # for each look along paths
-_PROBES, _PROBE_CHILDREN = 512, 64
-_SMALLEST_POOL = 96  # probes behind one stage's error
-
-_FEWEST_CHILDREN, _MOST_CHILDREN = 32, 64
-# The audit children that a path has on average: per unit of a draw's own work, and when nested.
-_OUTER_SHARE, _NESTED_SHARE = 1.0, 0.8
-_FAR_SHARE = 0.2  # of those go to nodes far from the boundary
-_MOST_INTENSITY = 6.0  # of `rate * M`; beyond it, audits add cost and remove no variance
-# The most audit children that any nested path may expect, by depth. The last holds for all deeper
-# paths and is below 1, so a draw's expected cost is linear in the horizon whatever the guide.
-_MOST_OFFSPRING = np.array([12, 6, 2, 0.75])
-_WHOLE_BUDGET = 0.9  # of the chance that a path has an audit; the rest allows for rounding up
+_PATHS, _FEWEST_PATHS = 2**13, 2**10  # for each look along paths; when time is short
+_PROBE_CHILDREN = 128
+_SMALLEST_POOL = 64  # probes behind one stage's error
+# On another problem than its own, a guide is taken to have at least this error and this loss.
+# They are shares of a child's noise. That can be tiny, so the error is also one of the rewards'.
+_STALE_ERROR, _STALE_LOSS, _STALE_REWARD = 0.25, 0.025, 0.03
 
 
-def plan_audits(problem: Problem, guide: Guide, key: Array) -> Audits:
-    """Probe nodes near the boundary, then spend a fixed share of the work on audits."""
-    stages, lanes = len(guide.coefficients), fitting_tile(problem)
-    keys = (fold(key, index) for index in range(2**32))
+class Pilot:
+    """Past the time `until`, its runs take fewer paths."""
 
-    def run(audits: Audits, x: PyTree, since: np.ndarray, depth: int = 1) -> Ends:
-        """Follow any number of paths, in tiles of the one size that is compiled."""
-        fixed, tiles = jax.device_put((problem, guide._replace(audits=audits))), []
-        for first in range(0, since.size, lanes):
-            some = np.arange(first, first + lanes)
-            state, stage = _take((x, since), some % since.size)
-            stage = np.where(some >= since.size, problem.horizon, stage).astype(np.int32)
-            tiles.append(_follow(*fixed, state, stage, next(keys), np.int32(depth)))
-        ends = jax.tree.map(lambda *x: np.concatenate(x, axis=-1)[..., : since.size], *tiles)
-        faults.raise_if_any(ends.fault)
-        return ends
+    def __init__(
+        self, problem: Problem, guide: Guide, trial: Mixture, key: Array, until: float
+    ) -> None:
+        self._problem, self._run, self._until = problem, Runner(problem, key), until
+        guide = guide._replace(audits=no_audits(guide.stages), origin=None)
+        paths = self._from_start(guide._replace(mixture=trial), depth=0)
+        if (paths.fault != faults.NONE).any():
+            trial = trial.stopped()
+            paths = self._from_start(guide._replace(mixture=trial), depth=0)
+        self.mixture, self._deviation = best_mixture(trial, paths.trail, paths.value, paths.reward)
+        # Where the draws will not drift, the trial's drifts still show what rare paths meet.
+        self._guide = guide._replace(mixture=self.mixture if self.mixture.shares[0] < 1 else trial)
+        self._probes = self._probe(Look.of(paths, self._deviation))
+        if self._probes:
+            each = np.arange(self._probes.stage.size).repeat(_PROBE_CHILDREN)
+            values = self._run(guide, self._probes.state, self._probes.stage, each).value
+            self._children = np.asarray(values, float).reshape(-1, _PROBE_CHILDREN)
 
-    plan = no_audits(stages)
-    if problem.horizon - problem.start <= 1:
-        return plan  # No node has a choice to make.
-    roots = start_states(problem, _PATHS), np.full(_PATHS, problem.start)
+    def audits(self, *, stale: bool = False) -> Audits:
+        """The plan for this problem, or if `stale` for another that the guide may be used on."""
+        if not (probes := self._probes):
+            return blind_audits(self._guide.stages)
+        quality, spread = self._quality(probes), float(self._children.var(axis=1).mean() ** 0.5)
+        if stale:
+            error = max(_STALE_ERROR * spread, _STALE_REWARD * float(np.std(probes.node.reward)))
+            quality = quality._replace(
+                error=np.maximum(quality.error, error),
+                error_share=max(quality.error_share, _STALE_ERROR),
+                loss_share=max(quality.loss_share, _STALE_LOSS),
+            )
 
-    # At this rate a fair share of paths has a node to probe, and not all of them an early one.
-    rate = 0.3 / max(float(run(plan, *roots).exposure.mean()), 1e-3)
-    ends = run(
-        plan._replace(rate=np.full(2, rate), budget=np.full_like(plan.budget, _WHOLE_BUDGET)),
-        *roots,
-    )
-    probes = _take(ends.pick, np.flatnonzero(ends.audited)[:_PROBES])
-    if probes.stage.size == 0:
-        # The reward never left its floor. Nothing is known, so any node above it is suspect.
-        return _plan(_FEWEST_CHILDREN, 0.1 / stages, 1.0, np.zeros(stages), False)
-    probes = _take(probes, np.argsort(probes.stage, kind="stable"))
-    starts = probes.state, probes.stage
-    children = run(plan, *_take(starts, np.arange(probes.stage.size).repeat(_PROBE_CHILDREN)))
+        def looks(plan: Audits) -> tuple[Look, Look]:
+            guide = self._guide._replace(audits=plan)
+            which = np.sort(np.resize(np.arange(probes.stage.size), self._some(0.5)))
+            nested = self._run(guide, probes.state, probes.stage, which)
+            return Look.of(self._from_start(guide, depth=0), self._deviation), Look.of(
+                nested, spread
+            )
 
-    values = np.asarray(children.value, np.float64).reshape(-1, _PROBE_CHILDREN)
-    noise = values.var(axis=1, ddof=1)
-    misses = [
-        np.clip(values.mean(axis=1) - opinion, -1e15, 1e15) ** 2 - noise / _PROBE_CHILDREN
-        for opinion in (probes.node.fitted, probes.node.continuation)
-    ]
-    trust_own = misses[1].mean() < misses[0].mean()
-    miss = misses[int(trust_own)]
-    # The probes cannot resolve an error far below their own noise, so none is taken as smaller.
-    least = _by_stage(noise, probes.stage, stages) / _PROBE_CHILDREN / 4
-    error = np.sqrt(np.maximum(_by_stage(miss, probes.stage, stages), least))
-    # An audit whose own noise is about the guide's error learns the most for its cost.
-    ratio = noise.mean() / max(miss.mean(), 1e-30)
-    size = 2 * int(np.clip(ratio, _FEWEST_CHILDREN, _MOST_CHILDREN) / 2)
+        return sized_audits(quality, looks)
 
-    plan = _plan(size, 0, 1e-6, error, trust_own)
-    later = _take(starts, np.sort(np.arange(_PATHS) % probes.stage.size))
-    looks = [run(plan, *roots, depth=0), run(plan, *later)]
-    near, nodes = np.array([[look.exposure.mean(), look.nodes.mean()] for look in looks], float).T
-    # A path's audit children number `rate * M * E[2^N] * exposure` on average.
-    share = (
-        np.array([_OUTER_SHARE * np.clip(nodes[0] / nodes[1], 1, 4), _NESTED_SHARE]) / _MEAN_FAMILY
-    )
-    far = np.minimum(_FAR_SHARE * np.maximum(near, share / _MOST_INTENSITY) / nodes, 0.1)
-    intensity = np.minimum(share / (near + far * nodes), _MOST_INTENSITY)
-    return _plan(size, intensity / size, far, error, trust_own)
+    def _some(self, share: float = 1) -> int:
+        hurried = max(_FEWEST_PATHS, min(self._run.lanes, _PATHS))
+        return int(share * _PATHS) if time.monotonic() < self._until else hurried
+
+    def _from_start(self, guide: Guide, **how: Any) -> Path:
+        start = start_states(self._problem, 1), np.array([self._problem.start])
+        drifting = guide.mixture.shares[0] < 1
+        return self._run(guide, *start, np.zeros(self._some(), int), drifting=drifting, **how)
+
+    def _probe(self, look: Look) -> Pick | None:
+        """Nodes that audits would pick, in order of stage. None if no path has a choice."""
+        if not look.choices:
+            return None
+        guide = self._guide._replace(audits=probing_audits(look, self._guide.stages))
+        paths = self._from_start(guide, states=True)
+        picked = np.flatnonzero(paths.audited & (paths.fault == faults.NONE))
+        picked = picked[: self._some(4) // _PROBE_CHILDREN]
+        in_order = picked[np.argsort(paths.pick.stage[picked], kind="stable")]
+        return take(paths.pick, in_order) if picked.size else None
+
+    def _quality(self, probes: Pick) -> Quality:
+        node, means = probes.node, self._children.mean(axis=1)
+        # The error is wanted at a leverage of 1.
+        scale = np.asarray(node.leverage, float) ** -2
+        noise = self._children.var(axis=1, ddof=1) / _PROBE_CHILDREN
+        misses = [
+            (np.clip(means - opinion, -1e15, 1e15) ** 2 - noise) * scale
+            for opinion in (node.fitted, node.continuation)
+        ]
+        trust_own = bool(misses[1].mean() < misses[0].mean())
+        miss = misses[trust_own]
+        # An error that the probes cannot tell from their noise is taken to be the basis's usual.
+        if miss.sum() < 3 * math.sqrt(2) * np.linalg.norm(noise * scale):
+            miss = 0 * miss
+        by_stage = _by_stage(miss, probes.stage, self._guide.stages)
+        # Children that do not vary at all leave the shares of rounding.
+        rounding = 1e-5 * float(np.abs(node.reward).mean()) + math.sqrt(miss.mean()) / 100 + 1e-30
+        spread = max(math.sqrt(np.mean(noise * scale) * _PROBE_CHILDREN), rounding)
+        loss = np.maximum(node.side * (means - node.reward) - 2 * np.sqrt(noise), 0)
+        horizon = self._problem.horizon
+        return Quality(
+            error=np.sqrt(np.maximum(by_stage, miss.mean() / 4)),
+            error_share=math.sqrt(miss.mean()) / spread + self._guide.values.basis.accuracy,
+            loss_share=float(np.mean(loss * np.sqrt(scale))) / spread * bool(miss.any()),
+            trust_own=trust_own,
+            lengths=float((horizon - self._problem.start) / np.mean(horizon - probes.stage)),
+        )
 
 
-def no_audits(stages: int) -> Audits:
-    """The plan that only follows the rule. The regression baselines use it too."""
-    return _plan(_MOST_CHILDREN, 0, 0.01, np.zeros(stages), False)
-
-
-def _plan(children: int, rate: Any, far: Any, error: np.ndarray, trust_own: Any) -> Audits:
-    budget = [_WHOLE_BUDGET, *_MOST_OFFSPRING / (_MEAN_FAMILY * children)]
-    rate, far = np.full(2, rate), np.full(2, far)
-    numbers = (np.asarray(value, np.float64) for value in (children, rate, budget, far, error))
-    return Audits._make([*numbers, np.asarray(trust_own)])
-
-
-def _by_stage(values: np.ndarray, stage: np.ndarray, stages: int) -> np.ndarray:
+def _by_stage(values: np.ndarray, stage: Any, stages: int) -> np.ndarray:
     """Each stage's mean, pooled with the nearest stages where it has too few values."""
     means = []
     for k in range(stages):
         apart = np.abs(stage - k)
         means.append(values[apart <= np.sort(apart)[:_SMALLEST_POOL][-1]].mean())
     return np.array(means)
-
-
-def _take(tree: PyTree, lanes: np.ndarray) -> PyTree:
-    return jax.tree.map(lambda x: np.asarray(x)[..., lanes], tree)
-
-
-@compiled
-def _follow(problem: Problem, guide: Guide, x: PyTree, since: Any, key: Array, depth: Any) -> Ends:
-    return follow(Batch(problem), guide, x, since, Stream.of(key), depth)

@@ -12,10 +12,14 @@ from musejax._base.pytree import is_traced
 from musejax._engine.levels import LARGEST_LEVEL, draw_levels
 from musejax._engine.random import Stream
 from musejax._engine.tree import family_size, walk
-from musejax._methods.method import Draws, Method, checked_tile
+from musejax._methods.method import Block, Method, checked_tile
+from musejax._methods.plain.tail_index import tail_index
 from musejax._problem import Problem
 
-_FINITE_VARIANCE_BELOW = 1 - 2**-1.5
+# Above this r the variance is infinite even with one decision. More decisions need a smaller one.
+LARGEST_USEFUL_R = 1 - 2**-1.5
+# Under this tail index, 95% intervals were measured to cover less than 94% of runs.
+_LEAST_INDEX = 1.6
 
 
 def antithetic_difference(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -33,10 +37,10 @@ def checked_r(r: Any, *, max_ndim: int) -> Array:
     if not is_traced(r):
         if np.any((r <= 0.5) | (r >= 1)):
             raise ValueError(f"r is {r.tolist()}: pass values between 0.5 and 1, such as 0.6")
-        if np.any(r > _FINITE_VARIANCE_BELOW):
+        if np.any(r > LARGEST_USEFUL_R):
             warn(
-                f"r = {r.max():g} is above 0.646, where the variance is typically infinite and "
-                "error bars fail: use about 0.6"
+                f"r = {r.max():g} is above 0.646, where the variance is typically infinite at any "
+                "horizon and error bars fail: use 0.6 or mj.finite_variance_r(horizon)"
             )
     return r
 
@@ -48,7 +52,8 @@ class MUSE(Method):
 
     Args:
         r: a node has `2^N` children, with `P(N = n) = r (1 - r)^n`. One number in (1/2, 1), or one
-            for each of the stages 1..horizon - 1.
+            for each of the stages 1..horizon - 1. With the paper's 0.6 the variance is infinite
+            from three stages on: see `finite_variance_r`.
         max_level: cap N at this level. That bounds the cost of a draw and **biases it high**.
         tile: lanes a tile. It changes speed and memory, and the draws only by rounding.
     """
@@ -84,10 +89,22 @@ class MUSE(Method):
                 "(one for each stage but the last)"
             )
 
+    def _each_r(self, problem: Problem) -> np.ndarray:
+        """Those of the decisions ahead."""
+        stages, r = max(problem.horizon - 1, 0), np.asarray(self.r, np.float64)
+        return (r[:stages] if r.ndim else np.full(stages, r))[int(problem.start) :]
+
+    def doubts(self, problem: Problem) -> list[str]:
+        index = tail_index(r := self._each_r(problem))
+        if index >= _LEAST_INDEX or self.max_level is not None:
+            return []
+        return [
+            f"over {r.size + 1} stages {self.name} has an infinite variance (tail index "
+            f"{index:.2f}), so the error bar is often too small: use the guided method"
+        ]
+
     def expected_nodes(self, problem: Problem) -> float:
-        stages = max(problem.horizon - 1, 0)
-        r = np.asarray(self.r, np.float64)
-        r = (r[:stages] if r.ndim else np.full(stages, r))[int(problem.start) :]
+        r = self._each_r(problem)
         children = r / (2 * r - 1)
         if self.max_level is not None:
             beyond = (2 - 2 * r) ** int(self.max_level)
@@ -97,9 +114,9 @@ class MUSE(Method):
             nodes = 1 + mean * nodes
         return nodes if math.isfinite(nodes) else math.inf
 
-    def draw(self, problem: Problem, key: Array, n: int, count: Any) -> Draws:
+    def draw(self, problem: Problem, key: Array, n: int, count: Any) -> Block:
         trees = walk(problem, self, key, n, count, self.lanes(problem, n))
-        return Draws(trees.values[0], trees.nodes, trees.levels, None, trees.fault)
+        return Block(trees.values[0], trees.nodes, trees.levels, None, trees.fault)
 
     def levels(self, stream: Stream, k: jax.Array, lanes: int) -> tuple[jax.Array, jax.Array]:
         r = jnp.asarray(self.r)

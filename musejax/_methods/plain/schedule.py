@@ -1,13 +1,37 @@
-"""The r that the paper's theorems prescribe, and what any r costs."""
+"""The r that a finite variance needs, in theory and in practice, and what any r costs."""
 
 import math
 from typing import Any
 
 import numpy as np
 
+from musejax._base import limits
 from musejax._base.checks import floats, whole
 from musejax._methods.plain.muse import MUSE
+from musejax._methods.plain.tail_index import largest_r
 from musejax._problem import Problem
+
+_INDEX = 2.1  # of the tails that `finite_variance_r` gives: a margin above 2
+
+
+def finite_variance_r(horizon: int) -> np.ndarray:
+    """`r_1..r_{horizon-1}` for `MUSE(r=...)` that keep the variance finite. They are all equal.
+
+    With the paper's 0.6 the variance is infinite from three stages on, though it diverges slowly.
+    The remedy is cheap at three stages and dear past four: see `expected_cost`, and use `Guided`
+    there. The condition is derived for rewards with a density at the boundary, and not proven.
+
+    Args:
+        horizon: the last stage.
+
+    Example:
+        >>> mj.finite_variance_r(3).tolist()
+        [0.575, 0.575]
+    """
+    horizon = whole("horizon", horizon, maximum=limits.DATES)
+    digits = 10.0 ** (3 + int(math.log10(horizon)))
+    r = math.floor(largest_r(horizon - 1, _INDEX) * digits) / digits
+    return np.full(horizon - 1, min(r, 0.6))
 
 
 def theorem_r(horizon: int, *, delta: float = 0.12) -> np.ndarray:
@@ -15,7 +39,7 @@ def theorem_r(horizon: int, *, delta: float = 0.12) -> np.ndarray:
 
     These are the values for which finite variance is proven. They lie within 1.3e-4 of 1/2 and
     about ten times closer with each stage back, so a node has thousands of children: see
-    `expected_cost`. In practice use about 0.6, as the paper does.
+    `expected_cost`. In practice use `finite_variance_r`.
 
     Args:
         horizon: the last stage.
@@ -57,7 +81,8 @@ def expected_cost(r: Any, horizon: int) -> float:
         13.0
     """
     # The cost depends on the problem through its horizon alone.
-    problem = Problem(0.0, lambda k, x, key: x, lambda k, x: x, horizon)
+    problem = Problem(0.0, lambda k, x, key: x, lambda k, x: x, 1)
+    problem = problem._replace(horizon=whole("horizon", horizon, maximum=10**7))
     method = MUSE(r=r)
     method.check(problem)
     return method.expected_nodes(problem)

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import zoo
 from contracts import CONTRACTS, EXACT, max_call, put
+from guides import replanned, shifted
 from jax import export
 from jax.tree_util import Partial
 from reference import assert_agrees, assert_mean, iid, iid_value
@@ -18,13 +20,6 @@ slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
 def guided(problem, n, key=0, **options):
     return mj.estimate(problem, key, n, method=mj.Guided(**options))
-
-
-def shifted(guide, by):
-    """The guide with every fitted continuation value moved, and its audits planned as before."""
-    coefficients = np.array(guide.coefficients)
-    coefficients[:, 0, 0] += by
-    return guide._replace(coefficients=coefficients)
 
 
 QUICK = {"put", "deep_put", "max_call_2_90", "max_call_2_100", "max_call_2_110", "put_50_dates_36"}
@@ -63,10 +58,8 @@ def test_a_payoff_that_names_no_factors():
 
 @pytest.mark.parametrize("by", [-1.0, slow(1.0)])
 def test_a_spoiled_guide_lowers_the_rule_and_not_the_estimate(by):
-    guide = shifted(mj.fit_guide(max_call(), 1), by)
-    # As a pilot would, widen the band of audits to the guide's error, at the same cost.
-    audits = guide.audits._replace(error=guide.audits.error + 1, rate=guide.audits.rate / 4)
-    res = guided(max_call(), 2**19, guide=guide._replace(audits=audits))
+    guide = replanned(max_call(), shifted(mj.fit_guide(max_call(), 1), by))
+    res = guided(max_call(), 2**17, guide=guide)
     assert res.rule.value < 13.9018 - 10 * res.stderr
     assert_agrees(res.value, res.stderr, 13.9018, cap=0.008)
 
@@ -80,8 +73,21 @@ def test_a_guide_serves_another_spot_and_a_later_state():
     assert_agrees(res.value, res.stderr, 5.573526 * np.exp(-0.1), cap=0.005)
 
 
-def test_no_volatility():
-    res = guided(put(60.0, vol=0.0), 1000)
+@pytest.mark.parametrize(("strike", "vol"), [slow(101, 0.2), slow(100, 0.22), slow(95, 0.2)])
+def test_a_sharp_guide_serves_another_strike_and_vol(strike, vol):
+    """Its own audits would trust it too much there, and hide what it loses in rare draws."""
+    own, other = (
+        zoo.single("Put", 100, k, 0.05, 0, v, 50, 1) for k, v in [(100, 0.2), (strike, vol)]
+    )
+    guide = mj.fit_guide(own.option(), 0)
+    res, at_home = (guided(c.option(), 2**16, guide=guide) for c in (other, own))
+    assert_agrees(res.value, res.stderr, other.truth(), cap=0.02)
+    assert res.audits > 1.3 * at_home.audits
+
+
+@pytest.mark.parametrize("paths", [None, slow(100)])
+def test_no_volatility(paths):
+    res = guided(put(60.0, vol=0.0), 1000, paths=paths)
     assert res.value == pytest.approx(100 * np.exp(-0.05) - 60, rel=1e-5)
 
 
@@ -168,11 +174,9 @@ def test_a_users_rule_its_loss_and_the_optimum_match_enumeration(threshold):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("by", "n"), [(-0.3, 2**20), (0.3, 2**20), (-0.6, 2**24)])
+@pytest.mark.parametrize(("by", "n"), [(-0.3, 2**23), (0.3, 2**22), (-0.6, 2**23), (0.6, 2**22)])
 def test_nested_audits_repair_a_guide_that_is_wrong_at_every_depth(by, n):
-    guide = shifted(walk_guide(0.5), by)
-    audits = guide.audits._replace(error=guide.audits.error + 1, rate=np.array([0.01, 0.01]))
-    res = guided(WALK, n, guide=guide._replace(audits=audits))
+    res = guided(WALK, n, guide=replanned(WALK, shifted(walk_guide(0.5), by)))
     assert_agrees(res.value, res.stderr, enumerated(), cap=0.02)
 
 

@@ -12,6 +12,7 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 import musejax as mj
+from musejax._methods.plain.tail_index import largest_r
 
 
 @given(st.integers(2, 7), st.integers(1, 249))
@@ -101,3 +102,37 @@ def test_study_matches_the_exact_variance_and_optimum():
 def test_bad_input_is_named_in_one_line(call, name):
     with pytest.raises((TypeError, ValueError), match=rf"^{name} [^\n]*$"):
         call()
+
+
+@pytest.mark.parametrize(("horizon", "limit"), [(2, 0.646), (3, 0.588), (4, 0.564), (5, 0.550)])
+def test_the_r_at_which_the_variance_turns_infinite(horizon, limit):
+    theta = -np.log2(1 - largest_r(horizon - 1))
+    assert (theta - 0.5) * theta ** (horizon - 2) == pytest.approx(1)
+    assert largest_r(horizon - 1) == pytest.approx(limit, abs=5e-4)
+
+
+@given(st.integers(1, 300))
+def test_finite_variance_r_meets_the_condition(horizon):
+    r = mj.finite_variance_r(horizon)
+    theta = -np.log2(1 - r)
+    assert r.shape == (horizon - 1,) and ((r > 0.5) & (r <= 0.6)).all()
+    assert horizon == 1 or (theta[-1] - 0.5) * theta[:-1].prod() < 0.95
+
+
+def test_the_automatic_choice_has_a_finite_variance_and_merges_with_the_papers():
+    automatic, papers = (
+        mj.estimate(iid(3), 0, 10**5),
+        mj.estimate(iid(3), 1, 10**5, method=mj.MUSE()),
+    )
+    assert (automatic.method, papers.method) == ("MUSE(r=0.575)", "MUSE(r=0.6)")
+    merged = automatic.merge(papers)
+    assert merged.method == "MUSE(r=0.575) and MUSE(r=0.6)"
+    assert_agrees(merged.value, merged.stderr, iid_value(3), cap=0.008)
+
+
+def test_plain_muse_warns_at_horizons_where_its_intervals_fail():
+    def warns(stages, **options):
+        res = mj.estimate(iid(6).given(6 - stages, 0.0), 0, 1000, method=mj.MUSE(**options))
+        return any("infinite variance" in warning for warning in res.warnings)
+
+    assert [warns(stages) for stages in (4, 5, 6)] == [False, True, True]

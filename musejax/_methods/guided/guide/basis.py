@@ -8,6 +8,11 @@ import numpy as np
 from jax import lax
 
 from musejax._base.checks import Array
+from musejax._base.pytree import PyTree
+from musejax._engine.batch import Batch
+from musejax._engine.fusion import materialise
+from musejax._methods.guided.guide.controls import controls
+from musejax._methods.guided.guide.summary import MISMATCH, summarise
 
 # By number of factors. The cost of a node grows with it.
 _KNOTS = (0, 20, 32, 48, 64, 64, 64)
@@ -29,6 +34,11 @@ class Basis(NamedTuple):
     scale: Array  # zero for an input that did not vary
     knots: Array  # (factors, knots)
     width: Array  # (knots,) squared
+
+    @property
+    def accuracy(self) -> float:
+        """The continuation value's usual error, as a share of one path's standard deviation."""
+        return 1 / 32
 
     @classmethod
     def around(cls, inputs: np.ndarray, factors: int, weights: np.ndarray) -> "Basis":
@@ -54,13 +64,33 @@ class Basis(NamedTuple):
         held = inputs.clip(self.low[:, None], self.high[:, None])
         return (held - self.centre[:, None]) * self.scale[:, None]
 
+    def controls(self, projected: list[Any]) -> list[Any]:
+        return controls(projected)
+
     def functions(self, inputs: np.ndarray) -> np.ndarray:
         """On the host: the basis functions (functions, paths)."""
         scaled = self.standardised(inputs)
         return np.concatenate([np.ones_like(scaled[:1]), scaled, np.sqrt(self._squares(scaled))])
 
-    def combine(self, coefficients: jax.Array, scaled: jax.Array) -> jax.Array:
-        """On a device: `coefficients @ functions`, without the join, which is slow on CPU."""
+    def evaluate(
+        self, coefficients: Any, batch: Batch, features: Any, k: Any, x: PyTree, reward: Any
+    ) -> list[jax.Array]:
+        """On a device: each row's value in each lane."""
+
+        def standardised() -> tuple[jax.Array, jax.Array]:
+            summary = summarise(batch, features, k, x)
+            full = summary.spare is not None and len(self.knots) > len(summary.factors)
+            inputs, curved = summary.inputs(k, reward, full)
+            if len(inputs) != self.centre.size:
+                raise ValueError(MISMATCH)
+            return self.standardised(inputs), self.reward_beyond(inputs[curved])
+
+        scaled, beyond = materialise(standardised, k)
+        continuation, *others = materialise(lambda: self._combine(coefficients, scaled), k)
+        return [continuation + beyond, *others]
+
+    def _combine(self, coefficients: jax.Array, scaled: jax.Array) -> jax.Array:
+        """`coefficients @ functions`, without the join, which is slow on CPU."""
         constant, linear, curved = jnp.split(coefficients, [1, 1 + len(scaled)], axis=1)
         squares = self._squares(scaled)
         total = constant + curved @ (squares * lax.rsqrt(squares))  # Faster than a square root.

@@ -6,7 +6,8 @@ standard normals, and any function of them with a known mean makes a control.
 """
 
 import math
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,54 +46,67 @@ def gradients(batch: Batch, k: jax.Array, x: PyTree) -> list[jax.Array]:
         return [jnp.broadcast_to(axis[:, None], (noise.size, lanes)) for axis in axes]
 
 
-def orthonormalise(vectors: list[jax.Array], images: list[Any]) -> tuple[list[Any], list[Any]]:
-    """Gram and Schmidt's recombination of `vectors`, applied to their `images` under a linear map.
+def orthonormalise(vectors: list[jax.Array]) -> list[jax.Array]:
+    """Gram and Schmidt's directions, each of length 1, or 0 where its vector adds none.
 
-    Also returns one over each pivot, or zero in the lanes where a vector adds no new direction;
-    its result is zero there too.
+    The vectors themselves are orthogonalised. Working from their products would be cheaper, but
+    would square their conditioning, and an overlap of directions is a bias of the controls.
     """
-    overlaps: list[list[jax.Array]] = []
-    results: list[Any] = []
-    scales: list[jax.Array] = []
-    for vector, image in zip(vectors, images, strict=True):
-        mine: list[jax.Array] = []
-        whole = left = total(vector * vector)
-        for j, scale in enumerate(scales):
-            shared = sum(a * b for a, b in zip(mine, overlaps[j], strict=True))
-            mine.append((total(vector * vectors[j]) - shared) * scale)
-            left, image = left - mine[j] ** 2, image - mine[j] * results[j]
-        # What is left of a nearly dependent vector is mostly rounding error.
-        scales.append(jnp.where(left > 1e-2 * whole + 1e-30, 1 / jnp.sqrt(left), 0))
-        overlaps.append(mine)
-        results.append(image * scales[-1])
-    return results, scales
+    found: list[jax.Array] = []
+    for vector in vectors:
+        whole = total(vector * vector)
+        # Each earlier direction can magnify rounding tenfold. A second pass takes that out.
+        for direction in found * (1 + (len(found) > 1)):
+            vector = vector - total(vector * direction) * direction
+        left = total(vector * vector) if found else whole
+        found.append(vector * jnp.where(left > 1e-2 * whole + 1e-30, 1 / jnp.sqrt(left), 0))
+    return found
 
 
-def project(batch: Batch, k: jax.Array, x: PyTree, noise: jax.Array) -> list[jax.Array]:
-    """All that `controls` needs from a step: projections, their variances, and a bend."""
+class Move(NamedTuple):
+    """One step's noise, drifted along the leading direction, and what is read off it."""
+
+    noise: jax.Array
+    projected: list[jax.Array]  # for `controls`: projections, their variances, and a bend
+    along: Any  # the projection on the leading direction
+    drifted: Any  # 1, or 0 in the lanes that have no direction
+
+
+def move(batch: Batch, k: jax.Array, x: PyTree, noise: jax.Array, drift: jax.Array) -> Move:
+    """The step from `x` to stage k. Key noise has no directions, and so no drift or controls."""
     if batch.problem.noise is None:
-        return []
+        return Move(noise, projected=[], along=0 * drift, drifted=0 * drift)
     z = noise.reshape(-1, noise.shape[-1])
     if len(z) == 1:
-        return [z[0]]
+        return Move(noise + drift, [z[0] + drift], along=z[0] + drift, drifted=1 + 0 * drift)
     vectors = gradients(batch, k, x)
-    along, scales = orthonormalise(vectors, [total(vector * z) for vector in vectors])
-    # A sum of exponentials, such as a basket, bends by about this off its main direction.
-    bend = total(vectors[0] * (z * z - 1)) * scales[0]
-    return [*along, *((scale > 0).astype(z.dtype) for scale in scales), bend]
+    directions = materialise(lambda: orthonormalise(vectors), k)
+
+    def read() -> Move:
+        exists = [(total(one * one) > 0.5).astype(z.dtype) for one in directions]
+
+        def leading(each: list[jax.Array]) -> jax.Array:
+            # The first factor may be a reward that is flat out of the money.
+            return each[0] + (1 - exists[0]) * each[1] if len(each) > 1 else each[0]
+
+        moved = z + drift * leading(directions)
+        along = [total(one * moved) for one in directions]
+        # A sum of exponentials, such as a basket, bends by about this off its main direction.
+        bend = total(directions[0] * (moved * moved - 1))
+        projected = [*along, *exists, bend]
+        return Move(moved.reshape(noise.shape), projected, leading(along), leading(exists))
+
+    return materialise(read, k)
 
 
 def controls(projected: list[Any]) -> list[Any]:
-    """The zero-mean terms. Kinks follow a payoff's kink without the wild tails of high powers."""
+    """The zero-mean terms that a regression gives slopes to."""
     count = len(projected) // 2
-    if len(projected) == 0:
-        return []
-    if len(projected) == 1:
-        w = projected[0]
-        return [w, w * w - 1, _kink(w, -1), _kink(w, 0), _kink(w, 1)]
+    terms = leading_controls(projected, kinks=(-1, 0, 1))
+    if len(projected) <= 1:
+        return terms
     along, exists, bend = projected[:count], projected[count:-1], projected[-1]
     w = along[0]
-    terms = [w, w * w - exists[0], *(_kink(w, at) * exists[0] for at in (-1, 0, 1))]
     terms += [bend, bend * w]
     for j in range(1, count):
         terms += [along[j], along[j] * along[j] - exists[j], along[j] * w]
@@ -100,6 +114,14 @@ def controls(projected: list[Any]) -> list[Any]:
         across = (along[1] - w) * math.sqrt(0.5)
         terms += [_kink(across, at) * exists[0] * exists[1] for at in (0, 1)]
     return terms
+
+
+def leading_controls(projected: list[Any], kinks: Iterable[float]) -> list[Any]:
+    """Those of the first direction. Kinks follow a payoff's without the wild tails of powers."""
+    if not projected:
+        return []
+    w, exists = projected[0], projected[len(projected) // 2] if len(projected) > 1 else 1
+    return [w, w * w - exists, *(_kink(w, at) * exists for at in kinks)]
 
 
 def _kink(w: Any, at: float) -> Any:

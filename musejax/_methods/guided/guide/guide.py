@@ -8,42 +8,48 @@ import jax.numpy as jnp
 import numpy as np
 
 from musejax._base.checks import Array
-from musejax._base.pytree import Frozen, PyTree
-from musejax._engine.batch import Batch, real_scalar
-from musejax._engine.fusion import materialise
-from musejax._engine.lanewise import lanewise
+from musejax._base.pytree import PyTree, Record
+from musejax._engine.batch import Batch
 from musejax._engine.stack import at
 from musejax._methods.guided.guide.basis import Basis
-from musejax._methods.guided.guide.summary import summarise
-from musejax._problem import call_user
+from musejax._methods.guided.guide.drift import Mixture
+from musejax._methods.guided.guide.grid import Grid
+from musejax._methods.guided.guide.origin import Origin
 
-_SLOPES = slice(3, None)  # among the rows of `Guide.coefficients`
+_SLOPES = slice(3, None)  # among the rows of `Values.coefficients`
 
 
-class Regression(NamedTuple):
-    """One stage of a `Guide`."""
+class Values(NamedTuple):
+    """What was fitted at one stage, or stacked by stage 0..horizon - 1."""
 
-    basis: Basis
-    coefficients: Array
+    basis: Basis | Grid
+    coefficients: Array  # (rows, functions): continuation, spread, the basis's, slopes
     least_spread: Array
+    # Of going on, to judge by the lowest and the highest later rewards that the fit saw.
     least_value: Array
+    most_value: Array
 
 
 class Audits(NamedTuple):
     """How often to audit, and with how many children.
 
-    `rate`, `far` and `budget` go by the number of audits above a path; last entries hold beyond.
+    `r`, `rate`, `far` and `budget` go by the audits above a path. Last entries hold beyond.
     """
 
     children: Array  # () M: an audit of level N has M * 2^N children
-    rate: Array  # the chance of an audit on the exercise boundary
+    r: Array  # of its level's law
+    rate: Array  # a node's chance of an audit, for each unit of its weight
     budget: Array  # bounds the sum of those chances along a path
-    far: Array  # the share of the rate that is kept however far from the boundary
-    error: Array  # (stages,) of the estimated continuation value near the boundary
+    far: Array  # the weight that a node keeps however far it is from the boundary
+    error: Array  # (stages,) of the continuation value near the boundary, where the pilot saw one
     trust_own: Array  # () whether the user's continuation is the better estimate
 
-
-BY_STAGE = Regression._fields[1:]
+    def at(self, depth: Any) -> "Audits":
+        """With the entries for this many audits above."""
+        rows = {name: getattr(self, name) for name in ("r", "rate", "budget", "far")}
+        return self._replace(
+            **{name: jnp.asarray(x)[jnp.minimum(depth, len(x) - 1)] for name, x in rows.items()}
+        )
 
 
 class Advice(NamedTuple):
@@ -51,110 +57,95 @@ class Advice(NamedTuple):
 
     stops: jax.Array
     continuation: jax.Array  # the rule's, which decides `stops`
-    fitted: jax.Array  # the regression's; the same unless the user gave a continuation
+    fitted: jax.Array  # the guide's own; the same unless the user gave a continuation
+    may_stop: jax.Array  # False where a floor proves that going on is right
     spread: jax.Array  # the standard deviation of one child's draw
-    leverage: jax.Array  # the regression's standard error here, as a multiple of the usual
-    above_least: jax.Array  # whether the reward is above the least that going on seemed to give
-    slopes: jax.Array  # (controls, lanes) the coefficients of the next step's controls
+    leverage: jax.Array  # the fit's error here, as a multiple of the usual
+    contested: jax.Array  # whether the reward lies among the later rewards that the fit saw
+    slopes: list[jax.Array]  # the coefficients of the next step's controls
 
 
-class Guide(Frozen):
+class Guide(Record):
     """What `fit_guide` returns and `Guided(guide=...)` takes. Its fields are not public."""
 
-    basis: Basis  # stacked by stage, 0..horizon - 1, as the next three are
-    coefficients: Array  # (stages, rows, functions): continuation, spread, leverage, slopes
-    least_spread: Array
-    least_value: Array  # of going on, to judge by the lowest later rewards on the training paths
+    values: Values
     audits: Audits
+    mixture: Mixture
     start: Array  # the first stage that was fitted
     features: Callable[..., Any] | None
     own_continuation: Callable[..., Any] | None
-
-    def __init__(self, **fields: Any) -> None:
-        unplanned = {"audits": None, "features": None, "own_continuation": None}
-        self._set(**unplanned | fields)
+    origin: Origin | None  # None if the guide never leaves the call that fitted it
 
     def __repr__(self) -> str:
-        return f"Guide(stages={jnp.shape(self.coefficients)[-3]})"
+        return f"Guide(stages={self.stages})"
+
+    @property
+    def stages(self) -> int:
+        return jnp.shape(self.values.coefficients)[-3]
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        """The fitted numbers by name. Stored runs hold these, so the names must not change."""
-        own = {name: getattr(self, name) for name in (*BY_STAGE, "start")}
-        named = self.basis._asdict() | self.audits._asdict() | own
-        return {name: np.asarray(value) for name, value in named.items()}
+        """The fitted numbers by name, as a checkpoint holds them."""
+        parts = self.values, self.values.basis, self.audits, self.mixture
+        named = {name: x for part in parts for name, x in part._asdict().items() if name != "basis"}
+        return {name: np.asarray(x) for name, x in (named | {"start": self.start}).items()}
 
     @classmethod
-    def from_arrays(
-        cls, arrays: dict[str, np.ndarray], features: Any, continuation: Any
-    ) -> "Guide":
-        basis = Basis(*(arrays[name] for name in Basis._fields))
-        audits = Audits(*(arrays[name] for name in Audits._fields))
-        fitted = {name: arrays[name] for name in (*BY_STAGE, "start")}
+    def from_arrays(cls, arrays: dict[str, Any], features: Any, continuation: Any) -> "Guide":
+        def read(kind: Any, **given: Any) -> Any:
+            return kind._make((arrays | given)[name] for name in kind._fields)
+
         return cls(
-            basis=basis, audits=audits, features=features, own_continuation=continuation, **fitted
+            values=read(Values, basis=read(Basis if "knots" in arrays else Grid)),
+            audits=read(Audits),
+            mixture=read(Mixture),
+            start=arrays["start"],
+            features=features,
+            own_continuation=continuation,
+            origin=None,
         )
 
-    def _without_controls_after(self, stage: int) -> "Guide":
-        """The same guide, with no control on the step that leaves this stage."""
-        coefficients = np.array(self.coefficients)
+    def _with_true_first_step(self, stage: int) -> "Guide":
+        """The same guide, with no drift, and no control on the step that leaves this stage."""
+        coefficients = np.array(self.values.coefficients)
         coefficients[stage, _SLOPES] = 0
-        return self._replace(coefficients=coefficients)
+        values = self.values._replace(coefficients=coefficients)
+        return self._replace(values=values, mixture=self.mixture.stopped())
+
+    def suited_to(self, batch: Batch) -> "Guide":
+        """The guide with the audits and drifts that are safe on this problem.
+
+        Audits that trust a sharp guide would hide in rare draws what it loses on another problem.
+        Drifts suit one starting point only.
+        """
+
+        def either(condition: Any, this: Any, other: Any) -> Any:
+            return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, other)
+
+        audits, same_start = self.audits, batch.problem.start == self.start
+        if self.origin is not None:
+            same, same_state = self.origin.compared(batch)
+            audits, same_start = either(same, audits, self.origin.audits), same_start & same_state
+        mixture = either(same_start, self.mixture, self.mixture.stopped())
+        return self._replace(audits=audits, mixture=mixture, origin=None)
 
     def advise(self, batch: Batch, k: jax.Array, x: PyTree, reward: jax.Array) -> Advice:
-        basis = at(self.basis, k)
-        coefficients, least_spread, least = at([getattr(self, name) for name in BY_STAGE], k)
-
-        def standardised() -> jax.Array:
-            inputs = inputs_of(k, reward, *summarise(batch, self.features, k, x))
-            if len(inputs) != basis.centre.size:
-                raise ValueError(MISMATCH)
-            return basis.standardised(inputs)
-
-        scaled = materialise(standardised, k)
-        outputs = materialise(lambda: basis.combine(coefficients, scaled), k)
-        fitted = outputs[0] + basis.reward_beyond(_counted(k, reward))
-        continuation = fitted = jnp.maximum(fitted, least)
+        here, floor = at(self.values, k), batch.floor(k, x)
+        rows = here.basis.evaluate(here.coefficients, batch, self.features, k, x, reward)
+        fitted = jnp.maximum(jnp.clip(rows[0], here.least_value, here.most_value), floor)
+        continuation = fitted
         if self.own_continuation is not None:
-            continuation = own_continuation(self.own_continuation, k, x)
-        stops = stops_at(reward, continuation, batch.problem.min_reward)
-        spread, leverage = jnp.maximum(outputs[1], least_spread), jnp.maximum(outputs[2], 1)
+            # A user's rule is followed, and valued, even where a floor shows it to be wrong.
+            continuation = batch.scalars("continuation", self.own_continuation, k, x)
+        stops = reward > continuation
+        if batch.problem.min_reward is not None:
+            stops &= reward > batch.problem.min_reward
         return Advice(
             stops=stops,
             continuation=continuation,
             fitted=fitted,
-            spread=spread,
-            leverage=leverage,
-            above_least=reward > least,
-            slopes=outputs[_SLOPES],
+            may_stop=reward > floor,
+            spread=jnp.maximum(rows[1], here.least_spread),
+            leverage=jnp.maximum(rows[2], 1),
+            contested=(reward > here.least_value) & (reward < here.most_value),
+            slopes=rows[_SLOPES],
         )
-
-
-MISMATCH = "guide was fitted to a problem of another shape: call fit_guide on this problem"
-
-
-def inputs_of(k: Any, reward: Any, factors: Any, linear: Any) -> Any:
-    """The regression's inputs (inputs, lanes), on the host or on a device."""
-    xp = np if isinstance(reward, np.ndarray) else jnp
-    return xp.concatenate([factors, _counted(k, reward)[None], linear])
-
-
-def _counted(k: Any, reward: Any) -> Any:
-    """Stage 0 has no reward, whatever the user's function returns there."""
-    xp = np if isinstance(reward, np.ndarray) else jnp
-    return xp.where((k == 0) | xp.isnan(reward), 0, reward)
-
-
-def own_continuation(function: Callable[..., Any], k: jax.Array, x: PyTree) -> jax.Array:
-    def one(x: PyTree) -> jax.Array:
-        return real_scalar("continuation", call_user("continuation", function, k, x))
-
-    return lanewise(one, x)
-
-
-def stops_at(reward: Any, continuation: Any, floor: Any) -> Any:
-    """The guide's rule. At the floor of all rewards, going on cannot be worse."""
-    return (reward > continuation) & above_floor(reward, floor)
-
-
-def above_floor(reward: Any, floor: Any) -> Any:
-    return True if floor is None else reward > floor

@@ -4,7 +4,7 @@ It runs on the host: it is small beside the draws, needs float64 for its Gram ma
 take longer to compile than it takes to run.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,12 +35,14 @@ class Design(NamedTuple):
         return np.sqrt(leverage / leverage.mean())
 
 
-def fit_slopes(basis: Design, terms: np.ndarray, target: np.ndarray) -> np.ndarray:
+def fit_slopes(
+    basis: Design, terms: np.ndarray, target: np.ndarray, weights: Any = 1
+) -> np.ndarray:
     """Coefficients `c` (terms, functions) that fit `target` by `sum((c @ functions) * terms)`.
 
     The terms are controls, whose covariance hardly depends on the state. So once both factors are
     orthogonal the normal equations are nearly diagonal, and a few steps of conjugate gradients
-    solve them without forming the large design matrix.
+    solve them without forming the large design matrix. `weights` give the terms their true law.
     """
     from scipy.sparse.linalg import LinearOperator, cg  # Too slow to import for every run.
 
@@ -50,7 +52,7 @@ def fit_slopes(basis: Design, terms: np.ndarray, target: np.ndarray) -> np.ndarr
     unit = 1 / np.sqrt(diagonal + ridge)
 
     def correlate(values: np.ndarray) -> np.ndarray:
-        return (mixed.rows * values) @ basis.rows.T / target.size
+        return (mixed.rows * (values * weights)) @ basis.rows.T / target.size
 
     def normal_matrix(flat: np.ndarray) -> np.ndarray:
         c = unit * flat.reshape(unit.shape)

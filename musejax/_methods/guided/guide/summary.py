@@ -1,10 +1,11 @@
 """The few numbers about a state that a guide looks at."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from musejax._base.pytree import PyTree
 from musejax._base.ranks import largest
@@ -13,6 +14,7 @@ from musejax._engine.lanewise import lanewise
 from musejax._problem import call_user
 
 MOST_FACTORS = 6
+MISMATCH = "guide was fitted to a problem of another shape: call fit_guide on this problem"
 
 # Without `factors`, a state this small is its own factors ...
 _SMALL_STATE = 4
@@ -39,18 +41,45 @@ def factors_of(batch: Batch, k: Any, x: PyTree) -> jax.Array:
     return jnp.stack([reward, state.mean(), largest(state, 2)[1], -largest(-state, 2)[1]])
 
 
+class Summary(NamedTuple):
+    """A tile's states, as rows of numbers."""
+
+    factors: Any  # get a nonlinear basis
+    linear: Any
+    # None unless the state is small, but more than one number. Then its coordinates, or no rows
+    # if they are the factors already.
+    spare: Any
+
+    def inputs(self, k: Any, reward: Any, full: bool) -> tuple[Any, int]:
+        """The regression's inputs, on the host or on a device, and how many are nonlinear.
+
+        The reward follows those. If `full`, they also have the spare rows, or else the reward.
+        """
+        xp = np if isinstance(reward, np.ndarray) else jnp
+        # Stage 0 has no reward, whatever the user's function returns there.
+        reward = xp.where((k == 0) | xp.isnan(reward), 0, reward)[None]
+        curved = self.factors
+        if full and len(self.spare):
+            curved = xp.concatenate([curved[: MOST_FACTORS - len(self.spare)], self.spare])
+        elif full:
+            curved = xp.concatenate([reward, curved])
+        return xp.concatenate([curved, reward, self.linear]), len(curved)
+
+
 def summarise(
     batch: Batch, features: Callable[..., Any] | None, k: jax.Array, x: PyTree
-) -> tuple[jax.Array, jax.Array]:
-    """For a tile: the rows that get a nonlinear basis, and the rows that enter linearly."""
-
-    def one(x: PyTree) -> tuple[jax.Array, jax.Array]:
+) -> Summary:
+    def one(x: PyTree) -> Summary:
         nothing = jnp.zeros(0)
         if features is not None:
-            return nothing, _vector("features", call_user("features", features, k, x))
-        state = _coordinates(x)
-        unknown = batch.problem.factors is None and _SMALL_STATE < state.size <= _MEDIUM_STATE
-        return factors_of(batch, k, x), state if unknown else nothing
+            own = _vector("features", call_user("features", features, k, x))
+            return Summary(factors=nothing, linear=own, spare=None)
+        state, given = _coordinates(x), batch.problem.factors is not None
+        return Summary(
+            factors=factors_of(batch, k, x),
+            linear=state if not given and _SMALL_STATE < state.size <= _MEDIUM_STATE else nothing,
+            spare=(state if given else nothing) if 1 < state.size <= _SMALL_STATE else None,
+        )
 
     return lanewise(one, x)
 

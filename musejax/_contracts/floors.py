@@ -1,0 +1,69 @@
+"""What going on is proven to be worth. The holder may always wait for a fixed later date."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from musejax._base.arrays import namespace, root, row
+from musejax._base.checks import Array
+from musejax._base.pytree import PyTree
+from musejax._contracts.contract import Contract, is_built_in
+from musejax._contracts.shape import Shape, shape_of
+
+
+class _ToMaturity(NamedTuple):
+    """The law of a lognormal level on the last date, by the stage that it is seen from."""
+
+    growth: Array  # the forward, over the level now
+    deviation: Array  # of its logarithm
+
+
+def min_continuation(contract: Contract, assets: int) -> Partial:
+    """The better of waiting for the next date and for the last, where their values are known."""
+    powers = contract.payoff._powers(assets) if is_built_in(contract.payoff) else None
+    moments = None if powers is None else contract.process.log_moments(powers)
+    if moments is None:
+        return Partial(_next_date, contract)
+    xp = namespace(moments)
+    growth, variance = (xp.cumsum(steps[::-1])[::-1] for steps in moments)
+    return Partial(_either_date, contract, _ToMaturity(xp.exp(growth), root(variance)))
+
+
+def _either_date(contract: Contract, law: _ToMaturity, k: Any, x: PyTree) -> jax.Array:
+    return jnp.maximum(_next_date(contract, k, x), _last_date(contract, law, k, x))
+
+
+def _next_date(contract: Contract, k: Any, x: PyTree) -> Any:
+    """By Jensen's inequality, a convex payoff is worth at least what it pays at the forward."""
+    process, payoff = contract.process, contract.payoff
+    observed = jax.tree.map(jnp.asarray, contract.observed(k, x))
+    # Read off the code at each trace, so that it holds for whatever the code now refers to.
+    shape = Shape() if is_built_in(payoff) or len(observed) > 1 else shape_of(payoff, *observed)
+    discount = row(process.discounts, k + 1)
+    floor = jnp.where(shape.nonnegative & (jnp.min(process.discounts) >= 0), 0.0, -jnp.inf)
+    if (forward := process.forward(k + 1, contract.model_state(x))) is None:
+        return floor
+    spots, exact = forward
+    paid = contract.pay(spots, contract.remember(k + 1, spots, contract.memory(x)))
+    convex = payoff._is_convex(spots.size) if is_built_in(payoff) else shape.convex
+    return jnp.where(exact & convex, discount * jnp.reshape(paid, ()), floor)
+
+
+def _last_date(contract: Contract, law: _ToMaturity, k: Any, x: PyTree) -> Any:
+    """Black's value of the European option."""
+    payoff = contract.payoff
+    forward, deviation = payoff._level(x) * row(law.growth, k), row(law.deviation, k)
+    # By parity, the payoff at the forward plus the option that is out of the money. That one is
+    # small where going on nearly ties, so its rounding is too.
+    low, high = jnp.minimum(forward, payoff.strike), jnp.maximum(forward, payoff.strike)
+    d = jnp.log(high / low) / deviation
+    outside = low * _tail(d - deviation / 2) - high * _tail(d + deviation / 2)
+    # A zero vol or a strike of zero or less leaves the payoff at the forward.
+    time_value = jnp.where(outside > 0, outside, 0)
+    return jnp.asarray(contract.process.discounts)[-1] * (payoff._at(forward) + time_value)
+
+
+def _tail(d: jax.Array) -> jax.Array:
+    return jax.lax.erfc(d * 0.5**0.5) / 2

@@ -1,0 +1,120 @@
+"""The guided estimator as a rule for the walk over paths and audits."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from musejax._base.pytree import PyTree
+from musejax._engine.audits import Ends
+from musejax._engine.batch import Batch
+from musejax._engine.levels import draw_levels
+from musejax._engine.random import Stream
+from musejax._engine.tree import family_size
+from musejax._methods.guided.follow import Node, Path, follow
+from musejax._methods.guided.guide.guide import Guide
+from musejax._methods.method import Notes
+from musejax._methods.plain.muse import antithetic_difference
+
+_MOST_CAUTION = 30.0
+_NUDGE = 2.0**-8  # of the state, to see how much the reward depends on its digits
+
+
+class Auditor:
+    def __init__(self, guide: Guide) -> None:
+        self.guide = guide
+
+    def follow(self, batch: Batch, x: PyTree, since: Any, stream: Stream, depth: Any) -> Ends:
+        mixture = self.guide.mixture
+        drifting = depth == 0  # An audit's children never drift.
+        path = follow(batch, self.guide, x, since, stream, depth, drifting)
+        node, ones = path.pick.node, jnp.ones(since.size)
+
+        def weighted() -> tuple[Any, jax.Array, jax.Array]:
+            weight = mixture.weight(path.trail)
+            value = jnp.where(mixture.controlled, path.value, path.reward) - mixture.anchor
+            return mixture.anchor + weight * value, weight, mixture.weight(node.trail)
+
+        value, weight, at_node = lax.cond(
+            drifting & (mixture.shares[0] < 1), weighted, lambda: (path.value, ones, ones)
+        )
+        node = _for_audits(node)._replace(chance=node.chance / at_node)
+        rounding = lax.cond(depth == 0, lambda: weight * _rounding(batch, path), lambda: ones)
+        return Ends(
+            value=value,
+            presumed=weight * path.presumed,
+            nodes=path.nodes,
+            notes=Notes(stake=path.stake, exposed=ones * (path.choices > 0), rounding=rounding),
+            audited=path.audited,
+            pick=path.pick._replace(node=node),
+            fault=path.fault,
+        )
+
+    def no_nodes(self, lanes: int) -> Node:
+        return _for_audits(Node.blank(lanes))
+
+    def no_notes(self, lanes: int) -> Notes:
+        return Notes._make([jnp.zeros(lanes)] * len(Notes._fields))
+
+    def family(self, stream: Stream, lanes: int, depth: Any) -> tuple[Any, Any, Any]:
+        level, chance = draw_levels(stream, lanes, self.guide.audits.at(depth).r)
+        return level, chance, family_size(self.guide.audits.children, level)
+
+    def split(self, node: Node, size: jax.Array, correction: jax.Array) -> tuple[Any, Any]:
+        """What the level below would see of a correction, and what this level adds.
+
+        A rare, huge correction of one child could carry its parent's mean across the boundary
+        from afar, where audits are rare and weigh the most. So each level sees corrections only
+        up to a limit, too small for that. The limit doubles with the level, and what is held
+        back enters the telescoping sum at a later level: nothing is lost.
+        """
+        limit = node.gap * size / 2
+        below = jnp.clip(correction, -limit / 2, limit / 2)
+        return below, jnp.clip(correction, -limit, limit) - below
+
+    def settle(self, node: Node, level: Any, chance: Any, means: jax.Array) -> jax.Array:
+        """`D / (q p(N))`: one term of the telescoping sum for what the rule loses at the node."""
+        values, squares, below, added = means
+
+        def loss(excess: jax.Array) -> jax.Array:
+            return jnp.maximum(node.side * excess, 0)
+
+        def held_back(excess: Any, value: Any, square: Any, level: Any) -> jax.Array:
+            """The part of a loss that a level leaves to later ones, as it may be only noise.
+
+            At a tie half of all means show a loss, at every level, and the variance is infinite.
+            So a loss under z standard errors is shrunk, the more the less likely it is to be real.
+            z grows so slowly that z standard errors still tend to 0, and the limit is the loss.
+            """
+            caution = jnp.clip(-4 * jnp.log(4 * node.odds), 0, _MOST_CAUTION) * (1 + level / 8)
+            variance = jnp.maximum(square - (value / node.gap) ** 2, 0)
+            size = self.guide.audits.children * jnp.exp2(level)
+            share = loss(excess) / (node.gap * jnp.sqrt(caution * variance / size))
+            return jnp.where(share < 1, loss(excess) * (1 - share ** (caution / 6)), 0)
+
+        halves = values + below
+        coarse = (halves[0] + halves[1]) / 2
+        fine = coarse + (added[0] + added[1]) / 2
+        finer = antithetic_difference(*halves) + (loss(fine) - loss(coarse))
+        finer += held_back(halves, values, squares, level - 1.0).mean(axis=0)
+        found = jnp.where(level == 0, loss(fine) - node.presumed, finer)
+        found -= held_back(fine, values.mean(axis=0), squares.mean(axis=0), level * 1.0)
+        return found / (node.chance * chance)
+
+
+def _for_audits(node: Node) -> Node:
+    """Without what audits do not read, so that XLA drops the work behind it."""
+    return node._replace(trail=None, continuation=None, fitted=None, leverage=None)
+
+
+def _rounding(batch: Batch, path: Path) -> jax.Array:
+    """How far each reward moves if it and its state are off by the most that rounding takes."""
+    last = jnp.int32(batch.problem.horizon)
+
+    def nudged(x: jax.Array) -> jax.Array:
+        return x * (1 + _NUDGE) if jnp.issubdtype(x.dtype, jnp.floating) else x
+
+    moved = jnp.abs(batch.reward(last, jax.tree.map(nudged, path.x)) - batch.reward(last, path.x))
+    size = jnp.abs(path.reward) + jnp.where(jnp.isfinite(moved), moved / _NUDGE, 0)
+    return size * (jnp.finfo(size.dtype).eps / 2)

@@ -1,0 +1,70 @@
+"""A first look with drifted paths: how far do they have to go to reach a reward?"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from musejax._base.checks import Array
+from musejax._engine import faults
+from musejax._methods.guided.guide.drift import DISTANCES, Mixture
+from musejax._methods.guided.guide.training import Steering, broken, fitting_tile, simulate
+from musejax._problem import Problem
+
+_PATHS = 2**10, 2**11  # a tile of them, within these limits
+_RARE = 0.1  # Under this share of paths with a reward, too few train the boundary.
+_ENOUGH = 0.4  # A drift reaches the rewards if this share of its paths does.
+_NEAR = 4  # Drifts up to this distance are always tried: a run meets paths that far out.
+
+
+class Scouting(NamedTuple):
+    trial: Mixture  # the drifts that are worth trying for the draws
+    steering: Steering  # of the training paths
+    states: np.ndarray | None  # that those drifts met, if a state is one number
+
+    @classmethod
+    def none(cls, problem: Problem) -> "Scouting":
+        never = np.full(problem.horizon + 1, np.inf)
+        return cls(Mixture.of(1), Steering(np.zeros(1), never), None)
+
+
+def scout(problem: Problem, features: Any, key: Array) -> Scouting:
+    nothing, start = Scouting.none(problem), int(problem.start)
+    if problem.noise is None:
+        return nothing
+    drifts = Mixture.of(problem.horizon - start).drifts
+    paths = int(np.clip(fitting_tile(problem), *_PATHS))
+    # A third of the paths have no drift.
+    which = np.resize(np.pad(np.arange(drifts.size), (drifts.size // 2, 0)), paths)
+    steering = nothing.steering._replace(drifts=drifts[which])
+    stages = simulate(problem, features, key, paths, steering, math.inf)
+
+    # Far out a user's functions may fail, where no true path goes. Such drifts are not used.
+    codes = broken(stages)
+    faults.raise_if_any(codes[which == 0])
+    failed = DISTANCES[which[codes != faults.NONE]]
+    low, high = failed[failed < 0].max(initial=-np.inf), failed[failed > 0].min(initial=np.inf)
+    usable = (low < DISTANCES) & (high > DISTANCES)
+
+    rewards = np.array([stages[k].reward for k in stages if k > start])
+    least = rewards[:, usable[which]].min(axis=1)
+    paid = np.bincount(which, (rewards > least[:, None]).any(axis=0)) / np.bincount(which)
+    tried, steering = usable & (np.abs(DISTANCES) <= _NEAR), nothing.steering
+    reaching = np.flatnonzero(usable & (paid >= _ENOUGH))
+    if paid[0] < _RARE and reaching.size:
+        nearest = np.abs(DISTANCES[reaching]).min()
+        # On each side, the first. One much further than the other adds next to no value.
+        firsts = [
+            side[0] for side in np.split(reaching, [(DISTANCES[reaching] > 0).sum()]) if side.size
+        ]
+        firsts = [i for i in firsts if abs(DISTANCES[i]) <= nearest + 2]
+        for distance in DISTANCES[firsts]:
+            # Rewards on an early date may be likelier, and take up to twice the drift.
+            tried |= usable & (DISTANCES / distance > 0) & (DISTANCES / distance <= 2.1)
+        until = np.concatenate([np.full(start + 1, np.inf), least])
+        steering = Steering(np.append(np.resize(drifts[firsts], 4), 0), until)
+
+    trial = Mixture.of(problem.horizon - start, tried + (DISTANCES == 0) * tried.sum() / 3)
+    if stages[start].state is None:
+        return Scouting(trial, steering, None)
+    return Scouting(trial, steering, np.array([s.state[tried[which]] for s in stages.values()]))
