@@ -77,7 +77,10 @@ def cold(repeats):
             raise SystemExit(f"wrong answer: {result['value']}")
         return result["seconds"], time.perf_counter() - began, _core_seconds() - used
 
-    jobs = {"no flags, two cores": (2,), "10^7 draws, one core": (1, "--draws", "1e7")}
+    jobs = {
+        "no flags, two cores": (2,),
+        "10^7 draws, one core": (1, "--draws", "1e7", "--method", "muse"),
+    }
     found = {name: [price(*job) for _ in range(repeats)] for name, job in jobs.items()}
     rows = [
         [name, *(f"{statistics.median(column):.1f}" for column in zip(*runs, strict=True))]
@@ -106,7 +109,8 @@ def guided(repeats):
 def scaling(repeats):
     jobs = [("plain", 5, 3, 10**6), ("plain", 5, 3, 10**7), ("plain", 100, 3, 200_000)]
     jobs += [("plain", 1000, 3, 20_000), ("plain", 5000, 3, 4000), ("plain", 5, 6, 100_000)]
-    jobs += [("guided", 1, dates, 2**18) for dates in (10, 50, 100)]
+    jobs += [("guided", 1, dates, 2**16) for dates in (50, 500)]
+    jobs += [("guided", assets, 12, 2**16) for assets in (100, 1000)]
     found = [task(2, "scaling", *job) for job in jobs]
     rows = [
         [f["method"], str(f["assets"]), str(f["dates"]), f"{f['n']:,}"]

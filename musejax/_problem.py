@@ -76,6 +76,7 @@ class Problem(Frozen):
     start: Array  # The stage of `init`. A leaf, so that every stage shares one compilation.
     horizon: int = static()
     noise: Normal | None = static()
+    _version: str = static(default="", kw_only=True)  # see `versioned`
 
     def __init__(
         self,

@@ -12,6 +12,7 @@ from musejax._base.pytree import is_traced
 from musejax._bounds.dual import dual_gaps
 from musejax._driver.devices import chosen_devices
 from musejax._driver.estimate import estimate
+from musejax._engine.program import versioned
 from musejax._engine.random import fold, key_words
 from musejax._methods.guided.method import Guided
 from musejax._methods.guided.plan import no_audits
@@ -119,7 +120,7 @@ def bounds(
     gap = Estimate(0.0, 0.0)
     if rule._stages > 1:
         outer = max(n // _DRAWS_PER_OUTER, _FEWEST_OUTER)
-        gaps = Moments.of(dual_gaps(problem, guide, fold(words, 0, _DUAL), outer))
+        gaps = Moments.of(dual_gaps(versioned(problem), guide, fold(words, 0, _DUAL), outer))
         # Most gaps are zero and a few are large, so their variance is itself uncertain.
         gap = Estimate(gaps.mean, tails.cautious_stderr(Tally.empty()._replace(moments=gaps)))
     high = rule._or_immediate(rule.continuation + gap.value)

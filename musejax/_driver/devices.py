@@ -1,7 +1,7 @@
 """Which devices a run uses, and a block function compiled for each of them."""
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -51,11 +51,10 @@ def launches_for(
     args: tuple[Any, ...],
     size: int,
     devices: Sequence[Device],
-    version: Hashable = None,
 ) -> list[Launch]:
-    """`function(*args, key, size, count)` for each device. A new `version` traces it again."""
+    """`function(*args, key, size, count)` for each device."""
     platform = devices[0].platform
-    jitted = _jitted(function, size, version)
+    jitted = _jitted(function, size)
     # CPU devices are labels on one memory and one pool of threads, and calls from several threads
     # run side by side. So they all share one compilation, which takes seconds.
     homes = jax.local_devices(backend="cpu")[:1] if platform == "cpu" else devices
@@ -74,7 +73,7 @@ def _launch(program: Any, args: tuple[Any, ...], key: np.ndarray, count: int) ->
 
 
 @functools.lru_cache(maxsize=256)
-def _jitted(function: Callable[..., Any], size: int, version: Hashable) -> Any:
+def _jitted(function: Callable[..., Any], size: int) -> Any:
     def block(args: tuple[Any, ...], key: jax.Array, count: jax.Array) -> Any:
         return function(*args, key, size, count)
 

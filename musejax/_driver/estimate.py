@@ -10,11 +10,11 @@ from musejax._base.checks import brief
 from musejax._base.pytree import is_traced
 from musejax._driver.checkpoint import Checkpoint
 from musejax._driver.devices import chosen_devices, launches_for
-from musejax._driver.fingerprint import Program
 from musejax._driver.goal import Goal
 from musejax._driver.hosts import Team
 from musejax._driver.run import Run
 from musejax._driver.start import blank_state, starting_state
+from musejax._engine.program import Program
 from musejax._engine.random import key_words
 from musejax._methods.choose import default_method, default_named
 from musejax._methods.method import MAX_NODES, Method
@@ -86,8 +86,11 @@ def estimate(
     run.save()
     if not run.reached:
         source = state.result._sources[-1]
-        job = problem, method.restored(state.fitted)._replace(tile=source.tile)
-        launches = launches_for(draw_block, job, source.block_size, devices, program.digest)
+        job = (
+            problem._replace(_version=program.digest),
+            method.restored(state.fitted)._replace(tile=source.tile),
+        )
+        launches = launches_for(draw_block, job, source.block_size, devices)
         run.draw(devices, launches, progress, max_nodes)
     return run.final_result()
 

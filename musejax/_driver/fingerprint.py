@@ -1,9 +1,7 @@
-"""Recognise problems and methods by what they compute. Names say nothing about closures."""
+"""Recognise problems and methods by what they compute, across processes and releases."""
 
 import dataclasses
 import functools
-import hashlib
-from collections.abc import Iterator
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -13,55 +11,12 @@ from jax import lax
 
 from musejax._base.version import VERSION
 from musejax._engine.batch import Batch
+from musejax._engine.program import Program, on_host
 from musejax._methods.method import Method
 from musejax._problem import Problem, call_user
 from musejax._result.identity import PROBES_TOLERANCE, Fingerprint, Sketch, close, sketch
 
 _PATHS = 32
-
-
-class Program:
-    """The operations of `step` and `reward`, and the constants they close over, as of now.
-
-    `digest` changes with either and with no leaf of the problem. JAX keys its cache on the
-    function object, so without the digest a reassigned global would go unnoticed.
-    """
-
-    def __init__(self, problem: Problem) -> None:
-        self.constants: list[np.ndarray] = []
-        words: list[str] = []
-        if problem.horizon:
-            # A new function object each time, so that JAX traces again.
-            traced = jax.make_jaxpr(lambda p, k: _one_step(p, k))(problem, np.int32(1))
-            words = list(self._words(traced))
-        hashed = hashlib.sha256(" ".join(words).encode())
-        self.operations = hashed.hexdigest()
-        for constant in self.constants:
-            hashed.update(constant.tobytes())
-        self.digest = hashed.hexdigest()
-
-    def _words(self, node: Any) -> Iterator[str]:
-        """Printed jaxprs hold names and addresses, which differ from one process to the next."""
-        if isinstance(node, tuple | list):
-            for item in node:
-                yield from self._words(item)
-        elif isinstance(node, bool | int | float | np.dtype):
-            yield str(node)
-        elif hasattr(node, "eqns"):
-            self.constants += map(_on_host, getattr(node, "consts", ()))
-            jaxpr = getattr(node, "jaxpr", node)
-            places = {id(v): i for i, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-            for eqn in jaxpr.eqns:
-                yield eqn.primitive.name
-                yield from (self._operand(v, places) for v in eqn.invars)
-                yield from self._words([value for _, value in sorted(eqn.params.items())])
-                places |= {id(v): i for i, v in enumerate(eqn.outvars, len(places))}
-            yield from (self._operand(v, places) for v in jaxpr.outvars)
-
-    def _operand(self, variable: Any, places: dict[int, int]) -> str:
-        if hasattr(variable, "val"):
-            self.constants.append(_on_host(variable.val))
-        return f"{places.get(id(variable))}{getattr(variable.aval, 'shape', '')}"
 
 
 def fingerprint(problem: Problem, program: Program, immediate: float | None) -> Fingerprint:
@@ -118,19 +73,7 @@ class Setting(NamedTuple):
 
 
 def sketches(tree: Any) -> tuple[Sketch, ...]:
-    return tuple(sketch(_on_host(leaf)) for leaf in jax.tree.leaves(tree))
-
-
-def _on_host(value: Any) -> np.ndarray:
-    is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-    return np.asarray(jax.random.key_data(value) if is_key else value)
-
-
-def _one_step(problem: Problem, k: jax.Array) -> Any:
-    batch = Batch(problem)
-    key = jax.random.key(0, impl="threefry2x32")
-    x = batch.step_one(k, batch.init, jnp.zeros(problem.noise.shape) if problem.noise else key)
-    return x, batch.reward_one(k, x)
+    return tuple(sketch(on_host(leaf)) for leaf in jax.tree.leaves(tree))
 
 
 @functools.lru_cache(maxsize=256)

@@ -10,11 +10,12 @@ import numpy as np
 
 from musejax._base.version import VERSION
 from musejax._driver.checkpoint import Checkpoint, State
-from musejax._driver.fingerprint import Program, Setting, fingerprint
+from musejax._driver.fingerprint import Setting, fingerprint
 from musejax._driver.goal import Goal
 from musejax._driver.hosts import Team
 from musejax._driver.sizing import block_size
 from musejax._engine.batch import real_scalar
+from musejax._engine.program import Program
 from musejax._engine.random import fold
 from musejax._methods.method import Method
 from musejax._problem import Problem

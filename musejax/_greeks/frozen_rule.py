@@ -23,7 +23,7 @@ from musejax._engine import faults
 from musejax._engine.batch import Batch, default_tile
 from musejax._engine.lanewise import lanewise
 from musejax._engine.random import Stream, fold
-from musejax._greeks.job import FIT, RULE_PATHS, Job, Versioned
+from musejax._greeks.job import FIT, RULE_PATHS, Job
 from musejax._greeks.rows import Rows
 from musejax._methods.guided.fit import fit_rule
 from musejax._methods.guided.guide.guide import Guide
@@ -91,9 +91,8 @@ def _summary(outputs: tuple[np.ndarray, np.ndarray], first: int, count: int) -> 
 
 
 def _block(
-    versioned: Versioned, guide: Guide | None, shifts: _Pair, key: Array, n: int, count: Any
+    option: Bermudan, guide: Guide | None, shifts: _Pair, key: Array, n: int, count: Any
 ) -> tuple[jax.Array, jax.Array]:
-    option = versioned.option
     batch, lanes = Batch(option), min(default_tile(option), n)
 
     def tile(index: jax.Array, carry: Any) -> Any:

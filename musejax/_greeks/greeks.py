@@ -9,8 +9,8 @@ from musejax._base.checks import brief, whole
 from musejax._base.pytree import is_traced
 from musejax._contracts.bermudan import Bermudan
 from musejax._driver.devices import chosen_devices
-from musejax._driver.fingerprint import Program
 from musejax._driver.start import immediate_reward
+from musejax._engine.program import versioned
 from musejax._engine.random import key_words
 from musejax._greeks.frozen_rule import rule_draws
 from musejax._greeks.job import FIT, Job
@@ -71,8 +71,9 @@ def greeks(
     waiting = Estimate(0.0, 0.0)
 
     if option.horizon:
-        later = option._replace(_today=False)  # Shares compiled code with the option without today.
-        job = Job(later, Program(later).digest, words, n, devices, progress)
+        # Shares compiled code with the option without today.
+        later = versioned(option._replace(_today=False))
+        job = Job(option=later, key=words, n=n, devices=devices, progress=progress)
         method = method.ready(later, job.key_for(FIT))
         weighted = [name for name in names if name in BY_WEIGHTS and name not in missing]
         draws = weighted_draws(job, method, weigh=bool(weighted))

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from musejax._base.pytree import Record, static
 from musejax._contracts.bermudan import Bermudan
 from musejax._driver.blocks import run_blocks
 from musejax._driver.devices import Device
@@ -23,16 +22,8 @@ _MOST_NUMBERS = 2**21
 FIT, PILOT, RULE_PATHS = 1, 2, 3
 
 
-class Versioned(Record):
-    """An option and its program's digest: a payoff whose globals changed is traced anew."""
-
-    option: Bermudan
-    digest: str = static()
-
-
 class Job(NamedTuple):
     option: Bermudan
-    digest: str
     key: np.ndarray
     n: int
     devices: list[Device]
@@ -44,9 +35,9 @@ class Job(NamedTuple):
     def blocks(
         self, function: Callable[..., Any], args: tuple[Any, ...], reduce: Any, size: int
     ) -> Iterator[Any]:
-        """The summaries of `function(versioned option, *args, key, size, count)`, in order."""
+        """The summaries of `function(option, *args, key, size, count)`, in order."""
         size = min(size, 2 ** max(math.floor(math.log2(_MOST_NUMBERS / width(self.option))), 0))
-        args = Versioned(self.option, self.digest), *args
+        args = self.option, *args
         return run_blocks(
             function, args, reduce, key=self.key, size=size, n=self.n, devices=self.devices
         )

@@ -11,12 +11,13 @@ import jax
 import numpy as np
 
 from musejax._base.checks import Array
+from musejax._contracts.bermudan import Bermudan
 from musejax._driver.sizing import block_size
 from musejax._engine import faults
 from musejax._engine.lanewise import lanewise
 from musejax._greeks.control import Control, frame_of, weights
 from musejax._greeks.first_step import first_noise, without_first_control
-from musejax._greeks.job import PILOT, Job, Versioned
+from musejax._greeks.job import PILOT, Job
 from musejax._greeks.rows import Rows
 from musejax._methods.method import Block, Method
 from musejax._methods.sample import draw_block
@@ -66,9 +67,8 @@ def weighted_draws(job: Job, method: Method, *, weigh: bool) -> Weighted:
 
 
 def _block(
-    versioned: Versioned, method: Method, directions: Array | None, key: Array, n: int, count: Any
+    option: Bermudan, method: Method, directions: Array | None, key: Array, n: int, count: Any
 ) -> Scored:
-    option = versioned.option
     draws = draw_block(option, method, key, n, count)
     if directions is None:
         return Scored(draws, None, None)

@@ -27,12 +27,14 @@ class Report:
         self.found: dict[str, Greek] = {}
         self.warnings: list[str] = []
         self._stages = option.horizon - int(option.start)
-        self._worth_doubting = True
+        self._worth_doubting, self._remedy = True, "use the guided method"
 
     def doubt_value(self, draws: Weighted) -> None:
         # The control alone would make draws of zero look like information.
         value = draws.value if draws.paid else draws.value._replace(extremes=(0.0,))
         self.warnings += tails.doubts(value, self._stages)
+        if value.audits:
+            self._remedy = "give the guide factors"
         self._worth_doubting = draws.paid and value.n >= tails.FEW_DRAWS
 
     def decide(self, immediate: float | None, waiting: Estimate) -> bool:
@@ -68,8 +70,7 @@ class Report:
     def add_weighted(self, names: list[str], draws: Weighted, bias: str | None) -> None:
         if draws.rows is None:
             return
-        # The tallies' audits choose the remedy that a doubt gives.
-        tallies = [tally._replace(audits=draws.value.audits) for tally in draws.rows.tallies()]
+        tallies = draws.rows.tallies()
         parts = {"delta": tallies[: len(self.assets)], "gamma": tallies[len(self.assets) :]}
         for name in names:
             self._add(name, parts[name], bias and f"the value's draws are {bias}")
@@ -97,7 +98,11 @@ class Report:
 
     def _doubt(self, name: str, tallies: list[Tally]) -> None:
         # With one stage, only the tails are judged: the value has answered for the audits.
-        doubts = {i: found[0] for i, t in enumerate(tallies) if (found := tails.doubts(t, 1))}
+        doubts = {
+            i: found[0]
+            for i, t in enumerate(tallies)
+            if (found := tails.doubts(t, 1, remedy=self._remedy))
+        }
         if not doubts:
             return
         first = next(iter(doubts))

@@ -41,7 +41,7 @@ class Notes(NamedTuple):
     """What a guided run's error bar cannot show. Each is a sum over paths."""
 
     stake: Any  # what the rule may lose at the nodes that no floor settles, by the guide's error
-    exposed: Any  # the paths that met such a node
+    exposed: Any  # the paths that met such a node, each by its weight
     rounding: Any  # how far rounding the problem's numbers moves the reward
 
 

@@ -11,11 +11,11 @@ from jax import lax
 from musejax._base.compile import compiled
 from musejax._base.pytree import PyTree
 from musejax._engine import faults
+from musejax._engine.program import versioned
 from musejax._engine.random import fold
 from musejax._methods.method import Method
 from musejax._methods.sample import draw_block
 from musejax._problem import Problem
-from musejax._stopping.paths import version
 
 # A job is one block of draws from one state. Both sizes are fixed, so that every stage, number of
 # states and number of draws shares one compilation.
@@ -34,7 +34,7 @@ class Continuations:
     """
 
     def __init__(self, problem: Problem, method: Method, states: PyTree, keys: np.ndarray) -> None:
-        self._job, self._version = jax.device_put((problem, method)), version(problem)
+        self._job = jax.device_put((versioned(problem), method))
         self._states, self._keys = states, keys
         self.n = np.zeros(len(keys), np.int64)
         self.nodes = np.zeros(len(keys))
@@ -72,7 +72,7 @@ class Continuations:
             count.astype(np.int32),
         )
         padded = jax.tree.map(lambda x: x[np.arange(_JOBS_PER_CALL) % len(state)], jobs)
-        values, nodes, fault = _draw(*self._job, padded, len(state), block_size(), self._version)
+        values, nodes, fault = _draw(*self._job, padded, len(state), block_size())
         faults.raise_if_any(fault)
         values = np.asarray(values, np.float64)[: len(state)]
         self._centre[state[block == 0]] = values[block == 0, 0]
@@ -83,8 +83,8 @@ class Continuations:
         np.add.at(self.nodes, state, np.asarray(nodes)[: len(state)])
 
 
-@functools.partial(compiled, static_argnames=("size", "version"))
-def _draw(problem: Problem, method: Method, jobs: Any, live: Any, size: int, version: str) -> Any:
+@functools.partial(compiled, static_argnames="size")
+def _draw(problem: Problem, method: Method, jobs: Any, live: Any, size: int) -> Any:
     """The first `live` jobs, one after the other: under vmap all would wait for the slowest."""
 
     def run(i: jax.Array, carry: Any) -> Any:

@@ -11,16 +11,11 @@ from jax import lax
 from musejax._base import limits
 from musejax._base.checks import brief
 from musejax._base.pytree import PyTree
-from musejax._driver.fingerprint import Program
 from musejax._engine import faults
 from musejax._engine.batch import Batch
+from musejax._engine.program import versioned
 from musejax._engine.random import fold
 from musejax._problem import Problem, state_size
-
-
-def version(problem: Problem) -> str:
-    """A static argument that makes jit trace again if a global in the user's code has changed."""
-    return Program(problem).digest
 
 
 def later_stages(problem: Problem) -> np.ndarray:
@@ -36,12 +31,12 @@ def simulate(problem: Problem, key: np.ndarray, count: int) -> PyTree:
         "paths", count * problem.horizon * state_size(problem), limits.ARRAY_NUMBERS, "numbers"
     )
     keys = fold(key, np.arange(count))
-    paths = _simulate(problem, keys, later_stages(problem), version(problem))
+    paths = _simulate(versioned(problem), keys, later_stages(problem))
     return jax.tree.map(np.asarray, paths)
 
 
-@functools.partial(jax.jit, static_argnames="version")
-def _simulate(problem: Problem, keys: jax.Array, stages: jax.Array, version: str) -> PyTree:
+@jax.jit
+def _simulate(problem: Problem, keys: jax.Array, stages: jax.Array) -> PyTree:
     def path(key: jax.Array) -> PyTree:
         def step(x: PyTree, k: jax.Array) -> tuple[PyTree, PyTree]:
             noise = jax.random.wrap_key_data(jnp.asarray(fold(key, k)), impl="threefry2x32")
@@ -103,13 +98,13 @@ def rewards_along(problem: Problem, stages: Any, paths: PyTree, count: int) -> n
     if problem.horizon == 0:
         # Today is the only date, and the model has no step that could be traced.
         return np.full((count, stages.size), problem.immediate())
-    rewards, fault = _rewards(problem, stages, paths, count, version(problem))
+    rewards, fault = _rewards(versioned(problem), stages, paths, count)
     faults.raise_if_any(fault)
     return np.asarray(rewards)
 
 
-@functools.partial(jax.jit, static_argnames=("count", "version"))
-def _rewards(problem: Problem, stages: jax.Array, paths: PyTree, count: int, version: str) -> Any:
+@functools.partial(jax.jit, static_argnames="count")
+def _rewards(problem: Problem, stages: jax.Array, paths: PyTree, count: int) -> Any:
     with jax.default_matmul_precision("highest"):
         along = jax.vmap(Batch(problem).reward_one)
         rewards = jax.vmap(along, (None, 0), axis_size=count)(stages, paths)

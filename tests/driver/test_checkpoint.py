@@ -15,7 +15,8 @@ from reference import assert_agrees, iid_value
 
 import musejax as mj
 from musejax._driver import checkpoint, start
-from musejax._driver.fingerprint import Program, Setting, fingerprint
+from musejax._driver.fingerprint import Setting, fingerprint
+from musejax._engine.program import Program
 
 
 @pytest.fixture

@@ -26,28 +26,22 @@ class Auditor:
         self.guide = guide
 
     def follow(self, batch: Batch, x: PyTree, since: Any, stream: Stream, depth: Any) -> Ends:
-        mixture = self.guide.mixture
-        drifting = depth == 0  # An audit's children never drift.
-        path = follow(batch, self.guide, x, since, stream, depth, drifting)
-        node, ones = path.pick.node, jnp.ones(since.size)
-
-        def weighted() -> tuple[Any, jax.Array, jax.Array]:
-            weight = mixture.weight(path.trail)
-            value = jnp.where(mixture.controlled, path.value, path.reward) - mixture.anchor
-            return mixture.anchor + weight * value, weight, mixture.weight(node.trail)
-
-        value, weight, at_node = lax.cond(
-            drifting & (mixture.shares[0] < 1), weighted, lambda: (path.value, ones, ones)
+        # An audit's children never drift.
+        path = follow(batch, self.guide, x, since, stream, depth, drifting=depth == 0)
+        mixture, weight, ones = self.guide.mixture, path.weight, jnp.ones(since.size)
+        plain = (depth == 0) & ~jnp.asarray(mixture.controlled)
+        value = jnp.where(plain, path.reward, path.value)
+        weighted = (
+            mixture.anchor + weight * (value - mixture.anchor) - jnp.where(plain, 0, path.hedge)
         )
-        node = _for_audits(node)._replace(chance=node.chance / at_node)
         rounding = lax.cond(depth == 0, lambda: weight * _rounding(batch, path), lambda: ones)
         return Ends(
-            value=value,
+            value=jnp.where(depth == 0, weighted, value),
             presumed=weight * path.presumed,
             nodes=path.nodes,
-            notes=Notes(stake=path.stake, exposed=ones * (path.choices > 0), rounding=rounding),
+            notes=Notes(stake=path.stake, exposed=weight * (path.choices > 0), rounding=rounding),
             audited=path.audited,
-            pick=path.pick._replace(node=node),
+            pick=path.pick._replace(node=_for_audits(path.pick.node)),
             fault=path.fault,
         )
 
@@ -105,7 +99,7 @@ class Auditor:
 
 def _for_audits(node: Node) -> Node:
     """Without what audits do not read, so that XLA drops the work behind it."""
-    return node._replace(trail=None, continuation=None, fitted=None, leverage=None)
+    return node._replace(continuation=None, fitted=None, leverage=None)
 
 
 def _rounding(batch: Batch, path: Path) -> jax.Array:

@@ -13,6 +13,7 @@ from musejax._base.checks import Array, whole
 from musejax._base.compile import in_trace
 from musejax._base.pytree import is_traced
 from musejax._engine import faults
+from musejax._engine.program import versioned
 from musejax._engine.random import fold, key_words
 from musejax._methods.guided.guide.backward import LEAST_SPREAD, regress
 from musejax._methods.guided.guide.drift import Mixture
@@ -76,7 +77,7 @@ def fit_within(
     if problem.horizon == 0:
         return fit_rule(problem, key)
     # Draws use small second words under their key, so this key is apart from all of theirs.
-    key = fold(np.asarray(key), 0, 2**32 - 1)
+    problem, key = versioned(problem), fold(np.asarray(key), 0, 2**32 - 1)
     scouting, values = scout(problem, features, fold(key, 2)), None
     scouted = time.monotonic() - began
     if scouting.states is not None and paths is None and features is None:
@@ -113,7 +114,7 @@ def fit_rule(
         values = Values(Grid(*[nothing] * 3), nothing, nothing, nothing, nothing)
     else:
         key, until = fold(np.asarray(key_words(key)), 0, 2**32 - 2), time.monotonic() + seconds
-        scouting = Scouting.none(problem)
+        problem, scouting = versioned(problem), Scouting.none(problem)
         values = _regressed(problem, key, paths, features, scouting, until, by_values=by_values)
     return _unplanned(problem, values, features)
 

@@ -28,20 +28,18 @@ class Node(NamedTuple):
 
     reward: jax.Array
     side: jax.Array  # 1 where the rule stops, -1 where it goes on
-    chance: jax.Array  # q, the probability that this node had of being picked
+    chance: jax.Array  # q, the probability that it had of being picked, over its path's weight
     presumed: jax.Array  # what the rule loses here, by the better estimate
     gap: jax.Array  # about how far the continuation value is from the reward; never 0
     odds: jax.Array  # that a loss which an audit finds here is real, and not its noise
-    # Until the path has ended:
-    trail: Any
+    # For the pilot alone:
     continuation: Any
     fitted: Any
     leverage: Any
 
     @classmethod
     def blank(cls, lanes: int) -> "Node":
-        ones = jnp.ones(lanes)
-        return cls._make([ones] * len(cls._fields))._replace(trail=Trail(ones, ones))
+        return cls._make([jnp.ones(lanes)] * len(cls._fields))
 
 
 class Path(NamedTuple):
@@ -56,6 +54,8 @@ class Path(NamedTuple):
     stake: jax.Array
     choices: jax.Array
     trail: Trail
+    weight: jax.Array  # which undoes its drift; 1 if no path drifts
+    hedge: jax.Array  # a control for the weight's own steps
     countdown: jax.Array  # a uniform number less the chances so far: passing zero picks a node
     pick: Pick  # valid where `audited`
     fault: jax.Array
@@ -80,6 +80,7 @@ def follow(
     horizon, floor, lanes = batch.problem.horizon, batch.problem.min_reward, since.size
     plan = guide.audits.at(depth)
     rate, far, budget = plan.rate, plan.far, plan.budget
+    drifting = drifting & (guide.mixture.shares[0] < 1)
     drift = guide.mixture.pick(stream.bits(lanes, 1), drifting)
 
     def checked(fault: Any, k: Any, live: jax.Array, reward: jax.Array) -> tuple[Any, jax.Array]:
@@ -109,7 +110,7 @@ def follow(
 
         def weights() -> tuple[jax.Array, jax.Array]:
             # A path that has drifted far counts for little, and so do its losses.
-            counts = has_choice * jnp.exp(-jnp.clip(now.trail.log_ratio(drift), 0, 60))
+            counts = has_choice * now.weight
             stake = jnp.where(has_choice & (doubt.stake >= 0), counts * doubt.stake, 0)
             return stake, jnp.where(has_choice, counts * jnp.fmin(advice.leverage, 30) ** 2, 0)
 
@@ -122,11 +123,10 @@ def follow(
         node = Node(
             reward=reward,
             side=side,
-            chance=units * (1 / UNITS),
+            chance=units * (1 / UNITS) / now.weight,
             presumed=presumed,
             gap=jnp.abs(safety) + doubt.uncertainty,
             odds=doubt.odds,
-            trail=now.trail,
             continuation=advice.continuation,
             fitted=advice.fitted,
             leverage=advice.leverage,
@@ -141,6 +141,17 @@ def follow(
             jnp.where(moves, term, 0)
             for term in (_control(guide, step.projected, advice.slopes), step.along, step.drifted)
         )
+        trail = Trail(now.trail.along + along, now.trail.steps + drifted)
+
+        def reweighted() -> tuple[jax.Array, jax.Array]:
+            # What a path has gained or lost so far should count with the weight that it had then.
+            # The weight's step has mean zero, so any multiple that is known before it is a control.
+            weight = guide.mixture.weight(trail)
+            so_far = advice.fitted - now.control - guide.mixture.anchor
+            so_far = jnp.where(moves & (since < k) & ~confused, so_far, 0)
+            return weight, now.hedge + (weight - now.weight) * so_far
+
+        weight, hedge = lax.cond(drifting, reweighted, lambda: (now.weight, now.hedge))
         after = Path(
             x=batch.step(k + 1, now.x, step.noise, only=moves),
             until=until,
@@ -149,7 +160,9 @@ def follow(
             presumed=now.presumed + presumed,
             stake=now.stake + stake,
             choices=now.choices + choices,
-            trail=Trail(now.trail.along + along, now.trail.steps + drifted),
+            trail=trail,
+            weight=weight,
+            hedge=hedge,
             countdown=now.countdown - units,
             pick=pick,
             fault=fault,
@@ -164,8 +177,9 @@ def follow(
     first = Path(
         x=x,
         until=at_horizon,
-        **dict.fromkeys(("reward", "control", "presumed", "stake", "choices"), zeros),
+        **dict.fromkeys(("reward", "control", "hedge", "presumed", "stake", "choices"), zeros),
         trail=Trail(zeros, zeros),
+        weight=zeros + 1,
         countdown=(stream.bits(lanes) >> 2).astype(jnp.int32),
         pick=Pick(x, at_horizon, Node.blank(lanes)),
         fault=jnp.full(lanes, faults.NONE),

@@ -256,3 +256,18 @@ def test_an_option_with_today_as_its_only_date():
 def test_bad_input(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+@pytest.mark.slow
+def test_the_fit_notices_a_changed_global():
+    """A sharp guide for the old strike would be trusted, and its losses would go unseen."""
+    strike = 60.0
+
+    def payoff(spots):
+        return jnp.maximum(strike - spots[0], 0)
+
+    option = mj.bermudan(mj.GBM(100, 0.2, 0.05), payoff, [1, 2, 3])
+    guided(option, 1000)
+    strike = 100.0
+    res = guided(option, 2**17)
+    assert_agrees(res.value, res.stderr, 8.19084, cap=0.002)

@@ -37,7 +37,7 @@ class Trail(NamedTuple):
 
 
 class Mixture(NamedTuple):
-    """The drifts that paths pick from. A draw is `anchor + weight * (value - anchor)`."""
+    """The drifts that paths pick from. A draw is `anchor + weight * (value - anchor)`, hedged."""
 
     drifts: Array
     shares: Array
@@ -64,7 +64,7 @@ class Mixture(NamedTuple):
             passed = uniform >= jnp.cumsum(self.shares)[:-1, None]
             return jnp.asarray(self.drifts)[passed.sum(axis=0)]
 
-        return lax.cond(on & (self.shares[0] < 1), picked, lambda: jnp.zeros(bits.shape))
+        return lax.cond(on, picked, lambda: jnp.zeros(bits.shape))
 
     def weight(self, trail: Trail) -> jax.Array:
         logs = trail.log_ratio(jnp.asarray(self.drifts)[:, None]) + jnp.log(self.shares)[:, None]
@@ -101,7 +101,8 @@ def best_mixture(trial: Mixture, trail: Trail, value: Any, reward: Any) -> tuple
     variances = [variance(*option) for option in options]
     if tried.size == 1 or not (second > _GAIN * min(variances) or fourth > _KURTOSIS * second**2):
         return trial.stopped(), second**0.5
-    best, shares = int(np.argmin(variances)), np.zeros(DISTANCES.size)
+    # On rare paths controls have heavy tails, which a trial understates. So they must win clearly.
+    best, shares = int(_GAIN * variances[0] > variances[1]), np.zeros(DISTANCES.size)
     _, anchor, shares[tried] = options[best]
     mixture = Mixture.of(1, shares, anchor, controlled=best == 0)._replace(drifts=trial.drifts)
     return mixture, max(variances[best], 0) ** 0.5

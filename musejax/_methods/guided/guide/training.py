@@ -111,7 +111,7 @@ def _advance(
     problem: Problem, features: Any, k: Any, x: PyTree, drift: jax.Array, until: Any, key: Array
 ) -> tuple[Any, Stage]:
     batch, after = Batch(problem), jnp.minimum(k + 1, problem.horizon)
-    reward = batch.reward(k, x)
+    reward, leaves = batch.reward(k, x), jax.tree.leaves(x)
     drift = jnp.where(reward > until, 0, drift)
     step = move(batch, after, x, batch.noise(Stream.of(key), drift.size), drift)
     weight = jnp.exp(drift * (drift * step.drifted / 2 - step.along))
@@ -119,7 +119,7 @@ def _advance(
         reward=reward,
         summary=summarise(batch, features, k, x),
         floor=batch.floor(after - 1, x),
-        state=jax.tree.leaves(x)[0].ravel() if state_size(problem) == 1 else None,
+        state=leaves[0].ravel() if state_size(problem) == 1 == len(leaves) else None,
         projected=step.projected,
         weight=jnp.minimum(weight, _MOST_WEIGHT),
     )
