@@ -43,8 +43,10 @@ def _heavy_tail(tally: Tally, remedy: str | None) -> str | None:
     if m.m2 == 0:
         return None
     squares = sorted((x - m.mean) * (x - m.mean) for x in tally.extremes)
-    share = sum(squares[-FEW_LARGEST:]) / m.m2
-    if share < LARGE_SHARE and abs(m.m3) / m.m2 / math.sqrt(m.m2) < LARGE_SKEW:
+    # The error bar's whole variance, on the scale of the sum of the draws.
+    whole = m.m2 + (m.n * tally.rounding) ** 2
+    share = sum(squares[-FEW_LARGEST:]) / whole
+    if share < LARGE_SHARE and abs(m.m3) / whole / math.sqrt(whole) < LARGE_SKEW:
         return None
     usual = (
         "bracket the value with mj.bounds" if tally.audits else "use the guided method or mj.bounds"

@@ -18,7 +18,6 @@ from musejax._methods.method import Notes
 from musejax._methods.plain.muse import antithetic_difference
 
 _MOST_CAUTION = 30.0
-_NUDGE = 2.0**-8  # of the state, to see how much the reward depends on its digits
 
 
 class Auditor:
@@ -106,9 +105,14 @@ def _rounding(batch: Batch, path: Path) -> jax.Array:
     """How far each reward moves if it and its state are off by the most that rounding takes."""
     last = jnp.int32(batch.problem.horizon)
 
-    def nudged(x: jax.Array) -> jax.Array:
-        return x * (1 + _NUDGE) if jnp.issubdtype(x.dtype, jnp.floating) else x
+    def reward(scale: jax.Array) -> jax.Array:
+        x = jax.tree.map(lambda x: x * scale.astype(x.dtype) if x.dtype.kind == "f" else x, path.x)
+        return batch.reward(last, x)
 
-    moved = jnp.abs(batch.reward(last, jax.tree.map(nudged, path.x)) - batch.reward(last, path.x))
-    size = jnp.abs(path.reward) + jnp.where(jnp.isfinite(moved), moved / _NUDGE, 0)
+    # A derivative, since a difference would take a flag or a forbidding reward for a slope.
+    try:
+        slope = jax.jvp(reward, (jnp.ones(()),), (jnp.ones(()),))[1]
+    except (ValueError, TypeError, NotImplementedError):
+        slope = 0.0
+    size = jnp.abs(path.reward) + jnp.where(jnp.isfinite(slope), jnp.abs(slope), 0)
     return size * (jnp.finfo(size.dtype).eps / 2)

@@ -11,7 +11,7 @@ import zoo
 from driver_jobs import precision
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import assert_agrees, iid
+from reference import assert_agrees, iid, iid_value
 from scipy.optimize import minimize_scalar
 from scipy.stats import norm
 
@@ -99,6 +99,18 @@ def test_the_error_bar_includes_rounding_where_controls_leave_nothing_else():
             mj.estimate(call.option(), 0, tol=1e-6)
     assert_agrees(res.value, res.stderr, 171.3 - 100.1 * math.exp(-0.03 * 0.02), cap=3e-5)
     assert res.stderr > 10 * res._tally.moments.stderr and mj.Result.from_json(res.to_json()) == res
+
+
+@pytest.mark.slow
+def test_a_flag_that_forbids_stopping_is_not_taken_for_rounding():
+    def step(k, x, z):
+        return z, x[1]
+
+    problem = mj.Problem(
+        (0.0, 1.0), step, lambda k, x: jnp.where(x[1] == 1, x[0], -1e9), 3, noise=mj.Normal()
+    )
+    res = mj.estimate(problem, 0, 100_000, method=mj.Guided())
+    assert_agrees(res.value, res.stderr, iid_value(3), cap=0.001)
 
 
 @pytest.mark.slow
