@@ -36,7 +36,7 @@ def test_controls_have_mean_zero(exists):
 def test_directions_are_orthonormal_or_absent(seed, apart):
     a, b, c = np.random.default_rng(seed).normal(size=(3, 5, 8)).astype(np.float32)
     vectors = [jnp.asarray(v) for v in (a, a + apart * b, c)]
-    directions = np.array(orthonormalise(vectors))
+    directions = np.array(orthonormalise(vectors, jnp.int32(0)))
     overlaps = np.einsum("inl,jnl->lij", directions, directions)
     np.testing.assert_allclose(overlaps, directions.any(axis=1).T[:, None] * np.eye(3), atol=1e-5)
 

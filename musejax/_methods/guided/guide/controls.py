@@ -5,6 +5,7 @@ directions depend on the state alone and are orthonormal, so the projections are
 standard normals, and any function of them with a known mean makes a control.
 """
 
+import functools
 import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -46,20 +47,29 @@ def gradients(batch: Batch, k: jax.Array, x: PyTree) -> list[jax.Array]:
         return [jnp.broadcast_to(axis[:, None], (noise.size, lanes)) for axis in axes]
 
 
-def orthonormalise(vectors: list[jax.Array]) -> list[jax.Array]:
+def orthonormalise(vectors: list[jax.Array], k: jax.Array) -> list[jax.Array]:
     """Gram and Schmidt's directions, each of length 1, or 0 where its vector adds none.
 
     The vectors themselves are orthogonalised. Working from their products would be cheaper, but
     would square their conditioning, and an overlap of directions is a bias of the controls.
     """
     found: list[jax.Array] = []
+
+    def rest(vector: jax.Array) -> jax.Array:
+        return vector - sum(total(vector * direction) * direction for direction in found)
+
+    def unit(left: jax.Array, whole: jax.Array) -> jax.Array:
+        square = total(left * left)
+        is_new = square > 1e-2 * total(whole * whole) + 1e-30
+        return left * jnp.where(is_new, 1 / jnp.sqrt(square), 0)
+
+    # Each step is written to memory. Fused, XLA would repeat all earlier ones for every entry.
     for vector in vectors:
-        whole = total(vector * vector)
+        left = vector
         # Each earlier direction can magnify rounding tenfold. A second pass takes that out.
-        for direction in found * (1 + (len(found) > 1)):
-            vector = vector - total(vector * direction) * direction
-        left = total(vector * vector) if found else whole
-        found.append(vector * jnp.where(left > 1e-2 * whole + 1e-30, 1 / jnp.sqrt(left), 0))
+        for _ in range(min(len(found), 2)):
+            left = materialise(functools.partial(rest, left), k)
+        found.append(materialise(functools.partial(unit, left, vector), k))
     return found
 
 
@@ -80,7 +90,7 @@ def move(batch: Batch, k: jax.Array, x: PyTree, noise: jax.Array, drift: jax.Arr
     if len(z) == 1:
         return Move(noise + drift, [z[0] + drift], along=z[0] + drift, drifted=1 + 0 * drift)
     vectors = gradients(batch, k, x)
-    directions = materialise(lambda: orthonormalise(vectors), k)
+    directions = orthonormalise(vectors, k)
 
     def read() -> Move:
         exists = [(total(one * one) > 0.5).astype(z.dtype) for one in directions]
