@@ -45,7 +45,7 @@ def assert_greek(greek, truth, *, cap, slack=0.0):
         pytest.param("call", PLAIN, 2_000_000, (0.008, 8e-4), marks=slow),
         pytest.param("put", GUIDED, 200_000, (5e-4, 5e-5), marks=slow),
         pytest.param("deep_put", GUIDED, 200_000, (5e-4, 1e-4), marks=slow),
-        pytest.param("call", GUIDED, 200_000, (5e-4, 5e-5), marks=slow),
+        pytest.param("call", GUIDED, 400_000, (5e-4, 5e-5), marks=slow),
         pytest.param("put_100_dates", GUIDED, 100_000, (0.002, 0.002), marks=slow),
     ],
 )

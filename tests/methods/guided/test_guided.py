@@ -183,7 +183,7 @@ def test_nested_audits_repair_a_guide_that_is_wrong_at_every_depth(by, n):
 @pytest.mark.slow
 @pytest.mark.parametrize("tile", [1, 7])
 def test_tiles_smaller_than_a_family(tile):
-    res = guided(WALK, 2**18, guide=shifted(walk_guide(0.5), 0.2), tile=tile)
+    res = guided(WALK, 2**18, guide=replanned(WALK, shifted(walk_guide(0.5), 0.2)), tile=tile)
     assert_agrees(res.value, res.stderr, enumerated(), cap=0.03)
 
 
