@@ -174,16 +174,16 @@ def test_a_users_rule_its_loss_and_the_optimum_match_enumeration(threshold):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("by", "n"), [(-0.3, 2**23), (0.3, 2**22), (-0.6, 2**23), (0.6, 2**22)])
+@pytest.mark.parametrize(("by", "n"), [(-0.3, 2**23), (0.3, 2**22), (-0.6, 2**23), (0.6, 2**23)])
 def test_nested_audits_repair_a_guide_that_is_wrong_at_every_depth(by, n):
     res = guided(WALK, n, guide=replanned(WALK, shifted(walk_guide(0.5), by)))
     assert_agrees(res.value, res.stderr, enumerated(), cap=0.02)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("tile", [1, 7])
-def test_tiles_smaller_than_a_family(tile):
-    res = guided(WALK, 2**18, guide=replanned(WALK, shifted(walk_guide(0.5), 0.2)), tile=tile)
+@pytest.mark.parametrize(("tile", "n"), [(1, 2**18), (7, 2**21)])
+def test_tiles_smaller_than_a_family(tile, n):
+    res = guided(WALK, n, guide=replanned(WALK, shifted(walk_guide(0.5), 0.2)), tile=tile)
     assert_agrees(res.value, res.stderr, enumerated(), cap=0.03)
 
 
