@@ -30,7 +30,7 @@ from musejax._driver.run import tally_block
 from musejax._driver.sizing import block_size
 from musejax._engine.random import key_words
 from musejax._methods.sample import draw_block
-from musejax._result.records import plain, typed
+from musejax._base.records import plain, typed
 from musejax._result.tally import Tally
 
 

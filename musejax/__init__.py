@@ -33,6 +33,7 @@ from musejax._greeks.result import Greeks
 from musejax._market.curve import Curve
 from musejax._market.dividends import Dividends
 from musejax._methods.guided.fit import fit_guide
+from musejax._methods.guided.load import load_guide
 from musejax._methods.guided.method import Guided
 from musejax._methods.method import Draws
 from musejax._methods.plain.muse import MUSE
@@ -95,6 +96,7 @@ __all__ = [
     "expected_cost",
     "finite_variance_r",
     "greeks",
+    "load_guide",
     "sample",
     "stopping_time",
     "theorem_r",

@@ -58,8 +58,8 @@ class Problem(Frozen):
             from `X_k = x`, discounted like the reward, or `-inf` where none is known. Where the
             reward is no higher, the guided method goes on and spends no audit. It cannot be
             checked, and one that is too high biases the value low.
-        factors: `factors(k, x)`, a few numbers (1 to 6, the most important first) that the value
-            mostly depends on. The guided method regresses on them; they affect variance only.
+        factors: `factors(k, x)`, a few numbers, the most important first, that the value
+            mostly depends on. The guided method learns from them; they affect variance only.
 
     Example:
         >>> problem = Problem(

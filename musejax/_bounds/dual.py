@@ -21,6 +21,7 @@ from musejax._engine.random import Stream, fold
 from musejax._methods.guided.guide.controls import move
 from musejax._methods.guided.guide.drift import Trail
 from musejax._methods.guided.guide.guide import Guide
+from musejax._methods.guided.guide.outlook import gradients
 from musejax._methods.guided.guide.training import start_states
 from musejax._methods.guided.runner import Runner
 from musejax._problem import Problem
@@ -77,7 +78,8 @@ def _advance(problem: Problem, guide: Guide, before: _Outer, k: Any, key: Array)
     batch, lanes = Batch(problem), before.weight.size
     guide = guide.suited_to(batch)
     drift = guide.mixture.pick(Stream.of(key).bits(lanes), True)
-    step = move(batch, k, before.x, batch.noise(Stream.of(fold(key, k)), lanes), drift)
+    vectors = gradients(batch, guide.lens, k - 1, before.x)
+    step = move(vectors, k, batch.noise(Stream.of(fold(key, k)), lanes), drift)
     x = batch.step(k, before.x, step.noise)
     trail = Trail(before.trail.along + step.along, before.trail.steps + step.drifted)
     reward = batch.reward(k, x)

@@ -15,7 +15,7 @@ from musejax._contracts.payoffs import Payoff, basket_factors
 from musejax._models.model import Process
 from musejax._problem import user_function
 
-_MAX_FACTORS = 6
+_LEADING = 4  # of the payoff's factors, which come before the model's
 
 
 class Function(Payoff):
@@ -84,8 +84,8 @@ class Contract(Record):
         else:
             spots, *memory = observed
             own = ravel_pytree([spots if spots.size <= 4 else basket_factors(spots), memory])[0]
-        extra = self.process.factors(k, self.model_state(x))[: _MAX_FACTORS - 1]
-        return jnp.concatenate([own[: _MAX_FACTORS - extra.size], extra])
+        extra = self.process.factors(k, self.model_state(x))
+        return jnp.concatenate([own[:_LEADING], extra, own[_LEADING:]])
 
 
 class PathContract(Contract):

@@ -9,7 +9,7 @@ import numpy as np
 from musejax._base.arrays import namespace, root
 from musejax._base.checks import Array, floats
 from musejax._base.pytree import static
-from musejax._base.ranks import largest
+from musejax._base.ranks import leaders
 from musejax._market.labels import Labelled, Labels, align, asset_labels
 from musejax._models.model import BaseModel
 
@@ -37,7 +37,7 @@ class Payoff(BasePayoff):
 
     Annotate the parameters and define `__call__(spots)`, from shape (d,) to a scalar. Two extras
     help the guided method: `nonnegative = True` if that holds, and a method `factors(spots)` that
-    gives up to six numbers on which the value mostly depends, the most important first.
+    gives a few numbers on which the value mostly depends, the most important first.
 
     Example:
         >>> class Straddle(Payoff):
@@ -178,7 +178,7 @@ class _Max(_Vanilla):
         return spots.max()
 
     def factors(self, spots: jax.Array) -> jax.Array:
-        return largest(spots, 4)
+        return leaders(spots)
 
 
 class _Min(_Vanilla):
@@ -189,7 +189,7 @@ class _Min(_Vanilla):
         return spots.min()
 
     def factors(self, spots: jax.Array) -> jax.Array:
-        return -largest(-spots, 4)
+        return -leaders(-spots)
 
 
 class Put(_Single):

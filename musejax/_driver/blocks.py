@@ -13,7 +13,7 @@ import numpy as np
 from musejax._driver.devices import chosen_devices, launches_for
 from musejax._driver.hosts import Team, error_record, read_error
 from musejax._driver.pool import Finished, Layout, Pool, Reduce
-from musejax._result.records import plain, typed
+from musejax._base.records import plain, typed
 
 # Seconds between two exchanges of several processes, and the longest wait for news in one.
 ROUND = 0.2

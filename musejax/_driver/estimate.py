@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from musejax._base.checks import brief
+from musejax._base.bar import checked_progress
 from musejax._base.pytree import is_traced
 from musejax._driver.checkpoint import Checkpoint
 from musejax._driver.devices import chosen_devices, launches_for
@@ -67,9 +67,7 @@ def estimate(
     began = time.monotonic()
     if is_traced((problem, key, n, method)):
         raise TypeError("estimate runs on the host: under jit, vmap or grad, use mj.sample")
-    if not isinstance(progress, bool | None):
-        raise TypeError(f"progress is {brief(progress)}: pass True, False or None")
-    goal = Goal.checked(n, tol, max_seconds)
+    progress, goal = checked_progress(progress), Goal.checked(n, tol, max_seconds)
     devices, team = chosen_devices(devices), Team()
     file = None if checkpoint is None else Checkpoint(checkpoint)
     method = _chosen(method, checked_problem(problem), goal, file, team)
@@ -81,7 +79,7 @@ def estimate(
     if any(list(other) != list(goal) for other in team.exchange(goal)):
         raise ValueError("n, tol or max_seconds differ between processes: call estimate alike")
 
-    state = starting_state(blank, problem, method, goal, file, team, began)
+    state = starting_state(blank, problem, method, goal, file, team, goal.budget(began, progress))
     run = Run(state, goal, team, file, began, method.doubts(problem))
     run.save()
     if not run.reached:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from musejax._base.checks import brief, whole
 from musejax._result import tails
+from musejax._methods.method import Budget
 from musejax._result.tally import Tally
 
 # `tol` stops no run before this many draws: a few lucky ones can have any variance.
@@ -14,6 +15,7 @@ LEAST_DRAWS = 10_000
 # otherwise need, and for this many nodes, since a variance of zero meets any `tol` at once.
 PATIENCE = 4
 PATIENT_NODES = 2e7
+_FIT_SHARE = 0.75  # of `max_seconds`, by which the fit should end
 
 
 class Goal(NamedTuple):
@@ -39,6 +41,10 @@ class Goal(NamedTuple):
         if self.n is not None and self.tol is None and self.max_seconds is None:
             return self.n
         return min(self.n or LEAST_DRAWS, LEAST_DRAWS)
+
+    def budget(self, began: float, progress: bool | None) -> Budget:
+        seconds = self.max_seconds or math.inf
+        return Budget(self.n or math.inf, self.tol, seconds, began + _FIT_SHARE * seconds, progress)
 
     def reached(self, tally: Tally, stages: int) -> bool:
         """Depends on the draws alone, so every device count and every resume stops alike."""

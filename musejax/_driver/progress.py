@@ -1,16 +1,15 @@
 """What a user hears during a run: a progress bar, and early word of a `tol` that is far off."""
 
 import math
-import sys
 import time
 from typing import Any, Self
 
+from musejax._base.bar import new_bar
 from musejax._base.checks import warn
 from musejax._driver.goal import Goal
 from musejax._result.display import duration, plus_minus
 from musejax._result.tally import Tally
 
-BAR_AFTER = 1.0  # seconds of drawing
 LONG_WAIT = 600.0  # seconds still to go that deserve a warning
 _TIMED_FOR = 1.0  # seconds of drawing before a projection is worth a warning
 
@@ -20,19 +19,7 @@ class Progress:
         self._goal, self._deadline = goal, deadline
         self._began, self._first = time.monotonic(), start.n
         self._projected = self._warned = False
-        self._bar: Any = None
-        if _has_audience() if show is None else show:
-            from tqdm import tqdm  # A piped run starts sooner without it.
-
-            self._bar = tqdm(
-                total=goal.n,
-                initial=start.n,
-                unit=" draws",
-                unit_scale=True,
-                leave=False,
-                miniters=0,
-                delay=BAR_AFTER if show is None else 0,
-            )
+        self._bar = new_bar(show, total=goal.n, initial=start.n, unit=" draws", unit_scale=True)
 
     def __enter__(self) -> Self:
         return self
@@ -89,11 +76,3 @@ class Progress:
 
     def _speed(self, tally: Tally) -> float:
         return (tally.n - self._first) / max(time.monotonic() - self._began, 1e-6)
-
-
-def _has_audience() -> bool:
-    """A terminal or a notebook, as opposed to a pipe or a log."""
-    stream = sys.stderr
-    return stream is not None and (
-        type(stream).__module__.startswith("ipykernel") or stream.isatty()
-    )

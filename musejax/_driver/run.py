@@ -147,7 +147,7 @@ class Run:
         except OSError as error:
             # The draws in memory are worth more than the file, so the run goes on and tries again.
             failure = (
-                f"checkpoint {self._checkpoint.name} could not be saved ({error.strerror}): "
+                f"{self._checkpoint.name} could not be saved ({error.strerror}): "
                 "keep this result with to_json"
             )
             if self._save_failure is None:

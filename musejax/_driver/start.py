@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import time
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,13 +16,12 @@ from musejax._driver.sizing import block_size
 from musejax._engine.batch import real_scalar
 from musejax._engine.program import Program
 from musejax._engine.random import fold
-from musejax._methods.method import Method
+from musejax._methods.method import Budget, Method
 from musejax._problem import Problem
 from musejax._result.identity import Source
 from musejax._result.result import Result
 from musejax._result.tally import Tally
 
-_FIT_SHARE = 0.75  # of `max_seconds`, by which the fit should end
 _MIGRATION = 2**32 - 3  # A second word under the user's key that no draw or fit has.
 
 
@@ -60,7 +58,7 @@ def starting_state(
     goal: Goal,
     file: Checkpoint | None,
     team: Team,
-    began: float,
+    budget: Budget,
 ) -> State:
     """The state, with what the method fits. Process 0 loads or fits that, and tells the others."""
 
@@ -77,9 +75,9 @@ def starting_state(
         if problem.horizon == 0:
             return state
         key = np.array(state.result._sources[-1].key, np.uint32)
-        seconds = began + _FIT_SHARE * (goal.max_seconds or math.inf) - time.monotonic()
-        fitted = method.ready(problem, fold(key, 0, 1), seconds=seconds)
-        return state._replace(fitted=fitted.fitted_arrays())
+        fitted = method.ready(problem, fold(key, 0, 1), budget=budget)
+        # A guide that the caller passed is passed again to resume.
+        return state._replace(fitted={} if fitted is method else fitted.fitted_arrays())
 
     def check_same_call() -> None:
         if difference := _difference(state, blank):

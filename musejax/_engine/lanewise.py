@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
@@ -22,7 +21,6 @@ _ELEMENTWISE = frozenset(
 )
 _REDUCTIONS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
 _SHORT = 8  # A reduction this short is written out, so that XLA fuses it with its neighbours.
-_RUN = 32  # terms that are added one by one, as in XLA's own sums
 
 
 class _Lanes(NamedTuple):
@@ -43,28 +41,16 @@ def lanewise(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(shapes), [_spread(r, lanes) for r in results])
 
 
-def total(rows: jax.Array) -> jax.Array:
-    """The sum over the first axis."""
-    if 0 < len(rows) <= _SHORT:
-        return functools.reduce(jnp.add, rows)
-    plain = functools.partial(jnp.sum, axis=0, dtype=rows.dtype)
-    if rows.ndim != 2 or rows.dtype not in (jnp.float32, jnp.float64):
-        return plain(rows)
-    return lax.platform_dependent(rows, cpu=_total_by_products, default=plain)
+def total(rows: jax.Array, axis: int = 0) -> jax.Array:
+    """The sum over an axis before the lanes'."""
+    if 0 < rows.shape[axis] <= _SHORT:
+        return _written_out(lax.add, rows, axis)
+    return jnp.sum(rows, axis, rows.dtype)
 
 
-def _total_by_products(rows: jax.Array) -> jax.Array:
-    """A CPU vectorises a product with ones, and not a sum down the columns.
-
-    A product adds its terms one by one. In a long run of like terms the roundings all lean one way
-    and bias the price, so the rows are added in short runs, and then the runs' sums.
-    """
-    if len(rows) <= _RUN:
-        return jnp.dot(np.ones(len(rows), rows.dtype), rows, precision="highest")
-    run = min(range(_RUN, _RUN // 2, -1), key=lambda run: len(rows) % run)
-    runs = len(rows) // run
-    sums = _total_by_products(rows[: run * runs].reshape(run, -1)).reshape(runs, -1)
-    return _total_by_products(jnp.concatenate([sums, rows[run * runs :]]))
+def _written_out(operation: Any, rows: jax.Array, axis: int) -> jax.Array:
+    terms = (lax.index_in_dim(rows, i, axis, keepdims=False) for i in range(rows.shape[axis]))
+    return functools.reduce(operation, terms)
 
 
 def _is_call(equation: Any) -> bool:
@@ -120,10 +106,8 @@ def _apply(equation: Any, args: list[Any], lanes: int) -> list[Any]:
         results = [first.reshape(shape)]
     elif name == "concatenate":
         results = [lax.concatenate([_spread(arg, lanes) for arg in args], params["dimension"])]
-    elif name in _REDUCTIONS and params["axes"] == (0,) and 0 < len(first) <= _SHORT:
-        results = [functools.reduce(_REDUCTIONS[name], first)]
-    elif name == "reduce_sum" and params["axes"] == (0,) and len(shape) == 1:
-        results = [total(first)]
+    elif name in _REDUCTIONS and len(on := params["axes"]) == 1 and 0 < first.shape[on[0]] <= _SHORT:
+        results = [_written_out(_REDUCTIONS[name], first, on[0])]
     else:
         axes = tuple(-1 if isinstance(arg, _Lanes) else None for arg in args)
         results = jax.vmap(bind, axes, -1)(*(a.array if isinstance(a, _Lanes) else a for a in args))

@@ -16,7 +16,7 @@ from musejax._base.checks import Array
 from musejax._base.compile import compiled
 from musejax._contracts.bermudan import Bermudan
 from musejax._engine.batch import Batch
-from musejax._methods.guided.guide.summary import factors_of
+from musejax._methods.guided.guide.outlook import factors_of
 
 _MOST_DIRECTIONS = 6
 

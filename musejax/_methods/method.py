@@ -1,6 +1,7 @@
 """What every estimator offers to `sample` and to the driver."""
 
 import math
+import time
 from typing import Any, NamedTuple
 
 import jax
@@ -56,6 +57,24 @@ class Block(NamedTuple):
     notes: Notes | None = None
 
 
+class Budget(NamedTuple):
+    """What a fit may know of the run that follows it."""
+
+    n: float = math.inf
+    tol: float | None = None
+    max_seconds: float = math.inf
+    until: float = math.inf  # on the monotonic clock: when the fit should end
+    progress: bool | None = None
+
+    def first(self, share: float) -> "Budget":
+        """With this share of the time that is left."""
+        now = time.monotonic()
+        return self._replace(until=now + share * (self.until - now))
+
+
+UNKNOWN = Budget()
+
+
 class Method(Frozen):
     """An estimator. Everything but `ready` is pure and can be traced."""
 
@@ -76,8 +95,8 @@ class Method(Frozen):
         """Names how a key and `fitted_arrays` become draws. A stored run of another migrates."""
         return STREAM
 
-    def ready(self, problem: Problem, key: Array, *, seconds: float = math.inf) -> "Method":
-        """The method with all fitted that `draw` needs, in about `seconds` at most. On the host."""
+    def ready(self, problem: Problem, key: Array, *, budget: Budget = UNKNOWN) -> "Method":
+        """The method with all fitted that `draw` needs. It cannot be traced."""
         return self
 
     def fitted_arrays(self) -> dict[str, np.ndarray]:

@@ -79,5 +79,6 @@ class _Forecasts(Process):
         return self.spots(k, x), True
 
     def factors(self, k: Any, x: jax.Array) -> jax.Array:
-        """The expected move to the next stage, and to the last."""
-        return jnp.stack([row(x, jnp.minimum(k + 1, x.size - 1)), x[-1]]) - row(x, k)
+        """The expected moves over 1, 2, 4 and more stages, and to the last."""
+        ends = [jnp.minimum(k + 2**i, x.size - 1) for i in range((x.size - 1).bit_length() + 1)]
+        return jnp.stack([row(x, end) for end in ends]) - row(x, k)

@@ -14,7 +14,8 @@ from musejax._result.batches import Trace
 from musejax._result.display import Rows, as_html, as_text, duration, plus_minus, rounded
 from musejax._result.identity import Fingerprint, Source
 from musejax._result.moments import Estimate
-from musejax._result.records import Malformed
+from musejax._base import files
+from musejax._base.records import Malformed
 from musejax._result.tally import Tally
 
 
@@ -172,7 +173,7 @@ class Result:
         is_file = isinstance(source, os.PathLike)
         text = Path(source).read_bytes() if isinstance(source, os.PathLike) else source
         try:
-            return stored.read_result(cls, stored.parse(text))
+            return stored.read_result(cls, files.parse(text))
         except Malformed as error:
             name = source if is_file else "source"
             remedy = "" if is_file else ", or a pathlib.Path to it"

@@ -1,4 +1,4 @@
-"""The two regression methods, on the guide's basis, controls and least squares."""
+"""The two regression methods, on the guide's network, controls and least squares."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +15,7 @@ from musejax._methods.guided.fit import checked_options, fit_rule
 from musejax._methods.guided.fitted import Fitted
 from musejax._methods.guided.follow import follow
 from musejax._methods.guided.guide.guide import Guide
-from musejax._methods.method import Block, checked_tile
+from musejax._methods.method import Block, Budget, checked_tile
 from musejax._problem import Problem
 
 
@@ -27,7 +27,7 @@ def _classical(problem: Problem) -> Problem:
 class _Regression(Fitted):
     """Fit on one set of paths, then draw on others."""
 
-    _by_values = False
+    _memory = 1.0
 
     def __init__(
         self,
@@ -44,8 +44,8 @@ class _Regression(Fitted):
     def name(self) -> str:
         return f"{type(self).__name__}({'' if self.paths is None else f'paths={self.paths}'})"
 
-    def _fit(self, problem: Problem, key: Any, seconds: float) -> Guide:
-        options: Any = {"by_values": self._by_values, "seconds": seconds}
+    def _fit(self, problem: Problem, key: Any, budget: Budget) -> Guide:
+        options: Any = {"memory": self._memory, "budget": budget}
         return fit_rule(_classical(problem), key, self.paths, self.features, **options)
 
     def draw(self, problem: Problem, key: Array, n: int, count: Any) -> Block:
@@ -115,7 +115,7 @@ class TsitsiklisVanRoy(_Regression):
         tile: lanes a tile. Another size gives other draws of the same law.
     """
 
-    _by_values = True
+    _memory = 0.0
 
     @property
     def bias(self) -> str:

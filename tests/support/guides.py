@@ -10,7 +10,7 @@ from musejax._methods.guided.pilot import Pilot
 def shifted(guide, by):
     """The guide with every fitted continuation value moved, and its audits planned as before."""
     coefficients = np.array(guide.values.coefficients)
-    coefficients[:, 0, : 1 if hasattr(guide.values.basis, "knots") else None] += by
+    coefficients[:, 0, : 1 if hasattr(guide.values.basis, "units") else None] += by
     return guide._replace(values=guide.values._replace(coefficients=coefficients))
 
 

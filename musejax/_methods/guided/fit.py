@@ -1,6 +1,5 @@
 """Fit a guide: scout, fit its values, then let a pilot set the drifts and the audits."""
 
-import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -9,24 +8,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from musejax._base.bar import checked_progress
 from musejax._base.checks import Array, whole
 from musejax._base.compile import in_trace
 from musejax._base.pytree import is_traced
-from musejax._engine import faults
 from musejax._engine.program import versioned
 from musejax._engine.random import fold, key_words
-from musejax._methods.guided.guide.backward import LEAST_SPREAD, regress
+from musejax._methods.guided.guide.backward import LEAST_SPREAD
 from musejax._methods.guided.guide.drift import Mixture
 from musejax._methods.guided.guide.grid import Grid, fit_grid
 from musejax._methods.guided.guide.guide import Guide, Values
 from musejax._methods.guided.guide.origin import origin_of
-from musejax._methods.guided.guide.training import broken, simulate
+from musejax._methods.guided.guide.outlook import Lens, Shape
+from musejax._methods.guided.learning import learned
 from musejax._methods.guided.pilot import Pilot
 from musejax._methods.guided.plan import guessed_audits, no_audits
 from musejax._methods.guided.scouts import Scouting, scout
+from musejax._methods.method import UNKNOWN, Budget
 from musejax._problem import Problem, checked_problem, optional_function, width
 
 _MOST_NORMALS = 16  # of a step, for a grid to be worth trying
+# The continuation value's targets keep this share of each later surprise. All of them would bury
+# one step under the noise of hundreds, and none would pass on the fit's errors.
+_MEMORY = 0.8
 
 
 def fit_guide(
@@ -36,35 +40,38 @@ def fit_guide(
     paths: int | None = None,
     features: Callable[..., Any] | None = None,
     continuation: Callable[..., Any] | None = None,
+    progress: bool | None = None,
 ) -> Guide:
     """Fit a stopping rule, control variates and audit rates for `Guided(guide=...)`.
 
     The guided method is unbiased for any guide; a poor one costs variance. A guide also serves
-    `problem.given(k, x)` and nearby spots or strikes. Fitting runs on the host, outside `jit`,
-    and its random numbers never recur in draws, even under the same key.
+    `problem.given(k, x)` and nearby spots, strikes or vols. Call this outside `jit`. Its random
+    numbers never recur in draws, even under the same key.
 
     Args:
         problem: a `Problem`, or an option from `bermudan`.
         key: a JAX key or an int.
-        paths: training paths for the regression; by default 65,536, or fewer for one factor or
-            to save memory. Without this or `features`, a state of one number gets a grid.
-        features: `features(k, x)`, a flat array to regress on in place of the default basis. A
-            constant and the reward are always added.
+        paths: training paths, by default 32,768. More also train for longer, and suit a long run.
+            Without this or `features`, a state of one number gets a grid.
+        features: `features(k, x)`, a flat array to regress on in place of the network. A constant
+            and the reward are always added.
         continuation: `continuation(k, x)`, your own estimate of the value of going on from
             `X_k = x`, discounted like the reward. The rule stops where the reward exceeds it.
+        progress: whether to show a bar. By default, on long fits in terminals and notebooks.
 
     Returns:
-        The guide, a pytree.
+        The guide, a pytree. `guide.save(path)` keeps it for `load_guide`.
     """
     problem, key = checked_problem(problem), key_words(key)
     if is_traced((problem, key)) or in_trace():
         raise TypeError("fit_guide cannot be traced: fit outside jit, and pass the guide in")
     options = checked_options(paths, features, continuation)
-    return fit_within(math.inf, problem, key, *options, for_reuse=True)
+    budget = Budget(progress=checked_progress(progress))
+    return fit_within(budget, problem, key, *options, for_reuse=True)
 
 
 def fit_within(
-    seconds: float,
+    budget: Budget,
     problem: Problem,
     key: Array,
     paths: Any,
@@ -72,7 +79,7 @@ def fit_within(
     continuation: Any,
     for_reuse: bool = False,
 ) -> Guide:
-    """`fit_guide` on checked arguments. It does less where it would take over `seconds`."""
+    """`fit_guide` on checked arguments. It does less where it would not end in time."""
     began = time.monotonic()
     if problem.horizon == 0:
         return fit_rule(problem, key)
@@ -82,15 +89,16 @@ def fit_within(
     scouted = time.monotonic() - began
     if scouting.states is not None and paths is None and features is None:
         values = _on_grid(problem, scouting.states)
+    # Each later program takes a few times as long as the scouts' did, to compile and to run.
+    spare = (budget.until - time.monotonic()) / scouted
     if values is None:
-        until = began + 0.45 * seconds
-        values = _regressed(problem, fold(key, 0), paths, features, scouting, until)
-    guide = _unplanned(problem, values, features)._replace(own_continuation=continuation)
-    # A pilot takes about three times as long as the scouts, to compile and to run. A grid is sharp
-    # and quick, and would be wasted without one.
-    if time.monotonic() + 3 * scouted > began + seconds and not isinstance(values.basis, Grid):
+        options: Any = {"memory": _MEMORY, "descends": spare > 6}
+        values = learned(problem, fold(key, 0), paths, scouting, budget.first(0.6), **options)
+    guide = _unplanned(problem, values, scouting.lens)._replace(own_continuation=continuation)
+    # A grid is sharp and quick, and would be wasted without a pilot.
+    if time.monotonic() + 3 * scouted > budget.until and not isinstance(values.basis, Grid):
         return guide._replace(audits=guessed_audits(np.asarray(values.least_spread) / LEAST_SPREAD))
-    pilot = Pilot(problem, guide, scouting.trial, fold(key, 1), began + 0.7 * seconds)
+    pilot = Pilot(problem, guide, scouting.trial, fold(key, 1), budget.first(0.6).until)
     guide = guide._replace(mixture=pilot.mixture, audits=pilot.audits())
     if not for_reuse:
         return guide
@@ -104,19 +112,19 @@ def fit_rule(
     paths: int | None = None,
     features: Any = None,
     *,
-    by_values: bool = False,
-    seconds: float = math.inf,
+    memory: float = _MEMORY,
+    budget: Budget = UNKNOWN,
 ) -> Guide:
-    """A regression with no drifts or audits, on paths apart from those of draws and guides."""
+    """A network with no drifts or audits, on paths apart from those of draws and guides."""
+    scouting = Scouting.none(problem, features)
     if problem.horizon == 0:
         # With today as the only date there is no stage to fit, and the guide is never consulted.
         nothing = np.zeros((1, 0, 0))
         values = Values(Grid(*[nothing] * 3), nothing, nothing, nothing, nothing)
     else:
-        key, until = fold(np.asarray(key_words(key)), 0, 2**32 - 2), time.monotonic() + seconds
-        problem, scouting = versioned(problem), Scouting.none(problem)
-        values = _regressed(problem, key, paths, features, scouting, until, by_values=by_values)
-    return _unplanned(problem, values, features)
+        key = fold(np.asarray(key_words(key)), 0, 2**32 - 2)
+        values = learned(versioned(problem), key, paths, scouting, budget, memory)
+    return _unplanned(problem, values, scouting.lens)
 
 
 def checked_options(paths: Any, features: Any, continuation: Any) -> tuple[Any, Any, Any]:
@@ -127,15 +135,16 @@ def checked_options(paths: Any, features: Any, continuation: Any) -> tuple[Any, 
     )
 
 
-def _unplanned(problem: Problem, values: Values, features: Any) -> Guide:
+def _unplanned(problem: Problem, values: Values, lens: Lens) -> Guide:
     return Guide(
         values=values,
         audits=no_audits(len(values.coefficients)),
         mixture=Mixture.of(1),
         start=np.asarray(int(problem.start)),
-        features=features,
+        lens=lens,
         own_continuation=None,
         origin=None,
+        shape=Shape.of(problem),
     )
 
 
@@ -153,17 +162,3 @@ def _on_grid(problem: Problem, states: np.ndarray) -> Values | None:
     return Values(grids, coefficients, np.zeros_like(least), least_value=least, most_value=most)
 
 
-def _regressed(
-    problem: Problem,
-    key: Array,
-    paths: int | None,
-    features: Any,
-    scouting: Scouting,
-    until: float,
-    by_values: bool = False,
-) -> Values:
-    # Simulating a path takes about a quarter of the time of regressing on it.
-    now = time.monotonic()
-    stages = simulate(problem, features, key, paths, scouting.steering, now + (until - now) / 5)
-    faults.raise_if_any(broken(stages))
-    return regress(stages, math.inf if paths else until, by_values=by_values)

@@ -1,6 +1,5 @@
 """What all methods that fit a guide share: holding it, storing it and checking that it fits."""
 
-import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -9,8 +8,7 @@ import numpy as np
 from musejax._base.checks import Array
 from musejax._base.pytree import is_traced, static
 from musejax._methods.guided.guide.guide import Guide
-from musejax._methods.guided.guide.summary import MISMATCH
-from musejax._methods.method import Method
+from musejax._methods.method import UNKNOWN, Budget, Method
 from musejax._problem import Problem
 
 
@@ -24,13 +22,13 @@ class Fitted(Method):
 
     @property
     def stream(self) -> str:
-        return f"{super().stream}/guide-2"
+        return f"{super().stream}/guide-3"
 
-    def _fit(self, problem: Problem, key: Array, seconds: float) -> Guide:
+    def _fit(self, problem: Problem, key: Array, budget: Budget) -> Guide:
         raise NotImplementedError
 
-    def ready(self, problem: Problem, key: Array, *, seconds: float = math.inf) -> Self:
-        return self if self.guide else self._replace(guide=self._fit(problem, key, seconds))
+    def ready(self, problem: Problem, key: Array, *, budget: Budget = UNKNOWN) -> Self:
+        return self if self.guide else self._replace(guide=self._fit(problem, key, budget))
 
     def fitted_arrays(self) -> dict[str, np.ndarray]:
         return self.guide.to_arrays() if self.guide else {}
@@ -42,8 +40,7 @@ class Fitted(Method):
     def check(self, problem: Problem) -> None:
         if self.guide is None:
             return
-        if self.guide.stages != max(problem.horizon, 1):
-            raise ValueError(MISMATCH)
+        self.guide.shape.check(problem)
         if not is_traced((problem.start, self.guide.start)) and problem.start < self.guide.start:
             raise ValueError(
                 f"guide was fitted from stage {self.guide.start} on, and this problem starts at "

@@ -15,7 +15,6 @@ from musejax._engine.random import Stream
 from musejax._methods.guided.guide.controls import move
 from musejax._methods.guided.guide.drift import Trail
 from musejax._methods.guided.guide.guide import Advice, Guide
-from musejax._methods.guided.guide.summary import MISMATCH
 
 # A node's chance of an audit is a whole number of 2^-30ths, so it is exactly the chance divided by.
 UNITS = 2**30
@@ -136,10 +135,10 @@ def follow(
         ends = arrived & (stops | jnp.isnan(reward))
         until = jnp.where(ends, k, now.until)
         moves = (since <= k) & (until == horizon)
-        step = move(batch, k + 1, now.x, batch.noise(stream, lanes), drift)
+        step = move(advice.gradients, k, batch.noise(stream, lanes), drift)
         control, along, drifted = (
             jnp.where(moves, term, 0)
-            for term in (_control(guide, step.projected, advice.slopes), step.along, step.drifted)
+            for term in (advice.control(step), step.along, step.drifted)
         )
         trail = Trail(now.trail.along + along, now.trail.steps + drifted)
 
@@ -224,12 +223,3 @@ def _chance_units(wanted: Any, before: Any, budget: Any) -> jax.Array:
     wanted = jnp.minimum(wanted, 1e30)
     damped = budget * (budget / (budget + before)) * (wanted / (budget + before + wanted))
     return (damped * UNITS).astype(jnp.int32)
-
-
-def _control(guide: Guide, projected: list[jax.Array], slopes: list[jax.Array]) -> Any:
-    """A step's control: slopes that depend on the state before it, times zero-mean terms."""
-    terms = guide.values.basis.controls(projected)
-    if len(terms) != len(slopes):
-        raise ValueError(MISMATCH)
-    # A slope depends on the state alone, so a zero in place of a broken one keeps the mean zero.
-    return sum(jnp.where(jnp.isfinite(a), a, 0) * b for a, b in zip(slopes, terms, strict=True))

@@ -11,7 +11,7 @@ from musejax._methods.guided.fit import checked_options, fit_within
 from musejax._methods.guided.fitted import Fitted
 from musejax._methods.guided.follow import Node
 from musejax._methods.guided.guide.guide import Guide
-from musejax._methods.method import Block, checked_tile
+from musejax._methods.method import Block, Budget, checked_tile
 from musejax._problem import Problem, width
 
 # Every level of nesting has room for a tile of audits. This many numbers bound the default tile.
@@ -53,8 +53,8 @@ class Guided(Fitted):
     def name(self) -> str:
         return "Guided"
 
-    def _fit(self, problem: Problem, key: Array, seconds: float) -> Guide:
-        return fit_within(seconds, problem, key, self.paths, self.features, self.continuation)
+    def _fit(self, problem: Problem, key: Array, budget: Budget) -> Guide:
+        return fit_within(budget, problem, key, self.paths, self.features, self.continuation)
 
     def expected_nodes(self, problem: Problem) -> float:
         # Paths stop early, and the pilot gives audits a few times their work.

@@ -1,6 +1,5 @@
 """A first look with drifted paths: how far do they have to go to reach a reward?"""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,10 +7,10 @@ import numpy as np
 from musejax._base.checks import Array
 from musejax._engine import faults
 from musejax._methods.guided.guide.drift import DISTANCES, Mixture
-from musejax._methods.guided.guide.training import Steering, broken, fitting_tile, simulate
+from musejax._methods.guided.guide.outlook import Lens
+from musejax._methods.guided.guide.training import CHUNK, Steering, simulate
 from musejax._problem import Problem
 
-_PATHS = 2**10, 2**11  # a tile of them, within these limits
 _RARE = 0.1  # Under this share of paths with a reward, too few train the boundary.
 _ENOUGH = 0.4  # A drift reaches the rewards if this share of its paths does.
 _NEAR = 4  # Drifts up to this distance are always tried: a run meets paths that far out.
@@ -21,26 +20,28 @@ class Scouting(NamedTuple):
     trial: Mixture  # the drifts that are worth trying for the draws
     steering: Steering  # of the training paths
     states: np.ndarray | None  # that those drifts met, if a state is one number
+    lens: Lens
 
     @classmethod
-    def none(cls, problem: Problem) -> "Scouting":
+    def none(cls, problem: Problem, features: Any) -> "Scouting":
         never = np.full(problem.horizon + 1, np.inf)
-        return cls(Mixture.of(1), Steering(np.zeros(1), never), None)
+        return cls(Mixture.of(1), Steering(np.zeros(1), never), None, Lens(features, np.ones(())))
 
 
 def scout(problem: Problem, features: Any, key: Array) -> Scouting:
-    nothing, start = Scouting.none(problem), int(problem.start)
-    if problem.noise is None:
-        return nothing
+    nothing, start = Scouting.none(problem, features), int(problem.start)
     drifts = Mixture.of(problem.horizon - start).drifts
-    paths = int(np.clip(fitting_tile(problem), *_PATHS))
     # A third of the paths have no drift.
-    which = np.resize(np.pad(np.arange(drifts.size), (drifts.size // 2, 0)), paths)
+    which = np.resize(np.pad(np.arange(drifts.size), (drifts.size // 2, 0)), CHUNK)
     steering = nothing.steering._replace(drifts=drifts[which])
-    stages = simulate(problem, features, key, paths, steering, math.inf)
+    stages = simulate(problem, nothing.lens, key, steering)
+    leaning = sum(np.asarray(stages[k].leaning)[which == 0].sum() for k in stages if k > start)
+    lens = Lens(features, np.asarray(-1.0 if leaning < 0 else 1.0))
+    if problem.noise is None:
+        return nothing._replace(lens=lens)
 
     # Far out a user's functions may fail, where no true path goes. Such drifts are not used.
-    codes = broken(stages)
+    codes = np.min([stage.fault for stage in stages.values()], axis=0)
     faults.raise_if_any(codes[which == 0])
     failed = DISTANCES[which[codes != faults.NONE]]
     low, high = failed[failed < 0].max(initial=-np.inf), failed[failed > 0].min(initial=np.inf)
@@ -66,5 +67,6 @@ def scout(problem: Problem, features: Any, key: Array) -> Scouting:
 
     trial = Mixture.of(problem.horizon - start, tried + (DISTANCES == 0) * tried.sum() / 3)
     if stages[start].state is None:
-        return Scouting(trial, steering, None)
-    return Scouting(trial, steering, np.array([s.state[tried[which]] for s in stages.values()]))
+        return Scouting(trial, steering, None, lens)
+    states = np.array([stage.state for stage in stages.values()])[:, tried[which]]
+    return Scouting(trial, steering, states, lens)

@@ -4,6 +4,7 @@ There quadrature replaces regression. It has no noise, so it is accurate where s
 on nearly tie, and far out where no training path would go.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,9 +18,9 @@ from musejax._base.pytree import PyTree
 from musejax._engine.batch import Batch
 from musejax._engine.fusion import materialise
 from musejax._engine.random import Stream
-from musejax._methods.guided.guide.controls import leading_controls, move
-from musejax._methods.guided.guide.summary import MISMATCH
-from musejax._problem import Problem, state_size
+from musejax._methods.guided.guide.controls import Move, kink, move
+from musejax._methods.guided.guide.outlook import Lens, gradients
+from musejax._problem import Problem
 
 _POINTS = 512
 # Even spacing copes with a payoff's kink far better than Gauss and Hermite's rule does.
@@ -51,30 +52,36 @@ class Grid(NamedTuple):
 
     @property
     def accuracy(self) -> float:
-        """As `Basis.accuracy`."""
+        """As `Network.accuracy`."""
         return 1 / 2048
 
-    def controls(self, projected: list[Any]) -> list[Any]:
-        """Slopes without noise can afford more kinks than a regression's."""
-        return leading_controls(projected, kinks=np.linspace(-2, 2, 7).tolist())
-
     def evaluate(
-        self, coefficients: Any, batch: Batch, features: Any, k: Any, x: PyTree, reward: Any
-    ) -> list[jax.Array]:
-        """As `Basis.evaluate`. The leverage grows past the grid's ends, and with another reward."""
-        if state_size(batch.problem) != 1:
-            raise ValueError(MISMATCH)
+        self, coefficients: Any, batch: Batch, lens: Lens, k: Any, x: PyTree, *paid: jax.Array
+    ) -> tuple[list[jax.Array], jax.Array, Callable[[Move], Any]]:
+        """As `Network.evaluate`. Leverage grows past the grid's ends, and with another reward."""
         place = materialise(lambda: self.place(_numbers(x)), k)
         continuation, spread, rewards, *slopes = coefficients
-        moved = materialise(lambda: _moved(continuation, rewards, place, reward) * (k > 0), k)
+        moved = materialise(lambda: _moved(continuation, rewards, place, paid[0]) * (k > 0), k)
         beyond = jnp.abs(place - place.clip(0, _POINTS - 1)).clip(0, _POINTS)
         leverage = jnp.where(moved == 0, 1, _MOVED_LEVERAGE) + beyond
-        rest = [_linear(row, place) for row in (spread, *slopes)]
-        return [_cubic(continuation, place) + moved, rest[0], leverage, *rest[1:]]
+
+        def control(step: Move) -> Any:
+            # A slope depends on the state alone, so a zero for a broken one keeps the mean zero.
+            here = (jnp.nan_to_num(_linear(row, place), posinf=0, neginf=0) for row in slopes)
+            terms = zip(here, controls(step.along), strict=True)
+            return sum(slope * term for slope, term in terms) * step.drifted
+
+        rows = [_cubic(continuation, place) + moved, _linear(spread, place), leverage]
+        return rows, gradients(batch, lens, k, x), control
 
     def place(self, states: jax.Array) -> jax.Array:
         scaled = jnp.where(self.in_logs, jnp.log(jnp.maximum(states, 1e-37)), states)
         return (scaled - self.first) / self.spacing
+
+
+def controls(w: Any) -> list[Any]:
+    """Of the leading projection. Kinks follow a payoff's without the wild tails of powers."""
+    return [w, w * w - 1, *(kink(w, at) for at in np.linspace(-2, 2, 7).tolist())]
 
 
 def _around(row: jax.Array, place: jax.Array, before: int, after: int) -> tuple[Any, list[Any]]:
@@ -118,7 +125,7 @@ def fit_grid(problem: Problem, grid: Grid) -> tuple[jax.Array, jax.Array, jax.Ar
 
     The coefficients are NaN if other directions matter too, as jumps do.
     """
-    batch, terms = Batch(problem), np.array(grid.controls([_NORMALS]))
+    batch, terms = Batch(problem), np.array(controls(_NORMALS))
     assert problem.noise is not None
     shape, normals = problem.noise.shape, problem.noise.size
     # Least squares of a function of the normal on a constant and the controls.
@@ -134,7 +141,8 @@ def fit_grid(problem: Problem, grid: Grid) -> tuple[jax.Array, jax.Array, jax.Ar
         along = jnp.repeat(jnp.asarray(_NORMALS), _POINTS)
         if normals == 1:
             return batch.step(k, parents, along.reshape(*shape, -1)), True
-        unit = move(batch, k, x, jnp.zeros((*shape, _POINTS)), jnp.ones(_POINTS))
+        vectors = gradients(batch, Lens(None, np.ones(())), k - 1, x)
+        unit = move(vectors, k, jnp.zeros((*shape, _POINTS)), jnp.ones(_POINTS))
         direction = jnp.tile(unit.noise.reshape(normals, -1), _NORMALS.size)
 
         def after(others: jax.Array) -> PyTree:

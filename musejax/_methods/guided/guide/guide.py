@@ -1,5 +1,6 @@
 """A frozen guide, and what it advises at a tile of nodes."""
 
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,14 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from musejax._base import files
 from musejax._base.checks import Array
-from musejax._base.pytree import PyTree, Record
+from musejax._base.pytree import PyTree, Record, static
 from musejax._engine.batch import Batch
 from musejax._engine.stack import at
-from musejax._methods.guided.guide.basis import Basis
+from musejax._methods.guided.guide.controls import Move
 from musejax._methods.guided.guide.drift import Mixture
 from musejax._methods.guided.guide.grid import Grid
+from musejax._methods.guided.guide.network import Network
 from musejax._methods.guided.guide.origin import Origin
+from musejax._methods.guided.guide.scales import Scales
+from musejax._methods.guided.guide.outlook import Lens, Shape
 
 _SLOPES = slice(3, None)  # among the rows of `Values.coefficients`
 
@@ -22,8 +27,8 @@ _SLOPES = slice(3, None)  # among the rows of `Values.coefficients`
 class Values(NamedTuple):
     """What was fitted at one stage, or stacked by stage 0..horizon - 1."""
 
-    basis: Basis | Grid
-    coefficients: Array  # (rows, functions): continuation, spread, the basis's, slopes
+    basis: Network | Grid
+    coefficients: Array  # (rows, functions): continuation, spread, leverage, slopes
     least_spread: Array
     # Of going on, to judge by the lowest and the highest later rewards that the fit saw.
     least_value: Array
@@ -62,7 +67,8 @@ class Advice(NamedTuple):
     spread: jax.Array  # the standard deviation of one child's draw
     leverage: jax.Array  # the fit's error here, as a multiple of the usual
     contested: jax.Array  # whether the reward lies among the later rewards that the fit saw
-    slopes: list[jax.Array]  # the coefficients of the next step's controls
+    gradients: jax.Array  # for the next step's `move`
+    control: Callable[[Move], Any]  # of that move
 
 
 class Guide(Record):
@@ -72,9 +78,10 @@ class Guide(Record):
     audits: Audits
     mixture: Mixture
     start: Array  # the first stage that was fitted
-    features: Callable[..., Any] | None
+    lens: Lens
     own_continuation: Callable[..., Any] | None
     origin: Origin | None  # None if the guide never leaves the call that fitted it
+    shape: Shape = static()
 
     def __repr__(self) -> str:
         return f"Guide(stages={self.stages})"
@@ -83,25 +90,44 @@ class Guide(Record):
     def stages(self) -> int:
         return jnp.shape(self.values.coefficients)[-3]
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the guide to a file that `load_guide` reads. Only another guide is replaced."""
+        file = files.SealedFile("path", path, files.GUIDE)
+        if not file.is_new() and not (file.path.is_file() and file.path.stat().st_size == 0):
+            file.text()
+        given = {"features": self.lens.features, "continuation": self.own_continuation}
+        functions = [name for name, function in given.items() if function is not None]
+        file.write({"functions": functions, "arrays": files.encoded(self.to_arrays())})
+
     def to_arrays(self) -> dict[str, np.ndarray]:
-        """The fitted numbers by name, as a checkpoint holds them."""
-        parts = self.values, self.values.basis, self.audits, self.mixture
-        named = {name: x for part in parts for name, x in part._asdict().items() if name != "basis"}
-        return {name: np.asarray(x) for name, x in (named | {"start": self.start}).items()}
+        """The fitted numbers by name, as files hold them."""
+        parts = {"values": self.values, "audits": self.audits, "mixture": self.mixture}
+        parts |= {"origin": self.origin, "shape": self.shape}
+        named = jax.tree.leaves_with_path(parts | {"start": self.start, "side": self.lens.side})
+        return {jax.tree_util.keystr(at, simple=True, separator="."): np.asarray(x) for at, x in named}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any], features: Any, continuation: Any) -> "Guide":
-        def read(kind: Any, **given: Any) -> Any:
-            return kind._make((arrays | given)[name] for name in kind._fields)
+        def read(kind: Any, at: str, **given: Any) -> Any:
+            names = (name for name in kind._fields if name not in given)
+            return kind(**given, **{name: arrays[f"{at}.{name}"] for name in names})
 
+        at, origin = "values.basis", None
+        if f"{at}.spacing" in arrays:
+            basis = read(Grid, at)
+        else:
+            basis = read(Network, at, scales=read(Scales, f"{at}.scales"))
+        if "origin.init" in arrays:
+            origin = read(Origin, "origin", audits=read(Audits, "origin.audits"))
         return cls(
-            values=read(Values, basis=read(Basis if "knots" in arrays else Grid)),
-            audits=read(Audits),
-            mixture=read(Mixture),
+            values=read(Values, "values", basis=basis),
+            audits=read(Audits, "audits"),
+            mixture=read(Mixture, "mixture"),
             start=arrays["start"],
-            features=features,
+            lens=Lens(features, arrays["side"]),
             own_continuation=continuation,
-            origin=None,
+            origin=origin,
+            shape=Shape._make(map(str, read(Shape, "shape"))),
         )
 
     def _with_true_first_step(self, stage: int) -> "Guide":
@@ -130,7 +156,9 @@ class Guide(Record):
 
     def advise(self, batch: Batch, k: jax.Array, x: PyTree, reward: jax.Array) -> Advice:
         here, floor = at(self.values, k), batch.floor(k, x)
-        rows = here.basis.evaluate(here.coefficients, batch, self.features, k, x, reward)
+        rows, gradients, control = here.basis.evaluate(
+            here.coefficients, batch, self.lens, k, x, reward, floor
+        )
         fitted = jnp.maximum(jnp.clip(rows[0], here.least_value, here.most_value), floor)
         continuation = fitted
         if self.own_continuation is not None:
@@ -147,5 +175,6 @@ class Guide(Record):
             spread=jnp.maximum(rows[1], here.least_spread),
             leverage=jnp.maximum(rows[2], 1),
             contested=(reward > here.least_value) & (reward < here.most_value),
-            slopes=rows[_SLOPES],
+            gradients=gradients,
+            control=control,
         )

@@ -26,8 +26,6 @@ class Origin(NamedTuple):
     def compared(self, batch: Batch) -> tuple[Any, Any]:
         """Whether this problem steps and pays alike, and whether it starts alike too."""
         init = _flat(batch.init)
-        if init.shape != np.shape(self.init):
-            return False, False
         same = _close(_outcomes(batch, self.init), self.outcomes)
         return same, same & _close(init, self.init)
 

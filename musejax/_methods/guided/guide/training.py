@@ -1,38 +1,38 @@
 """The paths that a guide is fitted on. They never stop, since audits look past the rule."""
 
-import time
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from musejax._base import limits
 from musejax._base.checks import Array
 from musejax._base.compile import compiled
 from musejax._base.pytree import PyTree
 from musejax._engine import faults
 from musejax._engine.batch import Batch, default_tile
+from musejax._engine.lanewise import total
 from musejax._engine.random import Stream, fold
-from musejax._methods.guided.guide.controls import move
-from musejax._methods.guided.guide.summary import Summary, summarise
+from musejax._methods.guided.guide.controls import Move, move
+from musejax._methods.guided.guide.outlook import Lens, Outlook, leaning, outlook
 from musejax._problem import Problem, state_size
 
-_PATHS = 2**16  # One factor has fewer coefficients to fit, and takes half.
-FEWEST_PATHS = 2**11
-_MOST_STORED = 2**27  # numbers, which bounds the default number of paths
+CHUNK = 2**11  # paths that are simulated, kept and learned from together
 _MOST_WEIGHT = 4.0  # of one step. The cap biases the guide alone, and spares it wild targets.
 
 
 class Stage(NamedTuple):
-    """What the training paths keep of one stage."""
+    """What a chunk of paths keeps of one stage, on the device. The last axis is the path."""
 
-    reward: Any  # (paths,)
-    summary: Summary
-    floor: Any  # (paths,) of the value of going on
-    state: Any  # (paths,) if the state is one number, else None
-    projected: list[Any]  # each (paths,), from the normals of the step that follows
-    weight: Any  # (paths,) which undoes that step's drift
+    reward: Any
+    floor: Any  # of the value of going on
+    seen: Outlook  # In place of the gradients are their products, (factors², paths).
+    step: Move  # that follows, without its noise
+    weight: Any  # which undoes that step's drift
+    fault: Any
+    state: Any  # if that is one number, else None
+    leaning: Any
 
 
 class Steering(NamedTuple):
@@ -42,58 +42,20 @@ class Steering(NamedTuple):
     until: np.ndarray  # (horizon + 1,)
 
 
-def simulate(
-    problem: Problem, features: Any, key: Array, paths: int | None, steering: Steering, until: float
-) -> dict[int, Stage]:
-    """The stages from the problem's start to its horizon, on the host.
-
-    The default number of paths is cut short at the time `until`.
-    """
-    lanes, stages = fitting_tile(problem), range(int(problem.start), problem.horizon + 1)
-    problem, first = jax.device_put((problem, start_states(problem, lanes)))
-    dtype = jnp.result_type(float)
-
-    def tile(index: int) -> list[Stage]:
-        lane = np.arange(index * lanes, (index + 1) * lanes)
-        x, kept = (first, jnp.asarray(np.take(steering.drifts, lane, mode="wrap"), dtype)), []
-        keys = fold(key, np.full(problem.horizon + 1, index), np.arange(problem.horizon + 1))
-        for k in stages:
-            x, stage = _advance(problem, features, np.int32(k), *x, steering.until[k], keys[k])
-            kept.append(stage)
-        return jax.device_get(kept)
-
-    tiles, fewest = [tile(0)], paths or FEWEST_PATHS
-    stored = sum(x.size for x in jax.tree.leaves(tiles)) // lanes
-    remedy = "pass fewer paths or features"
-    limits.at_most("the fit", fewest * stored, limits.ARRAY_NUMBERS, "numbers to keep", remedy)
-    if paths is None:
-        wanted = _PATHS // 2 if len(tiles[0][0].summary.factors) == 1 else _PATHS
-        paths = int(np.clip(_MOST_STORED // stored, fewest, wanted))
-    while (done := len(tiles) * lanes) < paths and (done < fewest or time.monotonic() < until):
-        tiles.append(tile(len(tiles)))
-    return {
-        k: jax.tree.map(
-            lambda *x: np.concatenate(x, axis=-1)[..., :paths], *[tile.pop(0) for tile in tiles]
-        )
-        for k in stages
-    }
-
-
-def broken(stages: dict[int, Stage]) -> np.ndarray:
-    """Each path's fault code."""
-    first, last = min(stages), max(stages)
-    codes = np.full(stages[first].reward.size, faults.NONE)
-    for k in reversed(stages):
-        if k < last:
-            inputs, _ = stages[k].summary.inputs(k, stages[k].reward, full=False)
-            codes[~np.isfinite(inputs).all(axis=0)] = faults.code(faults.BAD_GUIDE, k)
-        if k > first:
-            codes[np.isnan(stages[k].reward)] = faults.code(faults.NOT_FINITE, k)
-    return codes
+def simulate(problem: Problem, lens: Lens, key: Array, steering: Steering) -> dict[int, Stage]:
+    """One chunk's stages, from the problem's start to its horizon."""
+    lanes = min(default_tile(problem), CHUNK)
+    x = jax.tree.map(lambda x: np.stack([x] * (CHUNK // lanes)), start_states(problem, lanes))
+    drift = np.resize(steering.drifts, (CHUNK // lanes, lanes)).astype(jnp.result_type(float))
+    fixed, keys = jax.device_put((problem, lens)), fold(key, np.arange(problem.horizon + 1))
+    stages = {}
+    for k in range(int(problem.start), problem.horizon + 1):
+        x, drift, stages[k] = _advance(*fixed, np.int32(k), x, drift, steering.until[k], keys[k])
+    return stages
 
 
 def fitting_tile(problem: Problem) -> int:
-    """Lanes a tile for training and the pilot, which have too few paths to fill an accelerator."""
+    """Lanes a tile for the pilot, which has too few paths to fill an accelerator."""
     return min(default_tile(problem), 2**13)
 
 
@@ -108,19 +70,32 @@ def _start(problem: Problem) -> PyTree:
 
 @compiled
 def _advance(
-    problem: Problem, features: Any, k: Any, x: PyTree, drift: jax.Array, until: Any, key: Array
-) -> tuple[Any, Stage]:
-    batch, after = Batch(problem), jnp.minimum(k + 1, problem.horizon)
-    reward, leaves = batch.reward(k, x), jax.tree.leaves(x)
-    drift = jnp.where(reward > until, 0, drift)
-    step = move(batch, after, x, batch.noise(Stream.of(key), drift.size), drift)
-    weight = jnp.exp(drift * (drift * step.drifted / 2 - step.along))
-    stage = Stage(
-        reward=reward,
-        summary=summarise(batch, features, k, x),
-        floor=batch.floor(after - 1, x),
-        state=leaves[0].ravel() if state_size(problem) == 1 == len(leaves) else None,
-        projected=step.projected,
-        weight=jnp.minimum(weight, _MOST_WEIGHT),
-    )
-    return (batch.step(after, x, step.noise), drift), stage
+    problem: Problem, lens: Lens, k: Any, x: PyTree, drift: jax.Array, until: Any, key: Array
+) -> tuple[PyTree, jax.Array, Stage]:
+    """`x` and `drift` have a first axis of tiles."""
+    batch, before = Batch(problem), jnp.minimum(k, problem.horizon - 1)
+
+    def tile(stream: Stream, lanes: tuple[PyTree, jax.Array]) -> tuple[Stream, Any]:
+        x, drift = lanes
+        reward, floor, leaves = batch.reward(k, x), batch.floor(before, x), jax.tree.leaves(x)
+        seen = outlook(batch, lens, before, x, reward, floor)
+        drift = jnp.where(reward > until, 0, drift)
+        step = move(seen.gradients, k, batch.noise(stream, drift.size), drift)
+        weight = jnp.exp(drift * (drift * step.drifted / 2 - step.along))
+        confused = (k < problem.horizon) & ~jnp.isfinite(total(seen.inputs * 0))
+        fault = faults.note(faults.NONE, faults.BAD_GUIDE, k, confused)
+        products = total(seen.gradients[:, None] * seen.gradients, 2).reshape(-1, drift.size)
+        stage = Stage(
+            reward=reward,
+            floor=floor,
+            seen=seen._replace(gradients=products),
+            step=step._replace(noise=None, drifted=None),
+            weight=jnp.minimum(weight, _MOST_WEIGHT),
+            fault=faults.note(fault, faults.NOT_FINITE, k, (k > problem.start) & jnp.isnan(reward)),
+            state=leaves[0].ravel() if state_size(problem) == 1 == len(leaves) else None,
+            leaning=leaning(batch, k, x),
+        )
+        return stream.advance(drift.size), (batch.step(before + 1, x, step.noise), drift, stage)
+
+    x, drift, stage = lax.scan(tile, Stream.of(key), (x, drift))[1]
+    return x, drift, jax.tree.map(lambda y: jnp.moveaxis(y, 0, -2).reshape(*y.shape[1:-1], CHUNK), stage)

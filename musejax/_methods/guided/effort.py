@@ -1,0 +1,68 @@
+"""How much to spend on learning a guide. It follows from the job, and never from the clock.
+
+The seconds here are those of one usual CPU core. Only their ratios matter, but for `max_seconds`.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+
+from musejax._methods.guided.guide.network import E
+from musejax._methods.guided.guide.training import CHUNK
+from musejax._methods.method import Budget
+from musejax._problem import Problem, width
+
+_QUICK_CHUNKS = 16
+# The passes of a quick fit: at every stage, and more near the horizon, where values change fastest
+# and the network starts from nothing.
+_EVERY, _SHARED, _LAST = 4, 100, 80
+_PASS_SECONDS, _POLISH_SECONDS = 0.003, 0.002  # for a chunk
+_NODE_SECONDS, _NUMBER_SECONDS = 3e-7, 3e-8
+_AUDITS = 3  # what they multiply a run's time by, for a given error
+_ACCELERATOR = 30  # times faster at draws, and no faster at learning's small steps
+_LEAST_GAIN, _MOST = 2, 64  # Between the two, a multiple of a quick fit's effort is worth it.
+
+
+class Effort(NamedTuple):
+    chunks: int
+    passes: dict[int, int]  # by stage
+
+    @classmethod
+    def of(cls, problem: Problem, multiple: float) -> "Effort":
+        """This multiple of a quick fit's."""
+        stages = range(int(problem.start), problem.horizon)
+        each = _EVERY + _SHARED / len(stages) ** 0.75
+        passes = {k: each + _LAST / (problem.horizon - k) ** 2 for k in stages}
+        passes = {k: math.ceil(multiple * count) for k, count in passes.items()}
+        return cls(math.ceil(_QUICK_CHUNKS * multiple**0.8), passes)
+
+    @classmethod
+    def for_paths(cls, problem: Problem, paths: int) -> "Effort":
+        chunks = -(-paths // CHUNK)
+        return cls.of(problem, min(max(chunks / _QUICK_CHUNKS, 1), _MOST))._replace(chunks=chunks)
+
+    def seconds(self, problem: Problem) -> float:
+        chunk = _POLISH_SECONDS + CHUNK * _node_seconds(problem)
+        return sum(self.chunks * chunk + count * _PASS_SECONDS for count in self.passes.values())
+
+
+def multiple_for(problem: Problem, budget: Budget, deviation: float | None = None) -> float:
+    """Of a quick fit's effort. `deviation` is that of a draw under such a fit, once it is known.
+
+    A draw's variance falls about as the root of the effort. So a run of a given length should learn
+    for a quarter of it, and a run to a given error should learn for half as long as it draws.
+    """
+    quick = Effort.of(problem, 1).seconds(problem)
+    speed = 1 if jax.default_backend() == "cpu" else _ACCELERATOR
+    draw = _AUDITS * (problem.horizon - int(problem.start)) * _node_seconds(problem) / speed
+    multiples = [min(budget.max_seconds, budget.n * draw / 2) / E("SH", 4) / quick]
+    if budget.tol is not None:
+        draws = 0 if deviation is None else min(deviation / budget.tol, 1e9) ** 2
+        multiples.append((draws * draw / 2 / quick) ** (2 / 3))
+    multiple = min(multiples)
+    return E("EFF", 0) or (min(multiple, _MOST) if _LEAST_GAIN <= multiple < math.inf else 1)
+
+
+def _node_seconds(problem: Problem) -> float:
+    return _NODE_SECONDS + _NUMBER_SECONDS * width(problem)

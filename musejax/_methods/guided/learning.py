@@ -1,0 +1,99 @@
+"""Simulate as many training paths as the job is worth, and learn a guide's values from them."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from musejax._base import limits
+from musejax._base.bar import new_bar
+from musejax._base.checks import Array
+from musejax._engine import faults
+from musejax._engine.random import fold
+from musejax._methods.guided.effort import Effort, multiple_for
+from musejax._methods.guided.guide.backward import LEAST_SPREAD, learn
+from musejax._methods.guided.guide.guide import Values
+from musejax._methods.guided.guide.network import E
+from musejax._methods.guided.guide.training import CHUNK, Stage, simulate
+from musejax._methods.guided.scouts import Scouting
+from musejax._methods.method import Budget
+from musejax._problem import Problem
+
+_MOST_STORED = 2**28  # numbers, which bounds the default number of paths
+
+
+def learned(
+    problem: Problem,
+    key: Array,
+    paths: int | None,
+    scouting: Scouting,
+    budget: Budget,
+    memory: float,
+    descends: bool = True,
+) -> Values:
+    """It ends at about `budget.until`. Unless it `descends`, it has no controls."""
+
+    def with_effort(effort: Effort, label: str = "fitting") -> Values:
+        now, stages = time.monotonic(), len(effort.passes)
+        until = math.inf if paths else budget.until
+        passes = {k: count * descends for k, count in effort.passes.items()}
+        with _reporter(budget.progress, label) as report:
+            chunks = _chunks(problem, key, paths, scouting, effort, now + (until - now) / 4, report)
+            by_stage = {k: [chunk.pop(k) for chunk in chunks] for k in list(chunks[0])}
+            return learn(
+                by_stage,
+                passes,
+                until,
+                lambda k: report(0.25 + 0.75 * (problem.horizon - k) / stages),
+                linear=scouting.lens.features is not None,
+                memory=memory,
+            )
+
+    if paths:
+        return with_effort(Effort.for_paths(problem, paths))
+    values = with_effort(Effort.of(problem, first := multiple_for(problem, budget)))
+    deviation = float(values.least_spread[int(problem.start)]) / LEAST_SPREAD
+    if (multiple := multiple_for(problem, budget, deviation)) <= first:
+        return values
+    if E("V", 0): print(f"x{multiple:.1f}", end=" ")
+    return with_effort(Effort.of(problem, multiple), "fitting for a long run")
+
+
+def _chunks(
+    problem: Problem,
+    key: Array,
+    paths: int | None,
+    scouting: Scouting,
+    effort: Effort,
+    until: float,
+    report: Callable[[float], Any],
+) -> list[dict[int, Stage]]:
+    """At least one, and no more than memory and the time `until` allow."""
+    chunks: list[dict[int, Stage]] = []
+    count = effort.chunks
+    while not chunks or (len(chunks) < count and time.monotonic() < until):
+        stages = simulate(problem, scouting.lens, fold(key, len(chunks)), scouting.steering)
+        faults.raise_if_any([stage.fault for stage in stages.values()])
+        stages = {k: s._replace(fault=None, state=None, leaning=None) for k, s in stages.items()}
+        if not chunks:
+            stored, remedy = sum(x.size for x in jax.tree.leaves(stages)), "pass fewer paths or features"
+            count = count if paths else min(count, max(_MOST_STORED // stored, 1))
+            limits.at_most("the fit", count * stored, limits.ARRAY_NUMBERS, "numbers to keep", remedy)
+        chunks.append(stages)
+        report(0.25 * len(chunks) / count)
+    if paths and paths % CHUNK:
+        which = np.arange(CHUNK) * (paths % CHUNK) // CHUNK  # These fill the last chunk.
+        chunks[-1] = jax.tree.map(lambda x: np.asarray(x)[..., which], chunks[-1])
+    return chunks
+
+
+@contextlib.contextmanager
+def _reporter(show: bool | None, label: str) -> Iterator[Callable[[float], Any]]:
+    """A function to call with the share that is done."""
+    bar = new_bar(show, total=1.0, desc=label, bar_format="{l_bar}{bar}| {elapsed}<{remaining}")
+    with contextlib.nullcontext() if bar is None else bar:
+        yield lambda done: bar is None or bar.update(done - bar.n)
