@@ -47,8 +47,9 @@ def _even(dates, years):
 
 
 @functools.cache
-def _quadrature(spot, strike, rate, drift, vol, dates, years, cells=1000):
+def _quadrature(spot, strike, rate, drift, vol, dates, years):
     """A put by backward induction on a grid that moves with the log-price's drift; good to 1e-6."""
+    cells = min(1000, 50_000 // dates)  # to a step's deviation
     step, half = years / dates, int(9 * cells * np.sqrt(dates))
     grid = np.arange(-half, half + 1) * vol * np.sqrt(step) / cells
     kernel = np.exp(-((np.arange(-9 * cells, 9 * cells + 1) / cells) ** 2) / 2)

@@ -22,6 +22,7 @@ import jax
 import numpy as np
 
 import musejax as mj
+from musejax._base.records import plain, typed
 from musejax._driver.blocks import Dealer, Halt
 from musejax._driver.devices import launches_for
 from musejax._driver.hosts import Team
@@ -30,7 +31,6 @@ from musejax._driver.run import tally_block
 from musejax._driver.sizing import block_size
 from musejax._engine.random import key_words
 from musejax._methods.sample import draw_block
-from musejax._base.records import plain, typed
 from musejax._result.tally import Tally
 
 

@@ -139,3 +139,37 @@ def quantlib(payoff, assets, dividend, dates, samples, seed):
         )
     )
     return option.NPV(), option.errorEstimate()
+
+
+def stopt(payoff, assets, dividend, dates, samples, seed):
+    """Longstaff and Schwartz on StOpt's cubic Hermite regression, with antithetic NumPy paths.
+
+    The arguments and the result are those of `quantlib`.
+    """
+    from pystopt.regression import GlobalHermiteRegression
+
+    random, step = np.random.default_rng(seed), 3 / dates
+
+    def paths(pairs):
+        z = random.standard_normal((dates, assets, pairs))
+        logs = np.concatenate([z, -z], axis=2) * VOL * step**0.5 + (DRIFT - dividend) * step
+        spots = SPOT * np.exp(logs.cumsum(axis=0))
+        paid = STRIKE - spots.mean(axis=1) if payoff == "basket-put" else spots.max(axis=1) - STRIKE
+        return spots, np.maximum(paid, 0) * np.exp(-RATE * step * np.arange(1, dates + 1))[:, None]
+
+    def cash_flows(pairs, fits):
+        spots, rewards = paths(pairs)
+        cash = rewards[-1]
+        for k in reversed(range(dates - 1)):
+            paying = np.flatnonzero(rewards[k])
+            states = np.asfortranarray(spots[k][:, paying])
+            if k not in fits:
+                regression = GlobalHermiteRegression(False, states, 3)
+                fits[k] = regression, regression.getCoordBasisFunction(cash[paying])
+            stops = paying[rewards[k, paying] > fits[k][0].getValues(states, fits[k][1])]
+            cash[stops] = rewards[k, stops]
+        return (cash[:pairs] + cash[pairs:]) / 2
+
+    cash_flows(10_000, fits := {})
+    draws = np.concatenate([cash_flows(4096, fits) for _ in range(-(-samples // 4096))])
+    return draws.mean(), draws.std() / math.sqrt(draws.size)

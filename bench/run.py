@@ -60,12 +60,14 @@ def digits(repeats):
     found = [task(1, "per_digit", payoff, 20, repeats) for payoff in ("basket-put", "max-call")]
     rows = []
     for f in found:
-        for i, name in enumerate(("musejax", "QuantLib")):
+        for i, name in enumerate(("musejax", "QuantLib", "StOpt")):
             value, stderr, seconds = np.array(f["rounds"])[:, i].T
             error = f"{value.mean() - f['truth']:+.5f} ± {np.linalg.norm(stderr) / repeats:.5f}"
-            cost, ratio = f"{f['costs'][i]:.1e}", "" if i else f"{f['ratio']:.0f}"
+            cost, ratio = f"{f['costs'][i]:.1e}", f"{f['ratios'][i]:.0f}"
             rows.append([f["payoff"], name, f"{np.median(seconds):.0f}", error, cost, ratio])
-    header = "Option | Engine | Seconds a run | Mean - reference | Error² × seconds | Ratio"
+    header = (
+        "Option | Engine | Seconds a run | Mean - reference | Error² × seconds | Over musejax's"
+    )
     return found, markdown(header, rows)
 
 
@@ -90,20 +92,30 @@ def cold(repeats):
     return found, markdown(header, rows)
 
 
-def guided(repeats):
-    tols = {
-        "max-call, 2 assets": 0.001,
-        "put, 50 dates": 0.0005,
-        "max-call, 5 assets": 0.005,
-        "max-call, 100 assets": 0.05,
-    }
-    found = [task(2, "guided_target", *target) for target in tols.items()]
-    rows = [
-        [f["name"], f"{tols[f['name']]:g}", f"{f['value']:.5f} ± {f['stderr']:.5f}"]
-        + [f"{f['seconds']:.0f}", f"{f['megabytes']:.0f}"]
-        for f in found
-    ]
-    return found, markdown("Option | `tol` | Value | Seconds | Peak MB", rows)
+def first(repeats):
+    found = [task(2, "first_price", name) for name in ("put, 50 dates", "max-call, 2 assets")]
+    rows = [[f["name"], f"{f['stderr']:.1e}", f"{f['seconds']:.1f}"] for f in found]
+    return found, markdown("Option | Standard error | Seconds", rows)
+
+
+def field(repeats):
+    from published import ROWS
+
+    found, rows = [task(2, "field_row", name) for name in ROWS], []
+    for f in found:
+        low, high = f["published"] or (np.nan, np.nan)
+        rows.append(
+            [f["name"], f"[{low:g}, {high:g}]", f"{f['value']:.5f} ± {f['stderr']:.5f}"]
+            + [
+                f"{(high - low) / (3.92 * f['stderr']):.1f}",
+                f"{f['stderr'] / f['rule_stderr']:.2f}",
+            ]
+            + [f"{f['seconds']:.0f}", f"{f['megabytes']:.0f}", str(len(f["warnings"]))]
+        )
+    header = (
+        "Problem | Published | Ours | Narrower | Over the rule's | Seconds | Peak MB | Warnings"
+    )
+    return found, markdown(header, rows)
 
 
 def scaling(repeats):
@@ -129,7 +141,7 @@ def devices(repeats):
     return found, study.table(found)
 
 
-PARTS = {part.__name__: part for part in (nodes, digits, cold, guided, scaling, devices)}
+PARTS = {part.__name__: part for part in (nodes, digits, cold, first, field, scaling, devices)}
 
 
 def _core_seconds():
@@ -140,7 +152,7 @@ def _core_seconds():
 def machine():
     cpu = [line for line in Path("/proc/cpuinfo").read_text().splitlines() if "model name" in line]
     ask = "import jax, json; print(json.dumps(jax.devices()[0].device_kind))"
-    packages = ("musejax", "jax", "jaxlib", "numpy", "numba", "QuantLib")
+    packages = ("musejax", "jax", "jaxlib", "numpy", "numba", "QuantLib", "pystopt")
     return {
         "date": datetime.date.today().isoformat(),
         "cpu": cpu[0].split(": ")[1] if cpu else platform.machine(),

@@ -9,6 +9,7 @@ import time
 
 import cases
 import numpy as np
+import published
 
 import musejax as mj
 
@@ -77,7 +78,7 @@ def node_rates(assets, repeats):
 
 
 def per_digit(payoff, seconds, repeats):
-    """Standard error² × seconds of guided MUSE and of QuantLib, each with its fit."""
+    """Standard error² × seconds of guided MUSE, of QuantLib and of StOpt, each with its fit."""
     import peers
 
     if payoff == "basket-put":
@@ -85,19 +86,26 @@ def per_digit(payoff, seconds, repeats):
     else:
         case, terms = cases.two_asset_max_call(), (2, 0.1, 9)
     mj.estimate(case.option, 0, 1000, method=mj.Guided(), devices=1)  # Compiles.
-    short, long = (timed(peers.quantlib, payoff, *terms, n, 0)[1] for n in (1000, 201_000))
-    samples = int(200_000 * 1.15 * seconds / (long - short))
+
+    def sized(peer, share):
+        short, long = (timed(peer, payoff, *terms, n, 0)[1] for n in (1000, 201_000))
+        return peer, int(200_000 * share * seconds / (long - short))
+
+    # StOpt's fit is quick, so a short run of it costs as little for its error as a long one.
+    others = sized(peers.quantlib, 1.15), sized(peers.stopt, 0.25)
     rounds = []
     for seed in range(1, repeats + 1):
         options = {"max_seconds": seconds, "method": mj.Guided(), "devices": 1}
         result, taken = timed(mj.estimate, case.option, seed, **options)
         check(result.value, result.stderr, case.truth, case.stderr)
-        theirs, their_time = timed(peers.quantlib, payoff, *terms, samples, seed)
-        check(*theirs, case.truth, 0.005 * case.truth)  # Its rule is not optimal.
-        rounds.append([[result.value, result.stderr, taken], [*theirs, their_time]])
+        rounds.append([[result.value, result.stderr, taken]])
+        for peer, samples in others:
+            theirs, taken = timed(peer, payoff, *terms, samples, seed)
+            check(*theirs, case.truth, 0.005 * case.truth)  # Its rule is not optimal.
+            rounds[-1].append([*theirs, taken])
     costs = np.array([[error**2 * taken for _, error, taken in pair] for pair in rounds])
-    ratio = float(np.median(costs[:, 1] / costs[:, 0]))
-    figures = {"payoff": payoff, "truth": case.truth, "truth_stderr": case.stderr, "ratio": ratio}
+    figures = {"payoff": payoff, "truth": case.truth, "truth_stderr": case.stderr}
+    figures["ratios"] = np.median(costs / costs[:, :1], axis=0).tolist()
     return figures | {"costs": np.median(costs, axis=0).tolist(), "rounds": rounds}
 
 
@@ -112,20 +120,26 @@ def scaling(method, assets, dates, n):
     return figures | {"nodes": result.nodes, "compile": first - warm, "megabytes": megabytes()}
 
 
-def guided_target(name, tol):
-    """One call from a cold start."""
-    case = {
-        "max-call, 2 assets": cases.two_asset_max_call,
-        "put, 50 dates": lambda: cases.put(50),
-        # Broadie and Cao's interval is [26.115, 26.164].
-        "max-call, 5 assets": lambda: cases.Case(cases.max_call(5), 26.14, 0.0125),
-        "max-call, 100 assets": lambda: cases.Case(cases.max_call(100), None),
-    }[name]()
-    result, seconds = timed(mj.estimate, case.option, 0, tol=tol)
-    if case.truth is not None:
-        check(result.value, result.stderr, case.truth, case.stderr)
+def field_row(name):
+    """One call from a cold start, to the standard error that is asked of this row."""
+    row = published.ROWS[name]
+    result, seconds = timed(mj.estimate, row.problem(), 0, tol=row.tol)
+    if row.published:
+        low, high = row.published
+        check(result.value, result.stderr, (low + high) / 2, (high - low) / 8)
     figures = {"name": name, "value": result.value, "stderr": result.stderr, "seconds": seconds}
-    return figures | {"megabytes": megabytes(), "warnings": result.warnings}
+    figures |= {"rule_stderr": result.rule.stderr, "n": result.n, "warnings": result.warnings}
+    return figures | {"published": row.published, "megabytes": megabytes()}
+
+
+def first_price(name):
+    """100,000 draws at default settings, from a cold start."""
+    case = {"put, 50 dates": lambda: cases.put(50), "max-call, 2 assets": cases.two_asset_max_call}[
+        name
+    ]()
+    result, seconds = timed(mj.estimate, case.option, 0, 100_000)
+    check(result.value, result.stderr, case.truth, case.stderr)
+    return {"name": name, "stderr": result.stderr, "seconds": seconds}
 
 
 if __name__ == "__main__":

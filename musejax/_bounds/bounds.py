@@ -108,7 +108,8 @@ def bounds(
         raise TypeError("bounds runs on the host: call it outside jit, vmap and grad")
     if not isinstance(method, Guided):
         raise TypeError(f"method is {brief(method)}: pass mj.Guided(...), or leave it out")
-    n, words, devices = whole("n", n), np.asarray(key_words(key)), chosen_devices(devices)
+    n, words = whole("n", n), np.asarray(key_words(key))
+    chosen_devices(devices)  # A bad choice fails before the fit.
     check_job(problem, method, n, max_nodes)
     guide = method.ready(problem, fold(words, 0, _FIT)).guide
     assert guide is not None

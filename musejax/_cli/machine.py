@@ -9,6 +9,8 @@ from collections.abc import Iterator
 
 import jax
 
+from musejax._driver.devices import cores
+
 # Seconds until a process that never came, or a host that fell silent, ends the others.
 _JOIN_WITHIN, _SILENT_FOR = 300, 30
 
@@ -28,7 +30,7 @@ def configure(flags: argparse.Namespace) -> None:
     if flags.devices or not chosen:
         # A program that calls `main` after starting JAX keeps the devices it has.
         with contextlib.suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", flags.devices or _cores())
+            jax.config.update("jax_num_cpu_devices", flags.devices or cores())
 
 
 def join_hosts(flags: argparse.Namespace) -> None:
@@ -57,7 +59,3 @@ def stdout_reserved() -> Iterator[None]:
     finally:
         os.dup2(saved, 1)
         os.close(saved)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from musejax._driver.devices import chosen_devices, launches_for
+from musejax._base.records import plain, typed
+from musejax._driver.devices import launches_for, workers
 from musejax._driver.hosts import Team, error_record, read_error
 from musejax._driver.pool import Finished, Layout, Pool, Reduce
-from musejax._base.records import plain, typed
 
 # Seconds between two exchanges of several processes, and the longest wait for news in one.
 ROUND = 0.2
@@ -55,7 +55,7 @@ def run_blocks(
             `count` lanes are valid. It runs in the device's thread; its errors are raised in order.
         key: two words from `key_words`. Block i gets `fold(key, i)`.
     """
-    devices = chosen_devices(devices)
+    devices = workers(devices)
     launches = launches_for(function, args, size, devices)
     with Pool(devices, launches, Layout(np.asarray(key), size, n), reduce) as pool:
         for ready in Dealer(pool, Team(alone=True)).rounds(lambda: Halt.NO):

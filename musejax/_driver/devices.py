@@ -1,6 +1,7 @@
 """Which devices a run uses, and a block function compiled for each of them."""
 
 import functools
+import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -14,6 +15,11 @@ from musejax._base.compile import compiler_options
 Device = Any
 # (key, count) -> the block's outputs, still on the device.
 Launch = Callable[[np.ndarray, int], Any]
+_MOST_SHARED = 8  # A container may show far more cores than it is allowed to use.
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def chosen_devices(devices: Any) -> list[Device]:
@@ -39,6 +45,13 @@ def chosen_devices(devices: Any) -> list[Device]:
     if not mine:
         raise ValueError("devices has none of this process: pass some of jax.local_devices()")
     return mine
+
+
+def workers(devices: Any) -> list[Device]:
+    """`chosen_devices`. By default JAX makes one device of a whole CPU: it counts once a core."""
+    chosen = chosen_devices(devices)
+    whole_cpu = devices is None and jax.device_count() == 1 and chosen[0].platform == "cpu"
+    return chosen * min(cores(), _MOST_SHARED) if whole_cpu else chosen
 
 
 def device_name(device: Device) -> str:

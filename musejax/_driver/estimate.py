@@ -9,7 +9,7 @@ import numpy as np
 from musejax._base.bar import checked_progress
 from musejax._base.pytree import is_traced
 from musejax._driver.checkpoint import Checkpoint
-from musejax._driver.devices import chosen_devices, launches_for
+from musejax._driver.devices import launches_for, workers
 from musejax._driver.goal import Goal
 from musejax._driver.hosts import Team
 from musejax._driver.run import Run
@@ -68,7 +68,7 @@ def estimate(
     if is_traced((problem, key, n, method)):
         raise TypeError("estimate runs on the host: under jit, vmap or grad, use mj.sample")
     progress, goal = checked_progress(progress), Goal.checked(n, tol, max_seconds)
-    devices, team = chosen_devices(devices), Team()
+    devices, team = workers(devices), Team()
     file = None if checkpoint is None else Checkpoint(checkpoint)
     method = _chosen(method, checked_problem(problem), goal, file, team)
     # With today as the only date nothing is drawn, so any method serves and no job is too large.

@@ -5,8 +5,8 @@ import numbers
 from typing import Any, NamedTuple
 
 from musejax._base.checks import brief, whole
-from musejax._result import tails
 from musejax._methods.method import Budget
+from musejax._result import tails
 from musejax._result.tally import Tally
 
 # `tol` stops no run before this many draws: a few lucky ones can have any variance.

@@ -2,7 +2,7 @@
 
 import math
 import time
-from typing import Any, Self
+from typing import Self
 
 from musejax._base.bar import new_bar
 from musejax._base.checks import warn

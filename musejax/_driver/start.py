@@ -76,7 +76,7 @@ def starting_state(
             return state
         key = np.array(state.result._sources[-1].key, np.uint32)
         fitted = method.ready(problem, fold(key, 0, 1), budget=budget)
-        # A guide that the caller passed is passed again to resume.
+        # A guide that the caller passed, and that needed no change, is passed again to resume.
         return state._replace(fitted={} if fitted is method else fitted.fitted_arrays())
 
     def check_same_call() -> None:

@@ -106,7 +106,9 @@ def _apply(equation: Any, args: list[Any], lanes: int) -> list[Any]:
         results = [first.reshape(shape)]
     elif name == "concatenate":
         results = [lax.concatenate([_spread(arg, lanes) for arg in args], params["dimension"])]
-    elif name in _REDUCTIONS and len(on := params["axes"]) == 1 and 0 < first.shape[on[0]] <= _SHORT:
+    elif (
+        name in _REDUCTIONS and len(on := params["axes"]) == 1 and 0 < first.shape[on[0]] <= _SHORT
+    ):
         results = [_written_out(_REDUCTIONS[name], first, on[0])]
     else:
         axes = tuple(-1 if isinstance(arg, _Lanes) else None for arg in args)

@@ -63,7 +63,8 @@ def greeks(
         raise TypeError(f"option is {brief(option)}: pass what mj.bermudan returns")
     if not isinstance(progress, bool | None):
         raise TypeError(f"progress is {brief(progress)}: pass True, False or None")
-    n, words, devices = whole("n", n), np.asarray(key_words(key)), chosen_devices(devices)
+    n, words = whole("n", n), np.asarray(key_words(key))
+    chosen_devices(devices)  # A bad choice fails before the fit.
     names, missing = wanted(option, which)
     method = _checked_method(option, method, n, max_nodes)
     immediate = immediate_reward(option)

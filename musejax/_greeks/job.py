@@ -8,7 +8,6 @@ import numpy as np
 
 from musejax._contracts.bermudan import Bermudan
 from musejax._driver.blocks import run_blocks
-from musejax._driver.devices import Device
 from musejax._driver.goal import Goal
 from musejax._driver.progress import Progress
 from musejax._engine.random import fold
@@ -26,7 +25,7 @@ class Job(NamedTuple):
     option: Bermudan
     key: np.ndarray
     n: int
-    devices: list[Device]
+    devices: Any  # as the caller chose them
     progress: bool | None
 
     def key_for(self, purpose: int) -> np.ndarray:

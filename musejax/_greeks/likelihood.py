@@ -12,6 +12,7 @@ import numpy as np
 
 from musejax._base.checks import Array
 from musejax._contracts.bermudan import Bermudan
+from musejax._driver.devices import chosen_devices
 from musejax._driver.sizing import block_size
 from musejax._engine import faults
 from musejax._engine.lanewise import lanewise
@@ -45,7 +46,7 @@ class Weighted(NamedTuple):
 
 def weighted_draws(job: Job, method: Method, *, weigh: bool) -> Weighted:
     """Run a method that is ready. Without `weigh`, for the value alone."""
-    size = block_size(job.option, method, job.devices[0].platform)
+    size = block_size(job.option, method, chosen_devices(job.devices)[0].platform)
     directions, control = None, None
     if weigh:
         frame = jax.device_get(frame_of(job.option))

@@ -8,14 +8,14 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
+from musejax._base import files
 from musejax._base.checks import brief, whole
+from musejax._base.records import Malformed
 from musejax._result import intervals, stored, tails
 from musejax._result.batches import Trace
 from musejax._result.display import Rows, as_html, as_text, duration, plus_minus, rounded
 from musejax._result.identity import Fingerprint, Source
 from musejax._result.moments import Estimate
-from musejax._base import files
-from musejax._base.records import Malformed
 from musejax._result.tally import Tally
 
 

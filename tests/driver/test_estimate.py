@@ -16,6 +16,7 @@ from driver_jobs import ENDLESS, PROBLEM, N, block_size, direct, run
 from reference import assert_agrees, assert_mean, iid_value
 
 import musejax as mj
+from musejax._base import bar
 from musejax._driver import goal, progress
 from musejax._driver import run as driver
 from musejax._driver.goal import Goal
@@ -219,7 +220,7 @@ def test_progress_bar_needs_an_audience(terminal, asked, shown, monkeypatch):
     screen = io.StringIO()
     screen.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setattr(progress, "BAR_AFTER", 0)
+    monkeypatch.setattr(bar, "BAR_AFTER", 0)
     run(progress=asked)
     assert ("draws" in screen.getvalue()) == shown
 
@@ -279,13 +280,13 @@ def test_other_misuse():
 
 
 def test_a_fit_that_is_short_of_time_takes_fewer_paths_and_the_run_says_so(monkeypatch):
-    sizes, fit_stage = [], backward._fit_stage
+    sizes, polish = [], backward.polish
 
-    def counted(k, stage, *args, **options):
-        sizes.append(stage.reward.size)
-        return fit_stage(k, stage, *args, **options)
+    def counted(learner, chunks, *args):
+        sizes.append(len(chunks))
+        return polish(learner, chunks, *args)
 
-    monkeypatch.setattr(backward, "_fit_stage", counted)
+    monkeypatch.setattr(backward, "polish", counted)
     res = mj.estimate(contracts.max_call(), 0, max_seconds=1e-3, method=mj.Guided())
-    assert max(sizes) <= 4096 and res.n > 0 and "longer than max_seconds" in res.warnings[0]
+    assert max(sizes) == 1 and res.n > 0 and "longer than max_seconds" in res.warnings[0]
     assert_agrees(res.value, res.stderr, contracts.EXACT["max_call_2_100"].value, cap=0.1)

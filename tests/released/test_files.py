@@ -12,10 +12,10 @@ from reference import assert_agrees
 from released import FOLDER, PROGRAMS
 
 import musejax as mj
-from musejax._result import stored
+from musejax._base import files
 
-CHECKPOINTS, RESULTS = (
-    sorted(FOLDER.glob(f"*/{kind}-*.json")) for kind in ("checkpoint", "result")
+CHECKPOINTS, RESULTS, GUIDES = (
+    sorted(FOLDER.glob(f"*/{kind}-*.json")) for kind in ("checkpoint", "result", "guide")
 )
 MORE = 100_000
 
@@ -46,8 +46,8 @@ def single_precision():
 
 
 def test_each_format_has_a_file_of_its_current_version():
-    records = [json.loads(path.read_text()) for path in CHECKPOINTS + RESULTS]
-    assert {(r["format"], r["version"]) for r in records} >= set(stored.VERSIONS.items())
+    records = [json.loads(path.read_text()) for path in CHECKPOINTS + RESULTS + GUIDES]
+    assert {(r["format"], r["version"]) for r in records} >= set(files.VERSIONS.items())
 
 
 @each(CHECKPOINTS + RESULTS)
@@ -80,6 +80,14 @@ def test_a_result_merges_with_a_new_run(path):
     merged = old.merge(program.run(MORE, key=1))
     assert merged.n == old.n + MORE
     assert_true(merged, program)
+
+
+@each(GUIDES)
+def test_a_saved_guide_opens_whole_and_is_as_good_as_it_was(path, tmp_path):
+    program, guide = program_of(path), mj.load_guide(path)
+    guide.save(tmp_path / "again")
+    assert holds(*(json.loads(each.read_text())["content"] for each in (tmp_path / "again", path)))
+    assert_true(mj.estimate(program.problem(), 0, MORE, method=mj.Guided(guide=guide)), program)
 
 
 def test_an_old_result_still_refuses_another_problem_and_its_own_key():

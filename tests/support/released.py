@@ -21,6 +21,7 @@ import jax.numpy as jnp
 from reference import iid, iid_value
 
 import musejax as mj
+from musejax._base import files
 from musejax._cli import flags
 
 FOLDER = Path(__file__).parents[1] / "released"
@@ -121,6 +122,7 @@ PROGRAMS = {
     "own-problem": Program(_own, lambda: mj.Guided(features=_features), iid_value(4), 2),
     "regression": Program(_put, mj.baselines.LongstaffSchwartz, PUT, 1.5),
 }
+SAVED_GUIDES = "guided", "long-default"  # a grid, and a network
 
 
 def _write_new(path, text):
@@ -142,6 +144,9 @@ def main():
             program.run(program.run(1)._sources[0].block_size + 100, checkpoint=path)
             version = json.loads(path.read_text())["version"]
             path.rename(folder / f"checkpoint-{version}-{name}.json")
+        if name in SAVED_GUIDES and not list(folder.glob(f"guide-*-{name}.json")):
+            path = folder / f"guide-{files.VERSIONS[files.GUIDE]}-{name}.json"
+            mj.fit_guide(program.problem(), 0).save(path)
         result = program.run(200).to_json()
         _write_new(folder / f"result-{json.loads(result)['version']}-{name}.json", result)
 

@@ -8,17 +8,16 @@ from typing import NamedTuple
 
 import jax
 
-from musejax._methods.guided.guide.network import E
 from musejax._methods.guided.guide.training import CHUNK
 from musejax._methods.method import Budget
-from musejax._problem import Problem, width
+from musejax._problem import Problem, state_size
 
 _QUICK_CHUNKS = 16
-# The passes of a quick fit: at every stage, and more near the horizon, where values change fastest
-# and the network starts from nothing.
-_EVERY, _SHARED, _LAST = 4, 100, 80
+# The passes of a quick fit: at every stage, and more near the horizon and the start, where
+# each stage differs most from its neighbour.
+_EVERY, _SHARED, _LAST, _FIRST = 4, 100, 80, 24
 _PASS_SECONDS, _POLISH_SECONDS = 0.003, 0.002  # for a chunk
-_NODE_SECONDS, _NUMBER_SECONDS = 3e-7, 3e-8
+_NODE_SECONDS, _NORMAL_SECONDS, _NUMBER_SECONDS = 3e-7, 5e-8, 3e-9
 _AUDITS = 3  # what they multiply a run's time by, for a given error
 _ACCELERATOR = 30  # times faster at draws, and no faster at learning's small steps
 _LEAST_GAIN, _MOST = 2, 64  # Between the two, a multiple of a quick fit's effort is worth it.
@@ -33,7 +32,10 @@ class Effort(NamedTuple):
         """This multiple of a quick fit's."""
         stages = range(int(problem.start), problem.horizon)
         each = _EVERY + _SHARED / len(stages) ** 0.75
-        passes = {k: each + _LAST / (problem.horizon - k) ** 2 for k in stages}
+        passes = {
+            k: each + _LAST / (problem.horizon - k) ** 2 + _FIRST / (k + 1 - stages[0]) ** 2
+            for k in stages
+        }
         passes = {k: math.ceil(multiple * count) for k, count in passes.items()}
         return cls(math.ceil(_QUICK_CHUNKS * multiple**0.8), passes)
 
@@ -56,13 +58,14 @@ def multiple_for(problem: Problem, budget: Budget, deviation: float | None = Non
     quick = Effort.of(problem, 1).seconds(problem)
     speed = 1 if jax.default_backend() == "cpu" else _ACCELERATOR
     draw = _AUDITS * (problem.horizon - int(problem.start)) * _node_seconds(problem) / speed
-    multiples = [min(budget.max_seconds, budget.n * draw / 2) / E("SH", 4) / quick]
+    multiples = [min(budget.max_seconds, budget.n * draw / 2) / 4 / quick]
     if budget.tol is not None:
         draws = 0 if deviation is None else min(deviation / budget.tol, 1e9) ** 2
         multiples.append((draws * draw / 2 / quick) ** (2 / 3))
     multiple = min(multiples)
-    return E("EFF", 0) or (min(multiple, _MOST) if _LEAST_GAIN <= multiple < math.inf else 1)
+    return min(multiple, _MOST) if _LEAST_GAIN <= multiple < math.inf else 1
 
 
 def _node_seconds(problem: Problem) -> float:
-    return _NODE_SECONDS + _NUMBER_SECONDS * width(problem)
+    normals = problem.noise.size if problem.noise else 1
+    return _NODE_SECONDS + _NORMAL_SECONDS * normals + _NUMBER_SECONDS * state_size(problem)

@@ -18,7 +18,7 @@ from musejax._methods.guided.guide.backward import LEAST_SPREAD
 from musejax._methods.guided.guide.drift import Mixture
 from musejax._methods.guided.guide.grid import Grid, fit_grid
 from musejax._methods.guided.guide.guide import Guide, Values
-from musejax._methods.guided.guide.origin import origin_of
+from musejax._methods.guided.guide.origin import is_home, origin_of
 from musejax._methods.guided.guide.outlook import Lens, Shape
 from musejax._methods.guided.learning import learned
 from musejax._methods.guided.pilot import Pilot
@@ -85,7 +85,7 @@ def fit_within(
         return fit_rule(problem, key)
     # Draws use small second words under their key, so this key is apart from all of theirs.
     problem, key = versioned(problem), fold(np.asarray(key), 0, 2**32 - 1)
-    scouting, values = scout(problem, features, fold(key, 2)), None
+    scouting, values, effort = scout(problem, features, fold(key, 2)), None, 1.0
     scouted = time.monotonic() - began
     if scouting.states is not None and paths is None and features is None:
         values = _on_grid(problem, scouting.states)
@@ -93,17 +93,28 @@ def fit_within(
     spare = (budget.until - time.monotonic()) / scouted
     if values is None:
         options: Any = {"memory": _MEMORY, "descends": spare > 6}
-        values = learned(problem, fold(key, 0), paths, scouting, budget.first(0.6), **options)
+        values, effort = learned(
+            problem, fold(key, 0), paths, scouting, budget.first(0.6), **options
+        )
     guide = _unplanned(problem, values, scouting.lens)._replace(own_continuation=continuation)
     # A grid is sharp and quick, and would be wasted without a pilot.
     if time.monotonic() + 3 * scouted > budget.until and not isinstance(values.basis, Grid):
         return guide._replace(audits=guessed_audits(np.asarray(values.least_spread) / LEAST_SPREAD))
     pilot = Pilot(problem, guide, scouting.trial, fold(key, 1), budget.first(0.6).until)
-    guide = guide._replace(mixture=pilot.mixture, audits=pilot.audits())
+    guide = guide._replace(mixture=pilot.mixture, audits=pilot.audits(length=effort))
     if not for_reuse:
         return guide
     origin = jax.device_get(origin_of(problem))._replace(audits=pilot.audits(stale=True))
     return guide._replace(origin=origin)
+
+
+def adapted(guide: Guide, problem: Problem, key: Array, budget: Budget) -> Guide:
+    """The guide itself on its own problem. On another, a pilot measures its error there."""
+    if guide.origin is None or is_home(guide.origin, problem := versioned(problem)):
+        return guide
+    key = fold(np.asarray(key), 0, 2**32 - 1)
+    pilot = Pilot(problem, guide, guide.mixture.stopped(), fold(key, 1), budget.until)
+    return guide._replace(mixture=pilot.mixture, audits=pilot.audits(stale=True), origin=None)
 
 
 def fit_rule(
@@ -123,7 +134,7 @@ def fit_rule(
         values = Values(Grid(*[nothing] * 3), nothing, nothing, nothing, nothing)
     else:
         key = fold(np.asarray(key_words(key)), 0, 2**32 - 2)
-        values = learned(versioned(problem), key, paths, scouting, budget, memory)
+        values, _ = learned(versioned(problem), key, paths, scouting, budget, memory)
     return _unplanned(problem, values, scouting.lens)
 
 
@@ -160,5 +171,3 @@ def _on_grid(problem: Problem, states: np.ndarray) -> Values | None:
         return None
     grids = jax.tree.map(lambda x: np.full(problem.horizon, x), grid)
     return Values(grids, coefficients, np.zeros_like(least), least_value=least, most_value=most)
-
-

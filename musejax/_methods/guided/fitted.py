@@ -7,6 +7,7 @@ import numpy as np
 
 from musejax._base.checks import Array
 from musejax._base.pytree import is_traced, static
+from musejax._methods.guided.fit import adapted
 from musejax._methods.guided.guide.guide import Guide
 from musejax._methods.method import UNKNOWN, Budget, Method
 from musejax._problem import Problem
@@ -28,14 +29,21 @@ class Fitted(Method):
         raise NotImplementedError
 
     def ready(self, problem: Problem, key: Array, *, budget: Budget = UNKNOWN) -> Self:
-        return self if self.guide else self._replace(guide=self._fit(problem, key, budget))
+        if self.guide is None:
+            return self._replace(guide=self._fit(problem, key, budget))
+        guide = adapted(self.guide, problem, key, budget)
+        return self if guide is self.guide else self._replace(guide=guide)
 
     def fitted_arrays(self) -> dict[str, np.ndarray]:
         return self.guide.to_arrays() if self.guide else {}
 
     def restored(self, arrays: dict[str, np.ndarray]) -> Self:
-        guide = self.guide or Guide.from_arrays(arrays, self.features, self.continuation)
-        return self._replace(guide=guide)
+        if not arrays:
+            return self
+        own = (self.guide.lens.features, self.guide.own_continuation) if self.guide else None
+        return self._replace(
+            guide=Guide.from_arrays(arrays, *own or (self.features, self.continuation))
+        )
 
     def check(self, problem: Problem) -> None:
         if self.guide is None:

@@ -137,8 +137,7 @@ def follow(
         moves = (since <= k) & (until == horizon)
         step = move(advice.gradients, k, batch.noise(stream, lanes), drift)
         control, along, drifted = (
-            jnp.where(moves, term, 0)
-            for term in (advice.control(step), step.along, step.drifted)
+            jnp.where(moves, term, 0) for term in (advice.control(step), step.along, step.drifted)
         )
         trail = Trail(now.trail.along + along, now.trail.steps + drifted)
 

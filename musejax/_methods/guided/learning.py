@@ -15,9 +15,8 @@ from musejax._base.checks import Array
 from musejax._engine import faults
 from musejax._engine.random import fold
 from musejax._methods.guided.effort import Effort, multiple_for
-from musejax._methods.guided.guide.backward import LEAST_SPREAD, learn
+from musejax._methods.guided.guide.backward import learn
 from musejax._methods.guided.guide.guide import Values
-from musejax._methods.guided.guide.network import E
 from musejax._methods.guided.guide.training import CHUNK, Stage, simulate
 from musejax._methods.guided.scouts import Scouting
 from musejax._methods.method import Budget
@@ -34,10 +33,13 @@ def learned(
     budget: Budget,
     memory: float,
     descends: bool = True,
-) -> Values:
-    """It ends at about `budget.until`. Unless it `descends`, it has no controls."""
+) -> tuple[Values, float]:
+    """The values, and the multiple of a quick fit's effort that the budget called for.
 
-    def with_effort(effort: Effort, label: str = "fitting") -> Values:
+    It ends at about `budget.until`. Unless it `descends`, the values have no controls.
+    """
+
+    def with_effort(effort: Effort, label: str = "fitting") -> tuple[Values, float]:
         now, stages = time.monotonic(), len(effort.passes)
         until = math.inf if paths else budget.until
         passes = {k: count * descends for k, count in effort.passes.items()}
@@ -54,13 +56,11 @@ def learned(
             )
 
     if paths:
-        return with_effort(Effort.for_paths(problem, paths))
-    values = with_effort(Effort.of(problem, first := multiple_for(problem, budget)))
-    deviation = float(values.least_spread[int(problem.start)]) / LEAST_SPREAD
+        return with_effort(Effort.for_paths(problem, paths))[0], 1
+    values, deviation = with_effort(Effort.of(problem, first := multiple_for(problem, budget)))
     if (multiple := multiple_for(problem, budget, deviation)) <= first:
-        return values
-    if E("V", 0): print(f"x{multiple:.1f}", end=" ")
-    return with_effort(Effort.of(problem, multiple), "fitting for a long run")
+        return values, first
+    return with_effort(Effort.of(problem, multiple), "fitting for a long run")[0], multiple
 
 
 def _chunks(
@@ -80,9 +80,14 @@ def _chunks(
         faults.raise_if_any([stage.fault for stage in stages.values()])
         stages = {k: s._replace(fault=None, state=None, leaning=None) for k, s in stages.items()}
         if not chunks:
-            stored, remedy = sum(x.size for x in jax.tree.leaves(stages)), "pass fewer paths or features"
+            stored, remedy = (
+                sum(x.size for x in jax.tree.leaves(stages)),
+                "pass fewer paths or features",
+            )
             count = count if paths else min(count, max(_MOST_STORED // stored, 1))
-            limits.at_most("the fit", count * stored, limits.ARRAY_NUMBERS, "numbers to keep", remedy)
+            limits.at_most(
+                "the fit", count * stored, limits.ARRAY_NUMBERS, "numbers to keep", remedy
+            )
         chunks.append(stages)
         report(0.25 * len(chunks) / count)
     if paths and paths % CHUNK:

@@ -53,7 +53,7 @@ class Pilot:
             values = self._run(guide, self._probes.state, self._probes.stage, each).value
             self._children = np.asarray(values, float).reshape(-1, _PROBE_CHILDREN)
 
-    def audits(self, *, stale: bool = False) -> Audits:
+    def audits(self, *, stale: bool = False, length: float = 1) -> Audits:
         """The plan for this problem, or if `stale` for another that the guide may be used on."""
         if not (probes := self._probes):
             return blind_audits(self._guide.stages)
@@ -74,7 +74,7 @@ class Pilot:
                 nested, spread
             )
 
-        return sized_audits(quality, looks)
+        return sized_audits(quality, looks, length)
 
     def _some(self, share: float = 1) -> int:
         hurried = max(_FEWEST_PATHS, min(self._run.lanes, _PATHS))
@@ -106,10 +106,15 @@ class Pilot:
             for opinion in (node.fitted, node.continuation)
         ]
         trust_own = bool(misses[1].mean() < misses[0].mean())
-        miss = misses[trust_own]
-        # An error that the probes cannot tell from their noise is taken to be the basis's usual.
-        if miss.sum() < 3 * math.sqrt(2) * np.linalg.norm(noise * scale):
-            miss = 0 * miss
+        # A few noisy probes would hide the error at all the calm ones, so those are asked apart.
+        calm = noise * scale <= np.median(noise * scale)
+        miss = max(
+            (
+                _beyond_noise(misses[trust_own], noise * scale, asked)
+                for asked in (calm, calm | True)
+            ),
+            key=np.mean,
+        )
         by_stage = _by_stage(miss, probes.stage, self._guide.stages)
         # Children that do not vary at all leave the shares of rounding.
         rounding = 1e-5 * float(np.abs(node.reward).mean()) + math.sqrt(miss.mean()) / 100 + 1e-30
@@ -123,6 +128,12 @@ class Pilot:
             trust_own=trust_own,
             lengths=float((horizon - self._problem.start) / np.mean(horizon - probes.stage)),
         )
+
+
+def _beyond_noise(misses: np.ndarray, noise: np.ndarray, asked: np.ndarray) -> np.ndarray:
+    """Squared errors, by the probes that are `asked`. Zeros if their noise can account for them."""
+    is_real = misses[asked].sum() >= 3 * math.sqrt(2) * np.linalg.norm(noise[asked])
+    return is_real * np.where(asked, misses, misses[asked].mean())
 
 
 def _by_stage(values: np.ndarray, stage: Any, stages: int) -> np.ndarray:

@@ -21,6 +21,7 @@ _FEWEST_AUDITS = 1 / 200  # a draw, so that 100,000 draws have hundreds
 # high levels, so M is sized as if it were this many times more.
 _NOISE, _RESERVE = 2.0, 12.0
 _MOST_NOISE, _MOST_WORK = 0.5, 6.0  # that audits may add, as multiples of the rule's
+_MOST_THRIFT = 4  # A long run has many audits anyway, and makes them up to this much rarer.
 _GUESSED_ERROR = 0.25  # of a guide that no pilot has measured, as a share of its spread
 _FAR_SHARE = 0.25  # The audits far from the boundary, as a share of those near it.
 # The audit children that a nested path may expect: at least, and at most by depth. The last holds
@@ -80,8 +81,15 @@ class Quality(NamedTuple):
     lengths: float
 
 
-def sized_audits(quality: Quality, looks: Callable[[Audits], tuple[Look, Look]]) -> Audits:
-    """`looks` follows the draws' own paths, and audits' children, under a plan with no audits."""
+def sized_audits(
+    quality: Quality, looks: Callable[[Audits], tuple[Look, Look]], length: float
+) -> Audits:
+    """`looks` follows the draws' own paths, and audits' children, under a plan with no audits.
+
+    `length` is how many times longer than a quick one the run will be.
+    """
+    thrift = min(length, _MOST_THRIFT)
+    fewest = _FEWEST_AUDITS / thrift
     r = _CHEAP_R if quality.loss_share > _POOR else FINITE_R
 
     def plan(size: int, rate: Any = 0, far: Any = 0) -> Audits:
@@ -89,17 +97,17 @@ def sized_audits(quality: Quality, looks: Callable[[Audits], tuple[Look, Look]])
 
     # A few sharp audits have far lighter tails than many blunt ones. So where audits would be
     # noisy, M grows first: until their noise is well under the guide's error, or they are too dear.
-    affordable = _MOST_WORK * quality.lengths / _mean_family(r)[0]  # children a path
+    affordable = _MOST_WORK / thrift * quality.lengths / _mean_family(r)[0]  # children a path
     most = min((4 / quality.error_share) ** 2, _LARGEST_PRODUCT / quality.error.size)
     size = _even(min(most, _USUAL_CHILDREN))
     outer, nested = looks(plan(size))
     # Real losses are another matter. No M removes their noise, and only more audits do.
     losses = outer.needed * min(10 * quality.loss_share, 1) ** 2
-    most = min(most, affordable / max(losses, _FEWEST_AUDITS))
+    most = min(most, affordable / max(losses, fewest))
     larger = _even(min(most, size * _RESERVE * outer.needed / _FEWEST_AUDITS))
     if larger > 1.5 * size:
         size, (outer, nested) = larger, looks(plan(larger))
-    audits = max(min(outer.needed, affordable / size), _FEWEST_AUDITS)
+    audits = max(min(outer.needed, affordable / size), fewest)
     # What nested audits add is of second order, unless the rule is poor.
     offspring = (12 * quality.loss_share) ** 2 + (2 * quality.error_share) ** 2
     affordable_offspring = np.clip(_NESTED_NODES / quality.error.size, 0.4, _MOST_OFFSPRING[0])

@@ -14,8 +14,13 @@ from scipy.stats import norm
 
 import musejax as mj
 from musejax._engine.batch import Batch
-from musejax._methods.guided.guide.controls import move
-from musejax._methods.guided.guide.grid import Grid
+from musejax._methods.guided.guide import grid
+from musejax._methods.guided.guide.controls import move, moving_kink, moving_step
+from musejax._methods.guided.guide.network import Network, Slopes
+from musejax._methods.guided.guide.outlook import Lens, outlook
+from musejax._methods.guided.guide.scales import Scales
+
+LENS = Lens(None, np.ones(()))
 
 
 def _step(matrix, k, x, z):
@@ -37,13 +42,18 @@ def chain(seed, normals, apart):
 
 
 @jax.jit
-def _projections(problem):
-    """Of each unit vector of the noise, which are the directions' entries."""
-    batch, size = Batch(problem), problem.noise.size
+def _outlook(problem):
+    batch, zeros = Batch(problem), jnp.zeros(2)
+    return outlook(batch, LENS, jnp.int32(0), batch.start(2), zeros, zeros)
+
+
+@jax.jit
+def _control(problem, network, coefficients, noise):
+    batch, k, zeros = Batch(problem), jnp.int32(0), jnp.zeros(noise.shape[1])
     with jax.default_matmul_precision("highest"):
-        return move(
-            batch, jnp.int32(1), batch.start(size), jnp.eye(size), jnp.zeros(size)
-        ).projected
+        x = batch.start(zeros.size)
+        _, gradients, control = network.evaluate(coefficients, batch, LENS, k, x, zeros, zeros)
+        return control(move(gradients, k, noise, zeros))
 
 
 @given(
@@ -52,12 +62,34 @@ def _projections(problem):
     st.one_of(st.floats(0.09, 0.13), st.floats(-7, 1).map(lambda power: 10**power)),
     st.lists(st.floats(-20, 20), min_size=4, max_size=4),
 )
-def test_projections_are_independent_standard_normals_or_absent(seed, normals, apart, powers):
-    """Every control's mean is a multiple of an entry of this covariance's error."""
+def test_parabolas_along_any_mixture_of_factors_have_mean_zero(seed, normals, apart, powers):
+    """So each mixture's projection is a standard normal, and the kinks have mean zero too."""
     matrix, problem = chain(seed, normals, apart)
-    projected = np.array(_projections(problem(matrix * 10 ** np.array(powers)[:, None])), float)
-    directions, exists = projected[:4], projected[4:8, 0]
-    np.testing.assert_allclose(directions @ directions.T, np.diag(exists), atol=3e-6)
+    problem = problem(matrix * 10 ** np.array(powers)[:, None])
+    network, coefficients = Network.initial(
+        Scales.over(jax.device_get(_outlook(problem)), linear=False), normals=0, linear=False
+    )
+    counts = Slopes.counts(*network.units.shape[::-1], normals=0)
+    coefficients[3:, 0] = np.repeat([n in ("lines", "squares") for n in Slopes._fields], counts)
+    # The mean over these points is exact for polynomials of degree three.
+    points = math.sqrt(normals) * np.hstack([np.eye(normals), -np.eye(normals)])
+    assert abs(np.mean(_control(problem, network, coefficients, points), dtype=float)) < 2e-5
+
+
+@given(st.floats(-6, 6), st.sampled_from([moving_kink, moving_step]))
+def test_kinks_and_steps_have_mean_zero_wherever_they_are(at, term):
+    z = np.linspace(-9, 9, 18001)
+    assert abs(np.asarray(term(jnp.asarray(z), at), float) @ norm.pdf(z) * 0.001) < 1e-6
+
+
+@given(st.floats(0, 6.3), st.floats(-2, 2))
+def test_the_bend_has_mean_zero_behind_any_gate(angle, gate):
+    line = np.linspace(-7, 7, 141)
+    z = np.stack(np.meshgrid(line, line)).reshape(2, -1)
+    gradients = np.array([[math.cos(angle), math.sin(angle)]])[..., None] + 0 * z
+    step = jax.jit(move)(gradients, 0, z, 0 * z[0])
+    gated = np.asarray(step.bend * np.tanh(2 * (step.along - gate)), float)
+    assert abs(gated @ norm.pdf(z).prod(axis=0) * 0.1**2) < 1e-6
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -69,5 +101,5 @@ def test_nearly_dependent_factors_do_not_bias_the_value(seed):
 
 def test_a_grids_controls_have_mean_zero():
     z = np.linspace(-9, 9, 18001)
-    terms = np.array(Grid(0, 1, False).controls([z]))
+    terms = np.array(grid.controls(z))
     assert len(terms) == 9 and np.abs(terms @ norm.pdf(z) * 0.001).max() < 1e-6

@@ -3,42 +3,19 @@
 import itertools
 from types import SimpleNamespace
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import assert_mean
-from scipy.stats import norm
 
 from musejax._engine.audits import DEEPEST
 from musejax._methods.guided.auditor import Auditor
 from musejax._methods.guided.follow import UNITS, Node, _chance_units
-from musejax._methods.guided.guide.controls import controls, orthonormalise
-from musejax._methods.guided.guide.regression import Design, fit_slopes
 from musejax._methods.guided.plan import FINITE_R
 from musejax._methods.plain.tail_index import tail_index
 
 seeds = st.integers(0, 2**32 - 1)
-
-
-@pytest.mark.parametrize("exists", [(1, 1), (1, 0), (0, 1)])
-def test_controls_have_mean_zero(exists):
-    grid = np.linspace(-8, 8, 801)
-    z = np.stack(np.meshgrid(grid, grid)).reshape(2, -1)
-    weights = norm.pdf(z).prod(axis=0) * 0.02**2
-    bend = 0.6 * (z[0] ** 2 - 1) + 0.8 * (z[1] ** 2 - 1)
-    terms = controls([*(z * np.array(exists)[:, None]), *exists, bend]) + controls([z[0]])
-    assert len(terms) == 17 and np.abs(np.array(terms) @ weights).max() < 1e-4
-
-
-@given(seeds, st.sampled_from([0.0, 1e-4, 0.2, 5.0]))
-def test_directions_are_orthonormal_or_absent(seed, apart):
-    a, b, c = np.random.default_rng(seed).normal(size=(3, 5, 8)).astype(np.float32)
-    vectors = [jnp.asarray(v) for v in (a, a + apart * b, c)]
-    directions = np.array(orthonormalise(vectors, jnp.int32(0)))
-    overlaps = np.einsum("inl,jnl->lij", directions, directions)
-    np.testing.assert_allclose(overlaps, directions.any(axis=1).T[:, None] * np.eye(3), atol=1e-5)
 
 
 @given(seeds, st.floats(-9, 2), st.floats(0.001, 0.9))
@@ -104,12 +81,3 @@ def test_shrinking_only_defers_a_real_loss(loss):
 def test_audits_levels_keep_the_variance_finite_at_every_depth():
     r = FINITE_R[np.minimum(np.arange(DEEPEST), FINITE_R.size - 1)]
     assert min(tail_index(r[:depth]) for depth in range(1, DEEPEST)) > 2
-
-
-def test_slopes_match_a_dense_least_squares_fit():
-    x, z, noise = np.random.default_rng(0).normal(size=(3, 20_000))
-    functions, terms = np.stack([x**0, x, np.abs(x)]), np.stack([z, z * z - 1])
-    target = (1 + 2 * x) * z - np.abs(x) * (z * z - 1) + noise
-    dense = np.linalg.lstsq((terms[:, None] * functions).reshape(6, -1).T, target)[0]
-    found = fit_slopes(Design.of(functions), terms, target)
-    np.testing.assert_allclose(found.ravel(), dense, atol=0.005)

@@ -9,7 +9,6 @@ import numpy as np
 
 from musejax._methods.guided.guide.descent import STEPS, Learner, descend
 from musejax._methods.guided.guide.guide import Values
-from musejax._methods.guided.guide.network import E
 from musejax._methods.guided.guide.outlook import Outlook
 from musejax._methods.guided.guide.polish import Later, Terms, polish
 from musejax._methods.guided.guide.scales import Scales
@@ -30,8 +29,8 @@ def learn(
     *,
     linear: bool,
     memory: float,
-) -> Values:
-    """Every stage's fit. It does less when it falls behind for the time `until`.
+) -> tuple[Values, float]:
+    """Every stage's fit, and a path's deviation. It does less if it is late for the time `until`.
 
     A stage starts from the network of the one after it, and makes its `passes` over chunks. The
     targets of its continuation value keep the share `memory` of each later surprise: all of it for
@@ -60,12 +59,13 @@ def learn(
         report(k)
     # Stages before the start are never reached, and only fill their places.
     fits += fits[-1:] * start
-    return jax.tree.map(lambda *x: np.stack(x[::-1]), *fits)
+    cash = np.concatenate([each.cash for each in later[:_SURVEYED]])
+    return jax.tree.map(lambda *x: np.stack(x[::-1]), *fits), float(cash.std(dtype=float))
 
 
 def _trained(learner: Learner, chunks: list[Stage], later: list[Later], passes: int) -> Learner:
     ratio = max(passes, 1) / _USUAL_PASSES
-    pace = E("LR", _PACE) * min(ratio ** E("UP", 0.5), ratio ** -E("DOWN", 0.25))
+    pace = _PACE * min(ratio**0.5, ratio**-0.25)
     paces = np.linspace(pace, 0, passes * STEPS, endpoint=False, dtype=learner.gram.dtype)
     for i, some in enumerate(paces.reshape(passes, STEPS)):
         which = (i - passes) % len(chunks)
@@ -91,7 +91,10 @@ class _Clock:
         self._speeds.append(self._work / max(now - self._began, 1e-9))
         self._began, self._work = now, work
         # The first stage compiles.
-        if len(self._speeds) < 3 or (share := max(self._speeds[-2:]) * (self._until - now) / left) > 1:
+        if (
+            len(self._speeds) < 3
+            or (share := max(self._speeds[-2:]) * (self._until - now) / left) > 1
+        ):
             return 1.0
         self._speeds = self._speeds[:1]
         return max(share, 0.1)

@@ -17,6 +17,7 @@ from musejax._engine.lanewise import total
 # A vector whose squared length is under this has no direction: its terms could underflow.
 SHORTEST = 1e-24
 _FEW_NORMALS = 16
+_RAMP = 0.07  # about half the width of a step
 
 
 class Move(NamedTuple):
@@ -55,7 +56,9 @@ def move(gradients: jax.Array, k: jax.Array, noise: jax.Array, drift: jax.Array)
         bend = total(direction * (moved * moved - 1 - direction**2 * (along * along - 1)))
         shifts = total(gradients * moved, 1)
         normals = moved if len(gradients) < len(z) <= _FEW_NORMALS else moved[:0]
-        return Move(moved.reshape(noise.shape), along, exists.astype(z.dtype), shifts, bend, normals)
+        return Move(
+            moved.reshape(noise.shape), along, exists.astype(z.dtype), shifts, bend, normals
+        )
 
     direction = materialise(leading, k)
     return materialise(read, k)
@@ -77,3 +80,8 @@ def moving_kink(w: jax.Array, at: jax.Array) -> jax.Array:
     """The same for kinks that depend on the state, less the part that is linear in `w`."""
     slope = lax.erf(at * 0.5**0.5)
     return jnp.abs(w - at) + slope * (w - at) - math.sqrt(2 / math.pi) * jnp.exp(-at * at / 2)
+
+
+def moving_step(w: jax.Array, at: jax.Array) -> jax.Array:
+    """A step from -1 to 1, as at a barrier, less its mean. Its place is learned from its slope."""
+    return lax.erf((w - at) / (_RAMP * 2**0.5)) + lax.erf(at / (2 + 2 * _RAMP**2) ** 0.5)

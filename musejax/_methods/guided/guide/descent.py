@@ -12,8 +12,7 @@ import numpy as np
 from jax import lax
 
 from musejax._base.compile import compiled
-from musejax._methods.guided.guide.controls import inverse_length
-from musejax._methods.guided.guide.network import E, Network
+from musejax._methods.guided.guide.network import Network, unit_scale
 from musejax._methods.guided.guide.scales import Scales
 from musejax._methods.guided.guide.training import CHUNK, Stage
 
@@ -29,20 +28,27 @@ class Learner(NamedTuple):
     # Running means: of each array's gradient and of its square, and of the functions' products.
     moments: list[Any]
     gram: Any
+    fresh: Any  # 1 until a stage's first pass
     steps: Any
 
     @classmethod
     def initial(cls, scales: Scales, normals: int, linear: bool) -> "Learner":
         network, coefficients = Network.initial(scales, normals, linear)
         moments = [np.zeros((2, *x.shape)) for x in (*network[1:], coefficients)]
-        learner = cls(network, coefficients, moments, np.eye(coefficients.shape[1]), np.zeros(()))
+        learner = cls(
+            network, coefficients, moments, np.eye(coefficients.shape[1]), np.ones(()), np.zeros(())
+        )
         return jax.tree.map(lambda x: x if x.dtype == bool else x.astype(scales.low.dtype), learner)
 
     def rescaled(self, scales: Scales) -> "Learner":
         """For another stage."""
         old, *layers, units = self.network
         first, second, coefficients = (scales.carried(x, old) for x in (*layers, self.coefficients))
-        return self._replace(network=Network(scales, first, second, units), coefficients=coefficients)
+        return self._replace(
+            network=Network(scales, first, second, units),
+            coefficients=coefficients,
+            fresh=np.ones((), scales.low.dtype),
+        )
 
 
 def fitted(network: Network, coefficients: Any, chunk: Stage, read: Any) -> tuple[Any, Any, Any]:
@@ -54,9 +60,9 @@ def fitted(network: Network, coefficients: Any, chunk: Stage, read: Any) -> tupl
         return functions, value, jnp.zeros_like(value)
     # Products are accurate enough to learn from, and far smaller to keep than the gradients.
     squares = (mixes[:, :, None] * mixes[:, None]).reshape(len(mixes), -1) @ chunk.seen.gradients
-    inverse = inverse_length(jnp.where(squares > 1e-6, squares, 0))
-    slopes = coefficients[3:] @ functions
-    return functions, value, network.control(slopes, chunk.step, chunk.seen.sizes, sizes, inverse)
+    slopes, moves = coefficients[3:] @ functions, mixes @ chunk.step.shifts
+    control = network.control(slopes, chunk.step, chunk.seen, sizes, moves, unit_scale(squares))
+    return functions, value, control
 
 
 @compiled
@@ -65,7 +71,7 @@ def descend(learner: Learner, chunk: Stage, target: jax.Array, paces: jax.Array)
     network, scales = learner.network, learner.network.scales
     read = scales.read(chunk.seen)
     some = network.functions(read[0][:, :512])
-    gram = learner.gram + jnp.where(learner.steps > 0, 0.3, 1) * (some @ some.T / 512 - learner.gram)
+    gram = learner.gram + jnp.maximum(learner.fresh, 0.3) * (some @ some.T / 512 - learner.gram)
     white = whitening(gram, _RIDGE)
     places = np.r_[[False] * 3, network.counts(chunk.step).are_places()][:, None]
     longest = jnp.abs(target - target.mean()).mean() / 4
@@ -99,7 +105,7 @@ def descend(learner: Learner, chunk: Stage, target: jax.Array, paces: jax.Array)
     start = [*network[1:], learner.coefficients], learner.moments, learner.steps
     batches = *jax.tree.map(split, (chunk, read, target)), paces
     (weights, moments, steps), _ = lax.scan(step, start, batches)
-    return Learner(Network(scales, *weights[:3]), weights[3], moments, gram, steps)
+    return Learner(Network(scales, *weights[:3]), weights[3], moments, gram, 0 * steps, steps)
 
 
 def _remembered(moments: jax.Array, gradient: jax.Array, steps: jax.Array) -> jax.Array:

@@ -12,14 +12,15 @@ from musejax._base import files
 from musejax._base.checks import Array
 from musejax._base.pytree import PyTree, Record, static
 from musejax._engine.batch import Batch
+from musejax._engine.fusion import materialise
 from musejax._engine.stack import at
 from musejax._methods.guided.guide.controls import Move
 from musejax._methods.guided.guide.drift import Mixture
 from musejax._methods.guided.guide.grid import Grid
 from musejax._methods.guided.guide.network import Network
 from musejax._methods.guided.guide.origin import Origin
-from musejax._methods.guided.guide.scales import Scales
 from musejax._methods.guided.guide.outlook import Lens, Shape
+from musejax._methods.guided.guide.scales import Scales
 
 _SLOPES = slice(3, None)  # among the rows of `Values.coefficients`
 
@@ -101,10 +102,16 @@ class Guide(Record):
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """The fitted numbers by name, as files hold them."""
-        parts = {"values": self.values, "audits": self.audits, "mixture": self.mixture}
+        parts: dict[str, Any] = {
+            "values": self.values,
+            "audits": self.audits,
+            "mixture": self.mixture,
+        }
         parts |= {"origin": self.origin, "shape": self.shape}
         named = jax.tree.leaves_with_path(parts | {"start": self.start, "side": self.lens.side})
-        return {jax.tree_util.keystr(at, simple=True, separator="."): np.asarray(x) for at, x in named}
+        return {
+            jax.tree_util.keystr(at, simple=True, separator="."): np.asarray(x) for at, x in named
+        }
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any], features: Any, continuation: Any) -> "Guide":
@@ -155,11 +162,18 @@ class Guide(Record):
         return self._replace(audits=audits, mixture=mixture, origin=None)
 
     def advise(self, batch: Batch, k: jax.Array, x: PyTree, reward: jax.Array) -> Advice:
-        here, floor = at(self.values, k), batch.floor(k, x)
+        here, floor = at(self.values, k), materialise(lambda: batch.floor(k, x), k)
         rows, gradients, control = here.basis.evaluate(
             here.coefficients, batch, self.lens, k, x, reward, floor
         )
-        fitted = jnp.maximum(jnp.clip(rows[0], here.least_value, here.most_value), floor)
+        fitted, spread, leverage = materialise(
+            lambda: (
+                jnp.maximum(jnp.clip(rows[0], here.least_value, here.most_value), floor),
+                jnp.maximum(rows[1], here.least_spread),
+                jnp.maximum(rows[2], 1),
+            ),
+            k,
+        )
         continuation = fitted
         if self.own_continuation is not None:
             # A user's rule is followed, and valued, even where a floor shows it to be wrong.
@@ -172,8 +186,8 @@ class Guide(Record):
             continuation=continuation,
             fitted=fitted,
             may_stop=reward > floor,
-            spread=jnp.maximum(rows[1], here.least_spread),
-            leverage=jnp.maximum(rows[2], 1),
+            spread=spread,
+            leverage=leverage,
             contested=(reward > here.least_value) & (reward < here.most_value),
             gradients=gradients,
             control=control,

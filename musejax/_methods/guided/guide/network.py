@@ -1,6 +1,5 @@
 """A small neural network that gives a stage's continuation value and its controls."""
 
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,11 +13,10 @@ from musejax._base.pytree import PyTree
 from musejax._engine.batch import Batch
 from musejax._engine.fusion import materialise
 from musejax._engine.lanewise import total
-from musejax._methods.guided.guide.controls import Move, inverse_length, moving_kink
-from musejax._methods.guided.guide.outlook import MISMATCH, Lens, outlook
+from musejax._methods.guided.guide.controls import Move, inverse_length, moving_kink, moving_step
+from musejax._methods.guided.guide.outlook import MISMATCH, Lens, Outlook, outlook
 from musejax._methods.guided.guide.scales import Scales
 
-E = lambda n, d: float(os.environ.get(n, d))
 _UNITS = 4, 10  # for one factor, and for more
 _FURTHEST_KINK = 6.0
 # Inputs level off at this many deviations, or the few paths out there would bend the whole fit.
@@ -30,14 +28,16 @@ class Slopes(NamedTuple):
     """The rows of a network's coefficients after the guide's three. Each is a group of rows."""
 
     lines: Any  # one for each factor's move
-    # For each unit, where its kink is, and the slopes of a parabola and of that kink:
+    # For each unit, where its kink is, and the slopes of a parabola, that kink and a step:
     places: Any
     squares: Any
     kinks: Any
+    steps: Any
     # The same for each of a move's `normals`, and a line.
     own_places: Any
     own_squares: Any
     own_kinks: Any
+    own_steps: Any
     own_lines: Any
     gate: Any  # where along the leading direction the bend begins to count
     bends: Any  # its mean slope, and how that changes at the gate
@@ -45,7 +45,7 @@ class Slopes(NamedTuple):
     @classmethod
     def counts(cls, factors: int, units: int, normals: int) -> "Slopes":
         bent = min(factors, 1)
-        return cls(factors, *[units] * 3, *[normals] * 4, bent, 2 * bent)
+        return cls._make([factors, *[units] * 4, *[normals] * 5, bent, 2 * bent])
 
     def are_places(self) -> np.ndarray:
         """Of counts: which rows are places. The others are amounts of money."""
@@ -64,7 +64,7 @@ class Network(NamedTuple):
     def initial(cls, scales: Scales, normals: int, linear: bool) -> tuple["Network", np.ndarray]:
         """An untrained network, and its coefficients. Its layers are empty if `linear`."""
         random, factors, inputs = np.random.default_rng(0), len(scales.per_move), len(scales.scale)
-        width = 0 if linear else 16 if inputs <= 16 else int(E("H", 24))
+        width = 0 if linear else 16 if inputs <= 16 else 24
 
         def layer(size: int) -> np.ndarray:
             weights = random.normal(size=(width, size)) / size**0.5
@@ -118,34 +118,49 @@ class Network(NamedTuple):
         def control(step: Move) -> Any:
             if not factors:
                 return 0.0
-            # From the mixed vectors themselves. Their products would square the conditioning.
+            # Length and projection come from the same rounded vector, so they fit each other
+            # however nearly its parts cancel.
             mixed = jnp.tensordot(self.mixes, seen.gradients, 1)
-            inverse = materialise(lambda: inverse_length(total(mixed**2, 1)), k)
+            inverse = materialise(lambda: unit_scale(total(mixed**2, 1)), k)
+            w = materialise(lambda: total(mixed * step.noise.reshape(mixed.shape[1:]), 1), k)
             # A broken slope is one whatever the noise, so a zero in its place keeps the mean zero.
             slopes = jnp.where(jnp.abs(rows[3:]) < 1e30, rows[3:], 0)
-            return materialise(lambda: self.control(slopes, step, seen.sizes, sizes, inverse), k)
+            return materialise(lambda: self.control(slopes, step, seen, sizes, w, inverse), k)
 
-        return [rows[0] + self.scales.reward_beyond(seen), rows[1], rows[2]], seen.gradients, control
+        return (
+            [rows[0] + self.scales.reward_beyond(seen), rows[1], rows[2]],
+            seen.gradients,
+            control,
+        )
 
-    def control(self, rows: Any, step: Move, true: Any, sizes: Any, inverse: Any) -> jax.Array:
-        """`true` is the sizes of the factors' moves, and `inverse` that of each unit's.
+    def control(
+        self, rows: Any, step: Move, seen: Outlook, sizes: Any, moves: Any, inverse: Any
+    ) -> jax.Array:
+        """`moves` are the units', and `inverse` makes them standard normals.
 
         `sizes` is from `Scales.read`. All terms grow with it, as values mostly do.
         """
         slopes = Slopes(*jnp.split(rows, np.cumsum(self.counts(step))[:-1]))
-        w, z = self.mixes @ step.shifts * inverse, step.normals
-        curved = _sum(_curves(w, slopes.places, slopes.squares, slopes.kinks) * (inverse > 0))
-        own = _curves(z, slopes.own_places, slopes.own_squares, slopes.own_kinks)
+        w, z = moves * inverse, step.normals
+        curved = _sum(
+            _curves(w, slopes.places, slopes.squares, slopes.kinks, slopes.steps) * (inverse > 0)
+        )
+        own = _curves(z, slopes.own_places, slopes.own_squares, slopes.own_kinks, slopes.own_steps)
         curved += _sum(own + slopes.own_lines * z)
         gate = jnp.tanh(2 * (step.along - slopes.gate[0]))
         curved += step.bend * (slopes.bends[0] + slopes.bends[1] * gate)
-        straight = _sum(slopes.lines * sizes * (step.shifts / jnp.maximum(true, 1e-30)))
+        straight = _sum(slopes.lines * sizes * (step.shifts / jnp.maximum(seen.sizes, 1e-30)))
         return straight + curved * total(sizes) / len(sizes)
 
 
-def _curves(w: jax.Array, places: jax.Array, squares: jax.Array, kinks: jax.Array) -> jax.Array:
+def unit_scale(square: jax.Array) -> jax.Array:
+    """Of a unit's move with this variance. Zero if its factors' moves all but cancel."""
+    return inverse_length(jnp.where(square > 1e-6, square, 0))
+
+
+def _curves(w: jax.Array, places: Any, squares: Any, kinks: Any, steps: Any) -> jax.Array:
     at = places.clip(-_FURTHEST_KINK, _FURTHEST_KINK)
-    return squares * (w * w - 1) + kinks * moving_kink(w, at)
+    return squares * (w * w - 1) + kinks * moving_kink(w, at) + steps * moving_step(w, at)
 
 
 def _sum(rows: jax.Array) -> jax.Array:
@@ -153,7 +168,7 @@ def _sum(rows: jax.Array) -> jax.Array:
     return jnp.ones(len(rows)) @ rows
 
 
-def _activation(x: jax.Array) -> jax.Array:
+def _activation(x: Any) -> jax.Array:
     """`x` times a smooth step. That is a polynomial, at a third of a logistic function's cost."""
     t = (0.4 * x).clip(-1, 1)
     return x * (0.5 + t * (15 / 16 + t * t * (3 / 16 * t * t - 10 / 16)))

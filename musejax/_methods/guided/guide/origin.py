@@ -36,6 +36,11 @@ def origin_of(problem: Problem) -> Origin:
     return Origin(init := _flat(batch.init), _outcomes(batch, init), audits=None)
 
 
+@compiled
+def is_home(origin: Origin, problem: Problem) -> jax.Array:
+    return origin.compared(Batch(problem))[0]
+
+
 def _outcomes(batch: Batch, init: Array) -> jax.Array:
     horizon, noise = batch.problem.horizon, batch.problem.noise
     flat, unravel = ravel_pytree(batch.init)

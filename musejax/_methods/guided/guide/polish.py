@@ -11,7 +11,6 @@ import numpy as np
 
 from musejax._base.compile import compiled
 from musejax._methods.guided.guide.descent import Learner, fitted, whitening
-from musejax._methods.guided.guide.network import E
 from musejax._methods.guided.guide.training import Stage
 
 # Penalties on the change. The best is chosen on held-out paths; the middle one serves the doubts.
@@ -47,7 +46,9 @@ def polish(learner: Learner, chunks: list[Stage], later: list[Later], terms: Ter
     size, dtype = len(learner.gram), learner.gram.dtype
     sums, seen = np.zeros((2, size, size + 3), dtype), []
     for chunk, worth in zip(chunks, later, strict=True):
-        sums, *found = _gather(sums, learner.network, learner.coefficients, learner.gram, chunk, worth, terms)
+        sums, *found = _gather(
+            sums, learner.network, learner.coefficients, learner.gram, chunk, worth, terms
+        )
         seen.append(found)
     solved = _solve(sums)
     for i, chunk in enumerate(chunks):
@@ -60,7 +61,9 @@ def _gather(
     sums: Any, network: Any, coefficients: Any, gram: Any, chunk: Stage, later: Later, terms: Terms
 ) -> tuple[jax.Array, ...]:
     """Add each half of a chunk to its own normal equations."""
-    functions, value, control = fitted(network, coefficients, chunk, network.scales.read(chunk.seen))
+    functions, value, control = fitted(
+        network, coefficients, chunk, network.scales.read(chunk.seen)
+    )
     has_choice = (chunk.reward > jnp.maximum(terms.least, chunk.floor)) & (terms.memory > 0)
     margin = jnp.where(has_choice, jnp.abs(chunk.reward - value), 0)
     typical = margin.sum() / (has_choice.sum() + 1) + 1e-30
@@ -78,7 +81,7 @@ def _solve(sums: jax.Array) -> Polish:
     size = sums.shape[1]
     grams, targets = jnp.split(sums / sums[:, :1, :1], [size], axis=2)
 
-    def solved(gram: jax.Array, target: jax.Array, ridge: jax.Array) -> jax.Array:
+    def solved(gram: jax.Array, target: jax.Array, ridge: Any) -> jax.Array:
         white = whitening(gram, ridge)
         return (white @ target).T @ white
 

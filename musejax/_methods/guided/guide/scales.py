@@ -59,14 +59,16 @@ class Scales(NamedTuple):
         """
         return seen.inputs[0] - seen.inputs[0].clip(self.low[0], self.high[0])
 
-    def carried(self, weights: np.ndarray, old: "Scales") -> np.ndarray:
-        """Weights of a constant, the rows and others that do on these scales what they did on `old`.
+    def carried(self, weights: Any, old: "Scales") -> np.ndarray:
+        """Weights that do on these scales what they did on `old`. The rows follow a constant.
 
         Only a mild change is made good. After a greater one they are better learned anew.
         """
         both, rows = (old.scale > 0) & (self.scale > 0), slice(1, 1 + len(self.scale))
         weights = np.array(weights)
-        weights[:, 0] += (weights[:, rows] * (old.scale * (self.centre - old.centre)).clip(-3, 3)).sum(1)
+        weights[:, 0] += (
+            weights[:, rows] * (both * old.scale * (self.centre - old.centre)).clip(-3, 3)
+        ).sum(1)
         weights[:, rows] *= np.where(both, old.scale / np.where(both, self.scale, 1), 1).clip(0, 2)
         return weights
 

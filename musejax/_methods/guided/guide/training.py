@@ -98,4 +98,8 @@ def _advance(
         return stream.advance(drift.size), (batch.step(before + 1, x, step.noise), drift, stage)
 
     x, drift, stage = lax.scan(tile, Stream.of(key), (x, drift))[1]
-    return x, drift, jax.tree.map(lambda y: jnp.moveaxis(y, 0, -2).reshape(*y.shape[1:-1], CHUNK), stage)
+    return (
+        x,
+        drift,
+        jax.tree.map(lambda y: jnp.moveaxis(y, 0, -2).reshape(*y.shape[1:-1], CHUNK), stage),
+    )

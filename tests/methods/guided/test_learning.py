@@ -1,0 +1,117 @@
+"""The learned guide: what it sees, how good it gets, and what it spends."""
+
+import io
+import math
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import published
+import pytest
+import zoo
+from contracts import max_call
+from hypothesis import given
+from hypothesis import strategies as st
+from reference import assert_agrees
+
+import musejax as mj
+from musejax._base.ranks import leaders
+from musejax._methods.guided.effort import Effort, multiple_for
+from musejax._methods.guided.guide.descent import whitening
+from musejax._methods.method import Budget
+
+seeds = st.integers(0, 2**32 - 1)
+
+
+@given(seeds, st.sampled_from([3, 7, 300]), st.floats(-8, 8))
+def test_leaders_are_the_largest_in_order(seed, size, power):
+    values = (np.random.default_rng(seed).normal(size=size) * 10**power).astype(np.float32)
+    found = jax.jit(leaders)(values)
+    np.testing.assert_allclose(found[:4], np.sort(values)[::-1][:4], rtol=1e-4)
+    assert np.isfinite(found).all()
+
+
+def test_tied_leaders_follow_distinct_values():
+    assert np.array_equal(jax.jacrev(leaders)(jnp.ones(9))[:4], np.eye(4, 9))
+
+
+@given(seeds, st.sampled_from([2, 12, 40]))
+def test_whitening_inverts_a_gram_matrix_of_any_rank(seed, paths):
+    rows = np.random.default_rng(seed).uniform(-1, 1, (12, paths))
+    gram = rows @ rows.T / paths
+    white = np.asarray(jax.jit(whitening)(gram, 0.01))
+    np.testing.assert_allclose(white @ (gram + 0.01 * np.eye(12)) @ white.T, np.eye(12), atol=1e-4)
+    assert not np.triu(white, 1).any()
+
+
+def test_effort_follows_the_job():
+    option = max_call()
+    for quick in Budget(), Budget(n=10**5), Budget(max_seconds=5), Budget(n=10**5, tol=1e-9):
+        assert multiple_for(option, quick, deviation=1.0) == 1
+    by_tol = [multiple_for(option, Budget(tol=tol), deviation=1.0) for tol in (1e-2, 5e-4, 2e-4)]
+    assert 1 == by_tol[0] < by_tol[1] < by_tol[2]
+    assert multiple_for(option, Budget(n=10**8)) > 2
+    minute = Effort.of(option, multiple_for(option, Budget(max_seconds=60)))
+    assert 5 < minute.seconds(option) < 20
+
+
+def test_the_fit_shows_progress(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", screen := io.StringIO())
+    mj.fit_guide(max_call(), 0, paths=100, progress=False)
+    assert not screen.getvalue()
+    mj.estimate(max_call(), 0, 10, method=mj.Guided(paths=100), progress=True)
+    assert "fitting" in screen.getvalue()
+
+
+def test_a_guide_serves_nearby_spots_and_vols():
+    guide = mj.fit_guide(max_call(), 1)
+    terms = [103, 98], 0.05, 0.1, [0.22, 0.21], 0, 9, 3
+    other = zoo.pair(mj.MaxCall(100), lambda s: np.maximum(s.max(-1) - 100, 0), *terms)
+    res = mj.estimate(other.option(), 0, 2**17, method=mj.Guided(guide=guide))
+    assert_agrees(res.value, res.stderr, other.truth(), cap=0.01)
+
+
+def assert_within(res, published, cap):
+    low, high = published
+    assert_agrees(res.value, res.stderr, (low + high) / 2, cap=cap, truth_stderr=(high - low) / 8)
+    assert res.stderr < 2 * res.rule.stderr and not res.warnings
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "cap"), [("unequal 5", 0.015), ("fractional 0.7", 1e-4), ("note 5", 0.02)]
+)
+def test_the_fields_benchmarks(name, cap):
+    row = published.ROWS[name]
+    assert_within(mj.estimate(row.problem(), 0, 2**17), row.published, cap)
+
+
+@pytest.mark.slow
+def test_it_finds_the_order_statistics_of_a_users_own_state():
+    """The five unequal assets, negated so that the smallest matter, in a state with a clock."""
+    vols = np.linspace(0.08, 0.4, 5) / math.sqrt(3)
+
+    def step(k, x, z):
+        return {"owed": x["owed"] * jnp.exp(vols * z - vols**2 / 2 - 0.05 / 3), "clock": k}
+
+    def reward(k, x):
+        return jnp.exp(-0.05 / 3 * x["clock"]) * jnp.maximum(-x["owed"].min() - 100, 0)
+
+    start = {"owed": np.full(5, -100.0), "clock": 0}
+    res = mj.estimate(mj.Problem(start, step, reward, 9, noise=mj.Normal(5)), 0, 2**17)
+    assert_within(res, published.ROWS["unequal 5"].published, cap=0.02)
+
+
+@pytest.mark.slow
+def test_it_reads_more_than_six_factors():
+    """Only the last of twelve matters. It is stopped as independent normals are."""
+    problem = mj.Problem(
+        np.zeros(12), lambda k, x, z: z, lambda k, x: x[-1], 5, noise=mj.Normal(12), factors=_all
+    )
+    res = mj.estimate(problem, 0, 2**17)
+    assert_agrees(res.value, res.stderr, 0.912660, cap=0.0003)
+
+
+def _all(k, x):
+    return x
