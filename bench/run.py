@@ -65,9 +65,7 @@ def digits(repeats):
             error = f"{value.mean() - f['truth']:+.5f} ± {np.linalg.norm(stderr) / repeats:.5f}"
             cost, ratio = f"{f['costs'][i]:.1e}", f"{f['ratios'][i]:.0f}"
             rows.append([f["payoff"], name, f"{np.median(seconds):.0f}", error, cost, ratio])
-    header = (
-        "Option | Engine | Seconds a run | Mean - reference | Error² × seconds | Over musejax's"
-    )
+    header = "Option | Engine | Seconds a run | Mean - reference | Error² × seconds | Ratio"
     return found, markdown(header, rows)
 
 
@@ -112,9 +110,7 @@ def field(repeats):
             ]
             + [f"{f['seconds']:.0f}", f"{f['megabytes']:.0f}", str(len(f["warnings"]))]
         )
-    header = (
-        "Problem | Published | Ours | Narrower | Over the rule's | Seconds | Peak MB | Warnings"
-    )
+    header = "Problem | Published | Ours | Narrower | Over the rule's | Seconds | Peak MB | Warned"
     return found, markdown(header, rows)
 
 

@@ -83,7 +83,7 @@ class LongstaffSchwartz(_Regression):
 
     Args:
         paths: training paths, as for `fit_guide`.
-        features: `features(k, x)`, a flat array to regress on in place of the default basis. A
+        features: `features(k, x)`, a flat array to regress on in place of the network. A
             constant and the reward are always added.
         tile: lanes a tile. Another size gives other draws of the same law.
     """
@@ -110,7 +110,7 @@ class TsitsiklisVanRoy(_Regression):
 
     Args:
         paths: training paths, as for `fit_guide`.
-        features: `features(k, x)`, a flat array to regress on in place of the default basis. A
+        features: `features(k, x)`, a flat array to regress on in place of the network. A
             constant and the reward are always added.
         tile: lanes a tile. Another size gives other draws of the same law.
     """

@@ -22,6 +22,7 @@ _FEWEST_AUDITS = 1 / 200  # a draw, so that 100,000 draws have hundreds
 _NOISE, _RESERVE = 2.0, 12.0
 _MOST_NOISE, _MOST_WORK = 0.5, 6.0  # that audits may add, as multiples of the rule's
 _MOST_THRIFT = 4  # A long run has many audits anyway, and makes them up to this much rarer.
+_MOST_MADE_UP = 30  # the factor on a rate, for the audits that paths cannot take
 _GUESSED_ERROR = 0.25  # of a guide that no pilot has measured, as a share of its spread
 _FAR_SHARE = 0.25  # The audits far from the boundary, as a share of those near it.
 # The audit children that a nested path may expect: at least, and at most by depth. The last holds
@@ -46,11 +47,15 @@ class Look(NamedTuple):
     stake: float
     choices: float  # the nodes that could be audited, each counted by its leverage squared
     deviation: float  # of a path's value
+    each: Any = None  # by path: the stake, the choices, and how often a draw is like that path
 
     @classmethod
-    def of(cls, paths: Path, deviation: float) -> "Look":
-        stake, choices = (float(np.nanmean(x, dtype=float)) for x in (paths.stake, paths.choices))
-        return cls(stake=stake, choices=choices, deviation=deviation)
+    def of(cls, paths: Path, deviation: float, undrifted: bool = False) -> "Look":
+        """`undrifted` says that the draws will not drift as these paths did."""
+        stake, choices = (np.nan_to_num(np.asarray(x, float)) for x in (paths.stake, paths.choices))
+        often = np.nan_to_num(np.asarray(paths.weight, float)) + 1e-300 if undrifted else 1.0
+        each = stake / often, choices / often, often
+        return cls(float(stake.mean()), float(choices.mean()), deviation, each)
 
     @property
     def far(self) -> float:
@@ -60,7 +65,16 @@ class Look(NamedTuple):
 
     def rate(self, audits: float) -> float:
         """That at which a path has this many audits."""
-        return min(audits / (self.stake + self.far * self.choices + 1e-37), 1e36)
+        first = rate = min(audits / (self.stake + self.far * self.choices + 1e-37), 1e36)
+        if self.each is None:
+            return rate
+        # A few paths may hold most of the stake, and can have but one audit each.
+        stake, choices, often = self.each
+        for _ in range(8):
+            wanted = rate * (stake + self.far * choices)
+            made = np.mean(often * wanted / (1 + wanted))
+            rate = min(rate * audits / (made + 1e-300), _MOST_MADE_UP * first, 1e36)
+        return float(rate)
 
     @property
     def needed(self) -> float:

@@ -17,6 +17,7 @@ from musejax._methods.guided.guide.controls import Move, inverse_length, moving_
 from musejax._methods.guided.guide.outlook import MISMATCH, Lens, Outlook, outlook
 from musejax._methods.guided.guide.scales import Scales
 
+_WIDTH = 32
 _UNITS = 4, 10  # for one factor, and for more
 _FURTHEST_KINK = 6.0
 # Inputs level off at this many deviations, or the few paths out there would bend the whole fit.
@@ -64,7 +65,7 @@ class Network(NamedTuple):
     def initial(cls, scales: Scales, normals: int, linear: bool) -> tuple["Network", np.ndarray]:
         """An untrained network, and its coefficients. Its layers are empty if `linear`."""
         random, factors, inputs = np.random.default_rng(0), len(scales.per_move), len(scales.scale)
-        width = 0 if linear else 16 if inputs <= 16 else 24
+        width = 0 if linear else _WIDTH
 
         def layer(size: int) -> np.ndarray:
             weights = random.normal(size=(width, size)) / size**0.5

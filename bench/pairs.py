@@ -1,0 +1,56 @@
+"""Would antithetic pairs or scrambled Sobol points cut the variance that the controls leave?
+
+Each figure is the variance of a tile's mean of the rule's value, as a share of that with
+independent normals. It is over 200 tiles of 4,096 paths, and so is good to about 15%.
+"""
+
+import cases
+import jax
+import numpy as np
+import published
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+import musejax as mj
+from musejax._engine.batch import Batch
+from musejax._engine.random import Stream
+from musejax._methods.guided.follow import follow
+
+LANES, TILES = 4096, 200
+RANDOM = np.random.default_rng(0)
+
+
+def independent(size):
+    return RANDOM.standard_normal((size, LANES))
+
+
+def antithetic(size):
+    half = RANDOM.standard_normal((size, LANES // 2))
+    return np.hstack([half, -half])
+
+
+def sobol(size):
+    return ndtri(qmc.Sobol(size, rng=RANDOM).random(LANES).T + 2.0**-31)
+
+
+@jax.jit
+def tile_mean(problem, guide, normals):
+    batch, table = Batch(problem), normals.reshape(problem.horizon, -1, LANES)
+    batch.noise = lambda stream, lanes: table[stream.rank // lanes]
+    stream, since = Stream.of(np.zeros(2, np.uint32)), np.zeros(LANES, np.int32)
+    return follow(batch, guide, batch.start(LANES), since, stream, 0, False).value.mean()
+
+
+if __name__ == "__main__":
+    print("| Option | Antithetic | Sobol |\n|---|---|---|")
+    for name, problem in {
+        "Put on 5 assets": cases.basket_put(),
+        "Max-call on 2 assets": cases.max_call(2),
+        "Max-call on 5 unequal assets": published.max_call(5, unequal=True),
+    }.items():
+        guide, size = jax.device_put(mj.fit_guide(problem, 0)), problem.horizon * problem.noise.size
+        plain, *others = (
+            np.var([float(tile_mean(problem, guide, kind(size))) for _ in range(TILES)])
+            for kind in (independent, antithetic, sobol)
+        )
+        print(f"| {name} | {others[0] / plain:.2f} | {others[1] / plain:.2f} |", flush=True)
