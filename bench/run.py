@@ -29,7 +29,6 @@ def python(cores, *args):
     """The JSON that Python prints, confined to so many cores, with no cache of compilations."""
     unset = "JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE"  # An install has its bytecode.
     env = {k: v for k, v in os.environ.items() if k not in unset}
-    env |= {"JAX_NUM_CPU_DEVICES": str(cores)}
     output = subprocess.check_output(
         [sys.executable, *args], env=env, preexec_fn=lambda: os.sched_setaffinity(0, CORES[:cores])
     )
@@ -37,7 +36,10 @@ def python(cores, *args):
 
 
 def task(cores, name, *args):
-    return python(cores, HERE / "tasks.py", name, json.dumps(args))
+    print(name, *args, end=" ", file=sys.stderr, flush=True)
+    found = python(cores, HERE / "tasks.py", name, json.dumps(args))
+    print({k: v for k, v in found.items() if isinstance(v, float)}, file=sys.stderr)
+    return found
 
 
 def markdown(header, rows):

@@ -52,6 +52,7 @@ class Path(NamedTuple):
     # A node's weight is its stake, plus `far` for each choice that it counts as. Their sums:
     stake: jax.Array
     choices: jax.Array
+    wanted: jax.Array  # the sum of its chances before damping
     trail: Trail
     weight: jax.Array  # which undoes its drift; 1 if no path drifts
     hedge: jax.Array  # a control for the weight's own steps
@@ -114,8 +115,9 @@ def follow(
             return stake, jnp.where(has_choice, counts * jnp.fmin(advice.leverage, 30) ** 2, 0)
 
         stake, choices = materialise(weights, k)
-        wanted, before = stake + far * choices, now.stake + far * now.choices
-        units = _chance_units(rate * wanted, rate * before, budget)
+        # An early node must not use up the budget, or later ones would weigh far too much.
+        wanted = jnp.minimum(rate * (stake + far * choices), 3 * budget / (horizon - k))
+        units = _chance_units(wanted, now.wanted, budget)
         units = jnp.where(has_choice & (rate > 0), units + 1, 0)
         picked = (now.countdown >= 0) & (now.countdown < units)
         presumed = jnp.where(has_choice & (safety < 0) & (rate > 0), -safety, 0)
@@ -158,6 +160,7 @@ def follow(
             presumed=now.presumed + presumed,
             stake=now.stake + stake,
             choices=now.choices + choices,
+            wanted=now.wanted + wanted,
             trail=trail,
             weight=weight,
             hedge=hedge,
@@ -176,6 +179,7 @@ def follow(
         x=x,
         until=at_horizon,
         **dict.fromkeys(("reward", "control", "hedge", "presumed", "stake", "choices"), zeros),
+        wanted=zeros,
         trail=Trail(zeros, zeros),
         weight=zeros + 1,
         countdown=(stream.bits(lanes) >> 2).astype(jnp.int32),
@@ -219,6 +223,5 @@ def _chance_units(wanted: Any, before: Any, budget: Any) -> jax.Array:
 
     These are the increments of `budget * s / (budget + s)`, with `s` the sum of wanted chances.
     """
-    wanted = jnp.minimum(wanted, 1e30)
     damped = budget * (budget / (budget + before)) * (wanted / (budget + before + wanted))
     return (damped * UNITS).astype(jnp.int32)

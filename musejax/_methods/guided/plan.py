@@ -16,6 +16,7 @@ FINITE_R = 1 - 2 ** -(1 + 0.22 * 0.6 ** np.arange(9))
 _POOR, _CHEAP_R = 0.02, np.full_like(FINITE_R, 0.6)
 
 _FEWEST_CHILDREN, _USUAL_CHILDREN = 8, 32
+_SHARP = 0.01  # a guide's error, as a share of a child's deviation
 _FEWEST_AUDITS = 1 / 200  # a draw, so that 100,000 draws have hundreds
 # The variance of an audit's finding, over the square of its node's stake. Much of it lies in rare
 # high levels, so M is sized as if it were this many times more.
@@ -66,15 +67,16 @@ class Look(NamedTuple):
     def rate(self, audits: float) -> float:
         """That at which a path has this many audits."""
         first = rate = min(audits / (self.stake + self.far * self.choices + 1e-37), 1e36)
-        if self.each is None:
-            return rate
         # A few paths may hold most of the stake, and can have but one audit each.
-        stake, choices, often = self.each
-        for _ in range(8):
-            wanted = rate * (stake + self.far * choices)
-            made = np.mean(often * wanted / (1 + wanted))
-            rate = min(rate * audits / (made + 1e-300), _MOST_MADE_UP * first, 1e36)
+        for _ in range(8 if self.each else 0):
+            rate = min(rate * audits / (self.made(rate) + 1e-300), _MOST_MADE_UP * first, 1e36)
         return float(rate)
+
+    def made(self, rate: float) -> float:
+        """The audits a path at this rate."""
+        stake, choices, often = self.each
+        wanted = rate * (stake + self.far * choices)
+        return float(np.mean(often * wanted / (1 + wanted)))
 
     @property
     def needed(self) -> float:
@@ -113,12 +115,16 @@ def sized_audits(
     # noisy, M grows first: until their noise is well under the guide's error, or they are too dear.
     affordable = _MOST_WORK / thrift * quality.lengths / _mean_family(r)[0]  # children a path
     most = min((4 / quality.error_share) ** 2, _LARGEST_PRODUCT / quality.error.size)
-    size = _even(min(most, _USUAL_CHILDREN))
+    # A guide whose error is not negligible may err most where the pilot saw nothing.
+    margin = _MOST_THRIFT / thrift if quality.error_share > _SHARP else 1
+    size = _even(min(most, margin * _USUAL_CHILDREN))
     outer, nested = looks(plan(size))
     # Real losses are another matter. No M removes their noise, and only more audits do.
     losses = outer.needed * min(10 * quality.loss_share, 1) ** 2
     most = min(most, affordable / max(losses, fewest))
-    larger = _even(min(most, size * _RESERVE * outer.needed / _FEWEST_AUDITS))
+    # Where few paths can be audited at all, each audit weighs much, and there is time to sharpen it.
+    scarce = (fewest / (outer.made(outer.rate(fewest)) + 1e-30)) ** 2
+    larger = _even(min(most, size * max(_RESERVE * outer.needed / _FEWEST_AUDITS, scarce)))
     if larger > 1.5 * size:
         size, (outer, nested) = larger, looks(plan(larger))
     audits = max(min(outer.needed, affordable / size), fewest)
