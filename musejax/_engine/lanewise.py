@@ -14,6 +14,7 @@ from jax import lax
 from jax.extend.core import Literal
 
 from musejax._base.pytree import PyTree
+from musejax._engine.fusion import materialise
 
 _ELEMENTWISE = frozenset(
     ["add", "add_any", "sub", "mul", "div", "rem", "pow", "max", "min", "select_n", "clamp"]
@@ -29,15 +30,19 @@ class _Lanes(NamedTuple):
     array: jax.Array
 
 
-def lanewise(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """The same as `jax.vmap(function, -1, -1)(*args)`."""
+def lanewise(function: Callable[..., PyTree], *args: PyTree, anchor: Any = None) -> PyTree:
+    """The same as `jax.vmap(function, -1, -1)(*args)`.
+
+    With an `anchor` for `materialise`, maxima and minima are written to memory. That pays where a
+    result is far larger than they are, as a Jacobian is: fused, each entry would repeat them.
+    """
     leaves = jax.tree.leaves(args)
     lanes = leaves[0].shape[-1]
     one = jax.eval_shape(lambda: jax.tree.map(lambda x: x[..., 0], args))
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
     if not _is_straight(program):
         return jax.vmap(function, -1, -1)(*args)
-    results = _run(program, [_Lanes(leaf) for leaf in leaves], lanes)
+    results = _run(program, [_Lanes(leaf) for leaf in leaves], lanes, anchor)
     return jax.tree.unflatten(jax.tree.structure(shapes), [_spread(r, lanes) for r in results])
 
 
@@ -57,6 +62,12 @@ def _is_call(equation: Any) -> bool:
     return equation.primitive.name in ("jit", "pjit")
 
 
+def _is_extreme(equation: Any) -> bool:
+    """Whether it is a maximum or minimum that is written out, and long enough to be dear."""
+    is_kind = equation.primitive.name in ("reduce_max", "reduce_min")
+    return is_kind and _SHORT // 2 < equation.invars[0].aval.size <= _SHORT
+
+
 def _is_straight(program: Any) -> bool:
     """Whether it is free of loops, branches and custom derivatives, which `vmap` handles."""
 
@@ -69,7 +80,7 @@ def _is_straight(program: Any) -> bool:
     return not program.effects and all(map(is_plain, program.eqns))
 
 
-def _run(program: Any, inputs: list[Any], lanes: int) -> list[Any]:
+def _run(program: Any, inputs: list[Any], lanes: int, anchor: Any) -> list[Any]:
     jaxpr = program.jaxpr
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
 
@@ -79,9 +90,11 @@ def _run(program: Any, inputs: list[Any], lanes: int) -> list[Any]:
     for equation in jaxpr.eqns:
         args = read(equation.invars)
         if _is_call(equation):
-            results = _run(equation.params["jaxpr"], args, lanes)
+            results = _run(equation.params["jaxpr"], args, lanes, anchor)
         else:
             results = _apply(equation, args, lanes)
+            if anchor is not None and _is_extreme(equation) and isinstance(results[0], _Lanes):
+                results = materialise(functools.partial(list, results), anchor)
         known.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars)
 

@@ -111,7 +111,7 @@ def _ahead(batch: Batch, side: Any, k: Any, x: PyTree) -> tuple[jax.Array, jax.A
     axes = jnp.broadcast_to(jnp.eye(count, noise.size)[..., None], (count, noise.size, lanes))
     try:
         if noise.size > 1:
-            factors, vectors, reward = lanewise(with_gradients, x)
+            factors, vectors, reward = lanewise(with_gradients, x, anchor=k)
             return factors, jnp.where(jnp.abs(vectors) < 1e15, vectors, 0), reward
     except _NO_DERIVATIVE:
         pass
