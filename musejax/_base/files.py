@@ -39,7 +39,7 @@ class SealedFile:
 
     def read(self, reader: Callable[[dict[str, Any]], T]) -> T:
         """What `reader` makes of the content."""
-        text = self.text()
+        text = self._text()
         try:
             return reader(unsealed(parse(text), self._format))
         except TooNew as error:
@@ -47,7 +47,7 @@ class SealedFile:
         except (Malformed, KeyError) as error:
             raise self.refusal(f"is damaged ({error})") from None
 
-    def text(self) -> bytes:
+    def _text(self) -> bytes:
         """The bytes, if they are of this format at all."""
         try:
             if self.path.exists() and not self.path.is_file():
@@ -58,7 +58,11 @@ class SealedFile:
                 if b"{" in text:
                     text += file.read()
         except OSError as error:
-            raise self.unusable(error) from None
+            if isinstance(error, FileNotFoundError):
+                raise FileNotFoundError(
+                    f"{self.name} does not exist: pass a {self._format}"
+                ) from None
+            raise self._unusable(error) from None
         # Dropping the zeros finds the name in UTF-16 and 32 too.
         if self._format.encode() not in text.replace(b"\0", b""):
             raise self.refusal(f"is not a {self._format}" if text else "is empty")
@@ -71,8 +75,19 @@ class SealedFile:
                 return False
             self._write_beside(b"").unlink()
         except OSError as error:
-            raise self.unusable(error) from None
+            raise self._unusable(error) from None
         return True
+
+    def replace(self, content: dict[str, Any]) -> None:
+        """`write`, unless the file holds something of another kind."""
+        if not self.is_new() and (not self.path.is_file() or self.path.stat().st_size):
+            text = self._text()
+            if not text.startswith(json.dumps({"format": self._format})[:-1].encode()):
+                raise self.refusal(f"is not a {self._format}")
+        try:
+            self.write(content)
+        except OSError as error:
+            raise self._unusable(error) from None
 
     def write(self, content: dict[str, Any]) -> None:
         envelope = {"format": self._format, "version": VERSIONS[self._format]}
@@ -86,7 +101,7 @@ class SealedFile:
     def refusal(self, reason: str, remedy: str = "pass another path") -> ValueError:
         return ValueError(f"{self.name} {reason}, and was left untouched: {remedy}")
 
-    def unusable(self, error: OSError) -> OSError:
+    def _unusable(self, error: OSError) -> OSError:
         return type(error)(
             f"{self.name} cannot be used ({error.strerror}): pass a path in an existing folder "
             "that you can read and write"

@@ -13,7 +13,7 @@ def leaders(values: jax.Array) -> jax.Array:
         return jnp.stack(_largest(values, values.size))
     found, fixed = _largest(values, _FEW), lax.stop_gradient(values)
     top = lax.stop_gradient(found[0])
-    width = 2 * jnp.sqrt(((fixed - fixed.mean()) ** 2).mean()) + 1e-3 * jnp.abs(top) + 1e-30
+    width = 2.5 * jnp.abs(fixed - fixed.mean()).mean() + 1e-3 * jnp.abs(top) + 1e-30
     wide = jnp.exp((values - top) / width)
     soft = [jnp.log((wide**4).sum()) / 4, jnp.log(wide.mean())]
     return jnp.stack(found + [top + width * x for x in soft])

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from musejax._base import limits
 from musejax._base.arrays import row
 from musejax._base.checks import Array
 from musejax._base.pytree import PyTree, Record
@@ -85,7 +86,7 @@ class Contract(Record):
             spots, *memory = observed
             own = ravel_pytree([spots if spots.size <= 4 else basket_factors(spots), memory])[0]
         extra = self.process.factors(k, self.model_state(x))
-        return jnp.concatenate([own[:_LEADING], extra, own[_LEADING:]])
+        return jnp.concatenate([own[:_LEADING], extra, own[_LEADING:]])[: limits.FACTORS]
 
 
 class PathContract(Contract):

@@ -68,10 +68,10 @@ def starting_state(
             if difference := _difference(saved, blank):
                 reason, remedy = difference
                 raise file.refusal(f"is of a run with {reason}", f"{remedy} another path")
-            old = saved.result
-            if old._sources[-1].stream == method.stream or goal.reached(old._tally, old._stages):
+            old, same = saved.result, saved.result._sources[-1].stream == method.stream
+            if (same and saved.fitted) or goal.reached(old._tally, old._stages):
                 return saved
-            state = _migrated(saved, blank)
+            state = saved if same else _migrated(saved, blank)
         if problem.horizon == 0:
             return state
         key = np.array(state.result._sources[-1].key, np.uint32)

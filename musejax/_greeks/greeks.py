@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from musejax._base.bar import checked_progress
 from musejax._base.checks import brief, whole
 from musejax._base.pytree import is_traced
 from musejax._contracts.bermudan import Bermudan
@@ -61,8 +62,7 @@ def greeks(
         raise TypeError("greeks runs on the host: call it outside jit, vmap and grad")
     if not isinstance(option, Bermudan):
         raise TypeError(f"option is {brief(option)}: pass what mj.bermudan returns")
-    if not isinstance(progress, bool | None):
-        raise TypeError(f"progress is {brief(progress)}: pass True, False or None")
+    progress = checked_progress(progress)
     n, words = whole("n", n), np.asarray(key_words(key))
     chosen_devices(devices)  # A bad choice fails before the fit.
     names, missing = wanted(option, which)

@@ -37,9 +37,9 @@ def test_a_ruined_asset_makes_the_geometric_mean_zero_with_a_finite_gradient():
 
 def test_order_statistics_follow_distinct_assets_through_ties():
     spots = jnp.array([5.0, 7, 7, 1, 3, 7])
-    np.testing.assert_array_equal(mj.MaxCall(1).factors(spots), [7, 7, 7, 5])
-    np.testing.assert_array_equal(mj.MinPut(1).factors(spots), [1, 3, 5, 7])
-    np.testing.assert_array_equal(jax.jacrev(mj.MaxCall(1).factors)(jnp.ones(6)), np.eye(4, 6))
+    np.testing.assert_array_equal(mj.MaxCall(1).factors(spots), [7, 7, 7, 5, 3, 1])
+    np.testing.assert_array_equal(mj.MinPut(1).factors(spots), [1, 3, 5, 7, 7, 7])
+    np.testing.assert_array_equal(jax.jacrev(mj.MaxCall(1).factors)(jnp.ones(6)), np.eye(6))
 
 
 def test_basket_factors_have_a_gradient_at_equal_spots():

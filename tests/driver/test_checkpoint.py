@@ -14,6 +14,7 @@ from driver_jobs import METHODS, PROBLEM, N, direct, precision, run
 from reference import assert_agrees, iid_value
 
 import musejax as mj
+from musejax._base import files
 from musejax._driver import checkpoint, start
 from musejax._driver.fingerprint import Setting, fingerprint
 from musejax._engine.program import Program
@@ -157,7 +158,7 @@ def test_a_full_disk_loses_neither_the_old_file_nor_the_new_draws(path, monkeypa
 
     run(n=1000, checkpoint=path)
     before = path.read_bytes()
-    monkeypatch.setattr(checkpoint.os, "fsync", full)
+    monkeypatch.setattr(files.os, "fsync", full)
     with pytest.warns(mj.MuseWarning, match="No space left"):
         res = run(checkpoint=path)
     assert res.n == N and "could not be saved" in res.warnings[0]

@@ -45,7 +45,7 @@ def fit_guide(
     """Fit a stopping rule, control variates and audit rates for `Guided(guide=...)`.
 
     The guided method is unbiased for any guide; a poor one costs variance. A guide also serves
-    `problem.given(k, x)` and nearby spots, strikes or vols. Call this outside `jit`. Its random
+    `problem.given(k, x)` and nearby spots or vols. Call this outside `jit`. Its random
     numbers never recur in draws, even under the same key.
 
     Args:
@@ -89,15 +89,11 @@ def fit_within(
     scouted = time.monotonic() - began
     if scouting.states is not None and paths is None and features is None:
         values = _on_grid(problem, scouting.states)
-    # Each later program takes a few times as long as the scouts' did, to compile and to run.
-    spare = (budget.until - time.monotonic()) / scouted
     if values is None:
-        options: Any = {"memory": _MEMORY, "descends": spare > 6}
-        values, effort = learned(
-            problem, fold(key, 0), paths, scouting, budget.first(0.6), **options
-        )
+        values, effort = learned(problem, fold(key, 0), paths, scouting, budget.first(0.6), _MEMORY)
     guide = _unplanned(problem, values, scouting.lens)._replace(own_continuation=continuation)
-    # A grid is sharp and quick, and would be wasted without a pilot.
+    # A pilot takes about three times as long as the scouts, to compile and to run. A grid is sharp
+    # and quick, and would be wasted without one.
     if time.monotonic() + 3 * scouted > budget.until and not isinstance(values.basis, Grid):
         return guide._replace(audits=guessed_audits(np.asarray(values.least_spread) / LEAST_SPREAD))
     pilot = Pilot(problem, guide, scouting.trial, fold(key, 1), budget.first(0.6).until)

@@ -32,23 +32,21 @@ def learned(
     scouting: Scouting,
     budget: Budget,
     memory: float,
-    descends: bool = True,
 ) -> tuple[Values, float]:
     """The values, and the multiple of a quick fit's effort that the budget called for.
 
-    It ends at about `budget.until`. Unless it `descends`, the values have no controls.
+    It ends at about `budget.until`.
     """
 
     def with_effort(effort: Effort, label: str = "fitting") -> tuple[Values, float]:
         now, stages = time.monotonic(), len(effort.passes)
         until = math.inf if paths else budget.until
-        passes = {k: count * descends for k, count in effort.passes.items()}
         with _reporter(budget.progress, label) as report:
             chunks = _chunks(problem, key, paths, scouting, effort, now + (until - now) / 4, report)
             by_stage = {k: [chunk.pop(k) for chunk in chunks] for k in list(chunks[0])}
             return learn(
                 by_stage,
-                passes,
+                effort.passes,
                 until,
                 lambda k: report(0.25 + 0.75 * (problem.horizon - k) / stages),
                 linear=scouting.lens.features is not None,
@@ -80,19 +78,17 @@ def _chunks(
         faults.raise_if_any([stage.fault for stage in stages.values()])
         stages = {k: s._replace(fault=None, state=None, leaning=None) for k, s in stages.items()}
         if not chunks:
-            stored, remedy = (
-                sum(x.size for x in jax.tree.leaves(stages)),
-                "pass fewer paths or features",
-            )
+            stored = sum(x.size for x in jax.tree.leaves(stages))
+            remedy = "pass fewer paths or features"
             count = count if paths else min(count, max(_MOST_STORED // stored, 1))
             limits.at_most(
                 "the fit", count * stored, limits.ARRAY_NUMBERS, "numbers to keep", remedy
             )
         chunks.append(stages)
         report(0.25 * len(chunks) / count)
-    if paths and paths % CHUNK:
-        which = np.arange(CHUNK) * (paths % CHUNK) // CHUNK  # These fill the last chunk.
-        chunks[-1] = jax.tree.map(lambda x: np.asarray(x)[..., which], chunks[-1])
+    if paths and paths < CHUNK:
+        which = np.arange(CHUNK) * paths // CHUNK  # These fill the one chunk.
+        return [jax.tree.map(lambda x: np.asarray(x)[..., which], chunks[0])]
     return chunks
 
 

@@ -70,7 +70,7 @@ class Pilot:
             guide = self._guide._replace(audits=plan)
             which = np.sort(np.resize(np.arange(probes.stage.size), self._some(0.5)))
             nested = self._run(guide, probes.state, probes.stage, which)
-            outer, undrifted = self._from_start(guide, depth=0), self.mixture.shares[0] == 1
+            outer, undrifted = self._from_start(guide, depth=0), bool(self.mixture.shares[0] == 1)
             return Look.of(outer, self._deviation, undrifted), Look.of(nested, spread)
 
         return sized_audits(quality, looks, length)

@@ -122,7 +122,7 @@ def sized_audits(
     # Real losses are another matter. No M removes their noise, and only more audits do.
     losses = outer.needed * min(10 * quality.loss_share, 1) ** 2
     most = min(most, affordable / max(losses, fewest))
-    # Where few paths can be audited at all, each audit weighs much, and there is time to sharpen it.
+    # Where few paths can be audited at all, each audit weighs much, and can be sharper.
     scarce = (fewest / (outer.made(outer.rate(fewest)) + 1e-30)) ** 2
     larger = _even(min(most, size * max(_RESERVE * outer.needed / _FEWEST_AUDITS, scarce)))
     if larger > 1.5 * size:
@@ -154,7 +154,7 @@ def blind_audits(stages: int) -> Audits:
 
 def guessed_audits(spread: np.ndarray) -> Audits:
     """With no time for a pilot: few audits, for a rough guide with this spread by stage."""
-    error, size = _GUESSED_ERROR * spread, 4 * _USUAL_CHILDREN
+    error, size = _GUESSED_ERROR * spread, _USUAL_CHILDREN
     # As if one node in 24 were on the boundary.
     look = Look(stake=float(error.sum()) / 24, choices=spread.size, deviation=float(spread.max()))
     nested = _LEAST_OFFSPRING / (size * _mean_family(_CHEAP_R)[1])

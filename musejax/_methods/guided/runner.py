@@ -10,11 +10,10 @@ from musejax._base.checks import Array
 from musejax._base.compile import compiled
 from musejax._base.pytree import PyTree
 from musejax._engine import faults
-from musejax._engine.batch import Batch
+from musejax._engine.batch import Batch, default_tile
 from musejax._engine.random import Stream, fold
 from musejax._methods.guided.follow import Path, follow
 from musejax._methods.guided.guide.guide import Guide
-from musejax._methods.guided.guide.training import fitting_tile
 from musejax._problem import Problem
 
 
@@ -22,7 +21,8 @@ class Runner:
     """Each call takes random numbers that no earlier one had."""
 
     def __init__(self, problem: Problem, key: Array) -> None:
-        self.lanes, self._problem = fitting_tile(problem), jax.device_put(problem)
+        # The pilot has too few paths to fill an accelerator.
+        self.lanes, self._problem = min(default_tile(problem), 2**13), jax.device_put(problem)
         self._keys = (fold(key, index) for index in itertools.count())
 
     def __call__(

@@ -95,8 +95,11 @@ def test_the_bend_has_mean_zero_behind_any_gate(angle, gate):
 @pytest.mark.parametrize("seed", range(3))
 def test_nearly_dependent_factors_do_not_bias_the_value(seed):
     matrix, problem = chain(seed, 4, 0.11)
-    res = mj.estimate(problem(matrix), 0, 10**6, method=mj.Guided())
-    assert_agrees(res.value, res.stderr, math.sqrt(2 / math.pi), cap=0.0004)
+    res = mj.estimate(problem := problem(matrix), 0, 10**6, method=mj.Guided())
+    # The controls leave so little that rounding these arrays shows, by up to 1e-5.
+    weights, matrix = (np.array(jnp.asarray(x), float) for x in (problem.reward.args[0], matrix))
+    truth = math.sqrt(2 / math.pi) * np.linalg.norm(weights @ matrix)
+    assert_agrees(res.value, res.stderr, truth, cap=0.0004)
 
 
 def test_a_grids_controls_have_mean_zero():

@@ -13,6 +13,7 @@ import zoo
 from contracts import max_call
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.tree_util import Partial
 from reference import assert_agrees
 
 import musejax as mj
@@ -64,6 +65,7 @@ def test_the_fit_shows_progress(monkeypatch):
     assert "fitting" in screen.getvalue()
 
 
+@pytest.mark.slow
 def test_a_guide_serves_nearby_spots_and_vols():
     guide = mj.fit_guide(max_call(), 1)
     terms = [103, 98], 0.05, 0.1, [0.22, 0.21], 0, 9, 3
@@ -115,3 +117,31 @@ def test_it_reads_more_than_six_factors():
 
 def _all(k, x):
     return x
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("offset", "unit"), [(1000.0, 1.0), (0.0, 1e-12), (0.0, 1e12)])
+def test_an_offset_or_a_unit_of_the_reward_does_not_matter(offset, unit):
+    """Nor do factors that fail at the horizon, where no decision reads them."""
+    problem = mj.Problem(
+        np.zeros(2),
+        _normals,
+        Partial(_shifted, np.float32(offset), np.float32(unit)),
+        5,
+        noise=mj.Normal(2),
+        factors=_infinite_at_five,
+    )
+    res = mj.estimate(problem, 0, 2**17)
+    assert_agrees(res.value / unit - offset, res.stderr / unit, 0.912660, cap=0.0005)
+
+
+def _normals(k, x, z):
+    return z
+
+
+def _shifted(offset, unit, k, x):
+    return offset + unit * x[0]
+
+
+def _infinite_at_five(k, x):
+    return jnp.append(x, 1 / (5.0 - k))

@@ -77,10 +77,16 @@ def test_a_damaged_file_is_refused(saved, where, cut):
 
 def test_other_files_are_neither_read_nor_replaced(tmp_path, saved):
     other = tmp_path / "other"
-    for data in pickle.dumps({"a": 1}), mj.estimate(put(), 0, 10).to_json().encode():
+    for data in (
+        pickle.dumps({"a": 1}),
+        b'{"title": "a musejax guide"}',
+        mj.estimate(put(), 0, 10).to_json().encode(),
+    ):
         other.write_bytes(data)
         for call in mj.load_guide, guide_of(put).save:
-            with pytest.raises(ValueError, match="is not a musejax guide, and was left untouched"):
+            with pytest.raises(
+                ValueError, match="(not a musejax guide|damaged.*), and was left untouched"
+            ):
                 call(other)
         assert other.read_bytes() == data
     other.write_text(json.dumps(json.loads(saved.read_text()) | {"version": 99}))

@@ -1,5 +1,6 @@
 """Learn each stage's network along the training paths, from the last stage to the first."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,7 @@ from musejax._methods.guided.guide.guide import Values
 from musejax._methods.guided.guide.outlook import Outlook
 from musejax._methods.guided.guide.polish import Later, Terms, polish
 from musejax._methods.guided.guide.scales import Scales
-from musejax._methods.guided.guide.training import Stage
+from musejax._methods.guided.guide.training import CHUNK, Stage
 
 LEAST_SPREAD = 0.25  # at any state, as a share of its stage's mean
 _SURVEYED = 32  # chunks that set a stage's ranges
@@ -47,8 +48,13 @@ def learn(
         del later[max(round(share * len(chunks)), 1) :], chunks[len(later) :]
         seen = _joined([chunk.seen for chunk in chunks[:_SURVEYED]])
         scales, normals = Scales.over(seen, linear), len(chunks[0].step.normals)
-        learner = learner.rescaled(scales) if learner else Learner.initial(scales, normals, linear)
-        passes = {j: round(share * count) for j, count in passes.items()} if share < 1 else passes
+        learner = learner and learner.rescaled(scales)
+        learner = learner or Learner.initial(scales, normals, linear, rewards.mean())
+        if k == start:  # Paths cannot stop there.
+            chunks = [
+                chunk._replace(reward=np.full(CHUNK, -np.inf, rewards.dtype)) for chunk in chunks
+            ]
+        passes = {j: math.ceil(share * count) for j, count in passes.items()}
         learner = _trained(learner, chunks, later, passes[k])
         found = polish(learner, chunks, later, terms)
         network, rows = jax.device_get((learner.network, learner.coefficients))
@@ -64,7 +70,7 @@ def learn(
 
 
 def _trained(learner: Learner, chunks: list[Stage], later: list[Later], passes: int) -> Learner:
-    ratio = max(passes, 1) / _USUAL_PASSES
+    ratio = passes / _USUAL_PASSES
     pace = _PACE * min(ratio**0.5, ratio**-0.25)
     paces = np.linspace(pace, 0, passes * STEPS, endpoint=False, dtype=learner.gram.dtype)
     for i, some in enumerate(paces.reshape(passes, STEPS)):

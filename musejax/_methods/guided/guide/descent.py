@@ -32,8 +32,9 @@ class Learner(NamedTuple):
     steps: Any
 
     @classmethod
-    def initial(cls, scales: Scales, normals: int, linear: bool) -> "Learner":
+    def initial(cls, scales: Scales, normals: int, linear: bool, value: float) -> "Learner":
         network, coefficients = Network.initial(scales, normals, linear)
+        coefficients[0, 0] = value
         moments = [np.zeros((2, *x.shape)) for x in (*network[1:], coefficients)]
         learner = cls(
             network, coefficients, moments, np.eye(coefficients.shape[1]), np.ones(()), np.zeros(())
@@ -75,6 +76,12 @@ def descend(learner: Learner, chunk: Stage, target: jax.Array, paces: jax.Array)
     white = whitening(gram, _RIDGE)
     places = np.r_[[False] * 3, network.counts(chunk.step).are_places()][:, None]
     longest = jnp.abs(target - target.mean()).mean() / 4
+    # Steps are too short to cross an offset, such as a coupon that each stage adds.
+    misses = target[:512] - learner.coefficients[0] @ some
+    offset = jnp.where(
+        jnp.abs(misses.mean()) > jnp.abs(misses - misses.mean()).mean(), misses.mean(), 0
+    )
+    coefficients = learner.coefficients.at[0, 0].add(offset)
 
     def loss(weights: list[jax.Array], chunk: Stage, read: Any, target: Any) -> Any:
         _, value, control = fitted(Network(scales, *weights[:3]), weights[3], chunk, read)
@@ -102,7 +109,7 @@ def descend(learner: Learner, chunk: Stage, target: jax.Array, paces: jax.Array)
     def split(x: jax.Array) -> jax.Array:
         return jnp.moveaxis(x.reshape(*x.shape[:-1], STEPS, CHUNK // STEPS), -2, 0)
 
-    start = [*network[1:], learner.coefficients], learner.moments, learner.steps
+    start = [*network[1:], coefficients], learner.moments, learner.steps
     batches = *jax.tree.map(split, (chunk, read, target)), paces
     (weights, moments, steps), _ = lax.scan(step, start, batches)
     return Learner(Network(scales, *weights[:3]), weights[3], moments, gram, 0 * steps, steps)

@@ -94,11 +94,9 @@ class Guide(Record):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the guide to a file that `load_guide` reads. Only another guide is replaced."""
         file = files.SealedFile("path", path, files.GUIDE)
-        if not file.is_new() and not (file.path.is_file() and file.path.stat().st_size == 0):
-            file.text()
         given = {"features": self.lens.features, "continuation": self.own_continuation}
         functions = [name for name, function in given.items() if function is not None]
-        file.write({"functions": functions, "arrays": files.encoded(self.to_arrays())})
+        file.replace({"functions": functions, "arrays": files.encoded(self.to_arrays())})
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """The fitted numbers by name, as files hold them."""

@@ -5,6 +5,7 @@ a step with no noise, together with how far the noise moves them. That tells a c
 wild one, whichever is in the lead.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -27,6 +28,7 @@ _MOST_MOVED = 6  # factors that controls follow
 _SMALL_STATE = 4  # Without `factors`, a state this small is its own factors.
 # An array of the state up to this size is an input too: beside `factors`, and without them.
 _SMALL_ARRAY, _MEDIUM_ARRAY = 16, 128
+_ALL_ARRAYS = 160  # numbers in them at most, the smallest arrays first
 _NO_DERIVATIVE = ValueError, TypeError, NotImplementedError  # as of a step with a while loop
 
 
@@ -75,8 +77,15 @@ def outlook(batch: Batch, lens: Lens, k: Any, x: PyTree, reward: Any, floor: Any
         gains = _finite(jnp.stack([later, floor]) - now)
         most = _MEDIUM_ARRAY if batch.problem.factors is None else _SMALL_ARRAY
         arrays = [leaf.reshape(-1, reward.size).astype(float) for leaf in jax.tree.leaves(x)]
-        small = [_finite(rows) for rows in arrays if len(rows) <= most]
-        moved, others = jnp.split(factors, [len(vectors)])
+        arrays.sort(key=len)
+        sums = np.cumsum([len(rows) for rows in arrays])
+        kept = [
+            len(rows) <= most and so_far <= _ALL_ARRAYS
+            for rows, so_far in zip(arrays, sums, strict=True)
+        ]
+        small = [_finite(rows) for rows in itertools.compress(arrays, kept)]
+        # No true path need take the step with no noise, so a factor may fail there.
+        moved, others = jnp.split(_finite(factors), [len(vectors)])
         return jnp.concatenate([now, gains, *small, others, moved]), vectors
 
     inputs, vectors = materialise(read, k)

@@ -54,11 +54,6 @@ def simulate(problem: Problem, lens: Lens, key: Array, steering: Steering) -> di
     return stages
 
 
-def fitting_tile(problem: Problem) -> int:
-    """Lanes a tile for the pilot, which has too few paths to fill an accelerator."""
-    return min(default_tile(problem), 2**13)
-
-
 def start_states(problem: Problem, lanes: int) -> PyTree:
     return jax.tree.map(lambda x: np.repeat(np.asarray(x), lanes, axis=-1), _start(problem))
 
