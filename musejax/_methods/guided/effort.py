@@ -15,11 +15,12 @@ from musejax._problem import Problem, state_size
 _QUICK_CHUNKS = 16
 # The passes of a quick fit: at every stage, and more near the horizon and the start, where
 # each stage differs most from its neighbour.
-_EVERY, _SHARED, _LAST, _FIRST = 4, 100, 80, 24
+_EVERY, _SHARED, _FEWEST, _LAST, _FIRST = 4, 100, 12, 80, 24
 _PASS_SECONDS, _POLISH_SECONDS = 0.003, 0.002  # for a chunk
 _NODE_SECONDS, _NORMAL_SECONDS, _NUMBER_SECONDS = 3e-7, 5e-8, 3e-9
 _AUDITS = 3  # what they multiply a run's time by, for a given error
 _ACCELERATOR = 30  # times faster at draws, and no faster at learning's small steps
+_LONGEST_STEP = 6
 _LEAST_GAIN, _MOST = 2, 64  # Between the two, a multiple of a quick fit's effort is worth it.
 
 
@@ -31,7 +32,7 @@ class Effort(NamedTuple):
     def of(cls, problem: Problem, multiple: float) -> "Effort":
         """This multiple of a quick fit's."""
         stages = range(int(problem.start), problem.horizon)
-        each = _EVERY + _SHARED / len(stages) ** 0.75
+        each = max(_EVERY + _SHARED / len(stages) ** 0.75, _FEWEST)
         passes = {
             k: each + _LAST / (problem.horizon - k) ** 2 + _FIRST / (k + 1 - stages[0]) ** 2
             for k in stages
@@ -49,8 +50,8 @@ class Effort(NamedTuple):
         return sum(self.chunks * chunk + count * _PASS_SECONDS for count in self.passes.values())
 
 
-def multiple_for(problem: Problem, budget: Budget, deviation: float | None = None) -> float:
-    """Of a quick fit's effort. `deviation` is that of a draw under such a fit, once it is known.
+def multiple_for(problem: Problem, budget: Budget, deviation: float = 0, spent: float = 1) -> float:
+    """Of a quick fit's effort. `deviation` is that of a draw after a fit with the multiple `spent`.
 
     A draw's variance falls about as the root of the effort. So a run of a given length should learn
     for a quarter of it, and a run to a given error should learn for half as long as it draws.
@@ -60,10 +61,11 @@ def multiple_for(problem: Problem, budget: Budget, deviation: float | None = Non
     draw = _AUDITS * (problem.horizon - int(problem.start)) * _node_seconds(problem) / speed
     multiples = [min(budget.max_seconds, budget.n * draw / 2) / 4 / quick]
     if budget.tol is not None:
-        draws = 0 if deviation is None else min(deviation / budget.tol, 1e9) ** 2
-        multiples.append((draws * draw / 2 / quick) ** (2 / 3))
+        draws = min(deviation / budget.tol, 1e9) ** 2 * spent**0.5
+        # By steps, since on some problems the variance falls far faster.
+        multiples.append(min((draws * draw / 2 / quick) ** (2 / 3), _LONGEST_STEP * spent))
     multiple = min(multiples)
-    return min(multiple, _MOST) if _LEAST_GAIN <= multiple < math.inf else 1
+    return min(multiple, _MOST) if _LEAST_GAIN * spent <= multiple < math.inf else spent
 
 
 def _node_seconds(problem: Problem) -> float:

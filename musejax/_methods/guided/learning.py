@@ -55,10 +55,10 @@ def learned(
 
     if paths:
         return with_effort(Effort.for_paths(problem, paths))[0], 1
-    values, deviation = with_effort(Effort.of(problem, first := multiple_for(problem, budget)))
-    if (multiple := multiple_for(problem, budget, deviation)) <= first:
-        return values, first
-    return with_effort(Effort.of(problem, multiple), "fitting for a long run")[0], multiple
+    values, deviation = with_effort(Effort.of(problem, spent := multiple_for(problem, budget)))
+    while (multiple := multiple_for(problem, budget, deviation, spent)) > spent:
+        values, deviation = with_effort(Effort.of(problem, spent := multiple), "fitting for longer")
+    return values, spent
 
 
 def _chunks(

@@ -51,7 +51,8 @@ def test_effort_follows_the_job():
     for quick in Budget(), Budget(n=10**5), Budget(max_seconds=5), Budget(n=10**5, tol=1e-9):
         assert multiple_for(option, quick, deviation=1.0) == 1
     by_tol = [multiple_for(option, Budget(tol=tol), deviation=1.0) for tol in (1e-2, 5e-4, 2e-4)]
-    assert 1 == by_tol[0] < by_tol[1] < by_tol[2]
+    assert 1 == by_tol[0] < by_tol[1] <= by_tol[2]
+    assert multiple_for(option, Budget(tol=1e-4), deviation=1.0, spent=by_tol[2]) > by_tol[2]
     assert multiple_for(option, Budget(n=10**8)) > 2
     minute = Effort.of(option, multiple_for(option, Budget(max_seconds=60)))
     assert 5 < minute.seconds(option) < 20

@@ -28,6 +28,7 @@ class Learner(NamedTuple):
     # Running means: of each array's gradient and of its square, and of the functions' products.
     moments: list[Any]
     gram: Any
+    white: Any  # its `whitening`
     fresh: Any  # 1 until a stage's first pass
     steps: Any
 
@@ -36,9 +37,8 @@ class Learner(NamedTuple):
         network, coefficients = Network.initial(scales, normals, linear)
         coefficients[0, 0] = value
         moments = [np.zeros((2, *x.shape)) for x in (*network[1:], coefficients)]
-        learner = cls(
-            network, coefficients, moments, np.eye(coefficients.shape[1]), np.ones(()), np.zeros(())
-        )
+        eye = np.eye(coefficients.shape[1])
+        learner = cls(network, coefficients, moments, eye, eye, np.ones(()), np.zeros(()))
         return jax.tree.map(lambda x: x if x.dtype == bool else x.astype(scales.low.dtype), learner)
 
     def rescaled(self, scales: Scales) -> "Learner":
@@ -112,7 +112,9 @@ def descend(learner: Learner, chunk: Stage, target: jax.Array, paces: jax.Array)
     start = [*network[1:], coefficients], learner.moments, learner.steps
     batches = *jax.tree.map(split, (chunk, read, target)), paces
     (weights, moments, steps), _ = lax.scan(step, start, batches)
-    return Learner(Network(scales, *weights[:3]), weights[3], moments, gram, 0 * steps, steps)
+    return Learner(
+        Network(scales, *weights[:3]), weights[3], moments, gram, white, 0 * steps, steps
+    )
 
 
 def _remembered(moments: jax.Array, gradient: jax.Array, steps: jax.Array) -> jax.Array:

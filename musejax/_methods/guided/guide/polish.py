@@ -47,7 +47,7 @@ def polish(learner: Learner, chunks: list[Stage], later: list[Later], terms: Ter
     sums, seen = np.zeros((2, size, size + 3), dtype), []
     for chunk, worth in zip(chunks, later, strict=True):
         sums, *found = _gather(
-            sums, learner.network, learner.coefficients, learner.gram, chunk, worth, terms
+            sums, learner.network, learner.coefficients, learner.white, chunk, worth, terms
         )
         seen.append(found)
     solved = _solve(sums)
@@ -58,7 +58,7 @@ def polish(learner: Learner, chunks: list[Stage], later: list[Later], terms: Ter
 
 @compiled
 def _gather(
-    sums: Any, network: Any, coefficients: Any, gram: Any, chunk: Stage, later: Later, terms: Terms
+    sums: Any, network: Any, coefficients: Any, white: Any, chunk: Stage, later: Later, terms: Terms
 ) -> tuple[jax.Array, ...]:
     """Add each half of a chunk to its own normal equations."""
     functions, value, control = fitted(
@@ -69,7 +69,7 @@ def _gather(
     typical = margin.sum() / (has_choice.sum() + 1) + 1e-30
     focus = _ELSEWHERE + has_choice / (1 + (margin / (0.3 * typical)) ** 2)
     smooth, cash = (chunk.weight * (x - control - value) for x in (later.smooth, later.cash))
-    leverage = jnp.sqrt(((whitening(gram, _RIDGES[-1]) @ functions) ** 2).sum(axis=0))
+    leverage = jnp.sqrt(((white @ functions) ** 2).sum(axis=0))
     # For a normal law, the mean of the second is the deviation.
     rows = jnp.concatenate([functions, jnp.stack([smooth, 1.25 * jnp.abs(cash), leverage])])
     halves = (x.reshape(len(x), 2, -1) for x in (functions * focus, rows))
