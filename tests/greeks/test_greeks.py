@@ -39,9 +39,9 @@ def assert_greek(greek, truth, *, cap, slack=0.0):
     [
         ("put", PLAIN, 500_000, (0.006, 4e-4)),
         ("deep_put", PLAIN, 500_000, (0.03, 0.004)),
-        ("put_50_dates_36", GUIDED, 30_000, (0.002, 0.002)),
-        pytest.param("put_50_dates_40", GUIDED, 30_000, (0.002, 0.002), marks=slow),
-        pytest.param("put_50_dates_44", GUIDED, 30_000, (0.002, 0.002), marks=slow),
+        ("put_50_dates_36", GUIDED, 120_000, (0.002, 0.002)),
+        pytest.param("put_50_dates_40", GUIDED, 120_000, (0.002, 0.002), marks=slow),
+        pytest.param("put_50_dates_44", GUIDED, 120_000, (0.002, 0.002), marks=slow),
         pytest.param("call", PLAIN, 2_000_000, (0.008, 8e-4), marks=slow),
         pytest.param("put", GUIDED, 200_000, (5e-4, 5e-5), marks=slow),
         pytest.param("deep_put", GUIDED, 200_000, (5e-4, 1e-4), marks=slow),
