@@ -33,11 +33,11 @@ class Effort(NamedTuple):
         """This multiple of a quick fit's."""
         stages = range(int(problem.start), problem.horizon)
         each = max(_EVERY + _SHARED / len(stages) ** 0.75, _FEWEST)
-        passes = {
+        quick = {
             k: each + _LAST / (problem.horizon - k) ** 2 + _FIRST / (k + 1 - stages[0]) ** 2
             for k in stages
         }
-        passes = {k: math.ceil(multiple * count) for k, count in passes.items()}
+        passes = {k: math.ceil(multiple * count) for k, count in quick.items()}
         return cls(math.ceil(_QUICK_CHUNKS * multiple**0.8), passes)
 
     @classmethod
