@@ -9,7 +9,7 @@ PYTHON ?= $(or $(shell for python in python3 python python3.13 python3.12 python
 
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow dev lint notebooks compatibility install-check
+.PHONY: demo test test-slow dev lint notebooks compatibility install-check gpu-check
 
 demo: $(VENV)/.runtime
 	$(BIN)/musejax price $(ARGS)
@@ -31,12 +31,15 @@ lint: dev
 notebooks: dev
 	$(BIN)/python notebooks/run.py --size tiny $(ARGS)
 
-# These two make environments of their own.
+# These three make environments of their own.
 compatibility:
 	$(PYTHON) scripts/compatibility.py $(ARGS)
 
 install-check:
 	$(PYTHON) scripts/install_check.py
+
+gpu-check:
+	$(PYTHON) scripts/gpu_check.py $(ARGS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -7,31 +7,19 @@ It needs Linux and two idle cores. Other scripts call `run(size)` and `table(fig
 
 import argparse
 import contextlib
-import heapq
 import json
 import os
 import statistics
 import subprocess
 import sys
 import threading
-import time
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
 import numpy as np
+import replay
 
 import musejax as mj
-from musejax._base.records import plain, typed
-from musejax._driver.blocks import Dealer, Halt
-from musejax._driver.devices import launches_for
-from musejax._driver.hosts import Team
-from musejax._driver.pool import Layout, Pool
-from musejax._driver.run import tally_block
-from musejax._driver.sizing import block_size
-from musejax._engine.random import key_words
-from musejax._methods.sample import draw_block
-from musejax._result.tally import Tally
 
 
 class Size(NamedTuple):
@@ -43,8 +31,6 @@ class Size(NamedTuple):
 
 SIZES = {"tiny": Size(1, 0.5, 10**5, (10**5, 10**6)), "full": Size(5, 3, 10**7, (10**7, 10**8))}
 ASSETS, MEMORY_ASSETS = 100, 5
-SIMULATED_DEVICES = 8, 64, 500
-LONGER = 100  # The second simulated job has this many times the measured blocks.
 
 
 def run(size="full"):
@@ -55,10 +41,10 @@ def run(size="full"):
     with _worker(cores) as both:
         with _worker(cores[:1]) as first, _worker(cores[1:]) as second:
             throughput = _throughput(both, [first, second], size)
-        (blocks,) = _ask([both], "block_times", size.replayed_draws)
+        (simulation,) = _ask([both], "simulation", size.replayed_draws)
     with _worker(cores) as fresh:
         memory = [_ask([fresh], "peak_memory", n)[0] for n in size.memory_draws]
-    return {"throughput": throughput, "simulation": _simulation(**blocks), "memory": memory}
+    return {"throughput": throughput, "simulation": simulation, "memory": memory}
 
 
 def table(figures):
@@ -72,14 +58,12 @@ def table(figures):
         f"| One process with two devices | {speed['two_devices'] / 1e6:.2f} |",
         f"| Ratio (least to most) | {speed['ratio']:.0%} "
         f"({min(speed['ratios']):.0%} to {max(speed['ratios']):.0%}) |",
-        f"\nSimulation, not a measurement: a replay of {simulation['blocks']:,} block times "
-        f"(median {simulation['median_seconds']:.3f} s, longest "
-        f"{simulation['longest_seconds']:.2f} s), with {simulation['merge_seconds'] * 1e3:.2f} ms "
-        "to merge each and no network delay. The longer job resamples those times, so it lacks "
-        "the still larger trees that a real one would meet.\n",
-        "| Draws | Devices | Efficiency | With equal shares fixed beforehand |\n|---|---|---|---|",
+        f"\nSimulation, not a measurement: a replay of {simulation['blocks']:,} blocks in "
+        f"{simulation['jobs']:,} jobs (median {simulation['median_seconds']:.3f} s, longest "
+        f"{simulation['longest_seconds']:.2f} s).\n",
+        "| Draws | Devices | Efficiency |\n|---|---|---|",
         *(
-            f"| {row['draws']:.0e} | {row['devices']} | {row['dealt']:.0%} | {row['fixed']:.0%} |"
+            f"| {row['draws']:.0e} | {row['devices']} | {row['efficiency']:.0%} |"
             for row in simulation["rows"]
         ),
         f"\nPeak resident memory while drawing, with {MEMORY_ASSETS} assets on two devices:\n",
@@ -102,38 +86,6 @@ def _throughput(both, singles, size):
         "ratio": statistics.median(ratios),
         "ratios": ratios,
     }
-
-
-def _simulation(draws, seconds, merge_seconds):
-    """Efficiency is the work's total time over the devices' number times the finishing time."""
-    resampled = np.random.default_rng(0).choice(seconds, LONGER * len(seconds)).tolist()
-    rows = [
-        {
-            "draws": n,
-            "devices": devices,
-            "dealt": sum(times) / devices / _finishing_time(times, devices, merge_seconds),
-            "fixed": sum(times) / devices / max(sum(times[i::devices]) for i in range(devices)),
-        }
-        for n, times in ((draws, seconds), (LONGER * draws, resampled))
-        for devices in SIMULATED_DEVICES
-    ]
-    return {
-        "blocks": len(seconds),
-        "median_seconds": statistics.median(seconds),
-        "longest_seconds": max(seconds),
-        "merge_seconds": merge_seconds,
-        "rows": rows,
-    }
-
-
-def _finishing_time(times, devices, merge_seconds):
-    """Each block goes to the device that is free first. One thread merges them in order."""
-    free, merged = [0.0] * devices, 0.0
-    for seconds in times:
-        finished = free[0] + seconds
-        heapq.heapreplace(free, finished)
-        merged = max(merged, finished) + merge_seconds
-    return merged
 
 
 @contextlib.contextmanager
@@ -159,7 +111,7 @@ def _ask(workers, task, *args):
 
 
 def _serve():
-    tasks = {"speed": _speed, "block_times": _block_times, "peak_memory": _peak_memory}
+    tasks = {"speed": _speed, "simulation": _simulation, "peak_memory": _peak_memory}
     for task, args in map(json.loads, sys.stdin):
         print(json.dumps(tasks[task](*args)), flush=True)
 
@@ -175,24 +127,8 @@ def _speed(key, seconds):
     return res.nodes / res.seconds
 
 
-def _block_times(draws):
-    """Each block's seconds in a real run, and what it costs a process to take one in."""
-    option, method, devices = _basket_put(ASSETS), mj.MUSE(), jax.local_devices()
-    size = block_size(option, method, "cpu")
-    launches = launches_for(draw_block, (option, method), size, devices)
-    with Pool(devices, launches, Layout(key_words(0), size, draws), tally_block) as pool:
-        rounds = Dealer(pool, Team(alone=True)).rounds(lambda: Halt.NO)
-        blocks = [block for ready in rounds for block in ready]
-    messages = [json.dumps(plain(block.outcome)) for block in blocks]
-    began, total = time.process_time(), Tally.empty()
-    for message in messages:
-        total = total.merged(typed(Tally, json.loads(message)))
-    merge_seconds = (time.process_time() - began) / len(blocks)
-    return {
-        "draws": total.n,
-        "seconds": [b.seconds for b in blocks],
-        "merge_seconds": merge_seconds,
-    }
+def _simulation(draws):
+    return replay.study(_basket_put(ASSETS), draws)
 
 
 def _peak_memory(draws):

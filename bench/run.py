@@ -16,6 +16,7 @@ import resource
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -72,6 +73,9 @@ def digits(repeats):
 
 
 def cold(repeats):
+    cache = tempfile.TemporaryDirectory()
+    os.environ["XDG_CACHE_HOME"] = cache.name
+
     def price(cores, *flags):
         began, used = time.perf_counter(), _core_seconds()
         result = python(cores, "-m", "musejax", "price", "--json", *flags)
@@ -80,9 +84,12 @@ def cold(repeats):
         return result["seconds"], time.perf_counter() - began, _core_seconds() - used
 
     jobs = {
-        "no flags, two cores": (2,),
-        "10^7 draws, one core": (1, "--draws", "1e7", "--method", "muse"),
+        "two cores, no cache": (2, "--no-cache"),
+        "two cores, warm cache": (2,),
+        "10^7 draws, one core, warm cache": (1, "--draws", "1e7", "--method", "muse"),
     }
+    price(2)
+    price(1, "--draws", "1", "--method", "muse")
     found = {name: [price(*job) for _ in range(repeats)] for name, job in jobs.items()}
     rows = [
         [name, *(f"{statistics.median(column):.1f}" for column in zip(*runs, strict=True))]
@@ -132,6 +139,22 @@ def scaling(repeats):
     return found, markdown(header, rows)
 
 
+def host(repeats):
+    rates = [task(1, "rates", assets) for assets in (5, 100, 1000)]
+    with tempfile.TemporaryDirectory() as folder:
+        task(2, "start_elsewhere", path := f"{folder}/run.json")
+        resumed, fresh = task(2, "go_on", path), task(2, "go_on")
+    fit = task(2, "beside_busy_cores")
+    rows = [[str(f["assets"]), f"{f['values']:.1e}", f"{f['greeks']:.1e}"] for f in rates]
+    seconds, memory = (resumed[name] / fresh[name] for name in ("seconds", "megabytes"))
+    return {"rates": rates, "resumed": resumed, "fresh": fresh, "fit": fit}, (
+        markdown("Assets | Values, draws a second | Delta and gamma", rows)
+        + f"\n\nAn accelerator's checkpoint takes {seconds:.2f} times a fresh run's time, and "
+        f"{memory:.2f} times its memory. A fit beside two busy processes takes "
+        f"{fit['busy'] / fit['quiet']:.1f} times as long."
+    )
+
+
 def devices(repeats):
     import devices as study
 
@@ -139,7 +162,9 @@ def devices(repeats):
     return found, study.table(found)
 
 
-PARTS = {part.__name__: part for part in (nodes, digits, cold, first, field, scaling, devices)}
+PARTS = {
+    part.__name__: part for part in (nodes, digits, cold, first, field, scaling, host, devices)
+}
 
 
 def _core_seconds():

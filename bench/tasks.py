@@ -8,6 +8,7 @@ import sys
 import time
 
 import cases
+import host
 import numpy as np
 import published
 
@@ -143,4 +144,4 @@ def first_price(name):
 
 
 if __name__ == "__main__":
-    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))
+    print(json.dumps((globals() | vars(host))[sys.argv[1]](*json.loads(sys.argv[2]))))

@@ -1,6 +1,7 @@
 """Argument checks. Each error is one line that names the argument and the remedy."""
 
 import inspect
+import math
 import numbers
 import warnings
 from typing import Any
@@ -68,3 +69,14 @@ def brief(value: Any) -> str:
     """A short, one-line repr for an error message."""
     text = " ".join(repr(value).split())
     return text if len(text) <= 60 else text[:57] + "..."
+
+
+def positive(name: str, value: Any) -> float | None:
+    if value is None:
+        return None
+    number = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real):
+        raise TypeError(f"{name} is {brief(value)}: pass a positive number")
+    if not 0 < float(number) < math.inf:
+        raise ValueError(f"{name} is {number}: pass a positive, finite number")
+    return float(number)

@@ -17,6 +17,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     # A tile's operations are too short to gain from library calls or from running side by side.
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    # A product that is split among threads rounds by their number, and waits for the busiest core.
+    "xla_cpu_multi_thread_eigen": False,
     # The first splits loops by the number of CPU devices, which would then show in the draws' last
     # bits. The second lengthens compilation and saves nothing.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting",
@@ -38,6 +40,12 @@ def compiler_options() -> dict[str, Any]:
     if known(_CPU_OPTIONS):
         return _CPU_OPTIONS
     return {name: value for name, value in _CPU_OPTIONS.items() if known({name: value})}
+
+
+def on_cpu() -> bool:
+    """Whether work goes to a CPU, as it may on a GPU's machine under `jax.default_device`."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
 
 
 def in_trace() -> bool:

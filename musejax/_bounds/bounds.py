@@ -10,7 +10,7 @@ import numpy as np
 from musejax._base.checks import brief, whole
 from musejax._base.pytree import is_traced
 from musejax._bounds.dual import dual_gaps
-from musejax._driver.devices import chosen_devices
+from musejax._driver.devices import beside, chosen_devices
 from musejax._driver.estimate import estimate
 from musejax._engine.program import versioned
 from musejax._engine.random import fold, key_words
@@ -109,9 +109,10 @@ def bounds(
     if not isinstance(method, Guided):
         raise TypeError(f"method is {brief(method)}: pass mj.Guided(...), or leave it out")
     n, words = whole("n", n), np.asarray(key_words(key))
-    chosen_devices(devices)  # A bad choice fails before the fit.
+    chosen = chosen_devices(devices)
     check_job(problem, method, n, max_nodes)
-    guide = method.ready(problem, fold(words, 0, _FIT)).guide
+    with beside(chosen):
+        guide = method.ready(problem, fold(words, 0, _FIT)).guide
     assert guide is not None
     none = no_audits(guide.stages)
     guide = guide._replace(audits=none, origin=guide.origin and guide.origin._replace(audits=none))
@@ -121,7 +122,8 @@ def bounds(
     gap = Estimate(0.0, 0.0)
     if rule._stages > 1:
         outer = max(n // _DRAWS_PER_OUTER, _FEWEST_OUTER)
-        gaps = Moments.of(dual_gaps(versioned(problem), guide, fold(words, 0, _DUAL), outer))
+        with beside(chosen):
+            gaps = Moments.of(dual_gaps(versioned(problem), guide, fold(words, 0, _DUAL), outer))
         # Most gaps are zero and a few are large, so their variance is itself uncertain.
         gap = Estimate(gaps.mean, tails.cautious_stderr(Tally.empty()._replace(moments=gaps)))
     high = rule._or_immediate(rule.continuation + gap.value)

@@ -27,6 +27,7 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _AS_FLAGS = {
     r"mj\.Guided\(\)|the guided method": "--method guided",
     r"\bmax_(nodes|seconds)\b": r"--max-\1",
+    r"\bsave_every\b": "--save-every",
     r"\btol(?=[=,]| is| or)": "--tol",
     r"\bn(?==\d)|(?<=raise )n\b|(?<=reached )n\b": "--draws",
     r"(?<=another )key\b|(?<=that )key\b|(?<=same )key\b|(?<=own )key\b|^key\b": "--seed",
@@ -91,6 +92,7 @@ def _price(flags: argparse.Namespace) -> int:
                 method=method,
                 devices=flags.devices,
                 checkpoint=flags.checkpoint,
+                save_every=flags.save_every,
                 progress=flags.progress,
                 max_nodes=MAX_NODES if flags.max_nodes is None else flags.max_nodes,
             )

@@ -127,6 +127,8 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
     add("--float64", action="store_true", help="simulate in double precision")
     add("--devices", type=_count, metavar="N", help="default: all accelerators, or all CPU cores")
     add("--checkpoint", metavar="FILE", help="save the run here, and resume or extend it from here")
+    add("--save-every", type=_number, metavar="S", help="default: a quarter of the run so far")
+    add("--no-cache", action="store_true", help="keep no compiled programs in the cache folder")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
 
 

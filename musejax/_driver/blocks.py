@@ -4,7 +4,9 @@ Large trees are slow and carry the negative corrections. Taking blocks as they f
 cheap trees and bias a run that is cut short; taking a prefix does not.
 """
 
+import collections
 import enum
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -13,11 +15,13 @@ import numpy as np
 from musejax._base.records import plain, typed
 from musejax._driver.devices import launches_for, workers
 from musejax._driver.hosts import Team, error_record, read_error
-from musejax._driver.pool import Finished, Layout, Pool, Reduce
+from musejax._driver.jobs import Done, Job, Layout, Then, finish
+from musejax._driver.pool import Finished, Pool
+from musejax._engine.random import fold
 
 # Seconds between two exchanges of several processes, and the longest wait for news in one.
 ROUND = 0.2
-# How many blocks may be dealt beyond one that is still running. It bounds the summaries held.
+# How many spans may be dealt beyond one that is still running. It bounds the summaries held.
 LEAD = 2**16
 
 
@@ -38,7 +42,7 @@ class _Report(NamedTuple):
 def run_blocks(
     function: Callable[..., Any],
     args: tuple[Any, ...],
-    reduce: Reduce,
+    reduce: Callable[[Any, int], Any],
     *,
     key: np.ndarray,
     size: int,
@@ -51,31 +55,45 @@ def run_blocks(
         function: `function(*args, block_key, size, count)`, pure, with `size` static and `count`
             traced. It is compiled here, once for each function object and shape of `args`.
         args: pytrees of arrays.
-        reduce: `reduce(outputs, first, count)` makes a summary of the NumPy outputs, of which only
-            `count` lanes are valid. It runs in the device's thread; its errors are raised in order.
+        reduce: `reduce(outputs, count)` makes a summary of the outputs, which are still on the
+            device. It runs in the device's thread, and its errors are raised in order.
         key: two words from `key_words`. Block i gets `fold(key, i)`.
     """
-    devices = workers(devices)
-    launches = launches_for(function, args, size, devices)
-    with Pool(devices, launches, Layout(np.asarray(key), size, n), reduce) as pool:
-        for ready in Dealer(pool, Team(alone=True)).rounds(lambda: Halt.NO):
-            yield from (finished.outcome for finished in ready)
+
+    def work(launch: Callable[..., Any], job: Job) -> Any:
+        return reduce(launch(fold(key, job.first // size), np.int32(job.count)), job.count)
+
+    devices, layout = workers(devices), Layout(tuple(key.tolist()), size, n)
+    with Pool(devices, launches_for(function, args, size, devices), work) as pool:
+        for ready in Dealer(pool, Team(alone=True), layout).rounds(lambda: Halt.NO):
+            yield from (span.outcome for span in ready)
+
+
+class Span(NamedTuple):
+    job: Job
+    outcome: Any
+    work: list[tuple[str, float]]  # devices and their seconds: first the job's own, then helpers'
 
 
 class Dealer:
     """Every process runs one. They see the same reports, so they make the same decisions."""
 
-    def __init__(self, pool: Pool, team: Team, first: int = 0, summary: Any = None) -> None:
-        """`summary` is the record type of the outcomes, needed to send them between processes."""
-        self.pool, self.team, self.summary = pool, team, summary
+    def __init__(
+        self, pool: Pool, team: Team, layout: Layout, first: int = 0, *, splits: bool = False
+    ) -> None:
+        """Spans begin with draw `first`. With `splits`, the pool's work must return a `Done`."""
+        self.pool, self.team, self.layout, self._splits = pool, team, layout, splits
         self.halt = Halt.NO
-        self._first = self._next = self._dealt = first
-        self._waiting: dict[int, Finished] = {}
+        self._first = self._dealt = first
+        self._spans: collections.deque[list[Span]] = collections.deque()  # empty until finished
+        self._undealt: collections.deque[tuple[Job, Then]] = collections.deque()
+        self._running: dict[int, Then] = {}
+        self._jobs = 0
 
-    def rounds(self, halt: Callable[[], Halt]) -> Iterator[Iterator[Finished]]:
-        """Several times a second, the blocks that have come next in order, if any.
+    def rounds(self, halt: Callable[[], Halt]) -> Iterator[Iterator[Span]]:
+        """Several times a second, the spans that have come next in order, if any.
 
-        After a halt, the blocks already dealt are finished, however slow: whether a block counts
+        After a halt, the spans already dealt are finished, however slow: whether a block counts
         is then settled before anything is known about it.
         """
         alone = self.team.size == 1
@@ -84,43 +102,61 @@ class Dealer:
             # Between exchanges a process cannot ask for more, so it keeps two rounds in hand.
             report = _Report(finished, self.pool.room(0 if alone else 2 * ROUND), halt())
             reports = [report] if alone else self._exchange(report)
-            self._waiting |= {f.block: f for report in reports for f in report.finished}
+            for job in (job for report in reports for job in report.finished):
+                self._running.pop(job.number)(job)
             self.halt = max(self.halt, *(report.halt for report in reports))
+            self._deal([report.room for report in reports])
             yield self._ready()
-            end = self.pool.layout.blocks
-            if self.halt:
-                # Even a run whose time went on compiling gives one block.
-                end = min(end, max(self._dealt, self._first + (self.halt == Halt.TIME)))
-            if self._next >= end:
+            if not self._spans and not self._has_more():
                 return
-            self._deal([report.room for report in reports], min(end, self._next + LEAD))
-            finished = self.pool.collect(ROUND, eager=alone)
+            finished = self.pool.collect(ROUND * bool(self._running), eager=alone)
 
-    def _ready(self) -> Iterator[Finished]:
-        while self._next in self._waiting:
-            finished = self._waiting.pop(self._next)
-            if isinstance(finished.outcome, BaseException):
-                raise finished.outcome
-            self._next += 1
-            yield finished
+    def _has_more(self) -> bool:
+        # Even a run whose time went on compiling gives one block.
+        owed = self.halt == Halt.TIME and self._dealt == self._first
+        return self._dealt < self.layout.n and (owed or not self.halt)
 
-    def _deal(self, rooms: list[int], end: float) -> None:
-        """In turns, so that the last blocks of a run are spread over the processes."""
+    def _ready(self) -> Iterator[Span]:
+        while self._spans and self._spans[0]:
+            (span,) = self._spans.popleft()
+            if isinstance(span.outcome, BaseException):
+                raise span.outcome
+            yield span
+
+    def _deal(self, rooms: list[int]) -> None:
+        """In turns, so that the last jobs of a run are spread over the processes."""
         for turn in range(max(rooms)):
-            for rank, room in enumerate(rooms):
-                if turn < room and self._dealt < end:
-                    if rank == self.team.rank:
-                        self.pool.submit(self._dealt)
-                    self._dealt += 1
+            for rank in (rank for rank, room in enumerate(rooms) if turn < room):
+                if not self._undealt and self._has_more() and len(self._spans) < LEAD:
+                    self._open_span()
+                if not self._undealt:
+                    return
+                job, self._running[self._jobs] = self._undealt.popleft()
+                if rank == self.team.rank:
+                    self.pool.submit(self._jobs, job)
+                self._jobs += 1
+
+    def _open_span(self) -> None:
+        span = Span(self.layout.job(self._dealt), None, [])
+        self._dealt += span.job.count
+        self._spans.append(place := [])
+
+        def start(job: Job, then: Then) -> None:
+            def take(finished: Finished) -> None:
+                span.work.append((finished.device, finished.seconds))
+                then(finished.outcome)
+
+            self._undealt.append((job, take))
+
+        begin = functools.partial(finish, self.layout.size, start) if self._splits else start
+        begin(span.job, lambda outcome: place.append(span._replace(outcome=outcome)))
 
     def _exchange(self, report: _Report) -> list[_Report]:
         def sent(outcome: Any) -> Any:
             return error_record(outcome) if isinstance(outcome, Exception) else plain(outcome)
 
         def received(outcome: Any) -> Any:
-            return (
-                read_error(outcome) if isinstance(outcome, list) else typed(self.summary, outcome)
-            )
+            return read_error(outcome) if isinstance(outcome, list) else typed(Done, outcome)
 
         blocks = [[*finished[:-1], sent(finished.outcome)] for finished in report.finished]
         return [

@@ -6,10 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from musejax._base import files
+from musejax._base.checks import positive
 from musejax._base.records import plain, typed
 from musejax._driver.fingerprint import Setting
 from musejax._result import stored
 from musejax._result.result import Result
+
+# Shares of a run's time: that a kill may lose, within these seconds, and that saving may take.
+_AT_RISK, _PAUSES, _SAVING = 0.25, (2, 300), 0.02
 
 
 class State(NamedTuple):
@@ -43,8 +47,22 @@ class State(NamedTuple):
 
 
 class Checkpoint(files.SealedFile):
-    def __init__(self, path: Any) -> None:
+    def __init__(self, path: Any, every: float | None = None) -> None:
         super().__init__("checkpoint", path, files.CHECKPOINT)
+        self._every = every
+
+    @classmethod
+    def checked(cls, path: Any, every: Any) -> "Checkpoint | None":
+        if path is None and every is not None:
+            raise ValueError("save_every needs a file to save in: pass checkpoint too")
+        return None if path is None else cls(path, positive("save_every", every))
+
+    def pause(self, run: float, save: float) -> float:
+        """Seconds until the next save, after this call has run so long and a save took so long.
+
+        A mounted Drive may never upload a file that is replaced every second.
+        """
+        return self._every or max(float(np.clip(run * _AT_RISK, *_PAUSES)), save / _SAVING)
 
     @functools.cached_property
     def saved(self) -> State | None:

@@ -1,5 +1,6 @@
 """Which devices a run uses, and a block function compiled for each of them."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable, Sequence
@@ -10,11 +11,11 @@ import jax
 import numpy as np
 
 from musejax._base.checks import brief, whole
-from musejax._base.compile import compiler_options
+from musejax._base.compile import compiler_options, on_cpu
 
 Device = Any
-# (key, count) -> the block's outputs, still on the device.
-Launch = Callable[[np.ndarray, int], Any]
+# (key, count, *more) -> the block's outputs, still on the device.
+Launch = Callable[..., Any]
 _MOST_SHARED = 8  # A container may show far more cores than it is allowed to use.
 
 
@@ -64,30 +65,54 @@ def launches_for(
     args: tuple[Any, ...],
     size: int,
     devices: Sequence[Device],
+    *more: Any,
 ) -> list[Launch]:
-    """`function(*args, key, size, count)` for each device."""
-    platform = devices[0].platform
+    """`function(*args, key, size, count, *more)` for each device. A launch passes `more` anew."""
+    return traced_for(function, args, size, devices, *more)()
+
+
+def traced_for(
+    function: Callable[..., Any],
+    args: tuple[Any, ...],
+    size: int,
+    devices: Sequence[Device],
+    *more: Any,
+) -> Callable[[], list[Launch]]:
+    """`launches_for` in two parts. The second compiles, and may run in another thread.
+
+    Tracing stays in the caller's thread, where its JAX settings and warning filters apply.
+    """
     jitted = _jitted(function, size)
     # CPU devices are labels on one memory and one pool of threads, and calls from several threads
     # run side by side. So they all share one compilation, which takes seconds.
-    homes = jax.local_devices(backend="cpu")[:1] if platform == "cpu" else devices
+    homes = jax.local_devices(backend="cpu")[:1] if devices[0].platform == "cpu" else devices
     placed = [jax.device_put(args, home) for home in homes]
-    # Tracing stays in the caller's thread, where its JAX settings and warning filters apply.
-    lowered = [jitted.lower(here, np.zeros(2, np.uint32), np.int32(0)) for here in placed]
-    with ThreadPoolExecutor(len(homes)) as threads:
-        each = threads.map if len(homes) > 1 else map
-        programs = list(each(lambda program: program.compile(), lowered))
-    launches = [functools.partial(_launch, *pair) for pair in zip(programs, placed, strict=True)]
-    return [launches[i % len(homes)] for i in range(len(devices))]
+    lowered = [jitted.lower(here, np.zeros(2, np.uint32), np.int32(0), *more) for here in placed]
+
+    def launches() -> list[Launch]:
+        with ThreadPoolExecutor(len(homes)) as threads:
+            each = threads.map if len(homes) > 1 else map
+            programs = list(each(lambda program: program.compile(), lowered))
+        found = [functools.partial(_launch, *pair) for pair in zip(programs, placed, strict=True)]
+        return [found[i % len(homes)] for i in range(len(devices))]
+
+    return launches
 
 
-def _launch(program: Any, args: tuple[Any, ...], key: np.ndarray, count: int) -> Any:
-    return jax.block_until_ready(program(args, key, np.int32(count)))
+def beside(devices: Sequence[Device]) -> contextlib.AbstractContextManager[Any]:
+    """Within this, tiles and blocks are sized for these devices, and fits run on one of them."""
+    if devices[0].platform == "cpu" and on_cpu():
+        return contextlib.nullcontext()  # The setting is part of each program's identity.
+    return jax.default_device(devices[0])
+
+
+def _launch(program: Any, *args: Any) -> Any:
+    return jax.block_until_ready(program(*args))
 
 
 @functools.lru_cache(maxsize=256)
 def _jitted(function: Callable[..., Any], size: int) -> Any:
-    def block(args: tuple[Any, ...], key: jax.Array, count: jax.Array) -> Any:
-        return function(*args, key, size, count)
+    def block(args: tuple[Any, ...], key: jax.Array, count: jax.Array, *more: Any) -> Any:
+        return function(*args, key, size, count, *more)
 
     return jax.jit(block, compiler_options=compiler_options())

@@ -2,6 +2,8 @@
 
 import os
 import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -9,17 +11,19 @@ import numpy as np
 from musejax._base.bar import checked_progress
 from musejax._base.pytree import is_traced
 from musejax._driver.checkpoint import Checkpoint
-from musejax._driver.devices import launches_for, workers
+from musejax._driver.devices import Launch, beside, traced_for, workers
 from musejax._driver.goal import Goal
 from musejax._driver.hosts import Team
+from musejax._driver.jobs import Worker, blank_split, digest_block
 from musejax._driver.run import Run
 from musejax._driver.start import blank_state, starting_state
 from musejax._engine.program import Program
 from musejax._engine.random import key_words
 from musejax._methods.choose import default_method, default_named
 from musejax._methods.method import MAX_NODES, Method
-from musejax._methods.sample import check_job, draw_block
+from musejax._methods.sample import check_job
 from musejax._problem import Problem, checked_problem
+from musejax._result.identity import Source
 from musejax._result.result import Result
 
 
@@ -33,6 +37,7 @@ def estimate(
     method: Method | None = None,
     devices: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    save_every: float | None = None,
     progress: bool | None = None,
     max_nodes: float = MAX_NODES,
 ) -> Result:
@@ -54,6 +59,7 @@ def estimate(
         devices: a number of local devices, or a list of devices. By default, all local ones.
         checkpoint: a file to save the run in. The same call resumes it; a larger `n` or a smaller
             `tol` extends it.
+        save_every: seconds between saves. By default a quarter of the run so far, up to 5 minutes.
         progress: whether to show a bar. By default, on long runs in terminals and notebooks.
         max_nodes: refuse a job that is expected to visit more nodes than this.
 
@@ -69,27 +75,33 @@ def estimate(
         raise TypeError("estimate runs on the host: under jit, vmap or grad, use mj.sample")
     progress, goal = checked_progress(progress), Goal.checked(n, tol, max_seconds)
     devices, team = workers(devices), Team()
-    file = None if checkpoint is None else Checkpoint(checkpoint)
+    file = Checkpoint.checked(checkpoint, save_every)
     method = _chosen(method, checked_problem(problem), goal, file, team)
     # With today as the only date nothing is drawn, so any method serves and no job is too large.
     if not (problem.horizon == 0 and isinstance(method, Method)):
         check_job(problem, method, goal.certain_draws, max_nodes)
-    program = Program(problem)
-    blank = blank_state(problem, program, method, np.asarray(key_words(key)), devices[0].platform)
-    if any(list(other) != list(goal) for other in team.exchange(goal)):
-        raise ValueError("n, tol or max_seconds differ between processes: call estimate alike")
+    program, words = Program(problem), np.asarray(key_words(key))
+    problem = problem._replace(_version=program.digest)
 
-    state = starting_state(blank, problem, method, goal, file, team, goal.budget(began, progress))
-    run = Run(state, goal, team, file, began, method.doubts(problem))
-    run.save()
-    if not run.reached:
-        source = state.result._sources[-1]
-        job = (
-            problem._replace(_version=program.digest),
-            method.restored(state.fitted)._replace(tile=source.tile),
-        )
-        launches = launches_for(draw_block, job, source.block_size, devices)
-        run.draw(devices, launches, progress, max_nodes)
+    def traced(method: Method, source: Source) -> tuple[Callable[[], list[Launch]], Worker]:
+        size, job = source.block_size, (problem, method._replace(tile=source.tile))
+        split = blank_split(problem, method, size)
+        return traced_for(digest_block, job, size, devices, split), Worker(size, split)
+
+    with beside(devices):
+        blank = blank_state(problem, program, method, words)
+        if any(list(other) != list(goal) for other in team.exchange(goal)):
+            raise ValueError("n, tol or max_seconds differ between processes: call estimate alike")
+        with ThreadPoolExecutor(1, "musejax") as ahead:
+            budget = goal.budget(began, progress)._replace(
+                foresee=lambda like: ahead.submit(traced(like, blank.result._sources[0])[0])
+            )
+            state = starting_state(blank, problem, method, goal, file, team, budget)
+            run = Run(state, goal, team, file, began, method.doubts(problem))
+            run.save()
+        if not run.reached:
+            launches, worker = traced(method.restored(state.fitted), state.result._sources[-1])
+            run.draw(devices, launches(), worker, progress, max_nodes)
     return run.final_result()
 
 

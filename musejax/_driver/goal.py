@@ -1,10 +1,9 @@
 """When a run may stop, and how far it still has to go."""
 
 import math
-import numbers
 from typing import Any, NamedTuple
 
-from musejax._base.checks import brief, whole
+from musejax._base.checks import positive, whole
 from musejax._methods.method import Budget
 from musejax._result import tails
 from musejax._result.tally import Tally
@@ -33,7 +32,7 @@ class Goal(NamedTuple):
                 "max_seconds"
             )
         n = None if n is None else whole("n", n)
-        return cls(n, _positive("tol", tol), _positive("max_seconds", max_seconds))
+        return cls(n, positive("tol", tol), positive("max_seconds", max_seconds))
 
     @property
     def certain_draws(self) -> int:
@@ -75,14 +74,3 @@ class Goal(NamedTuple):
             return math.inf
         ratio = tally.moments.stderr / self.tol / math.sqrt(1 - (tally.rounding / self.tol) ** 2)
         return tally.n * ratio * ratio
-
-
-def _positive(name: str, value: Any) -> float | None:
-    if value is None:
-        return None
-    number = value.item() if getattr(value, "shape", None) == () else value
-    if isinstance(number, bool) or not isinstance(number, numbers.Real):
-        raise TypeError(f"{name} is {brief(value)}: pass a positive number")
-    if not 0 < float(number) < math.inf:
-        raise ValueError(f"{name} is {number}: pass a positive, finite number")
-    return float(number)

@@ -5,37 +5,19 @@ import math
 import time
 from typing import NamedTuple
 
-import jax
-import numpy as np
-
 from musejax._base.checks import warn
-from musejax._driver.blocks import Dealer, Halt
+from musejax._driver.blocks import Dealer, Halt, Span
 from musejax._driver.checkpoint import Checkpoint, State
 from musejax._driver.devices import Device, Launch, device_name
 from musejax._driver.goal import Goal
 from musejax._driver.hosts import Team
 from musejax._driver.interrupt import CtrlC, Interrupted
-from musejax._driver.pool import Finished, Layout, Pool
+from musejax._driver.jobs import LONGEST_SPAN, Layout, Worker
+from musejax._driver.pool import Pool
 from musejax._driver.progress import Progress
-from musejax._engine import faults
-from musejax._methods.method import Block
 from musejax._result.display import duration
 from musejax._result.result import DeviceWork, Result, add_work
 from musejax._result.tally import Tally
-
-# Seconds between two saves. On a slow disk the gap grows, so that saving takes 2% at most.
-SAVE_EVERY = 1.0
-SAVE_SHARE = 0.02
-# Fourth powers of draws must stay within float64.
-_LARGEST_DRAW = 1e70
-
-
-def tally_block(draws: Block, first: int, count: int) -> Tally:
-    faults.raise_if_any(draws.fault)
-    draws = jax.tree.map(lambda x: x[:count] if x.ndim else x, draws)
-    if not float(np.abs(draws.values).max()) < _LARGEST_DRAW:
-        raise OverflowError(f"a draw overflowed {draws.values.dtype}: scale the reward down")
-    return Tally.of(draws, first)
 
 
 class _Ledger(NamedTuple):
@@ -48,10 +30,15 @@ class _Ledger(NamedTuple):
     def of(cls, result: Result) -> "_Ledger":
         return cls(result._tally, {work.name: work for work in result.devices})
 
-    def plus(self, block: Finished) -> "_Ledger":
-        devices = dict(self.devices)
-        add_work(devices, [DeviceWork(block.device, block.seconds, block.outcome.nodes, 1)])
-        return _Ledger(self.tally.merged(block.outcome), devices)
+    def plus(self, span: Span, size: int) -> "_Ledger":
+        devices, tally, ((own, seconds), *helpers) = (
+            dict(self.devices),
+            span.outcome.tally,
+            span.work,
+        )
+        add_work(devices, [DeviceWork(own, seconds, tally.nodes, -(-tally.n // size))])
+        add_work(devices, [DeviceWork(name, seconds, 0, 0) for name, seconds in helpers])
+        return _Ledger(self.tally.merged(tally), devices)
 
 
 class Run:
@@ -82,10 +69,15 @@ class Run:
         return self._goal.reached(self._all.tally, self._start.result._stages)
 
     def draw(
-        self, devices: list[Device], launches: list[Launch], show: bool | None, max_nodes: float
+        self,
+        devices: list[Device],
+        launches: list[Launch],
+        worker: Worker,
+        show: bool | None,
+        max_nodes: float,
     ) -> None:
         source, n = self._start.result._sources[-1], (self._goal.n or math.inf) - self._start.kept
-        layout = Layout(np.array(source.key, np.uint32), source.block_size, n)
+        layout = Layout(source.key, source.block_size, n, LONGEST_SPAN)
         if (now := time.monotonic()) > self._deadline:
             self._late = (
                 f"compiling and the least fit took {duration(now - self._began)}, longer than "
@@ -98,11 +90,13 @@ class Run:
         show = show if self._team.leads else False
         try:
             with (
-                Pool(devices, launches, layout, tally_block) as pool,
+                Pool(devices, launches, worker.do) as pool,
                 Progress(self._goal, self._whole.tally, show, self._deadline) as progress,
                 CtrlC() as ctrl_c,
             ):
-                self._merge_blocks(pool, progress, ctrl_c, max_nodes)
+                first = self._whole.tally.n - self._start.kept
+                dealer = Dealer(pool, self._team, layout, first, splits=True)
+                self._merge_blocks(dealer, progress, ctrl_c, max_nodes)
             # A press during the last block must still stop the caller's loop.
             if ctrl_c.pressed and self._team.size == 1:
                 self._halt = Halt.INTERRUPT
@@ -115,19 +109,17 @@ class Run:
             raise Interrupted(self.result()) if self._all.tally.n else KeyboardInterrupt
 
     def _merge_blocks(
-        self, pool: Pool, progress: Progress, ctrl_c: CtrlC, max_nodes: float
+        self, dealer: Dealer, progress: Progress, ctrl_c: CtrlC, max_nodes: float
     ) -> None:
         def halt() -> Halt:
             late = time.monotonic() >= self._deadline
             return Halt.INTERRUPT if ctrl_c.pressed else Halt.TIME if late else Halt.NO
 
-        size = pool.layout.size
-        dealer = Dealer(pool, self._team, (self._whole.tally.n - self._start.kept) // size, Tally)
         for ready in dealer.rounds(halt):
             self._halt = dealer.halt
-            for block in ready:
-                self._all = self._whole.plus(block)
-                if block.outcome.n == size:
+            for span in ready:
+                self._all = self._whole.plus(span, dealer.layout.size)
+                if span.job.count == dealer.layout.span(span.job.first):
                     self._whole = self._all
                 if self.reached:
                     return
@@ -154,7 +146,7 @@ class Run:
                 warn(failure)
             self._save_failure = failure
         now = time.monotonic()
-        self._next_save = now + max(SAVE_EVERY, (now - began) / SAVE_SHARE)
+        self._next_save = now + self._checkpoint.pause(now - self._began, now - began)
 
     def result(self) -> Result:
         goal, tally, notes = self._goal, self._all.tally, []

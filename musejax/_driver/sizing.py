@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from musejax._base.compile import on_cpu
 from musejax._methods.guided.method import Guided
 from musejax._methods.method import Method
 from musejax._problem import Problem, width
@@ -18,14 +19,14 @@ _GUIDED_TILES, _FEWEST_TILES, _TILE_STAGES = 32, 2, 2**10
 _LARGEST = 2**22
 
 
-def block_size(problem: Problem, method: Method, platform: str) -> int:
-    """A power of two that depends on shapes and on the method's cost, and on nothing else.
+def block_size(problem: Problem, method: Method) -> int:
+    """A power of two that depends on shapes, the method's cost and the kind of device alone.
 
     The same draws then come out for any `n`, `tol` and number of devices, and another spot, strike
     or starting stage compiles nothing.
     """
     nodes = method.expected_nodes(problem._replace(start=np.zeros((), np.int32)))
-    numbers = _CPU_NUMBERS if platform == "cpu" else _ACCELERATOR_NUMBERS
+    numbers = _CPU_NUMBERS if on_cpu() else _ACCELERATOR_NUMBERS
     draws = min(numbers / (width(problem) + _OVERHEAD) / nodes, _LARGEST)
     if isinstance(method, Guided):
         tiles = np.clip(_TILE_STAGES // problem.horizon, _FEWEST_TILES, _GUIDED_TILES)

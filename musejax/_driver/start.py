@@ -13,7 +13,7 @@ from musejax._driver.fingerprint import Setting, fingerprint
 from musejax._driver.goal import Goal
 from musejax._driver.hosts import Team
 from musejax._driver.sizing import block_size
-from musejax._engine.batch import real_scalar
+from musejax._engine.batch import default_tile, real_scalar
 from musejax._engine.program import Program
 from musejax._engine.random import fold
 from musejax._methods.method import Budget, Method
@@ -25,12 +25,10 @@ from musejax._result.tally import Tally
 _MIGRATION = 2**32 - 3  # A second word under the user's key that no draw or fit has.
 
 
-def blank_state(
-    problem: Problem, program: Program, method: Method, key: np.ndarray, platform: str
-) -> State:
+def blank_state(problem: Problem, program: Program, method: Method, key: np.ndarray) -> State:
     """The run that a call asks for, before any fitting or drawing."""
     immediate = immediate_reward(problem)
-    size = block_size(problem, method, platform) if problem.horizon else 1
+    size = block_size(problem, method) if problem.horizon else 1
     bits = jnp.finfo(jnp.result_type(float)).bits
     words, tile = (int(key[0]), int(key[1])), method.lanes(problem)
     source = Source(key=words, stream=method.stream, float_bits=bits, tile=tile, block_size=size)
@@ -69,9 +67,12 @@ def starting_state(
                 reason, remedy = difference
                 raise file.refusal(f"is of a run with {reason}", f"{remedy} another path")
             old, same = saved.result, saved.result._sources[-1].stream == method.stream
-            if (same and saved.fitted) or goal.reached(old._tally, old._stages):
+            if goal.reached(old._tally, old._stages):
                 return saved
-            state = saved if same else _migrated(saved, blank)
+            suits = same and _is_sized_for_here(old._sources[-1], problem, method)
+            state = saved if suits else _migrated(saved, blank)
+            if same and saved.fitted:
+                return state._replace(fitted=saved.fitted)
         if problem.horizon == 0:
             return state
         key = np.array(state.result._sources[-1].key, np.uint32)
@@ -92,8 +93,14 @@ def starting_state(
     return state
 
 
+def _is_sized_for_here(source: Source, problem: Problem, method: Method) -> bool:
+    """Whether a stored run's tile and blocks suit this kind of device."""
+    size = block_size(problem, method._replace(tile=source.tile))
+    return source.block_size == size and source.tile <= max(default_tile(problem), method.tile or 0)
+
+
 def _migrated(saved: State, blank: State) -> State:
-    """A run whose next draws this release cannot make, set to go on as a new run would.
+    """A run of another release or kind of device, set to go on as a new run would.
 
     Its finished draws have the right mean whatever made them, so they all stay. The new ones take
     a key of their own, and so are independent of them.

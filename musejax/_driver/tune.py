@@ -5,7 +5,6 @@ import time
 import warnings
 from typing import Any
 
-import jax
 import numpy as np
 
 from musejax._base.checks import MuseWarning, floats, whole
@@ -104,7 +103,7 @@ def tune_r(
         raise ValueError("problem has under two stages to go, so r has no effect: use any r")
 
     # One block size for every r, so that they share a compilation. The first run pays for it.
-    size = block_size(problem, MUSE(), jax.default_backend())
+    size = block_size(problem, MUSE())
     _run(problem, methods[-1], key, size, 2)
     value, variance, nodes, seconds = np.array([_run(problem, m, key, size, n) for m in methods]).T
     if not variance.all():
@@ -126,7 +125,7 @@ def _run(problem: Problem, method: MUSE, key: Any, size: int, n: int) -> tuple[f
     return total.mean, total.m2 / (n - 1), nodes / n, time.perf_counter() - began
 
 
-def _summary(draws: Block, first: int, count: int) -> tuple[Moments, float]:
+def _summary(draws: Block, count: int) -> tuple[Moments, float]:
     faults.raise_if_any(draws.fault)
-    values = np.asarray(draws.values[:count], np.float64)
-    return Moments.of(values), float(np.sum(draws.nodes[:count], dtype=np.float64))
+    values = np.asarray(draws.values, np.float64)[:count]
+    return Moments.of(values), float(np.sum(np.asarray(draws.nodes)[:count], dtype=np.float64))

@@ -14,9 +14,10 @@ from jax import lax
 from musejax._base.checks import Array
 from musejax._base.pytree import PyTree
 from musejax._engine import faults
-from musejax._engine.batch import Batch, check_stack, gather
+from musejax._engine.batch import Batch, check_stack, gather, in_lanes
 from musejax._engine.line import LARGEST_FAMILY, Line
 from musejax._engine.random import Stream, fold
+from musejax._engine.split import Parent, PutOff, Split
 from musejax._engine.stack import at, put, stack_of
 from musejax._engine.sums import add_into, prefix_sum, scatter_sum
 
@@ -78,6 +79,8 @@ class Paths(NamedTuple):
     levels: jax.Array
     notes: Any  # summed over them
     fault: jax.Array  # ()
+    put_off: PutOff | None
+    sums: jax.Array  # flat, of the children of a split's parent
 
 
 class _Audit(NamedTuple):
@@ -106,6 +109,7 @@ class _Walk(NamedTuple):
     out: jax.Array  # (4, n + lanes) as in `Paths`; the last tile is scratch
     notes: Any
     fault: jax.Array
+    put_off: PutOff | None
 
 
 def first_stream(key: Array, first_draw: Any) -> Stream:
@@ -113,13 +117,25 @@ def first_stream(key: Array, first_draw: Any) -> Stream:
     return Stream.of(fold(key, first_draw, 0))
 
 
-def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: int) -> Paths:
+def walk(
+    batch: Batch,
+    rule: AuditRule,
+    key: Array,
+    n: int,
+    count: Any,
+    lanes: int,
+    split: Split | None = None,
+) -> Paths:
     """Run `count <= n` independent paths from the problem's start, with all their audits."""
     horizon, width = batch.problem.horizon, -(-lanes // 4)
     levels = min(horizon, DEEPEST)
     check_stack(batch.problem, levels, 6 * width)
     scratch = -(-n // lanes) * lanes
     seat = lax.iota(jnp.uint32, width)
+    start, one = jnp.asarray(batch.problem.start, jnp.int32), jnp.ones(())
+    origin = Parent(0 * one, start, batch.init, numbers=(jnp.int32(0), one, one))
+    origin = split.root(origin) if split else origin
+    above_root = origin.numbers[0]  # the audits above this walk's first paths
 
     def run_tile(w: _Walk) -> _Walk:
         """Follow the top frame's next children to their ends."""
@@ -129,13 +145,16 @@ def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: i
         since = jnp.where(children.live, parents.stage, horizon)
         number = jnp.where(nested, w.tiles, w.drawn)
         stream = Stream.of(fold(key, number, nested))
-        ends = rule.follow(batch, parents.state, since, stream, w.depth)
+        ends = rule.follow(batch, parents.state, since, stream, above_root + w.depth)
 
         excess = jnp.where(children.live, ends.value - parents.node.reward, 0)
-        too_deep = ends.audited & (w.depth == levels - 1)
+        too_deep = ends.audited & (above_root + w.depth == levels - 1)
         excess = jnp.where(too_deep, jnp.nan, excess)
         square = jnp.clip(excess / parents.node.gap, -1e12, 1e12) ** 2
-        sums = add_into(top.sums[:, :3], children.slot, jnp.stack([ends.nodes, excess, square]))
+        # Nothing reads the draws' own sums. A GPU adds atomically, so they are spread out.
+        spread = lax.iota(jnp.uint32, lanes) % (2 * width)
+        slot = jnp.where(children.live & (above_root + w.depth > 0), children.slot, spread)
+        sums = add_into(top.sums[:, :3], slot, jnp.stack([ends.nodes, excess, square]))
         frames = w.frames._replace(
             line=w.frames.line._replace(cursor=put(w.frames.line.cursor, w.depth, line.cursor)),
             sums=lax.dynamic_update_slice(
@@ -156,8 +175,9 @@ def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: i
     def enqueue(w: _Walk, audits: _Audit, wanted: jax.Array) -> _Walk:
         """Append the wanted lanes, a frame's width at a time: usually once is enough."""
         rank = prefix_sum(wanted.astype(jnp.int32)[None])[0]
-        lane = jnp.where(wanted, lax.iota(jnp.uint32, lanes), 0)
-        order = scatter_sum(jnp.where(wanted, rank - 1, 0).astype(jnp.uint32), lane, 4 * width)
+        lane = lax.iota(jnp.int32, lanes)
+        place = jnp.where(wanted, rank - 1, lanes - 1 - (lane - rank))  # The others fill the end.
+        order = scatter_sum(place.astype(jnp.uint32), lane.astype(jnp.uint32), 4 * width)
 
         def append(carry: tuple[jax.Array, _Audit]) -> tuple[jax.Array, _Audit]:
             done, queues = carry
@@ -183,17 +203,29 @@ def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: i
         # In order of stage, so that a tile's paths begin together and its lanes stay busy.
         _, places = lax.sort_key_val(jnp.where(live, gather(queue.stage, places), horizon), places)
         audits = gather(queue, places)
-        level, chance, size = rule.family(Stream.of(fold(key, w.tiles, 2)), width, w.depth)
+        depth = above_root + w.depth
+        level, chance, size = rule.family(Stream.of(fold(key, w.tiles, 2)), width, depth)
         too_large = live & (size > LARGEST_FAMILY)
         fault = faults.note(faults.NONE, faults.TOO_LARGE, audits.stage, too_large)
         chance, size = jnp.where(too_large, jnp.nan, chance), jnp.where(too_large, 2, size) * live
         frame = blank._replace(audits=audits, level=level, chance=chance, size=size)
-        frame = frame._replace(line=Line.of(size))
+        put_off, sums = w.put_off, blank.sums
+        if split and put_off:
+            numbers = depth + 1, audits.node.reward, audits.node.gap
+            parents = Parent(size, audits.stage, audits.state, numbers)
+            put_off, size, sums = split.put_off(put_off, parents, sums, add_known, kept=2)
+        frame = frame._replace(line=Line.of(size), sums=sums)
         return w._replace(
+            put_off=put_off,
             depth=w.depth + 1,
             frames=put(w.frames, w.depth + 1, frame),
             queued=put(w.queued, w.depth, rest),
             fault=w.fault.at[:width].min(fault),
+        )
+
+    def add_known(sums: jax.Array, lane: jax.Array, known: jax.Array) -> jax.Array:
+        return lax.dynamic_update_slice(
+            sums, known.reshape(1, 5, 2), (0 * lane, 0 * lane, 2 * lane)
         )
 
     def close_frame(w: _Walk) -> _Walk:
@@ -205,12 +237,14 @@ def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: i
         correction = rule.settle(top.audits.node, top.level, top.chance, means)
         nodes = sums[0, 0] + sums[0, 1]
 
-        slot = jnp.where(outermost | ~live, 0, top.audits.owner)
+        # A draw's index has the parity of its slot, which is all that a split's parent needs.
+        slot = jnp.where(outermost, top.audits.owner % 2, top.audits.owner)
+        slot = jnp.where(live & (above_root + w.depth > 1), slot, seat)
         owner, size = gather((above.audits.node, above.size), slot // 2)
         parts = rule.split(owner, size, correction)
         rows = jnp.where(live, jnp.stack([nodes, *jnp.zeros((2, width)), *parts]), 0)
         sums = put(w.frames.sums, w.depth - 1, add_into(above.sums, slot, rows))
-        draw = jnp.where(outermost & live, top.audits.owner, scratch)
+        draw = jnp.where(outermost & live, top.audits.owner, scratch + seat)
         out = w.out.at[1:, draw].add(jnp.stack([correction, nodes, top.level + 1.0]))
         return w._replace(depth=w.depth - 1, frames=w.frames._replace(sums=sums), out=out)
 
@@ -229,10 +263,12 @@ def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: i
         return lax.while_loop(due, open_frame, w)
 
     def no_audits(size: int) -> _Audit:
-        stage = jnp.full(size, batch.problem.start, jnp.int32)
-        return _Audit(batch.start(size), stage, rule.no_nodes(size), jnp.zeros(size, jnp.uint32))
+        _, reward, gap = in_lanes(origin.numbers, size)
+        node = rule.no_nodes(size)._replace(reward=reward, gap=gap)
+        state, stage = in_lanes((origin.state, origin.stage), size)
+        return _Audit(state, stage, node, jnp.zeros(size, jnp.uint32))
 
-    size = jnp.zeros(width)
+    size = jnp.full(width, origin.size + 2)
     line = Line.one_family(jnp.asarray(count, jnp.int32), width)
     level, sums = seat.astype(jnp.int32), jnp.zeros((2, 5, 2 * width))
     blank = _Frame(no_audits(width), level=level, chance=size, size=size, line=line, sums=sums)
@@ -246,8 +282,10 @@ def walk(batch: Batch, rule: AuditRule, key: Array, n: int, count: Any, lanes: i
         out=jnp.zeros((4, scratch + lanes)),
         notes=rule.no_notes(lanes),
         fault=jnp.full(lanes, faults.NONE),
+        put_off=split and split.none_put_off(),
     )
     w = lax.while_loop(lambda w: ~finished(w), iterate, w)
     value, correction, nodes, level = w.out[:, :n]
     notes = jax.tree.map(jnp.sum, w.notes)
-    return Paths(value, correction, nodes, level.astype(jnp.int32), notes, w.fault.min())
+    sums, level = w.frames.sums[0, 0, :, :2].ravel(), level.astype(jnp.int32)
+    return Paths(value, correction, nodes, level, notes, w.fault.min(), w.put_off, sums)

@@ -7,9 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import Literal
 
 from musejax._base import limits
+from musejax._base.compile import on_cpu
 from musejax._base.pytree import PyTree
 from musejax._engine.fusion import materialise
 from musejax._engine.lanewise import lanewise
@@ -24,8 +26,8 @@ _KEY_AS_NUMBER = (
 
 def default_tile(problem: Problem) -> int:
     """Lanes a tile: to stay in a CPU core's cache, or to fill an accelerator."""
-    numbers, most = (2**15, 2**12) if jax.default_backend() == "cpu" else (2**23, 2**18)
-    return int(np.clip(2 ** math.floor(math.log2(numbers / width(problem))), 64, most))
+    numbers, most = (2**15, 2**12) if on_cpu() else (2**23, 2**18)
+    return int(np.clip(2 ** math.floor(math.log2(numbers / width(problem))), 32, most))
 
 
 def check_stack(problem: Problem, frames: int, lanes: int) -> None:
@@ -37,12 +39,20 @@ def check_stack(problem: Problem, frames: int, lanes: int) -> None:
 def gather(tree: PyTree, lanes: jax.Array) -> PyTree:
     """The given lanes of every array."""
 
-    def take(x: jax.Array) -> jax.Array:
-        # One index a lane would make XLA transpose the result. One a number keeps the layout.
+    def by_number(x: jax.Array) -> jax.Array:
+        # One index a lane would make a CPU transpose the result. One a number keeps the layout.
         each = jnp.broadcast_to(lanes, (*x.shape[:-1], lanes.size))
         return jnp.take_along_axis(x, each, -1, mode="promise_in_bounds")
 
-    return jax.tree.map(take, tree)
+    def by_lane(x: jax.Array) -> jax.Array:
+        return x.at[..., lanes].get(mode="promise_in_bounds")
+
+    return jax.tree.map(lambda x: lax.platform_dependent(x, cpu=by_number, default=by_lane), tree)
+
+
+def in_lanes(tree: PyTree, lanes: int) -> PyTree:
+    """The same arrays in every lane."""
+    return jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, lanes)), tree)
 
 
 class Batch:
@@ -110,7 +120,7 @@ class Batch:
 
     def start(self, lanes: int) -> PyTree:
         """The initial state in every lane."""
-        return jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, lanes)), self.init)
+        return in_lanes(self.init, lanes)
 
     def noise(self, stream: Stream, lanes: int) -> jax.Array:
         if self.problem.noise is None:

@@ -79,7 +79,9 @@ class Line(NamedTuple):
         offset = self._ahead(*self.starts).astype(jnp.uint32)  # A negative one wraps to huge.
         words = -(-lanes // 32)
         bit = (offset < count.astype(jnp.uint32)).astype(jnp.uint32) << (offset & 31)
-        marks = scatter_sum((offset >> 5) % words, bit, words)
+        # A GPU adds atomically, so the parents with no mark add their zeros to many words.
+        word = jnp.where(bit > 0, offset >> 5, lax.iota(jnp.uint32, offset.size) % words)
+        marks = scatter_sum(word, bit, words)
         per_word = lax.population_count(marks).astype(jnp.int32)
         through = last_parent + prefix_sum(per_word[None])[0]
 

@@ -13,7 +13,7 @@ from musejax._engine.fusion import materialise, pair
 
 # Names the mapping from keys to draws. Stored runs record it, and migrate if it has changed. Change
 # it with any change to that mapping, here or in a walk's order.
-STREAM = "threefry2x32-20/box-muller/1"
+STREAM = "threefry2x32-20/box-muller/2"
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -124,10 +124,11 @@ class Stream(NamedTuple):
             # cos(πt) and sin(πt), each as the sine of an angle within a quarter turn.
             for_cos = 0.5 - jnp.abs(t)
             for_sin = jnp.copysign(0.5 - jnp.abs(for_cos), t)
-            return (radius * _sin_pi(pair(for_cos, for_sin))).reshape(-1, lanes)[:size]
+            return radius * _sin_pi(pair(for_cos, for_sin))
 
-        point = materialise(uniforms, self.rank)
-        return materialise(gaussians, self.rank).reshape(*shape, lanes)
+        # Flat, since a loop that reads one part of a complex row ends each row in scalar steps.
+        point = materialise(uniforms, self.rank).reshape(-1)
+        return materialise(gaussians, self.rank).reshape(-1, lanes)[:size].reshape(*shape, lanes)
 
 
 def _minus_twice_log(u: jax.Array) -> jax.Array:

@@ -15,9 +15,10 @@ from jax import lax
 from musejax._base.checks import Array
 from musejax._base.pytree import PyTree
 from musejax._engine import faults
-from musejax._engine.batch import Batch, check_stack, gather
+from musejax._engine.batch import Batch, check_stack, gather, in_lanes
 from musejax._engine.line import LARGEST_FAMILY, Children, Line
 from musejax._engine.random import Stream
+from musejax._engine.split import Parent, PutOff, Split
 from musejax._engine.stack import at, put, stack_of
 from musejax._engine.sums import add_into, scatter_sum
 from musejax._problem import Problem
@@ -56,6 +57,8 @@ class Trees(NamedTuple):
     nodes: jax.Array  # (n,)
     levels: jax.Array  # (n,) of each tree's top node
     fault: jax.Array  # ()
+    put_off: PutOff | None
+    sums: jax.Array  # flat, of the children of a split's parent: their excess, then their nodes
 
 
 class _Frame(NamedTuple):
@@ -84,13 +87,24 @@ class _Walk(NamedTuple):
     streams: Stream
     settled: jax.Array  # the levels of the frame that was finished last
     fault: jax.Array
+    put_off: PutOff | None
 
 
-def walk(problem: Problem, rule: Rule, key: Array, n: int, count: Any, lanes: int) -> Trees:
+def walk(
+    problem: Problem,
+    rule: Rule,
+    key: Array,
+    n: int,
+    count: Any,
+    lanes: int,
+    split: Split | None = None,
+) -> Trees:
     """Grow `count <= n` independent trees from the problem's start. Ignore the rest."""
     batch, horizon, groups = Batch(problem), problem.horizon, rule.groups
     check_stack(problem, horizon, lanes)
-    start, count = jnp.asarray(problem.start, jnp.int32), jnp.asarray(count, jnp.int32)
+    origin = Parent(0.0, jnp.asarray(problem.start, jnp.int32), batch.init, numbers=0.0)
+    origin = split.root(origin) if split else origin
+    start, count, shared = origin.stage, jnp.asarray(count, jnp.int32), origin.size > 0
     no_excess = jnp.zeros((2, rule.channels, lanes * groups))
 
     def frame(tile: _Tile, level: Any, chance: Any, line: Line, nodes: Any) -> _Frame:
@@ -140,8 +154,20 @@ def walk(problem: Problem, rule: Rule, key: Array, n: int, count: Any, lanes: in
         fault = faults.note(w.fault, faults.TOO_LARGE, k, too_large)
         reward = jnp.where(too_large, jnp.nan, tile.reward)
         size = jnp.where(too_large, groups, size)
-        top = frame(tile._replace(reward=reward), level, chance, Line.of(size), nodes=size)
-        return w._replace(k=k, top=top, stack=put(w.stack, w.k, w.top), fault=fault)
+        put_off, sums = w.put_off, (no_excess, size)
+        if split and put_off and lanes % groups == 0:
+            parents = Parent(size, k, tile.state, reward)
+            put_off, size, sums = split.put_off(put_off, parents, sums, add_known, kept=groups)
+        top = frame(tile._replace(reward=reward), level, chance, Line.of(size), nodes=sums[1])
+        top, stack = top._replace(excess=sums[0]), put(w.stack, w.k, w.top)
+        return w._replace(k=k, top=top, stack=stack, fault=fault, put_off=put_off)
+
+    def add_known(sums: Any, lane: jax.Array, known: jax.Array) -> Any:
+        excess, corner = known[: rule.channels * groups], (0 * lane, 0 * lane, lane * groups)
+        return (
+            lax.dynamic_update_slice(sums[0], excess.reshape(1, -1, groups), corner),
+            sums[1].at[lane].add(known[excess.size]),
+        )
 
     def ascend(w: _Walk) -> _Walk:
         """Turn the finished top frame into values, and add them to the sums of the frame above."""
@@ -161,24 +187,34 @@ def walk(problem: Problem, rule: Rule, key: Array, n: int, count: Any, lanes: in
         return lax.while_loop(lambda w: (w.k > start) & (w.top.line.left == 0), ascend, w)
 
     def root(trees: Any) -> _Frame:
-        """The frame above the trees. Its lanes have one child each, and hand its value on."""
+        """The frame above the trees. Its lanes have one child each, and hand its value on.
+
+        A split's parent is its first lane, and has all the children.
+        """
         zeros, whole = jnp.zeros(lanes), jnp.zeros(lanes, jnp.int32)
-        place, line = Children(whole.astype(jnp.uint32), trees), Line.singles(trees, lanes)
-        tile = _Tile(batch.start(lanes), zeros, place)
-        return frame(tile, level=whole, chance=zeros, line=line, nodes=zeros + 1)
+        lines = Line.one_family(trees, lanes), Line.singles(trees, lanes)
+        line = jax.tree.map(lambda *both: jnp.where(shared, *both), *lines)
+        place = Children(whole.astype(jnp.uint32), trees)
+        tile = _Tile(in_lanes(origin.state, lanes), zeros + origin.numbers, place)
+        return frame(tile, level=whole + shared, chance=zeros, line=line, nodes=zeros + 1 - shared)
 
     def tile_of_trees(w: _Walk, first: jax.Array) -> tuple[_Walk, Any]:
         w = w._replace(top=root(jnp.clip(count - first, 0, lanes)))
         w = lax.while_loop(lambda w: w.top.line.left > 0, iterate, w)
-        return w, (sum(by_group(w.top.excess).swapaxes(0, 1)), w.top.nodes, w.settled)
+        excess = by_group(w.top.excess)
+        sums = jnp.append(excess[..., 0], w.top.nodes[0])
+        return w, (sum(excess.swapaxes(0, 1)), w.top.nodes, w.settled, sums)
 
     blank = jax.tree.map(jnp.zeros_like, root(count))
     stack, streams = stack_of(blank, max(horizon - 1, 1)), Stream.per_stage(key, horizon + 1)
-    no_fault = blank.level + faults.NONE
-    w = _Walk(k=start, top=blank, stack=stack, streams=streams, settled=blank.level, fault=no_fault)
-    w, (values, nodes, levels) = lax.scan(tile_of_trees, w, jnp.arange(0, n, lanes, jnp.int32))
-    values = values.swapaxes(0, 1).reshape(rule.channels, -1)
-    return Trees(values[:, :n], nodes.reshape(-1)[:n], levels.reshape(-1)[:n], w.fault.min())
+    no_fault, none = blank.level + faults.NONE, split and split.none_put_off()
+    w = _Walk(start, blank, stack, streams, settled=blank.level, fault=no_fault, put_off=none)
+    w, (values, nodes, levels, sums) = lax.scan(
+        tile_of_trees, w, jnp.arange(0, n, lanes, jnp.int32)
+    )
+    values = values.swapaxes(0, 1).reshape(rule.channels, -1)[:, :n]
+    nodes, levels = nodes.reshape(-1)[:n], levels.reshape(-1)[:n]
+    return Trees(values, nodes, levels, w.fault.min(), w.put_off, sums.sum(axis=0))
 
 
 def family_size(base: Any, level: jax.Array) -> jax.Array:

@@ -6,12 +6,13 @@ exact, and g is fitted to other draws, so the mean is `E[W Y]` whatever g is.
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from musejax._base.arrays import namespace
 from musejax._base.checks import Array
 from musejax._base.compile import compiled
 from musejax._contracts.bermudan import Bermudan
@@ -38,7 +39,7 @@ class Control(NamedTuple):
         """By least squares on draws and their projections (directions, n)."""
         # The weights are largest in the tails, so the fit should be good there.
         emphasis = np.hypot(1, along[0], dtype=np.float64)
-        terms = _terms(along) * emphasis
+        terms = _terms(along.astype(np.float64)) * emphasis
         gram, target = np.einsum("in,jn", terms, terms), np.einsum("in,n", terms, values * emphasis)
         coefficients = np.linalg.lstsq(gram, target, rcond=None)[0]
         # A weight is quadratic with mean zero: orthogonal to the constant and the higher terms.
@@ -46,20 +47,22 @@ class Control(NamedTuple):
         means = np.array([*frame.slopes.T, *pairs], np.float64)
         return cls(coefficients, np.einsum("i,iw", coefficients[1 : 1 + len(means)], means))
 
-    @property
-    def mean(self) -> float:
-        return float(self.coefficients[0])
+    @classmethod
+    def none(cls, frame: Frame) -> "Control":
+        terms = len(_terms(np.zeros((len(frame.directions), 1))))
+        return cls(np.zeros(terms), np.zeros(len(frame.slopes)))
 
-    def at(self, along: np.ndarray) -> np.ndarray:
-        return np.einsum("i,in", self.coefficients, _terms(along))
+    def surprise(self, along: Array) -> jax.Array:
+        """g less its mean, which is the first coefficient."""
+        return self.coefficients[1:] @ _terms(along)[1:]
 
 
-def _terms(along: np.ndarray) -> np.ndarray:
+def _terms(w: Any) -> Any:
     """Hermite polynomials: to degree two in all directions, and to degree four in the first."""
-    w = along.astype(np.float64)
     square = w[0] * w[0]
     pairs = (w[i] * w[j] - (i == j) for i, j in _pairs(len(w)))
-    return np.array([np.ones_like(square), *w, *pairs, w[0] * (square - 3), (square - 3) ** 2 - 6])
+    rows = [1 + 0 * square, *w, *pairs, w[0] * (square - 3), (square - 3) ** 2 - 6]
+    return namespace(w).stack(rows)
 
 
 def _pairs(count: int) -> list[tuple[int, int]]:

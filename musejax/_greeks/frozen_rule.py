@@ -24,11 +24,12 @@ from musejax._engine.batch import Batch, default_tile
 from musejax._engine.lanewise import lanewise
 from musejax._engine.random import Stream, fold
 from musejax._greeks.job import FIT, RULE_PATHS, Job
-from musejax._greeks.rows import Rows
+from musejax._greeks.rows import Rows, summarised
 from musejax._methods.guided.fit import fit_rule
 from musejax._methods.guided.guide.guide import Guide
 from musejax._methods.method import Method
 from musejax._models.model import Process
+from musejax._result.summary import Summary
 from musejax._result.tally import Tally
 
 _TILES = 16  # in a block
@@ -55,8 +56,7 @@ def rule_draws(job: Job, method: Method) -> Rows:
     guide = getattr(method, "guide", None)
     if guide is None and option.horizon > 1:
         guide = fit_rule(option, job.key_for(FIT))
-    shifts = _Pair(_process_slope(option, "vol"), _process_slope(option, "rate"))
-    total = None
+    shifts, total = process_slopes(option), None
     with job.bar() as bar:
         for rows in paths.blocks(_block, (guide, shifts), _summary, _TILES * default_tile(option)):
             total = rows if total is None else total.merged(rows)
@@ -65,6 +65,10 @@ def rule_draws(job: Job, method: Method) -> Rows:
             bar.show(Tally.empty()._replace(moments=rho))
     assert total is not None
     return total
+
+
+def process_slopes(option: Bermudan) -> _Pair:
+    return _Pair(_process_slope(option, "vol"), _process_slope(option, "rate"))
 
 
 def _process_slope(option: Bermudan, name: str) -> Process:
@@ -84,15 +88,14 @@ def _process_slope(option: Bermudan, name: str) -> Process:
     return jax.tree.map(slope, process(0.0), process(step), process(2 * step))
 
 
-def _summary(outputs: tuple[np.ndarray, np.ndarray], first: int, count: int) -> Rows:
-    draws, fault = outputs
-    faults.raise_if_any(fault)
-    return Rows.of(draws[:, :count])
+def _summary(outputs: tuple[Summary, jax.Array], count: int) -> Rows:
+    faults.raise_if_any(outputs[1])
+    return Rows.of(outputs[0])
 
 
 def _block(
     option: Bermudan, guide: Guide | None, shifts: _Pair, key: Array, n: int, count: Any
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[Summary, jax.Array]:
     batch, lanes = Batch(option), min(default_tile(option), n)
 
     def tile(index: jax.Array, carry: Any) -> Any:
@@ -106,7 +109,8 @@ def _block(
     tiles = jnp.asarray(-(-count // lanes), jnp.int32)
     start = jnp.zeros((option._assets + 1, n)), jnp.int32(faults.NONE)
     with jax.default_matmul_precision("highest"):
-        return lax.fori_loop(jnp.int32(0), tiles, tile, start)
+        draws, fault = lax.fori_loop(jnp.int32(0), tiles, tile, start)
+    return summarised(draws, count), fault
 
 
 def _follow(batch: Batch, guide: Guide | None, shifts: _Pair, stream: Stream, lanes: int) -> Any:

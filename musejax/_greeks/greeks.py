@@ -9,7 +9,7 @@ from musejax._base.bar import checked_progress
 from musejax._base.checks import brief, whole
 from musejax._base.pytree import is_traced
 from musejax._contracts.bermudan import Bermudan
-from musejax._driver.devices import chosen_devices
+from musejax._driver.devices import beside, chosen_devices
 from musejax._driver.start import immediate_reward
 from musejax._engine.program import versioned
 from musejax._engine.random import key_words
@@ -64,7 +64,7 @@ def greeks(
         raise TypeError(f"option is {brief(option)}: pass what mj.bermudan returns")
     progress = checked_progress(progress)
     n, words = whole("n", n), np.asarray(key_words(key))
-    chosen_devices(devices)  # A bad choice fails before the fit.
+    chosen = chosen_devices(devices)
     names, missing = wanted(option, which)
     method = _checked_method(option, method, n, max_nodes)
     immediate = immediate_reward(option)
@@ -75,9 +75,10 @@ def greeks(
         # Shares compiled code with the option without today.
         later = versioned(option._replace(_today=False))
         job = Job(option=later, key=words, n=n, devices=devices, progress=progress)
-        method = method.ready(later, job.key_for(FIT))
         weighted = [name for name in names if name in BY_WEIGHTS and name not in missing]
-        draws = weighted_draws(job, method, weigh=bool(weighted))
+        with beside(chosen):
+            method = method.ready(later, job.key_for(FIT))
+            draws = weighted_draws(job, method, weigh=bool(weighted))
         waiting = draws.value.estimate()
         report.doubt_value(draws)
         report.warnings += method.doubts(option)
@@ -90,7 +91,8 @@ def greeks(
     elif option.horizon:
         report.add_weighted(weighted, draws, method.bias)
         if by_rule := [name for name in names if name in BY_RULE and name not in missing]:
-            report.add_by_rule(by_rule, rule_draws(job, method))
+            with beside(chosen):
+                report.add_by_rule(by_rule, rule_draws(job, method))
     for why in dict.fromkeys(missing.values()):
         lacking = " or ".join(name for name in missing if missing[name] == why)
         report.warnings.append(f"there is no {lacking}, as {why}")

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from musejax._base.compile import on_cpu
 from musejax._contracts.bermudan import Bermudan
 from musejax._driver.blocks import run_blocks
 from musejax._driver.goal import Goal
@@ -14,8 +15,9 @@ from musejax._engine.random import fold
 from musejax._problem import width
 from musejax._result.tally import Tally
 
-# Each block hands the host a few numbers for every draw and asset.
-_MOST_NUMBERS = 2**21
+# A block holds a few numbers for every draw and asset. This bounds their product, on a CPU and
+# on an accelerator.
+_CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**21, 2**27
 
 # Second words under the user's key. Blocks of draws have 0.
 FIT, PILOT, RULE_PATHS = 1, 2, 3
@@ -31,12 +33,15 @@ class Job(NamedTuple):
     def key_for(self, purpose: int) -> np.ndarray:
         return np.asarray(fold(self.key, 0, purpose))
 
+    def block_size(self, wanted: int) -> int:
+        numbers = _CPU_NUMBERS if on_cpu() else _ACCELERATOR_NUMBERS
+        return min(wanted, 2 ** max(math.floor(math.log2(numbers / width(self.option))), 0))
+
     def blocks(
         self, function: Callable[..., Any], args: tuple[Any, ...], reduce: Any, size: int
     ) -> Iterator[Any]:
         """The summaries of `function(option, *args, key, size, count)`, in order."""
-        size = min(size, 2 ** max(math.floor(math.log2(_MOST_NUMBERS / width(self.option))), 0))
-        args = self.option, *args
+        size, args = self.block_size(size), (self.option, *args)
         return run_blocks(
             function, args, reduce, key=self.key, size=size, n=self.n, devices=self.devices
         )

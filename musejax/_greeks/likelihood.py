@@ -8,30 +8,33 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from musejax._base.checks import Array
 from musejax._contracts.bermudan import Bermudan
-from musejax._driver.devices import chosen_devices
 from musejax._driver.sizing import block_size
 from musejax._engine import faults
 from musejax._engine.lanewise import lanewise
 from musejax._greeks.control import Control, frame_of, weights
 from musejax._greeks.first_step import first_noise, without_first_control
 from musejax._greeks.job import PILOT, Job
-from musejax._greeks.rows import Rows
-from musejax._methods.method import Block, Method
+from musejax._greeks.rows import Rows, summarised
+from musejax._methods.method import Method
 from musejax._methods.sample import draw_block
-from musejax._result.tally import Tally
+from musejax._result.summary import Summary
+from musejax._result.tally import Digest, Tally
 
 # The pilot that fits the control takes this share of the draws asked for, within these limits.
 _PILOT_SHARE, _PILOT_DRAWS = 1 / 16, (2**10, 2**15)
 
 
 class Scored(NamedTuple):
-    draws: Block
-    along: Any  # (directions, n) projections of the first noise
-    weights: Any  # (2d, n)
+    value: Digest
+    rows: Summary | None
+    paid: jax.Array
+    # These stay on the device, but for the pilot: the draws, and projections of their first noise.
+    raw: Any
 
 
 class Weighted(NamedTuple):
@@ -46,21 +49,18 @@ class Weighted(NamedTuple):
 
 def weighted_draws(job: Job, method: Method, *, weigh: bool) -> Weighted:
     """Run a method that is ready. Without `weigh`, for the value alone."""
-    size = block_size(job.option, method, chosen_devices(job.devices)[0].platform)
-    directions, control = None, None
+    size, directions, control = block_size(job.option, method), None, None
     if weigh:
         frame = jax.device_get(frame_of(job.option))
         method, directions = without_first_control(method, job.option.start), frame.directions
         n = int(np.clip(job.n * _PILOT_SHARE, *_PILOT_DRAWS))
         pilot = job._replace(key=job.key_for(PILOT), n=n)
-        found = pilot.blocks(_block, (method, directions), _for_pilot, size)
+        found = pilot.blocks(_block, (method, directions, Control.none(frame)), _for_pilot, size)
         control = Control.fitted(frame, *map(np.hstack, zip(*found, strict=True)))
 
     total = None
     with job.bar() as bar:
-        for part in job.blocks(
-            _block, (method, directions), functools.partial(_summary, control), size
-        ):
+        for part in job.blocks(_block, (method, directions, control), _summary, size):
             total = part if total is None else total.merged(part)
             bar.show(total.value)
     assert total is not None
@@ -68,35 +68,34 @@ def weighted_draws(job: Job, method: Method, *, weigh: bool) -> Weighted:
 
 
 def _block(
-    option: Bermudan, method: Method, directions: Array | None, key: Array, n: int, count: Any
+    option: Bermudan,
+    method: Method,
+    directions: Array,
+    control: Control | None,
+    key: Array,
+    n: int,
+    count: Any,
 ) -> Scored:
     draws = draw_block(option, method, key, n, count)
-    if directions is None:
-        return Scored(draws, None, None)
+    paid = ((draws.values != 0) & (jnp.arange(n) < count)).any()
+    if control is None:
+        return Scored(Digest.of(draws, count), None, paid, None)
     z = first_noise(option, method, key, n)
     with jax.default_matmul_precision("highest"):
-        along = directions @ z.reshape(-1, n)
-        return Scored(draws, along, lanewise(functools.partial(weights, option), z))
-
-
-def _valid(block: Scored, count: int) -> Scored:
-    faults.raise_if_any(block.draws.fault)
-    return jax.tree.map(lambda x: x[..., :count] if x.ndim else x, block)
-
-
-def _for_pilot(block: Scored, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    draws, along, _ = _valid(block, count)
-    return along, np.asarray(draws.values)
-
-
-def _summary(control: Control | None, block: Scored, first: int, count: int) -> Weighted:
-    draws, along, scores = _valid(block, count)
-    paid = bool(np.any(draws.values))
-    if control is None:
-        return Weighted(Tally.of(draws, first), None, paid)
-    fitted = control.at(along)
-    rows = scores * (draws.values - fitted)
-    rows += control.weighted_means[:, None]
+        surprise = control.surprise(along := directions @ z.reshape(-1, n))
+        scores = lanewise(functools.partial(weights, option), z)
     # The control serves the value too.
-    values, rule = jax.tree.map(lambda y: y - (fitted - control.mean), (draws.values, draws.rule))
-    return Weighted(Tally.of(draws._replace(values=values, rule=rule), first), Rows.of(rows), paid)
+    values, rule = jax.tree.map(lambda y: y - surprise, (draws.values, draws.rule))
+    rows = scores * (values - control.coefficients[0]) + control.weighted_means[:, None]
+    value = Digest.of(draws._replace(values=values, rule=rule), count)
+    return Scored(value, summarised(rows, count), paid, raw=(along, draws.values))
+
+
+def _for_pilot(block: Scored, count: int) -> list[np.ndarray]:
+    faults.raise_if_any(block.value.fault)
+    return [np.asarray(x)[..., :count] for x in block.raw]
+
+
+def _summary(block: Scored, count: int) -> Weighted:
+    value, rows, paid, _ = jax.device_get(block._replace(raw=None))
+    return Weighted(Tally.of(value), rows and Rows.of(rows), bool(paid))

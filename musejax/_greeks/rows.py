@@ -2,10 +2,15 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from musejax._result.moments import Moments
-from musejax._result.tally import Tally, extremes_of
+from musejax._result.summary import Summary, extremes_of
+from musejax._result.tally import Tally
+
+_CHUNKS = 512  # of all rows together
 
 
 class Rows(NamedTuple):
@@ -15,14 +20,9 @@ class Rows(NamedTuple):
     extremes: np.ndarray  # (rows, at most 2 * EXTREMES), ascending
 
     @classmethod
-    def of(cls, draws: np.ndarray) -> "Rows":
-        """From draws (rows, n)."""
-        d = np.subtract(draws, draws[:, :1], dtype=np.float64)
-        shift = d.mean(axis=1)
-        d -= shift[:, None]
-        d2 = d * d
-        sums = d2.sum(axis=1), np.einsum("ij,ij->i", d2, d), np.einsum("ij,ij->i", d2, d2)
-        return cls(Moments(draws.shape[1], draws[:, 0] + shift, *sums), extremes_of(draws))
+    def of(cls, summary: Summary) -> "Rows":
+        summary = jax.device_get(summary).on_host()
+        return cls(summary.moments(), summary.extremes())
 
     def merged(self, later: "Rows") -> "Rows":
         extremes = extremes_of(np.concatenate([self.extremes, later.extremes], axis=1))
@@ -36,3 +36,12 @@ class Rows(NamedTuple):
                 np.transpose(sums).tolist(), self.extremes.tolist(), strict=True
             )
         ]
+
+
+def summarised(draws: jax.Array, count: Any) -> Summary:
+    """Of the first `count` of draws (rows, n), where n is a power of two."""
+    rows, n = draws.shape
+    chunks = min(1 << max((_CHUNKS // rows).bit_length() - 1, 0), n)
+    live = (jnp.arange(n) < count).reshape(chunks, -1)
+    draws = draws.reshape(rows, chunks, -1)
+    return Summary.of(jnp.where(live, draws, draws[..., :1]), live)

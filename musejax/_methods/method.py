@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from musejax._base.pytree import Frozen, static
 from musejax._engine.batch import default_tile
 from musejax._engine.line import LARGEST_TILE
 from musejax._engine.random import STREAM
+from musejax._engine.split import PutOff, Split
 from musejax._problem import Problem
 
 # The expected number of nodes above which a job is refused: hours on one CPU core.
@@ -55,6 +57,8 @@ class Block(NamedTuple):
     rule: jax.Array | None
     fault: jax.Array
     notes: Notes | None = None
+    put_off: PutOff | None = None
+    sums: jax.Array | None = None  # of the children of a split's parent
 
 
 class Budget(NamedTuple):
@@ -65,6 +69,8 @@ class Budget(NamedTuple):
     max_seconds: float = math.inf
     until: float = math.inf  # on the monotonic clock: when the fit should end
     progress: bool | None = None
+    # Takes a stand-in with the shapes of what is being fitted, to compile the run meanwhile.
+    foresee: Callable[[Any], Any] = id
 
     def first(self, share: float) -> "Budget":
         """With this share of the time that is left."""
@@ -118,8 +124,13 @@ class Method(Frozen):
         """About how many nodes a draw takes. Needs concrete numbers."""
         raise NotImplementedError
 
-    def draw(self, problem: Problem, key: Array, n: int, count: Any) -> Block:
-        """`count` draws in arrays of static length `n >= count`; the rest is to be ignored."""
+    def draw(
+        self, problem: Problem, key: Array, n: int, count: Any, split: Split | None = None
+    ) -> Block:
+        """`count` draws in arrays of static length `n >= count`; the rest is to be ignored.
+
+        A method whose families are never huge may ignore `split`.
+        """
         raise NotImplementedError
 
     def lanes(self, problem: Problem, n: int | None = None) -> int:

@@ -12,7 +12,8 @@ from musejax._base.compile import compiled
 from musejax._base.pytree import is_traced
 from musejax._engine import faults
 from musejax._engine.random import key_words
-from musejax._engine.sharding import per_device
+from musejax._engine.split import Split
+from musejax._engine.transforms import as_one_call
 from musejax._methods.method import MAX_NODES, Block, Draws, Method
 from musejax._methods.plain.muse import MUSE
 from musejax._problem import Problem, checked_problem
@@ -74,7 +75,9 @@ def check_job(problem: Problem, method: Method, n: float, max_nodes: Any) -> Non
         )
 
 
-def draw_block(problem: Problem, method: Method, key: Array, n: int, count: Any) -> Block:
+def draw_block(
+    problem: Problem, method: Method, key: Array, n: int, count: Any, split: Split | None = None
+) -> Block:
     """What `sample` and the driver compile: `count` draws in arrays of length `n`."""
     if problem.horizon == 0:
         # With no later date, waiting is worth nothing.
@@ -82,25 +85,13 @@ def draw_block(problem: Problem, method: Method, key: Array, n: int, count: Any)
         return Block(zeros, zeros, zeros.astype(np.int32), None, jnp.int32(faults.NONE))
     # User code with matrix products must not fall to TF32 on a GPU.
     with jax.default_matmul_precision("highest"):
-        draws = method.draw(problem, key, n, count)
-    values, rule = _not_differentiable((draws.values, draws.rule))
-    return draws._replace(values=values, rule=rule)
+        return method.draw(problem, key, n, count, split)
 
 
 @functools.partial(compiled, static_argnames="n")
 def _sample(problem: Problem, method: Method, key: Array, n: int) -> Draws:
-    block = per_device(functools.partial(draw_block, n=n, count=n), problem, method, key)
-    return Draws._make(getattr(block, name) for name in Draws._fields)
+    def draws(problem: Problem, method: Method, key: Array) -> Draws:
+        block = draw_block(problem, method, key, n, n)
+        return Draws._make(getattr(block, name) for name in Draws._fields)
 
-
-@jax.custom_jvp
-def _not_differentiable(draws: Any) -> Any:
-    return draws
-
-
-@_not_differentiable.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "sample cannot be differentiated: the derivative of Δ_N / p(N) holds an indicator and has "
-        "infinite variance, so its error bars would be wrong. Use mj.greeks"
-    )
+    return as_one_call(draws, problem, method, key)

@@ -28,20 +28,15 @@ class Batches:
     def empty(cls) -> "Batches":
         return cls(np.zeros(0), np.zeros(0), np.zeros(0))
 
-    @classmethod
-    def of(cls, values: np.ndarray, first: int = 0) -> "Batches":
-        """Batches of the draws that a run numbers from `first`."""
-        width = _width(first + values.size)
-        starts = np.arange(-(first % width), values.size, width).clip(0)
-        sizes = np.diff(starts, append=values.size)
-        sums = np.add.reduceat(values, starts)
-        d = values - np.repeat(sums / sizes, sizes)
-        return cls(sizes.astype(np.float64), sums, np.add.reduceat(d * d, starts))
-
     def merged(self, later: "Batches") -> "Batches":
         """Both in sequence, with neighbours joined so that at most `MOST` remain."""
-        sizes, sums, m2 = map(np.concatenate, zip(self._arrays, later._arrays, strict=True))
-        group = (np.cumsum(sizes) - sizes).astype(np.int64) // _width(int(sizes.sum()))
+        both = Batches(*map(np.concatenate, zip(self._arrays, later._arrays, strict=True)))
+        return both.within(int(both.sizes.sum()))
+
+    def within(self, n: int) -> "Batches":
+        """With neighbours joined as they would be in a run of n draws."""
+        sizes, sums, m2 = self._arrays
+        group = (np.cumsum(sizes) - sizes).astype(np.int64) // _width(n)
         starts = np.flatnonzero(np.diff(group, prepend=-1))
         new_sizes, new_sums = np.add.reduceat(sizes, starts), np.add.reduceat(sums, starts)
         centre = np.repeat(new_sums / new_sizes, np.diff(starts, append=sizes.size))

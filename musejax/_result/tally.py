@@ -1,16 +1,39 @@
 """All that is kept of a run's draws. Its size is bounded, and two tallies merge."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
+from musejax._engine import faults
 from musejax._methods.method import Block, Notes
-from musejax._result.batches import Batches
+from musejax._result.batches import MOST, Batches
 from musejax._result.moments import Estimate, Moments
+from musejax._result.summary import Summary, extremes_of, in_chunks
 
-# How many of the smallest draws, and of the largest, are kept.
-EXTREMES = 10
+# Fourth powers of draws must stay within float64.
+_LARGEST_DRAW = 1e70
+
+
+class Digest(NamedTuple):
+    """A block, reduced on its device."""
+
+    summary: Summary  # of the values and, if guided, of the rule's and of their difference
+    counts: Any  # by chunk: nodes and, if guided, audits and corrections
+    notes: Notes | None
+    fault: Any
+
+    @classmethod
+    def of(cls, draws: Block, count: Any) -> "Digest":
+        rows, counted = [draws.values], [draws.nodes]
+        if draws.rule is not None:
+            gap, audited = draws.values - draws.rule, draws.levels >= 0
+            rows += [draws.rule, gap]
+            counted += [audited, audited & (gap != 0)]
+        both, live = in_chunks(jnp.stack(rows + counted), count, MOST)
+        counts = jnp.where(live, both[len(rows) :], 0).sum(axis=2)
+        return cls(Summary.of(both[: len(rows)], live, ranked=1), counts, draws.notes, draws.fault)
 
 
 class Audits(NamedTuple):
@@ -49,27 +72,30 @@ class Tally(NamedTuple):
         return cls(Moments(), 0, (), Batches.empty(), None)
 
     @classmethod
-    def of(cls, draws: Block, first: int = 0) -> "Tally":
-        """The tally of draws on the host, which their run numbers from `first`."""
-        values = np.asarray(draws.values, np.float64)
+    def of(cls, digest: Digest) -> "Tally":
+        """Raises the block's fault, if it has one."""
+        faults.raise_if_any(digest.fault)
+        summary = digest.summary.on_host()
+        if not np.abs(summary.first).max() + summary.unit.max() < _LARGEST_DRAW:
+            kind = digest.summary.first.dtype
+            raise OverflowError(f"a draw overflowed {kind}: scale the reward down")
+        n, *sums = summary.moments()
+        values, *parts = (Moments(n, *row) for row in np.transpose(sums).tolist())
+        nodes, *counts = map(int, np.asarray(digest.counts, np.float64).sum(axis=1))
         audits = None
-        if draws.rule is not None:
-            rule = np.asarray(draws.rule, np.float64)
-            gap = values - rule
-            audited = np.asarray(draws.levels) >= 0
-            notes = draws.notes or Notes(stake=math.inf, exposed=0, rounding=0)
+        if parts:
+            notes = digest.notes or Notes(stake=math.inf, exposed=0, rounding=0)
             audits = Audits(
-                rule=Moments.of(rule),
-                gap=Moments.of(gap),
-                made=int(np.count_nonzero(audited)),
-                corrections=int(np.count_nonzero(gap[audited])),
+                rule=parts[0],
+                gap=parts[1],
+                made=counts[0],
+                corrections=counts[1],
                 stake=float(notes.stake) if math.isfinite(notes.stake) else None,
                 exposed=int(notes.exposed),
                 rounding=float(notes.rounding) if math.isfinite(notes.rounding) else 0.0,
             )
-        nodes = int(np.sum(draws.nodes, dtype=np.float64))
-        extremes = tuple(extremes_of(np.asarray(draws.values)).tolist())
-        return cls(Moments.of(values), nodes, extremes, Batches.of(values, first), audits)
+        extremes = tuple(summary.extremes()[0].tolist())
+        return cls(values, nodes, extremes, summary.batches(), audits)
 
     @property
     def n(self) -> int:
@@ -95,12 +121,3 @@ class Tally(NamedTuple):
             self.batches.merged(later.batches),
             self.audits.merged(later.audits) if self.audits and later.audits else None,
         )
-
-
-def extremes_of(values: np.ndarray) -> np.ndarray:
-    """The smallest and the largest few along the last axis, ascending."""
-    if values.shape[-1] > 2 * EXTREMES:
-        values = np.partition(values, EXTREMES)
-        values[..., EXTREMES:].partition(-EXTREMES)
-        values = np.concatenate([values[..., :EXTREMES], values[..., -EXTREMES:]], axis=-1)
-    return np.sort(values)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from musejax._base.compile import compiled
+from musejax._base.compile import compiled, on_cpu
 from musejax._base.pytree import PyTree
 from musejax._engine import faults
 from musejax._engine.program import versioned
@@ -24,7 +24,7 @@ _JOBS_PER_CALL = 64
 
 def block_size() -> int:
     """Draws a job: few on a CPU, where a clear case should be cheap; enough to fill a GPU."""
-    return 2**10 if jax.default_backend() == "cpu" else 2**15
+    return 2**10 if on_cpu() else 2**15
 
 
 class Continuations:

@@ -11,6 +11,7 @@ from musejax._base.checks import Array
 from musejax._engine import faults
 from musejax._engine.batch import Batch
 from musejax._engine.random import Stream, fold
+from musejax._engine.split import Split
 from musejax._methods.guided.fit import checked_options, fit_rule
 from musejax._methods.guided.fitted import Fitted
 from musejax._methods.guided.follow import follow
@@ -48,7 +49,9 @@ class _Regression(Fitted):
         options: Any = {"memory": self._memory, "budget": budget}
         return fit_rule(_classical(problem), key, self.paths, self.features, **options)
 
-    def draw(self, problem: Problem, key: Array, n: int, count: Any) -> Block:
+    def draw(
+        self, problem: Problem, key: Array, n: int, count: Any, split: Split | None = None
+    ) -> Block:
         guide, batch, lanes = self.guide, Batch(_classical(problem)), self.lanes(problem, n)
         if guide is None:
             raise ValueError(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from musejax._base.checks import Array, brief, whole
 from musejax._base.pytree import static
+from musejax._engine.split import Split
 from musejax._engine.tree import walk
 from musejax._methods.method import Block, Method, checked_tile
 from musejax._problem import Problem
@@ -53,7 +54,9 @@ class BroadieGlasserman(Method):
             nodes = 1 + self.branches * nodes
         return nodes if math.isfinite(nodes) else math.inf
 
-    def draw(self, problem: Problem, key: Array, n: int, count: Any) -> Block:
+    def draw(
+        self, problem: Problem, key: Array, n: int, count: Any, split: Split | None = None
+    ) -> Block:
         trees = walk(problem, self, key, n, count, self.lanes(problem, n))
         return Block(trees.values[0], trees.nodes, trees.levels, None, trees.fault)
 

@@ -1,9 +1,12 @@
 """The command line, in this process where that is enough and in real ones where it is not."""
 
 import json
+import os
 import re
 import shlex
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import contracts
@@ -195,3 +198,18 @@ def test_a_killed_process_ends_the_other(victim, message, cli, tmp_path, tmp_pat
     resume = f"{PUT} --json --draws {mj.Result.from_json(path).n + 100_000}"
     resumed, direct = cli(f"{resume} --checkpoint {path}")[1], cli(resume)[1]
     assert mj.Result.from_json(resumed) == mj.Result.from_json(direct)
+
+
+@pytest.mark.slow
+def test_a_second_run_compiles_nothing_unless_the_cache_is_off(tmp_path):
+    env = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    env |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_EXPLAIN_CACHE_MISSES": "1"}
+
+    def compiles(*flags):
+        command = [sys.executable, "-m", "musejax", "price", "-n", "1000", *flags]
+        run = subprocess.run(command, env=env, capture_output=True, text=True, check=True)
+        return "PERSISTENT COMPILATION CACHE MISS" in run.stderr
+
+    compiles("--no-cache")
+    assert not list(tmp_path.iterdir())
+    assert compiles() and not compiles() and list((tmp_path / "musejax").iterdir())

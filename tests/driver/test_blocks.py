@@ -12,7 +12,8 @@ from driver_jobs import PATIENCE
 from musejax._driver import blocks, pool
 from musejax._driver.blocks import Dealer, Halt, run_blocks
 from musejax._driver.hosts import Team
-from musejax._driver.pool import Layout, Pool
+from musejax._driver.jobs import LONGEST_SPAN, Layout
+from musejax._driver.pool import Pool
 from musejax._engine.random import fold
 
 KEY = np.array([0, 1], np.uint32)
@@ -30,8 +31,8 @@ def deal(monkeypatch):
 
     def run(work, n, halt=lambda: Halt.NO, platform="cpu"):
         devices, launches = [Device(platform), Device(platform)], [lambda key, count: None] * 2
-        with Pool(devices, launches, Layout(KEY, 1, n), lambda _, first, count: work(first)) as p:
-            return [f for ready in Dealer(p, Team()).rounds(halt) for f in ready]
+        with Pool(devices, launches, lambda _, job: work(job.first)) as p:
+            return [f for ready in Dealer(p, Team(), Layout(KEY, 1, n)).rounds(halt) for f in ready]
 
     return run
 
@@ -46,9 +47,9 @@ def test_a_huge_tree_idles_no_other_device_and_keeps_its_place(deal, platform):
         return rest_done.wait(PATIENCE) if block == 0 else True
 
     finished = deal(work, 100, platform=platform)
-    assert [f.block for f in finished] == list(range(100)) and finished[0].outcome
+    assert [f.job.first for f in finished] == list(range(100)) and finished[0].outcome
     if platform == "cpu":
-        assert finished[0].device not in {f.device for f in finished[1:]}
+        assert finished[0].work[0][0] not in {f.work[0][0] for f in finished[1:]}
 
 
 def test_a_deadline_waits_for_the_slow_block(deal):
@@ -66,7 +67,7 @@ def test_a_deadline_waits_for_the_slow_block(deal):
         halted.set()
         return Halt.TIME
 
-    assert [f.block for f in deal(work, math.inf, halt)] == sorted(started)
+    assert [f.job.first for f in deal(work, math.inf, halt)] == sorted(started)
     assert len(started) > 20
 
 
@@ -102,9 +103,17 @@ def test_run_blocks_serves_any_function():
     def function(scale, key, size, count):
         return {"key": key, "lanes": scale * jnp.ones((size, 2))}
 
-    def reduce(outputs, first, count):
-        return first, outputs["key"].tolist(), outputs["lanes"][:count].sum()
+    def reduce(outputs, count):
+        return outputs["key"].tolist(), outputs["lanes"][:count].sum()
 
     summaries = run_blocks(function, (3.0,), reduce, key=KEY, size=4, n=9, devices=jax.devices()[0])
-    wanted = [(4 * i, fold(KEY, i).tolist(), total) for i, total in enumerate([24, 24, 6])]
+    wanted = [(fold(KEY, i).tolist(), total) for i, total in enumerate([24, 24, 6])]
     assert list(summaries) == wanted
+
+
+def test_spans_grow_with_the_run_and_tile_it():
+    layout, jobs = Layout(KEY, 4, 10**5 + 1, LONGEST_SPAN), []
+    while (first := sum(jobs[-1][1:3]) if jobs else 0) < layout.n:
+        jobs.append(layout.job(first))
+    assert first == layout.n and (jobs[0].count, jobs[-2].count) == (4, 4 * LONGEST_SPAN)
+    assert all(job.count <= max(4, job.first / 1000) for job in jobs)

@@ -12,29 +12,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from driver_jobs import ENDLESS, PROBLEM, N, block_size, direct, run
+from driver_jobs import ENDLESS, PROBLEM, N, block_size, direct, run, tally_of
 from reference import assert_agrees, assert_mean, iid_value
 
 import musejax as mj
 from musejax._base import bar
 from musejax._driver import goal, progress
-from musejax._driver import run as driver
 from musejax._driver.goal import Goal
 from musejax._engine.random import fold, key_words
 from musejax._methods.guided.guide import backward
-from musejax._methods.method import Block
-from musejax._result.tally import Tally
 
 PLAIN = mj.MUSE()
 
 
 def price(option, n=200_000, **options):
     return mj.estimate(option, 0, n, method=PLAIN, **options)
-
-
-def tally_of(values, nodes=1):
-    values = np.asarray(values, float)
-    return Tally.of(Block(values, np.full(values.size, nodes), None, None, None))
 
 
 @pytest.fixture
@@ -237,10 +229,9 @@ def test_host_memory_does_not_grow_with_the_draws():
 
 def test_overflowed_draws_are_an_error():
     values = np.array([1, np.inf], np.float32)
-    draws = Block(values, np.ones(2), np.zeros(2), None, np.asarray(2**31 - 1))
-    assert driver.tally_block(draws, 0, 1).n == 1
+    assert tally_of(values, count=1).n == 1
     with pytest.raises(OverflowError, match="scale the reward"):
-        driver.tally_block(draws, 0, 2)
+        tally_of(values)
 
 
 BAD = {

@@ -191,7 +191,7 @@ def test_a_family_too_large_to_finish_is_an_error(level):
 
 
 @pytest.mark.parametrize(
-    ("backend", "expected"), [("cpu", [4096, 4096, 256, 64]), ("gpu", [2**18, 2**18, 2**16, 2**13])]
+    ("backend", "expected"), [("cpu", [4096, 4096, 256, 32]), ("gpu", [2**18, 2**18, 2**16, 2**13])]
 )
 def test_the_tile_follows_from_state_size_and_device(monkeypatch, backend, expected):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from driver_jobs import tally_of
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -15,9 +16,8 @@ import musejax as mj
 from musejax._engine.random import key_words
 from musejax._greeks.control import Control, frame_of, weights
 from musejax._greeks.first_step import first_noise, without_first_control
-from musejax._greeks.rows import Rows
-from musejax._methods.method import Block
-from musejax._result.tally import Tally
+from musejax._greeks.rows import Rows, summarised
+from musejax._result.moments import Moments
 
 PLAIN = {"method": mj.MUSE(), "which": ("delta", "gamma")}
 
@@ -44,19 +44,22 @@ def test_the_control_is_added_back_exactly():
     z = np.reshape(np.meshgrid(nodes, nodes, nodes), (3, -1))
     mass = np.prod(np.meshgrid(mass, mass, mass), axis=0).ravel() / mass.sum() ** 3
     scores = np.asarray(jax.jit(jax.vmap(weights, (None, 1), 1))(option, z))
-    fitted = control.at(frame.directions @ z)
+    fitted = control.surprise(frame.directions @ z) + control.coefficients[0]
     np.testing.assert_allclose(scores * fitted @ mass, control.weighted_means, rtol=1e-3, atol=1e-7)
-    assert fitted @ mass == pytest.approx(control.mean, abs=1e-5)
+    assert fitted @ mass == pytest.approx(control.coefficients[0], abs=1e-5)
+
+
+_summarised = jax.jit(summarised)
 
 
 @given(st.integers(1, 60), st.integers(1, 60))
 def test_rows_merge_as_tallies_do(first, second):
-    draws = np.random.default_rng(first).standard_t(3, (2, first + second))
-    rows = Rows.of(draws[:, :first]).merged(Rows.of(draws[:, first:]))
-    for tally, row in zip(rows.tallies(), draws, strict=True):
-        whole = Tally.of(Block(row, row, row, None, 0))
-        np.testing.assert_allclose(tally.moments, whole.moments, atol=1e-9)
-        assert tally.extremes == whole.extremes
+    draws = np.random.default_rng(first).standard_t(3, (2, 128)).astype(np.float32)
+    parts = [(draws[:, :64], first), (draws[:, first : first + 64], second)]
+    rows = Rows.merged(*(Rows.of(_summarised(*part)) for part in parts))
+    for tally, row in zip(rows.tallies(), draws[:, : first + second], strict=True):
+        np.testing.assert_allclose(tally.moments, Moments.of(row), rtol=1e-5, atol=1e-5)
+        assert tally.extremes == tally_of(row).extremes
 
 
 def today_put(spot):

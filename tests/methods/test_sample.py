@@ -219,3 +219,17 @@ def test_the_program_for_an_accelerator(platform):
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+@pytest.mark.parametrize("over", ["keys", "parameters"])
+def test_vmap_takes_about_the_memory_of_one_case(over):
+    def mean(key, spot):
+        option = mj.bermudan(mj.GBM(spot * np.ones(5), 0.2, 0.05), mj.BasketPut(100), [1, 2, 3])
+        return mj.sample(option, key, 4096).values.mean()
+
+    def scratch(function, *args):
+        return jax.jit(function).lower(*args).compile().memory_analysis().temp_size_in_bytes
+
+    keys, spots = jax.random.split(jax.random.key(0), 32), jnp.linspace(90, 110, 32)
+    axes, args = ((0, None), (keys, 100.0)) if over == "keys" else ((None, 0), (keys[0], spots))
+    assert scratch(jax.vmap(mean, axes), *args) < 4 * scratch(mean, keys[0], 100.0)

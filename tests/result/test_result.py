@@ -9,21 +9,17 @@ import pickle
 import numpy as np
 import pytest
 import scipy.stats
-from driver_jobs import PROBLEM, run
+from driver_jobs import PROBLEM, run, tally_of
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import iid_value
 
 import musejax as mj
-from musejax._methods.method import Block
 from musejax._result import batches, display
-from musejax._result.tally import EXTREMES, Tally
+from musejax._result.summary import EXTREMES
+from musejax._result.tally import Tally
 
 NORMAL = np.random.default_rng(0).normal(size=10_000)
-
-
-def tally_of(values, first=0, rule=None):
-    return Tally.of(Block(values, np.ones(len(values)), np.zeros(len(values)), rule, None), first)
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +36,7 @@ def result_of(result):
 def test_merged_tallies_equal_one_pass(sizes, offset):
     values = offset + np.random.default_rng(sum(sizes)).lognormal(size=sum(sizes) + 1)
     firsts = np.cumsum([0, *sizes]).tolist()
-    parts = map(tally_of, np.split(values, firsts[1:]), firsts)
+    parts = map(tally_of, np.split(values, firsts[1:]))
     tally = functools.reduce(Tally.merged, parts, Tally.empty())
     d = values - values.mean()
     wanted = [values.size, values.mean(), *((d**power).sum() for power in (2, 3, 4))]
@@ -53,6 +49,16 @@ def test_merged_tallies_equal_one_pass(sizes, offset):
         seen = values[: trace.n[i]]
         np.testing.assert_allclose(trace.value[i], seen.mean(), rtol=1e-12)
         np.testing.assert_allclose(trace.stderr[i], scipy.stats.sem(seen - offset), rtol=1e-4)
+
+
+@given(st.integers(2, 4000), st.sampled_from([1e-30, 1, 1e30]), st.sampled_from([0, 1e3]))
+def test_a_device_reduces_float32_draws_of_any_scale(size, scale, offset):
+    values = (scale * (offset + np.random.default_rng(size).standard_t(2, size))).astype("float32")
+    found, exact = (tally_of(x) for x in (values, values.astype(float)))
+    assert abs(found.moments.mean - exact.moments.mean) < 1e-4 * exact.moments.stderr
+    assert found.moments.m2 == pytest.approx(exact.moments.m2, rel=1e-5, abs=0)
+    assert found.moments.m4 == pytest.approx(exact.moments.m4, rel=1e-5, abs=0)
+    assert found.extremes == exact.extremes
 
 
 def test_long_float32_sums_keep_the_mean():

@@ -15,9 +15,13 @@ import time
 from pathlib import Path
 
 import jax
+import numpy as np
 from reference import iid
 
 import musejax as mj
+from musejax._engine import faults
+from musejax._methods.method import Block
+from musejax._result.tally import Digest, Tally
 
 PROBLEM = iid(3)
 METHODS = {"plain": mj.MUSE(), "guided": mj.Guided()}
@@ -48,6 +52,22 @@ def precision(*, x64):
         yield
     finally:
         jax.config.update("jax_enable_x64", was)
+
+
+_digest = jax.jit(Digest.of)
+
+
+def tally_of(values, *, rule=None, nodes=1, count=None):
+    """As a device would reduce these draws, in their own precision."""
+    values = np.asarray(values, np.result_type(np.asarray(values), np.float32))
+
+    def padded(x):  # so that few sizes are compiled
+        return np.resize(x, 16 ** math.ceil(math.log(values.size + 1, 16))).astype(values.dtype)
+
+    rule = None if rule is None else padded(rule)
+    draws = Block(padded(values), padded(nodes), padded(0), rule, faults.NONE)
+    with precision(x64=values.dtype == np.float64):
+        return Tally.of(jax.device_get(_digest(draws, count or values.size)))
 
 
 def free_address():
@@ -111,10 +131,6 @@ def wait_for_draws(path, least, child):
 
 
 def _main(runs, cpus, hosts):
-    from musejax._driver import run as driver
-
-    # Saving without pause gives a kill its best chance to land in the middle of a save.
-    driver.SAVE_EVERY, driver.SAVE_SHARE = 0, math.inf
     jax.config.update("jax_num_cpu_devices", cpus)
     if hosts:
         jax.distributed.initialize(
@@ -124,6 +140,8 @@ def _main(runs, cpus, hosts):
             heartbeat_timeout_seconds=30,
         )
     for options in runs:
+        # Saving without pause gives a kill its best chance to land in the middle of a save.
+        options |= {"save_every": 1e-9} if options.get("checkpoint") else {}
         try:
             print(run(**options).to_json(), flush=True)
         except ValueError as error:

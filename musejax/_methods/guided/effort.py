@@ -6,8 +6,7 @@ The seconds here are those of one usual CPU core. Only their ratios matter, but 
 import math
 from typing import NamedTuple
 
-import jax
-
+from musejax._base.compile import on_cpu
 from musejax._methods.guided.guide.training import CHUNK
 from musejax._methods.method import Budget
 from musejax._problem import Problem, state_size
@@ -57,7 +56,7 @@ def multiple_for(problem: Problem, budget: Budget, deviation: float = 0, spent: 
     for a quarter of it, and a run to a given error should learn for half as long as it draws.
     """
     quick = Effort.of(problem, 1).seconds(problem)
-    speed = 1 if jax.default_backend() == "cpu" else _ACCELERATOR
+    speed = 1 if on_cpu() else _ACCELERATOR
     draw = _AUDITS * (problem.horizon - int(problem.start)) * _node_seconds(problem) / speed
     multiples = [min(budget.max_seconds, budget.n * draw / 2) / 4 / quick]
     if budget.tol is not None:

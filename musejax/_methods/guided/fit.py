@@ -87,11 +87,16 @@ def fit_within(
     problem, key = versioned(problem), fold(np.asarray(key), 0, 2**32 - 1)
     scouting, values, effort = scout(problem, features, fold(key, 2)), None, 1.0
     scouted = time.monotonic() - began
+
+    def guide_of(values: Values) -> Guide:
+        return _unplanned(problem, values, scouting.lens)._replace(own_continuation=continuation)
+
     if scouting.states is not None and paths is None and features is None:
         values = _on_grid(problem, scouting.states)
     if values is None:
-        values, effort = learned(problem, fold(key, 0), paths, scouting, budget.first(0.6), _MEMORY)
-    guide = _unplanned(problem, values, scouting.lens)._replace(own_continuation=continuation)
+        time_for = budget.first(0.6)._replace(foresee=lambda like: budget.foresee(guide_of(like)))
+        values, effort = learned(problem, fold(key, 0), paths, scouting, time_for, _MEMORY)
+    budget.foresee(guide := guide_of(values))
     # A pilot takes about three times as long as the scouts, to compile and to run. A grid is sharp
     # and quick, and would be wasted without one.
     if time.monotonic() + 3 * scouted > budget.until and not isinstance(values.basis, Grid):
@@ -130,6 +135,7 @@ def fit_rule(
         values = Values(Grid(*[nothing] * 3), nothing, nothing, nothing, nothing)
     else:
         key = fold(np.asarray(key_words(key)), 0, 2**32 - 2)
+        budget = budget._replace(foresee=id)
         values, _ = learned(versioned(problem), key, paths, scouting, budget, memory)
     return _unplanned(problem, values, scouting.lens)
 

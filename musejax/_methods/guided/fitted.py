@@ -30,7 +30,8 @@ class Fitted(Method):
 
     def ready(self, problem: Problem, key: Array, *, budget: Budget = UNKNOWN) -> Self:
         if self.guide is None:
-            return self._replace(guide=self._fit(problem, key, budget))
+            told = budget._replace(foresee=lambda like: budget.foresee(self._replace(guide=like)))
+            return self._replace(guide=self._fit(problem, key, told))
         guide = adapted(self.guide, problem, key, budget)
         return self if guide is self.guide else self._replace(guide=guide)
 

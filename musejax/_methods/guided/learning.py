@@ -49,6 +49,7 @@ def learned(
                 effort.passes,
                 until,
                 lambda k: report(0.25 + 0.75 * (problem.horizon - k) / stages),
+                budget.foresee,
                 linear=scouting.lens.features is not None,
                 memory=memory,
             )

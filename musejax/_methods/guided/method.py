@@ -6,6 +6,7 @@ from typing import Any
 from musejax._base.checks import Array, brief
 from musejax._engine import audits
 from musejax._engine.batch import Batch
+from musejax._engine.split import Split
 from musejax._methods.guided.auditor import Auditor
 from musejax._methods.guided.fit import checked_options, fit_within
 from musejax._methods.guided.fitted import Fitted
@@ -68,7 +69,9 @@ class Guided(Fitted):
         room = _MOST_WAITING // (levels * (width(problem) + len(Node._fields)))
         return min(lanes, 1 << max(room.bit_length() - 1, 6))
 
-    def draw(self, problem: Problem, key: Array, n: int, count: Any) -> Block:
+    def draw(
+        self, problem: Problem, key: Array, n: int, count: Any, split: Split | None = None
+    ) -> Block:
         if self.guide is None:
             raise ValueError(
                 "method has no guide, and sample cannot fit one: pass "
@@ -76,6 +79,7 @@ class Guided(Fitted):
             )
         batch = Batch(problem)
         rule = Auditor(self.guide.suited_to(batch))
-        paths = audits.walk(batch, rule, key, n, count, self.lanes(problem, n))
+        paths = audits.walk(batch, rule, key, n, count, self.lanes(problem, n), split)
         values = paths.rule + paths.correction
-        return Block(values, paths.nodes, paths.levels, paths.rule, paths.fault, paths.notes)
+        block = Block(values, paths.nodes, paths.levels, paths.rule, paths.fault, paths.notes)
+        return block._replace(put_off=paths.put_off, sums=paths.sums)

@@ -11,6 +11,7 @@ from musejax._base.checks import Array, floats, warn, whole
 from musejax._base.pytree import is_traced
 from musejax._engine.levels import LARGEST_LEVEL, draw_levels
 from musejax._engine.random import Stream
+from musejax._engine.split import Split
 from musejax._engine.tree import family_size, walk
 from musejax._methods.method import Block, Method, checked_tile
 from musejax._methods.plain.tail_index import tail_index
@@ -114,9 +115,12 @@ class MUSE(Method):
             nodes = 1 + mean * nodes
         return nodes if math.isfinite(nodes) else math.inf
 
-    def draw(self, problem: Problem, key: Array, n: int, count: Any) -> Block:
-        trees = walk(problem, self, key, n, count, self.lanes(problem, n))
-        return Block(trees.values[0], trees.nodes, trees.levels, None, trees.fault)
+    def draw(
+        self, problem: Problem, key: Array, n: int, count: Any, split: Split | None = None
+    ) -> Block:
+        trees = walk(problem, self, key, n, count, self.lanes(problem, n), split)
+        block = Block(trees.values[0], trees.nodes, trees.levels, None, trees.fault)
+        return block._replace(put_off=trees.put_off, sums=trees.sums)
 
     def levels(self, stream: Stream, k: jax.Array, lanes: int) -> tuple[jax.Array, jax.Array]:
         r = jnp.asarray(self.r)

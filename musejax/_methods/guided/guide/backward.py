@@ -27,6 +27,7 @@ def learn(
     passes: dict[int, int],
     until: float,
     report: Callable[[int], Any],
+    foresee: Callable[[Values], Any],
     *,
     linear: bool,
     memory: float,
@@ -49,7 +50,10 @@ def learn(
         seen = _joined([chunk.seen for chunk in chunks[:_SURVEYED]])
         scales, normals = Scales.over(seen, linear), len(chunks[0].step.normals)
         learner = learner and learner.rescaled(scales)
-        learner = learner or Learner.initial(scales, normals, linear, rewards.mean())
+        if learner is None:
+            learner = Learner.initial(scales, normals, linear, rewards.mean())
+            like = Values(learner.network, learner.coefficients, *[terms.least] * 3)
+            foresee(jax.tree.map(lambda x: np.broadcast_to(x, (horizon, *x.shape)), like))
         if k == start:  # Paths cannot stop there.
             chunks = [
                 chunk._replace(reward=np.full(CHUNK, -np.inf, rewards.dtype)) for chunk in chunks

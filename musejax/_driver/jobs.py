@@ -1,0 +1,180 @@
+"""The work that is dealt to a device: a span of blocks, or some children of a huge family."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from musejax._base.checks import Array
+from musejax._engine import faults
+from musejax._engine.random import fold
+from musejax._engine.split import Split, size_and_stage
+from musejax._methods.method import Method
+from musejax._methods.sample import draw_block
+from musejax._problem import Problem
+from musejax._result.tally import Digest, Tally
+
+# A family is shared out if it takes this many blocks' work. Its block then runs twice.
+_HUGE = 2
+# Spans grow with the run, so that the one thread that merges them has little to do.
+_SPANS_OF_A_LENGTH, LONGEST_SPAN = 1024, 8
+_CHILDREN = 2**32 - 4  # A second word under a block's key that no walk has.
+
+Then = Callable[[Any], None]
+
+
+class Job(NamedTuple):
+    """Its blocks are those from draw `first` on. Block i has the key `fold(key, i)`."""
+
+    key: tuple[int, int]
+    first: int
+    count: int  # type: ignore[assignment]  # hides tuple.count
+    parent: tuple[int, ...] | None = None  # as in `Split`
+    sums: tuple[tuple[float, ...], ...] | None = None
+
+
+class Layout(NamedTuple):
+    """How a run is cut into jobs. That depends on nothing but these numbers."""
+
+    key: tuple[int, int]
+    size: int
+    n: float  # infinite if the run has no fixed end
+    longest: int = 1
+
+    def span(self, first: int) -> int:
+        """The draws of a whole job that begins with this one."""
+        blocks = 1 << max((first // self.size // _SPANS_OF_A_LENGTH).bit_length() - 1, 0)
+        return self.size * min(blocks, self.longest)
+
+    def job(self, first: int) -> Job:
+        return Job(self.key, first, int(min(self.span(first), self.n - first)))
+
+
+class Family(NamedTuple):
+    """Children that were put off."""
+
+    key: tuple[int, int]
+    size: int
+    piece: int  # as many as are about a block's work
+    parent: tuple[int, ...]
+
+
+class Held(NamedTuple):
+    """A block that must run again, once these families' sums are known."""
+
+    first: int
+    families: tuple[Family, ...]
+
+
+class Done(NamedTuple):
+    """What a job's blocks came to, apart from those that are held."""
+
+    tally: Tally
+    sums: tuple[float, ...]  # if the job has a parent
+    held: tuple[Held, ...] = ()
+
+    def merged(self, later: "Done") -> "Done":
+        sums = tuple(np.add(self.sums or 0, later.sums or 0).tolist()) if later.sums else self.sums
+        return Done(self.tally.merged(later.tally), sums, self.held + later.held)
+
+
+def blank_split(problem: Problem, method: Method, size: int) -> Split:
+    """For blocks of this size."""
+    stages = range(problem.horizon)
+    nodes = np.array([method.expected_nodes(problem._replace(start=np.int32(k))) for k in stages])
+    return Split.blank(problem, np.minimum(_HUGE * size * nodes[0] / nodes, 1e30))
+
+
+def digest_block(
+    problem: Problem, method: Method, key: Array, n: int, count: Any, split: Split
+) -> Any:
+    """The program that `Worker` launches."""
+    draws = draw_block(problem, method, key, n, count, split)
+    return Digest.of(draws, count), draws.put_off, draws.sums
+
+
+class Worker(NamedTuple):
+    """Does a job with `launch(key, count, split)`, a compiled `digest_block`."""
+
+    size: int
+    blank: Split
+
+    def do(self, launch: Callable[..., Any], job: Job) -> Done:
+        split = self.blank
+        if job.parent:
+            split = split._replace(parent=np.array(job.parent, split.parent.dtype))
+        if job.sums:
+            split = split._replace(sums=split.sums.copy())
+            split.sums[: len(job.sums), : len(job.sums[0])] = job.sums
+        firsts = range(job.first, job.first + job.count, self.size)
+        done = functools.reduce(Done.merged, (self._block(launch, job, split, i) for i in firsts))
+        if not done.tally.n:
+            return done
+        batches = done.tally.batches.within(job.first + job.count)
+        return done._replace(tally=done.tally._replace(batches=batches))
+
+    def _block(self, launch: Callable[..., Any], job: Job, split: Split, first: int) -> Done:
+        key = fold(np.array(job.key, np.uint32), first // self.size)
+        count = min(self.size, job.first + job.count - first)
+        digest, put_off, sums = jax.device_get(launch(key, np.int32(count), split))
+        faults.raise_if_any(digest.fault)
+        if put_off is not None and put_off.found and not job.sums:
+            parents = enumerate(put_off.parents[: put_off.found])
+            families = tuple(self._family(fold(key, i, _CHILDREN), x) for i, x in parents)
+            return Done(Tally.empty(), (), (Held(first, families),))
+        if job.parent:
+            return Done(Tally.empty(), tuple(sums.tolist()))
+        return Done(Tally.of(digest), ())
+
+    def _family(self, key: Array, parent: np.ndarray) -> Family:
+        size, stage = size_and_stage(parent)
+        blocks = max(int(self.blank.most[stage] / _HUGE / self.size), 1)
+        return Family(tuple(key.tolist()), size, blocks * self.size, tuple(parent.tolist()))
+
+
+def finish(size: int, start: Callable[[Job, Then], None], job: Job, then: Then) -> None:
+    """Start a job, and any that its huge families call for. `then` gets a `Done`, or an error."""
+
+    def each(begin: Callable[[Any, Then], None], items: Sequence[Any], then: Then) -> None:
+        """Begin all at once, and pass their outcomes on in order, or the first error."""
+        found: dict[int, Any] = {}
+
+        def take(i: int, outcome: Any) -> None:
+            found[i] = outcome
+            if len(found) == len(items):
+                outcomes = [found[i] for i in range(len(items))]
+                then(next((x for x in outcomes if isinstance(x, Exception)), outcomes))
+
+        for i, item in enumerate(items):
+            begin(item, functools.partial(take, i))
+
+    def merging(then: Then, *earlier: Done) -> Then:
+        return lambda x: then(
+            x if isinstance(x, Exception) else functools.reduce(Done.merged, [*earlier, *x])
+        )
+
+    def share_out(family: Family, then: Then) -> None:
+        pieces = [
+            Job(family.key, first, min(family.piece, family.size - first), family.parent)
+            for first in range(0, family.size, family.piece)
+        ]
+        each(functools.partial(finish, size, start), pieces, merging(then))
+
+    def again(held: Held, then: Then) -> None:
+        def run(families: Any) -> None:
+            if isinstance(families, Exception):
+                return then(families)
+            count = min(size, job.first + job.count - held.first)
+            sums = tuple(done.sums for done in families)
+            start(job._replace(first=held.first, count=count, sums=sums), then)
+
+        each(share_out, held.families, run)
+
+    def first_pass(done: Any) -> None:
+        if isinstance(done, Exception) or not done.held:
+            return then(done)
+        each(again, done.held, merging(then, done._replace(held=())))
+
+    start(job, first_pass)

@@ -1,0 +1,104 @@
+"""What a device sends of a block's draws: a few sums for each chunk, and the extremes.
+
+The chunks are short, centred and scaled, so float32 serves them. The host joins them in float64.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from musejax._result.batches import Batches
+from musejax._result.moments import Moments
+
+EXTREMES = 10  # How many of the smallest draws, and of the largest, are kept.
+
+
+def in_chunks(rows: jax.Array, count: Any, chunks: int) -> tuple[jax.Array, jax.Array]:
+    """The first `count` of rows (rows, n) as (rows, chunks, width), and which of those are live.
+
+    Each chunk takes the least power of two that will do.
+    """
+    width = 1 << (-(-rows.shape[1] // chunks) - 1).bit_length()
+    taken = 1 << (32 - lax.clz(jnp.asarray((count - 1) // chunks, jnp.int32)))
+    chunk, place = (lax.broadcasted_iota(jnp.int32, (chunks, width), axis) for axis in (0, 1))
+    live = (place < taken) & (chunk * taken + place < count)
+    # What is not live repeats a draw, so it is as finite as they are.
+    draw = jnp.minimum(chunk * taken + place * live, count - 1)
+    return rows.at[:, draw].get(mode="promise_in_bounds"), live
+
+
+class Summary(NamedTuple):
+    """Of several rows of draws."""
+
+    sizes: Any  # (chunks,)
+    # (rows, chunks): the first draw, the mean's distance from it, and the unit of `powers`.
+    first: Any
+    shift: Any
+    unit: Any
+    powers: Any  # the sums of the deviations' second, third and fourth powers
+    highest: Any  # (rows, EXTREMES) descending, and infinite past the last draw
+    lowest: Any  # negated
+
+    @classmethod
+    def of(cls, draws: jax.Array, live: jax.Array, ranked: int | None = None) -> "Summary":
+        """From `in_chunks`. Extremes are those of the first `ranked` rows."""
+        sizes = live.sum(axis=1, dtype=draws.dtype)
+        # Centring on a draw first leaves equal draws with a variance of exactly zero.
+        apart = draws - draws[..., :1]
+        unit = jnp.maximum(jnp.abs(apart).max(axis=2), jnp.finfo(draws.dtype).tiny)
+        shift = apart.sum(axis=2) / jnp.maximum(sizes, 1)
+        d = jnp.where(live, (apart - shift[..., None]) / unit[..., None], 0)
+        powers = [(d**power).sum(axis=2) for power in (2, 3, 4)]
+        ends = [_highest(jnp.where(live, x, -jnp.inf)) for x in (draws[:ranked], -draws[:ranked])]
+        return cls(sizes, draws[..., 0], shift, unit, powers, *ends)
+
+    def on_host(self) -> "Summary":
+        """In float64, without the empty chunks."""
+        wide = jax.tree.map(lambda x: np.asarray(x, np.float64), self)
+        used = np.count_nonzero(wide.sizes)
+        return Summary(*jax.tree.map(lambda x: x[..., :used], wide[:-2]), *wide[-2:])
+
+    def moments(self) -> Moments:
+        """With an array (rows,) in place of each sum."""
+        m2, m3, m4 = self._sums()
+        n, apart = self.sizes.sum(), self.first - self.first[:, :1] + self.shift
+        shift = (self.sizes * apart).sum(axis=1) / n
+        d = apart - shift[:, None]
+        between = self.sizes * d * d
+        m4 = m4 + d * (4 * m3 + d * (6 * m2 + between))
+        sums = m2 + between, m3 + d * (3 * m2 + between), m4
+        return Moments(int(n), self.first[:, 0] + shift, *(x.sum(axis=1) for x in sums))
+
+    def batches(self) -> Batches:
+        """Of the first row."""
+        means = self.first[0] + self.shift[0]
+        return Batches(self.sizes, self.sizes * means, self.powers[0][0] * self.unit[0] ** 2)
+
+    def extremes(self) -> np.ndarray:
+        """Each row's smallest and largest few, ascending, and no draw twice."""
+        n = int(self.sizes.sum())
+        lowest, highest = -self.lowest[:, :n], self.highest[:, : max(n - EXTREMES, 0)]
+        return np.hstack([lowest, highest[:, ::-1]])
+
+    def _sums(self) -> tuple[np.ndarray, ...]:
+        square = self.unit * self.unit
+        m2, m3, m4 = self.powers
+        return m2 * square, m3 * square * self.unit, m4 * square * square
+
+
+def extremes_of(values: np.ndarray) -> np.ndarray:
+    """The smallest and the largest few along the last axis, ascending."""
+    values = np.sort(values)
+    if values.shape[-1] <= 2 * EXTREMES:
+        return values
+    return np.concatenate([values[..., :EXTREMES], values[..., -EXTREMES:]], axis=-1)
+
+
+def _highest(draws: jax.Array) -> jax.Array:
+    """The highest draws lie in the chunks with the highest maxima."""
+    _, chunks = lax.top_k(draws.max(axis=2), min(EXTREMES, draws.shape[1]))
+    some = jnp.take_along_axis(draws, chunks[..., None], 1).reshape(len(draws), -1)
+    return lax.top_k(some, min(EXTREMES, some.shape[1]))[0]

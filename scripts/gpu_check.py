@@ -1,0 +1,15 @@
+"""Compile the default programs for a T4 and an A100, with no GPU, in an environment of its own."""
+
+import sys
+
+from compatibility import find_python
+from environments import ROOT, Environment
+
+PACKAGES = "jax", "jaxlib", "jax-cuda12-pjrt", "jax-cuda12-plugin", "nvidia-cuda-nvcc-cu12"
+
+if __name__ == "__main__":
+    environment = Environment(ROOT / ".venv-gpu", find_python())
+    environment.install(*PACKAGES, "--editable", ".")
+    (compiler,) = environment.bin.parent.glob("lib/*/site-packages/nvidia/cuda_nvcc")
+    flags = {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": f"--xla_gpu_cuda_data_dir={compiler}"}
+    environment.run("python", "scripts/gpu_programs.py", *sys.argv[1:], **flags)

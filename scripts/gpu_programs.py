@@ -1,0 +1,187 @@
+"""What `make gpu-check` runs. It reports sizes, and can say nothing about time.
+
+The library runs on the CPU with an accelerator's sizes, and each program that it would launch is
+compiled for the cards instead. Words as arguments choose among the jobs.
+"""
+
+import contextlib
+import re
+import sys
+from typing import NamedTuple
+from unittest import mock
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+import musejax as mj
+from musejax._driver import jobs
+from musejax._driver.sizing import block_size
+from musejax._engine.batch import default_tile
+from musejax._greeks import control, frozen_rule, likelihood
+from musejax._greeks.job import Job
+from musejax._methods.guided import fit, runner
+from musejax._methods.guided.guide import backward, polish, training
+
+# JAX takes this share of a card. A run keeps two blocks in flight.
+USABLE, IN_FLIGHT = 0.75, 2
+MOST_FOR_VMAP = 4  # times the scratch memory of one key
+
+
+class Card(NamedTuple):
+    """NVIDIA's published figures."""
+
+    name: str
+    gigabytes: int
+    capability: tuple[int, int]
+    cores: int
+    threads: int
+    shared: int
+    bandwidth: float
+    cache: int
+    gigahertz: float
+
+    def device(self):
+        info = f"""
+            threads_per_block_limit: 1024 threads_per_warp: 32 fpus_per_core: 64
+            shared_memory_per_block: 49152 shared_memory_per_block_optin: {self.shared}
+            shared_memory_per_core: {self.shared} threads_per_core_limit: {self.threads}
+            core_count: {self.cores} clock_rate_ghz: {self.gigahertz}
+            block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
+            memory_bandwidth: {int(self.bandwidth)} l2_cache_size: {self.cache}
+            device_memory_size: {self.gigabytes * 10**9}
+            registers_per_core_limit: 65536 registers_per_block_limit: 65536
+            cuda_compute_capability {{ major: {self.capability[0]} minor: {self.capability[1]} }}"""
+        text = f'gpu_device_info {{ {info} }} platform_name: "CUDA"'
+        found = topologies.get_topology_desc("", "cuda", target_config=text, topology="1x1x1")
+        return found.devices[0]
+
+
+CARDS = (
+    Card("T4", 15, (7, 5), 40, 1024, 65536, 320e9, 4 * 2**20, 1.59),
+    Card("A100", 40, (8, 0), 108, 2048, 166912, 1555e9, 40 * 2**20, 1.41),
+)
+KEY, COUNT = np.zeros(2, np.uint32), np.int32(0)
+
+
+def basket(assets, dates):
+    model = mj.GBM([100.0] * assets, 0.2, 0.05, corr=0.3 if assets > 1 else None)
+    return mj.bermudan(model, mj.BasketPut(100.0), np.arange(1, dates + 1) * 3 / dates)
+
+
+def accelerator_sizes():
+    return mock.patch.object(jax, "default_backend", lambda: "gpu")
+
+
+def block(problem, method):
+    size = block_size(problem, method)
+    method = method._replace(tile=method.lanes(problem))
+    split = jobs.blank_split(problem, method, size)
+
+    def program(problem, method, key, count, split):
+        return jobs.digest_block(problem, method, key, size, count, split)
+
+    return program, (problem, method, KEY, COUNT, split)
+
+
+def plain(assets):
+    with accelerator_sizes():
+        yield "block", *block(basket(assets, 3), mj.MUSE())
+
+
+def guided(assets, dates):
+    """The fit's programs are caught on their way to the CPU."""
+    problem, caught = basket(assets, dates), {}
+    places = [(training, "_advance"), (polish, "_gather"), (polish, "_solve"), (runner, "_follow")]
+    places += [(backward, "descend"), (fit, "fit_grid")]
+
+    def catching(name, function):
+        def call(*args):
+            caught[name] = function.__wrapped__, args
+            return function(*args)
+
+        return call
+
+    with accelerator_sizes(), contextlib.ExitStack() as stack:
+        for module, name in places:
+            stack.enter_context(
+                mock.patch.object(module, name, catching(name, getattr(module, name)))
+            )
+        guide = mj.fit_guide(problem, 0, paths=None if assets == 1 else 2048)
+        yield from ((f"fit: {name.strip('_')}", *found) for name, found in caught.items())
+        yield "block", *block(problem, mj.Guided(guide=guide))
+
+
+def greeks(assets):
+    option, method = basket(assets, 3), mj.MUSE()
+    frame, job = jax.device_get(control.frame_of(option)), Job(option, KEY, 1, None, False)
+    rule = fit.fit_rule(option, 0, 2048)
+    shifts = frozen_rule.process_slopes(option)
+    with accelerator_sizes():
+        n = job.block_size(block_size(option, method))
+        args = option, method, frame.directions, control.Control.none(frame), KEY, COUNT
+        yield "delta, gamma", lambda *args: likelihood._block(*args[:-1], n, args[-1]), args
+        m = job.block_size(frozen_rule._TILES * default_tile(option))
+        args = option, rule, shifts, KEY, COUNT
+        yield "vega, rho", lambda *args: frozen_rule._block(*args[:-1], m, args[-1]), args
+
+
+def mapped():
+    problem = basket(5, 12)
+    method = mj.Guided(guide=mj.fit_guide(problem, 0, paths=2048))
+
+    def mean(key):
+        return mj.sample(problem, key, 100_000, method=method).values.mean()
+
+    with accelerator_sizes():
+        yield "one key", mean, (KEY,)
+        yield "32 keys", jax.vmap(mean), (np.zeros((32, 2), np.uint32),)
+
+
+JOBS = {
+    "plain, 5 assets": lambda: plain(5),
+    "plain, 1,000 assets": lambda: plain(1000),
+    "guided, 1 asset, 50 dates": lambda: guided(1, 50),
+    "guided, 100 assets, 50 dates": lambda: guided(100, 50),
+    "Greeks, 100 assets": lambda: greeks(100),
+    "vmap of a guided sample": mapped,
+}
+
+
+def compiled_for(card, function, args):
+    sharding = NamedSharding(Mesh([card.device()], "card"), PartitionSpec())
+
+    def shape(x):
+        kind = jax.dtypes.canonicalize_dtype(jax.numpy.result_type(x))
+        return jax.ShapeDtypeStruct(np.shape(x), kind, sharding=sharding)
+
+    with jax.default_matmul_precision("highest"):
+        return jax.jit(function).lower(*jax.tree.map(shape, args)).compile()
+
+
+def main(words):
+    print("| Job | Program | Card | Scratch, MB | Kernels | Loops |\n|---|---|---|---|---|---|")
+    scratch, failures = {}, []
+    for job in (job for job in JOBS if not words or any(word in job for word in words)):
+        for name, function, args in JOBS[job]():
+            for card in CARDS:
+                program = compiled_for(card, function, args)
+                memory, text = program.memory_analysis(), program.as_text()
+                scratch[name, card] = size = memory.temp_size_in_bytes
+                kernels, loops = (
+                    len(re.findall(f" (?:{kinds})\\(", text))
+                    for kinds in ("fusion|custom-call|sort|copy", "while")
+                )
+                row = job, name, card.name, f"{size / 1e6:,.0f}", kernels, loops
+                print("|", " | ".join(map(str, row)), "|", flush=True)
+                whole = size + memory.argument_size_in_bytes + memory.output_size_in_bytes
+                if IN_FLIGHT * whole > USABLE * card.gigabytes * 1e9:
+                    failures.append(f"{job}: {name} does not fit the {card.name}")
+                if name == "32 keys" and size > MOST_FOR_VMAP * scratch["one key", card]:
+                    failures.append(f"{job} multiplies its memory on the {card.name}")
+    sys.exit("\n".join(failures) or None)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

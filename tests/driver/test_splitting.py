@@ -1,0 +1,104 @@
+"""Huge families are shared out among devices, and sizes follow the device."""
+
+import math
+
+import contracts
+import jax
+import numpy as np
+import pytest
+from driver_jobs import PROBLEM, N, block_size, direct, run
+from guides import replanned, shifted
+from reference import assert_agrees, iid_value
+
+import musejax as mj
+from musejax._driver import estimate, jobs
+from musejax._driver.checkpoint import Checkpoint
+from musejax._engine import batch
+
+
+def split_from(monkeypatch, children):
+    """Put off every family above this size, and count the jobs that share them out."""
+    blank, work, shared = jobs.blank_split, jobs.Worker.do, []
+
+    def eager(*args):
+        split = blank(*args)
+        return split._replace(most=np.full_like(split.most, children))
+
+    def counted(self, launch, job):
+        shared.extend([job.count] if job.parent else [])
+        return work(self, launch, job)
+
+    monkeypatch.setattr(estimate, "blank_split", eager)
+    monkeypatch.setattr(jobs.Worker, "do", counted)
+    return shared
+
+
+def test_shared_families_give_one_result_on_any_number_of_workers(monkeypatch):
+    shared = split_from(monkeypatch, 2**11)
+    one, all_cores = run(devices=1), run()
+    assert one == all_cores and len(shared) > 20 and one.n == N
+    assert sum(device.nodes for device in one.devices) == one.nodes
+    assert_agrees(one.value, one.stderr, iid_value(3), cap=0.01)
+
+
+def _ramp(k, x, z):
+    return x + 1
+
+
+def _dips(k, x):
+    return (x - 2.25) ** 2
+
+
+def test_a_shared_family_is_summed_exactly(monkeypatch):
+    """With no noise, a draw depends on its top level alone, and its cost on its family's sums."""
+    problem = mj.Problem(0.0, _ramp, _dips, 2, noise=mj.Normal())
+    whole = mj.estimate(problem, 0, 20_000, method=mj.MUSE())
+    shared = split_from(monkeypatch, 2)
+    parted = mj.estimate(problem, 0, 20_000, method=mj.MUSE())
+    assert len(shared) == 4 and (parted.value, parted.nodes) == (whole.value, whole.nodes)
+
+
+@pytest.mark.parametrize("guided", [False, True])
+def test_tiny_blocks_that_share_out_most_families_stay_unbiased(monkeypatch, guided):
+    method, size = mj.MUSE(r=0.575, tile=8), 8
+    if guided:
+        guide = replanned(PROBLEM, shifted(mj.fit_guide(PROBLEM, 0), 1.0))
+        method, size = mj.Guided(guide=guide._replace(origin=None), tile=16), 16
+    monkeypatch.setattr("musejax._driver.start.block_size", lambda *args: size)
+    shared = split_from(monkeypatch, 2)
+    res = mj.estimate(PROBLEM, 0, 8000, method=method, devices=1)
+    assert len(shared) > 300
+    assert_agrees(res.value, res.stderr, iid_value(3), cap=0.06)
+    assert not guided or res.gap.value > 6 * res.stderr
+
+
+@pytest.mark.parametrize("method", ["plain", "guided"])
+def test_an_accelerators_checkpoint_goes_on_with_the_sizes_of_a_cpu(monkeypatch, tmp_path, method):
+    path = tmp_path / "run.json"
+    with monkeypatch.context() as patch:
+        patch.setattr("musejax._methods.method.default_tile", lambda problem: 2**13)
+        patch.setattr("musejax._driver.sizing._CPU_NUMBERS", 2**25)
+        before = run(method, 1000, checkpoint=path)
+    guide = Checkpoint(path).saved.fitted
+    after = run(method, N, checkpoint=path)
+    assert block_size(before) > block_size(direct(method)) and after.n == N
+    assert after._sources[-1][1:] == direct(method)._sources[0][1:]
+    assert after._sources[-1].key != before._sources[0].key
+    assert jax.tree.all(jax.tree.map(np.array_equal, guide, Checkpoint(path).saved.fitted))
+    assert_agrees(after.value, after.stderr, iid_value(3), cap=0.01)
+
+
+def test_naming_the_cpu_on_a_gpu_machine_gives_a_cpus_sizes(monkeypatch):
+    usual = direct()._sources
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert batch.default_tile(PROBLEM) == 2**18
+    assert run(n=10, devices=jax.devices("cpu"))._sources == usual
+
+
+def test_saves_are_spaced_by_the_run_and_by_their_cost(tmp_path):
+    file = Checkpoint(tmp_path / "run.json")
+    assert [file.pause(run, 0.001) for run in (1, 100, math.inf)] == [2, 25, 300]
+    assert file.pause(1, save=1) == 50 and Checkpoint(file.path, 7).pause(1e4, 1) == 7
+    for options in {}, {"checkpoint": file.path}:
+        with pytest.raises(ValueError, match="save_every"):
+            mj.estimate(contracts.put(), 0, 10, save_every=-1, **options)
