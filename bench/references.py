@@ -50,3 +50,75 @@ def two_assets(payoff, spots, rate, dividend, vols, corr, dates, points=1201):
         kernel /= kernel.sum(axis=1, keepdims=True)
         value = kernel @ value @ kernel.T
     return float(value[points // 2, points // 2])
+
+
+def with_modes(levels, kernel, discounts, moves, first):
+    """Actions that move a mode, on a price that they do not move. The value by starting level.
+
+    `kernel(k, values)` takes values (modes, levels) of stage k to their means at stage k - 1.
+    `moves(k, mode)` yields each allowed action's next mode and what it pays at the `levels`.
+    """
+    reached = [{first}]
+    for k in range(1, len(discounts) + 1):
+        reached.append({after for mode in reached[-1] for after, _ in moves(k, mode)})
+    value = dict.fromkeys(reached[-1], np.zeros(levels.size))
+    for k in range(len(discounts), 0, -1):
+        modes = list(reached[k - 1])
+        best = [
+            np.max([discounts[k - 1] * paid + value[after] for after, paid in moves(k, mode)], 0)
+            for mode in modes
+        ]
+        value = dict(zip(modes, kernel(k, np.array(best)), strict=True))
+    return value[first]
+
+
+def swing(payoff, spot, rate, vol, dates, years, rights, least=0, blocked=0, cells=60):
+    """On even dates. An exercise blocks so many later ones. Good to about 1e-6 of the value."""
+    step, half = years / dates, int(8 * cells * np.sqrt(dates))
+    logs = np.arange(-half, half + 1) * vol * np.sqrt(step) / cells
+    weights = np.exp(-((np.arange(-8 * cells, 8 * cells + 1) / cells) ** 2) / 2)
+
+    def kernel(k, values):
+        padded = np.pad(values, ((0, 0), (8 * cells, 8 * cells)), "edge")
+        return fftconvolve(padded, weights[None] / weights.sum(), mode="valid", axes=1)
+
+    def moves(k, mode):
+        used, wait = mode
+        if used + -(-(dates - k - max(wait - 1, 0)) // (blocked + 1)) >= least or used >= least:
+            yield (used, max(wait - 1, 0)), 0.0
+        if used < rights and not wait:
+            spots = spot * np.exp(logs + (rate - vol**2 / 2) * step * k)
+            yield (used + 1, blocked), payoff(spots)
+
+    discounts = np.exp(-rate * step * np.arange(1, dates + 1))
+    return float(with_modes(logs, kernel, discounts, moves, (0, 0))[half])
+
+
+def storage(price, mean, decay, noise, cost, capacity, stages, points=2001):
+    """One unit a stage in or out, at the price plus or minus `cost`. The store starts empty."""
+    levels = price + np.linspace(-1, 1, points) * (
+        abs(price - mean) + 8 * noise / np.sqrt(1 - decay**2)
+    )
+    chances = np.exp(-(((levels - (mean + decay * (levels[:, None] - mean))) / noise) ** 2) / 2)
+    chances /= chances.sum(axis=1, keepdims=True)
+
+    def moves(k, held):
+        for change in -1, 0, 1:
+            if 0 <= held + change <= capacity:
+                yield held + change, -change * levels - abs(change) * cost
+
+    values = with_modes(levels, lambda k, v: v @ chances.T, np.ones(stages), moves, 0)
+    return float(values[points // 2])
+
+
+def endless(reward, start, pull, noise, discount, reach, points=3001):
+    """Stopping `x <- pull * x + noise * z` with no last stage, by iterating on the policy."""
+    levels = start + np.linspace(-reach, reach, points)
+    chances = np.exp(-(((levels - pull * levels[:, None]) / noise) ** 2) / 2)
+    chances *= discount / chances.sum(axis=1, keepdims=True)
+    paid, stops = reward(levels), np.ones(points, bool)
+    while True:
+        value = np.linalg.solve(np.eye(points) - chances * ~stops[:, None], paid * stops)
+        going_on = chances @ value
+        if np.array_equal(stops, stops := paid >= going_on):
+            return float(going_on[points // 2])

@@ -79,6 +79,67 @@ def geometric(shape, assets, spot, rate, dividend, corr, dates, years):
     return one._replace(option=lambda: mj.bermudan(model, payoff, even(dates, years)))
 
 
+def swing(spot, rate, vol, dates, years, rights, blocked=0):
+    """A put with a strike of 100."""
+    refraction = (blocked + 1) * years / dates * (blocked > 0)
+    model, paid = mj.GBM(spot, vol, rate), functools.partial(SHAPES["put"], np, k=100)
+    return Contract(
+        lambda: mj.swing(
+            model, mj.Put(100), even(dates, years), rights=rights, refraction=refraction
+        ),
+        lambda: references.swing(paid, spot, rate, vol, dates, years, rights, blocked=blocked),
+    )
+
+
+def _trade(terms, k, x, a, z):
+    mean, decay, noise = terms
+    return {"price": mean + decay * (x["price"] - mean) + noise * z, "held": x["held"] + _change(a)}
+
+
+def _change(a):
+    """Hold, inject, withdraw."""
+    return (a == 1) * 1.0 - (a == 2)
+
+
+def _cash(cost, k, x, a):
+    return -_change(a) * x["price"] - cost * (a > 0)
+
+
+def _fits(capacity, k, x, a):
+    return (x["held"] + _change(a) >= 0) & (x["held"] + _change(a) <= capacity)
+
+
+def storage(price, mean, decay, noise, cost, capacity, stages):
+    def option():
+        step = Partial(_trade, np.array([mean, decay, noise]))
+        cash, fits = Partial(_cash, np.float64(cost)), Partial(_fits, np.float64(capacity))
+        start = {"price": float(price), "held": 0.0}
+        return mj.Control(start, step, cash, stages, actions=3, allowed=fits, noise=mj.Normal())
+
+    terms = price, mean, decay, noise, cost, capacity, stages
+    return Contract(option, lambda: references.storage(*terms))
+
+
+def _revert(terms, k, x, z):
+    return terms[0] * x + terms[1] * z
+
+
+def _level(k, x):
+    return x
+
+
+def endless(start, pull, noise, discount):
+    """Sell once, at a price that reverts to zero."""
+    step, reach = (
+        Partial(_revert, np.array([pull, noise])),
+        abs(start) + 8 * noise / (1 - pull**2) ** 0.5,
+    )
+    return Contract(
+        lambda: mj.Problem(float(start), step, _level, None, discount=discount, noise=mj.Normal()),
+        lambda: references.endless(lambda x: x, start, pull, noise, discount, reach),
+    )
+
+
 def _spread(spots):
     return jnp.maximum(spots[0] - spots[1] - 5, 0)
 
@@ -139,6 +200,12 @@ ZOO = {
     "geometric put, 20 assets":  geometric("Put", 20, 100, 0.05, 0, 0.3, 12, 3),
     "geometric put, 5, far":     geometric("Put", 5, 140, 0.03, 0, 0.3, 12, 1),
     "geometric call, 5 assets":  geometric("Call", 5, 100, 0.03, 0, 0.5, 24, 2),
+    #                                spot, rate, vol, dates, years, rights
+    "swing, 5 rights":         swing(100, 0.05, 0.3, 50, 1, 5),
+    #                                  price, mean, decay, noise, cost, capacity, stages
+    "storage":                 storage(3, 3, 0.85, 0.3, 0.02, 8, 30),
+    #                                  start, pull, noise, discount
+    "endless":                 endless(0, 0.8, 1, 0.95),
 }
 # fmt: on
 

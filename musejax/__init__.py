@@ -25,6 +25,8 @@ from musejax._contracts.payoffs import (
     Payoff,
     Put,
 )
+from musejax._contracts.swing import swing
+from musejax._control import Control
 from musejax._driver.estimate import estimate
 from musejax._driver.interrupt import Interrupted
 from musejax._driver.tune import Tuning, tune_r
@@ -59,6 +61,7 @@ __all__ = [
     "BasketCall",
     "BasketPut",
     "Call",
+    "Control",
     "Curve",
     "Decision",
     "Dividends",
@@ -99,6 +102,7 @@ __all__ = [
     "load_guide",
     "sample",
     "stopping_time",
+    "swing",
     "theorem_r",
     "tune_r",
     "plot",

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from musejax._base import limits
+from musejax._base.arrays import namespace, require
 from musejax._base.checks import Array, brief, floats, whole
 from musejax._base.pytree import Frozen, PyTree, as_pytree_callable, is_traced, static
 
@@ -18,6 +19,8 @@ _WITH_STAGE = (
     "use jax.numpy, index jnp arrays with k, and use jnp.where in place of Python's if, max or a "
     "slice up to k"
 )
+_NEVER = 2**26  # a stage that no path reaches: its chance is under exp(-6000)
+_LEAST_ENDING = 1 / limits.DATES
 WITHOUT_STAGE = "use jnp.maximum and jnp.where, not max, if or NumPy"
 
 
@@ -48,8 +51,11 @@ class Problem(Frozen):
         init: the state `X_0`, any pytree of arrays. It can carry a history.
         step: `step(k, x, noise)` gives `X_k` from `x = X_{k-1}`, in the same structure and shapes.
             The stage `k` is a traced integer: index JAX arrays with it, branch with `jnp.where`.
-        reward: `reward(k, x)`, a scalar, already discounted.
-        horizon: the last stage.
+        reward: `reward(k, x)`, a scalar. Discount it yourself, or pass `discount`.
+        horizon: the last stage, or None if there is none. That needs a `discount`, and the guided
+            method. A path that never stops is paid nothing.
+        discount: a factor between 0 and 1. Stage k then pays `discount**k` times its reward, and
+            the floors are those of the reward before that.
         noise: `Normal(shape)` hands `step` standard normals. That is faster, and controls and
             Greeks need it. By default `step` gets a JAX key.
         min_reward: a known floor of all rewards. The guided method spends no audit where the
@@ -74,7 +80,10 @@ class Problem(Frozen):
     min_reward: Array | None
     min_continuation: Callable[..., Any] | None
     start: Array  # The stage of `init`. A leaf, so that every stage shares one compilation.
+    _ending: Array | None  # 1 - discount, which keeps its digits in float32
+    # With no last stage it is None, until `checked_problem` puts a number there: see `last_stage`.
     horizon: int = static()
+    _endless: bool = static()
     noise: Normal | None = static()
     _version: str = static(default="", kw_only=True)  # see `versioned`
 
@@ -83,8 +92,9 @@ class Problem(Frozen):
         init: PyTree,
         step: Callable[..., PyTree],
         reward: Callable[..., Any],
-        horizon: int,
+        horizon: int | None,
         *,
+        discount: Any = None,
         noise: Normal | None = None,
         min_reward: Any = None,
         min_continuation: Callable[..., Any] | None = None,
@@ -92,11 +102,18 @@ class Problem(Frozen):
     ) -> None:
         if noise is not None and not isinstance(noise, Normal):
             raise TypeError(f"noise is {brief(noise)}: pass mj.Normal(shape), or None for a key")
-        horizon = whole("horizon", horizon)
-        limits.at_most("horizon", horizon, limits.DATES, "stages")
+        if horizon is not None:
+            horizon = whole("horizon", horizon)
+            limits.at_most("horizon", horizon, limits.DATES, "stages")
+        ending = _checked_ending(discount, horizon)
+        if min_reward is not None:
+            min_reward = floats("min_reward", min_reward, max_ndim=0)
+            if ending is not None:
+                xp = namespace(min_reward)
+                min_reward = xp.asarray(xp.minimum(min_reward, 0.0))
         limits.length_at_most("init", init, limits.ASSETS, "numbers")
         size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(init))
-        limits.check_problem("problem", horizon, max(size, noise.size if noise else 1))
+        limits.check_problem("problem", horizon or 1, max(size, noise.size if noise else 1))
         if not jax.tree.leaves(state := _as_state("init", init)):
             raise ValueError(f"init is {brief(init)}: pass the first state, or 0.0 if none is used")
         self._set(
@@ -105,18 +122,25 @@ class Problem(Frozen):
             reward=user_function("reward", reward, "(k, x)"),
             factors=optional_function("factors", factors),
             min_continuation=optional_function("min_continuation", min_continuation),
-            min_reward=None if min_reward is None else floats("min_reward", min_reward, max_ndim=0),
+            min_reward=min_reward,
             start=np.zeros((), np.int32),
+            _ending=ending,
             horizon=horizon,
+            _endless=horizon is None,
             noise=noise,
         )
+
+    @property
+    def _ways(self) -> int:
+        """How many ways of going on a node has, each with children of its own."""
+        return 1
 
     def given(self, k: Any, x: PyTree) -> Self:
         """The problem of going on from `X_k = x`: stop at one of the stages k + 1..horizon."""
         if is_traced(k):
             start: Array = jnp.asarray(k, jnp.int32)
         else:
-            start = np.asarray(whole("k", k, minimum=0, maximum=self.horizon - 1), np.int32)
+            start = np.asarray(whole("k", k, minimum=0, maximum=last_stage(self) - 1), np.int32)
         return self._replace(init=self.as_state("x", x), start=start)
 
     def as_state(self, name: str, x: PyTree) -> PyTree:
@@ -149,10 +173,44 @@ def width(problem: Problem) -> int:
     return max(state_size(problem), problem.noise.size if problem.noise else 1)
 
 
+def last_stage(problem: Problem) -> int:
+    """The horizon, if the problem has one.
+
+    An endless problem's `horizon` only says how its discount is taken. Before that stage rewards
+    are multiplied by it. From there on, each step ends the path with the chance `1 - discount`.
+    """
+    return _NEVER if problem._endless else problem.horizon
+
+
+def usual_stages(problem: Problem) -> float:
+    """How long a path that never stops is, on average."""
+    ending: Any = problem._ending
+    return problem.horizon + (
+        1 / float(ending) if problem._endless and not is_traced(ending) else 0
+    )
+
+
 def checked_problem(problem: Any) -> Problem:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem is {brief(problem)}: pass mj.Problem(...) or mj.bermudan(...)")
-    return problem
+    if problem.horizon is not None:
+        return problem
+    usual = 16 if is_traced(problem._ending) else 1 / float(problem._ending or 1)
+    start = 0 if is_traced(problem.start) else int(problem.start)
+    return problem._replace(horizon=start + 1 + 2 ** int(np.clip(round(math.log2(usual)), 1, 6)))
+
+
+def _checked_ending(discount: Any, horizon: int | None) -> Array | None:
+    if discount is None:
+        if horizon is None:
+            raise ValueError("horizon is None, which needs a discount: pass discount=0.95, say")
+        return None
+    discount = floats("discount", discount, max_ndim=0)
+    require("discount", discount, lambda d: (d > 0) & (d < 1), "pass a factor between 0 and 1")
+    if horizon is None:
+        remedy = f"pass at most {1 - _LEAST_ENDING}, as paths take 1 / (1 - discount) stages"
+        require("discount", discount, lambda d: d <= 1 - _LEAST_ENDING, remedy)
+    return namespace(discount).asarray(1 - discount)
 
 
 def user_function(name: str, function: Any, signature: str) -> Callable[..., Any]:

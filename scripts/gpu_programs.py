@@ -22,7 +22,7 @@ from musejax._engine.batch import default_tile
 from musejax._greeks import control, frozen_rule, likelihood
 from musejax._greeks.job import Job
 from musejax._methods.guided import fit, runner
-from musejax._methods.guided.guide import backward, polish, training
+from musejax._methods.guided.guide import backward, induction, polish, training
 
 # JAX takes this share of a card. A run keeps two blocks in flight.
 USABLE, IN_FLIGHT = 0.75, 2
@@ -94,11 +94,13 @@ def guided(assets, dates):
     """The fit's programs are caught on their way to the CPU."""
     problem, caught = basket(assets, dates), {}
     places = [(training, "_advance"), (polish, "_gather"), (polish, "_solve"), (runner, "_follow")]
-    places += [(backward, "descend"), (fit, "fit_grid")]
+    places += [(backward, "descend"), (induction, "fit_grid")]
 
     def catching(name, function):
         def call(*args):
-            caught[name] = function.__wrapped__, args
+            fixed = [x for x in args if type(x) is int]  # A size comes last.
+            traced = args[: len(args) - len(fixed)]
+            caught[name] = lambda *traced: function.__wrapped__(*traced, *fixed), traced
             return function(*args)
 
         return call

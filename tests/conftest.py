@@ -1,7 +1,11 @@
+import gc
 from pathlib import Path
 
 import jax
+import pytest
 from hypothesis import HealthCheck, settings
+
+from musejax._driver.devices import _jitted
 
 # Compiling takes most of the suite's time, and its workers share many programs.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".pytest_cache/jax"))
@@ -15,3 +19,13 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Each compiled kernel maps memory, and XLA crashes at Linux's limit of 65,530 maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        _jitted.cache_clear()
+        gc.collect()

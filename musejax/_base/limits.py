@@ -7,6 +7,7 @@ ASSETS = 100_000  # also the numbers in a state, and the normals of a step
 DATES_BY_ASSETS = 2**26
 FRACTIONAL_DATES = 5_000  # Each state holds the whole history, and the setup is cubic in it.
 FACTORS = 256
+ACTIONS = 256
 PAST_ROWS = 100_000
 ARRAY_NUMBERS = 2**31  # in the arrays of one walk, one fit or one set of paths
 

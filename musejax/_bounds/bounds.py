@@ -10,6 +10,7 @@ import numpy as np
 from musejax._base.checks import brief, whole
 from musejax._base.pytree import is_traced
 from musejax._bounds.dual import dual_gaps
+from musejax._bounds.foresight import best_totals
 from musejax._driver.devices import beside, chosen_devices
 from musejax._driver.estimate import estimate
 from musejax._engine.program import versioned
@@ -18,7 +19,7 @@ from musejax._methods.guided.method import Guided
 from musejax._methods.guided.plan import no_audits
 from musejax._methods.method import MAX_NODES
 from musejax._methods.sample import check_job
-from musejax._problem import Problem
+from musejax._problem import Problem, checked_problem
 from musejax._result import display, intervals, tails
 from musejax._result.batches import Batches
 from musejax._result.moments import Estimate, Moments
@@ -89,6 +90,8 @@ def bounds(
 ) -> Bracket:
     """The value between a fitted rule's and the upper bound of Andersen and Broadie.
 
+    For a `Control` the upper bound is that of foresight, charged with the guide's controls.
+
     Both are biased, in opposite directions, for any guide. Neither makes an audit, so their error
     bars hold where audits give `estimate` heavy tails.
 
@@ -110,7 +113,7 @@ def bounds(
         raise TypeError(f"method is {brief(method)}: pass mj.Guided(...), or leave it out")
     n, words = whole("n", n), np.asarray(key_words(key))
     chosen = chosen_devices(devices)
-    check_job(problem, method, n, max_nodes)
+    check_job(problem := checked_problem(problem), method, n, max_nodes)
     with beside(chosen):
         guide = method.ready(problem, fold(words, 0, _FIT)).guide
     assert guide is not None
@@ -119,19 +122,27 @@ def bounds(
 
     options: Any = {"devices": devices, "progress": progress, "max_nodes": max_nodes}
     rule = estimate(problem, key, n, method=Guided(guide=guide, tile=method.tile), **options)
-    gap = Estimate(0.0, 0.0)
+    high, outer = (
+        Estimate(rule.continuation, rule.stderr),
+        max(n // _DRAWS_PER_OUTER, _FEWEST_OUTER),
+    )
     if rule._stages > 1:
-        outer = max(n // _DRAWS_PER_OUTER, _FEWEST_OUTER)
+        timed = guide.timed(problem)
+        # From beyond the guide's stages, its values lack part of an endless problem's discount.
+        late = max(int(problem.start) + 1 - timed.horizon, 0)
+        upper = dual_gaps if problem._ways == 1 else best_totals
         with beside(chosen):
-            gaps = Moments.of(dual_gaps(versioned(problem), guide, fold(words, 0, _DUAL), outer))
+            draws = upper(versioned(timed), guide, fold(words, 0, _DUAL), outer)
+        moments = Moments.of(draws * (1 - float(problem._ending or 0)) ** late)
         # Most gaps are zero and a few are large, so their variance is itself uncertain.
-        gap = Estimate(gaps.mean, tails.cautious_stderr(Tally.empty()._replace(moments=gaps)))
-    high = rule._or_immediate(rule.continuation + gap.value)
+        stderr = tails.cautious_stderr(Tally.empty()._replace(moments=moments))
+        gap_added = Estimate(high.value + moments.mean, math.hypot(high.stderr, stderr))
+        high = gap_added if problem._ways == 1 else Estimate(moments.mean, stderr)
     # With one stage only the tails are judged, which is all that a run without audits has.
     doubts = tails.doubts(rule._tally, min(rule._stages, 1), remedy="give the guide factors")
     return Bracket(
         low=Estimate(rule.value, rule.stderr),
-        high=Estimate(high, math.hypot(rule.stderr, gap.stderr)),
+        high=Estimate(rule._or_immediate(high.value), high.stderr),
         n=rule.n,
         caveat=rule.caveat,
         warnings=tuple(doubts),

@@ -18,13 +18,14 @@ from musejax._base.pytree import PyTree
 from musejax._engine import faults
 from musejax._engine.batch import Batch
 from musejax._engine.random import Stream, fold
+from musejax._methods.guided.follow import roulette
 from musejax._methods.guided.guide.controls import move
 from musejax._methods.guided.guide.drift import Trail
 from musejax._methods.guided.guide.guide import Guide
 from musejax._methods.guided.guide.outlook import gradients
 from musejax._methods.guided.guide.training import start_states
 from musejax._methods.guided.runner import Runner
-from musejax._problem import Problem
+from musejax._problem import Problem, last_stage
 
 # A node takes inner paths until their mean's error is this share of its distance to the boundary.
 _CLEARANCE = 1 / 6
@@ -42,6 +43,7 @@ class _Outer(NamedTuple):
 class _Seen(NamedTuple):
     reward: Any
     stops: Any
+    lasts: Any  # False once an endless problem's discount has ended the path
     inner: Any  # the paths to take; none where a floor proves going on, as the maximum skips those
 
 
@@ -53,9 +55,11 @@ def dual_gaps(problem: Problem, guide: Guide, key: Array, n: int) -> np.ndarray:
         zeros, live = np.zeros(lanes, jnp.result_type(float)), np.arange(lanes) < n - first
         outer = _Outer(start_states(problem, lanes), Trail(zeros, zeros), zeros)
         # D is 0 where the rule first stops, so its maximum is at least that.
-        gap, passed = np.zeros(lanes), np.zeros(lanes)
-        for k in range(int(problem.start) + 1, problem.horizon):
+        gap, passed, counted = np.zeros(lanes), np.zeros(lanes), live
+        for k in range(int(problem.start) + 1, last_stage(problem)):
             outer, seen = jax.device_get(_advance(*fixed, outer, np.int32(k), fold(key, first, 1)))
+            if not (live := live & seen.lasts).any():
+                break
             broken = live & np.isnan(seen.reward)
             faults.raise_if_any(np.where(broken, faults.code(faults.NOT_FINITE, k), faults.NONE))
             inner = seen.inner * live
@@ -68,7 +72,7 @@ def dual_gaps(problem: Problem, guide: Guide, key: Array, n: int) -> np.ndarray:
             going_on = np.bincount(which, values, lanes) / np.maximum(inner, 1) - seen.reward
             gap = np.where(inner > 0, np.maximum(gap, passed - going_on * ~seen.stops), gap)
             passed += np.where(seen.stops & live, going_on, 0)
-        gaps.append((np.maximum(gap, passed) * outer.weight)[live])
+        gaps.append((np.maximum(gap, passed) * outer.weight)[counted])
     return np.concatenate(gaps)
 
 
@@ -86,5 +90,6 @@ def _advance(problem: Problem, guide: Guide, before: _Outer, k: Any, key: Array)
     advice = guide.advise(batch, k, x, reward)
     inner = (advice.spread / (_CLEARANCE * (reward - advice.fitted))) ** 2
     inner = jnp.fmax(jnp.fmin(inner, _MOST_INNER), _FEWEST_INNER).astype(jnp.int32)
-    seen = _Seen(reward, advice.stops, jnp.where(advice.stops | advice.may_stop, inner, 0))
+    lasts, _ = roulette(problem, k - 1, Stream.of(fold(key, k)), reward, 0)
+    seen = _Seen(reward, advice.stops, lasts, jnp.where(advice.stops | advice.may_stop, inner, 0))
     return _Outer(x, trail, guide.mixture.weight(trail)), seen

@@ -28,6 +28,7 @@ _AS_FLAGS = {
     r"mj\.Guided\(\)|the guided method": "--method guided",
     r"\bmax_(nodes|seconds)\b": r"--max-\1",
     r"\bsave_every\b": "--save-every",
+    r"\bmin_rights\b": "--min-rights",
     r"\btol(?=[=,]| is| or)": "--tol",
     r"\bn(?==\d)|(?<=raise )n\b|(?<=reached )n\b": "--draws",
     r"(?<=another )key\b|(?<=that )key\b|(?<=same )key\b|(?<=own )key\b|^key\b": "--seed",

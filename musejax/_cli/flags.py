@@ -110,6 +110,9 @@ def _add_option_flags(parser: argparse.ArgumentParser) -> None:
     add("--today", metavar="DATE", help="the valuation date, for calendar dates")
     add("--maturity", type=_number, metavar="T", help="with --exercises, in place of --dates")
     add("--exercises", type=_count, metavar="N", help="the dates T/N, 2T/N, ..., T")
+    add("--rights", type=_count, metavar="N", help="a swing option, with up to N exercises")
+    add("--min-rights", type=_whole, metavar="N", help="how many of them are compulsory")
+    add("--refraction", type=_number, metavar="T", help="the least time between two, in years")
 
 
 def _add_run_flags(parser: argparse.ArgumentParser) -> None:

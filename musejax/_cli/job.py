@@ -27,13 +27,21 @@ def option(flags: argparse.Namespace) -> tuple[mj.Problem, str]:
     spot, vol, dividend = (np.broadcast_to(values, assets) for values in given.values())
     model = mj.GBM(spot, vol, flags.rate, dividend=dividend, corr=flags.corr)
     dates = _dates(flags)
-    problem = mj.bermudan(model, PAYOFFS[flags.payoff](flags.strike), dates, today=flags.today)
+    terms, kind = (model, PAYOFFS[flags.payoff](flags.strike), dates), ""
+    if flags.rights:
+        rights = {"min_rights": flags.min_rights or 0, "refraction": flags.refraction or 0.0}
+        problem: mj.Problem = mj.swing(*terms, rights=flags.rights, **rights, today=flags.today)
+        kind = f", up to {flags.rights} exercises"
+    elif flags.min_rights is not None or flags.refraction is not None:
+        raise ValueError("--min-rights and --refraction are for a swing: pass --rights too")
+    else:
+        problem = mj.bermudan(*terms, today=flags.today)
     shown = [date if isinstance(date, str) else f"{date:.4g}" for date in dates]
     if len(shown) > 5:
         shown = [*shown[:2], "...", f"{shown[-1]} ({len(dates)} in all)"]
     return problem, (
         f"{flags.payoff} on {assets} asset{'s' * (assets > 1)}, strike {flags.strike:g}, "
-        f"dates {', '.join(shown)}"
+        f"dates {', '.join(shown)}{kind}"
     )
 
 

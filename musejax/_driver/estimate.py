@@ -76,7 +76,8 @@ def estimate(
     progress, goal = checked_progress(progress), Goal.checked(n, tol, max_seconds)
     devices, team = workers(devices), Team()
     file = Checkpoint.checked(checkpoint, save_every)
-    method = _chosen(method, checked_problem(problem), goal, file, team)
+    problem = checked_problem(problem)
+    method = _chosen(method, problem, goal, file, team)
     # With today as the only date nothing is drawn, so any method serves and no job is too large.
     if not (problem.horizon == 0 and isinstance(method, Method)):
         check_job(problem, method, goal.certain_draws, max_nodes)

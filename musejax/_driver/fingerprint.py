@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from musejax._base.version import VERSION
+from musejax._control import own_state
 from musejax._engine.batch import Batch
 from musejax._engine.program import Program, on_host
 from musejax._methods.method import Method
@@ -22,11 +23,12 @@ _PATHS = 32
 def fingerprint(problem: Problem, program: Program, immediate: float | None) -> Fingerprint:
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(problem.init)]
     noise = "keys" if problem.noise is None else problem.noise.shape
+    last = "" if problem._endless else problem.horizon
     probes = [] if immediate is None else [immediate]
     if problem.horizon:
         probes += jax.tree.leaves(_prober(program.digest)(problem))
     return Fingerprint(
-        shapes=f"stages {int(problem.start)}..{problem.horizon}, state {shapes}, noise {noise}",
+        shapes=f"stages {int(problem.start)}..{last}, state {shapes}, noise {noise}",
         probes=sketches(probes),
         release=VERSION,
         leaves=sketches(problem),
@@ -59,7 +61,9 @@ class Setting(NamedTuple):
 
             def at_states(k: jax.Array, states: Any) -> Any:
                 name = "features or continuation"
-                return jax.vmap(lambda x: [call_user(name, f, k, x) for f in functions])(states)
+                return jax.vmap(lambda x: [call_user(name, f, k, own_state(x)) for f in functions])(
+                    states
+                )
 
             probes = jax.jit(at_states)(np.int32(problem.horizon - 1), states)
         return cls(method.name, ", ".join(options), sketches(method), sketches(probes))
@@ -90,7 +94,14 @@ def _probe(problem: Problem) -> Any:
     def advance(x: Any, k: jax.Array) -> Any:
         after = jax.vmap(batch.step_one, (None, 0, 0))(k, x, _fixed_noise(problem, k))
         x = jax.tree.map(lambda new, old: jnp.where(k > problem.start, new, old), after, x)
-        return x, jax.vmap(batch.reward_one, (None, 0))(k, x)
+        if batch.ways == 1:
+            return x, jax.vmap(batch.reward_one, (None, 0))(k, x)
+        offers = batch.offers(k, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), x))
+        # Each path prefers its own actions, among those allowed.
+        liking = jnp.sin((1.0 + batch.actions[:, None]) * (np.arange(_PATHS) + k // 4))
+        allowed = offers > -jnp.inf
+        x = batch.taking(x, jnp.where(allowed, liking, -2).argmax(axis=0))
+        return x, jnp.where(allowed, offers, 0.123)
 
     start = jax.tree.map(lambda x: jnp.broadcast_to(x, (_PATHS, *x.shape)), batch.init)
     with jax.default_matmul_precision("highest"):

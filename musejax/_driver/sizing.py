@@ -6,8 +6,8 @@ import numpy as np
 
 from musejax._base.compile import on_cpu
 from musejax._methods.guided.method import Guided
-from musejax._methods.method import Method
-from musejax._problem import Problem, width
+from musejax._methods.method import Method, whole_families
+from musejax._problem import Problem, usual_stages, width
 
 # The work in a block: some tens of milliseconds, on a CPU core or on an accelerator.
 _CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**23, 2**30
@@ -20,7 +20,7 @@ _LARGEST = 2**22
 
 
 def block_size(problem: Problem, method: Method) -> int:
-    """A power of two that depends on shapes, the method's cost and the kind of device alone.
+    """About a power of two. It depends on shapes, the method's cost and the kind of device alone.
 
     The same draws then come out for any `n`, `tol` and number of devices, and another spot, strike
     or starting stage compiles nothing.
@@ -29,6 +29,6 @@ def block_size(problem: Problem, method: Method) -> int:
     numbers = _CPU_NUMBERS if on_cpu() else _ACCELERATOR_NUMBERS
     draws = min(numbers / (width(problem) + _OVERHEAD) / nodes, _LARGEST)
     if isinstance(method, Guided):
-        tiles = np.clip(_TILE_STAGES // problem.horizon, _FEWEST_TILES, _GUIDED_TILES)
+        tiles = np.clip(_TILE_STAGES // usual_stages(problem), _FEWEST_TILES, _GUIDED_TILES)
         draws = max(draws, tiles * method.lanes(problem))
-    return 2 ** round(math.log2(max(draws, 1)))
+    return whole_families(problem, 2 ** round(math.log2(max(draws, 1))))

@@ -3,6 +3,8 @@
 A tile of paths runs forward with no stack. Each may have one node picked for an audit, which joins
 a queue. When enough have gathered they become a frame, whose children are paths again, one level of
 nesting down. There is one frame and one queue for each level.
+
+Where there are actions, each child is there once for each, in adjacent lanes with the same noise.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -15,6 +17,7 @@ from musejax._base.checks import Array
 from musejax._base.pytree import PyTree
 from musejax._engine import faults
 from musejax._engine.batch import Batch, check_stack, gather, in_lanes
+from musejax._engine.lanewise import total
 from musejax._engine.line import LARGEST_FAMILY, Line
 from musejax._engine.random import Stream, fold
 from musejax._engine.split import Parent, PutOff, Split
@@ -56,6 +59,12 @@ class AuditRule(Protocol):
     def no_notes(self, lanes: int) -> Any:
         """Zeros in the shape of `Ends.notes`."""
 
+    def branched(self, batch: Batch, x: PyTree, node: Any, nested: Any) -> tuple[PyTree, Any]:
+        """The states that children start from, and whether each lane has a child."""
+
+    def excess(self, node: Any, value: jax.Array) -> jax.Array:
+        """What an audit sums of each child's value."""
+
     def family(self, stream: Stream, lanes: int, depth: Any) -> tuple[Any, Any, Any]:
         """Each audit's level, its probability, and the even number of children."""
 
@@ -65,8 +74,8 @@ class AuditRule(Protocol):
     def settle(self, node: Any, level: Any, chance: Any, means: jax.Array) -> jax.Array:
         """The correction that each audit adds to its path's value.
 
-        `means` (4, 2, lanes) holds, for the odd and the even children, the means of
-        `value - reward`, of its square in units of `gap`, and of their corrections' two parts.
+        `means` (4, 2, ways, lanes) holds, for the odd and the even children, the means of
+        the excess, of its square in units of `gap`, and of their corrections' two parts.
         """
 
 
@@ -127,33 +136,35 @@ def walk(
     split: Split | None = None,
 ) -> Paths:
     """Run `count <= n` independent paths from the problem's start, with all their audits."""
-    horizon, width = batch.problem.horizon, -(-lanes // 4)
-    levels = min(horizon, DEEPEST)
-    check_stack(batch.problem, levels, 6 * width)
+    horizon, groups, width = batch.last, 2 * batch.ways, -(-lanes // max(4, 2 * batch.ways))
+    levels, rounds = min(horizon, DEEPEST), -(-lanes // width)
+    check_stack(batch.problem, levels, (rounds + 2) * width)
     scratch = -(-n // lanes) * lanes
     seat = lax.iota(jnp.uint32, width)
-    start, one = jnp.asarray(batch.problem.start, jnp.int32), jnp.ones(())
-    origin = Parent(0 * one, start, batch.init, numbers=(jnp.int32(0), one, one))
+    start, no_node = jnp.asarray(batch.problem.start, jnp.int32), rule.no_nodes(1)
+    numbers = jnp.int32(0), jax.tree.map(lambda x: x[..., 0], no_node)
+    origin = Parent(jnp.zeros(()), start, batch.init, numbers)
     origin = split.root(origin) if split else origin
     above_root = origin.numbers[0]  # the audits above this walk's first paths
 
     def run_tile(w: _Walk) -> _Walk:
         """Follow the top frame's next children to their ends."""
         top, nested = at(w.frames, w.depth), w.depth > 0
-        line, children = top.line.read(lanes, 2)
-        parents = gather(top.audits, children.slot // 2)
-        since = jnp.where(children.live, parents.stage, horizon)
+        line, children = top.line.read(lanes, groups)
+        parents, depth = gather(top.audits, children.slot // groups), above_root + w.depth
+        x, exists = rule.branched(batch, parents.state, parents.node, depth > 0)
+        since = jnp.where(children.live & exists, parents.stage, horizon)
         number = jnp.where(nested, w.tiles, w.drawn)
-        stream = Stream.of(fold(key, number, nested))
-        ends = rule.follow(batch, parents.state, since, stream, above_root + w.depth)
+        stream = Stream.of(fold(key, number, nested)).shared(lanes, batch.ways, depth > 0)
+        ends = rule.follow(batch, x, since, stream, depth)
 
-        excess = jnp.where(children.live, ends.value - parents.node.reward, 0)
-        too_deep = ends.audited & (above_root + w.depth == levels - 1)
+        excess = jnp.where(since < horizon, rule.excess(parents.node, ends.value), 0)
+        too_deep = ends.audited & (depth == levels - 1)
         excess = jnp.where(too_deep, jnp.nan, excess)
         square = jnp.clip(excess / parents.node.gap, -1e12, 1e12) ** 2
         # Nothing reads the draws' own sums. A GPU adds atomically, so they are spread out.
-        spread = lax.iota(jnp.uint32, lanes) % (2 * width)
-        slot = jnp.where(children.live & (above_root + w.depth > 0), children.slot, spread)
+        spread = lax.iota(jnp.uint32, lanes) % (groups * width)
+        slot = jnp.where(children.live & (depth > 0), children.slot, spread)
         sums = add_into(top.sums[:, :3], slot, jnp.stack([ends.nodes, excess, square]))
         frames = w.frames._replace(
             line=w.frames.line._replace(cursor=put(w.frames.line.cursor, w.depth, line.cursor)),
@@ -177,7 +188,7 @@ def walk(
         rank = prefix_sum(wanted.astype(jnp.int32)[None])[0]
         lane = lax.iota(jnp.int32, lanes)
         place = jnp.where(wanted, rank - 1, lanes - 1 - (lane - rank))  # The others fill the end.
-        order = scatter_sum(place.astype(jnp.uint32), lane.astype(jnp.uint32), 4 * width)
+        order = scatter_sum(place.astype(jnp.uint32), lane.astype(jnp.uint32), rounds * width)
 
         def append(carry: tuple[jax.Array, _Audit]) -> tuple[jax.Array, _Audit]:
             done, queues = carry
@@ -205,15 +216,19 @@ def walk(
         audits = gather(queue, places)
         depth = above_root + w.depth
         level, chance, size = rule.family(Stream.of(fold(key, w.tiles, 2)), width, depth)
+        size *= batch.ways
         too_large = live & (size > LARGEST_FAMILY)
         fault = faults.note(faults.NONE, faults.TOO_LARGE, audits.stage, too_large)
-        chance, size = jnp.where(too_large, jnp.nan, chance), jnp.where(too_large, 2, size) * live
+        chance, size = (
+            jnp.where(too_large, jnp.nan, chance),
+            jnp.where(too_large, groups, size) * live,
+        )
         frame = blank._replace(audits=audits, level=level, chance=chance, size=size)
         put_off, sums = w.put_off, blank.sums
         if split and put_off:
-            numbers = depth + 1, audits.node.reward, audits.node.gap
+            numbers = depth + 1, audits.node
             parents = Parent(size, audits.stage, audits.state, numbers)
-            put_off, size, sums = split.put_off(put_off, parents, sums, add_known, kept=2)
+            put_off, size, sums = split.put_off(put_off, parents, sums, add_known, kept=groups)
         frame = frame._replace(line=Line.of(size), sums=sums)
         return w._replace(
             put_off=put_off,
@@ -225,23 +240,23 @@ def walk(
 
     def add_known(sums: jax.Array, lane: jax.Array, known: jax.Array) -> jax.Array:
         return lax.dynamic_update_slice(
-            sums, known.reshape(1, 5, 2), (0 * lane, 0 * lane, 2 * lane)
+            sums, known.reshape(1, 5, groups), (0 * lane, 0 * lane, groups * lane)
         )
 
     def close_frame(w: _Walk) -> _Walk:
         """Settle the finished top frame's audits, and hand the results to their paths' owners."""
         top, above, outermost = at(w.frames, w.depth), at(w.frames, w.depth - 1), w.depth == 1
         live = top.size > 0
-        sums = top.sums[0].reshape(5, width, 2).swapaxes(1, 2)
-        means = sums[1:] / (top.size / 2)
+        sums = top.sums[0].reshape(5, width, groups).swapaxes(1, 2)
+        means = sums[1:].reshape(4, 2, batch.ways, width) / (top.size / groups)
         correction = rule.settle(top.audits.node, top.level, top.chance, means)
-        nodes = sums[0, 0] + sums[0, 1]
+        nodes = total(sums[0])
 
-        # A draw's index has the parity of its slot, which is all that a split's parent needs.
-        slot = jnp.where(outermost, top.audits.owner % 2, top.audits.owner)
+        # A split's parent deals its children out to its groups in turn.
+        slot = jnp.where(outermost, top.audits.owner % groups, top.audits.owner)
         slot = jnp.where(live & (above_root + w.depth > 1), slot, seat)
-        owner, size = gather((above.audits.node, above.size), slot // 2)
-        parts = rule.split(owner, size, correction)
+        owner, size = gather((above.audits.node, above.size), slot // groups)
+        parts = rule.split(owner, size / batch.ways, correction)
         rows = jnp.where(live, jnp.stack([nodes, *jnp.zeros((2, width)), *parts]), 0)
         sums = put(w.frames.sums, w.depth - 1, add_into(above.sums, slot, rows))
         draw = jnp.where(outermost & live, top.audits.owner, scratch + seat)
@@ -263,19 +278,17 @@ def walk(
         return lax.while_loop(due, open_frame, w)
 
     def no_audits(size: int) -> _Audit:
-        _, reward, gap = in_lanes(origin.numbers, size)
-        node = rule.no_nodes(size)._replace(reward=reward, gap=gap)
-        state, stage = in_lanes((origin.state, origin.stage), size)
+        state, stage, node = in_lanes((origin.state, origin.stage, origin.numbers[1]), size)
         return _Audit(state, stage, node, jnp.zeros(size, jnp.uint32))
 
-    size = jnp.full(width, origin.size + 2)
+    size = jnp.full(width, origin.size + groups)
     line = Line.one_family(jnp.asarray(count, jnp.int32), width)
-    level, sums = seat.astype(jnp.int32), jnp.zeros((2, 5, 2 * width))
+    level, sums = seat.astype(jnp.int32), jnp.zeros((2, 5, groups * width))
     blank = _Frame(no_audits(width), level=level, chance=size, size=size, line=line, sums=sums)
     w = _Walk(
         depth=jnp.int32(0),
         frames=stack_of(blank, levels),
-        queues=stack_of(no_audits(5 * width), levels),
+        queues=stack_of(no_audits((rounds + 1) * width), levels),
         queued=jnp.zeros(levels, jnp.int32),
         drawn=jnp.uint32(0),
         tiles=jnp.uint32(0),
@@ -287,5 +300,5 @@ def walk(
     w = lax.while_loop(lambda w: ~finished(w), iterate, w)
     value, correction, nodes, level = w.out[:, :n]
     notes = jax.tree.map(jnp.sum, w.notes)
-    sums, level = w.frames.sums[0, 0, :, :2].ravel(), level.astype(jnp.int32)
+    sums, level = w.frames.sums[0, 0, :, :groups].ravel(), level.astype(jnp.int32)
     return Paths(value, correction, nodes, level, notes, w.fault.min(), w.put_off, sums)

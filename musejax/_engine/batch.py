@@ -13,10 +13,11 @@ from jax.extend.core import Literal
 from musejax._base import limits
 from musejax._base.compile import on_cpu
 from musejax._base.pytree import PyTree
+from musejax._control import Control, Taken, own_state
 from musejax._engine.fusion import materialise
-from musejax._engine.lanewise import lanewise
+from musejax._engine.lanewise import lanewise, largest
 from musejax._engine.random import Stream
-from musejax._problem import Problem, call_user, state_size, width
+from musejax._problem import Problem, call_user, last_stage, state_size, width
 
 _KEY_AS_NUMBER = (
     "step uses its key as a number: draw from it with jax.random, or pass noise=mj.Normal(shape) "
@@ -59,7 +60,7 @@ class Batch:
     """`step` and `reward` over lanes. Built while tracing, which is when shapes are checked."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+        self.problem, self.ways, self.last = problem, problem._ways, last_stage(problem)
         self.init = jax.tree.map(jnp.asarray, problem.init)
         # The state takes the types that stepping gives it: init=0 may become a float.
         for _ in range(len(jax.tree.leaves(self.init)) + 1):
@@ -97,13 +98,13 @@ class Batch:
     def _unconverted_step(self, k: Any, x: PyTree, noise: Any) -> PyTree:
         after = call_user("step", self.problem.step, k, x, noise)
         structure: Any = jax.tree.structure(x)
-        wanted = jax.tree.map(jnp.shape, x)
+        wanted = jax.tree.map(jnp.shape, own_state(x))
         try:
             after = structure.unflatten(map(jnp.asarray, structure.flatten_up_to(after)))
         except (TypeError, ValueError):
-            got: Any = jax.tree.structure(after)
+            got: Any = jax.tree.structure(own_state(after))
         else:
-            got = jax.tree.map(jnp.shape, after)
+            got = jax.tree.map(jnp.shape, own_state(after))
             if got == wanted:
                 return after
         raise ValueError(
@@ -116,7 +117,38 @@ class Batch:
         return jax.tree.map(lambda y, like: y.astype(like.dtype), after, self.init)
 
     def reward_one(self, k: Any, x: PyTree) -> jax.Array:
-        return real_scalar("reward", call_user("reward", self.problem.reward, k, x))
+        reward = real_scalar("reward", call_user("reward", self.problem.reward, k, x))
+        return self.discounted(k, reward)
+
+    def discounted(self, k: Any, amount: jax.Array) -> jax.Array:
+        if (ending := self.problem._ending) is None:
+            return amount
+        stage = jnp.minimum(k, self.problem.horizon - self.problem._endless)
+        return amount * jnp.exp(stage * jnp.log1p(-ending))
+
+    def offer_one(self, k: Any, x: PyTree) -> jax.Array:
+        """The reward, NaN if it is not finite, and minus infinity if its action is not allowed."""
+        reward, problem = self.reward_one(k, x), self.problem
+        reward = jnp.where(jnp.isfinite(reward), reward, jnp.nan)
+        if not isinstance(problem, Control) or problem.allowed is None:
+            return reward
+        return jnp.where(call_user("allowed", problem.allowed, k, x, self.ways), reward, -jnp.inf)
+
+    def worth_one(self, k: Any, x: PyTree) -> jax.Array:
+        """The reward, or that of the best action."""
+        if self.ways == 1:
+            return self.reward_one(k, x)
+        return jax.vmap(lambda a: self.offer_one(k, self.taking(x, a)))(self.actions).max()
+
+    @property
+    def actions(self) -> jax.Array:
+        return lax.iota(jnp.int32, self.ways)
+
+    def taking(self, x: PyTree, action: Any, only: Any = True) -> PyTree:
+        """A state or a tile of them with this action taken, where there are actions."""
+        if self.ways == 1:
+            return x
+        return Taken(x.state, jnp.where(only, action, x.action).astype(jnp.int32))
 
     def start(self, lanes: int) -> PyTree:
         """The initial state in every lane."""
@@ -137,9 +169,18 @@ class Batch:
         return materialise(compute, k)
 
     def reward(self, k: jax.Array, x: PyTree) -> jax.Array:
-        """Rewards, with infinities made NaN so that no later maximum can hide them."""
-        reward = lanewise(functools.partial(self.reward_one, k), x)
-        return jnp.where(jnp.isfinite(reward), reward, jnp.nan)
+        """As `offer_one`: no later maximum can hide a NaN."""
+        return lanewise(functools.partial(self.offer_one, k), x)
+
+    def offers(self, k: jax.Array, x: PyTree) -> jax.Array:
+        """The rewards (ways, lanes) of all actions."""
+        if self.ways == 1:
+            return self.reward(k, x)[None]
+        return jax.vmap(lambda a: self.reward(k, self.taking(x, a)))(self.actions)
+
+    def worth(self, k: jax.Array, x: PyTree) -> jax.Array:
+        """The best of those."""
+        return largest(self.offers(k, x))
 
     def scalars(self, name: str, function: Any, k: jax.Array, x: PyTree) -> jax.Array:
         """A user's function of the stage and one state, in each lane."""
@@ -153,7 +194,7 @@ class Batch:
         )
         if proven is None:
             return floor
-        return jnp.fmax(floor, self.scalars("min_continuation", proven, k, x))
+        return jnp.fmax(floor, self.discounted(k, self.scalars("min_continuation", proven, k, x)))
 
 
 def _operands(program: Any) -> list[Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from musejax._engine.levels import LARGEST_LEVEL
 
 NONE = np.int32(2**31 - 1)
-NOT_FINITE, BELOW_FLOOR, TOO_LARGE, BAD_GUIDE, TOO_DEEP = range(5)
+NOT_FINITE, BELOW_FLOOR, TOO_LARGE, BAD_GUIDE, TOO_DEEP, NO_ACTION = range(6)
 
 _MESSAGES = {
     NOT_FINITE: "reward is NaN or infinite at stage {stage}: make step and reward finite there",
@@ -22,6 +22,7 @@ _MESSAGES = {
         "the guide is NaN or infinite at stage {stage}: make its features, factors and "
         "continuation finite for every state"
     ),
+    NO_ACTION: "no action is allowed in a state of stage {stage}: let allowed leave one in each",
     TOO_DEEP: (
         "audits at stage {stage} nested deeper than their stack, and dropping one would bias the "
         "result: fit the guide on this problem, or on more paths"
@@ -29,13 +30,19 @@ _MESSAGES = {
 }
 
 
-def code(kind: int, stage: Any) -> Any:
+def code(kind: Any, stage: Any) -> Any:
     return stage * len(_MESSAGES) + kind
 
 
-def note(fault: Any, kind: int, stage: Any, where: Any) -> jax.Array:
+def note(fault: Any, kind: Any, stage: Any, where: Any) -> jax.Array:
     """Record a fault in the lanes that have it. The earliest stage wins, as the likeliest cause."""
     return jnp.minimum(fault, jnp.where(where, jnp.asarray(code(kind, stage), jnp.int32), NONE))
+
+
+def note_reward(fault: Any, stage: Any, live: Any, reward: jax.Array) -> jax.Array:
+    """For a reward from `Batch`, or the best of its offers."""
+    kind = jnp.where(jnp.isnan(reward), NOT_FINITE, NO_ACTION)
+    return note(fault, kind, stage, live & ~jnp.isfinite(reward))
 
 
 def raise_if_any(fault: Any) -> None:

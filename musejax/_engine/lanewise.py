@@ -53,6 +53,26 @@ def total(rows: jax.Array, axis: int = 0) -> jax.Array:
     return jnp.sum(rows, axis, rows.dtype)
 
 
+def largest(rows: jax.Array, axis: int = 0) -> jax.Array:
+    """The maximum over an axis before the lanes', which is NaN if any entry is."""
+    if rows.shape[axis] <= _SHORT:
+        return _written_out(lax.max, rows, axis)
+    return jnp.where(jnp.isnan(rows).any(axis), jnp.nan, rows.max(axis))
+
+
+def first_largest(rows: jax.Array) -> jax.Array:
+    """Which row that is. A CPU's `argmax` takes ten times as long."""
+    back = len(rows) - lax.broadcasted_iota(jnp.int32, rows.shape, 0)
+    found = jnp.where((rows == largest(rows)) | jnp.isnan(rows), back, 1)
+    return len(rows) - largest(found)
+
+
+def chosen(rows: jax.Array, which: jax.Array) -> jax.Array:
+    """Each lane's entry of the row `which`. Rows are the last axis but one."""
+    is_it = lax.broadcasted_iota(jnp.int32, rows.shape[-2:], 0) == which
+    return total(jnp.where(is_it, rows, 0), rows.ndim - 2)
+
+
 def _written_out(operation: Any, rows: jax.Array, axis: int) -> jax.Array:
     terms = (lax.index_in_dim(rows, i, axis, keepdims=False) for i in range(rows.shape[axis]))
     return functools.reduce(operation, terms)

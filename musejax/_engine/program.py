@@ -72,4 +72,4 @@ def _one_step(problem: Problem, k: jax.Array) -> Any:
     batch = Batch(problem)
     key = jax.random.key(0, impl="threefry2x32")
     x = batch.step_one(k, batch.init, jnp.zeros(problem.noise.shape) if problem.noise else key)
-    return x, batch.reward_one(k, x), batch.floor(k, batch.start(1))
+    return x, batch.worth_one(k, x), batch.floor(k, batch.start(1))

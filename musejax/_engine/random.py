@@ -67,6 +67,7 @@ class Stream(NamedTuple):
     """The randomness of one sequence of nodes. Lane i of the next tile has rank `rank + i`."""
 
     state: jax.Array  # uint32 (3,): the key's two words, and the rank
+    places: jax.Array | None = None  # what each lane adds to the rank, if not its own number
 
     @classmethod
     def of(cls, key: Array) -> "Stream":
@@ -85,10 +86,19 @@ class Stream(NamedTuple):
         """Move past `count` nodes. Long before ranks would wrap, go on under the next key."""
         rank = self.rank + jnp.asarray(count, jnp.uint32)
         spent = rank >> 31
-        return Stream(jnp.stack([self.state[0], self.state[1] + spent, rank * (1 - spent)]))
+        state = jnp.stack([self.state[0], self.state[1] + spent, rank * (1 - spent)])
+        return self._replace(state=state)
+
+    def shared(self, lanes: int, by: int, only: Any) -> "Stream":
+        """If `only`, each run of so many lanes gets the same numbers."""
+        if by == 1:
+            return self
+        lane = lax.iota(jnp.uint32, lanes)
+        return self._replace(places=jnp.where(only, lane - lane % by, lane))
 
     def _words(self, lanes: int, purpose: Any) -> tuple[jax.Array, jax.Array]:
-        return threefry(self.state, self.rank + lax.iota(jnp.uint32, lanes), purpose)
+        places = lax.iota(jnp.uint32, lanes) if self.places is None else self.places
+        return threefry(self.state, self.rank + places, purpose)
 
     def bits(self, lanes: int, index: Any = 0) -> jax.Array:
         """Each lane's `index`-th uniform 32-bit word, independent of its noise."""

@@ -20,7 +20,7 @@ from musejax._problem import Problem, state_size
 T = TypeVar("T")
 
 SLOTS = 4  # families that one walk may put off; it grows any more itself
-_CHANNELS, _NUMBERS = 5, 8  # at most: of a family's sums, and of its record beside the state
+_CHANNELS, _NUMBERS = 5, 16  # at most: of a family's sums, and of its record beside the state
 
 
 class Parent(NamedTuple):
@@ -46,8 +46,8 @@ class Split(NamedTuple):
 
     @classmethod
     def blank(cls, problem: Problem, most: Any) -> "Split":
-        words = np.zeros(state_size(problem) + _NUMBERS, _word())
-        return cls(np.asarray(most, float), words, np.zeros((SLOTS, 2 * _CHANNELS)))
+        words = np.zeros(state_size(problem) + problem._ways + _NUMBERS, _word())
+        return cls(np.asarray(most, float), words, np.zeros((SLOTS, 2 * problem._ways * _CHANNELS)))
 
     def root(self, otherwise: Parent) -> Parent:
         """The parent to start from."""

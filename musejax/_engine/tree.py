@@ -16,6 +16,7 @@ from musejax._base.checks import Array
 from musejax._base.pytree import PyTree
 from musejax._engine import faults
 from musejax._engine.batch import Batch, check_stack, gather, in_lanes
+from musejax._engine.lanewise import chosen, first_largest, largest
 from musejax._engine.line import LARGEST_FAMILY, Children, Line
 from musejax._engine.random import Stream
 from musejax._engine.split import Parent, PutOff, Split
@@ -33,7 +34,11 @@ class Rule(Protocol):
 
     @property
     def groups(self) -> int:
-        """Siblings are dealt out to this many groups, and summed within each."""
+        """Siblings are dealt out to this many groups, and summed within each.
+
+        Where there are actions, each child is there once for each of them, with the same noise.
+        `reward` then holds the offers (actions, lanes), and `excess` each group's actions in turn.
+        """
 
     @property
     def base(self) -> int:
@@ -100,9 +105,11 @@ def walk(
     split: Split | None = None,
 ) -> Trees:
     """Grow `count <= n` independent trees from the problem's start. Ignore the rest."""
-    batch, horizon, groups = Batch(problem), problem.horizon, rule.groups
+    batch, horizon = Batch(problem), problem.horizon
+    ways, groups = batch.ways, rule.groups * batch.ways
+    no_reward = jnp.zeros((ways,) * (ways > 1))
     check_stack(problem, horizon, lanes)
-    origin = Parent(0.0, jnp.asarray(problem.start, jnp.int32), batch.init, numbers=0.0)
+    origin = Parent(0.0, jnp.asarray(problem.start, jnp.int32), batch.init, numbers=no_reward)
     origin = split.root(origin) if split else origin
     start, count, shared = origin.stage, jnp.asarray(count, jnp.int32), origin.size > 0
     no_excess = jnp.zeros((2, rule.channels, lanes * groups))
@@ -113,8 +120,21 @@ def walk(
 
     def collect(parents: _Frame, place: Children, values: jax.Array) -> jax.Array:
         """The parents' `excess` once these children's values are added."""
-        centre = gather(rule.centre(parents.reward, parents.level), place.slot // groups)
-        return add_into(parents.excess, place.slot, jnp.where(place.live, values - centre, 0))
+        if ways == 1:
+            values -= gather(rule.centre(parents.reward, parents.level), place.slot // groups)
+        return add_into(parents.excess, place.slot, jnp.where(place.live, values, 0))
+
+    def branched(k: jax.Array, top: _Frame, place: Children) -> PyTree:
+        """Each child's parent. An allowed action stands in for one that is not."""
+        x = gather(top.state, place.slot // groups)
+        if ways == 1:
+            return x
+        offers, way = gather(top.reward, place.slot // groups), (place.slot % ways).astype(int)
+        way = jnp.where(chosen(offers, way) > -jnp.inf, way, first_largest(offers))
+        return batch.taking(x, way, only=has_parents(k))
+
+    def has_parents(k: jax.Array) -> jax.Array:
+        return shared | (k > start + 1)
 
     def by_group(excess: jax.Array) -> jax.Array:
         return excess[0].reshape(rule.channels, lanes, groups).swapaxes(1, 2)
@@ -129,11 +149,14 @@ def walk(
         def next_tile(carry: Any) -> Any:
             _, top, stream, fault, _ = carry
             line, place = top.line.read(lanes, groups)
-            x = batch.step(k, gather(top.state, place.slot // groups), batch.noise(stream, lanes))
-            reward = batch.reward(k, x)
-            fault = faults.note(fault, faults.NOT_FINITE, k, place.live & jnp.isnan(reward))
+            noise = batch.noise(stream.shared(lanes, ways, has_parents(k)), lanes)
+            x = batch.step(k, branched(k, top, place), noise)
+            offers = batch.offers(k, x)
+            fault = faults.note_reward(fault, k, place.live, best := largest(offers))
             leaves = place._replace(count=jnp.where(k == horizon, place.count, 0))
-            values = jnp.broadcast_to(reward, (rule.channels, lanes))
+            values, reward = jnp.broadcast_to(best, (rule.channels, lanes)), offers[0]
+            if ways > 1:
+                values, reward = (jnp.where(best > -jnp.inf, y, jnp.nan) for y in (values, offers))
             top = top._replace(line=line, excess=collect(top, leaves, values))
             again = (k == horizon) & (line.left > 0)
             return again, top, stream.advance(place.count), fault, _Tile(x, reward, place)
@@ -147,9 +170,9 @@ def walk(
     def descend(w: _Walk, tile: _Tile, streams: Stream) -> _Walk:
         """Draw the tile's levels, and make it the top frame."""
         k, live = w.k + 1, tile.place.live
-        level, chance = rule.levels(at(streams, k), k, lanes)
+        level, chance = rule.levels(at(streams, k).shared(lanes, ways, has_parents(k)), k, lanes)
         level = jnp.where(live, level, 0)
-        size = jnp.where(live, family_size(rule.base, level), 0)
+        size = jnp.where(live, family_size(rule.base * ways, level), 0)
         too_large = size > LARGEST_FAMILY
         fault = faults.note(w.fault, faults.TOO_LARGE, k, too_large)
         reward = jnp.where(too_large, jnp.nan, tile.reward)
@@ -195,7 +218,7 @@ def walk(
         lines = Line.one_family(trees, lanes), Line.singles(trees, lanes)
         line = jax.tree.map(lambda *both: jnp.where(shared, *both), *lines)
         place = Children(whole.astype(jnp.uint32), trees)
-        tile = _Tile(in_lanes(origin.state, lanes), zeros + origin.numbers, place)
+        tile = _Tile(in_lanes(origin.state, lanes), in_lanes(origin.numbers, lanes), place)
         return frame(tile, level=whole + shared, chance=zeros, line=line, nodes=zeros + 1 - shared)
 
     def tile_of_trees(w: _Walk, first: jax.Array) -> tuple[_Walk, Any]:

@@ -19,7 +19,8 @@ def default_method(
     """Guided, unless the horizon is short and the run asks for no particular accuracy."""
     stages = problem.horizon - int(problem.start)
     for_accuracy = tol is not None if max_seconds is None else max_seconds >= _LONG_SECONDS
-    if stages > _LONGEST_PLAIN or (stages > 0 and for_accuracy):
+    longest = _LONGEST_PLAIN - (problem._ways > 1)
+    if problem._endless or stages > longest or (stages > 0 and for_accuracy):
         return Guided()
     return _plain(stages)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from musejax._base.checks import Array, whole
 from musejax._base.pytree import Frozen, static
+from musejax._control import require_stopping
 from musejax._engine.batch import default_tile
 from musejax._engine.line import LARGEST_TILE
 from musejax._engine.random import STREAM
@@ -115,6 +116,7 @@ class Method(Frozen):
 
     def check(self, problem: Problem) -> None:
         """Raise if this method cannot serve the problem."""
+        require_stopping(problem, self.name, "use mj.Guided()")
 
     def doubts(self, problem: Problem) -> list[str]:
         """Reasons to distrust the error bar that are known before any draw, with remedies."""
@@ -135,10 +137,21 @@ class Method(Frozen):
 
     def lanes(self, problem: Problem, n: int | None = None) -> int:
         """The tile size: as set, or else by state size and device, and no larger than n needs."""
-        if self.tile is not None:
-            return self.tile
-        lanes = default_tile(problem)
-        return lanes if n is None else min(lanes, max(64, 1 << (n - 1).bit_length()))
+        lanes = self.tile or self._default_lanes(problem)
+        if self.tile is None and n is not None:
+            lanes = min(lanes, max(64, 1 << (n - 1).bit_length()))
+        return whole_families(problem, lanes)
+
+    def _default_lanes(self, problem: Problem) -> int:
+        return default_tile(problem)
+
+
+def whole_families(problem: Problem, size: int) -> int:
+    """At most this size, in which a pair of children has room for all their actions."""
+    if (ways := problem._ways) == 1:
+        return size
+    unit = 2 * ways * (16 if size >= 256 * ways else 1)
+    return max(size - size % unit, unit)
 
 
 def checked_tile(tile: Any) -> int | None:

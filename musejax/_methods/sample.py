@@ -16,7 +16,7 @@ from musejax._engine.split import Split
 from musejax._engine.transforms import as_one_call
 from musejax._methods.method import MAX_NODES, Block, Draws, Method
 from musejax._methods.plain.muse import MUSE
-from musejax._problem import Problem, checked_problem
+from musejax._problem import Problem, checked_problem, last_stage
 
 
 def sample(
@@ -38,12 +38,12 @@ def sample(
         >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
         >>> mj.sample(option, jax.random.key(0), n=100_000).values.mean()  # about 8.19
     """
-    method = MUSE() if method is None else method
+    problem, method = checked_problem(problem), MUSE() if method is None else method
     n = whole("n", n, maximum=2**30)
     check_job(problem, method, n, max_nodes)
     if is_traced(problem.start):
         # `given` could not check its stage. One with nothing after it gives NaN draws.
-        start = jnp.clip(problem.start, 0, max(problem.horizon - 1, 0))
+        start = jnp.clip(problem.start, 0, max(last_stage(problem) - 1, 0))
         draws = _sample(problem._replace(start=start), method, key_words(key), n)
         return draws._replace(values=jnp.where(start == problem.start, draws.values, jnp.nan))
     draws = _sample(problem, method, key_words(key), n)

@@ -8,8 +8,10 @@ import numpy as np
 
 from musejax._base.checks import whole
 from musejax._base.pytree import PyTree
+from musejax._control import Control
 from musejax._methods.method import MAX_NODES, Method
-from musejax._problem import Problem, checked_problem
+from musejax._problem import Problem, checked_problem, last_stage
+from musejax._stopping.action import best_action
 from musejax._stopping.judge import Judge, require_concrete
 from musejax._stopping.paths import rewards_along
 
@@ -70,8 +72,11 @@ def decide(
     confidence: float = 0.95,
     method: Method | None = None,
     max_nodes: Any = MAX_NODES,
-) -> Decision:
-    """Whether to stop at stage `k`, having seen the state `x`.
+) -> Any:
+    """Whether to stop at stage `k`, having seen the state `x`; for a `Control`, what to do.
+
+    It returns a `Decision`, or for a `Control` a record with `action`, `resolved`, and each
+    action's `values` and `stderr`.
 
     The choice is to stop if `reward > continuation - tolerance`, unless the reward is at the
     problem's `min_reward`, where going on cannot lose.
@@ -96,15 +101,17 @@ def decide(
     """
     require_concrete(problem=problem, k=k, x=x)
     first = 1 if checked_problem(problem).immediate() is None else 0
-    k = whole("k", k, minimum=first, maximum=problem.horizon)
+    k = whole("k", k, minimum=first, maximum=last_stage(problem))
     x = problem.as_state("x", x)
     # Anything that the method fits is fitted on paths from x, where it will be used.
-    later = problem.given(k, x) if k < problem.horizon else problem
+    later = checked_problem(problem.given(k, x)) if k < last_stage(problem) else problem
     test = {"n": n, "tolerance": tolerance, "confidence": confidence}
     judge = Judge(later, key, **test, method=method, max_nodes=max_nodes)
+    if isinstance(problem, Control):
+        return best_action(judge, k, x)
     states = jax.tree.map(lambda leaf: np.asarray(leaf)[None], x)
-    rewards = rewards_along(problem, [k], jax.tree.map(lambda leaf: leaf[None], states), 1)[0]
-    if k == problem.horizon:
+    rewards = rewards_along(later, [k], jax.tree.map(lambda leaf: leaf[None], states), 1)[0]
+    if k == last_stage(problem):
         nothing: Any = {"continuation": -np.inf, "stderr": 0, "interval": (-np.inf, -np.inf)}
         unused: Any = {"n": 0, "nodes": 0, "method": judge.method.name, "bias": None}
         return Decision(stop=True, resolved=True, reward=rewards.item(), **nothing, **unused)

@@ -64,6 +64,16 @@ class Judge:
     def paths_key(self) -> np.ndarray:
         return np.asarray(fold(self.key, _PATHS))
 
+    def continuations(self, k: int, states: PyTree, paths: np.ndarray, open: int) -> Continuations:
+        """With no draws yet. `open` of the states will take some."""
+        later = self.problem.given(k, self.problem.init)
+        check_job(later, self.method, max(open * self.looks[0], self.looks[-1]), self.max_nodes)
+        if not self._ready:
+            self.method = self.method.ready(self.problem, fold(self.key, _FITTING))
+            self._ready = True
+        keys = np.asarray(fold(fold(self.key, _DECISIONS), paths, np.full(len(paths), k)))
+        return Continuations(later, self.method, states, keys)
+
     def __call__(
         self,
         k: int,
@@ -80,15 +90,7 @@ class Judge:
         floor = self.problem.min_reward
         at_floor = rewards <= (-np.inf if floor is None else np.asarray(floor, rewards.dtype))
         unsettled = np.flatnonzero(report | ~at_floor)
-        later = self.problem.given(k, self.problem.init)
-        draws = max(len(unsettled) * self.looks[0], self.looks[-1])
-        check_job(later, self.method, draws, self.max_nodes)
-        if not self._ready:
-            self.method = self.method.ready(self.problem, fold(self.key, _FITTING))
-            self._ready = True
-
-        keys = np.asarray(fold(fold(self.key, _DECISIONS), paths, np.full(len(paths), k)))
-        going_on = Continuations(later, self.method, states, keys)
+        going_on = self.continuations(k, states, paths, len(unsettled))
         for done, total in zip([0, *self.looks], self.looks, strict=False):
             going_on.extend(unsettled, done, total)
             margin = self.z * going_on.stderr

@@ -10,6 +10,7 @@ import numpy as np
 
 from musejax._base.checks import whole
 from musejax._base.pytree import PyTree
+from musejax._control import require_stopping
 from musejax._methods.method import MAX_NODES, Method
 from musejax._problem import Problem, checked_problem
 from musejax._stopping.judge import Judge, require_concrete
@@ -104,7 +105,8 @@ def stopping_time(
     """
     require_concrete(paths=paths)
     test = {"n": n, "tolerance": tolerance, "confidence": confidence}
-    judge = Judge(checked_problem(problem), key, **test, method=method, max_nodes=max_nodes)
+    require_stopping(checked_problem(problem), "stopping_time", "use mj.decide stage by stage")
+    judge = Judge(problem, key, **test, method=method, max_nodes=max_nodes)
     if paths is None or isinstance(paths, numbers.Real):
         single, count = paths is None, 1 if paths is None else whole("paths", paths, maximum=2**30)
         paths = simulate(problem, judge.paths_key, count)

@@ -16,7 +16,7 @@ from musejax._methods.guided.fit import checked_options, fit_rule
 from musejax._methods.guided.fitted import Fitted
 from musejax._methods.guided.follow import follow
 from musejax._methods.guided.guide.guide import Guide
-from musejax._methods.method import Block, Budget, checked_tile
+from musejax._methods.method import Block, Budget, Method, checked_tile
 from musejax._problem import Problem
 
 
@@ -44,6 +44,10 @@ class _Regression(Fitted):
     @property
     def name(self) -> str:
         return f"{type(self).__name__}({'' if self.paths is None else f'paths={self.paths}'})"
+
+    def check(self, problem: Problem) -> None:
+        Method.check(self, problem)
+        super().check(problem)
 
     def _fit(self, problem: Problem, key: Any, budget: Budget) -> Guide:
         options: Any = {"memory": self._memory, "budget": budget}

@@ -3,7 +3,8 @@
 Each function draws on the axes it is given, or on a new figure, and returns the axes.
 """
 
+from musejax.plot._policy import policy
 from musejax.plot._region import exercise_region
 from musejax.plot._runs import by_level, device_times, running_mean, tuning
 
-__all__ = ["by_level", "device_times", "exercise_region", "running_mean", "tuning"]
+__all__ = ["by_level", "device_times", "exercise_region", "policy", "running_mean", "tuning"]

@@ -15,7 +15,7 @@ from reference import assert_agrees, iid_value
 
 import musejax as mj
 from musejax._base import files
-from musejax._driver import checkpoint, start
+from musejax._driver import checkpoint
 from musejax._driver.fingerprint import Setting, fingerprint
 from musejax._engine.program import Program
 
@@ -59,10 +59,9 @@ def test_a_finished_run_is_returned_and_never_shortened(path):
     assert path.read_bytes() == before
 
 
-def test_the_recorded_block_size_and_tile_are_kept(path, monkeypatch):
+def test_the_recorded_tile_is_kept(path):
     wanted = direct()
     run(n=1000, checkpoint=path)
-    monkeypatch.setattr(start, "block_size", lambda *args: 64)
     assert mj.estimate(PROBLEM, 0, N, method=mj.MUSE(tile=128), checkpoint=path) == wanted
 
 

@@ -57,7 +57,7 @@ def precision(*, x64):
 _digest = jax.jit(Digest.of)
 
 
-def tally_of(values, *, rule=None, nodes=1, count=None):
+def tally_of(values, nodes=1, *, rule=None, count=None):
     """As a device would reduce these draws, in their own precision."""
     values = np.asarray(values, np.result_type(np.asarray(values), np.float32))
 

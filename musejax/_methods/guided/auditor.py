@@ -9,20 +9,21 @@ from jax import lax
 from musejax._base.pytree import PyTree
 from musejax._engine.audits import Ends
 from musejax._engine.batch import Batch
+from musejax._engine.lanewise import chosen, largest
 from musejax._engine.levels import draw_levels
 from musejax._engine.random import Stream
 from musejax._engine.tree import family_size
 from musejax._methods.guided.follow import Node, Path, follow
 from musejax._methods.guided.guide.guide import Guide
 from musejax._methods.method import Notes
-from musejax._methods.plain.muse import antithetic_difference
+from musejax._methods.plain.muse import regret
 
 _MOST_CAUTION = 30.0
 
 
 class Auditor:
-    def __init__(self, guide: Guide) -> None:
-        self.guide = guide
+    def __init__(self, guide: Guide, ways: int) -> None:
+        self.guide, self.ways = guide, ways
 
     def follow(self, batch: Batch, x: PyTree, since: Any, stream: Stream, depth: Any) -> Ends:
         # An audit's children never drift.
@@ -45,10 +46,28 @@ class Auditor:
         )
 
     def no_nodes(self, lanes: int) -> Node:
-        return _for_audits(Node.blank(lanes))
+        return _for_audits(Node.blank(lanes, self.ways))
 
     def no_notes(self, lanes: int) -> Notes:
         return Notes._make([jnp.zeros(lanes)] * len(Notes._fields))
+
+    def branched(self, batch: Batch, x: PyTree, node: Node, nested: Any) -> tuple[PyTree, Any]:
+        if node.actions is None:
+            return x, True
+        way = self._way(node.side.size)
+        return batch.taking(x, way, only=nested), chosen(node.actions.offers, way) > -jnp.inf
+
+    def excess(self, node: Node, value: jax.Array) -> jax.Array:
+        """Over the reward, or over the same child's value with the action that the rule took."""
+        if node.actions is None:
+            return value - node.reward
+        way = self._way(value.size)
+        value += chosen(node.actions.offers, way)
+        own = jnp.where(way == node.actions.taken, value, 0).reshape(-1, self.ways).sum(axis=1)
+        return value - jnp.repeat(own, self.ways)
+
+    def _way(self, lanes: int) -> jax.Array:
+        return lax.iota(jnp.int32, lanes) % self.ways
 
     def family(self, stream: Stream, lanes: int, depth: Any) -> tuple[Any, Any, Any]:
         level, chance = draw_levels(stream, lanes, self.guide.audits.at(depth).r)
@@ -69,9 +88,14 @@ class Auditor:
     def settle(self, node: Node, level: Any, chance: Any, means: jax.Array) -> jax.Array:
         """`D / (q p(N))`: one term of the telescoping sum for what the rule loses at the node."""
         values, squares, below, added = means
+        if node.actions is not None:
+            below, added = (x - chosen(x, node.actions.taken)[:, None] for x in (below, added))
+
+        def losses(excess: jax.Array) -> jax.Array:
+            return jnp.maximum(node.side * excess, 0)
 
         def loss(excess: jax.Array) -> jax.Array:
-            return jnp.maximum(node.side * excess, 0)
+            return largest(losses(excess), excess.ndim - 2)
 
         def held_back(excess: Any, value: Any, square: Any, level: Any) -> jax.Array:
             """The part of a loss that a level leaves to later ones, as it may be only noise.
@@ -83,13 +107,15 @@ class Auditor:
             caution = jnp.clip(-4 * jnp.log(4 * node.odds), 0, _MOST_CAUTION) * (1 + level / 8)
             variance = jnp.maximum(square - (value / node.gap) ** 2, 0)
             size = self.guide.audits.children * jnp.exp2(level)
-            share = loss(excess) / (node.gap * jnp.sqrt(caution * variance / size))
-            return jnp.where(share < 1, loss(excess) * (1 - share ** (caution / 6)), 0)
+            share = losses(excess) / (node.gap * jnp.sqrt(caution * variance / size))
+            shrunk = losses(excess) * jnp.where(share < 1, share ** (caution / 6), 1)
+            return loss(excess) - largest(shrunk, excess.ndim - 2)
 
         halves = values + below
         coarse = (halves[0] + halves[1]) / 2
         fine = coarse + (added[0] + added[1]) / 2
-        finer = antithetic_difference(*halves) + (loss(fine) - loss(coarse))
+        either = jnp.concatenate([jnp.zeros_like(halves[:, :1]), node.side * halves], axis=1)
+        finer = regret(either) + (loss(fine) - loss(coarse))
         finer += held_back(halves, values, squares, level - 1.0).mean(axis=0)
         found = jnp.where(level == 0, loss(fine) - node.presumed, finer)
         found -= held_back(fine, values.mean(axis=0), squares.mean(axis=0), level * 1.0)
@@ -107,7 +133,7 @@ def _rounding(batch: Batch, path: Path) -> jax.Array:
 
     def reward(scale: jax.Array) -> jax.Array:
         x = jax.tree.map(lambda x: x * scale.astype(x.dtype) if x.dtype.kind == "f" else x, path.x)
-        return batch.reward(last, x)
+        return batch.worth(last, x)
 
     # A derivative, since a difference would take a flag or a forbidding reward for a slope.
     try:

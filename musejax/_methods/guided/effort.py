@@ -69,4 +69,5 @@ def multiple_for(problem: Problem, budget: Budget, deviation: float = 0, spent: 
 
 def _node_seconds(problem: Problem) -> float:
     normals = problem.noise.size if problem.noise else 1
-    return _NODE_SECONDS + _NORMAL_SECONDS * normals + _NUMBER_SECONDS * state_size(problem)
+    one = _NODE_SECONDS + _NORMAL_SECONDS * normals + _NUMBER_SECONDS * state_size(problem)
+    return one * problem._ways

@@ -1,11 +1,11 @@
 """Fit a guide: scout, fit its values, then let a pilot set the drifts and the audits."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from musejax._base.bar import checked_progress
@@ -16,8 +16,9 @@ from musejax._engine.program import versioned
 from musejax._engine.random import fold, key_words
 from musejax._methods.guided.guide.backward import LEAST_SPREAD
 from musejax._methods.guided.guide.drift import Mixture
-from musejax._methods.guided.guide.grid import Grid, fit_grid
+from musejax._methods.guided.guide.grid import Grid
 from musejax._methods.guided.guide.guide import Guide, Values
+from musejax._methods.guided.guide.induction import on_grid
 from musejax._methods.guided.guide.origin import is_home, origin_of
 from musejax._methods.guided.guide.outlook import Lens, Shape
 from musejax._methods.guided.learning import learned
@@ -25,9 +26,10 @@ from musejax._methods.guided.pilot import Pilot
 from musejax._methods.guided.plan import guessed_audits, no_audits
 from musejax._methods.guided.scouts import Scouting, scout
 from musejax._methods.method import UNKNOWN, Budget
-from musejax._problem import Problem, checked_problem, optional_function, width
+from musejax._problem import Problem, checked_problem, optional_function
 
-_MOST_NORMALS = 16  # of a step, for a grid to be worth trying
+# An endless problem is fitted until its discount is exp(-6), within so many more stages.
+_DISCOUNTED_AWAY, _GRID_STAGES, _NETWORK_STAGES = 6, 4096, 256
 # The continuation value's targets keep this share of each later surprise. All of them would bury
 # one step under the noise of hundreds, and none would pass on the fit's errors.
 _MEMORY = 0.8
@@ -56,7 +58,8 @@ def fit_guide(
         features: `features(k, x)`, a flat array to regress on in place of the network. A constant
             and the reward are always added.
         continuation: `continuation(k, x)`, your own estimate of the value of going on from
-            `X_k = x`, discounted like the reward. The rule stops where the reward exceeds it.
+            `X_k = x`, discounted like the reward. The rule stops where the reward exceeds it. For a
+            `Control` it gives one estimate for each action, without that action's reward.
         progress: whether to show a bar. By default, on long fits in terminals and notebooks.
 
     Returns:
@@ -85,22 +88,26 @@ def fit_within(
         return fit_rule(problem, key)
     # Draws use small second words under their key, so this key is apart from all of theirs.
     problem, key = versioned(problem), fold(np.asarray(key), 0, 2**32 - 1)
-    scouting, values, effort = scout(problem, features, fold(key, 2)), None, 1.0
+    finite = _cut_short(problem, _NETWORK_STAGES)
+    scouting, values, effort = scout(finite, features, fold(key, 2)), None, 1.0
     scouted = time.monotonic() - began
 
     def guide_of(values: Values) -> Guide:
+        values = jax.tree.map(lambda x: x[: problem.horizon], values)
         return _unplanned(problem, values, scouting.lens)._replace(own_continuation=continuation)
 
     if scouting.states is not None and paths is None and features is None:
-        values = _on_grid(problem, scouting.states)
+        values = on_grid(_cut_short(problem, _GRID_STAGES), scouting.states)
     if values is None:
         time_for = budget.first(0.6)._replace(foresee=lambda like: budget.foresee(guide_of(like)))
-        values, effort = learned(problem, fold(key, 0), paths, scouting, time_for, _MEMORY)
+        values, effort = learned(finite, fold(key, 0), paths, scouting, time_for, _MEMORY)
     budget.foresee(guide := guide_of(values))
     # A pilot takes about three times as long as the scouts, to compile and to run. A grid is sharp
     # and quick, and would be wasted without one.
     if time.monotonic() + 3 * scouted > budget.until and not isinstance(values.basis, Grid):
-        return guide._replace(audits=guessed_audits(np.asarray(values.least_spread) / LEAST_SPREAD))
+        return guide._replace(
+            audits=guessed_audits(np.asarray(guide.values.least_spread) / LEAST_SPREAD)
+        )
     pilot = Pilot(problem, guide, scouting.trial, fold(key, 1), budget.first(0.6).until)
     guide = guide._replace(mixture=pilot.mixture, audits=pilot.audits(length=effort))
     if not for_reuse:
@@ -111,7 +118,7 @@ def fit_within(
 
 def adapted(guide: Guide, problem: Problem, key: Array, budget: Budget) -> Guide:
     """The guide itself on its own problem. On another, a pilot measures its error there."""
-    if guide.origin is None or is_home(guide.origin, problem := versioned(problem)):
+    if guide.origin is None or is_home(guide.origin, problem := versioned(guide.timed(problem))):
         return guide
     key = fold(np.asarray(key), 0, 2**32 - 1)
     pilot = Pilot(problem, guide, guide.mixture.stopped(), fold(key, 1), budget.until)
@@ -132,7 +139,7 @@ def fit_rule(
     if problem.horizon == 0:
         # With today as the only date there is no stage to fit, and the guide is never consulted.
         nothing = np.zeros((1, 0, 0))
-        values = Values(Grid(*[nothing] * 3), nothing, nothing, nothing, nothing)
+        values = Values(Grid(nothing, nothing, nothing), nothing, nothing, nothing, nothing)
     else:
         key = fold(np.asarray(key_words(key)), 0, 2**32 - 2)
         budget = budget._replace(foresee=id)
@@ -161,15 +168,13 @@ def _unplanned(problem: Problem, values: Values, lens: Lens) -> Guide:
     )
 
 
-def _on_grid(problem: Problem, states: np.ndarray) -> Values | None:
-    """None if the state is no float, or if the grid's quadrature does not suit the problem."""
-    if width(problem) > _MOST_NORMALS:
-        return None
-    if not jnp.issubdtype(states.dtype, jnp.floating) or not np.isfinite(states).all():
-        return None
-    grid = Grid.over(states)
-    coefficients, least, most = jax.device_get(fit_grid(problem, grid))
-    if not np.isfinite(coefficients[int(problem.start) :]).all():
-        return None
-    grids = jax.tree.map(lambda x: np.full(problem.horizon, x), grid)
-    return Values(grids, coefficients, np.zeros_like(least), least_value=least, most_value=most)
+def _cut_short(problem: Problem, most: int) -> Problem:
+    """What a guide is fitted on. An endless problem gets a last stage, too far off to matter much.
+
+    The guide keeps the stages before the problem's `horizon`, and the last of those serves all
+    later ones. Audits make up for both, as for any other error.
+    """
+    if not problem._endless or problem._ending is None:
+        return problem
+    more = min(2 ** math.ceil(math.log2(_DISCOUNTED_AWAY / float(problem._ending))), most)
+    return problem._replace(horizon=problem.horizon + more, _endless=False)

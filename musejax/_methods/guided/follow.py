@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from musejax._base.pytree import PyTree
@@ -12,9 +13,11 @@ from musejax._engine.audits import Pick
 from musejax._engine.batch import Batch
 from musejax._engine.fusion import materialise
 from musejax._engine.random import Stream
+from musejax._methods.guided.choice import Actions, checked, choose
 from musejax._methods.guided.guide.controls import move
 from musejax._methods.guided.guide.drift import Trail
 from musejax._methods.guided.guide.guide import Advice, Guide
+from musejax._problem import Problem
 
 # A node's chance of an audit is a whole number of 2^-30ths, so it is exactly the chance divided by.
 UNITS = 2**30
@@ -25,8 +28,9 @@ _NOISE_KEPT = 0.15  # the least share of an audit's noise that shrinking leaves 
 class Node(NamedTuple):
     """What an audit remembers of its node."""
 
-    reward: jax.Array
-    side: jax.Array  # 1 where the rule stops, -1 where it goes on
+    reward: jax.Array  # as in `Choice`
+    side: jax.Array
+    actions: Actions | None
     chance: jax.Array  # q, the probability that it had of being picked, over its path's weight
     presumed: jax.Array  # what the rule loses here, by the better estimate
     gap: jax.Array  # about how far the continuation value is from the reward; never 0
@@ -37,8 +41,10 @@ class Node(NamedTuple):
     leverage: Any
 
     @classmethod
-    def blank(cls, lanes: int) -> "Node":
-        return cls._make([jnp.ones(lanes)] * len(cls._fields))
+    def blank(cls, lanes: int, ways: int) -> "Node":
+        ones, none = jnp.ones(lanes), jnp.zeros(lanes, jnp.int32)
+        actions = Actions(jnp.ones((ways, lanes)), none, none) if ways > 1 else None
+        return cls._make([ones] * len(cls._fields))._replace(actions=actions)
 
 
 class Path(NamedTuple):
@@ -46,7 +52,7 @@ class Path(NamedTuple):
 
     x: PyTree
     until: jax.Array  # the stage at which it stopped, and the horizon while it runs
-    reward: jax.Array  # there
+    reward: jax.Array  # all that it was paid
     control: jax.Array  # the sum over its steps
     presumed: jax.Array
     # A node's weight is its stake, plus `far` for each choice that it counts as. Their sums:
@@ -77,36 +83,19 @@ def follow(
 
     `depth` is the number of audits above these paths. If `drifting`, they are the mixture's.
     """
-    horizon, floor, lanes = batch.problem.horizon, batch.problem.min_reward, since.size
+    problem, horizon, lanes = batch.problem, batch.last, since.size
     plan = guide.audits.at(depth)
-    rate, far, budget = plan.rate, plan.far, plan.budget
+    shared_by = jnp.where(depth > 0, batch.ways, 1)  # A child has a path for each action.
+    rate, far, budget = plan.rate / shared_by, plan.far, plan.budget / shared_by
     drifting = drifting & (guide.mixture.shares[0] < 1)
     drift = guide.mixture.pick(stream.bits(lanes, 1), drifting)
 
-    def checked(fault: Any, k: Any, live: jax.Array, reward: jax.Array) -> tuple[Any, jax.Array]:
-        """Note a live lane's faults, and make its reward NaN if it has one."""
-        fault = faults.note(fault, faults.NOT_FINITE, k, live & jnp.isnan(reward))
-        if floor is None:
-            return fault, reward
-        fault = faults.note(fault, faults.BELOW_FLOOR, k, live & (reward < floor))
-        return fault, jnp.where(reward < floor, jnp.nan, reward)
-
     def stage(carry: tuple[jax.Array, Stream, Path]) -> tuple[jax.Array, Stream, Path]:
         k, stream, now = carry
-        reward = batch.reward(k, now.x)
-        advice = guide.advise(batch, k, now.x, reward)
         arrived = (since < k) & (now.until == horizon)
-        fault, reward = checked(now.fault, k, arrived, reward)
-        confused = jnp.isnan(advice.continuation) | ~jnp.isfinite(advice.fitted + advice.spread)
-        fault = faults.note(fault, faults.BAD_GUIDE, k, arrived & confused)
-        reward = jnp.where(confused, jnp.nan, reward)
-
-        # Only the draws' own paths must follow a user's rule. Audits take the better of the two.
-        best = jnp.where(guide.audits.trust_own, advice.continuation, advice.fitted)
-        stops = jnp.where(depth > 0, (reward > best) & advice.may_stop, advice.stops)
-        side = jnp.where(stops, 1.0, -1.0)
-        safety, has_choice = side * (reward - best), arrived & (stops | advice.may_stop)
-        doubt = _Doubt.of(guide, advice, k, reward, safety)
+        choice = choose(batch, guide, k, now.x, depth, arrived)
+        advice, safety, has_choice = choice.advice, choice.safety, arrived & choice.is_open
+        doubt = _Doubt.of(guide, advice, k, choice.reward, safety)
 
         def weights() -> tuple[jax.Array, jax.Array]:
             # A path that has drifted far counts for little, and so do its losses.
@@ -116,47 +105,49 @@ def follow(
 
         stake, choices = materialise(weights, k)
         # An early node must not use up the budget, or later ones would weigh far too much.
-        wanted = jnp.minimum(rate * (stake + far * choices), 3 * budget / (horizon - k))
+        left = problem.horizon if problem._endless else horizon - k
+        wanted = jnp.minimum(rate * (stake + far * choices), 3 * budget / left)
         units = _chance_units(wanted, now.wanted, budget)
         units = jnp.where(has_choice & (rate > 0), units + 1, 0)
         picked = (now.countdown >= 0) & (now.countdown < units)
         presumed = jnp.where(has_choice & (safety < 0) & (rate > 0), -safety, 0)
         node = Node(
-            reward=reward,
-            side=side,
+            reward=choice.reward,
+            side=choice.side,
+            actions=choice.actions,
             chance=units * (1 / UNITS) / now.weight,
             presumed=presumed,
             gap=jnp.abs(safety) + doubt.uncertainty,
             odds=doubt.odds,
-            continuation=advice.continuation,
-            fitted=advice.fitted,
+            continuation=choice.continuation,
+            fitted=choice.fitted,
             leverage=advice.leverage,
         )
         pick = jax.tree.map(lambda a, b: jnp.where(picked, a, b), Pick(now.x, k, node), now.pick)
 
-        ends = arrived & (stops | jnp.isnan(reward))
-        until = jnp.where(ends, k, now.until)
-        moves = (since <= k) & (until == horizon)
+        paid = now.reward + jnp.where(arrived, choice.paid, 0)
+        until = jnp.where(arrived & (choice.stops | jnp.isnan(paid)), k, now.until)
+        goes_on = (since <= k) & (until == horizon)
         step = move(advice.gradients, k, batch.noise(stream, lanes), drift)
-        control, along, drifted = (
-            jnp.where(moves, term, 0) for term in (advice.control(step), step.along, step.drifted)
-        )
+        lasts, control = roulette(problem, k, stream, advice.fitted, advice.control(step))
+        until, moves = jnp.where(goes_on & ~lasts, k, until), goes_on & lasts
+        along, drifted = (jnp.where(moves, term, 0) for term in (step.along, step.drifted))
         trail = Trail(now.trail.along + along, now.trail.steps + drifted)
 
         def reweighted() -> tuple[jax.Array, jax.Array]:
             # What a path has gained or lost so far should count with the weight that it had then.
             # The weight's step has mean zero, so any multiple that is known before it is a control.
             weight = guide.mixture.weight(trail)
-            so_far = advice.fitted - now.control - guide.mixture.anchor
-            so_far = jnp.where(moves & (since < k) & ~confused, so_far, 0)
+            so_far = paid + advice.fitted - now.control - guide.mixture.anchor
+            so_far = jnp.where(moves & (since < k), so_far, 0)
             return weight, now.hedge + (weight - now.weight) * so_far
 
         weight, hedge = lax.cond(drifting, reweighted, lambda: (now.weight, now.hedge))
         after = Path(
-            x=batch.step(k + 1, now.x, step.noise, only=moves),
+            x=batch.step(k + 1, choice.x, step.noise, only=moves),
             until=until,
-            reward=jnp.where(ends, reward, now.reward),
-            control=now.control + control,
+            reward=paid,
+            control=now.control + jnp.where(goes_on, control, 0),
             presumed=now.presumed + presumed,
             stake=now.stake + stake,
             choices=now.choices + choices,
@@ -166,7 +157,7 @@ def follow(
             hedge=hedge,
             countdown=now.countdown - units,
             pick=pick,
-            fault=fault,
+            fault=jnp.minimum(now.fault, choice.fault),
         )
         return k + 1, stream.advance(lanes), after
 
@@ -183,14 +174,30 @@ def follow(
         trail=Trail(zeros, zeros),
         weight=zeros + 1,
         countdown=(stream.bits(lanes) >> 2).astype(jnp.int32),
-        pick=Pick(x, at_horizon, Node.blank(lanes)),
+        pick=Pick(x, at_horizon, Node.blank(lanes, batch.ways)),
         fault=jnp.full(lanes, faults.NONE),
     )
     _, _, end = lax.while_loop(running, stage, (since.min(), stream, first))
     last = (end.until == horizon) & (since < horizon)
-    fault, reward = checked(end.fault, horizon, last, batch.reward(jnp.int32(horizon), end.x))
-    nodes = (end.until - since).astype(float)
-    return end._replace(reward=jnp.where(last, reward, end.reward), fault=fault, nodes=nodes)
+    fault, reward = checked(batch, horizon, last, batch.worth(jnp.int32(horizon), end.x))
+    return end._replace(
+        reward=end.reward + jnp.where(last, reward, 0),
+        fault=jnp.minimum(end.fault, fault),
+        nodes=(end.until - since).astype(float),
+    )
+
+
+def roulette(problem: Problem, k: Any, stream: Stream, value: jax.Array, control: Any) -> Any:
+    """Whether each path outlasts the step from stage k, and that step's whole control.
+
+    Where an endless problem's discount is a chance of ending, the `value` of going on controls that
+    chance too. The rest of the control is for discounted values, which those paths' are not.
+    """
+    if not problem._endless:
+        return np.True_, control
+    ending = jnp.where(k >= problem.horizon - 1, problem._ending, 0)
+    lasts = stream.bits(value.size, 2) >= jnp.round(ending * 2.0**32).astype(jnp.uint32)
+    return lasts, jnp.where(lasts, (control + ending * value) / (1 - ending), -value)
 
 
 class _Doubt(NamedTuple):

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
+
 from musejax._base.checks import Array, brief
 from musejax._engine import audits
 from musejax._engine.batch import Batch
@@ -13,7 +15,7 @@ from musejax._methods.guided.fitted import Fitted
 from musejax._methods.guided.follow import Node
 from musejax._methods.guided.guide.guide import Guide
 from musejax._methods.method import Block, Budget, checked_tile
-from musejax._problem import Problem, width
+from musejax._problem import Problem, last_stage, usual_stages, width
 
 # Every level of nesting has room for a tile of audits. This many numbers bound the default tile.
 _MOST_WAITING = 2**27
@@ -59,13 +61,13 @@ class Guided(Fitted):
 
     def expected_nodes(self, problem: Problem) -> float:
         # Paths stop early, and the pilot gives audits a few times their work.
-        return 3.0 * problem.horizon
+        return 3.0 * usual_stages(problem)
 
-    def lanes(self, problem: Problem, n: int | None = None) -> int:
-        lanes = super().lanes(problem, n)
-        if self.tile is not None:
-            return lanes
-        levels = min(max(problem.horizon, 1), audits.DEEPEST)
+    def _default_lanes(self, problem: Problem) -> int:
+        lanes, levels = (
+            super()._default_lanes(problem),
+            min(last_stage(problem) or 1, audits.DEEPEST),
+        )
         room = _MOST_WAITING // (levels * (width(problem) + len(Node._fields)))
         return min(lanes, 1 << max(room.bit_length() - 1, 6))
 
@@ -77,9 +79,14 @@ class Guided(Fitted):
                 "method has no guide, and sample cannot fit one: pass "
                 "mj.Guided(guide=mj.fit_guide(problem, key)), or call mj.estimate"
             )
-        batch = Batch(problem)
-        rule = Auditor(self.guide.suited_to(batch))
+        batch = Batch(self.guide.timed(problem))
+        rule = Auditor(self.guide.suited_to(batch), batch.ways)
         paths = audits.walk(batch, rule, key, n, count, self.lanes(problem, n), split)
-        values = paths.rule + paths.correction
-        block = Block(values, paths.nodes, paths.levels, paths.rule, paths.fault, paths.notes)
+        value, correction = paths.rule, paths.correction
+        if problem._endless and problem._ending is not None:
+            late = jnp.maximum(problem.start - (batch.problem.horizon - 1), 0)
+            value, correction = (x * (1 - problem._ending) ** late for x in (value, correction))
+        block = Block(
+            value + correction, paths.nodes, paths.levels, value, paths.fault, paths.notes
+        )
         return block._replace(put_off=paths.put_off, sums=paths.sums)

@@ -1,5 +1,6 @@
 """Trial runs that choose the drifts, and measure the guide's error near its boundary."""
 
+import copy
 import math
 import time
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from musejax._base.checks import Array
+from musejax._base.pytree import PyTree
 from musejax._engine import faults
 from musejax._engine.audits import Pick
 from musejax._methods.guided.follow import Path
@@ -49,9 +51,24 @@ class Pilot:
         self._guide = guide._replace(mixture=self.mixture if self.mixture.shares[0] < 1 else trial)
         self._probes = self._probe(Look.of(paths, self._deviation))
         if self._probes:
-            each = np.arange(self._probes.stage.size).repeat(_PROBE_CHILDREN)
-            values = self._run(guide, self._probes.state, self._probes.stage, each).value
-            self._children = np.asarray(values, float).reshape(-1, _PROBE_CHILDREN)
+            self._children = self._children_of(guide, self._probes)
+
+    def _children_of(self, guide: Guide, probes: Pick) -> np.ndarray:
+        """Draws (probes, children) of the value that each node weighs its `reward` against."""
+        each = np.arange(probes.stage.size).repeat(_PROBE_CHILDREN)
+
+        def draws(run: Runner, x: PyTree) -> np.ndarray:
+            values = run(guide, x, probes.stage, each).value
+            return np.asarray(values, float).reshape(-1, _PROBE_CHILDREN)
+
+        if probes.node.actions is None:
+            return draws(self._run, probes.state)
+        offers, *both = probes.node.actions
+        own, rival = (
+            np.take_along_axis(offers, a[None], 0).T + draws(run, probes.state._replace(action=a))
+            for a, run in zip(both, (copy.copy(self._run), self._run), strict=True)
+        )
+        return probes.node.reward[:, None] + rival - own
 
     def audits(self, *, stale: bool = False, length: float = 1) -> Audits:
         """The plan for this problem, or if `stale` for another that the guide may be used on."""
@@ -93,7 +110,12 @@ class Pilot:
         picked = np.flatnonzero(paths.audited & (paths.fault == faults.NONE))
         picked = picked[: self._some(4) // _PROBE_CHILDREN]
         in_order = picked[np.argsort(paths.pick.stage[picked], kind="stable")]
-        return take(paths.pick, in_order) if picked.size else None
+        if not picked.size:
+            return None
+        probes = take(paths.pick, in_order)
+        if probes.node.actions is None:
+            return probes
+        return probes._replace(state=probes.state._replace(action=probes.node.actions.taken))
 
     def _quality(self, probes: Pick) -> Quality:
         node, means = probes.node, self._children.mean(axis=1)
@@ -114,18 +136,20 @@ class Pilot:
             ),
             key=np.mean,
         )
-        by_stage = _by_stage(miss, probes.stage, self._guide.stages)
+        by_stage = _by_stage(miss, probes.stage.clip(0, self._guide.stages - 1), self._guide.stages)
         # Children that do not vary at all leave the shares of rounding.
         rounding = 1e-5 * float(np.abs(node.reward).mean()) + math.sqrt(miss.mean()) / 100 + 1e-30
         spread = max(math.sqrt(np.mean(noise * scale) * _PROBE_CHILDREN), rounding)
         loss = np.maximum(node.side * (means - node.reward) - 2 * np.sqrt(noise), 0)
-        horizon = self._problem.horizon
+        problem, lengths = self._problem, 1.0
+        if not problem._endless:
+            lengths = (problem.horizon - problem.start) / np.mean(problem.horizon - probes.stage)
         return Quality(
             error=np.sqrt(np.maximum(by_stage, miss.mean() / 4)),
             error_share=math.sqrt(miss.mean()) / spread + self._guide.values.basis.accuracy,
             loss_share=float(np.mean(loss * np.sqrt(scale))) / spread * bool(miss.any()),
             trust_own=trust_own,
-            lengths=float((horizon - self._problem.start) / np.mean(horizon - probes.stage)),
+            lengths=float(lengths / problem._ways),
         )
 
 

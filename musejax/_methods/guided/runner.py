@@ -1,6 +1,5 @@
 """Follow any number of paths from the host, in tiles of the one size that is compiled."""
 
-import itertools
 from typing import Any
 
 import jax
@@ -14,16 +13,16 @@ from musejax._engine.batch import Batch, default_tile
 from musejax._engine.random import Stream, fold
 from musejax._methods.guided.follow import Path, follow
 from musejax._methods.guided.guide.guide import Guide
-from musejax._problem import Problem
+from musejax._problem import Problem, last_stage
 
 
 class Runner:
-    """Each call takes random numbers that no earlier one had."""
+    """Each call takes random numbers that no earlier one had. A copy takes the same ones."""
 
     def __init__(self, problem: Problem, key: Array) -> None:
         # The pilot has too few paths to fill an accelerator.
         self.lanes, self._problem = min(default_tile(problem), 2**13), jax.device_put(problem)
-        self._keys = (fold(key, index) for index in itertools.count())
+        self._key, self._tiles = key, 0
 
     def __call__(
         self,
@@ -45,8 +44,9 @@ class Runner:
         for first in range(0, which.size, self.lanes):
             lane = np.arange(first, first + self.lanes)
             state, stage = take((x, since), which[lane % which.size])
-            stage = np.where(lane >= which.size, self._problem.horizon, stage).astype(np.int32)
-            settings = next(self._keys), np.int32(depth), np.bool_(drifting)
+            stage = np.where(lane >= which.size, last_stage(self._problem), stage).astype(np.int32)
+            settings = fold(self._key, self._tiles), np.int32(depth), np.bool_(drifting)
+            self._tiles += 1
             path = _follow(self._problem, fixed, state, stage, *settings)._replace(x=None)
             tiles.append(path if states else path._replace(pick=None))
         paths = jax.tree.map(lambda *x: np.concatenate(x, axis=-1)[..., : which.size], *tiles)

@@ -19,7 +19,7 @@ _NEAR = 4  # Drifts up to this distance are always tried: a run meets paths that
 class Scouting(NamedTuple):
     trial: Mixture  # the drifts that are worth trying for the draws
     steering: Steering  # of the training paths
-    states: np.ndarray | None  # that those drifts met, if a state is one number
+    states: np.ndarray | None  # (numbers, many) that those drifts met, if a state is small
     lens: Lens
 
     @classmethod
@@ -68,5 +68,5 @@ def scout(problem: Problem, features: Any, key: Array) -> Scouting:
     trial = Mixture.of(problem.horizon - start, tried + (DISTANCES == 0) * tried.sum() / 3)
     if stages[start].state is None:
         return Scouting(trial, steering, None, lens)
-    states = np.array([stage.state for stage in stages.values()])[:, tried[which]]
+    states = np.hstack([np.asarray(stage.state)[:, tried[which]] for stage in stages.values()])
     return Scouting(trial, steering, states, lens)

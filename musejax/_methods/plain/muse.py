@@ -9,6 +9,7 @@ import numpy as np
 
 from musejax._base.checks import Array, floats, warn, whole
 from musejax._base.pytree import is_traced
+from musejax._engine.lanewise import chosen, first_largest, largest
 from musejax._engine.levels import LARGEST_LEVEL, draw_levels
 from musejax._engine.random import Stream
 from musejax._engine.split import Split
@@ -31,6 +32,16 @@ def antithetic_difference(a: jax.Array, b: jax.Array) -> jax.Array:
     `maximum` pass a NaN on.
     """
     return -jnp.maximum(jnp.minimum(jnp.maximum(a, b), -jnp.minimum(a, b)), 0) / 2
+
+
+def regret(halves: jax.Array) -> jax.Array:
+    """The same for the largest of several means, from halves (2, ways, lanes).
+
+    It is what each half loses by the choice that is best for both, so an agreement is exactly zero.
+    """
+    both = first_largest(halves[0] + halves[1])
+    lost = chosen(halves, both) - largest(halves, 1)
+    return (lost[0] + lost[1]) / 2
 
 
 def checked_r(r: Any, *, max_ndim: int) -> Array:
@@ -83,6 +94,11 @@ class MUSE(Method):
         return f"biased high: levels are cut off at max_level={self.max_level}"
 
     def check(self, problem: Problem) -> None:
+        if problem._endless:
+            raise ValueError(
+                "method is plain MUSE, whose trees never end without a last stage: pass "
+                "mj.Guided(), with guide=mj.fit_guide(problem, key) in sample"
+            )
         # The last stage has no level, so a value given for it is allowed and unused.
         if self.r.ndim and self.r.size not in (problem.horizon - 1, problem.horizon):
             raise ValueError(
@@ -112,7 +128,7 @@ class MUSE(Method):
             children = children * (1 - beyond) + beyond
         nodes = 1.0
         for mean in reversed(children.tolist()):
-            nodes = 1 + mean * nodes
+            nodes = 1 + problem._ways * mean * nodes
         return nodes if math.isfinite(nodes) else math.inf
 
     def draw(
@@ -137,8 +153,12 @@ class MUSE(Method):
         self, reward: jax.Array, excess: jax.Array, level: jax.Array, chance: jax.Array
     ) -> jax.Array:
         """`Δ_N / p(N)`: one term of the telescoping sum for `max(reward, continuation)`."""
-        odd, even = excess[:, 0], excess[:, 1]
         half = family_size(0.5, level)
+        if reward.ndim > 1:
+            sums = excess.reshape(2, *reward.shape)
+            first_term = largest(reward + sums[0] + sums[1])
+            return jnp.where(level == 0, first_term, regret(reward + sums / half))[None] / chance
+        odd, even = excess[:, 0], excess[:, 1]
         first_term = jnp.maximum(reward, odd + even)
         difference = jnp.where(
             level == 0, first_term, antithetic_difference(odd / half, even / half)

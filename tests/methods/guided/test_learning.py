@@ -87,7 +87,9 @@ def assert_within(res, published, cap):
 )
 def test_the_fields_benchmarks(name, cap):
     row = published.ROWS[name]
-    assert_within(mj.estimate(row.problem(), 0, 2**17), row.published, cap)
+    assert_within(
+        mj.estimate(row.problem(), 0, 2**19 if "fractional" in name else 2**17), row.published, cap
+    )
 
 
 @pytest.mark.slow
@@ -112,7 +114,7 @@ def test_it_reads_more_than_six_factors():
     problem = mj.Problem(
         np.zeros(12), lambda k, x, z: z, lambda k, x: x[-1], 5, noise=mj.Normal(12), factors=_all
     )
-    res = mj.estimate(problem, 0, 2**17)
+    res = mj.estimate(problem, 0, 2**20)
     assert_agrees(res.value, res.stderr, 0.912660, cap=0.0003)
 
 

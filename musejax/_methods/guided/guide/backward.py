@@ -39,9 +39,12 @@ def learn(
     Longstaff and Schwartz, and none for Tsitsiklis and Van Roy.
     """
     start, horizon = min(stages), max(stages)
+    unbounded = stages[horizon][0].options is not None  # Rewards add up, so they bound nothing.
     later = [Later(*[chunk.reward] * 3) for chunk in stages.pop(horizon)]
     rewards = np.concatenate([each.value for each in later[:_SURVEYED]])
     terms = Terms(rewards.min(), rewards.max(), rewards.dtype.type(memory))
+    if unbounded:
+        terms = terms._replace(least=rewards.dtype.type(-np.inf), most=rewards.dtype.type(np.inf))
     fits, learner, clock = [], None, _Clock(until)
     for k in reversed(range(start, horizon)):
         share = clock.share(passes[k] + len(later), sum(passes[j] + len(later) for j in stages))
@@ -64,8 +67,11 @@ def learn(
         network, rows = jax.device_get((learner.network, learner.coefficients))
         coefficients = np.vstack([rows[0] + found.rows[0], found.rows[1:], rows[3:]])
         fits.append(Values(network, coefficients, LEAST_SPREAD * found.mean_spread, *terms[:2]))
-        least, most = max(terms.least, seen.inputs[0].min()), max(terms.most, seen.inputs[0].max())
-        terms = terms._replace(least=least, most=most)
+        if not unbounded:
+            paid = seen.inputs[0]
+            terms = terms._replace(
+                least=max(terms.least, paid.min()), most=max(terms.most, paid.max())
+            )
         report(k)
     # Stages before the start are never reached, and only fill their places.
     fits += fits[-1:] * start
@@ -79,7 +85,7 @@ def _trained(learner: Learner, chunks: list[Stage], later: list[Later], passes: 
     paces = np.linspace(pace, 0, passes * STEPS, endpoint=False, dtype=learner.gram.dtype)
     for i, some in enumerate(paces.reshape(passes, STEPS)):
         which = (i - passes) % len(chunks)
-        learner = descend(learner, chunks[which], later[which].value, some)
+        learner = descend(learner, chunks[which]._replace(options=None), later[which].value, some)
     return learner
 
 

@@ -7,20 +7,24 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from musejax._base import files
 from musejax._base.checks import Array
 from musejax._base.pytree import PyTree, Record, static
 from musejax._engine.batch import Batch
 from musejax._engine.fusion import materialise
+from musejax._engine.lanewise import lanewise
 from musejax._engine.stack import at
 from musejax._methods.guided.guide.controls import Move
 from musejax._methods.guided.guide.drift import Mixture
 from musejax._methods.guided.guide.grid import Grid
+from musejax._methods.guided.guide.modes import Modes
 from musejax._methods.guided.guide.network import Network
 from musejax._methods.guided.guide.origin import Origin
-from musejax._methods.guided.guide.outlook import Lens, Shape
+from musejax._methods.guided.guide.outlook import Lens, Shape, vector
 from musejax._methods.guided.guide.scales import Scales
+from musejax._problem import Problem
 
 _SLOPES = slice(3, None)  # among the rows of `Values.coefficients`
 
@@ -119,7 +123,8 @@ class Guide(Record):
 
         at, origin = "values.basis", None
         if f"{at}.spacing" in arrays:
-            basis = read(Grid, at)
+            modes = read(Modes, f"{at}.modes") if f"{at}.modes.low" in arrays else None
+            basis = read(Grid, at, modes=modes)
         else:
             basis = read(Network, at, scales=read(Scales, f"{at}.scales"))
         if "origin.init" in arrays:
@@ -142,6 +147,10 @@ class Guide(Record):
         values = self.values._replace(coefficients=coefficients)
         return self._replace(values=values, mixture=self.mixture.stopped())
 
+    def timed(self, problem: Problem) -> Problem:
+        """An endless problem, with its discount taken as it was in the fit. Any other as it is."""
+        return problem._replace(horizon=self.stages) if problem._endless else problem
+
     def suited_to(self, batch: Batch) -> "Guide":
         """The guide with the audits and drifts that are safe on this problem.
 
@@ -159,6 +168,24 @@ class Guide(Record):
         mixture = either(same_start, self.mixture, self.mixture.stopped())
         return self._replace(audits=audits, mixture=mixture, origin=None)
 
+    def weigh(self, batch: Batch, k: jax.Array, x: PyTree) -> tuple[jax.Array, jax.Array]:
+        """The values (actions, lanes) of going on after each action: the guide's and the rule's."""
+        here, zeros = at(self.values, k), jnp.zeros(x.action.size)
+
+        def going_on(action: jax.Array) -> jax.Array:
+            seen = batch, self.lens, k, batch.taking(x, action), zeros, zeros - jnp.inf
+            return here.basis.evaluate(here.coefficients[:3], *seen)[0][0]
+
+        fitted = lax.map(going_on, batch.actions)
+        if self.own_continuation is None:
+            return fitted, fitted
+        own = lanewise(lambda x: vector("continuation", self.own_continuation, k, x.state), x)
+        if len(own) != batch.ways:
+            raise ValueError(
+                f"continuation returns {len(own)} number(s): return one for each action"
+            )
+        return fitted, batch.discounted(k, own)
+
     def advise(self, batch: Batch, k: jax.Array, x: PyTree, reward: jax.Array) -> Advice:
         here, floor = at(self.values, k), materialise(lambda: batch.floor(k, x), k)
         rows, gradients, control = here.basis.evaluate(
@@ -173,9 +200,10 @@ class Guide(Record):
             k,
         )
         continuation = fitted
-        if self.own_continuation is not None:
+        if self.own_continuation is not None and batch.ways == 1:
             # A user's rule is followed, and valued, even where a floor shows it to be wrong.
-            continuation = batch.scalars("continuation", self.own_continuation, k, x)
+            own = batch.scalars("continuation", self.own_continuation, k, x)
+            continuation = batch.discounted(k, own)
         stops = reward > continuation
         if batch.problem.min_reward is not None:
             stops &= reward > batch.problem.min_reward

@@ -50,8 +50,9 @@ def _outcomes(batch: Batch, init: Array) -> jax.Array:
             jax.random.key(0, impl="threefry2x32"), size.astype(jnp.int32) + 999
         )
         z = key if noise is None else jnp.full(noise.shape, size)
-        x = batch.step_one(k, unravel(jnp.asarray(init, flat.dtype)), z)
-        return jnp.stack([batch.reward_one(k, x), jnp.abs(_flat(x)).mean()])
+        x = batch.taking(unravel(jnp.asarray(init, flat.dtype)), k % batch.ways)
+        x = batch.step_one(k, x, z)
+        return jnp.stack([batch.worth_one(k, x), jnp.abs(_flat(x)).mean()])
 
     # The large steps go as far as a whole path might, to where the reward is.
     sizes = np.array([1, -1, 3 * horizon**0.5, -3 * horizon**0.5])

@@ -17,6 +17,7 @@ from musejax._base import limits
 from musejax._base.checks import Array
 from musejax._base.pytree import PyTree, Record
 from musejax._base.ranks import leaders
+from musejax._control import Taken, own_state
 from musejax._engine.batch import Batch
 from musejax._engine.fusion import materialise
 from musejax._engine.lanewise import lanewise, total
@@ -41,9 +42,13 @@ class Shape(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Shape":
-        state = " and ".join(str(np.shape(leaf)) for leaf in jax.tree.leaves(problem.init))
+        state = " and ".join(
+            str(np.shape(leaf)) for leaf in jax.tree.leaves(own_state(problem.init))
+        )
         noise = "keys" if problem.noise is None else f"{problem.noise.size} normals"
-        return cls(f"{problem.horizon} stages", f"a state of shape {state}", noise)
+        stages = "no last stage" if problem._endless else f"{problem.horizon} stages"
+        stages += f" with {problem._ways} actions" * (problem._ways > 1)
+        return cls(stages, f"a state of shape {state}", noise)
 
     def check(self, problem: Problem) -> None:
         for own, other in zip(self, Shape.of(problem), strict=True):
@@ -69,14 +74,15 @@ class Outlook(NamedTuple):
 def outlook(batch: Batch, lens: Lens, k: Any, x: PyTree, reward: Any, floor: Any) -> Outlook:
     def read() -> tuple[jax.Array, jax.Array]:
         factors, vectors, later = _ahead(batch, lens.side, k, x)
+        state = x if batch.ways == 1 else _after_action(batch, k, x)
         # Stage 0 has no reward, whatever the user's function returns there.
         now = jnp.where((k == 0) | jnp.isnan(reward), 0, reward)[None]
         if lens.features is not None:
-            own = lanewise(lambda x: _vector("features", lens.features, k, x), x)
+            own = lanewise(lambda x: vector("features", lens.features, k, own_state(x)), state)
             return jnp.concatenate([now, own, jnp.zeros_like(vectors[:, 0])]), vectors
         gains = _finite(jnp.stack([later, floor]) - now)
         most = _MEDIUM_ARRAY if batch.problem.factors is None else _SMALL_ARRAY
-        arrays = [leaf.reshape(-1, reward.size).astype(float) for leaf in jax.tree.leaves(x)]
+        arrays = [leaf.reshape(-1, reward.size).astype(float) for leaf in jax.tree.leaves(state)]
         arrays.sort(key=len)
         sums = np.cumsum([len(rows) for rows in arrays])
         kept = [
@@ -91,6 +97,17 @@ def outlook(batch: Batch, lens: Lens, k: Any, x: PyTree, reward: Any, floor: Any
     inputs, vectors = materialise(read, k)
     sizes = materialise(lambda: jnp.sqrt(total(vectors**2, 1)), k)
     return Outlook(inputs, sizes, vectors)
+
+
+def _after_action(batch: Batch, k: Any, x: PyTree) -> PyTree:
+    """What an action does to the state shows after a step with no noise."""
+    if batch.problem.noise is None:
+        # No key is neutral, so the state itself is kept too. This one serves every node alike.
+        key = jax.random.key(0, impl="threefry2x32")
+        after = lanewise(lambda x: batch.step_one(k + 1, x, key).state, x)
+        return Taken(after, (x.state, batch.actions[:, None] == x.action))
+    zero = jnp.zeros(batch.problem.noise.shape)
+    return Taken(lanewise(lambda x: batch.step_one(k + 1, x, zero).state, x), x.action)
 
 
 def gradients(batch: Batch, lens: Lens, k: Any, x: PyTree) -> jax.Array:
@@ -109,7 +126,7 @@ def _ahead(batch: Batch, side: Any, k: Any, x: PyTree) -> tuple[jax.Array, jax.A
 
     def moved(x: PyTree, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         after = batch.step_one(k + 1, x, z)
-        return factors_of(batch, k + 1, after, side), batch.reward_one(k + 1, after)
+        return factors_of(batch, k + 1, after, side), batch.worth_one(k + 1, after)
 
     def with_gradients(x: PyTree) -> tuple[jax.Array, jax.Array, jax.Array]:
         factors, pull_back, reward = jax.vjp(lambda z: moved(x, z), zero, has_aux=True)
@@ -131,11 +148,11 @@ def _ahead(batch: Batch, side: Any, k: Any, x: PyTree) -> tuple[jax.Array, jax.A
 def factors_of(batch: Batch, k: Any, x: PyTree, side: Any = 1) -> jax.Array:
     """The problem's factors of one state, or a default that serves any problem."""
     if batch.problem.factors is not None:
-        factors = _vector("factors", batch.problem.factors, k, x)
+        factors = vector("factors", batch.problem.factors, k, x)
         limits.at_most("factors", factors.size, limits.FACTORS, "numbers", "return fewer")
         return factors
-    arrays = [_finite(jnp.ravel(leaf).astype(float)) for leaf in jax.tree.leaves(x)]
-    state, reward = jnp.concatenate(arrays), _finite(batch.reward_one(k, x))[None]
+    arrays = [_finite(jnp.ravel(leaf).astype(float)) for leaf in jax.tree.leaves(own_state(x))]
+    state, reward = jnp.concatenate(arrays), _finite(batch.worth_one(k, x))[None]
     if state.size <= _SMALL_STATE:
         return jnp.concatenate([state, reward]) if state.size > 1 else state
     # The largest array is taken for like things, such as assets.
@@ -155,7 +172,7 @@ def leaning(batch: Batch, k: Any, x: PyTree) -> jax.Array:
 
         def reward(array: jax.Array) -> jax.Array:
             parts = [array if i == which else leaf for i, leaf in enumerate(leaves)]
-            return batch.reward_one(k, jax.tree.unflatten(structure, parts))
+            return batch.worth_one(k, jax.tree.unflatten(structure, parts))
 
         return _finite(jnp.sign((jnp.abs(jax.grad(reward)(like)) * (like - like.mean())).sum()))
 
@@ -172,7 +189,7 @@ def _finite(x: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(x), x, 0)
 
 
-def _vector(name: str, function: Any, k: Any, x: PyTree) -> jax.Array:
+def vector(name: str, function: Any, k: Any, x: PyTree) -> jax.Array:
     value = call_user(name, function, k, x)
     try:
         vector = jnp.asarray(value, float)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from musejax._base.compile import compiled
+from musejax._engine.lanewise import largest
 from musejax._methods.guided.guide.descent import Learner, fitted, whitening
 from musejax._methods.guided.guide.training import Stage
 
@@ -52,7 +53,8 @@ def polish(learner: Learner, chunks: list[Stage], later: list[Later], terms: Ter
         seen.append(found)
     solved = _solve(sums)
     for i, chunk in enumerate(chunks):
-        later[i] = _step_back(solved.rows[0], *seen[i], chunk, later[i], terms)
+        fit = learner.network, learner.coefficients[0]
+        later[i] = _step_back(solved.rows[0], fit, *seen[i], chunk, later[i], terms)
     return jax.device_get(solved)
 
 
@@ -65,6 +67,7 @@ def _gather(
         network, coefficients, chunk, network.scales.read(chunk.seen)
     )
     has_choice = (chunk.reward > jnp.maximum(terms.least, chunk.floor)) & (terms.memory > 0)
+    has_choice &= chunk.options is None  # Every value of going on enters a choice among actions.
     margin = jnp.where(has_choice, jnp.abs(chunk.reward - value), 0)
     typical = margin.sum() / (has_choice.sum() + 1) + 1e-30
     focus = _ELSEWHERE + has_choice / (1 + (margin / (0.3 * typical)) ** 2)
@@ -98,10 +101,26 @@ def _solve(sums: jax.Array) -> Polish:
 
 @compiled
 def _step_back(
-    change: Any, functions: Any, value: Any, control: Any, chunk: Stage, later: Later, terms: Terms
+    change: Any,
+    fit: Any,
+    functions: Any,
+    value: Any,
+    control: Any,
+    chunk: Stage,
+    later: Later,
+    terms: Terms,
 ) -> Later:
     value += change @ functions
     smooth, cash = (value + chunk.weight * (x - control - value) for x in later[1:])
+    if (options := chunk.options) is not None:
+        network, row = fit
+        inputs = jax.vmap(lambda seen: network.scales.read(seen)[0])(options.seen)
+        values = options.offers + (row + change) @ jax.vmap(network.functions)(inputs)
+        # What follows another action says nothing of the best one's value, but shows its noise.
+        best = largest(values)
+        followed = largest(jnp.where(options.taken, values, -jnp.inf)) == best
+        best = jnp.where(jnp.isfinite(best), best, value)  # At the start, nothing is offered.
+        return Later(best, best + terms.memory * followed * (smooth - value), best + cash - value)
     held = jnp.maximum(value.clip(terms.least, terms.most), chunk.floor)
     going_on = held, held + terms.memory * (smooth - held), cash
     return Later(*(jnp.where(chunk.reward > held, chunk.reward, x) for x in going_on))

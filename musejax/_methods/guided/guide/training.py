@@ -12,7 +12,7 @@ from musejax._base.compile import compiled
 from musejax._base.pytree import PyTree
 from musejax._engine import faults
 from musejax._engine.batch import Batch, default_tile
-from musejax._engine.lanewise import total
+from musejax._engine.lanewise import chosen, first_largest, largest, total
 from musejax._engine.random import Stream, fold
 from musejax._methods.guided.guide.controls import Move, move
 from musejax._methods.guided.guide.outlook import Lens, Outlook, leaning, outlook
@@ -20,18 +20,31 @@ from musejax._problem import Problem, state_size
 
 CHUNK = 2**11  # paths that are simulated, kept and learned from together
 _MOST_WEIGHT = 4.0  # of one step. The cap biases the guide alone, and spares it wild targets.
+_GRID_NUMBERS = 8
+# Paths try actions at random, each by likings of its own, which last for about half the horizon. So
+# some hoard their rights or fill a store, and others do not.
+_LIKING, _CHANGES = 3.0, 2
+
+
+class Options(NamedTuple):
+    """Every action of a stage's nodes, along a first axis."""
+
+    offers: Any
+    seen: Outlook  # without gradients
+    taken: Any  # whether it is the path's own
 
 
 class Stage(NamedTuple):
     """What a chunk of paths keeps of one stage, on the device. The last axis is the path."""
 
-    reward: Any
+    reward: Any  # the best offer, where there are actions
     floor: Any  # of the value of going on
     seen: Outlook  # In place of the gradients are their products, (factors², paths).
     step: Move  # that follows, without its noise
     weight: Any  # which undoes that step's drift
     fault: Any
-    state: Any  # if that is one number, else None
+    state: Any  # as rows, if it is small enough for a grid
+    options: Options | None
     leaning: Any
 
 
@@ -48,9 +61,12 @@ def simulate(problem: Problem, lens: Lens, key: Array, steering: Steering) -> di
     x = jax.tree.map(lambda x: np.stack([x] * (CHUNK // lanes)), start_states(problem, lanes))
     drift = np.resize(steering.drifts, (CHUNK // lanes, lanes)).astype(jnp.result_type(float))
     fixed, keys = jax.device_put((problem, lens)), fold(key, np.arange(problem.horizon + 1))
-    stages = {}
+    shape, stages = (len(drift), problem._ways, lanes), {}
+    likings = np.zeros(shape, drift.dtype) if problem._ways > 1 else None
     for k in range(int(problem.start), problem.horizon + 1):
-        x, drift, stages[k] = _advance(*fixed, np.int32(k), x, drift, steering.until[k], keys[k])
+        (x, drift, likings), stages[k] = _advance(
+            *fixed, np.int32(k), (x, drift, likings), steering.until[k], keys[k]
+        )
     return stages
 
 
@@ -65,15 +81,35 @@ def _start(problem: Problem) -> PyTree:
 
 @compiled
 def _advance(
-    problem: Problem, lens: Lens, k: Any, x: PyTree, drift: jax.Array, until: Any, key: Array
-) -> tuple[PyTree, jax.Array, Stage]:
-    """`x` and `drift` have a first axis of tiles."""
+    problem: Problem, lens: Lens, k: Any, paths: Any, until: Any, key: Array
+) -> tuple[Any, Stage]:
+    """`paths` are the states, drifts and likings, with a first axis of tiles."""
     batch, before = Batch(problem), jnp.minimum(k, problem.horizon - 1)
 
-    def tile(stream: Stream, lanes: tuple[PyTree, jax.Array]) -> tuple[Stream, Any]:
-        x, drift = lanes
-        reward, floor, leaves = batch.reward(k, x), batch.floor(before, x), jax.tree.leaves(x)
-        seen = outlook(batch, lens, before, x, reward, floor)
+    def acted(x: PyTree, offers: jax.Array, likings: jax.Array, stream: Stream) -> Any:
+        lanes, none = offers.shape[1], jnp.zeros_like(offers[0])
+        drawn, whim = Stream.of(fold(key, stream.rank, 1)).normals((2, batch.ways), lanes)
+        changes = stream.bits(lanes) * 2.0**-32 < _CHANGES / problem.horizon
+        likings = jnp.where(changes | (k == problem.start), _LIKING * drawn, likings)
+        action = first_largest(jnp.where(offers > -jnp.inf, likings + whim, -jnp.inf))
+        x = batch.taking(x, action, only=k > problem.start)
+
+        def look(action: jax.Array) -> Outlook:
+            return outlook(batch, lens, before, batch.taking(x, action), none, none - jnp.inf)
+
+        seen, taken = lax.map(look, batch.actions), batch.actions[:, None] == x.action
+        own = jax.tree.map(lambda y: chosen(jnp.moveaxis(y, 0, -2), x.action), seen)
+        return x, likings, own, Options(offers, seen._replace(gradients=None), taken)
+
+    def tile(stream: Stream, lanes: Any) -> tuple[Stream, Any]:
+        (x, drift, likings), options = lanes, None
+        offers, floor = batch.offers(k, x), batch.floor(before, x)
+        reward = largest(offers)
+        if likings is None:
+            seen = outlook(batch, lens, before, x, reward, floor)
+        else:
+            x, likings, seen, options = acted(x, offers, likings, stream)
+        rows = [leaf.reshape(-1, drift.size) for leaf in jax.tree.leaves(x)]
         drift = jnp.where(reward > until, 0, drift)
         step = move(seen.gradients, k, batch.noise(stream, drift.size), drift)
         weight = jnp.exp(drift * (drift * step.drifted / 2 - step.along))
@@ -86,15 +122,16 @@ def _advance(
             seen=seen._replace(gradients=products),
             step=step._replace(noise=None, drifted=None),
             weight=jnp.minimum(weight, _MOST_WEIGHT),
-            fault=faults.note(fault, faults.NOT_FINITE, k, (k > problem.start) & jnp.isnan(reward)),
-            state=leaves[0].ravel() if state_size(problem) == 1 == len(leaves) else None,
+            fault=faults.note_reward(fault, k, k > problem.start, reward),
+            state=jnp.concatenate(rows) if state_size(problem) <= _GRID_NUMBERS else None,
+            options=options,
             leaning=leaning(batch, k, x),
         )
-        return stream.advance(drift.size), (batch.step(before + 1, x, step.noise), drift, stage)
+        after = batch.step(before + 1, x, step.noise), drift, likings
+        return stream.advance(drift.size), (after, stage)
 
-    x, drift, stage = lax.scan(tile, Stream.of(key), (x, drift))[1]
-    return (
-        x,
-        drift,
-        jax.tree.map(lambda y: jnp.moveaxis(y, 0, -2).reshape(*y.shape[1:-1], CHUNK), stage),
-    )
+    def joined(tiles: jax.Array) -> jax.Array:
+        return jnp.moveaxis(tiles, 0, -2).reshape(*tiles.shape[1:-1], CHUNK)
+
+    paths, stage = lax.scan(tile, Stream.of(key), paths)[1]
+    return paths, jax.tree.map(joined, stage)

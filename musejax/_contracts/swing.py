@@ -1,0 +1,135 @@
+"""An option with several rights to exercise, as a problem with two actions."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from musejax._base.arrays import row
+from musejax._base.checks import Array, floats, whole
+from musejax._base.pytree import PyTree, Record, is_traced, static
+from musejax._contracts.bermudan import bermudan
+from musejax._contracts.contract import Contract
+from musejax._control import Control
+from musejax._market.dates import INSTANT
+from musejax._models.model import BaseModel
+
+
+class Holding(NamedTuple):
+    """A swing's state."""
+
+    market: PyTree  # that of the Bermudan option
+    rights: Any  # that are left
+    wait: Any  # dates that must pass before the next exercise
+
+
+class _Terms(Record):
+    contract: Contract
+    optional: Array  # the rights that may lapse
+    # By stage: the later dates that an exercise blocks, and the most exercises after this date.
+    blocked: Array
+    room: Array
+    today: bool = static()  # whether stage 1 is today
+
+    def step(self, k: Any, x: Holding, a: Any, z: jax.Array) -> Holding:
+        market = self.contract.step(jnp.maximum(k - self.today, 1), x.market, z)
+        if self.today:
+            market = jax.tree.map(lambda old, new: jnp.where(k == 1, old, new), x.market, market)
+        wait = jnp.where(a == 1, row(self.blocked, k - 1), jnp.maximum(x.wait - 1, 0))
+        return Holding(market, x.rights - a, wait)
+
+    def reward(self, k: Any, x: Holding, a: Any) -> jax.Array:
+        return jnp.where(a == 1, self.contract.reward(k - self.today, x.market), 0)
+
+    def allowed(self, k: Any, x: Holding, a: Any) -> jax.Array:
+        owed = x.rights - self.optional
+        # Using a right that may lapse on nothing never gains, and would only make ties to audit.
+        useful = (owed > 0) | ~(self.reward(k, x, 1) <= 0)
+        can = (x.rights > 0) & (x.wait == 0) & useful
+        return jnp.where(a == 1, can, ~can | (owed <= row(self.room, k)))
+
+    def factors(self, k: Any, x: Holding) -> jax.Array:
+        return self.contract.factors(k - self.today, x.market)
+
+
+class Swing(Control):
+    """The problem that `swing` returns. Action 1 exercises, and action 0 does not."""
+
+    _caveat: str | None = static()
+
+    def __init__(self, terms: _Terms, init: Holding, caveat: str | None) -> None:
+        step, reward, allowed, factors = (
+            Partial(f, terms) for f in (_Terms.step, _Terms.reward, _Terms.allowed, _Terms.factors)
+        )
+        super().__init__(
+            init,
+            step,
+            reward,
+            len(terms.room) - 1,
+            actions=2,
+            allowed=allowed,
+            noise=terms.contract.process.noise,
+            factors=factors if terms.contract.has_factors else None,
+        )
+        self._set(_caveat=caveat)
+
+    def as_state(self, name: str, x: PyTree) -> PyTree:
+        plain = type(x) in (tuple, list) and len(x) == len(Holding._fields)
+        return super().as_state(name, Holding(*x) if plain else x)
+
+    @property
+    def caveat(self) -> str | None:
+        """What a price is unbiased for, if that is not the model as stated."""
+        return self._caveat
+
+
+def swing(
+    model: BaseModel,
+    payoff: Any,
+    dates: Any,
+    *,
+    rights: int,
+    min_rights: int = 0,
+    refraction: float = 0.0,
+    today: Any = None,
+    past: Any = None,
+) -> Swing:
+    """The option to take `payoff` on up to `rights` of the `dates`, once a date at most.
+
+    It is a `Control` whose state is `(market, rights left, dates to wait)`. Stage k is the k-th
+    date, counting today if that is one of them.
+
+    Args:
+        model, payoff, dates, today, past: as for `bermudan`.
+        rights: the most exercises.
+        min_rights: the least. It matters if the payoff can be negative, as `spot - strike` is.
+        refraction: the least time from one exercise to the next, in years.
+
+    Example:
+        >>> option = mj.swing(mj.GBM(100, 0.3, 0.05), mj.Put(100), np.arange(1, 51) / 50, rights=5)
+    """
+    rights, least = whole("rights", rights), whole("min_rights", min_rights, minimum=0)
+    if least > rights:
+        raise ValueError(f"min_rights is {least}, above rights={rights}: pass at most {rights}")
+    if is_traced(refraction) or floats("refraction", refraction, max_ndim=0) < 0:
+        raise ValueError(f"refraction is {refraction}: pass a plain number of years, 0 or more")
+    option = bermudan(model, payoff, dates, today=today, past=past)
+    if option.horizon == 0:
+        raise ValueError("dates has none after today: pass later dates, or use mj.bermudan")
+    times = np.append([0.0] * option._today, option.times)
+    stages = np.arange(1, times.size + 1)
+    blocked = np.maximum(np.searchsorted(times, times + float(refraction) - INSTANT) - stages, 0)
+    room = np.zeros(times.size + 1, np.int32)
+    for k in stages[::-1]:
+        room[k - 1] = 1 + room[k + blocked[k - 1]]
+    if least > room[0]:
+        raise ValueError(
+            f"min_rights is {least}, but the dates and refraction permit {room[0]} exercises: "
+            "pass fewer, more dates or a shorter refraction"
+        )
+    rights = min(rights, int(room[0]))
+    optional, blocked = np.asarray(rights - least, np.int32), np.append(0, blocked).astype(np.int32)
+    terms = _Terms(option._contract, optional, blocked, room, option._today)
+    return Swing(terms, Holding(option.init, np.int32(rights), np.int32(0)), option.caveat)

@@ -1,0 +1,221 @@
+"""Problems with several actions."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import zoo
+from guides import replanned
+from hypothesis import given
+from hypothesis import strategies as st
+from reference import assert_agrees, assert_mean
+
+import musejax as mj
+from musejax._methods.guided.guide.modes import Modes
+from musejax._methods.plain.muse import antithetic_difference, regret
+
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)
+
+# A chain of four states. Each action pays by the state, and changes where the chain goes next.
+_RANDOM = np.random.default_rng(15)
+CHANCES, PAID = _RANDOM.dirichlet(np.ones(4), (4, 3)), _RANDOM.normal(size=(4, 3))
+ALLOWED = np.array([[1, 1, 1], [0, 1, 1], [1, 0, 1], [1, 1, 1]], bool)
+
+
+def _move(k, x, a, key):
+    return (jax.random.uniform(key) > jnp.asarray(CHANCES.cumsum(-1))[x, a, :-1]).sum()
+
+
+def _pay(k, x, a):
+    return jnp.where(jnp.asarray(ALLOWED)[x, a], jnp.asarray(PAID)[x, a], jnp.nan)
+
+
+def _mask(k, x):
+    return jnp.asarray(ALLOWED)[x]
+
+
+def chain(horizon, **options):
+    return mj.Control(0, _move, _pay, horizon, actions=3, allowed=_mask, **options)
+
+
+def enumerated(horizon, discount=1.0):
+    """The value, and those of stage 1's states and actions."""
+    going_on = np.zeros((4, 3))
+    for _ in range(horizon):
+        values = discount * np.where(ALLOWED, PAID + going_on, -np.inf)
+        going_on = CHANCES @ values.max(axis=1)
+    return going_on[0, 0], values
+
+
+def test_plain_muse_on_an_enumerated_problem():
+    res = mj.estimate(chain(3), 0, 400_000, method=mj.MUSE(r=0.575))
+    assert_agrees(res.value, res.stderr, enumerated(3)[0], cap=0.012)
+
+
+def _greedy(k, x):
+    return jnp.array([0.0, 0.0, 1.2])
+
+
+@pytest.mark.parametrize("continuation", [_greedy, slow(None)])
+def test_guided_on_an_enumerated_problem(continuation):
+    res = mj.estimate(chain(6), 0, 100_000, method=mj.Guided(continuation=continuation))
+    assert_agrees(res.value, res.stderr, enumerated(6)[0], cap=0.006)
+    assert continuation is None or res.gap.value > 10 * res.stderr
+
+
+@pytest.mark.slow
+def test_actions_with_no_last_stage():
+    problem, truth = chain(None, discount=0.8), enumerated(200, 0.8)[0]
+    res = mj.estimate(problem, 0, 100_000)
+    assert_agrees(res.value, res.stderr, truth, cap=0.006)
+    low, high = mj.bounds(problem, 0, 10_000).interval(0.9999)
+    assert low < truth < high
+
+
+STORE = zoo.storage(3, 3, 0.8, 0.4, 0.02, capacity=2, stages=5)
+
+
+@pytest.fixture(scope="module")
+def guide():
+    return mj.fit_guide(STORE.option(), 0)
+
+
+def test_a_store_gets_a_grid_with_modes_that_can_be_saved(guide, tmp_path):
+    guide.save(tmp_path / "guide")
+    method = mj.Guided(guide=mj.load_guide(tmp_path / "guide"))
+    mj.estimate(STORE.option(), 0, 1000, method=method, checkpoint=tmp_path / "run")
+    res = mj.estimate(STORE.option(), 0, 50_000, method=method, checkpoint=tmp_path / "run")
+    assert res == mj.estimate(STORE.option(), 0, 50_000, method=mj.Guided(guide=guide), devices=1)
+    assert_agrees(res.value, res.stderr, STORE.truth(), cap=1e-4, truth_stderr=2e-6)
+    assert not res.warnings
+
+
+def test_audits_repair_a_policy_that_loses_much(guide):
+    """The guide thinks too well of injecting, and no second opinion knows better."""
+    coefficients, table = np.array(guide.values.coefficients), guide.values.basis.modes.table[0]
+    coefficients[:, 0] += 0.2 * np.repeat(table[-1] == 1, coefficients.shape[-1] // table.shape[1])
+    spoiled = guide._replace(values=guide.values._replace(coefficients=coefficients))
+    method = mj.Guided(guide=replanned(STORE.option(), spoiled))
+    res = mj.estimate(STORE.option(), 0, 200_000, method=method)
+    assert_agrees(res.value, res.stderr, STORE.truth(), cap=0.004)
+    assert STORE.truth() - res.rule.value > 10 * res.stderr
+
+
+def test_bounds_hold_the_value(guide):
+    low, high = mj.bounds(STORE.option(), 0, 50_000, method=mj.Guided(guide=guide)).interval(0.999)
+    assert low < STORE.truth() < high < low + 0.01
+
+
+def test_foresight_is_refused_where_actions_lead_to_too_many_states(guide, monkeypatch):
+    monkeypatch.setattr("musejax._bounds.foresight._MOST_STATES", 2)
+    with pytest.raises(ValueError, match="over 2 states on one path"):
+        mj.bounds(STORE.option(), 0, 100, method=mj.Guided(guide=guide))
+
+
+def test_the_policy_is_plotted(guide):
+    def state(price):
+        return {"price": price, "held": 1.0}
+
+    names = ["hold", "inject", "withdraw"]
+    ax = mj.plot.policy(STORE.option(), [1.5, 3, 4.5], guide=guide, state=state, labels=names)
+    actions = np.reshape(ax.collections[0].get_array(), (3, 5))
+    assert actions[:, 0].tolist() == [1, 0, 2] and (actions[:, -1] == 2).all()
+
+
+@pytest.mark.slow
+def test_sample_under_jit_vmap_and_pmap(guide):
+    def draws(key):
+        return mj.sample(STORE.option(), key, 10_000, method=mj.Guided(guide=guide)).values
+
+    keys = jax.random.split(jax.random.key(0), 2)
+    both = jax.jit(jax.vmap(draws))(keys)
+    assert_mean(both, STORE.truth(), cap=2e-4, truth_stderr=2e-6)
+    np.testing.assert_allclose(jax.pmap(draws)(keys[:1])[0], both[0], atol=1e-4)
+
+
+def test_decide_finds_the_best_action():
+    values = enumerated(2)[1]
+    for x in 1, 2:
+        found = mj.decide(chain(2), 1, x, key=0)
+        assert found.resolved and int(found) == values[x].argmax()
+        assert (found.values[~ALLOWED[x]] == -np.inf).all()
+        assert_agrees(found.values[found], found.stderr[found], values[x].max(), cap=0.05)
+    assert mj.decide(chain(2), 2, 0, key=0).action == PAID[0].argmax()
+
+
+def _learn(k, x, a, z):
+    return {"seen": x["seen"] + z, "bet": a}
+
+
+def _won(k, x, a):
+    return (k == 2) * x["bet"] * x["seen"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [mj.MUSE(), mj.Guided()])
+def test_the_value_of_learning_one_normal_of_two(method):
+    problem = mj.Control({"seen": 0.0, "bet": 0}, _learn, _won, 2, actions=2, noise=mj.Normal())
+    res = mj.estimate(problem, 0, 10**6, method=method)
+    assert_agrees(res.value, res.stderr, 0.398942, cap=0.003)
+
+
+def _stay(k, x, a, z):
+    return x + z
+
+
+def _nothing_high(k, x, a):
+    return x < 1
+
+
+@pytest.mark.parametrize("method", [mj.MUSE(), mj.Guided()])
+def test_a_state_with_no_action_is_an_error(method):
+    options = {"actions": 2, "allowed": _nothing_high, "noise": mj.Normal()}
+    with pytest.raises(ValueError, match="no action is allowed in a state of stage 1"):
+        mj.estimate(mj.Control(0.0, _stay, lambda k, x, a: x, 2, **options), 0, 999, method=method)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"actions": 1}, "actions is 1"),
+        ({"step": lambda k, x, z: x}, r"step takes \(k, x, z\)"),
+        ({"step": lambda k, x, a, z: (x, x)}, "step turns a state"),
+        ({"reward": lambda k, x, a: jnp.ones(2)}, r"reward returns float\d+ of shape \(2,\)"),
+        ({"allowed": lambda k, x: jnp.ones(3, bool)}, "allowed returns shape"),
+        ({"discount": 1.0}, "discount is 1: pass a factor between 0 and 1"),
+        ({"horizon": None}, "needs a discount"),
+    ],
+)
+def test_bad_input(changes, message):
+    given = {"step": _stay, "reward": lambda k, x, a: x, "horizon": 2, "actions": 2} | changes
+    with pytest.raises((TypeError, ValueError), match=message):
+        mj.estimate(mj.Control(0.0, **given, noise=mj.Normal()), 0, 10)
+
+
+def test_what_serves_only_stopping_says_so():
+    with pytest.raises(ValueError, match="has actions"):
+        mj.stopping_time(chain(2), 5, key=0)
+    for method in mj.baselines.LongstaffSchwartz(), mj.baselines.PathMaximum():
+        with pytest.raises(ValueError, match="has actions"):
+            mj.estimate(chain(2), 0, 10, method=method)
+
+
+@given(st.lists(st.floats(-8, 8, width=16), min_size=2, max_size=2))
+def test_stopping_is_the_case_of_two_actions(halves):
+    both = jnp.array([[[0.0], [half]] for half in halves])
+    assert regret(both)[0] == antithetic_difference(*jnp.array(halves))
+
+
+@given(st.integers(2, 30), st.sampled_from([1, 0.1, 2500]), st.integers(0, 2))
+def test_modes_are_found_on_any_lattice(count, step, free):
+    random = np.random.default_rng(count)
+    rows = [np.float32(step) * random.integers(count, size=2000), random.integers(2, size=2000)]
+    rows.insert(free, random.normal(size=2000))
+    states = np.array(rows, np.float32)
+    modes = Modes.among(states)
+    number, mode, astray = modes.read(jnp.asarray(states))
+    assert (number == states[free]).all() and astray.max() < 1e-3
+    np.testing.assert_allclose(modes.table[~modes.free][:, mode], states[~modes.free], atol=1e-2)
+    assert Modes.among(np.vstack([states, random.normal(size=2000)])) is None

@@ -1,0 +1,89 @@
+"""Problems with a discount, and with no last stage."""
+
+from statistics import NormalDist
+
+import jax
+import pytest
+import zoo
+from guides import replanned, shifted
+from reference import assert_agrees, assert_mean, iid
+
+import musejax as mj
+from musejax._problem import checked_problem
+
+
+def normals(discount, horizon=None):
+    like = iid(1)
+    return mj.Problem(0.0, like.step, like.reward, horizon, discount=discount, noise=mj.Normal())
+
+
+def exact(discount, stages=2000):
+    value = 0.0
+    for _ in range(stages - 1):
+        value = discount * (value * NormalDist().cdf(value) + NormalDist().pdf(value))
+    return value
+
+
+@pytest.fixture(scope="module")
+def guide():
+    return mj.fit_guide(normals(0.9), 0)
+
+
+def test_independent_normals(guide):
+    res = mj.estimate(normals(0.9), 0, 100_000, method=mj.Guided(guide=guide))
+    assert_agrees(res.value, res.stderr, 0.901462, cap=2e-4)
+    assert normals(0.9).horizon is None and not res.warnings
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("discount", [0.05, 0.97, 0.998])
+def test_other_discounts(discount):
+    res = mj.estimate(normals(discount), 0, 100_000)
+    assert_agrees(res.value, res.stderr, exact(discount, 20_000), cap=3e-4)
+
+
+def test_audits_repair_a_guide_that_waits_too_long(guide):
+    spoiled = replanned(checked_problem(normals(0.9)), shifted(guide, 0.15))
+    res = mj.estimate(normals(0.9), 0, 100_000, method=mj.Guided(guide=spoiled))
+    assert_agrees(res.value, res.stderr, 0.901462, cap=0.003)
+    assert 0.901462 - res.rule.value > 10 * res.stderr
+
+
+def test_a_late_start_is_discounted_to_today(guide):
+    res = mj.estimate(normals(0.9).given(100, 0.0), 0, 100_000, method=mj.Guided(guide=guide))
+    assert_agrees(res.value / 0.9**100, res.stderr / 0.9**100, 0.901462, cap=3e-4)
+
+
+def test_bounds(guide):
+    low, high = mj.bounds(normals(0.9), 0, 50_000, method=mj.Guided(guide=guide)).interval(0.999)
+    assert low < 0.901462 < high < low + 0.005
+
+
+@pytest.mark.slow
+def test_decide_and_a_traced_discount(guide):
+    method = mj.Guided(guide=guide)
+    assert mj.decide(normals(0.9), 50, 1.0, key=0, method=method).stop
+    assert not mj.decide(normals(0.9), 50, 0.8, key=0, method=method).stop
+    draws = jax.jit(lambda d: mj.sample(normals(d), 0, 100_000, method=method).values)(0.89)
+    assert_mean(draws, exact(0.89), cap=0.002)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("paths", [None, 2**14])
+def test_a_price_that_reverts(paths):
+    contract = zoo.ZOO["endless"]
+    res = mj.estimate(contract.option(), 0, 100_000, method=mj.Guided(paths=paths))
+    assert_agrees(res.value, res.stderr, contract.truth(), cap=0.002, truth_stderr=5e-6)
+
+
+def test_a_discount_with_a_last_stage():
+    res = mj.estimate(normals(0.5, 3), 0, 400_000)
+    assert_agrees(res.value, res.stderr, exact(0.5, 3), cap=0.003)
+
+
+def test_bad_input():
+    for discount in 0, 1, -0.5, 0.99999:
+        with pytest.raises(ValueError, match="discount is"):
+            normals(discount)
+    with pytest.raises(ValueError, match="never end without a last stage"):
+        mj.sample(normals(0.9), 0, 10)
