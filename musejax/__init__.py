@@ -4,6 +4,8 @@ from musejax import baselines, plot
 from musejax._base.checks import MuseWarning
 from musejax._base.version import VERSION
 from musejax._bounds.bounds import bounds
+from musejax._contracts.american import american
+from musejax._contracts.barrier import Barrier
 from musejax._contracts.bermudan import bermudan
 from musejax._contracts.path_payoffs import (
     AsianCall,
@@ -25,12 +27,14 @@ from musejax._contracts.payoffs import (
     Payoff,
     Put,
 )
+from musejax._contracts.swaption import swaption
 from musejax._contracts.swing import swing
 from musejax._control import Control
 from musejax._driver.estimate import estimate
 from musejax._driver.interrupt import Interrupted
 from musejax._driver.tune import Tuning, tune_r
 from musejax._greeks.greeks import greeks
+from musejax._greeks.price import price
 from musejax._greeks.result import Greeks
 from musejax._market.curve import Curve
 from musejax._market.dividends import Dividends
@@ -44,10 +48,12 @@ from musejax._methods.sample import sample
 from musejax._models.fractional import FractionalBrownian
 from musejax._models.gbm import GBM
 from musejax._models.heston import Heston
+from musejax._models.hull_white import HullWhite
 from musejax._models.merton import Merton
 from musejax._models.model import Model
 from musejax._models.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from musejax._problem import Normal, Problem
+from musejax._quotes.implied import implied_vol
 from musejax._result.moments import Estimate
 from musejax._result.result import Result
 from musejax._stopping.decide import Decision, decide
@@ -58,6 +64,12 @@ __version__ = VERSION
 __all__ = [
     "AsianCall",
     "AsianPut",
+    "Barrier",
+    "HullWhite",
+    "american",
+    "price",
+    "implied_vol",
+    "swaption",
     "BasketCall",
     "BasketPut",
     "Call",

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from musejax._base import limits
 from musejax._base.checks import whole
 from musejax._base.pytree import PyTree, is_traced, static
-from musejax._problem import Normal, Problem, optional_function, user_function
+from musejax._problem import Normal, Problem, optional_function, require_dates, user_function
 
 
 class Taken(NamedTuple):
@@ -99,7 +99,8 @@ def own_state(x: PyTree) -> PyTree:
 
 
 def require_stopping(problem: Problem, name: str, remedy: str) -> None:
-    """For what serves neither actions nor endless horizons."""
+    """For what serves neither actions, endless horizons nor extrapolation."""
+    require_dates(problem, name)
     if isinstance(problem, Control) or problem._endless:
         kind = "has actions" if isinstance(problem, Control) else "has no last stage"
         raise ValueError(f"problem {kind}, which {name} does not serve: {remedy}")

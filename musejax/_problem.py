@@ -4,7 +4,7 @@ import inspect
 import math
 import re
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -86,6 +86,10 @@ class Problem(Frozen):
     _endless: bool = static()
     noise: Normal | None = static()
     _version: str = static(default="", kw_only=True)  # see `versioned`
+    # An American option has the Bermudan ones that it is extrapolated from, the finest first. Each
+    # of those has the weights that make its normals from the finest's. Others have neither field.
+    _grids = cast(Any, ())
+    _blend = cast(Any, None)
 
     def __init__(
         self,
@@ -134,6 +138,11 @@ class Problem(Frozen):
     def _ways(self) -> int:
         """How many ways of going on a node has, each with children of its own."""
         return 1
+
+    @property
+    def _bias(self) -> str | None:
+        """Why even an unbiased method's draws miss the value."""
+        return None
 
     def given(self, k: Any, x: PyTree) -> Self:
         """The problem of going on from `X_k = x`: stop at one of the stages k + 1..horizon."""
@@ -198,6 +207,14 @@ def checked_problem(problem: Any) -> Problem:
     usual = 16 if is_traced(problem._ending) else 1 / float(problem._ending or 1)
     start = 0 if is_traced(problem.start) else int(problem.start)
     return problem._replace(horizon=start + 1 + 2 ** int(np.clip(round(math.log2(usual)), 1, 6)))
+
+
+def require_dates(problem: Problem, name: str) -> None:
+    if problem._grids:
+        raise ValueError(
+            f"problem is an American option, which {name} does not serve: use mj.Guided() in "
+            "mj.estimate, or pass option.bermudan, its finest grid"
+        )
 
 
 def _checked_ending(discount: Any, horizon: int | None) -> Array | None:

@@ -19,7 +19,7 @@ from musejax._methods.guided.method import Guided
 from musejax._methods.guided.plan import no_audits
 from musejax._methods.method import MAX_NODES
 from musejax._methods.sample import check_job
-from musejax._problem import Problem, checked_problem
+from musejax._problem import Problem, checked_problem, require_dates
 from musejax._result import display, intervals, tails
 from musejax._result.batches import Batches
 from musejax._result.moments import Estimate, Moments
@@ -114,6 +114,7 @@ def bounds(
     n, words = whole("n", n), np.asarray(key_words(key))
     chosen = chosen_devices(devices)
     check_job(problem := checked_problem(problem), method, n, max_nodes)
+    require_dates(problem, "bounds")
     with beside(chosen):
         guide = method.ready(problem, fold(words, 0, _FIT)).guide
     assert guide is not None

@@ -3,23 +3,83 @@
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 from musejax._base import limits
 from musejax._base.checks import Array, brief
-from musejax._base.pytree import PyTree, is_traced, static
-from musejax._contracts.contract import Contract, Function, PathContract, is_built_in
+from musejax._base.pytree import PyTree, Record, is_traced, static
+from musejax._contracts.barrier import Barrier, KnockOut, Watched
+from musejax._contracts.bridge import bridge_breaks
+from musejax._contracts.contract import Contract, Function, PathContract, arguments, is_built_in
 from musejax._contracts.floors import min_continuation
 from musejax._contracts.past import check_past_dates, past_spots
 from musejax._contracts.path_payoffs import PathPayoff
 from musejax._contracts.payoffs import BasePayoff
 from musejax._contracts.user_code import check_payoff, refuse_pandas
-from musejax._market.dates import Dated, day_number, read_dates, years_since
+from musejax._market.curve import Curve, stage_times, value_at
+from musejax._market.dates import in_years, option_times
 from musejax._market.labels import Labels, align, asset_labels
 from musejax._models.model import BaseModel
 from musejax._problem import Problem, width
+
+
+class Terms(Record):
+    """What an option is built from, checked, and with its times in years."""
+
+    model: BaseModel
+    payoff: Any
+    barrier: Barrier | None
+    grid: Array
+    past: Any  # for a path payoff: how many spots it saw before today, and its memory of them
+    today: bool = static()  # whether it is an exercise date
+
+    @classmethod
+    def of(cls, model: Any, payoff: Any, barrier: Any, today: Any) -> "Terms":
+        """With no dates yet."""
+        if not isinstance(model, BaseModel):
+            raise TypeError(f"model is {brief(model)}: pass mj.GBM(...) or another mj.Model")
+        if isinstance(payoff, type):
+            raise TypeError(f"payoff is a class: pass an instance, such as {payoff.__name__}(100)")
+        if not isinstance(barrier, Barrier | None):
+            raise TypeError(f"barrier is {brief(barrier)}: pass mj.Barrier(down=..., up=...)")
+        refuse_pandas("model", model)
+        refuse_pandas("payoff", payoff)
+        payoff = in_years(payoff, today) if isinstance(payoff, BasePayoff) else Function(payoff)
+        return cls(in_years(model, today), payoff, barrier, np.zeros((0, 2)), None, False)
+
+    def on(self, times: np.ndarray) -> "Terms":
+        """With these exercise dates, of which those gone are dropped."""
+        continuous = self.barrier is not None and self.barrier.continuous
+        grid = self.model._grid(times[times > 0], bridge_breaks(self.model) if continuous else ())
+        model = self.model._sized(grid)
+        limits.check_problem("option", len(grid), (grid.shape[1] - 1) * model._assets)
+        assets = model._assets
+        if not hasattr(model, "spot"):
+            process, init = model._process(grid)
+            assets = process.spots(0, init).size
+        payoff = self.payoff._fitted(model, assets)
+        barrier = self.barrier and self.barrier._fitted(model._order or payoff._order, assets)
+        return Terms(model, payoff, barrier, grid, self.past, bool((times == 0).any()))
+
+    def contract(self) -> tuple[Any, PyTree]:
+        """It may be a `KnockOut`. With today's state."""
+        process, init = self.model._process(self.grid)
+        payoff, spots = self.payoff, process.spots(0, init)
+        if is_built_in(payoff) and isinstance(payoff.strike, Curve):
+            payoff = payoff._replace(strike=value_at(payoff.strike, stage_times(self.grid)))
+        contract = Contract(process, payoff)
+        if isinstance(payoff, PathPayoff):
+            seen, memory = self.past
+            if self.today or not seen:
+                memory = _remember(payoff, [spots], int(seen), memory)
+            contract = PathContract(process, payoff, np.asarray(seen + self.today, np.int32))
+            init = init, memory
+        if not is_built_in(payoff):
+            check_payoff(payoff, contract.observed(0, init))
+        if self.barrier is None:
+            return contract, init
+        return KnockOut.of(contract, self.barrier, self.model, self.grid, init, self.today)
 
 
 class Bermudan(Problem):
@@ -31,30 +91,50 @@ class Bermudan(Problem):
         times: the exercise dates after today, in years.
     """
 
-    model: BaseModel
-    payoff: Any
-    times: Array
-    _grid: Array
-    _today: bool = static()
+    _terms: Terms
 
-    def __init__(
-        self, model: BaseModel, contract: Contract, init: PyTree, grid: Array, today: bool
-    ) -> None:
+    def __init__(self, terms: Terms) -> None:
+        contract, init = terms.contract()
+        kind = type(contract)
         self._set(
-            **_functions(contract, contract.observed(0, init)[0].size),
             init=init,
+            step=Partial(kind.step, contract),
+            reward=Partial(kind.reward, contract),
+            factors=Partial(kind.factors, contract) if contract.has_factors else None,
             min_reward=np.zeros(()) if contract.payoff.nonnegative else None,
+            min_continuation=min_continuation(contract, contract.observed(0, init)[0].size),
             start=np.zeros((), np.int32),
             _ending=None,
-            horizon=len(grid),
+            horizon=len(terms.grid),
             _endless=False,
-            noise=contract.process.noise,
-            model=model,
-            payoff=contract.payoff,
-            times=grid[:, -1],
-            _grid=grid,
-            _today=today,
+            noise=contract.noise,
+            _terms=terms,
         )
+        limits.check_problem("option", self.horizon, width(self))
+
+    @property
+    def model(self) -> BaseModel:
+        return self._terms.model
+
+    @property
+    def payoff(self) -> Any:
+        return self._terms.payoff
+
+    @property
+    def times(self) -> Array:
+        return self._terms.grid[:, -1]
+
+    @property
+    def _today(self) -> bool:
+        return self._terms.today
+
+    def _waiting(self) -> Self:
+        """The same without exercise today, which shares compiled code with such an option."""
+        return self._replace(_terms=self._terms._replace(today=False))
+
+    def _with(self, **terms: Any) -> "Bermudan":
+        """The option with another model or payoff of the same kind."""
+        return Bermudan(self._terms._replace(**terms))
 
     @property
     def caveat(self) -> str | None:
@@ -65,24 +145,26 @@ class Bermudan(Problem):
         """The value of going on from state `x` on date k, still discounted to today."""
         if self.horizon == 0:
             raise ValueError("k has no later date to go on to: pass dates after today to bermudan")
-        return super().given(k, x)._replace(_today=False)
+        return super().given(k, x)._waiting()
 
     def as_state(self, name: str, x: PyTree) -> PyTree:
         def in_order(leaf: Any) -> Any:
             labels = asset_labels(leaf)
             return align(name, np.asarray(leaf), labels, self._order) if labels else leaf
 
+        if self._terms.barrier is not None and not isinstance(x, Watched):
+            x = Watched(x, 0)
         return super().as_state(name, jax.tree.map(in_order, x))
 
     def immediate(self) -> Array | None:
         """The payoff today if today is an exercise date, else None."""
         if not self._today:
             return None
-        paid = self.payoff(*_arguments(self.payoff, self._contract.observed(0, self.init)))
+        paid = self._contract.pay_today(self.init)
         return (paid if is_traced(paid) else np.asarray(paid, np.float64)).reshape(())
 
     @property
-    def _contract(self) -> Contract:
+    def _contract(self) -> Any:
         # Read back from `step`: a field would hand every table to each compiled call once more.
         return self.step.args[0]  # type: ignore[attr-defined]
 
@@ -97,10 +179,10 @@ class Bermudan(Problem):
     def _score(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Weights, each (d,), that turn draws into draws of delta and gamma.
 
-        `z` is the first step's noise. The weights are linear and quadratic in it, with mean zero.
+        `z` is the first step's noise. The weights have mean zero.
         """
         state = self._contract.model_state(self.init)
-        return self._contract.process.score(self.start + 1, state, z)
+        return self._contract.process.score(self.start + 1, state, self._contract.model_noise(z))
 
     def _no_score(self) -> str | None:
         """Why `_score` cannot be used, or None if it can."""
@@ -108,7 +190,15 @@ class Bermudan(Problem):
             return (
                 "the payoff observes today's spot (to hold that fixed, move it from dates to past=)"
             )
+        if self._terms.barrier is not None and self._terms.barrier.continuous:
+            return "a continuous barrier is watched from today's spot on"
         return self._contract.process.no_score(self.start + 1)
+
+    @property
+    def _has_density(self) -> bool:
+        """Whether each step's law is known as a function of the model's tables, if not singular."""
+        barrier = self._terms.barrier
+        return self._contract.process.has_density and not (barrier and barrier.continuous)
 
     def __repr__(self) -> str:
         names = f"{type(self.model).__name__}, {type(self.payoff).__name__}"
@@ -116,91 +206,45 @@ class Bermudan(Problem):
 
 
 def bermudan(
-    model: BaseModel, payoff: Any, dates: Any, *, today: Any = None, past: Any = None
+    model: BaseModel,
+    payoff: Any,
+    dates: Any,
+    *,
+    today: Any = None,
+    past: Any = None,
+    barrier: Barrier | None = None,
 ) -> Bermudan:
     """The option to take `payoff` on one of `dates`, as a `Problem`.
 
     Args:
-        model: `GBM`, `Merton`, `Heston`, `OrnsteinUhlenbeck`, `FractionalBrownian` or a `Model`.
+        model: a built-in model, such as `GBM`, or a `Model`.
         payoff: a built-in payoff, or any function from spots of shape (d,) to a scalar.
-        dates: increasing exercise dates, in years (0 is today) or as calendar dates.
+        dates: increasing exercise dates, in years (0 is today), or calendar dates or timestamps.
         today: the valuation date, for calendar dates here or in the model. Time is Act/365, and
             exercise dates before today are dropped.
         past: for a path-dependent payoff, the spots observed before today: (n,) or (n, d).
+        barrier: a `Barrier` that knocks the option out.
 
     Example:
         >>> import musejax as mj
         >>> mj.bermudan(mj.GBM(100, 0.2, 0.05), mj.Put(100), dates=[0, 1, 2, 3]).horizon
         3
     """
-    if not isinstance(model, BaseModel):
-        raise TypeError(f"model is {brief(model)}: pass mj.GBM(...) or another mj.Model")
-    if isinstance(payoff, type):
-        raise TypeError(f"payoff is a class: pass an instance, such as {payoff.__name__}(100)")
-    refuse_pandas("model", model)
-    refuse_pandas("payoff", payoff)
-    if today is not None:
-        day_number("today", today)
-    times, calendar = read_dates("dates", dates)
-    if calendar:
-        times = np.asarray(years_since("dates", times, today))
-        if times[-1] < 0:
-            raise ValueError("dates all lie before today: the option has expired, check today=")
-    exercise_today = bool((times == 0).any())
-
-    model = _in_years(model, today)
-    grid = model._grid(times[times > 0])
-    model = model._sized(grid)
-    limits.check_problem("option", len(grid), (grid.shape[1] - 1) * model._assets)
-    process, init = model._process(grid)
-    spots = process.spots(0, init)
-    payoff = payoff if isinstance(payoff, BasePayoff) else Function(payoff)
-    payoff = payoff._fitted(model, spots.size)
-
-    if isinstance(payoff, PathPayoff):
-        gone: Any = np.asarray(dates, object).reshape(-1)[times < 0] if calendar else []
-        seen = past_spots(past, model, payoff, spots.size)
-        check_past_dates(past, len(seen), gone, today, exercise_today)
-        seen += [spots] * exercise_today
-        contract: Contract = PathContract(process, payoff, np.asarray(len(seen), np.int32))
-        init = init, _remember(payoff, seen or [spots])
+    times, today = option_times("dates", dates, today)
+    terms = Terms.of(model, payoff, barrier, today).on(times)
+    if isinstance(terms.payoff, PathPayoff):
+        process, init = terms.model._process(terms.grid)
+        spots = process.spots(0, init)
+        seen = past_spots(past, terms.model, terms.payoff, spots.size)
+        gone = np.asarray(dates, object).reshape(-1)[times < 0]
+        check_past_dates(past, len(seen), gone, today, terms.today)
+        terms = terms._replace(past=(np.int32(len(seen)), _remember(terms.payoff, seen or [spots])))
     elif past is not None:
         raise ValueError("past is for path-dependent payoffs only: leave it out")
-    else:
-        contract = Contract(process, payoff)
-    if not is_built_in(payoff):
-        check_payoff(payoff, contract.observed(0, init))
-    option = Bermudan(model, contract, init, grid, exercise_today)
-    limits.check_problem("option", option.horizon, width(option))
-    return option
+    return Bermudan(terms)
 
 
-def _functions(contract: Contract, assets: int) -> dict[str, Any]:
-    kind = type(contract)
-    return {
-        "step": Partial(kind.step, contract),
-        "reward": Partial(kind.reward, contract),
-        "factors": Partial(kind.factors, contract) if contract.has_factors else None,
-        "min_continuation": min_continuation(contract, assets),
-    }
-
-
-def _in_years(model: BaseModel, today: Any) -> BaseModel:
-    return jax.tree.map(
-        lambda node: node._since(today) if isinstance(node, Dated) else node,
-        model,
-        is_leaf=lambda node: isinstance(node, Dated),
-    )
-
-
-def _remember(payoff: PathPayoff, seen: list[Array]) -> PyTree:
-    first, *later = _arguments(payoff, seen)
-    memory = payoff.first(first)
-    for n, spots in enumerate(later, start=1):
-        memory = payoff.update(spots, memory, n)
+def _remember(payoff: PathPayoff, rows: list[Array], seen: int = 0, memory: PyTree = ()) -> PyTree:
+    for n, spots in enumerate(arguments(payoff, rows), start=seen):
+        memory = payoff.update(spots, arguments(payoff, memory), n) if n else payoff.first(spots)
     return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), memory)
-
-
-def _arguments(payoff: Any, values: Any) -> Any:
-    """Built-in payoffs work on the host in float64. A user's is promised JAX arrays."""
-    return values if is_built_in(payoff) else jax.tree.map(jnp.asarray, values)

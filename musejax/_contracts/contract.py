@@ -9,12 +9,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from musejax._base import limits
-from musejax._base.arrays import row
+from musejax._base.arrays import namespace
 from musejax._base.checks import Array
 from musejax._base.pytree import PyTree, Record
 from musejax._contracts.payoffs import Payoff, basket_factors
 from musejax._models.model import Process
-from musejax._problem import user_function
+from musejax._problem import Normal, user_function
 
 _LEADING = 4  # of the payoff's factors, which come before the model's
 
@@ -40,11 +40,32 @@ def is_built_in(payoff: Any) -> bool:
     return type(payoff).__module__.startswith(__package__) and not isinstance(payoff, Function)
 
 
+def arguments(payoff: Any, values: Any) -> Any:
+    """Built-in payoffs work on the host in float64. A user's is promised JAX arrays."""
+    return values if is_built_in(payoff) else jax.tree.map(jnp.asarray, values)
+
+
 class Contract(Record):
     """For a payoff of the spots alone. The state is the model's."""
 
     process: Process
-    payoff: Any
+    payoff: Any  # A strike that varies by date is a table here, for stages 0..T.
+
+    def payoff_at(self, k: Any) -> Any:
+        strike = getattr(self.payoff, "strike", None) if is_built_in(self.payoff) else None
+        if not np.ndim(strike):
+            return self.payoff
+        return self.payoff._replace(strike=namespace(k, strike).asarray(strike)[k])
+
+    def with_process(self, process: Process) -> "Contract":
+        return self._replace(process=process)
+
+    @property
+    def noise(self) -> Normal | None:
+        return self.process.noise
+
+    def model_noise(self, z: jax.Array) -> jax.Array:
+        return z
 
     def model_state(self, x: PyTree) -> PyTree:
         return x
@@ -60,8 +81,11 @@ class Contract(Record):
         """The memory once the spots of stage k have been seen."""
         return memory
 
-    def pay(self, spots: jax.Array, memory: PyTree) -> Any:
-        return self.payoff(spots)
+    def pay(self, k: Any, spots: jax.Array, memory: PyTree) -> Any:
+        return self.payoff_at(k)(spots)
+
+    def pay_today(self, x: PyTree) -> Any:
+        return self.payoff_at(0)(*arguments(self.payoff, self.observed(0, x)))
 
     def observed(self, k: Any, x: PyTree) -> tuple[Any, ...]:
         """The payoff's arguments."""
@@ -71,8 +95,8 @@ class Contract(Record):
         return self.process.step(k, x, z)
 
     def reward(self, k: Any, x: PyTree) -> jax.Array:
-        paid = self.payoff(*jax.tree.map(jnp.asarray, self.observed(k, x)))
-        return row(self.process.discounts, k) * jnp.reshape(paid, ())
+        paid = self.payoff_at(k)(*jax.tree.map(jnp.asarray, self.observed(k, x)))
+        return self.process.discount(k, self.model_state(x)) * jnp.reshape(paid, ())
 
     @property
     def has_factors(self) -> bool:
@@ -103,8 +127,8 @@ class PathContract(Contract):
     def joined(self, state: PyTree, memory: PyTree) -> PyTree:
         return state, memory
 
-    def pay(self, spots: jax.Array, memory: PyTree) -> Any:
-        return self.payoff(spots, memory)
+    def pay(self, k: Any, spots: jax.Array, memory: PyTree) -> Any:
+        return self.payoff_at(k)(spots, memory)
 
     def observed(self, k: Any, x: PyTree) -> tuple[Any, ...]:
         return self.process.spots(k, x[0]), x[1]

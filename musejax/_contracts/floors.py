@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 from musejax._base.arrays import namespace, root, row
 from musejax._base.checks import Array
 from musejax._base.pytree import PyTree
+from musejax._contracts.barrier import ALIVE, KnockOut, Watched
 from musejax._contracts.contract import Contract, is_built_in
 from musejax._contracts.shape import Shape, shape_of
 
@@ -20,8 +21,10 @@ class _ToMaturity(NamedTuple):
     deviation: Array  # of its logarithm
 
 
-def min_continuation(contract: Contract, assets: int) -> Partial:
+def min_continuation(contract: Contract | KnockOut, assets: int) -> Partial:
     """The better of waiting for the next date and for the last, where their values are known."""
+    if isinstance(contract, KnockOut):
+        return Partial(_at_least_nothing, contract)
     powers = contract.payoff._powers(assets) if is_built_in(contract.payoff) else None
     moments = None if powers is None else contract.process.log_moments(powers)
     if moments is None:
@@ -38,22 +41,34 @@ def _either_date(contract: Contract, law: _ToMaturity, k: Any, x: PyTree) -> jax
 def _next_date(contract: Contract, k: Any, x: PyTree) -> Any:
     """By Jensen's inequality, a convex payoff is worth at least what it pays at the forward."""
     process, payoff = contract.process, contract.payoff
-    observed = jax.tree.map(jnp.asarray, contract.observed(k, x))
-    # Read off the code at each trace, so that it holds for whatever the code now refers to.
-    shape = Shape() if is_built_in(payoff) or len(observed) > 1 else shape_of(payoff, *observed)
-    discount = row(process.discounts, k + 1)
-    floor = jnp.where(shape.nonnegative & (jnp.min(process.discounts) >= 0), 0.0, -jnp.inf)
+    shape, discount = _shape(contract, k, x), row(process.discounts, k + 1)
+    floor = _by_sign(contract, shape)
     if (forward := process.forward(k + 1, contract.model_state(x))) is None:
         return floor
     spots, exact = forward
-    paid = contract.pay(spots, contract.remember(k + 1, spots, contract.memory(x)))
+    paid = contract.pay(k + 1, spots, contract.remember(k + 1, spots, contract.memory(x)))
     convex = payoff._is_convex(spots.size) if is_built_in(payoff) else shape.convex
     return jnp.where(exact & convex, discount * jnp.reshape(paid, ()), floor)
 
 
+def _shape(contract: Contract, k: Any, x: PyTree) -> Shape:
+    """Read off the code at each trace, so that it holds for whatever the code now refers to."""
+    payoff, observed = contract.payoff, jax.tree.map(jnp.asarray, contract.observed(k, x))
+    return Shape() if is_built_in(payoff) or len(observed) > 1 else shape_of(payoff, *observed)
+
+
+def _by_sign(contract: Contract, shape: Shape) -> jax.Array:
+    return jnp.where(shape.nonnegative & (jnp.min(contract.process.discounts) >= 0), 0.0, -jnp.inf)
+
+
+def _at_least_nothing(knock_out: KnockOut, k: Any, x: Watched) -> jax.Array:
+    contract = knock_out.contract
+    return jnp.where(x.status == ALIVE, _by_sign(contract, _shape(contract, k, x.market)), 0)
+
+
 def _last_date(contract: Contract, law: _ToMaturity, k: Any, x: PyTree) -> Any:
     """Black's value of the European option."""
-    payoff = contract.payoff
+    payoff = contract.payoff_at(-1)
     forward, deviation = payoff._level(x) * row(law.growth, k), row(law.deviation, k)
     # By parity, the payoff at the forward plus the option that is out of the money. That one is
     # small where going on nearly ties, so its rounding is too.

@@ -8,7 +8,7 @@ from musejax._base import limits
 from musejax._base.arrays import require
 from musejax._base.checks import Array, floats
 from musejax._contracts.payoffs import BasePayoff
-from musejax._market.dates import check_rows, day_number, is_calendar
+from musejax._market.dates import Moment, check_rows, is_calendar, years_since
 from musejax._market.labels import align, asset_labels, common_order, row_labels
 from musejax._models.model import BaseModel, Model
 
@@ -38,10 +38,12 @@ def check_past_dates(past: Any, count: int, gone: Any, today: Any, exercise_toda
             )
         check_rows("past", past, gone)
     elif is_calendar(index := row_labels(past)):
-        days = [day_number("past", label) for label in index or ()]
+        moments = [Moment.of("past", label) for label in index or ()]
+        days = np.array([moment.day for moment in moments])
         if (np.diff(days) < 0).any():
             raise ValueError("past is not sorted by date: pass the earliest row first")
-        if today is not None and days[-1] > day_number("today", today):
+        last = -1 if today is None else years_since("past", days, moments[-1].clock, today)[-1]
+        if last > 0:
             raise ValueError("past has rows after today: drop them, or check today=")
-        if today is not None and days[-1] == day_number("today", today) and exercise_today:
+        if last == 0 and exercise_today:
             raise ValueError("past has a row for today, which dates observes again: drop that row")

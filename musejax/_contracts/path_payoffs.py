@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from musejax._base.arrays import namespace
-from musejax._base.checks import floats
 from musejax._base.pytree import PyTree
-from musejax._contracts.payoffs import BasePayoff, Weighted, excess
+from musejax._contracts.payoffs import BasePayoff, Weighted, excess, read_strike
 
 
 class PathPayoff(BasePayoff):
@@ -47,7 +46,7 @@ class _Running(Weighted, PathPayoff):
     _is_put = False
 
     def __init__(self, strike: Any, *, weights: Any = None) -> None:
-        self._set(strike=None if strike is None else floats("strike", strike, max_ndim=0))
+        self._set(strike=None if strike is None else read_strike(strike))
         self._set_weights(weights)
 
     def first(self, spots: Any) -> Any:

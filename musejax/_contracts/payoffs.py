@@ -10,6 +10,7 @@ from musejax._base.arrays import namespace, root
 from musejax._base.checks import Array, floats
 from musejax._base.pytree import static
 from musejax._base.ranks import leaders
+from musejax._market.curve import Curve
 from musejax._market.labels import Labelled, Labels, align, asset_labels
 from musejax._models.model import BaseModel
 
@@ -61,7 +62,7 @@ class Weighted(BasePayoff):
     nonnegative = True
 
     def __init__(self, strike: Any, *, weights: Any = None) -> None:
-        self._set(strike=floats("strike", strike, max_ndim=0))
+        self._set(strike=read_strike(strike))
         self._set_weights(weights)
 
     def _set_weights(self, weights: Any) -> None:
@@ -82,6 +83,19 @@ class Weighted(BasePayoff):
         return values.mean() if self.weights is None else (values * self.weights).sum()
 
 
+def read_strike(strike: Any) -> Curve | Array:
+    if isinstance(strike, Curve):
+        if strike._table.shape[1] > 1:
+            raise ValueError("strike is a Curve with several columns: pass one number per piece")
+        return strike
+    if (number := floats("strike", strike)).ndim:
+        raise ValueError(
+            f"strike has shape {number.shape}: pass one number, or mj.Curve(until=dates, "
+            "values=strikes) for one by date. For several options, use mj.chain"
+        )
+    return number
+
+
 def excess(high: Any, low: Any) -> Any:
     return namespace(high, low).maximum(high - low, 0.0)
 
@@ -98,12 +112,12 @@ def basket_factors(parts: jax.Array) -> jax.Array:
 class _Vanilla(Payoff):
     """A call, or a put, on `_level(spots)`."""
 
-    strike: Array
+    strike: Any
     nonnegative = True
     _is_put = False
 
     def __init__(self, strike: Any) -> None:
-        self._set(strike=floats("strike", strike, max_ndim=0))
+        self._set(strike=read_strike(strike))
 
     def __call__(self, spots: Any) -> Any:
         return self._at(self._level(namespace(spots).asarray(spots).reshape(-1)))

@@ -34,7 +34,7 @@ def blank_state(problem: Problem, program: Program, method: Method, key: np.ndar
     source = Source(key=words, stream=method.stream, float_bits=bits, tile=tile, block_size=size)
     result = Result(
         method=method.name,
-        bias=method.bias,
+        bias=problem._bias or method.bias,
         caveat=getattr(problem, "caveat", None),
         immediate=immediate,
         complete=False,

@@ -37,6 +37,13 @@ def check_stack(problem: Problem, frames: int, lanes: int) -> None:
     limits.at_most("method", numbers, limits.ARRAY_NUMBERS, "numbers on its stack", remedy)
 
 
+def blank_noise(problem: Problem) -> jax.Array:
+    """For tracing a step."""
+    if problem.noise is None:
+        return jax.random.key(0, impl="threefry2x32")
+    return jnp.zeros(problem.noise.shape)
+
+
 def gather(tree: PyTree, lanes: jax.Array) -> PyTree:
     """The given lanes of every array."""
 
@@ -80,10 +87,7 @@ class Batch:
 
     def _trace_step(self) -> tuple[Any, PyTree]:
         """The program of one step, and the shapes and types of its result."""
-        if self.problem.noise is None:
-            noise = jax.random.key(0, impl="threefry2x32")
-        else:
-            noise = jnp.zeros(self.problem.noise.shape)
+        noise = blank_noise(self.problem)
         trace = jax.make_jaxpr(lambda *args: self._unconverted_step(*args), return_shape=True)
         try:
             program, after = trace(np.int32(1), self.init, noise)
@@ -158,6 +162,18 @@ class Batch:
         if self.problem.noise is None:
             return stream.keys(lanes)
         return stream.normals(self.problem.noise.shape, lanes)
+
+    def path_noise(self, k: Any, stream: Stream, lanes: int) -> tuple[jax.Array, Stream]:
+        """The noise of a path's step from stage k, and the stream after it."""
+        if self.problem._blend is None or self.problem.noise is None:
+            return self.noise(stream, lanes), stream.advance(lanes)
+        weights = jnp.asarray(self.problem._blend)[k]
+
+        def add(i: Any, so_far: tuple[jax.Array, Stream]) -> tuple[jax.Array, Stream]:
+            return so_far[0] + weights[i] * self.noise(so_far[1], lanes), so_far[1].advance(lanes)
+
+        none = jnp.zeros((*self.problem.noise.shape, lanes))
+        return lax.fori_loop(0, (weights > 0).sum(), add, (none, stream))
 
     def step(self, k: jax.Array, x: PyTree, noise: jax.Array, only: Any = True) -> PyTree:
         """The states at stage k. Lanes outside `only` keep theirs."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from musejax._engine.batch import Batch
+from musejax._engine.batch import Batch, blank_noise
 from musejax._problem import Problem
 
 P = TypeVar("P", bound=Problem)
@@ -70,6 +70,5 @@ def on_host(value: Any) -> np.ndarray:
 
 def _one_step(problem: Problem, k: jax.Array) -> Any:
     batch = Batch(problem)
-    key = jax.random.key(0, impl="threefry2x32")
-    x = batch.step_one(k, batch.init, jnp.zeros(problem.noise.shape) if problem.noise else key)
+    x = batch.step_one(k, batch.init, blank_noise(problem))
     return x, batch.worth_one(k, x), batch.floor(k, batch.start(1))

@@ -1,5 +1,6 @@
 """A stack of frames as one pytree whose arrays have a leading axis."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -11,6 +12,19 @@ T = TypeVar("T")
 
 def stack_of(frame: T, depth: int) -> T:
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (depth, *x.shape)), frame)
+
+
+def each(function: Callable[[Any], T], cases: Sequence[Any]) -> T:
+    """The stack of each case's result. Cases of the same shapes are compiled once."""
+    cases = jax.tree.map(jnp.asarray, list(cases))
+    kinds = [(jax.tree.structure(c), [*map(jnp.shape, jax.tree.leaves(c))]) for c in cases]
+    if all(kind == kinds[0] for kind in kinds):
+        return lax.map(function, _stacked(cases))
+    return _stacked([function(case) for case in cases])
+
+
+def _stacked(frames: Sequence[T]) -> T:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *frames)
 
 
 def at(stack: T, index: Any) -> T:

@@ -46,7 +46,8 @@ def _not_differentiable(function: Callable[..., Any]) -> Callable[..., Any]:
     def refuse(primals: Any, tangents: Any) -> Any:
         raise TypeError(
             "sample cannot be differentiated: the derivative of Δ_N / p(N) holds an indicator and "
-            "has infinite variance, so its error bars would be wrong. Use mj.greeks"
+            "has infinite variance, so its error bars would be wrong. Use mj.greeks, or mj.price, "
+            "which can be differentiated once"
         )
 
     return guarded

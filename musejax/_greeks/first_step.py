@@ -23,7 +23,9 @@ def first_noise(problem: Problem, method: Method, key: Array, n: int) -> jax.Arr
         return batch.noise(at(Stream.per_stage(key, problem.horizon + 1), problem.start + 1), n)
     lanes = method.lanes(problem, n)
     firsts = jnp.arange(0, n, lanes, jnp.uint32)
-    tiles = lax.map(lambda first: batch.noise(first_stream(key, first), lanes), firsts)
+    tiles = lax.map(
+        lambda first: batch.path_noise(problem.start, first_stream(key, first), lanes)[0], firsts
+    )
     return jnp.moveaxis(tiles, 0, -2).reshape(*tiles.shape[1:-1], -1)[..., :n]
 
 
@@ -35,4 +37,4 @@ def without_first_control(method: Method, start: Any) -> Method:
     """
     if not isinstance(method, Guided) or method.guide is None:
         return method
-    return method._replace(guide=method.guide._with_true_first_step(int(start)))
+    return method._replace(guide=method.guide._with_true_first_step(start))

@@ -1,16 +1,10 @@
-"""Vega and rho under a fitted rule: the derivative of each path's reward, at the stage it stopped.
-
-A rule that is frozen as a function of the noise stays a stopping time when vol or rate moves. At
-the optimal rule, moving the rule too would change nothing to first order, so this would be exact.
-A fitted rule leaves an error of the order of its boundary's.
-"""
+"""Greeks under a frozen rule: each path's derivative, or its score where the payoff may jump."""
 
 import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
@@ -20,72 +14,49 @@ from musejax._base.pytree import PyTree
 from musejax._contracts.bermudan import Bermudan
 from musejax._contracts.contract import Contract
 from musejax._engine import faults
-from musejax._engine.batch import Batch, default_tile
+from musejax._engine.batch import Batch, default_tile, in_lanes
 from musejax._engine.lanewise import lanewise
 from musejax._engine.random import Stream, fold
 from musejax._greeks.job import FIT, RULE_PATHS, Job
+from musejax._greeks.request import SHIFTS, takes_scores
 from musejax._greeks.rows import Rows, summarised
-from musejax._methods.guided.fit import fit_rule
+from musejax._greeks.rule_paths import advised, follow_rule
+from musejax._greeks.shifts import Shift, shift_of
 from musejax._methods.guided.guide.guide import Guide
+from musejax._methods.guided.method import Guided
 from musejax._methods.method import Method
 from musejax._models.model import Process
 from musejax._result.summary import Summary
 from musejax._result.tally import Tally
 
 _TILES = 16  # in a block
-_STEP = 1e-6  # of the differences that give a process's derivative, in float64
-
-
-class _Pair(NamedTuple):
-    """Derivatives in the vols, all moving together, and in the rate."""
-
-    vol: PyTree
-    rate: PyTree
 
 
 class _Slopes(NamedTuple):
     """The derivatives of one path's state."""
 
-    model: _Pair
-    memory: jax.Array  # (numbers remembered, d + 1): in each vol, and in the rate
+    model: list[PyTree]  # in each shift
+    memory: jax.Array  # (numbers remembered, rows)
 
 
-def rule_draws(job: Job, method: Method) -> Rows:
-    """Draws of each asset's vega, then of rho, under the method's rule or else a new one."""
+def rule_draws(job: Job, method: Method, names: list[str]) -> Rows:
+    """A row for each asset's vega, then one for each other Greek, under the method's rule or a new one."""
     option, paths = job.option, job._replace(key=job.key_for(RULE_PATHS))
     guide = getattr(method, "guide", None)
     if guide is None and option.horizon > 1:
-        guide = fit_rule(option, job.key_for(FIT))
-    shifts, total = process_slopes(option), None
+        guide = Guided().ready(option, job.key_for(FIT)).guide
+    shifts = [
+        shift_of(option, SHIFTS[name]) for name in ("vega", *(x for x in names if x != "vega"))
+    ]
+    block, total = _by_scores if takes_scores(option) else _by_paths, None
     with job.bar() as bar:
-        for rows in paths.blocks(_block, (guide, shifts), _summary, _TILES * default_tile(option)):
+        for rows in paths.blocks(block, (guide, shifts), _summary, _TILES * default_tile(option)):
             total = rows if total is None else total.merged(rows)
             n, *sums = total.moments
-            rho = total.moments._make([n, *(float(x[-1]) for x in sums)])
-            bar.show(Tally.empty()._replace(moments=rho))
+            last = total.moments._make([n, *(float(x[-1]) for x in sums)])
+            bar.show(Tally.empty()._replace(moments=last))
     assert total is not None
     return total
-
-
-def process_slopes(option: Bermudan) -> _Pair:
-    return _Pair(_process_slope(option, "vol"), _process_slope(option, "rate"))
-
-
-def _process_slope(option: Bermudan, name: str) -> Process:
-    """The derivative of each of the process's tables. On the host, they keep shape and digits."""
-    model, grid = jax.tree.map(lambda x: np.asarray(x, np.float64), (option.model, option._grid))
-    step = _STEP if name in model._shifts else 0.0
-
-    def process(shift: float) -> Process:
-        return model._shifted(**{"vol": 0.0, "rate": 0.0, name: shift})._process(grid)[0]
-
-    def slope(*tables: np.ndarray) -> np.ndarray:
-        moves = tables[0] != tables[2]  # Some tables hold infinities, which do not.
-        here, near, far = (np.where(moves, table, 0) for table in tables)
-        return (4 * (near - here) - (far - here)) / (2 * _STEP)
-
-    # Upwards only: a vol of zero has nothing below it.
-    return jax.tree.map(slope, process(0.0), process(step), process(2 * step))
 
 
 def _summary(outputs: tuple[Summary, jax.Array], count: int) -> Rows:
@@ -93,28 +64,59 @@ def _summary(outputs: tuple[Summary, jax.Array], count: int) -> Rows:
     return Rows.of(outputs[0])
 
 
+def _by_paths(option: Bermudan, guide: Any, shifts: Any, key: Array, n: int, count: Any) -> Any:
+    return _block(_differentiate, option, guide, shifts, key, n, count)
+
+
+def _by_scores(option: Bermudan, guide: Any, shifts: Any, key: Array, n: int, count: Any) -> Any:
+    return _block(_weigh, option, guide, shifts, key, n, count)
+
+
 def _block(
-    option: Bermudan, guide: Guide | None, shifts: _Pair, key: Array, n: int, count: Any
+    follow: Any, option: Bermudan, guide: Any, shifts: list[Shift], key: Array, n: int, count: Any
 ) -> tuple[Summary, jax.Array]:
     batch, lanes = Batch(option), min(default_tile(option), n)
 
     def tile(index: jax.Array, carry: Any) -> Any:
         draws, fault = carry
-        found, faulty = _follow(batch, guide, shifts, Stream.of(fold(key, index)), lanes)
+        found, faulty = follow(batch, guide, shifts, Stream.of(fold(key, index)), lanes)
         first = index * lanes
         faulty = jnp.where(first + lax.iota(jnp.int32, lanes) < count, faulty, faults.NONE)
         draws = lax.dynamic_update_slice_in_dim(draws, found, first, 1)
         return draws, jnp.minimum(fault, faulty.min())
 
     tiles = jnp.asarray(-(-count // lanes), jnp.int32)
-    start = jnp.zeros((option._assets + 1, n)), jnp.int32(faults.NONE)
+    start = jnp.zeros((option._assets + len(shifts) - 1, n)), jnp.int32(faults.NONE)
     with jax.default_matmul_precision("highest"):
         draws, fault = lax.fori_loop(jnp.int32(0), tiles, tile, start)
     return summarised(draws, count), fault
 
 
-def _follow(batch: Batch, guide: Guide | None, shifts: _Pair, stream: Stream, lanes: int) -> Any:
-    """A tile of paths: the derivatives (d + 1, lanes) of the rewards they stop at, and faults."""
+def _rows(by_asset: list[jax.Array]) -> jax.Array:
+    """From an array (..., d) for each shift."""
+    return jnp.concatenate([by_asset[0], *(x.sum(-1, keepdims=True) for x in by_asset[1:])], -1)
+
+
+def _weigh(batch: Batch, guide: Any, shifts: list[Shift], stream: Stream, lanes: int) -> Any:
+    """As `_differentiate`, by the scores of the steps."""
+    option: Any = batch.problem
+    contract, process = option._contract, option._contract.process
+
+    def score(k: Any, x: PyTree, z: jax.Array) -> jax.Array:
+        state = contract.model_state(x)
+        return _rows([process.log_density(k, state, z, shift.process) for shift in shifts])
+
+    end = follow_rule(batch, batch, guide, stream, lanes, score)
+    others = [row(s.process.discounts / process.discounts, end.until) for s in shifts[1:]]
+    return end.weighed + end.paid * jnp.vstack(
+        [jnp.zeros((option._assets, lanes)), *others]
+    ), end.fault
+
+
+def _differentiate(
+    batch: Batch, guide: Guide | None, shifts: list[Shift], stream: Stream, lanes: int
+) -> Any:
+    """A tile of paths: the derivatives (rows, lanes) of the rewards they stop at, and faults."""
     option: Any = batch.problem
     contract, horizon = option._contract, option.horizon
 
@@ -128,25 +130,25 @@ def _follow(batch: Batch, guide: Guide | None, shifts: _Pair, stream: Stream, la
         fault = faults.note(fault, faults.NOT_FINITE, k, running & jnp.isnan(reward))
         found = jnp.where(running, paid, found)
         if guide is not None:  # One date needs no rule.
-            advice = guide.advise(batch, jnp.minimum(k, horizon - 1), x, reward)
+            advice = advised(batch, guide, jnp.minimum(k, horizon - 1), x, reward)
             confused = running & (k < horizon) & jnp.isnan(advice.continuation)
             fault = faults.note(fault, faults.BAD_GUIDE, k, confused)
             running &= ~advice.stops
         return k, stream.advance(lanes), x, slopes, running, found, fault
 
-    x, columns = batch.start(lanes), option._assets + 1
-    still = jax.tree.map(jnp.zeros_like, contract.model_state(x))
+    x, columns = batch.start(lanes), option._assets + len(shifts) - 1
+    states = in_lanes([jax.tree.map(jnp.asarray, shift.state) for shift in shifts], lanes)
     remembered = ravel_pytree(contract.memory(batch.init))[0].size
-    slopes = _Slopes(_Pair(still, still), jnp.zeros((remembered, columns, lanes)))
+    slopes = _Slopes(states, jnp.zeros((remembered, columns, lanes)))
     k, running = jnp.asarray(option.start, jnp.int32), jnp.ones(lanes, bool)
     carry = k, stream, x, slopes, running, jnp.zeros((columns, lanes)), jnp.full(lanes, faults.NONE)
     return lax.while_loop(lambda c: (c[0] < horizon) & c[4].any(), stage, carry)[-2:]
 
 
 def _step(
-    contract: Contract, shifts: _Pair, k: jax.Array, x: PyTree, slopes: _Slopes, z: jax.Array
+    contract: Contract, shifts: list[Shift], k: jax.Array, x: PyTree, slopes: _Slopes, z: jax.Array
 ) -> tuple[PyTree, _Slopes, jax.Array]:
-    """One path's next state, its derivatives, and those (d + 1,) of the reward there.
+    """One path's next state, its derivatives, and those (rows,) of the reward there.
 
     An asset's vol moves no other asset, so one derivative of the model serves all d vols. Only the
     payoff mixes them, and it is differentiated backwards: the cost is O(d), not O(d²).
@@ -154,29 +156,30 @@ def _step(
 
     def advance(process: Process, state: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:
         state = process.step(k, state, z)
-        return state, process.spots(k, state), row(process.discounts, k)
+        return state, process.spots(k, state), process.discount(k, state)
 
     primals = contract.process, contract.model_state(x)
-    (state, spots, discount), (by_vol, spots_by_vol, _) = jax.jvp(
-        advance, primals, (shifts.vol, slopes.model.vol)
-    )
-    by_rate, spots_by_rate, discount_by_rate = jax.jvp(
-        advance, primals, (shifts.rate, slopes.model.rate)
-    )[1]
+    moved = [
+        jax.jvp(advance, primals, (shift.process, slope))
+        for shift, slope in zip(shifts, slopes.model, strict=True)
+    ]
+    state, spots, discount = moved[0][0]
+    states, by_spots, by_discount = zip(*(tangents for _, tangents in moved), strict=True)
     before, unravel = ravel_pytree(contract.memory(x))
 
     def observe(spots: jax.Array, before: jax.Array) -> tuple[jax.Array, tuple[PyTree, jax.Array]]:
         memory = contract.remember(k, spots, unravel(before.astype(dtype)))
-        paid = jnp.asarray(contract.pay(spots, memory), float).reshape(1)
+        paid = jnp.asarray(contract.pay(k, spots, memory), float).reshape(1)
         return jnp.concatenate([paid, ravel_pytree(memory)[0].astype(float)]), (memory, paid[0])
 
     dtype = before.dtype
     both = jax.jacrev(observe, (0, 1), has_aux=True)
     (in_spots, in_memory), (memory, paid) = both(spots, before.astype(float))
-    by_rate_alone = (in_spots * spots_by_rate).sum(1, keepdims=True)
-    total = jnp.hstack([in_spots * spots_by_vol, by_rate_alone])
+    total = _rows([in_spots * slope for slope in by_spots])
     if before.size:
         total += (in_memory[:, :, None] * slopes.memory).sum(1)
-    reward = discount * total[0]
-    reward = jnp.append(reward[:-1], reward[-1] + discount_by_rate * paid)
-    return contract.joined(state, memory), _Slopes(_Pair(by_vol, by_rate), total[1:]), reward
+    # A discount that moves with vol is that of a model with one asset.
+    reward = discount * total[0] + paid * jnp.append(
+        jnp.zeros(spots.size - 1), jnp.stack(by_discount)
+    )
+    return contract.joined(state, memory), _Slopes(list(states), total[1:]), reward

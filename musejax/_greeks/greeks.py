@@ -1,5 +1,6 @@
 """The entry point: check the call, and run what it asks for."""
 
+import math
 import time
 from typing import Any
 
@@ -14,12 +15,13 @@ from musejax._driver.start import immediate_reward
 from musejax._engine.program import versioned
 from musejax._engine.random import key_words
 from musejax._greeks.frozen_rule import rule_draws
-from musejax._greeks.job import FIT, Job
+from musejax._greeks.job import FIT, GRIDS, Job
 from musejax._greeks.likelihood import weighted_draws
 from musejax._greeks.report import Report
-from musejax._greeks.request import BY_RULE, BY_WEIGHTS, has_own_greeks, wanted
+from musejax._greeks.request import IN_SPOTS, has_own_greeks, takes_weights, wanted
 from musejax._greeks.result import Greeks
 from musejax._methods.choose import default_method
+from musejax._methods.extrapolation import WEIGHTS
 from musejax._methods.guided.method import Guided
 from musejax._methods.method import MAX_NODES, Method
 from musejax._methods.plain.muse import MUSE
@@ -38,18 +40,19 @@ def greeks(
     progress: bool | None = None,
     max_nodes: float = MAX_NODES,
 ) -> Greeks:
-    """An option's value, delta, gamma, vega and rho, each with its standard error.
+    """An option's value, delta, gamma, vega, rho and theta, each with its standard error.
 
-    Delta and gamma are unbiased. Vega and rho hold a fitted exercise rule fixed, so they are
-    **not**, and the result says so. Where exercise today is best, all are the payoff's own. Memory
+    Delta, gamma and mostly theta are unbiased. Vega and rho hold a fitted exercise rule fixed, so
+    they are **not**, and each Greek's `bias` says which it is.
+    Where exercise today is best, all are the payoff's own. Memory
     does not grow with `n`, and the result does not depend on the number of devices.
 
     Args:
-        option: from `bermudan`.
+        option: from `bermudan`, `american` or `swaption`.
         key: a JAX key of either style, or an int.
         n: the number of draws, and of further paths for vega and rho.
-        which: one or more of "delta", "gamma", "vega" and "rho"; one that the option does not
-            have is an error. By default, all that it has. Leaving out the last two saves time.
+        which: one or more of "delta", "gamma", "vega", "rho" and "theta"; one that the option does
+            not have is an error. By default, all that it has. Without vega and rho it is quicker.
         method: `MUSE(...)` or `Guided(...)`. By default, the one that suits the option.
         devices, progress, max_nodes: as for `estimate`.
 
@@ -71,28 +74,33 @@ def greeks(
     report = Report(option)
     waiting = Estimate(0.0, 0.0)
 
+    runs = []
+    found = [name for name in names if name not in missing]
+    weighted = [name for name in found if option.horizon and takes_weights(option, name)]
     if option.horizon:
-        # Shares compiled code with the option without today.
-        later = versioned(option._replace(_today=False))
+        later = versioned(option._waiting())
         job = Job(option=later, key=words, n=n, devices=devices, progress=progress)
-        weighted = [name for name in names if name in BY_WEIGHTS and name not in missing]
         with beside(chosen):
             method = method.ready(later, job.key_for(FIT))
-            draws = weighted_draws(job, method, weigh=bool(weighted))
-        waiting = draws.value.estimate()
-        report.doubt_value(draws)
+            runs = [(*run, weighted_draws(*run[1:], weighted)) for run in _runs(job, method)]
+        for weight, *_, draws in runs:
+            value, stderr = draws.value.estimate()
+            waiting = Estimate(
+                waiting.value + weight * value, math.hypot(waiting.stderr, weight * stderr)
+            )
+            report.doubt_value(draws)
         report.warnings += method.doubts(option)
 
     exercised = report.decide(immediate, waiting)
     if exercised:
         own = has_own_greeks(option)
-        missing = {name: why for name, why in missing.items() if name in BY_WEIGHTS and not own}
+        missing = {name: why for name, why in missing.items() if name in IN_SPOTS and not own}
         report.add_own([name for name in names if name not in missing])
-    elif option.horizon:
-        report.add_weighted(weighted, draws, method.bias)
-        if by_rule := [name for name in names if name in BY_RULE and name not in missing]:
+    for weight, job, own_method, draws in [] if exercised else runs:
+        report.add_weighted(weighted, draws, method.bias, weight)
+        if by_rule := [name for name in found if name not in weighted]:
             with beside(chosen):
-                report.add_by_rule(by_rule, rule_draws(job, method))
+                report.add_by_rule(by_rule, rule_draws(job, own_method, by_rule), weight)
     for why in dict.fromkeys(missing.values()):
         lacking = " or ".join(name for name in missing if missing[name] == why)
         report.warnings.append(f"there is no {lacking}, as {why}")
@@ -106,12 +114,24 @@ def greeks(
         exercised=exercised,
         assets=report.assets,
         method=method.name,
-        bias=method.bias,
+        bias=option._bias or method.bias,
         caveat=option.caveat,
-        warnings=tuple(report.warnings),
+        warnings=tuple(dict.fromkeys(report.warnings)),
         n=n if option.horizon else 0,
         seconds=time.monotonic() - began,
     )
+
+
+def _runs(job: Job, method: Any) -> list[tuple[float, Job, Method]]:
+    """Independent ones, each with its weight."""
+    if not job.option._grids:
+        return [(1, job, method)]
+    return [
+        (weight, job._replace(option=versioned(grid), key=job.key_for(GRIDS + i)), own)
+        for i, (weight, (grid, own)) in enumerate(
+            zip(WEIGHTS, method.by_grid(job.option), strict=False)
+        )
+    ]
 
 
 def _checked_method(option: Bermudan, method: Any, n: int, max_nodes: Any) -> Method:

@@ -20,7 +20,7 @@ from musejax._result.tally import Tally
 _CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**21, 2**27
 
 # Second words under the user's key. Blocks of draws have 0.
-FIT, PILOT, RULE_PATHS = 1, 2, 3
+FIT, PILOT, RULE_PATHS, GRIDS = 1, 2, 3, 4
 
 
 class Job(NamedTuple):

@@ -1,10 +1,9 @@
-"""The value, delta and gamma, from unbiased draws and likelihood-ratio weights.
+"""The value, delta, gamma and theta, from unbiased draws and likelihood-ratio weights.
 
-The spots reach the value of waiting only through the density p of the first step. So its
-derivatives are `E[Y p'/p]` and `E[Y p''/p]`, and no draw Y is ever differentiated.
+The spots and today's date reach the value of waiting through the first step's density p alone. So
+its derivatives are `E[Y p'/p]` and `E[Y p''/p]`, and no draw Y is ever differentiated.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +14,11 @@ from musejax._base.checks import Array
 from musejax._contracts.bermudan import Bermudan
 from musejax._driver.sizing import block_size
 from musejax._engine import faults
-from musejax._engine.lanewise import lanewise
-from musejax._greeks.control import Control, frame_of, weights
+from musejax._greeks.control import Control, frame_of
 from musejax._greeks.first_step import first_noise, without_first_control
 from musejax._greeks.job import PILOT, Job
 from musejax._greeks.rows import Rows, summarised
+from musejax._greeks.shifts import shift_of
 from musejax._methods.method import Method
 from musejax._methods.sample import draw_block
 from musejax._result.summary import Summary
@@ -39,7 +38,7 @@ class Scored(NamedTuple):
 
 class Weighted(NamedTuple):
     value: Tally
-    rows: Rows | None  # the deltas, then the gammas
+    rows: Rows | None  # the deltas, the gammas and perhaps theta
     paid: bool  # whether any draw differed from zero before the control was subtracted
 
     def merged(self, later: "Weighted") -> "Weighted":
@@ -47,29 +46,49 @@ class Weighted(NamedTuple):
         return Weighted(self.value.merged(later.value), rows, self.paid or later.paid)
 
 
-def weighted_draws(job: Job, method: Method, *, weigh: bool) -> Weighted:
-    """Run a method that is ready. Without `weigh`, for the value alone."""
+def weighted_draws(job: Job, method: Method, names: list[str]) -> Weighted:
+    """Run a method that is ready. Without Greeks, for the value alone."""
     size, directions, control = block_size(job.option, method), None, None
-    if weigh:
-        frame = jax.device_get(frame_of(job.option))
+    clock = shift_of(job.option, "time").process if "theta" in names else None
+    if names:
+        frame = jax.device_get(frame_of(job.option, clock))
         method, directions = without_first_control(method, job.option.start), frame.directions
         n = int(np.clip(job.n * _PILOT_SHARE, *_PILOT_DRAWS))
         pilot = job._replace(key=job.key_for(PILOT), n=n)
-        found = pilot.blocks(_block, (method, directions, Control.none(frame)), _for_pilot, size)
+        found = pilot.blocks(
+            _block, (method, clock, directions, Control.none(frame)), _for_pilot, size
+        )
         control = Control.fitted(frame, *map(np.hstack, zip(*found, strict=True)))
 
     total = None
     with job.bar() as bar:
-        for part in job.blocks(_block, (method, directions, control), _summary, size):
+        for part in job.blocks(_block, (method, clock, directions, control), _summary, size):
             total = part if total is None else total.merged(part)
             bar.show(total.value)
     assert total is not None
     return total
 
 
+def delta_of(option: Bermudan, method: Method, key: Array, n: int) -> jax.Array:
+    """Delta as a pure function. Each half of the draws fits the control of the other."""
+    half, frame = -(-n // 2), frame_of(option)
+    method = without_first_control(method, option.start)
+    values = draw_block(option, method, key, 2 * half, 2 * half).values.reshape(2, half)
+    z = first_noise(option, method, key, 2 * half)
+    z = jnp.moveaxis(z.reshape(*z.shape[:-1], 2, half), -2, 0)
+
+    def mean(z: jax.Array, values: jax.Array, other_z: jax.Array, others: jax.Array) -> jax.Array:
+        control = Control.fitted(frame, frame.directions @ other_z.reshape(-1, half), others)
+        return control.weighed(option, None, frame.directions, z, values).mean(axis=1)
+
+    means = jax.lax.map(lambda both: mean(*both), (z, values, z[::-1], values[::-1]))
+    return means.mean(axis=0)[: option._assets]
+
+
 def _block(
     option: Bermudan,
     method: Method,
+    clock: Any,
     directions: Array,
     control: Control | None,
     key: Array,
@@ -83,10 +102,9 @@ def _block(
     z = first_noise(option, method, key, n)
     with jax.default_matmul_precision("highest"):
         surprise = control.surprise(along := directions @ z.reshape(-1, n))
-        scores = lanewise(functools.partial(weights, option), z)
+        rows = control.weighed(option, clock, directions, z, draws.values)
     # The control serves the value too.
     values, rule = jax.tree.map(lambda y: y - surprise, (draws.values, draws.rule))
-    rows = scores * (values - control.coefficients[0]) + control.weighted_means[:, None]
     value = Digest.of(draws._replace(values=values, rule=rule), count)
     return Scored(value, summarised(rows, count), paid, raw=(along, draws.values))
 

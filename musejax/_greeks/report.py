@@ -3,10 +3,9 @@
 import numpy as np
 
 from musejax._contracts.bermudan import Bermudan
-from musejax._contracts.contract import is_built_in
 from musejax._greeks.likelihood import Weighted
-from musejax._greeks.request import BY_WEIGHTS, is_degenerate
-from musejax._greeks.result import Greek
+from musejax._greeks.request import IN_SPOTS, has_jump, is_degenerate, takes_scores
+from musejax._greeks.result import SCALARS, Greek
 from musejax._greeks.rows import Rows
 from musejax._greeks.today import payoff_greeks
 from musejax._result import tails
@@ -55,8 +54,8 @@ class Report:
 
     def add_own(self, names: list[str]) -> None:
         zeros = np.zeros(len(self.assets))
-        values = {"vega": zeros, "rho": 0.0}
-        if set(names) & set(BY_WEIGHTS):
+        values = {"vega": zeros, "rho": 0.0, "theta": 0.0}
+        if set(names) & set(IN_SPOTS):
             own = payoff_greeks(self.option)
             values |= {"delta": own.delta, "gamma": own.gamma}
             if own.kinked:
@@ -65,33 +64,38 @@ class Report:
                     "gamma leaves the kink out: move a spot to the side that you need"
                 )
         for name in names:
-            self.found[name] = Greek(values[name], 0.0 if name == "rho" else zeros.copy())
+            self.found[name] = Greek(values[name], 0.0 if name in SCALARS else zeros.copy())
 
-    def add_weighted(self, names: list[str], draws: Weighted, bias: str | None) -> None:
+    def add_weighted(self, names: list[str], draws: Weighted, bias: Any, weight: float) -> None:
         if draws.rows is None:
             return
-        tallies = draws.rows.tallies()
-        parts = {"delta": tallies[: len(self.assets)], "gamma": tallies[len(self.assets) :]}
+        tallies, d = draws.rows.tallies(), len(self.assets)
+        parts = {"delta": tallies[:d], "gamma": tallies[d : 2 * d], "theta": tallies[2 * d :]}
         for name in names:
-            self._add(name, parts[name], bias and f"the value's draws are {bias}")
+            self._add(name, parts[name], [bias and f"the value's draws are {bias}"], weight)
 
-    def add_by_rule(self, names: list[str], rows: Rows) -> None:
+    def add_by_rule(self, names: list[str], rows: Rows, weight: float) -> None:
         reasons = [_FROZEN] * (self._stages > 1)
-        reasons += [_CONTINUOUS] * (not is_built_in(self.option.payoff))
+        reasons += [_CONTINUOUS] * (has_jump(self.option) and not takes_scores(self.option))
         reasons += [_ON_A_KINK] * is_degenerate(self.option.model)
-        *vegas, rho = rows.tallies()
+        tallies, d = rows.tallies(), len(self.assets)
+        others = iter(tallies[d:])
         for name in names:
-            self._add(name, vegas if name == "vega" else [rho], "; ".join(reasons) or None)
+            self._add(name, tallies[:d] if name == "vega" else [next(others)], reasons, weight)
 
-    def _add(self, name: str, tallies: list[Tally], bias: str | None) -> None:
+    def _add(self, name: str, tallies: list[Tally], reasons: list[Any], weight: float) -> None:
+        """An American option's Greek is a weighted sum of those of independent runs."""
         value, stderr = np.transpose([tally.moments.estimate for tally in tallies])
         if not np.isfinite(value).all():
             raise ValueError(
                 f"{name} is NaN or infinite: give the payoff a finite derivative and the spots a "
                 f"positive vol, or leave {name} out of which"
             )
-        if name == "rho":
+        so_far = self.found.get(name, Greek(0.0, 0.0))
+        value, stderr = so_far.value + weight * value, np.hypot(so_far.stderr, weight * stderr)
+        if name in SCALARS:
             value, stderr = value.item(), stderr.item()
+        bias = "; ".join(filter(None, [self.option._bias, *reasons])) or None
         self.found[name] = Greek(value, stderr, bias)
         if self._worth_doubting:
             self._doubt(name, tallies)

@@ -2,17 +2,24 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from musejax._base.checks import brief
+from musejax._base.pytree import is_traced
 from musejax._contracts.bermudan import Bermudan
+from musejax._contracts.contract import is_built_in
 from musejax._contracts.path_payoffs import PathPayoff
+from musejax._greeks.jumps import may_jump
 from musejax._greeks.result import NAMES
 from musejax._market.correlation import Independent
 from musejax._market.inputs import numbers
+from musejax._models.merton import Merton
 from musejax._models.model import BaseModel
 
-BY_WEIGHTS, BY_RULE = NAMES[:2], NAMES[2:]
+IN_SPOTS = "delta", "gamma"
+# What a Greek under a frozen rule moves.
+SHIFTS = {"delta": "spot", "vega": "vol", "rho": "rate", "theta": "time"}
 
 
 def wanted(option: Bermudan, which: Any) -> tuple[list[str], dict[str, str]]:
@@ -29,6 +36,24 @@ def wanted(option: Bermudan, which: Any) -> tuple[list[str], dict[str, str]]:
     return names, missing
 
 
+def takes_weights(option: Bermudan, name: str) -> bool:
+    """Whether this Greek comes from unbiased draws, weighted by their first step."""
+    moves_first_step = name in IN_SPOTS or (name == "theta" and option._has_density)
+    return moves_first_step and option._no_score() is None
+
+
+def takes_scores(option: Bermudan) -> bool:
+    """Whether the other Greeks weigh each step by its score, since the payoff may jump."""
+    return option._has_density and not is_degenerate(option.model) and has_jump(option)
+
+
+def has_jump(option: Bermudan) -> bool:
+    if is_built_in(option.payoff) or option._terms.barrier is not None:
+        return option._terms.barrier is not None
+    moved = jax.tree.map(lambda _: False, option)
+    return may_jump(option, moved._replace(init=jax.tree.map(lambda _: True, option.init)))
+
+
 def has_own_greeks(option: Bermudan) -> bool:
     """Whether today's payoff is a function of today's spots alone."""
     return not isinstance(option.payoff, PathPayoff)
@@ -37,7 +62,7 @@ def has_own_greeks(option: Bermudan) -> bool:
 def is_degenerate(model: BaseModel) -> bool:
     """Whether a zero vol or a singular correlation keeps the spots from having a density."""
     vol, mixer = getattr(model, "vol", np.ones(())), getattr(model, "_mixer", Independent())
-    return bool((numbers(vol) == 0).any()) or mixer.is_singular()
+    return (not is_traced(vol) and bool((numbers(vol) == 0).any())) or mixer.is_singular()
 
 
 def _checked(which: Any) -> list[str]:
@@ -51,11 +76,15 @@ def _checked(which: Any) -> list[str]:
 
 
 def _obstacle(option: Bermudan, name: str) -> str | None:
-    if option.horizon == 0 and (name in BY_RULE or has_own_greeks(option)):
+    if option.horizon == 0 and (name not in IN_SPOTS or has_own_greeks(option)):
         return None
-    if name in BY_WEIGHTS:
-        return option._no_score()
-    shift = "vol" if name == "vega" else "rate"
-    if shift in option.model._shifts:
+    if takes_weights(option, name):
         return None
-    return f"{type(option.model).__name__} has no {shift} that musejax can shift"
+    if SHIFTS.get(name) not in option.model._shifts:
+        lacks = f"{type(option.model).__name__} has no {SHIFTS.get(name)} that musejax can shift"
+        return option._no_score() if name in IN_SPOTS else lacks
+    if option._terms.barrier is not None and not takes_scores(option):
+        return "the payoff jumps at the barrier, and the steps have no density that musejax knows"
+    if name == "theta" and isinstance(option.model, Merton) and not takes_scores(option):
+        return option._no_score()  # Along paths, it would miss the jumps.
+    return None

@@ -7,13 +7,14 @@ from typing import Any
 
 from musejax._result.display import duration, plus_minus
 
-NAMES = ("delta", "gamma", "vega", "rho")
+NAMES = ("delta", "gamma", "vega", "rho", "theta")
+SCALARS = NAMES[3:]
 _MOST_SHOWN = 10  # assets
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Greek:
-    """A derivative and its standard error: arrays of shape (d,), or floats for rho.
+    """A derivative and its standard error: arrays of shape (d,), or floats for rho and theta.
 
     `bias` says why it is not unbiased, or is None if it is.
     """
@@ -32,6 +33,7 @@ class Greeks:
     Attributes:
         delta, gamma: the first and second derivative in each asset's own spot.
         vega, rho: the derivative in each asset's vol, and in the rate, per unit (not per 1%).
+        theta: the derivative in today's date, per year, with all other dates fixed.
         value: `continuation`, or `immediate` if that is allowed and larger.
         stderr: the standard error of `continuation`.
         continuation: the value of waiting.
@@ -45,6 +47,7 @@ class Greeks:
     gamma: Greek | None = None
     vega: Greek | None = None
     rho: Greek | None = None
+    theta: Greek | None = None
     value: float
     stderr: float
     continuation: float
@@ -88,7 +91,7 @@ class Greeks:
                 ("today", f"{choice}: {self.immediate:.7g} now against {waiting} for waiting{own}")
             )
         found = {name: greek for name in NAMES if (greek := getattr(self, name)) is not None}
-        below = [("rho", plus_minus(self.rho.value, self.rho.stderr))] if self.rho else []
+        below = [(x, plus_minus(found[x].value, found[x].stderr)) for x in SCALARS if x in found]
         below.append(("method", self.method))
         by_bias = {self.bias: ["value"]}
         for name, greek in found.items():
@@ -99,7 +102,7 @@ class Greeks:
         below.append(("work", f"{self.n:,} draws, {duration(self.seconds)}"))
         if self.caveat:
             below.append(("note", self.caveat))
-        found.pop("rho", None)
+        found = {name: greek for name, greek in found.items() if name not in SCALARS}
         return above, self._table(found), below + [("warning", text) for text in self.warnings]
 
     def _table(self, greeks: dict[str, Greek]) -> list[list[str]]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from musejax._contracts.barrier import ALIVE
 from musejax._contracts.bermudan import Bermudan
 
 _NUDGE = 1e-5  # of each spot, to look for a kink
@@ -22,7 +23,14 @@ class Own(NamedTuple):
 def payoff_greeks(option: Bermudan) -> Own:
     """For a payoff of the spots alone."""
     spots = jnp.asarray(option._contract.observed(0, option.init)[0], float)
-    slope = jax.grad(lambda spots: jnp.asarray(option.payoff(spots), float).reshape(()))
+
+    def paid(spots: jax.Array) -> jax.Array:
+        if option._terms.barrier is None:
+            return jnp.asarray(option._contract.payoff_at(0)(spots), float).reshape(())
+        own = option._contract.contract.payoff_at(0)(spots)
+        return jnp.where(option.init.status == ALIVE, own, 0.0).reshape(())
+
+    slope = jax.grad(paid)
 
     def derivatives(spots: jax.Array, i: jax.Array) -> Any:
         axis = (jnp.arange(spots.size) == i).astype(spots.dtype)

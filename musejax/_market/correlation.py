@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from musejax._base.arrays import namespace, product, require
@@ -23,6 +24,11 @@ class Independent(Record):
     def unmix(self, z: jax.Array) -> tuple[jax.Array, Any]:
         """`R⁻¹ z`, and the diagonal of the inverse correlation matrix."""
         return z, 1.0
+
+    def score(self, z: jax.Array, scale: Any, more_mean: Any, more_scale: Any) -> jax.Array:
+        """Each asset's part of what the log-density of `scale * mix(z)` gains, to first order."""
+        gain = self.unmix(z)[0] * (more_mean + more_scale * self.mix(z)) - more_scale
+        return gain / jnp.where(scale == 0, jnp.inf, scale)  # A piece of no length gains nothing.
 
     def is_singular(self) -> bool:
         return False

@@ -6,11 +6,11 @@ import numpy as np
 
 from musejax._base.arrays import namespace, product, root
 from musejax._base.checks import Array
-from musejax._market.dates import Dated
+from musejax._market.dates import INSTANT, Dated
 
 
 class Curve(Dated):
-    """An instantaneous (forward) rate, dividend yield or volatility that is constant in pieces.
+    """A forward rate, dividend yield or volatility, or a strike, that is constant in pieces.
 
     Args:
         until: where each piece ends, in years or as calendar dates. The last piece goes on.
@@ -45,11 +45,23 @@ def deviation(vol: Curve | Array, start: Array, end: Array) -> Array:
     return root(end - start)[..., None] * vol
 
 
+def value_at(curve: Curve | Array, times: Array) -> Array:
+    """One number for each time. A piece includes its end."""
+    if not isinstance(curve, Curve):
+        return curve + 0 * times
+    piece = (curve.times[:-1] < times[:, None] - INSTANT / 2).sum(axis=1)
+    return namespace(curve, times).asarray(curve._table)[piece, 0]
+
+
+def stage_times(grid: Array) -> Array:
+    """Those of stages 0..T. The first is today."""
+    return namespace(grid).append(grid[0, 0] if len(grid) else 0.0, grid[:, -1])
+
+
 def discounts(rate: Curve | Array, grid: Array) -> Array:
     """The discount factors of stages 0..T."""
-    xp = namespace(rate, grid)
-    times = xp.append(0.0, grid[:, -1])
-    return xp.exp(-integral(rate, xp.zeros_like(times), times)[:, 0])
+    times = stage_times(grid)
+    return namespace(rate, times).exp(-integral(rate, 0 * times + times[0], times)[:, 0])
 
 
 def shifted(curve: Curve | Array, shift: Any) -> Curve | Array:

@@ -60,6 +60,7 @@ class Block(NamedTuple):
     notes: Notes | None = None
     put_off: PutOff | None = None
     sums: jax.Array | None = None  # of the children of a split's parent
+    grids: jax.Array | None = None  # (2, n) the finest grid's draws, and the next's less the last's
 
 
 class Budget(NamedTuple):

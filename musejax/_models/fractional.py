@@ -9,7 +9,7 @@ import numpy as np
 from musejax._base import limits
 from musejax._base.arrays import namespace, require, row
 from musejax._base.checks import Array, floats
-from musejax._market.curve import Curve, discounts, shifted
+from musejax._market.curve import Curve, discounts, shifted, stage_times
 from musejax._market.inputs import one_asset, read_rate
 from musejax._models.model import BaseModel, Process
 from musejax._problem import Normal
@@ -36,7 +36,7 @@ class FractionalBrownian(BaseModel):
     rate: Curve | Array
     hurst: Array
     _negative_spots = True
-    _shifts = ("vol", "rate")
+    _shifts = ("vol", "rate", "time", "spot")
 
     def __init__(self, spot: Any, vol: Any, rate: Any = 0.0, *, hurst: Any) -> None:
         self._set(spot=one_asset(spot), vol=floats("vol", vol, max_ndim=0))
@@ -47,7 +47,7 @@ class FractionalBrownian(BaseModel):
     def _process(self, grid: Array) -> tuple[Process, Array]:
         limits.at_most("dates", len(grid), limits.FRACTIONAL_DATES, "dates for FractionalBrownian")
         xp = namespace(self.hurst, grid)
-        times = xp.append(0.0, grid[:, -1])
+        times = stage_times(grid)
         variance = abs(times[:, None] - times) ** (2 * self.hurst)
         # The increments' covariance is far better conditioned than the levels'.
         covariance = -xp.diff(xp.diff(variance, axis=0), axis=1) / 2

@@ -28,7 +28,7 @@ class Lognormal(BaseModel):
     corr: Array | None
     _mixer: Independent
     _labels: Labels = static()
-    _shifts = ("vol", "rate")
+    _shifts = ("vol", "rate", "time")
 
     def _read(self, rate: Any, **inputs: Any) -> None:
         if isinstance(inputs["dividend"], Dividends) or isinstance(inputs["vol"], Dividends):
@@ -44,7 +44,7 @@ class Lognormal(BaseModel):
     def _breaks(self) -> np.ndarray:
         # Across a change of vols, the log-returns' correlation is no longer `corr`.
         if isinstance(self.vol, Curve) and type(self._mixer) is not Independent:
-            return _known_times("vol", self.vol.times)[:-1]
+            return known_times("vol", self.vol.times)[:-1]
         return np.empty(0)
 
     def _diffusion(self, grid: Array) -> "Diffusion":
@@ -98,7 +98,7 @@ class GBM(Lognormal):
         paid = self.discrete_dividends
         if paid is None or not paid._cash:
             return super()._breaks()
-        return np.union1d(super()._breaks(), _known_times("discrete_dividends", paid.times))
+        return np.union1d(super()._breaks(), known_times("discrete_dividends", paid.times))
 
     def _process(self, grid: Array) -> tuple[Process, Array]:
         process, paid = self._diffusion(grid), self.discrete_dividends
@@ -163,8 +163,15 @@ class Diffusion(Process):
     def no_score(self, k: Any) -> str | None:
         return self.mixer.no_density(self.scale[:, 0], k)
 
+    def log_density(self, k: Any, x: jax.Array, z: jax.Array, other: Any) -> jax.Array:
+        drift, scale = row(other.drift, k - 1), row(other.scale, k - 1)
+        return self.mixer.score(jnp.atleast_2d(z), row(self.scale, k - 1), drift, scale).sum(0)
 
-def _known_times(name: str, times: Array) -> np.ndarray:
+    def holding(self, other: Any) -> Self:
+        return self._replace(drift=other.drift, scale=other.scale)
+
+
+def known_times(name: str, times: Array) -> np.ndarray:
     if is_traced(times):
         raise TypeError(f"{name} has traced dates: build it from plain dates inside the function")
     return np.asarray(times, np.float64)

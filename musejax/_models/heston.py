@@ -51,7 +51,7 @@ class Heston(BaseModel):
     xi: Array
     rho: Array
     substeps: int | None = static()
-    _shifts = ("rate",)
+    _shifts = ("vol", "rate", "time")
 
     def __init__(
         self,
@@ -107,7 +107,8 @@ class Heston(BaseModel):
         return process, (self.spot, self.v0)
 
     def _shifted(self, vol: Any, rate: Any) -> Self:
-        return self._replace(rate=shifted(self.rate, rate))
+        v0, theta = ((root(variance) + vol) ** 2 for variance in (self.v0, self.theta))
+        return self._replace(v0=v0, theta=theta, rate=shifted(self.rate, rate))
 
 
 class _Scheme(Process):
@@ -125,6 +126,22 @@ class _Scheme(Process):
         return Normal(self.substeps + 1)
 
     def step(self, k: Any, x: State, z: jax.Array) -> State:
+        v, mean, deviation = self._given_variance(k, x[1], z)
+        return x[0] * jnp.exp(mean + deviation * z[0]), v
+
+    def score(self, k: Any, x: State, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        inverse = 1 / self._given_variance(k, x[1], z)[2]
+        slope = z[0] * inverse
+        return slope / x[0], (slope**2 - inverse**2 - slope) / x[0] ** 2
+
+    def no_score(self, k: Any) -> str | None:
+        kappa, theta, _, rho = self.parameters
+        if not is_traced(self.parameters) and (abs(rho) == 1 or kappa * theta == 0):
+            return "with rho at ±1, or kappa or theta at 0, the first step may have no density"
+        return None
+
+    def _given_variance(self, k: Any, v: Array, z: jax.Array) -> tuple[jax.Array, ...]:
+        """The next variance, and the normal law of the log-return given the variance's path."""
         kappa, theta, xi, rho = map(jnp.asarray, self.parameters)
         dt, decay, span = (row(table, k - 1) for table in (self.dt, self.decay, self.span))
         # The trapezoid's weight, adjusted so that ∫v dt has its exact conditional mean.
@@ -135,7 +152,7 @@ class _Scheme(Process):
             v, log_return, unexplained = carry
             mean = v * decay + theta * kappa * span
             spread = root(v * decay * span + theta * kappa * span**2 / 2)  # sd of v, over xi
-            multiple, surprise = _variance_law(xi * spread / jnp.where(mean > 0, mean, 1.0), z)
+            multiple, surprise = _variance_law(xi * spread / jnp.where(mean == 0, 1.0, mean), z)
             after = mean * multiple
             area = base + weight * (v + after)
             # ∫√v dZ follows from the variance's own equation, written without a division by xi.
@@ -144,10 +161,9 @@ class _Scheme(Process):
             log_return += rho * loading * surprise - area / 2
             return (after, log_return, unexplained + (1 - rho**2) * area + rho**2 * missed), None
 
-        spots, v = x
         zero = jnp.zeros((), z.dtype)
         (v, log_return, unexplained), _ = jax.lax.scan(substep, (v + zero, zero, zero), z[1:])
-        return spots * jnp.exp(row(self.carry, k - 1) + log_return + root(unexplained) * z[0]), v
+        return v, row(self.carry, k - 1) + log_return, root(unexplained)
 
     def spots(self, k: Any, x: State) -> Array:
         return x[0]
@@ -169,7 +185,8 @@ def _variance_law(ratio: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]
     positive = 2 / (high + 1)  # The probability that the draw is not zero.
     exponential = jnp.maximum(jnp.log(positive / jax.scipy.special.ndtr(-z)), 0.0) / positive
 
-    small = ratio**2 <= _SWITCH
+    # The two laws agree in mean and variance, so derivatives may pass over the switch.
+    small = jax.lax.stop_gradient(ratio) ** 2 <= _SWITCH
     return (
         jnp.where(small, quadratic, exponential),
         jnp.where(small, standardised, (exponential - 1) * jax.lax.rsqrt(high)),

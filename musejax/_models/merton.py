@@ -1,6 +1,6 @@
 """Merton's jump diffusion, stepped exactly."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -63,6 +63,7 @@ class Merton(Lognormal):
             diffusion.discounts,
             diffusion,
             _thresholds(expected),
+            expected,
             expected * growth,
             self.jump_mean,
             self.jump_vol,
@@ -79,6 +80,7 @@ def _thresholds(expected: Array) -> Array:
         length = 1 << int(np.ceil(np.log2(most + 10 * np.sqrt(most) + 17)))
     else:
         special, length = jax.scipy.special, _TRACED_COUNTS
+        expected = jax.lax.stop_gradient(expected)
     counts, expected = np.arange(1.0, length + 1)[:, None], expected[:, None]
     above, below = special.gammainc(counts, expected), special.gammaincc(counts, expected)
     # Each tail is inverted from its own side, where it has all its digits.
@@ -90,6 +92,7 @@ class _Jumps(Process):
 
     diffusion: Diffusion
     thresholds: Array
+    expected: Array
     compensator: Array
     mean: Array
     vol: Array
@@ -99,10 +102,14 @@ class _Jumps(Process):
         pieces, assets = self.diffusion.scale.shape[-2:]
         return Normal((pieces + 2, assets))
 
-    def step(self, k: Any, x: jax.Array, z: jax.Array) -> jax.Array:
-        exceeded = z[-2] > row(self.thresholds, k - 1)
+    def _count(self, k: Any, z: jax.Array) -> jax.Array:
+        # The thresholds have no derivative. This shows `may_jump` what they depend on.
+        exceeded = z[-2] > row(self.thresholds, k - 1) + 0 * row(self.expected, k - 1)
         # A count beyond the table is unknown, and must not pass for the table's last.
-        count = jnp.where(exceeded[-1], jnp.nan, exceeded.sum(0, dtype=z.dtype))
+        return jnp.where(exceeded[-1], jnp.nan, exceeded.sum(0, dtype=z.dtype))
+
+    def step(self, k: Any, x: jax.Array, z: jax.Array) -> jax.Array:
+        count = self._count(k, z)
         jumps = count * self.mean + jnp.sqrt(count) * self.vol * z[-1]
         returns = self.diffusion.log_returns(k, z[:-2]).sum(0)
         return x * jnp.exp(returns + jumps - row(self.compensator, k - 1))
@@ -115,3 +122,18 @@ class _Jumps(Process):
 
     def no_score(self, k: Any) -> str | None:
         return self.diffusion.no_score(k)
+
+    @property
+    def smooth_normals(self) -> int:
+        return self.diffusion.smooth_normals
+
+    def log_density(self, k: Any, x: jax.Array, z: jax.Array, other: Any) -> jax.Array:
+        drift = jnp.asarray(other.diffusion.drift).at[:, 0].add(-other.compensator)
+        moved = self.diffusion.log_density(k, x, z[:-2], other.diffusion._replace(drift=drift))
+        mean = row(self.expected, k - 1)
+        surprise = (self._count(k, z) - mean) / jnp.where(mean == 0, jnp.inf, mean)
+        return moved + surprise * row(other.expected, k - 1)
+
+    def holding(self, other: Any) -> Self:
+        held = {name: getattr(other, name) for name in ("thresholds", "expected", "compensator")}
+        return self._replace(diffusion=self.diffusion.holding(other.diffusion), **held)

@@ -30,6 +30,10 @@ class Process(Record):
         """What the payoff sees of the state, of shape (d,)."""
         return x
 
+    def discount(self, k: Any, x: PyTree) -> Any:
+        """What 1 paid in this state counts for."""
+        return row(self.discounts, k)
+
     @property
     def has_factors(self) -> bool:
         return type(self).factors is not Process.factors
@@ -50,19 +54,44 @@ class Process(Record):
         return None
 
     def score(self, k: Any, x: PyTree, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """`p'/p` and `p''/p` in each spot of `x`, for the density p of `step(k, x, z)`."""
+        """`p'/p` and `p''/p` in each spot of `x`, for the density p of `step(k, x, z)`.
+
+        They are quadratic in z if the process `has_density`, and else in its first entry at least.
+        """
         raise NotImplementedError
 
     def no_score(self, k: Any) -> str | None:
         """Why step `k` has no score, or None if it has one."""
-        return "likelihood-ratio weights are available for GBM, Merton and OrnsteinUhlenbeck only"
+        return "this model's first step has no density that musejax knows"
+
+    @property
+    def smooth_normals(self) -> int:
+        """How many of the first normals `log_density` is quadratic in."""
+        return self.noise.size if self.noise else 0
+
+    @property
+    def has_density(self) -> bool:
+        return type(self).log_density is not Process.log_density
+
+    def log_density(self, k: Any, x: PyTree, z: jax.Array, other: Any) -> jax.Array:
+        """For each asset: what the log-density of `step(k, x, z)` gains from `other`'s tables.
+
+        It is linear in them, and right to first order up to a constant. So the tables' derivatives
+        give the score, and so does differentiating it.
+        """
+        raise NotImplementedError
+
+    def holding(self, other: Any) -> Self:
+        """This process with `other`'s tables, of those that `log_density` reads."""
+        raise NotImplementedError
 
 
 class BaseModel(Labelled):
     """A law for the spots and a discount curve, not yet tied to dates."""
 
     _negative_spots = False
-    _shifts: ClassVar[tuple[str, ...]] = ()  # What `_shifted` moves, of "vol" and "rate".
+    _shifts: ClassVar[tuple[str, ...]] = ()  # Those that have Greeks, of "vol", "rate" and "time".
+    # With "spot" too, delta comes from paths, for want of a score.
 
     @property
     def caveat(self) -> str | None:
@@ -78,9 +107,9 @@ class BaseModel(Labelled):
         """The times that a step cannot cross exactly."""
         return np.empty(0)
 
-    def _grid(self, times: np.ndarray) -> np.ndarray:
+    def _grid(self, times: np.ndarray, more_breaks: Any = ()) -> np.ndarray:
         """Row k - 1 runs from date k - 1 through the breaks to date k, which pads short rows."""
-        breaks = self._breaks()
+        breaks = np.union1d(self._breaks(), more_breaks)
         rows = [
             [start, *breaks[(start + INSTANT < breaks) & (breaks < end - INSTANT)], end]
             for start, end in zip(np.append(0.0, times), times, strict=False)

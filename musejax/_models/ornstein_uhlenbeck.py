@@ -39,7 +39,7 @@ class OrnsteinUhlenbeck(BaseModel):
     _mixer: Independent
     _labels: Labels = static()
     _negative_spots = True
-    _shifts = ("vol", "rate")
+    _shifts = ("vol", "rate", "time")
 
     def __init__(
         self, spot: Any, vol: Any, rate: Any = 0.0, *, mean: Any, speed: Any, corr: Any = None
@@ -88,3 +88,10 @@ class _Reverting(Process):
 
     def no_score(self, k: Any) -> str | None:
         return self.mixer.no_density(self.scale, k)
+
+    def log_density(self, k: Any, x: jax.Array, z: jax.Array, other: Any) -> jax.Array:
+        mean, scale = other.forward(k, x)[0], row(other.scale, k - 1)
+        return self.mixer.score(z, row(self.scale, k - 1), mean, scale)
+
+    def holding(self, other: Any) -> Self:
+        return self._replace(decay=other.decay, pull=other.pull, scale=other.scale)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from musejax._base import files
 from musejax._base.checks import brief, whole
 from musejax._base.records import Malformed
+from musejax._methods.extrapolation import remaining_bias
 from musejax._result import intervals, stored, tails
 from musejax._result.batches import Trace
 from musejax._result.display import Rows, as_html, as_text, duration, plus_minus, rounded
@@ -113,6 +114,22 @@ class Result:
     def corrections(self) -> int | None:
         """Guided only: how many draws an audit changed."""
         return self._tally.audits.corrections if self._tally.audits else None
+
+    @property
+    def lower_bound(self) -> Estimate | None:
+        """American only: the value of the Bermudan option on the finest grid."""
+        if not self._tally.grids:
+            return None
+        waiting = self._tally.estimate(self._tally.grids[0])
+        return waiting._replace(value=self._or_immediate(waiting.value))
+
+    @property
+    def remaining_bias(self) -> float | None:
+        """American only: about how far extrapolation leaves `value` off, apart from `stderr`."""
+        if not self._tally.grids:
+            return None
+        bias = remaining_bias(self.continuation, *(grid.mean for grid in self._tally.grids))
+        return min(bias, self._or_immediate(self.continuation + bias) - self.value)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -222,6 +239,9 @@ def _rows(r: Result) -> Rows:
         waiting = plus_minus(r.continuation, r.stderr)
         rows.append(("today", f"{choice}: {r.immediate:.7g} now against {waiting} for waiting"))
     rows.append(("method", f"{r.method}, {r.bias or 'unbiased'}"))
+    if r.lower_bound is not None:
+        rows.append(("bias left", f"about {r.remaining_bias:.1g}, besides the standard error"))
+        rows.append(("lower bound", f"{plus_minus(*r.lower_bound)}, the finest grid's value"))
     if r.rule is not None and r.gap is not None:
         rows.append(("guide's rule", f"{plus_minus(*r.rule)}, which loses {plus_minus(*r.gap)}"))
         rows.append(("audits", f"{r.audits:,}, of which {r.corrections:,} corrected the rule"))

@@ -23,6 +23,8 @@ def result_record(result: Any) -> dict[str, Any]:
         "gap": result.gap and _estimate(*result.gap),
         "audits": result.audits,
         "corrections": result.corrections,
+        "lower_bound": result.lower_bound and _estimate(*result.lower_bound),
+        "remaining_bias": result.remaining_bias,
         "warnings": list(result.warnings),
     }
     return {"format": RESULT, "version": VERSIONS[RESULT], **headline, **plain(result)}
@@ -39,6 +41,7 @@ def read_result(kind: Any, record: Any) -> Any:
         result._sources
         and batches.sizes.size == batches.sums.size == batches.m2.size
         and (batches.sizes >= 1).all()
+        and len(tally.grids) in (0, 2)
         and batches.sizes.sum() == tally.n
         and min(tally.moments.m2, tally.moments.m4, *batches.m2) >= 0
     ):
@@ -55,10 +58,11 @@ def read_result(kind: Any, record: Any) -> Any:
 def _upgraded(record: dict[str, Any]) -> dict[str, Any]:
     """A result's record with the fields that later versions added."""
     tally = record.get("tally")
-    if record["version"] == 1 and isinstance(tally, dict) and isinstance(tally.get("audits"), dict):
-        audits = tally["audits"] | {"stake": None, "exposed": 0, "rounding": 0}
-        return record | {"tally": tally | {"audits": audits}}
-    return record
+    if record["version"] > 1 or not isinstance(tally, dict):
+        return record
+    if isinstance(audits := tally.get("audits"), dict):
+        audits = audits | {"stake": None, "exposed": 0, "rounding": 0}
+    return record | {"tally": tally | {"audits": audits, "grids": []}}
 
 
 def _finite(number: float) -> float | None:

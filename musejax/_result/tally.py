@@ -19,7 +19,7 @@ _LARGEST_DRAW = 1e70
 class Digest(NamedTuple):
     """A block, reduced on its device."""
 
-    summary: Summary  # of the values and, if guided, of the rule's and of their difference
+    summary: Summary  # of the values and, if guided, the rule's, their difference and `grids`
     counts: Any  # by chunk: nodes and, if guided, audits and corrections
     notes: Notes | None
     fault: Any
@@ -29,7 +29,7 @@ class Digest(NamedTuple):
         rows, counted = [draws.values], [draws.nodes]
         if draws.rule is not None:
             gap, audited = draws.values - draws.rule, draws.levels >= 0
-            rows += [draws.rule, gap]
+            rows += [draws.rule, gap, *(() if draws.grids is None else draws.grids)]
             counted += [audited, audited & (gap != 0)]
         both, live = in_chunks(jnp.stack(rows + counted), count, MOST)
         counts = jnp.where(live, both[len(rows) :], 0).sum(axis=2)
@@ -66,6 +66,7 @@ class Tally(NamedTuple):
     extremes: tuple[float, ...]  # ascending
     batches: Batches
     audits: Audits | None
+    grids: tuple[Moments, ...] = ()  # as in `Block`
 
     @classmethod
     def empty(cls) -> "Tally":
@@ -95,7 +96,7 @@ class Tally(NamedTuple):
                 rounding=float(notes.rounding) if math.isfinite(notes.rounding) else 0.0,
             )
         extremes = tuple(summary.extremes()[0].tolist())
-        return cls(values, nodes, extremes, summary.batches(), audits)
+        return cls(values, nodes, extremes, summary.batches(), audits, tuple(parts[2:]))
 
     @property
     def n(self) -> int:
@@ -120,4 +121,5 @@ class Tally(NamedTuple):
             tuple(extremes_of(np.array(self.extremes + later.extremes)).tolist()),
             self.batches.merged(later.batches),
             self.audits.merged(later.audits) if self.audits and later.audits else None,
+            tuple(map(Moments.merged, self.grids, later.grids)),
         )

@@ -1,6 +1,7 @@
 """Fit a guide: scout, fit its values, then let a pilot set the drifts and the audits."""
 
 import math
+import operator
 import time
 from collections.abc import Callable
 from typing import Any
@@ -86,6 +87,17 @@ def fit_within(
     began = time.monotonic()
     if problem.horizon == 0:
         return fit_rule(problem, key)
+    if problem._grids:
+        guides, options = [], (paths, features, continuation, for_reuse)
+        for i, grid in enumerate(problem._grids):
+            # The first compiles for all, and each has half the stages of the one before.
+            share = budget.first(1 if grid is problem._grids[-1] else 0.7)._replace(
+                foresee=lambda like: budget.foresee(Guide.of_grids([like] * len(problem._grids)))
+            )
+            guides.append(
+                fit_within(share._replace(foresee=id) if i else share, grid, key, *options)
+            )
+        return Guide.of_grids(guides)
     # Draws use small second words under their key, so this key is apart from all of theirs.
     problem, key = versioned(problem), fold(np.asarray(key), 0, 2**32 - 1)
     finite = _cut_short(problem, _NETWORK_STAGES)
@@ -118,6 +130,10 @@ def fit_within(
 
 def adapted(guide: Guide, problem: Problem, key: Array, budget: Budget) -> Guide:
     """The guide itself on its own problem. On another, a pilot measures its error there."""
+    if problem._grids:
+        own = guide.by_grid
+        new = [adapted(*pair, key, budget) for pair in zip(own, problem._grids, strict=True)]
+        return guide if all(map(operator.is_, own, new)) else Guide.of_grids(new)
     if guide.origin is None or is_home(guide.origin, problem := versioned(guide.timed(problem))):
         return guide
     key = fold(np.asarray(key), 0, 2**32 - 1)

@@ -50,6 +50,10 @@ class Fitted(Method):
         if self.guide is None:
             return
         self.guide.shape.check(problem)
+        if problem._grids and not self.guide.coarser:
+            raise ValueError(
+                "guide was not fitted to an American option: call fit_guide on this one"
+            )
         if not is_traced((problem.start, self.guide.start)) and problem.start < self.guide.start:
             raise ValueError(
                 f"guide was fitted from stage {self.guide.start} on, and this problem starts at "

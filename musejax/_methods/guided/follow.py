@@ -128,7 +128,8 @@ def follow(
         paid = now.reward + jnp.where(arrived, choice.paid, 0)
         until = jnp.where(arrived & (choice.stops | jnp.isnan(paid)), k, now.until)
         goes_on = (since <= k) & (until == horizon)
-        step = move(advice.gradients, k, batch.noise(stream, lanes), drift)
+        noise, later = batch.path_noise(k, stream, lanes)
+        step = move(advice.gradients, k, noise, drift)
         lasts, control = roulette(problem, k, stream, advice.fitted, advice.control(step))
         until, moves = jnp.where(goes_on & ~lasts, k, until), goes_on & lasts
         along, drifted = (jnp.where(moves, term, 0) for term in (step.along, step.drifted))
@@ -159,7 +160,7 @@ def follow(
             pick=pick,
             fault=jnp.minimum(now.fault, choice.fault),
         )
-        return k + 1, stream.advance(lanes), after
+        return k + 1, later, after
 
     def running(carry: tuple[jax.Array, Stream, Path]) -> jax.Array:
         k, _, now = carry

@@ -9,6 +9,8 @@ from musejax._base.checks import Array, brief
 from musejax._engine import audits
 from musejax._engine.batch import Batch
 from musejax._engine.split import Split
+from musejax._engine.stack import each
+from musejax._methods.extrapolation import extrapolated
 from musejax._methods.guided.auditor import Auditor
 from musejax._methods.guided.fit import checked_options, fit_within
 from musejax._methods.guided.fitted import Fitted
@@ -79,14 +81,23 @@ class Guided(Fitted):
                 "method has no guide, and sample cannot fit one: pass "
                 "mj.Guided(guide=mj.fit_guide(problem, key)), or call mj.estimate"
             )
+        if problem._grids:
+            grids = each(lambda grid: grid[1].draw(grid[0], key, n, count), self.by_grid(problem))
+            return extrapolated(grids)
         batch = Batch(self.guide.timed(problem))
         rule = Auditor(self.guide.suited_to(batch), batch.ways)
         paths = audits.walk(batch, rule, key, n, count, self.lanes(problem, n), split)
-        value, correction = paths.rule, paths.correction
+        value, correction, notes = paths.rule, paths.correction, paths.notes
         if problem._endless and problem._ending is not None:
             late = jnp.maximum(problem.start - (batch.problem.horizon - 1), 0)
-            value, correction = (x * (1 - problem._ending) ** late for x in (value, correction))
-        block = Block(
-            value + correction, paths.nodes, paths.levels, value, paths.fault, paths.notes
-        )
+            worth = (1 - problem._ending) ** late
+            value, correction = worth * value, worth * correction
+            notes = notes._replace(stake=worth * notes.stake, rounding=worth * notes.rounding)
+        block = Block(value + correction, paths.nodes, paths.levels, value, paths.fault, notes)
         return block._replace(put_off=paths.put_off, sums=paths.sums)
+
+    def by_grid(self, problem: Problem) -> list[tuple[Problem, "Guided"]]:
+        """Each grid of an American option, and the method with that grid's guide."""
+        assert self.guide is not None
+        guides = zip(problem._grids, self.guide.by_grid, strict=True)
+        return [(grid, self._replace(guide=guide)) for grid, guide in guides]

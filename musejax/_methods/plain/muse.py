@@ -16,7 +16,7 @@ from musejax._engine.split import Split
 from musejax._engine.tree import family_size, walk
 from musejax._methods.method import Block, Method, checked_tile
 from musejax._methods.plain.tail_index import tail_index
-from musejax._problem import Problem
+from musejax._problem import Problem, require_dates
 
 # Above this r the variance is infinite even with one decision. More decisions need a smaller one.
 LARGEST_USEFUL_R = 1 - 2**-1.5
@@ -94,6 +94,7 @@ class MUSE(Method):
         return f"biased high: levels are cut off at max_level={self.max_level}"
 
     def check(self, problem: Problem) -> None:
+        require_dates(problem, "plain MUSE")
         if problem._endless:
             raise ValueError(
                 "method is plain MUSE, whose trees never end without a last stage: pass "

@@ -32,8 +32,8 @@ def test_a_path_stays_within_its_budget(seed, scale, budget):
 def test_an_audits_levels_telescope_to_the_loss_at_the_last(seed, side, odds):
     """Exactly, over every outcome of up to eight children that each take one of two values."""
     excess, correction = np.random.default_rng(seed).normal(size=(2, 2)) * [[1], [4]]
-    node = Node.blank(1)._replace(side=side, presumed=0.3, gap=0.7, odds=odds)
-    auditor, total = Auditor(SimpleNamespace(audits=SimpleNamespace(children=2))), node.presumed
+    node = Node.blank(1, 1)._replace(side=side, presumed=0.3, gap=0.7, odds=odds)
+    auditor, total = Auditor(SimpleNamespace(audits=SimpleNamespace(children=2)), 1), node.presumed
     for level, size in enumerate([2, 4, 8]):
         outcomes = np.array(list(itertools.product([0, 1], repeat=size))).T
         values = excess[outcomes]
@@ -41,7 +41,7 @@ def test_an_audits_levels_telescope_to_the_loss_at_the_last(seed, side, odds):
             [values, (values / 0.7) ** 2, *auditor.split(node, size, correction[outcomes])]
         )
         means = parts.reshape(4, -1, 2, 2**size).mean(axis=1)
-        total += np.mean(auditor.settle(node, level, 1.0, means))
+        total += np.mean(auditor.settle(node, level, 1.0, means[:, :, None]))
     held = np.clip(correction, -0.7 * 4, 0.7 * 4)
     loss = np.maximum(side * (excess + held)[outcomes].mean(axis=0), 0)
     z2 = np.clip(-4 * np.log(4 * odds), 0, 30) * (1 + 2 / 8)
@@ -51,15 +51,17 @@ def test_an_audits_levels_telescope_to_the_loss_at_the_last(seed, side, odds):
 
 def audit_terms(mean, odds, levels=11, audits=4000):
     """Each level's `D` (levels, audits) for normal children of deviation 1, with M = 32."""
-    node = Node.blank(1)._replace(presumed=0.0, odds=odds)
-    auditor = Auditor(SimpleNamespace(audits=SimpleNamespace(children=32)))
+    node = Node.blank(1, 1)._replace(presumed=0.0, odds=odds)
+    auditor = Auditor(SimpleNamespace(audits=SimpleNamespace(children=32)), 1)
     random, terms = np.random.default_rng(0), []
     for level in range(levels):
         half = 16 * 2**level
         values = random.normal(mean, half**-0.5, (2, audits))
         squares = values**2 + random.chisquare(half - 1, (2, audits)) / half
         terms.append(
-            auditor.settle(node, level, 1.0, np.array([values, squares, 0 * values, 0 * values]))
+            auditor.settle(
+                node, level, 1.0, np.array([values, squares, 0 * values, 0 * values])[:, :, None]
+            )
         )
     return np.array(terms, float)
 

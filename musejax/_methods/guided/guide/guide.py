@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from musejax._base import files
+from musejax._base.arrays import namespace
 from musejax._base.checks import Array
 from musejax._base.pytree import PyTree, Record, static
 from musejax._engine.batch import Batch
@@ -26,7 +27,7 @@ from musejax._methods.guided.guide.outlook import Lens, Shape, vector
 from musejax._methods.guided.guide.scales import Scales
 from musejax._problem import Problem
 
-_SLOPES = slice(3, None)  # among the rows of `Values.coefficients`
+_FIRST_SLOPE = 3  # among the rows of `Values.coefficients`
 
 
 class Values(NamedTuple):
@@ -87,6 +88,7 @@ class Guide(Record):
     own_continuation: Callable[..., Any] | None
     origin: Origin | None  # None if the guide never leaves the call that fitted it
     shape: Shape = static()
+    coarser: tuple["Guide", ...] = ()  # those of an American option's other grids
 
     def __repr__(self) -> str:
         return f"Guide(stages={self.stages})"
@@ -110,6 +112,7 @@ class Guide(Record):
             "mixture": self.mixture,
         }
         parts |= {"origin": self.origin, "shape": self.shape}
+        parts["coarser"] = [guide.to_arrays() for guide in self.coarser]
         named = jax.tree.leaves_with_path(parts | {"start": self.start, "side": self.lens.side})
         return {
             jax.tree_util.keystr(at, simple=True, separator="."): np.asarray(x) for at, x in named
@@ -129,7 +132,12 @@ class Guide(Record):
             basis = read(Network, at, scales=read(Scales, f"{at}.scales"))
         if "origin.init" in arrays:
             origin = read(Origin, "origin", audits=read(Audits, "origin.audits"))
+        coarser: dict[str, dict[str, Any]] = {}
+        for name in sorted(name for name in arrays if name.startswith("coarser.")):
+            _, which, own = name.split(".", 2)
+            coarser.setdefault(which, {})[own] = arrays[name]
         return cls(
+            coarser=tuple(cls.from_arrays(x, features, continuation) for x in coarser.values()),
             values=read(Values, "values", basis=basis),
             audits=read(Audits, "audits"),
             mixture=read(Mixture, "mixture"),
@@ -140,10 +148,19 @@ class Guide(Record):
             shape=Shape._make(map(str, read(Shape, "shape"))),
         )
 
-    def _with_true_first_step(self, stage: int) -> "Guide":
+    @property
+    def by_grid(self) -> list["Guide"]:
+        return [self._replace(coarser=()), *self.coarser]
+
+    @staticmethod
+    def of_grids(guides: list["Guide"]) -> "Guide":
+        return guides[0]._replace(coarser=tuple(guides[1:]))
+
+    def _with_true_first_step(self, stage: Any) -> "Guide":
         """The same guide, with no drift, and no control on the step that leaves this stage."""
-        coefficients = np.array(self.values.coefficients)
-        coefficients[stage, _SLOPES] = 0
+        stages, rows, _ = np.shape(old := self.values.coefficients)
+        is_slope = (stage == np.arange(stages)[:, None]) & (np.arange(rows) >= _FIRST_SLOPE)
+        coefficients = namespace(old, stage).where(is_slope[..., None], 0, old)
         values = self.values._replace(coefficients=coefficients)
         return self._replace(values=values, mixture=self.mixture.stopped())
 

@@ -1,0 +1,158 @@
+"""Exercise at any time, as the limit of Bermudan options on nested grids of dates."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from musejax._base import limits
+from musejax._base.checks import Array, brief, whole
+from musejax._base.pytree import PyTree, is_traced
+from musejax._contracts.barrier import Barrier
+from musejax._contracts.bermudan import Bermudan, Terms
+from musejax._contracts.path_payoffs import PathPayoff
+from musejax._market.dates import INSTANT, option_times
+from musejax._models.fractional import FractionalBrownian
+from musejax._models.gbm import known_times
+from musejax._models.model import BaseModel
+
+_STRIDES = 1, 2, 4  # of each grid, in steps of the finest
+_ONE_NORMAL, _MORE_NORMALS = 256, 64  # steps by default: a grid guide is far quicker than a network
+# Dates crowd towards today, where a spot near the exercise boundary would spoil the extrapolation.
+# The first step is this share of an even one.
+_FIRST = 0.05
+
+
+class _Level(Bermudan):
+    """The option on one grid, in the shapes of the finest, so that one program serves both.
+
+    A coarse one starts late. Each step's normals are a mixture of those of the fine steps that it spans.
+    """
+
+    _blend: Array  # (stages, most steps spanned)
+
+    def __init__(self, terms: Terms, fine: np.ndarray, own: np.ndarray) -> None:
+        super().__init__(terms)
+        late, steps = fine.size - own.size, np.diff(fine, prepend=0)
+        blend = np.zeros((fine.size, _STRIDES[-1]))
+        for k, part in enumerate(np.split(steps, np.searchsorted(fine, own[:-1]) + 1), late):
+            blend[k, : part.size] = np.sqrt(part / part.sum())
+        self._set(start=np.asarray(late, np.int32), _blend=blend)
+
+
+class American(Bermudan):
+    """The problem that `american` returns. Its `times` are those of the finest grid.
+
+    Attributes:
+        bermudan: the option on that grid, whose value is a lower bound.
+    """
+
+    _grids: tuple[Bermudan, ...]
+    _dates: list[np.ndarray]  # of each
+
+    def __init__(self, terms: Terms, times: list[np.ndarray]) -> None:
+        # The coarsest has the most pieces and sub-steps, and the others take as many.
+        coarsest = terms.on(np.append(0, times[-1]))
+
+        def sized(own: np.ndarray) -> Terms:
+            grid = terms.on(own).grid
+            grid = np.pad(grid, ((0, 0), (0, coarsest.grid.shape[1] - grid.shape[1])), "edge")
+            return coarsest._replace(grid=np.pad(grid, ((times[0].size - own.size, 0), (0, 0))))
+
+        super().__init__(sized(times[0]))
+        self._set(_grids=tuple(_Level(sized(own), times[0], own) for own in times), _dates=times)
+
+    @property
+    def bermudan(self) -> Bermudan:
+        return Bermudan(self._terms)
+
+    @property
+    def _bias(self) -> str:
+        fine, coarse = map(len, self._dates[:2])
+        return f"extrapolated from Bermudan options with {coarse} and {fine} dates"
+
+    def given(self, k: Any, x: PyTree) -> Any:
+        """That of `bermudan`."""
+        return self.bermudan.given(k, x)
+
+    def _with(self, **terms: Any) -> Self:
+        return type(self)(self._terms._replace(**terms), self._dates)
+
+    def __repr__(self) -> str:
+        names = f"{type(self.model).__name__}, {type(self.payoff).__name__}"
+        return f"American({names}, maturity={self._dates[0][-1]:g}, steps={self.horizon})"
+
+
+def american(
+    model: BaseModel,
+    payoff: Any,
+    maturity: Any,
+    *,
+    today: Any = None,
+    barrier: Barrier | None = None,
+    steps: int | None = None,
+) -> Bermudan:
+    """The option to take `payoff` at any time from today to `maturity`.
+
+    Its value is **extrapolated** from Bermudan options on nested grids, priced on shared paths. All
+    allow exercise today, and just before and after each dividend. A result estimates the bias that
+    is left as `remaining_bias`, and has the finest grid's value as `lower_bound`.
+
+    Args:
+        model, payoff, today: as for `bermudan`.
+        maturity: in years, or a calendar date or timestamp.
+        barrier: a `Barrier` with `continuous=True`.
+        steps: about how many dates the finest grid has. By default 256 for one asset under `GBM`
+            with no barrier, and else 64.
+
+    Example:
+        >>> option = mj.american(mj.GBM(36, 0.2, 0.06), mj.Put(40), maturity=1)
+        >>> mj.estimate(option, key=0, n=20_000).value  # about 4.4867
+    """
+    times, today = option_times("maturity", maturity, today)
+    if times.size != 1:
+        raise ValueError(f"maturity is {brief(maturity)}: pass one date, or use mj.bermudan")
+    terms = Terms.of(model, payoff, barrier, today)
+    if isinstance(terms.payoff, PathPayoff) or isinstance(model, FractionalBrownian):
+        name = f"payoff {type(payoff).__name__}" if isinstance(payoff, PathPayoff) else "this model"
+        raise ValueError(
+            f"{name} depends on the path, so its error does not fall as the extrapolation needs: "
+            "use mj.bermudan with the dates that you want"
+        )
+    if barrier is not None and not barrier.continuous:
+        raise ValueError("barrier is watched on dates, and there are none: pass continuous=True")
+    if times[0] == 0:
+        return Bermudan(terms.on(times))
+    if steps is None:
+        noise = Bermudan(terms.on(np.array([INSTANT]))).noise
+        steps = _ONE_NORMAL if noise and noise.size == 1 else _MORE_NORMALS
+    steps = whole("steps", steps, minimum=2 * _STRIDES[-1], maximum=limits.DATES)
+    return American(terms, _nested(float(times[0]), _ex_dates(terms.model), steps))
+
+
+def _ex_dates(model: BaseModel) -> np.ndarray:
+    paid = getattr(model, "discrete_dividends", None)
+    if paid is None:
+        return np.empty(0)
+    times = known_times("discrete_dividends", paid.times)
+    return times if is_traced(paid) else times[paid._table.any(axis=1)]
+
+
+def _nested(maturity: float, ex_dates: np.ndarray, steps: int) -> list[np.ndarray]:
+    """Each grid's dates after today. Between two ex-dates they are even on one smooth scale."""
+    u = np.linspace(0, 1, 4097)
+    scale = maturity * (_FIRST * u + (1 - _FIRST) * 2 * u * u / (1 + u))
+    ex_dates = ex_dates[(ex_dates > INSTANT) & (ex_dates < maturity + INSTANT)].clip(max=maturity)
+    grids: list[list[float]] = [[] for _ in _STRIDES]
+    begin = 0.0
+    for end, is_ex_date in [*((t, True) for t in ex_dates), (maturity, False)]:
+        if (eve := end - 2 * INSTANT * is_ex_date) > begin:
+            low, high = np.interp([begin, eve], scale, u)
+            count = _STRIDES[-1] * max(round((high - low) * steps / _STRIDES[-1]), 1)
+            times = np.append(np.interp(np.linspace(low, high, count + 1)[1:-1], u, scale), eve)
+            for grid, stride in zip(grids, _STRIDES, strict=True):
+                grid += times[stride - 1 :: stride].tolist()
+        if is_ex_date and end > begin:
+            for grid in grids:
+                grid.append(float(end))
+        begin = end
+    return [np.array(grid) for grid in grids]

@@ -1,0 +1,176 @@
+"""Knock-outs: a contract that ends, with a rebate, once a spot reaches a level."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from musejax._base.arrays import namespace, require, row
+from musejax._base.checks import Array, brief, floats, warn
+from musejax._base.pytree import Frozen, PyTree, Record, is_traced, static
+from musejax._contracts.bridge import Bridge
+from musejax._contracts.contract import Contract
+from musejax._market.curve import integral
+from musejax._market.labels import Labels, align, asset_labels
+from musejax._problem import Normal
+
+ALIVE, GONE = 0, -1  # A higher status means that it was knocked out on the way to this stage.
+
+
+class Barrier(Frozen):
+    """Knocks an option out once any spot is at or below `down`, or at or above `up`.
+
+    Args:
+        down, up: one level, or one per asset. Give either, or both.
+        continuous: whether the spots are watched at all times, or else on the option's dates.
+            That is exact, and needs `GBM` with one asset or independent ones.
+        rebate: what is paid at the moment of the knock-out.
+
+    Example:
+        >>> model, barrier = mj.GBM(100, 0.2, 0.05), mj.Barrier(up=115.0)
+        >>> option = mj.bermudan(model, mj.Put(100), np.arange(1, 51) / 50, barrier=barrier)
+    """
+
+    down: Array | None
+    up: Array | None
+    rebate: Array | None
+    continuous: bool = static()
+    _labels: tuple[Labels, Labels] = static()
+
+    def __init__(
+        self, *, down: Any = None, up: Any = None, continuous: bool = False, rebate: Any = 0.0
+    ) -> None:
+        if down is None and up is None:
+            raise TypeError("Barrier has no level: pass down=, up= or both")
+        if not isinstance(continuous, bool | np.bool_):
+            raise TypeError(f"continuous is {brief(continuous)}: pass True or False")
+        for name, level in ("down", down), ("up", up):
+            self._set(**{name: None if level is None else floats(name, level, max_ndim=1)})
+            if continuous and level is not None:
+                require(name, getattr(self, name), lambda x: x > 0, "pass a positive level")
+        rebate = floats("rebate", rebate, max_ndim=0)
+        require("rebate", rebate, lambda r: r >= 0, "pass an amount of 0 or more")
+        self._set(rebate=rebate if is_traced(rebate) or rebate else None)
+        self._set(continuous=bool(continuous), _labels=(asset_labels(down), asset_labels(up)))
+
+    def _fitted(self, order: Labels, assets: int) -> "Barrier":
+        levels = {}
+        for name, labels in zip(("down", "up"), self._labels, strict=True):
+            if (level := getattr(self, name)) is None:
+                continue
+            if level.ndim and level.size != assets:
+                raise ValueError(
+                    f"{name} has {level.size} levels for {assets} asset(s): pass one, or one each"
+                )
+            levels[name] = align(name, level, labels, order) if level.ndim else level
+        if len(levels) == 2 and not is_traced(levels) and (levels["down"] >= levels["up"]).any():
+            raise ValueError("down is not below up: pass the lower level as down")
+        return self._replace(**levels, _labels=(None, None))
+
+    def _is_met(self, spots: Any) -> Any:
+        below = False if self.down is None else (spots <= self.down).any()
+        return below | (False if self.up is None else (spots >= self.up).any())
+
+
+class Watched(NamedTuple):
+    """A knock-out's state."""
+
+    market: PyTree  # that of the option without its barrier
+    status: Any
+
+
+class KnockOut(Record):
+    """As a `Contract`, around one."""
+
+    contract: Contract
+    barrier: Barrier
+    bridge: Bridge | None
+    worth: Array | None  # (T, pieces + 1): the discount at each point of the grid, for a bridge
+
+    @classmethod
+    def of(
+        cls,
+        contract: Contract,
+        barrier: Barrier,
+        model: Any,
+        grid: Array,
+        init: PyTree,
+        today: bool,
+    ) -> tuple["KnockOut", Watched]:
+        bridge, worth = None, None
+        if barrier.continuous:
+            bridge = Bridge.of(model, grid, barrier.rebate is not None)
+            worth = namespace(model, grid).exp(-integral(model.rate, 0 * grid, grid)[..., 0])
+        met = barrier._is_met(contract.observed(0, init)[0])
+        if not is_traced(met) and met and (today or barrier.continuous):
+            warn("spot is at or beyond the barrier, so the option is knocked out today")
+        status = namespace(met).where(met & today, GONE, ALIVE).astype(np.int32)
+        return cls(contract, barrier, bridge, worth), Watched(init, status)
+
+    @property
+    def process(self) -> Any:
+        return self.contract.process
+
+    def with_process(self, process: Any) -> "KnockOut":
+        return self._replace(contract=self.contract.with_process(process))
+
+    @property
+    def payoff(self) -> Any:
+        return self.contract.payoff
+
+    @property
+    def noise(self) -> Normal | None:
+        if self.bridge is None:
+            return self.process.noise
+        return Normal(self.process.noise.size + self.bridge.normals(self.process.scale.shape[-1]))
+
+    def model_noise(self, z: jax.Array) -> jax.Array:
+        if self.bridge is None:
+            return z
+        return z[: math.prod(shape := self.process.noise.shape)].reshape(shape)
+
+    def model_state(self, x: Watched) -> PyTree:
+        return self.contract.model_state(x.market)
+
+    def observed(self, k: Any, x: Watched) -> tuple[Any, ...]:
+        return self.contract.observed(k, x.market)
+
+    def step(self, k: Any, x: Watched, z: jax.Array) -> Watched:
+        market = self.contract.step(k, x.market, own := self.model_noise(z))
+        if self.bridge is None:
+            hit = self.barrier._is_met(self.contract.observed(k, market)[0])
+        else:
+            ends, spots = (self.barrier.down, self.barrier.up), self.model_state(x)
+            hit = self.bridge.hit(self.process, ends, k, spots, own, z[own.size :])
+        # Without a rebate it does not matter when, and a guide has one case fewer to learn.
+        hit = jnp.where(hit, GONE, ALIVE) if self.barrier.rebate is None else hit
+        return Watched(market, jnp.where(x.status == ALIVE, hit, GONE).astype(jnp.int32))
+
+    def reward(self, k: Any, x: Watched) -> jax.Array:
+        rebate: Any = 0
+        if self.barrier.rebate is not None:
+            worth = self.process.discount(k, self.model_state(x))
+            if self.worth is not None:
+                points = np.arange(1, self.worth.shape[1] + 1)
+                worth = jnp.where(points == x.status, row(self.worth, k - 1), 0).sum()
+            rebate = jnp.where(x.status == GONE, 0, self.barrier.rebate * worth)
+        return jnp.where(x.status == ALIVE, self.contract.reward(k, x.market), rebate)
+
+    def pay_today(self, x: Watched) -> Any:
+        paid, rebate = self.contract.pay_today(x.market), self.barrier.rebate
+        xp = namespace(paid, rebate, x.status)
+        return xp.where(x.status == ALIVE, paid, 0.0 if rebate is None else rebate)
+
+    @property
+    def has_factors(self) -> bool:
+        return True
+
+    def factors(self, k: Any, x: Watched) -> jax.Array:
+        own, spots = self.contract.factors(k, x.market), self.observed(k, x)[0]
+        if spots.size == 1:
+            return own
+        down, up = self.barrier.down, self.barrier.up
+        room = ([] if down is None else [spots - down]) + ([] if up is None else [up - spots])
+        return jnp.concatenate([own[:1], jnp.stack(room).min(axis=1), own[1:]])

@@ -1,0 +1,106 @@
+"""Whether a GBM's path met a barrier between two dates, given where it began and ended."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from musejax._base.arrays import root, row
+from musejax._base.checks import Array
+from musejax._base.pytree import Record
+from musejax._market.correlation import Independent
+from musejax._market.curve import integral
+from musejax._market.dates import Dated
+from musejax._models.gbm import GBM, Diffusion, known_times
+from musejax._models.model import BaseModel
+
+# Of a corridor's reflections, and the variance in its squared widths beyond which no path stays
+# inside. Each leaves out a chance of under 1e-10.
+_IMAGES, _WIDEST = 8, 5.0
+
+
+def bridge_breaks(model: BaseModel) -> np.ndarray:
+    """The times between which a log-spot is a Brownian motion with one drift and one vol."""
+    if not isinstance(model, GBM) or type(model._mixer) is not Independent:
+        which = "correlated assets" if isinstance(model, GBM) else type(model).__name__
+        raise ValueError(
+            f"barrier is continuous, which is exact for GBM with corr=None only, not for {which}: "
+            "pass continuous=False, which watches on the dates"
+        )
+    tables = {name: x for name, x in vars(model).items() if isinstance(x, Dated)}
+    return np.concatenate([[], *(known_times(name, x.times) for name, x in tables.items())])
+
+
+class Bridge(Record):
+    """Tables (T, pieces, ...), as in `Diffusion`."""
+
+    kept: Array  # the log of what a proportional dividend leaves at the end of each piece
+    interest: Array | None  # over each piece, if there is a rebate
+
+    @classmethod
+    def of(cls, model: Any, grid: Array, rebate: bool) -> "Bridge":
+        start, end, paid = grid[:, :-1], grid[:, 1:], model.discrete_dividends
+        kept = 0 * start[..., None] if paid is None or paid._cash else paid._total(start, end)
+        return cls(kept, integral(model.rate, start, end)[..., 0] if rebate else None)
+
+    def normals(self, assets: int) -> int:
+        """One decides on the hit. A rebate takes a time in each piece, and the spots then."""
+        return 1 + (self.interest is not None) * self.kept.shape[1] * (assets + 1)
+
+    def hit(self, process: Diffusion, ends: Any, k: Any, x: Any, z: Any, more: Any) -> jax.Array:
+        """0 for none. Else 1 plus the index of the grid's point from which the rebate is discounted.
+
+        A rebate is paid at the hit. That is the same on average as to pay it at the start of the
+        piece if the hit precedes a time drawn in proportion to the discount, and else at the end.
+        """
+        returns, kept = jnp.atleast_2d(process.log_returns(k, z)), row(self.kept, k - 1)
+        cash = 0 * kept if process.cash is None else row(process.cash, k - 1)
+        low, high = (None if end is None else jnp.log(end) for end in ends)
+
+        def piece(carry: Any, inputs: Any) -> tuple[Any, jax.Array]:
+            (x, alive), (move, kept, cash, scale, interest, more) = carry, inputs
+            begin, variance, chances = jnp.log(x), scale**2, [alive]
+            end = begin + move - kept
+            if interest is not None:
+                u = jax.scipy.special.ndtr(more[0])
+                rho = jnp.where(interest == 0, 1e-20, interest)
+                share = jnp.clip(-jnp.log1p(u * jnp.expm1(-rho)) / rho, 0, 1)
+                middle = (
+                    begin + share * (end - begin) + root(share * (1 - share)) * scale * more[1:]
+                )
+                chances = [alive * _stays(low, high, begin, middle, share * variance)]
+                begin, variance = middle, (1 - share) * variance
+            after = jnp.maximum(x * jnp.exp(move) - cash, 1e-30)
+            stays = _stays(low, high, begin, end, variance)
+            alive = chances[0] * stays * _stays(low, high, jnp.log(after), jnp.log(after), 0)
+            return (after, alive), jnp.stack([chances[0], alive])
+
+        timed = [None, None]
+        if self.interest is not None:
+            timed = [row(self.interest, k - 1), more[1:].reshape(len(returns), -1)]
+        inputs = returns, kept, cash, row(process.scale, k - 1), *timed
+        start = jnp.asarray(x, returns.dtype), jnp.ones((), returns.dtype)
+        if len(returns) == 1:
+            alive = piece(start, jax.tree.map(lambda y: y[0], inputs))[1]
+        else:
+            alive = jax.lax.scan(piece, start, inputs)[1].reshape(-1)
+        # The chances fall, so those that this number is under are the halves that were survived.
+        survived = ((jax.scipy.special.ndtr(more[0]) <= alive) & (alive > 0)).sum()
+        return jnp.where(survived == alive.size, 0, 1 + (survived + 1) // 2)
+
+
+def _stays(low: Any, high: Any, begin: Any, end: Any, variance: Any) -> jax.Array:
+    """The chance that independent Brownian bridges all stay between the two, by reflection."""
+    a, b = (begin - low, end - low) if low is not None else (high - begin, high - end)
+    inside, rate = (a > 0) & (b > 0), -2 / jnp.maximum(variance, 1e-30)
+    if low is None or high is None:
+        return jnp.where(inside, -jnp.expm1(rate * jnp.where(inside, a * b, 0)), 0).prod()
+    width = high - low
+    inside &= (a < width) & (b < width) & (variance < _WIDEST * width**2)
+    a, b = (jnp.where(inside, y, width / 2) for y in (a, b))
+    shifts = np.arange(-_IMAGES, _IMAGES + 1.0)[:, None] * width
+    terms = jnp.exp(rate * (shifts * (shifts + b - a))) - jnp.exp(
+        rate * ((a + shifts) * (b + shifts))
+    )
+    return jnp.where(inside, terms.sum(0).clip(0, 1), 0).prod()

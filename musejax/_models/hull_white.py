@@ -1,0 +1,93 @@
+"""Hull and White's short rate, with its discount factor, stepped exactly.
+
+Paths are drawn under the forward measure of the last date T. There the discount factor of a path
+is `P(0, T) / P(t, T)`, a function of the rate at t alone, so the state is one number.
+"""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from musejax._base.arrays import decay_time, namespace, require, root, row
+from musejax._base.checks import Array, floats
+from musejax._market.curve import Curve, discounts, integral, shifted, stage_times, value_at
+from musejax._market.inputs import read_rate, warn_if_percent
+from musejax._models.model import BaseModel, Process
+from musejax._problem import Normal
+
+
+class HullWhite(BaseModel):
+    """`dr = (θ(t) - speed r) dt + vol dW`, with θ fitted to today's curve. The state is r, (1,).
+
+    A payoff sees the short rate, and is discounted along its path. See also `swaption`.
+
+    Args:
+        rate: today's forward rates, continuously compounded: one number or a `Curve`.
+        speed: of reversion, per year. Zero gives the model of Ho and Lee.
+        vol: of the rate itself: 0.01 for a hundred basis points a year.
+
+    Example:
+        >>> model = HullWhite(rate=0.04, speed=0.05, vol=0.01)
+    """
+
+    rate: Curve | Array
+    speed: Array
+    vol: Array
+    _negative_spots = True
+    _shifts = ("vol", "rate", "time")
+
+    def __init__(self, rate: Any, speed: Any, vol: Any) -> None:
+        self._set(rate=read_rate("rate", rate), speed=floats("speed", speed, max_ndim=0))
+        self._set(vol=floats("vol", vol, max_ndim=0))
+        require("speed", self.speed, lambda s: s >= 0, "pass a speed of 0 or more")
+        require("vol", self.vol, lambda v: v >= 0, "pass a volatility of 0 or more")
+        warn_if_percent("vol", self.vol, above=0.1)
+
+    def _process(self, grid: Array) -> tuple["ShortRate", Array]:
+        times, xp = stage_times(grid), namespace(self, grid)
+        decay = xp.exp(-self.speed * xp.diff(times))
+        scale = root(decay_time(2 * self.speed, xp.diff(times))) * self.vol
+        tilt, variance = decay_time(self.speed, times[-1] - times), self._variance(times)
+        forwards = value_at(self.rate, times)
+        mean = forwards - tilt * variance
+        tables = decay, mean[1:] - decay * mean[:-1], scale, forwards, tilt, variance
+        return ShortRate(discounts(self.rate, grid), *tables), forwards[:1]
+
+    def _variance(self, times: Array) -> Array:
+        return self.vol**2 * decay_time(2 * self.speed, times - times[0])
+
+    def _bonds(self, times: Array, maturities: Array) -> tuple[Array, Array]:
+        """Tables (times, maturities): a bond is worth `exp(first - second * (r - forward))`."""
+        start = times[:, None] + 0 * maturities
+        end = namespace(start).maximum(maturities, start)
+        exposure = decay_time(self.speed, end - start)
+        convexity = exposure**2 * self._variance(times)[:, None] / 2
+        return -integral(self.rate, start, end)[..., 0] - convexity, exposure
+
+    def _shifted(self, vol: Any, rate: Any) -> Self:
+        return self._replace(vol=self.vol + vol, rate=shifted(self.rate, rate))
+
+
+class ShortRate(Process):
+    decay: Array
+    pull: Array
+    scale: Array
+    # For stages 0..T: today's forward rate, the last bond's exposure, and the rate's variance.
+    forwards: Array
+    tilt: Array
+    variance: Array
+
+    @property
+    def noise(self) -> Normal:
+        return Normal(1)
+
+    def step(self, k: Any, x: jax.Array, z: jax.Array) -> jax.Array:
+        return row(self.decay, k - 1) * x + row(self.pull, k - 1) + row(self.scale, k - 1) * z
+
+    def discount(self, k: Any, x: jax.Array) -> Any:
+        tilt, above = row(self.tilt, k), x[0] - row(self.forwards, k)
+        return row(self.discounts, k) * jnp.exp(tilt * (above + tilt * row(self.variance, k) / 2))
+
+    def no_score(self, k: Any) -> str | None:
+        return "HullWhite has no spot, and rho moves its curve"

@@ -1,0 +1,1 @@
+"""From one option to a table of prices, and from a price to a vol."""
