@@ -31,7 +31,9 @@ def measure(job):
     option, truth = contract.option(), contract.truth()
     runs = [mj.estimate(option, key, draws, progress=False) for key in keys]
     value, stderr, rule = np.array([[r.value, r.stderr, r.rule.stderr] for r in runs]).T
-    covered = sum(r.interval()[0] <= truth <= r.interval()[1] for r in runs)
+    slack = [r.remaining_bias or 0 for r in runs]  # An American's interval is widened by this.
+    ends = np.array([r.interval() for r in runs]) + np.outer(slack, [-1, 1])
+    covered = int(((ends[:, 0] <= truth) & (truth <= ends[:, 1])).sum())
     warned, median = sum(bool(r.warnings) for r in runs), np.median(stderr)
     largest, over_rule = stderr.max() / median, median / np.median(rule)
     holds = largest < 3 and over_rule < 3 and warned <= len(runs) / 10

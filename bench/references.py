@@ -1,4 +1,4 @@
-"""Bermudan values by backward induction on fine grids, in NumPy. Nothing here uses musejax."""
+"""Values by backward induction on fine grids in NumPy, and by QuantLib. Nothing here uses musejax."""
 
 import numpy as np
 from scipy.signal import fftconvolve
@@ -122,3 +122,71 @@ def endless(reward, start, pull, noise, discount, reach, points=3001):
         going_on = chances @ value
         if np.array_equal(stops, stops := paid >= going_on):
             return float(going_on[points // 2])
+
+
+def knock_out(
+    payoff, spot, rate, dividend, vol, dates, down=None, up=None, rebate=0, continuous=False
+):
+    """By the midpoint rule between the barriers; good to about 1e-6 of the value.
+
+    A continuous barrier is a single one, with no rebate.
+    """
+    times, reach = np.append(0.0, dates), 7 * vol * np.sqrt(dates[-1])
+    low, high = np.log(down / spot) if down else -reach, np.log(up / spot) if up else reach
+    logs = low + (np.arange(3000) + 0.5) * (spacing := (high - low) / 3000)
+    value, kernels = np.zeros(logs.size), {}
+    for start, end in reversed(list(zip(times, times[1:], strict=False))):
+        value = np.maximum(value, np.exp(-rate * end) * payoff(spot * np.exp(logs)))
+        if (step := (round(end - start, 12), start == 0)) not in kernels:
+            here, variance = (logs[:, None] if start else np.zeros((1, 1))), vol**2 * (end - start)
+            moves = logs - here - (rate - dividend) * (end - start) + variance / 2
+            kernel = np.exp(-(moves**2) / 2 / variance) * spacing / np.sqrt(2 * np.pi * variance)
+            level = low if down else high
+            met = continuous * np.exp(-2 * (here - level) * (logs - level) / variance)
+            kernels[step] = kernel * (1 - met)
+        value = kernels[step] @ value + (1 - kernels[step].sum(1)) * rebate * np.exp(-rate * end)
+    return float(value[0])
+
+
+def swaption(rate, speed, vol, strike, ends, payer, points=3001):
+    """Hull and White's, on a flat curve, under the risk-neutral measure. The notional is 1.
+
+    Each step is taken under its own forward measure, and discounted by its own bond.
+    """
+
+    def decay(k, t):
+        return (1 - np.exp(-k * t)) / k
+
+    def bond(t, end, y):
+        b = decay(speed, end - t)
+        return np.exp(-rate * (end - t) - b * y - b * b * vol**2 * decay(2 * speed, t) / 2)
+
+    y = np.linspace(-8, 8, points) * vol * np.sqrt(decay(2 * speed, ends[-2]))  # r less the forward
+    value, times = np.zeros(points), np.append(0.0, ends[:-1])
+    for i in range(len(times) - 1, 0, -1):
+        start, t = times[i - 1 : i + 1]
+        fixed = sum((b - a) * bond(t, b, y) for a, b in zip(ends[i - 1 :], ends[i:], strict=False))
+        value = np.maximum(value, (2 * payer - 1) * (1 - bond(t, ends[-1], y) - strike * fixed))
+        before = vol**2 * decay(2 * speed, start)
+        mean = np.exp(-speed * (t - start)) * (y + decay(speed, t - start) * before)
+        kernel = np.exp(-((y - mean[:, None]) ** 2) / (2 * vol**2 * decay(2 * speed, t - start)))
+        value = bond(start, t, y) * (kernel @ value) / kernel.sum(axis=1)
+    return float(value[points // 2])
+
+
+def american(shape, spot, strike, rate, dividend, vol, days):
+    """By QuantLib's fixed-point engine."""
+    import QuantLib as ql
+
+    ql.Settings.instance().evaluationDate = today = ql.Date(1, 1, 2030)
+    count = ql.Actual365Fixed()
+    curves = (
+        ql.YieldTermStructureHandle(ql.FlatForward(today, x, count)) for x in (dividend, rate)
+    )
+    vols = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), vol, count))
+    process = ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(spot)), *curves, vols)
+    payoff = ql.PlainVanillaPayoff(getattr(ql.Option, shape), strike)
+    option = ql.VanillaOption(payoff, ql.AmericanExercise(today, today + days))
+    engine = ql.QdFpAmericanEngine
+    option.setPricingEngine(engine(process, engine.highPrecisionScheme()))
+    return option.NPV()

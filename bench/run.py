@@ -155,6 +155,31 @@ def host(repeats):
     )
 
 
+def american(repeats):
+    found = [task(2, "american_row", seed) for seed in range(20)]
+    value, stderr, bias, truth, seconds, warned = np.array([[*f.values()] for f in found]).T
+    off = np.abs(value - truth)
+    return found, (
+        f"{np.sum(off <= 4 * stderr + 3e-4 * truth)} of 20 are within 4 standard errors plus 0.03%, "
+        f"and {np.sum(off <= 4 * stderr + bias)} within 4 plus `remaining_bias`. The largest miss is "
+        f"{max(off / truth):.4%}. They take {min(seconds):.0f} to {max(seconds):.0f} s, and "
+        f"{np.sum(warned > 0)} warn."
+    )
+
+
+def chains(repeats):
+    from quotes import CHAINS
+
+    found = [task(2, "chain_row", name, 100_000) for name in CHAINS]
+    rows = [
+        [f["name"], f"{f['apart']:.1f}", f"{f['chain']:.1f}", f"{f['chain'] / f['apart']:.2f}"]
+        + [f"{f['errors']:.2f} ({f['worst']:.2f})"]
+        for f in found
+    ]
+    header = "Option | 20 calls, s | The chain, s | Ratio | Errors' ratio: median (largest)"
+    return found, markdown(header, rows)
+
+
 def devices(repeats):
     import devices as study
 
@@ -163,7 +188,8 @@ def devices(repeats):
 
 
 PARTS = {
-    part.__name__: part for part in (nodes, digits, cold, first, field, scaling, host, devices)
+    part.__name__: part
+    for part in (nodes, digits, cold, first, field, scaling, host, american, chains, devices)
 }
 
 

@@ -11,6 +11,7 @@ import cases
 import host
 import numpy as np
 import published
+import quotes
 
 import musejax as mj
 
@@ -144,4 +145,4 @@ def first_price(name):
 
 
 if __name__ == "__main__":
-    print(json.dumps((globals() | vars(host))[sys.argv[1]](*json.loads(sys.argv[2]))))
+    print(json.dumps((globals() | vars(host) | vars(quotes))[sys.argv[1]](*json.loads(sys.argv[2]))))

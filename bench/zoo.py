@@ -14,7 +14,7 @@ import musejax as mj
 
 class Contract(NamedTuple):
     option: Callable[[], mj.Problem]
-    truth: Callable[[], float]
+    truth: Callable[..., float]  # Some take `bump`: what to add to the first vol and to the rate.
 
 
 # Of one spot and a strike, in NumPy or JAX. As payoffs, these reach musejax as plain functions.
@@ -42,7 +42,7 @@ def even(count, years):
     return np.arange(1, count + 1) * years / count
 
 
-def single(shape, spot, strike, rate, dividend, vol, dates, years, cash=()):
+def single(shape, spot, strike, rate, dividend, vol, dates, years, cash=(), barrier=None):
     """`shape` names a built-in payoff if it has a capital, and else a plain function."""
     times = even(dates, years)
 
@@ -51,11 +51,13 @@ def single(shape, spot, strike, rate, dividend, vol, dates, years, cash=()):
         model = mj.GBM(spot, vol, rate, dividend, discrete_dividends=paid)
         own = shape not in BUILT_IN
         payoff = Partial(_function(shape), np.float64(strike)) if own else BUILT_IN[shape](strike)
-        return mj.bermudan(model, payoff, times)
+        return mj.bermudan(model, payoff, times, barrier=barrier and mj.Barrier(**barrier))
 
-    def truth():
+    def truth(bump=(0, 0)):
         payoff = functools.partial(SHAPES[shape.lower()], np, k=strike)
-        terms = spot, rate, dividend, vol, times
+        terms = spot, rate + bump[1], dividend, vol + bump[0], times
+        if barrier:
+            return references.knock_out(payoff, *terms, **barrier)
         return references.one_asset(payoff, *terms, edge=strike, cash=cash)
 
     return Contract(option, truth)
@@ -66,17 +68,41 @@ def pair(payoff, paid, spots, rate, dividend, vols, corr, dates, years):
     times = even(dates, years)
     return Contract(
         lambda: mj.bermudan(mj.GBM(spots, vols, rate, dividend, corr), payoff, times),
-        lambda: references.two_assets(paid, spots, rate, dividend, vols, corr, times),
+        lambda bump=(0, 0): references.two_assets(
+            paid, spots, rate + bump[1], dividend, np.add(vols, [bump[0], 0]), corr, times
+        ),
     )
 
 
 def geometric(shape, assets, spot, rate, dividend, corr, dates, years):
     """The geometric mean of lognormal assets is one lognormal asset."""
-    vol = 0.2 * np.sqrt(corr + (1 - corr) / assets)
-    one = single(shape, spot, 100, rate, dividend + (0.2**2 - vol**2) / 2, vol, dates, years)
+
+    def truth(bump=(0, 0)):
+        vols = 0.2 + bump[0] * (np.arange(assets) == 0)
+        variance = corr * vols.mean() ** 2 + (1 - corr) * (vols**2).mean() / assets
+        terms = rate + bump[1], dividend + ((vols**2).mean() - variance) / 2, variance**0.5
+        return single(shape, spot, 100, *terms, dates, years).truth()
+
     payoff = {"Put": mj.GeometricPut, "Call": mj.GeometricCall}[shape](100)
     model = mj.GBM([spot] * assets, 0.2, rate, dividend, corr)
-    return one._replace(option=lambda: mj.bermudan(model, payoff, even(dates, years)))
+    return Contract(lambda: mj.bermudan(model, payoff, even(dates, years)), truth)
+
+
+def american(shape, spot, strike, rate, dividend, vol, days):
+    model, payoff = mj.GBM(spot, vol, rate, dividend), BUILT_IN[shape](strike)
+    return Contract(
+        lambda: mj.american(model, payoff, days / 365),
+        lambda: references.american(shape, spot, strike, rate, dividend, vol, days),
+    )
+
+
+def swaption(rate, speed, vol, strike, period, payments, payer=True):
+    """On 100. It may be exercised at the start of each period, from a year on."""
+    ends, model = 1 + period * np.arange(payments + 1), mj.HullWhite(rate, speed, vol)
+    return Contract(
+        lambda: mj.swaption(model, strike, ends[:-1], ends[1:], payer=payer, notional=100),
+        lambda: 100 * references.swaption(rate, speed, vol, strike, ends, payer),
+    )
 
 
 def swing(spot, rate, vol, dates, years, rights, blocked=0):
@@ -206,6 +232,17 @@ ZOO = {
     "storage":                 storage(3, 3, 0.85, 0.3, 0.02, 8, 30),
     #                                  start, pull, noise, discount
     "endless":                 endless(0, 0.8, 1, 0.95),
+    #                                 shape, spot, strike, rate, dividend, vol, days
+    "American put":            american("Put", 36, 40, 0.06, 0, 0.2, 365),
+    "American call":           american("Call", 100, 105, 0.02, 0.05, 0.35, 200),
+    "up-and-out put":          single("Put", 100, 100, 0.05, 0, 0.2, 50, 1, barrier={"up": 115}),
+    "double knock-out call":   single("Call", 100, 100, 0.03, 0.01, 0.25, 12, 1,
+                                      barrier={"down": 80, "up": 130, "rebate": 2}),
+    "continuous down-and-out": single("Call", 100, 100, 0.03, 0.05, 0.25, 12, 1,
+                                      barrier={"down": 88, "continuous": True}),
+    #                                   rate, speed, vol, strike, period, payments
+    "payer swaption":          swaption(0.04, 0.05, 0.01, 0.04, 1, 9),
+    "receiver swaption":       swaption(0.03, 0.02, 0.008, 0.025, 0.5, 38, payer=False),
 }
 # fmt: on
 

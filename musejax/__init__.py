@@ -53,6 +53,7 @@ from musejax._models.merton import Merton
 from musejax._models.model import Model
 from musejax._models.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from musejax._problem import Normal, Problem
+from musejax._quotes.chain import chain
 from musejax._quotes.implied import implied_vol
 from musejax._result.moments import Estimate
 from musejax._result.result import Result
@@ -67,6 +68,7 @@ __all__ = [
     "Barrier",
     "HullWhite",
     "american",
+    "chain",
     "price",
     "implied_vol",
     "swaption",

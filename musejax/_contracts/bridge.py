@@ -49,7 +49,7 @@ class Bridge(Record):
         return 1 + (self.interest is not None) * self.kept.shape[1] * (assets + 1)
 
     def hit(self, process: Diffusion, ends: Any, k: Any, x: Any, z: Any, more: Any) -> jax.Array:
-        """0 for none. Else 1 plus the index of the grid's point from which the rebate is discounted.
+        """0 for none. Else 1 plus the index of the point of the grid at which a rebate is paid.
 
         A rebate is paid at the hit. That is the same on average as to pay it at the start of the
         piece if the hit precedes a time drawn in proportion to the discount, and else at the end.

@@ -40,7 +40,7 @@ class _Slopes(NamedTuple):
 
 
 def rule_draws(job: Job, method: Method, names: list[str]) -> Rows:
-    """A row for each asset's vega, then one for each other Greek, under the method's rule or a new one."""
+    """A row for each asset's vega, then one for each other Greek."""
     option, paths = job.option, job._replace(key=job.key_for(RULE_PATHS))
     guide = getattr(method, "guide", None)
     if guide is None and option.horizon > 1:

@@ -69,14 +69,16 @@ def greeks(
     n, words = whole("n", n), np.asarray(key_words(key))
     chosen = chosen_devices(devices)
     names, missing = wanted(option, which)
+    found = [name for name in names if name not in missing]
+    weighted = [name for name in found if option.horizon and takes_weights(option, name)]
+    if method is None and option.horizon > 1 and weighted != found:
+        method = Guided()  # A rule has to be fitted anyway.
     method = _checked_method(option, method, n, max_nodes)
     immediate = immediate_reward(option)
     report = Report(option)
     waiting = Estimate(0.0, 0.0)
 
     runs = []
-    found = [name for name in names if name not in missing]
-    weighted = [name for name in found if option.horizon and takes_weights(option, name)]
     if option.horizon:
         later = versioned(option._waiting())
         job = Job(option=later, key=words, n=n, devices=devices, progress=progress)

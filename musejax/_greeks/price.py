@@ -137,8 +137,8 @@ def _doubt(problem: Problem) -> None:
     ):
         raise TypeError(f"the reward jumps as this number moves, which paths cannot show: {remedy}")
     warn(
-        "the derivative passes a comparison or a rounding, and is biased if the reward jumps there, "
-        f"as a digital does: {remedy}, or write a continuous reward with maximum, minimum and abs"
+        "the derivative passes a comparison or a rounding, and is biased if the reward jumps "
+        f"there, as a digital does: {remedy}, or write a continuous reward with maximum and abs"
     )
 
 

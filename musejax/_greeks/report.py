@@ -1,5 +1,7 @@
 """Turn draws into Greeks, each with its label, and gather the reasons to take care."""
 
+from typing import Any
+
 import numpy as np
 
 from musejax._contracts.bermudan import Bermudan

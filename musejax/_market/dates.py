@@ -96,7 +96,7 @@ def years_since(name: str, days: Array, clock: str, today: Any) -> Array:
 
 
 def option_times(name: str, dates: Any, today: Any) -> tuple[np.ndarray, Any]:
-    """An option's dates in years, negative for those gone; and `today`, in their zone if it must."""
+    """An option's dates in years, negative for those gone; and `today`, given their zone."""
     now = None if today is None else Moment.of("today", today)
     times, clock = read_dates(name, dates)
     if not clock:

@@ -12,7 +12,7 @@ import numpy as np
 from musejax._base.bar import checked_progress
 from musejax._base.checks import Array, whole
 from musejax._base.compile import in_trace
-from musejax._base.pytree import is_traced
+from musejax._base.pytree import PyTree, is_traced
 from musejax._engine.program import versioned
 from musejax._engine.random import fold, key_words
 from musejax._methods.guided.guide.backward import LEAST_SPREAD
@@ -82,13 +82,17 @@ def fit_within(
     features: Any,
     continuation: Any,
     for_reuse: bool = False,
+    starts: list[PyTree] | None = None,
 ) -> Guide:
-    """`fit_guide` on checked arguments. It does less where it would not end in time."""
+    """`fit_guide` on checked arguments. It does less where it would not end in time.
+
+    With `starts`, the guide serves all those first states, and has no drifts.
+    """
     began = time.monotonic()
     if problem.horizon == 0:
         return fit_rule(problem, key)
     if problem._grids:
-        guides, options = [], (paths, features, continuation, for_reuse)
+        guides, options = [], (paths, features, continuation, for_reuse, starts)
         for i, grid in enumerate(problem._grids):
             # The first compiles for all, and each has half the stages of the one before.
             share = budget.first(1 if grid is problem._grids[-1] else 0.7)._replace(
@@ -101,7 +105,7 @@ def fit_within(
     # Draws use small second words under their key, so this key is apart from all of theirs.
     problem, key = versioned(problem), fold(np.asarray(key), 0, 2**32 - 1)
     finite = _cut_short(problem, _NETWORK_STAGES)
-    scouting, values, effort = scout(finite, features, fold(key, 2)), None, 1.0
+    scouting, values, effort = scout(finite, features, fold(key, 2), starts), None, 1.0
     scouted = time.monotonic() - began
 
     def guide_of(values: Values) -> Guide:
@@ -120,7 +124,8 @@ def fit_within(
         return guide._replace(
             audits=guessed_audits(np.asarray(guide.values.least_spread) / LEAST_SPREAD)
         )
-    pilot = Pilot(problem, guide, scouting.trial, fold(key, 1), budget.first(0.6).until)
+    trial = scouting.trial.stopped() if starts else scouting.trial
+    pilot = Pilot(problem, guide, trial, fold(key, 1), budget.first(0.6).until, starts)
     guide = guide._replace(mixture=pilot.mixture, audits=pilot.audits(length=effort))
     if not for_reuse:
         return guide

@@ -5,6 +5,7 @@ import math
 import time
 from typing import Any
 
+import jax
 import numpy as np
 
 from musejax._base.checks import Array
@@ -38,8 +39,15 @@ class Pilot:
     """Past the time `until`, its runs take fewer paths."""
 
     def __init__(
-        self, problem: Problem, guide: Guide, trial: Mixture, key: Array, until: float
+        self,
+        problem: Problem,
+        guide: Guide,
+        trial: Mixture,
+        key: Array,
+        until: float,
+        starts: Any = None,
     ) -> None:
+        self._starts = start_states(problem, len(starts) if starts else 1, starts)
         self._problem, self._run, self._until = problem, Runner(problem, key), until
         guide = guide._replace(audits=no_audits(guide.stages), origin=None)
         paths = self._from_start(guide._replace(mixture=trial), depth=0)
@@ -97,9 +105,9 @@ class Pilot:
         return int(share * _PATHS) if time.monotonic() < self._until else hurried
 
     def _from_start(self, guide: Guide, **how: Any) -> Path:
-        start = start_states(self._problem, 1), np.array([self._problem.start])
-        drifting = guide.mixture.shares[0] < 1
-        return self._run(guide, *start, np.zeros(self._some(), int), drifting=drifting, **how)
+        count, drifting = jax.tree.leaves(self._starts)[0].shape[-1], guide.mixture.shares[0] < 1
+        since, which = np.full(count, self._problem.start), np.arange(self._some()) % count
+        return self._run(guide, self._starts, since, which, drifting=drifting, **how)
 
     def _probe(self, look: Look) -> Pick | None:
         """Nodes that audits would pick, in order of stage. None if no path has a choice."""

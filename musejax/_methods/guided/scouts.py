@@ -8,7 +8,8 @@ from musejax._base.checks import Array
 from musejax._engine import faults
 from musejax._methods.guided.guide.drift import DISTANCES, Mixture
 from musejax._methods.guided.guide.outlook import Lens
-from musejax._methods.guided.guide.training import CHUNK, Steering, simulate
+from musejax._methods.guided.guide.training import CHUNK, Steering, simulate, start_states
+from musejax._methods.guided.runner import take
 from musejax._problem import Problem
 
 _RARE = 0.1  # Under this share of paths with a reward, too few train the boundary.
@@ -28,8 +29,12 @@ class Scouting(NamedTuple):
         return cls(Mixture.of(1), Steering(np.zeros(1), never), None, Lens(features, np.ones(())))
 
 
-def scout(problem: Problem, features: Any, key: Array) -> Scouting:
+def scout(problem: Problem, features: Any, key: Array, starts: Any = None) -> Scouting:
     nothing, start = Scouting.none(problem, features), int(problem.start)
+    if starts:
+        # Shuffled, since drifts go round the lanes in turn too.
+        mixed = take(start_states(problem, CHUNK, starts), np.random.default_rng(0).permutation(CHUNK))
+        nothing = nothing._replace(steering=nothing.steering._replace(starts=mixed))
     drifts = Mixture.of(problem.horizon - start).drifts
     # A third of the paths have no drift.
     which = np.resize(np.pad(np.arange(drifts.size), (drifts.size // 2, 0)), CHUNK)
@@ -63,7 +68,7 @@ def scout(problem: Problem, features: Any, key: Array) -> Scouting:
             # Rewards on an early date may be likelier, and take up to twice the drift.
             tried |= usable & (DISTANCES / distance > 0) & (DISTANCES / distance <= 2.1)
         until = np.concatenate([np.full(start + 1, np.inf), least])
-        steering = Steering(np.append(np.resize(drifts[firsts], 4), 0), until)
+        steering = steering._replace(drifts=np.append(np.resize(drifts[firsts], 4), 0), until=until)
 
     trial = Mixture.of(problem.horizon - start, tried + (DISTANCES == 0) * tried.sum() / 3)
     if stages[start].state is None:

@@ -14,6 +14,7 @@ from musejax._base.pytree import PyTree
 from musejax._engine.batch import Batch
 from musejax._engine.lanewise import first_largest, largest
 from musejax._engine.random import Stream
+from musejax._engine.stack import put
 from musejax._methods.guided.guide.controls import move
 from musejax._methods.guided.guide.grid import Grid, controls
 from musejax._methods.guided.guide.guide import Values
@@ -127,5 +128,11 @@ def fit_grid(problem: Problem, grid: Grid, points: int) -> tuple[jax.Array, jax.
         return (centre + mean, variance, least, most), (rows, least, most)
 
     zeros, lowest = jnp.zeros(entries), jnp.full((), -jnp.inf, float)
-    stages = jnp.arange(problem.horizon, dtype=jnp.int32)
-    return lax.scan(stage, (zeros, zeros, lowest, lowest), stages, reverse=True)[1]
+    found = jnp.zeros((problem.horizon, 3 + len(terms), entries)), *jnp.zeros((2, problem.horizon))
+
+    def earlier(i: Any, carry: Any) -> Any:
+        later, own = stage(carry[0], k := problem.horizon - 1 - i)
+        return later, put(carry[1], k, own)
+
+    count = jnp.asarray(problem.horizon - problem.start, jnp.int32)
+    return lax.fori_loop(jnp.int32(0), count, earlier, ((zeros, zeros, lowest, lowest), found))[1]

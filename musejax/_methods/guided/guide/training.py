@@ -53,12 +53,14 @@ class Steering(NamedTuple):
 
     drifts: np.ndarray
     until: np.ndarray  # (horizon + 1,)
+    starts: PyTree = None  # (..., CHUNK), if not the problem's own
 
 
 def simulate(problem: Problem, lens: Lens, key: Array, steering: Steering) -> dict[int, Stage]:
     """One chunk's stages, from the problem's start to its horizon."""
     lanes = min(default_tile(problem), CHUNK)
-    x = jax.tree.map(lambda x: np.stack([x] * (CHUNK // lanes)), start_states(problem, lanes))
+    x = start_states(problem, CHUNK) if steering.starts is None else steering.starts
+    x = jax.tree.map(lambda x: np.stack(np.split(x, CHUNK // lanes, axis=-1)), x)
     drift = np.resize(steering.drifts, (CHUNK // lanes, lanes)).astype(jnp.result_type(float))
     fixed, keys = jax.device_put((problem, lens)), fold(key, np.arange(problem.horizon + 1))
     shape, stages = (len(drift), problem._ways, lanes), {}
@@ -70,8 +72,11 @@ def simulate(problem: Problem, lens: Lens, key: Array, steering: Steering) -> di
     return stages
 
 
-def start_states(problem: Problem, lanes: int) -> PyTree:
-    return jax.tree.map(lambda x: np.repeat(np.asarray(x), lanes, axis=-1), _start(problem))
+def start_states(problem: Problem, lanes: int, starts: list[PyTree] | None = None) -> PyTree:
+    """The problem's own, or else each of `starts` in an equal share of the lanes."""
+    states = [_start(problem._replace(init=x)) for x in starts] if starts else [_start(problem)]
+    which = np.arange(lanes) % len(states)
+    return jax.tree.map(lambda *x: np.concatenate(x, axis=-1)[..., which], *states)
 
 
 @compiled
