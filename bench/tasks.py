@@ -145,4 +145,6 @@ def first_price(name):
 
 
 if __name__ == "__main__":
-    print(json.dumps((globals() | vars(host) | vars(quotes))[sys.argv[1]](*json.loads(sys.argv[2]))))
+    print(
+        json.dumps((globals() | vars(host) | vars(quotes))[sys.argv[1]](*json.loads(sys.argv[2])))
+    )

@@ -93,9 +93,11 @@ def test_a_store_gets_a_grid_with_modes_that_can_be_saved(guide, tmp_path):
 
 
 def test_audits_repair_a_policy_that_loses_much(guide):
-    """The guide thinks too well of injecting, and no second opinion knows better."""
+    """The guide thinks too well of injecting at first, and no second opinion knows better."""
     coefficients, table = np.array(guide.values.coefficients), guide.values.basis.modes.table[0]
-    coefficients[:, 0] += 0.2 * np.repeat(table[-1] == 1, coefficients.shape[-1] // table.shape[1])
+    coefficients[1:3, 0] += 0.2 * np.repeat(
+        table[-1] == 1, coefficients.shape[-1] // table.shape[1]
+    )
     spoiled = guide._replace(values=guide.values._replace(coefficients=coefficients))
     method = mj.Guided(guide=replanned(STORE.option(), spoiled))
     res = mj.estimate(STORE.option(), 0, 200_000, method=method)

@@ -16,7 +16,7 @@ from typing import Any
 import jax
 
 import musejax as mj
-from musejax._cli import job, machine
+from musejax._cli import job, machine, other_jobs
 from musejax._cli.flags import parse
 from musejax._methods.method import MAX_NODES
 
@@ -57,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(flags: argparse.Namespace) -> int:
     try:
-        return _price(flags) if flags.command == "price" else _merge(flags)
+        return _merge(flags) if flags.command == "merge" else _price(flags)
     except KeyboardInterrupt:
         _say("error", "interrupted before any new draws were finished")
         return INTERRUPTED
@@ -74,10 +74,16 @@ def _run(flags: argparse.Namespace) -> int:
 
 
 def _price(flags: argparse.Namespace) -> int:
+    other = other_jobs.chosen(flags)
     machine.check_hosts(flags)
     machine.configure(flags)
     option, description = job.option(flags)
     method = job.method(flags)
+    heading = f"{'option':<14}{description}\n"
+    if other:
+        text = other_jobs.run(other, flags, option, method)
+        print(text if flags.json else heading + text, flush=True)
+        return 0
     unset = flags.draws is None and flags.tol is None and flags.max_seconds is None
     status = 0
     with machine.stdout_reserved() if flags.coordinator else contextlib.nullcontext():
@@ -99,7 +105,7 @@ def _price(flags: argparse.Namespace) -> int:
             )
         except mj.Interrupted as interrupt:
             result, status = interrupt.result, INTERRUPTED
-    _show(result, flags.json, f"{'option':<14}{description}\n")
+    _show(result, flags.json, heading)
     return status
 
 

@@ -29,6 +29,15 @@ examples:
       --maturity 1 --exercises 50 --tol 0.001
   musejax price --payoff max-call --spot 90,110 --corr 0.3 --dividend 0.1 --dates 1/3,2/3,1
   musejax price --draws 1e9 --checkpoint run.json     run it again to resume
+  musejax price --payoff put --american --maturity 1 --chain-strikes 90,100,110
+  musejax price --payoff put --american --maturity 1 --implied-vol 6.5
+  musejax price --payoff put --maturity 1 --exercises 50 --barrier-up 115 --greeks
+"""
+
+_SWAPTION_EXAMPLES = """\
+examples:
+  musejax swaption --dates 1,2,3 --payments 2,3,4 --notional 100
+  musejax swaption --dates 1 --payments 1.5,2 --strike 0.03 --receiver --greeks
 """
 
 _MERGE_EXAMPLES = """\
@@ -53,20 +62,27 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     parser.add_argument("--version", action="version", version=f"musejax {mj.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    about = "price a Bermudan option on Black-Scholes assets"
+    about = "price a Bermudan, American or swing option on Black-Scholes assets"
     price = commands.add_parser(
         "price", help=about, description=about, epilog=_PRICE_EXAMPLES, **layout
     )
     _add_option_flags(price)
-    _add_run_flags(price)
-    _add_host_flags(price)
+    about = "price a Bermudan swaption under Hull-White"
+    swaption = commands.add_parser(
+        "swaption", help=about, description=about, epilog=_SWAPTION_EXAMPLES, **layout
+    )
+    _add_swaption_flags(swaption)
+    for command in price, swaption:
+        _add_job_flags(command, spots=command is price)
+        _add_run_flags(command)
+        _add_host_flags(command)
 
     about = "show a stored result or checkpoint, or merge several independent ones"
     merge = commands.add_parser(
         "merge", help=about, description=about, epilog=_MERGE_EXAMPLES, **layout
     )
     merge.add_argument("files", nargs="+", metavar="FILE", help="output of --json, or a checkpoint")
-    for command in price, merge:
+    for command in price, swaption, merge:
         command.add_argument("--json", action="store_true", help="print one line of JSON")
 
     # argparse takes -1e-3 and -0.1,0.2 for flags. With a space in front they are values.
@@ -100,19 +116,55 @@ def _add_option_flags(parser: argparse.ArgumentParser) -> None:
         help=f"{', '.join(PAYOFFS)}; default: basket-put",
     )
     add("--strike", type=_number, default=100.0, help="default: 100")
+    add("--strike-by-date", **several, help="in place of --strike, one for each date")
     add(
         "--dates",
         nargs="+",
         type=_dates,
         metavar="T",
-        help="exercise dates in years (0 is today) or as 2030-06-21; default: 0,1,2,3",
+        help="exercise dates in years (0 is today) or as 2030-06-21[T16:00]; default: 0,1,2,3",
     )
     add("--today", metavar="DATE", help="the valuation date, for calendar dates")
-    add("--maturity", type=_number, metavar="T", help="with --exercises, in place of --dates")
+    add("--maturity", type=_date, metavar="T", help="with --exercises or --american")
+    add("--american", action="store_true", help="exercise at any time up to --maturity")
     add("--exercises", type=_count, metavar="N", help="the dates T/N, 2T/N, ..., T")
     add("--rights", type=_count, metavar="N", help="a swing option, with up to N exercises")
     add("--min-rights", type=_whole, metavar="N", help="how many of them are compulsory")
     add("--refraction", type=_number, metavar="T", help="the least time between two, in years")
+    add("--ex-dates", nargs="+", type=_dates, metavar="T", help="of cash dividends")
+    add("--cash", **several, help="the dividend: one amount, or one for each ex-date")
+    add("--barrier-down", **several, help="knock out at or below this")
+    add("--barrier-up", **several, help="knock out at or above this")
+    add("--continuous", action="store_true", help="watch the barrier between the dates too")
+    add("--rebate", type=_number, help="paid on a knock-out")
+
+
+def _add_swaption_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the swaption").add_argument
+    dates: dict[str, Any] = {"nargs": "+", "type": _dates, "metavar": "T", "required": True}
+    add("--dates", **dates, help="exercise dates in years, or as 2030-06-21")
+    add("--payments", **dates, help="the fixed leg's; its first period begins on the first date")
+    add("--today", metavar="DATE", help="the valuation date, for calendar dates")
+    add("--strike", type=_number, default=0.04, help="the fixed rate, default: 0.04")
+    add("--receiver", action="store_true", help="receive the fixed rate; default: pay it")
+    add("--notional", type=_number, default=1.0, help="default: 1")
+    add("--rate", type=_number, default=0.04, help="a flat curve, continuous, default: 0.04")
+    add("--speed", type=_number, default=0.05, help="of mean reversion, default: 0.05")
+    add("--vol", type=_number, default=0.01, help="of the short rate, default: 0.01")
+
+
+def _add_job_flags(parser: argparse.ArgumentParser, spots: bool) -> None:
+    add = (
+        parser.add_argument_group("in place of one price")
+        .add_mutually_exclusive_group()
+        .add_argument
+    )
+    several: dict[str, Any] = {"nargs": "+", "type": _numbers, "metavar": "X"}
+    add("--greeks", action="store_true", help="delta, gamma, vega, rho and theta")
+    add("--implied-vol", type=_number, metavar="PRICE", help="the vol at which it has this price")
+    add("--chain-strikes", **several, help="a table of prices at these strikes")
+    if spots:
+        add("--chain-spots", **several, help="a table of prices at these spots")
 
 
 def _add_run_flags(parser: argparse.ArgumentParser) -> None:
@@ -184,8 +236,12 @@ def _matrix(text: str) -> float | list[list[float]]:
     return rows[0][0] if len(rows) == 1 else rows
 
 
+def _date(text: str) -> float | str:
+    return text.strip() if re.match(r" ?\d{4}-", text) else _number(text)
+
+
 def _dates(text: str) -> list[float | str]:
-    return [word if re.match(r"\d{4}-", word) else _number(word) for word in _words(text)]
+    return [*map(_date, _words(re.sub(r"(-\d\d) (\d\d:)", r"\1T\2", text)))]
 
 
 def _payoff_name(text: str) -> str:

@@ -9,11 +9,14 @@ import numpy as np
 import musejax as mj
 from musejax._base import limits
 from musejax._cli.flags import PAYOFFS
+from musejax._market.dates import INSTANT
 from musejax._methods.method import Method
 
 
 def option(flags: argparse.Namespace) -> tuple[mj.Problem, str]:
     """The option, and a line that describes it."""
+    if flags.command == "swaption":
+        return _swaption(flags)
     given = {name: [*chain(*getattr(flags, name))] for name in ("spot", "vol", "dividend")}
     sizes = {name: len(values) for name, values in given.items() if len(values) > 1}
     if isinstance(flags.corr, list):
@@ -25,23 +28,36 @@ def option(flags: argparse.Namespace) -> tuple[mj.Problem, str]:
         if size != assets:
             raise ValueError(f"--{name} is for {size} assets, not {assets}: pass 1 or {assets}")
     spot, vol, dividend = (np.broadcast_to(values, assets) for values in given.values())
-    model = mj.GBM(spot, vol, flags.rate, dividend=dividend, corr=flags.corr)
-    dates = _dates(flags)
-    terms, kind = (model, PAYOFFS[flags.payoff](flags.strike), dates), ""
+    model = mj.GBM(spot, vol, flags.rate, dividend, flags.corr, discrete_dividends=_cash(flags))
+    dates, barrier, strike = _dates(flags), _barrier(flags), flags.strike
+    named = f"strike {strike:g}"
+    if flags.strike_by_date:
+        strike, named = _by_date(dates, [*chain(*flags.strike_by_date)]), "strikes by date"
+    terms, when = (model, PAYOFFS[flags.payoff](strike), dates), f"dates {_shown(dates)}"
+    problem: mj.Problem
     if flags.rights:
+        if flags.american or barrier:
+            raise ValueError("--rights makes a swing, which has no barrier and is not --american")
         rights = {"min_rights": flags.min_rights or 0, "refraction": flags.refraction or 0.0}
-        problem: mj.Problem = mj.swing(*terms, rights=flags.rights, **rights, today=flags.today)
-        kind = f", up to {flags.rights} exercises"
+        problem = mj.swing(*terms, rights=flags.rights, **rights, today=flags.today)
+        when += f", up to {flags.rights} exercises"
     elif flags.min_rights is not None or flags.refraction is not None:
         raise ValueError("--min-rights and --refraction are for a swing: pass --rights too")
     else:
-        problem = mj.bermudan(*terms, today=flags.today)
-    shown = [date if isinstance(date, str) else f"{date:.4g}" for date in dates]
-    if len(shown) > 5:
-        shown = [*shown[:2], "...", f"{shown[-1]} ({len(dates)} in all)"]
-    return problem, (
-        f"{flags.payoff} on {assets} asset{'s' * (assets > 1)}, strike {flags.strike:g}, "
-        f"dates {', '.join(shown)}{kind}"
+        kind: Any = mj.american if flags.american else mj.bermudan
+        problem = kind(*terms, today=flags.today, barrier=barrier)
+        when = f"American until {_shown(dates)}" if flags.american else when
+    out = ", knock-out" * (barrier is not None)
+    return problem, f"{flags.payoff} on {assets} asset{'s' * (assets > 1)}, {named}, {when}{out}"
+
+
+def _swaption(flags: argparse.Namespace) -> tuple[mj.Problem, str]:
+    dates, payments = _one_kind("--dates", flags.dates), _one_kind("--payments", flags.payments)
+    terms = {"payer": not flags.receiver, "notional": flags.notional, "today": flags.today}
+    model = mj.HullWhite(flags.rate, flags.speed, flags.vol)
+    return mj.swaption(model, flags.strike, dates, payments, **terms), (
+        f"{'receiver' if flags.receiver else 'payer'} swaption, strike {flags.strike:g}, "
+        f"dates {_shown(dates)}, payments {_shown(payments)}"
     )
 
 
@@ -61,14 +77,62 @@ def method(flags: argparse.Namespace) -> Method | None:
     return mj.MUSE(**settings) if settings or flags.method == "muse" else None
 
 
+def _cash(flags: argparse.Namespace) -> mj.Dividends | None:
+    if bool(flags.cash) != bool(flags.ex_dates):
+        raise ValueError("--cash and --ex-dates go together: pass both")
+    return flags.cash and mj.Dividends(
+        _one_kind("--ex-dates", flags.ex_dates), cash=_some(flags.cash)
+    )
+
+
+def _barrier(flags: argparse.Namespace) -> mj.Barrier | None:
+    if flags.barrier_down or flags.barrier_up:
+        levels = {"down": _some(flags.barrier_down), "up": _some(flags.barrier_up)}
+        continuous = flags.continuous or flags.american
+        return mj.Barrier(**levels, continuous=continuous, rebate=flags.rebate or 0.0)
+    if flags.continuous or flags.rebate is not None:
+        raise ValueError("--continuous and --rebate need --barrier-down or --barrier-up: pass one")
+    return None
+
+
+def _by_date(dates: list[Any], strikes: list[float]) -> mj.Curve:
+    if len(strikes) != len(dates):
+        raise ValueError(f"--strike-by-date has {len(strikes)} numbers: pass {len(dates)}")
+    return mj.Curve(dates, strikes) if dates[0] else mj.Curve([INSTANT, *dates[1:]], strikes)
+
+
+def _some(lists: Any) -> Any:
+    """One number, several, or None."""
+    return lists and np.squeeze([*chain(*lists)])
+
+
+def _shown(dates: list[Any]) -> str:
+    shown = [date if isinstance(date, str) else f"{date:.4g}" for date in dates]
+    if len(shown) > 5:
+        shown = [*shown[:2], "...", f"{shown[-1]} ({len(dates)} in all)"]
+    return ", ".join(shown)
+
+
+def _one_kind(flag: str, lists: list[list[Any]]) -> list[Any]:
+    dates = [*chain(*lists)]
+    if len({isinstance(date, str) for date in dates}) > 1:
+        raise ValueError(f"{flag} mixes years and calendar dates: pass one kind")
+    return dates
+
+
 def _dates(flags: argparse.Namespace) -> list[Any]:
+    if flags.american:
+        if flags.maturity is None or flags.dates or flags.exercises:
+            raise ValueError("--american has no dates: pass --maturity alone")
+        return [flags.maturity]
     if flags.maturity is None and flags.exercises is None:
-        dates = [*chain(*flags.dates)] if flags.dates else [0, 1, 2, 3]
-        if len({isinstance(date, str) for date in dates}) > 1:
-            raise ValueError("--dates mixes years and calendar dates: pass one kind")
-        return dates
+        return _one_kind("--dates", flags.dates or [[0, 1, 2, 3]])
     if flags.dates or flags.maturity is None or flags.exercises is None:
-        raise ValueError("pass either --dates, or both --maturity and --exercises")
+        raise ValueError("pass either --dates, or --maturity with --exercises or --american")
+    if isinstance(flags.maturity, str):
+        raise ValueError(
+            "--maturity is a calendar date: with --exercises pass years, or use --dates"
+        )
     if not 0 < flags.maturity < np.inf:
         raise ValueError(f"--maturity is {flags.maturity:g}: pass a positive number of years")
     limits.at_most("--exercises", flags.exercises, limits.DATES, "dates")

@@ -69,6 +69,38 @@ def test_lists_fractions_and_calendars():
     assert flags.parse(["price", "--seed", str(2**64 - 1)]).seed == 2**64 - 1
 
 
+def test_contracts_that_flags_describe():
+    timed = option("--today '2030-01-01 10:00' --dates '2030-01-01 16:00,2030-01-02T10:00'")
+    assert timed.times * 365 == pytest.approx([0.25, 1])
+    stepped = option("--payoff put --spot 90 --strike-by-date 95,100,105,110")
+    assert stepped.immediate() == 5 and stepped._contract.payoff.strike.tolist()[1:] == [
+        100,
+        105,
+        110,
+    ]
+    paid = option("--payoff call --american --maturity 1 --ex-dates 0.3 --cash 2 --barrier-up 150")
+    assert 0.3 in paid.times and paid._terms.barrier.continuous
+    assert option("--rights 2 --payoff put").actions == 2
+
+
+@pytest.mark.slow
+def test_jobs_in_place_of_one_price(cli):
+    def run(line):
+        assert cli(line)[0] == 0
+        return json.loads(cli(f"{line} --json")[1])
+
+    put, exact = "price --payoff put --dates 1,2,3", contracts.EXACT["put"]
+    delta = run(f"{put} --greeks")["delta"]
+    assert_agrees(*delta["value"], *delta["stderr"], exact.delta, cap=1e-3)
+    assert run(f"{put} --vol 0.4 --implied-vol {exact.value}")["value"] == pytest.approx(
+        0.2, abs=2e-4
+    )
+    table = run(f"{put} --chain-spots 90,100")
+    assert_agrees(table["value"][1], table["stderr"][1], exact.value, cap=0.002)
+    found = run("swaption --dates 1 2 3 4 5 6 7 8 9 --payments 2,3,4,5,6,7,8,9,10 --notional 100")
+    assert_agrees(found["value"], found["stderr"], 4.5530, cap=0.001, truth_stderr=2e-5)
+
+
 @pytest.mark.parametrize(
     ("line", "named"),
     [
@@ -102,6 +134,15 @@ def test_lists_fractions_and_calendars():
         ("--coordinator 127.0.0.1", "--coordinator"),
         ("--coordinator 127.0.0.1:1 --processes 2 --process-id 2", "--process-id"),
         ("--unknown", "--unknown"),
+        ("--american", "--maturity"),
+        ("--maturity 2030-01-01 --exercises 2", "--maturity"),
+        ("--rebate 1", "--barrier-up"),
+        ("--cash 1", "--ex-dates"),
+        ("--strike-by-date 1,2", "--strike-by-date"),
+        ("--greeks --tol 1", "--tol"),
+        ("--greeks --implied-vol 1", "--greeks"),
+        ("--rights 2 --greeks", "swing"),
+        ("--min-rights 1", "--rights"),
     ],
 )
 def test_bad_input_is_one_line(cli, line, named):
@@ -116,7 +157,7 @@ def test_a_warning_is_one_line(cli):
     assert status == 0 and err.startswith("musejax: warning: r = 0.7") and err.count("\n") == 1
 
 
-@pytest.mark.parametrize("line", ["", "--help", "price --help", "merge --help"])
+@pytest.mark.parametrize("line", ["", "--help", "price --help", "swaption --help", "merge --help"])
 def test_help_has_examples_that_parse(cli, line):
     status, out, _ = cli(line)
     examples = out.partition("examples:")[2].replace("\\\n", "").strip().splitlines()
@@ -128,7 +169,7 @@ def test_help_has_examples_that_parse(cli, line):
 
 def test_the_manual_has_every_flag_and_its_examples_parse(cli):
     page = (Path(__file__).parents[2] / "docs/command-line.md").read_text(encoding="utf-8")
-    usage = cli("price --help")[1].partition("\n\n")[0]
+    usage = "".join(cli(f"{x} --help")[1].partition("\n\n")[0] for x in ("price", "swaption"))
     assert set(re.findall(r"--[\w-]+", usage)) == set(re.findall(r"`(--[\w-]+)`", page)) - {
         "--draws"  # The usage line shows its short form.
     }

@@ -4,6 +4,8 @@ import contracts
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import sensitivities
+import zoo
 from finance_reference import (
     TODAY,
     bend,
@@ -250,36 +252,91 @@ def test_an_asian_put_on_one_of_two_assets_against_quadrature():
 
 
 @slow
-def test_heston_has_a_rho_and_says_why_it_has_no_other():
-    market = {"spot": 100.0, "dividend": 0.0, "v0": 0.06, "kappa": 1.5, "theta": 0.04}
-    market |= {"xi": 0.5, "rho": -0.7}
-    option = mj.bermudan(mj.Heston(rate=0.06, **market), mj.Put(105), days(365), today=TODAY)
-    found = mj.greeks(option, 0, 200_000, method=PLAIN)
-    terms = "Put", 105, days(365), (100, 200, 80)
-    rho = slope(lambda r: quantlib_heston(*terms, rate=r, **market).NPV(), 0.06, 0.01)
-    assert_greek(found.rho, rho, cap=0.2, slack=0.2)
-    assert (found.delta, found.gamma, found.vega) == (None,) * 3
-    assert "no delta or gamma" in found.warnings[0] and "no vega" in found.warnings[1]
-    assert "sub-steps" in str(found)
+def test_heston_against_quantlib():
+    market = {"spot": 100.0, "dividend": 0.0, "kappa": 1.5, "xi": 0.5, "rho": -0.7, "rate": 0.06}
+
+    def changed(vol=0.0, **changes):
+        return market | {"v0": (0.25 + vol) ** 2, "theta": (0.2 + vol) ** 2} | changes
+
+    def price(late=0, **changes):
+        dates = days(182 - round(late * 365), 365 - round(late * 365))
+        return quantlib_heston("Put", 105, dates, (100, 300, 100), **changed(**changes)).NPV()
+
+    option = mj.bermudan(mj.Heston(**changed()), mj.Put(105), days(182, 365), today=TODAY)
+    found = mj.greeks(option, 0, 400_000)
+    assert_greek(found.delta, slope(lambda s: price(spot=s), 100, 0.5), cap=1e-3, slack=1e-3)
+    assert_greek(found.gamma, bend(lambda s: price(spot=s), 100, 2), cap=2e-4, slack=2e-4)
+    assert_greek(found.vega, slope(lambda v: price(vol=v), 0, 0.005), cap=0.15, slack=0.2)
+    assert_greek(found.rho, slope(lambda r: price(rate=r), 0.06, 0.005), cap=0.15, slack=0.2)
+    assert_greek(found.theta, slope(price, 0, 5 / 365), cap=0.03, slack=0.03)
+    assert found.delta.bias is None and "sub-steps" in str(found)
 
 
 @slow
-def test_fractional_brownian_motion_has_a_vega():
+def test_fractional_brownian_motion_has_all_but_gamma():
     option = mj.bermudan(mj.FractionalBrownian(0, 3, hurst=0.2), mj.Call(0), [2])
-    found = mj.greeks(option, 0, 200_000, method=PLAIN, which="vega")
+    found = mj.greeks(option, 0, 200_000, method=PLAIN)
+    assert_greek(found.delta, 0.5, cap=0.002)
     assert_greek(found.vega, 2**0.2 * norm.pdf(0), cap=0.002)
+    assert_greek(found.theta, -0.6 * 2**-0.8 * norm.pdf(0), cap=0.001)
+    assert found.gamma is None and "no gamma" in found.warnings[0]
+
+
+def test_a_digital_has_unbiased_greeks():
+    def price(spot, vol, rate, years=1):
+        d = (np.log(spot / 100) + (rate - vol**2 / 2) * years) / (vol * years**0.5)
+        return np.exp(-rate * years) * norm.cdf(d)
+
+    option = mj.bermudan(mj.GBM(90, 0.2, 0.02), lambda spots: jnp.where(spots[0] > 100, 1, 0), [1])
+    found = mj.greeks(option, 0, 400_000, method=PLAIN)
+    assert_all_four(found, price, 90, 0.2, 0.02)
+    assert_greek(found.theta, -slope(lambda t: price(90, 0.2, 0.02, t), 1, 0.001), cap=0.001)
+    assert found.vega.bias is None
 
 
 @slow
-def test_a_digital_has_an_unbiased_delta_and_a_vega_that_is_marked():
-    def price(spot):
-        return norm.cdf(np.log(spot / 100) / 0.2 - 0.1)
+@pytest.mark.parametrize(
+    "name", ["digital put", "up-and-out put", "no floor: put, zero rate", "put, tiny rate"]
+)
+def test_vega_and_rho_at_jumps_and_ties(name):
+    contract = zoo.ZOO[name]
+    found = mj.greeks(contract.option(), 0, 200_000, which=["vega", "rho"])
+    for greek, direction in (found.vega, (1e-3, 0)), (found.rho, (0, 1e-5)):
+        truth = sensitivities.slope(contract.truth, direction)
+        assert_greek(greek, truth, cap=0.02 * abs(truth))
 
-    option = mj.bermudan(mj.GBM(100, 0.2), lambda spots: jnp.where(spots[0] > 100, 1, 0), [1])
-    found = mj.greeks(option, 0, 200_000, method=PLAIN)
-    assert_greek(found.delta, slope(price, 100, 0.1), cap=1e-4)
-    assert_greek(found.gamma, bend(price, 100, 0.1), cap=1e-5)
-    assert "payoff jumps" in found.vega.bias
+
+@slow
+def test_rho_where_stopping_nearly_ties():
+    option = mj.bermudan(mj.GBM(100, 0.2, 0.002), mj.Call(100), WEEKS)
+    assert_greek(mj.greeks(option, 3, 200_000, which="rho").rho, 46.3216, cap=0.15)
+
+
+@slow
+def test_theta_with_early_exercise_jumps_and_reversion():
+    theta = -slope(lambda h: quadrature(36, 40, 0.06, 0.2, WEEKS + h), 0, 0.001)
+    found = mj.greeks(contracts.weekly_put(), 0, 200_000, which="theta")
+    assert_greek(found.theta, theta, cap=0.005, slack=0.002)
+    assert found.theta.bias is None
+
+    def merton(t):
+        count = np.arange(40)
+        forward = 100 * np.exp((0.05 - 0.8 * np.expm1(-0.13)) * t - 0.13 * count)
+        return (
+            np.exp(-0.05 * t)
+            * poisson.pmf(count, 0.8 * t)
+            @ black(forward, 100, 0.04 * (t + count))
+        )
+
+    def bachelier(t):
+        mean, sd = -1 + 3 * np.exp(-1.5 * t), 3 * np.sqrt(-np.expm1(-3 * t) / 3)
+        return np.exp(-0.05 * t) * (mean * norm.cdf(mean / sd) + sd * norm.pdf(mean / sd))
+
+    jumps = mj.Merton(100, 0.2, 0.05, intensity=0.8, jump_mean=-0.15, jump_vol=0.2)
+    reverting = mj.OrnsteinUhlenbeck(2, 3, 0.05, mean=-1, speed=1.5)
+    for model, strike, price, cap in (jumps, 100, merton, 0.03), (reverting, 0, bachelier, 0.002):
+        found = mj.greeks(mj.bermudan(model, mj.Call(strike), [1]), 0, 10**6, which="theta")
+        assert_greek(found.theta, -slope(price, 1, 0.001), cap=cap)
 
 
 @slow

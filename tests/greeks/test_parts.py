@@ -150,7 +150,7 @@ def option_on(model, payoff=jnp.sum):
         ({"n": 0}, "n is 0"),
         ({"n": None}, "n is None"),
         ({"key": "a"}, "key is"),
-        ({"which": "theta"}, "which is 'theta'"),
+        ({"which": "vanna"}, "which is 'vanna'"),
         ({"which": []}, "which is"),
         ({"which": 3}, "which is"),
         ({"progress": 1}, "progress is"),

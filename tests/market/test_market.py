@@ -128,15 +128,68 @@ def test_cash_is_per_asset_and_stops_at_ruin():
         days(-30, 73, 365),
         ["2030-03-15", "2031-01-01"],
         np.array(["2030-03-15", "2031-01-01"], "datetime64[ns]"),
-        pd.to_datetime(["2030-03-15 23:30", "2031-01-01 00:30"]).tz_localize("America/New_York"),
+        pd.to_datetime(["2030-03-15", "2031-01-01"]),
         pd.Series(pd.to_datetime(["2030-03-15", "2031-01-01"])),
     ],
 )
-@pytest.mark.parametrize("today", [TODAY, "2030-01-01", pd.Timestamp("2030-01-01 16:00")])
+@pytest.mark.parametrize("today", [TODAY, "2030-01-01", pd.Timestamp("2030-01-01")])
 def test_calendar_dates_count_act_365(dates, today):
     option = mj.bermudan(MODEL, PUT, dates, today=today)
     np.testing.assert_allclose(option.times, [0.2, 1])
     assert option.immediate() is None
+
+
+def _in_new_york(text):
+    return pd.Timestamp(text, tz="America/New_York")
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [str, datetime.datetime.fromisoformat, np.datetime64, pd.Timestamp, _in_new_york]
+    + [lambda text: np.datetime64(text, "ns"), lambda text: f"{text}+09:00"],
+)
+def test_timestamps_keep_their_time_of_day(kind):
+    hours = [kind(f"2030-01-01T{hour:02}:00:00") for hour in (9, 10, 11, 16)]
+    option = mj.bermudan(MODEL, PUT, hours, today=hours[1])
+    np.testing.assert_allclose(option.times * 365 * 24, [1, 6])
+    assert option.immediate() == 10
+
+
+def test_six_hours_are_worth_what_black_and_scholes_say():
+    model, times = mj.GBM(100, 0.2, 0.01), pd.date_range("2030-01-01 10:00", periods=2, freq="6h")
+    res = mj.estimate(mj.bermudan(model, mj.Call(100), times[1:], today=times[0]), 0, 10**6)
+    assert_agrees(res.value, res.stderr, 0.2092, cap=5e-4, truth_stderr=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("today", "date", "hours"),
+    [
+        ("2030-03-09T17:00Z", _in_new_york("2030-03-10 12:00"), 23),  # The clocks change.
+        ("2030-01-01T18:00", "2030-01-02", 6),
+        ("2030-01-01T18:00-05:00", datetime.date(2030, 1, 2), 6),
+        ("2030-01-01", _in_new_york("2030-01-01 16:00"), 16),
+    ],
+)
+def test_zones_are_converted_and_a_plain_date_begins_at_midnight(today, date, hours):
+    assert mj.bermudan(MODEL, PUT, [date], today=today).times * 8760 == pytest.approx([hours])
+
+
+@pytest.mark.parametrize(
+    ("today", "dates"),
+    [
+        ("2030-01-01T10:00Z", ["2030-01-01T16:00"]),
+        ("2030-01-01T10:00", ["2030-01-01T16:00Z"]),
+        ("2030-01-01", ["2030-01-01T16:00Z", "2030-01-02T16:00"]),
+    ],
+)
+def test_zoned_and_unzoned_times_do_not_mix(today, dates):
+    with pytest.raises(ValueError, match="zoned and unzoned times cannot be mixed"):
+        mj.bermudan(MODEL, PUT, dates, today=today)
+
+
+def test_an_expiry_today_with_no_time_of_day_is_now_and_says_so():
+    with pytest.warns(mj.MuseWarning, match="time of expiry"):
+        assert mj.bermudan(MODEL, PUT, [TODAY], today="2030-01-01T10:00").immediate() == 10
 
 
 def test_expiry_today_is_worth_the_payoff():

@@ -33,7 +33,9 @@ def scout(problem: Problem, features: Any, key: Array, starts: Any = None) -> Sc
     nothing, start = Scouting.none(problem, features), int(problem.start)
     if starts:
         # Shuffled, since drifts go round the lanes in turn too.
-        mixed = take(start_states(problem, CHUNK, starts), np.random.default_rng(0).permutation(CHUNK))
+        mixed = take(
+            start_states(problem, CHUNK, starts), np.random.default_rng(0).permutation(CHUNK)
+        )
         nothing = nothing._replace(steering=nothing.steering._replace(starts=mixed))
     drifts = Mixture.of(problem.horizon - start).drifts
     # A third of the paths have no drift.

@@ -1,0 +1,60 @@
+"""What a command computes in place of one price: Greeks, an implied vol or a chain."""
+
+import argparse
+import json
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+import musejax as mj
+from musejax._contracts.bermudan import Bermudan
+from musejax._greeks.result import NAMES
+
+_DRAWS = 100_000
+# The run's flags that each job has no use for.
+_UNUSED = "max_seconds", "checkpoint", "save_every", "coordinator", "max_nodes"
+_JOBS = {
+    "greeks": (*_UNUSED, "tol"),
+    "implied_vol": (*_UNUSED, "tol", "r", "max_level"),
+    "chain_strikes": _UNUSED,
+    "chain_spots": _UNUSED,
+}
+
+
+def chosen(flags: argparse.Namespace) -> str | None:
+    for job, unused in _JOBS.items():
+        if (value := getattr(flags, job, None)) is not None and value is not False:
+            if extra := [name for name in unused if getattr(flags, name) is not None]:
+                raise ValueError(f"{_flag(job)} does not take {_flag(extra[0])}: leave that out")
+            return job
+    return None
+
+
+def run(job: str, flags: argparse.Namespace, option: Any, method: Any) -> str:
+    """The text to print."""
+    if not isinstance(option, Bermudan):
+        raise ValueError(f"{_flag(job)} is not for a swing: leave it out, or --rights")
+    n = flags.draws or (None if flags.tol else _DRAWS)
+    how = {"method": method, "devices": flags.devices, "progress": flags.progress}
+    found: Any
+    if job == "greeks":
+        found = mj.greeks(option, flags.seed, n, **how)
+        greeks = {name: vars(greek) for name in NAMES if (greek := getattr(found, name))}
+        record = {name: getattr(found, name) for name in ("value", "stderr", "warnings")} | greeks
+    elif job == "implied_vol":
+        found = mj.implied_vol(
+            option, flags.implied_vol, key=flags.seed, n=n, devices=flags.devices
+        )
+        record = found._asdict() | {"result": json.loads(found.result.to_json())}
+    else:
+        rows = {job.removeprefix("chain_"): [*chain(*getattr(flags, job))]}
+        found = mj.chain(option, flags.seed, n, tol=flags.tol, **rows, **how)
+        record = found.columns | {"bias": found.bias, "warnings": found.warnings}
+    if flags.json:
+        return json.dumps(record, default=lambda x: np.asarray(x).tolist())
+    return f"{'implied vol':<14}{found}" if job == "implied_vol" else str(found)
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

@@ -1,0 +1,109 @@
+"""Hull and White's model, and swaptions."""
+
+import numpy as np
+import pytest
+import zoo
+from finance_reference import TODAY, _quantlib, days, simulate, slope
+from hypothesis import given
+from hypothesis import strategies as st
+from reference import assert_agrees, assert_mean
+
+import musejax as mj
+
+slow = pytest.mark.slow
+RATES = mj.HullWhite(0.04, 0.05, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("terms", "truth"),
+    [
+        ((0.04, 0.05, 0.01, 0.04, 1, 9), 4.5530),
+        pytest.param((0.01, 0.03, 0.01, 0.011, 0.5, 8), 1.8893, marks=slow),
+    ],
+)
+def test_the_reference_values(terms, truth):
+    res = mj.estimate(zoo.swaption(*terms).option(), 0, 200_000)
+    assert_agrees(res.value, res.stderr, truth, cap=3e-4, truth_stderr=2e-5)
+    assert res.bias is None and res.caveat is None and not res.warnings
+
+
+@slow
+@pytest.mark.parametrize(("payer", "notice"), [(True, 0), (False, 0), (True, 30)])
+def test_a_sloped_curve_against_quantlibs_lattice(payer, notice):
+    curve = days(400, 1100, 2000, 5000), [0.02, 0.03, 0.04, 0.045]
+    ql, date, rates, _ = _quantlib(curve, 0.0)
+    ends, count = days(*range(364, 364 * 8, 364)), ql.Actual365Fixed()
+    dates = days(*range(364 - notice, 364 * 6, 364))
+    calendar, fixed = ql.NullCalendar(), ql.Unadjusted
+    schedule = ql.Schedule([date(day) for day in ends], calendar, fixed)
+    index = ql.IborIndex(
+        "x", ql.Period(364, ql.Days), 0, ql.EURCurrency(), calendar, fixed, False, count, rates
+    )
+    side = ql.Swap.Payer if payer else ql.Swap.Receiver
+    swap = ql.VanillaSwap(side, 100, schedule, 0.037, count, schedule, index, 0, count)
+    theirs = ql.Swaption(swap, ql.BermudanExercise([date(day) for day in dates]))
+    theirs.setPricingEngine(ql.TreeSwaptionEngine(ql.HullWhite(rates, 0.08, 0.012), 1500))
+    model, terms = mj.HullWhite(mj.Curve(*curve), 0.08, 0.012), {"today": TODAY, "start": ends[0]}
+    option = mj.swaption(model, 0.037, dates, ends[1:], payer=payer, notional=100, **terms)
+    res = mj.estimate(option, 0, 100_000)
+    assert_agrees(res.value, res.stderr, theirs.NPV(), cap=5e-4, truth_stderr=5e-4)
+
+
+@given(st.floats(0, 1), st.floats(0, 0.03), st.floats(-0.01, 0.08))
+def test_paths_reprice_the_curve_and_each_forward_swap(speed, vol, late):
+    model = mj.HullWhite(mj.Curve([1.5, 9], [0.02, late]), speed, vol)
+    dates, ends = np.array([1.0, 2, 3]), np.array([1.0, 2, 3, 4])
+    bonds = np.exp(-0.02 * np.minimum(ends, 1.5) - late * np.maximum(ends - 1.5, 0))
+    swaps = [bonds[k] - bonds[-1] - 0.03 * bonds[k + 1 :].sum() for k in range(3)]
+    payer, receiver = (
+        simulate(mj.swaption(model, 0.03, dates, ends[1:], payer=side), 20_000)[1]
+        for side in (True, False)
+    )
+    for k in range(3):
+        assert_mean(
+            payer[:, k] - receiver[:, k] + [1e-5, -1e-5] * 10_000,
+            swaps[k],
+            cap=1e-3,
+            truth_stderr=1e-7,
+        )
+
+
+@slow
+def test_vega_and_rho():
+    def price(rate=0.04, vol=0.01):
+        return zoo.swaption(rate, 0.05, vol, 0.04, 1, 9).truth()
+
+    found = mj.greeks(zoo.ZOO["payer swaption"].option(), 0, 200_000, which=["vega", "rho"])
+    assert_agrees(
+        *found.vega.value, *found.vega.stderr, slope(lambda v: price(vol=v), 0.01, 2e-4), cap=1.5
+    )
+    assert_agrees(found.rho.value, found.rho.stderr, slope(price, 0.04, 2e-4), cap=1)
+
+
+def test_a_swaption_that_has_begun_may_be_exercised_today():
+    option = mj.swaption(
+        RATES, 0.03, days(-365, 0, 365), days(0, 365, 730), today=TODAY, accruals=1.5
+    )
+    bonds = np.exp(-0.04 * np.array([1, 2]))
+    assert option.horizon == 1 and option.immediate() == pytest.approx(
+        1 - bonds[1] - 0.045 * bonds.sum()
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"model": mj.GBM(1, 0.2)}, "model is"),
+        ({"payments": [1, 2, 3]}, "payments begins"),
+        ({"dates": [1, 2.5]}, "dates ends after"),
+        ({"payments": days(900)}, "today="),
+        ({"notional": -1}, "notional is -1"),
+        ({"payer": "receiver"}, "payer is"),
+        ({"accruals": [1, 1, 1]}, "accruals has 3"),
+    ],
+)
+def test_bad_input(changes, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        mj.swaption(
+            **{"model": RATES, "strike": 0.04, "dates": [1, 2], "payments": [2, 3]} | changes
+        )
