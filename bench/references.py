@@ -1,4 +1,4 @@
-"""Values by backward induction on fine grids in NumPy, and by QuantLib. Nothing here uses musejax."""
+"""Values by induction on fine grids in NumPy, and by QuantLib. Nothing here uses musejax."""
 
 import numpy as np
 from scipy.signal import fftconvolve

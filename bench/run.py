@@ -160,10 +160,10 @@ def american(repeats):
     value, stderr, bias, truth, seconds, warned = np.array([[*f.values()] for f in found]).T
     off = np.abs(value - truth)
     return found, (
-        f"{np.sum(off <= 4 * stderr + 3e-4 * truth)} of 20 are within 4 standard errors plus 0.03%, "
-        f"and {np.sum(off <= 4 * stderr + bias)} within 4 plus `remaining_bias`. The largest miss is "
-        f"{max(off / truth):.4%}. They take {min(seconds):.0f} to {max(seconds):.0f} s, and "
-        f"{np.sum(warned > 0)} warn."
+        f"{np.sum(off <= 4 * stderr + 3e-4 * truth)} of 20 are within 4 standard errors plus "
+        f"0.03%, and {np.sum(off <= 4 * stderr + bias)} within 4 plus `remaining_bias`. The "
+        f"largest miss is {max(off / truth):.4%}. They take {min(seconds):.0f} to "
+        f"{max(seconds):.0f} s, and {np.sum(warned > 0)} warn."
     )
 
 

@@ -12,8 +12,16 @@ import zoo
 import musejax as mj
 
 
+def directions(name):
+    """Of the vol and of the rate.
+
+    At a zero rate the value bends without bound on the side where early exercise begins to pay. So
+    a put's rate moves down, and a call's up.
+    """
+    return (1e-3, 0), (0, -1e-5 if "put" in name else 1e-5)
+
+
 def slope(truth, direction):
-    """Upwards, by two small steps: the value bends sharply where the rate passes zero."""
     here, near, far = (truth(bump=i * np.array(direction)) for i in range(3))
     return (4 * near - far - 3 * here) / (2 * sum(direction))
 
@@ -28,7 +36,7 @@ def main():
         if "continuous" in name:
             continue
         found, cells = mj.greeks(contract.option(), key, 100_000, which=["vega", "rho"]), []
-        for greek, direction in (found.vega, (1e-3, 0)), (found.rho, (0, 1e-5)):
+        for greek, direction in zip((found.vega, found.rho), directions(name), strict=True):
             value, stderr = np.ravel(greek.value)[0], np.ravel(greek.stderr)[0]
             misses.append(
                 (value - slope(contract.truth, direction)) / (stderr + 1e-6 * abs(value) + 1e-12)

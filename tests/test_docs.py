@@ -45,7 +45,15 @@ def broken_links(page):
             yield link
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if program(read(p))], ids=lambda p: p.name)
+LONG = {"actions.md", "baselines.md", "contracts.md", "devices.md", "greeks.md", "methods.md"}
+RUNS = [
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in LONG))
+    for page in PAGES
+    if program(read(page))
+]
+
+
+@pytest.mark.parametrize("page", RUNS)
 def test_examples_run(page, tmp_path, tmp_path_factory):
     # A process of its own, as a reader has: examples may change JAX's settings.
     script = tmp_path / f"page-{page.stem}.py"

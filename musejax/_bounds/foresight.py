@@ -33,9 +33,11 @@ _ROUNDING = 2e-6  # States that differ by less, as a share of the largest, are o
 def best_totals(problem: Problem, guide: Guide, key: Array, n: int) -> np.ndarray:
     """`n` independent draws of the bound."""
     together = max(_NUMBERS // _MOST_STATES // state_size(problem), 1)
-    fixed = jax.device_put((problem, guide))
+    problem, guide = jax.device_put((problem, guide))
     sizes = np.diff(np.append(np.arange(0, n, together), n))
-    return np.concatenate([_paths(*fixed, fold(key, i), size) for i, size in enumerate(sizes)])
+    return np.concatenate(
+        [_paths(problem, guide, fold(key, i), size) for i, size in enumerate(sizes)]
+    )
 
 
 def _paths(problem: Problem, guide: Guide, key: Array, n: int) -> np.ndarray:

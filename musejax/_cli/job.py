@@ -38,7 +38,7 @@ def option(flags: argparse.Namespace) -> tuple[mj.Problem, str]:
     if flags.rights:
         if flags.american or barrier:
             raise ValueError("--rights makes a swing, which has no barrier and is not --american")
-        rights = {"min_rights": flags.min_rights or 0, "refraction": flags.refraction or 0.0}
+        rights: Any = {"min_rights": flags.min_rights or 0, "refraction": flags.refraction or 0.0}
         problem = mj.swing(*terms, rights=flags.rights, **rights, today=flags.today)
         when += f", up to {flags.rights} exercises"
     elif flags.min_rights is not None or flags.refraction is not None:

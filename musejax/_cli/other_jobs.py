@@ -48,7 +48,7 @@ def run(job: str, flags: argparse.Namespace, option: Any, method: Any) -> str:
         )
         record = found._asdict() | {"result": json.loads(found.result.to_json())}
     else:
-        rows = {job.removeprefix("chain_"): [*chain(*getattr(flags, job))]}
+        rows: Any = {job.removeprefix("chain_"): [*chain(*getattr(flags, job))]}
         found = mj.chain(option, flags.seed, n, tol=flags.tol, **rows, **how)
         record = found.columns | {"bias": found.bias, "warnings": found.warnings}
     if flags.json:

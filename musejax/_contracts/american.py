@@ -16,7 +16,7 @@ from musejax._models.gbm import known_times
 from musejax._models.model import BaseModel
 
 _STRIDES = 1, 2, 4  # of each grid, in steps of the finest
-_ONE_NORMAL, _MORE_NORMALS = 256, 64  # steps by default: a grid guide is far the quicker
+_ONE_NORMAL, _MORE_NORMALS = 256, 64  # steps by default: a grid guide is far quicker
 # Dates crowd towards today, where a spot near the exercise boundary would spoil the extrapolation.
 # The first step is this share of an even one.
 _FIRST = 0.05

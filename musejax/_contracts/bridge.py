@@ -76,7 +76,7 @@ class Bridge(Record):
             alive = chances[0] * stays * _stays(low, high, jnp.log(after), jnp.log(after), 0)
             return (after, alive), jnp.stack([chances[0], alive])
 
-        timed = [None, None]
+        timed: list[Any] = [None, None]
         if self.interest is not None:
             timed = [row(self.interest, k - 1), more[1:].reshape(len(returns), -1)]
         inputs = returns, kept, cash, row(process.scale, k - 1), *timed

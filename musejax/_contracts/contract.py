@@ -52,7 +52,7 @@ class Contract(Record):
     payoff: Any  # A strike that varies by date is a table here, for stages 0..T.
 
     def payoff_at(self, k: Any) -> Any:
-        strike = getattr(self.payoff, "strike", None) if is_built_in(self.payoff) else None
+        strike = self.payoff.strike if is_built_in(self.payoff) else 0
         if not np.ndim(strike):
             return self.payoff
         return self.payoff._replace(strike=namespace(k, strike).asarray(strike)[k])

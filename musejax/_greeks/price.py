@@ -98,6 +98,7 @@ class _Plan(NamedTuple):
         if not isinstance(method, MUSE | Guided):
             raise TypeError(f"method {method.name} has no derivative: pass mj.Guided(guide=...)")
         is_option = isinstance(problem, Bermudan) and not isinstance(problem.step, Hoisted)
+        state: Any
         (spots, *rest), state = jax.tree.flatten(moved.init)
         delta = spots and is_option and problem._no_score() is None
         # Of a problem's leaves, paths read these only.
@@ -152,6 +153,7 @@ def _slopes(problem: Problem, method: Method, key: Array, n: int, plan: _Plan) -
 
 
 def _by_rule(problem: Any, method: Method, key: Array, n: int, plan: _Plan) -> list[jax.Array]:
+    structure: Any
     leaves, structure = jax.tree.flatten(problem)
     room = _MOST_KEPT // (problem.horizon * state_size(problem))
     lanes = min(method.lanes(problem, n), 1 << max(room.bit_length() - 1, 0))

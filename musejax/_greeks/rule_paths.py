@@ -22,7 +22,7 @@ from musejax._methods.guided.guide.guide import Advice, Guide
 
 # At a tie, stopping costs no value but changes rho outright. The optimal rule tends to go on there,
 # so this one stops only for a gain of this share of the reward, which rounding cannot make.
-_TIE = 3e-5
+_TIE = 2.5e-6
 
 
 class Followed(NamedTuple):

@@ -53,7 +53,7 @@ def value_at(curve: Curve | Array, times: Array) -> Array:
     return namespace(curve, times).asarray(curve._table)[piece, 0]
 
 
-def stage_times(grid: Array) -> Array:
+def stage_times(grid: Array) -> Any:
     """Those of stages 0..T. The first is today."""
     return namespace(grid).append(grid[0, 0] if len(grid) else 0.0, grid[:, -1])
 

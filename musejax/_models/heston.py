@@ -140,7 +140,7 @@ class _Scheme(Process):
             return "with rho at ±1, or kappa or theta at 0, the first step may have no density"
         return None
 
-    def _given_variance(self, k: Any, v: Array, z: jax.Array) -> tuple[jax.Array, ...]:
+    def _given_variance(self, k: Any, v: Array, z: jax.Array) -> tuple[Any, ...]:
         """The next variance, and the normal law of the log-return given the variance's path."""
         kappa, theta, xi, rho = map(jnp.asarray, self.parameters)
         dt, decay, span = (row(table, k - 1) for table in (self.dt, self.decay, self.span))

@@ -167,7 +167,7 @@ def _checked(option: Any, strikes: Any, spots: Any) -> dict[str, Any]:
     if spots is not None:
         if not hasattr(model, "spot"):
             raise ValueError("spots is for a model with a spot, and this has none: leave it out")
-        table = np.atleast_1d(floats("spots", spots, max_ndim=2))
+        table: Array = np.atleast_1d(floats("spots", spots, max_ndim=2))
         if table.ndim == 2:
             if table.shape[1] != np.size(model.spot):
                 raise ValueError(

@@ -301,7 +301,9 @@ def test_a_digital_has_unbiased_greeks():
 def test_vega_and_rho_at_jumps_and_ties(name):
     contract = zoo.ZOO[name]
     found = mj.greeks(contract.option(), 0, 200_000, which=["vega", "rho"])
-    for greek, direction in (found.vega, (1e-3, 0)), (found.rho, (0, 1e-5)):
+    for greek, direction in zip(
+        (found.vega, found.rho), sensitivities.directions(name), strict=True
+    ):
         truth = sensitivities.slope(contract.truth, direction)
         assert_greek(greek, truth, cap=0.02 * abs(truth))
 

@@ -194,7 +194,7 @@ def roulette(problem: Problem, k: Any, stream: Stream, value: jax.Array, control
     Where an endless problem's discount is a chance of ending, the `value` of going on controls that
     chance too. The rest of the control is for discounted values, which those paths' are not.
     """
-    if not problem._endless:
+    if not problem._endless or problem._ending is None:
         return np.True_, control
     ending = jnp.where(k >= problem.horizon - 1, problem._ending, 0)
     lasts = stream.bits(value.size, 2) >= jnp.round(ending * 2.0**32).astype(jnp.uint32)

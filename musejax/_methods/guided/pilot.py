@@ -151,7 +151,7 @@ class Pilot:
         loss = np.maximum(node.side * (means - node.reward) - 2 * np.sqrt(noise), 0)
         problem, lengths = self._problem, 1.0
         if not problem._endless:
-            lengths = (problem.horizon - problem.start) / np.mean(problem.horizon - probes.stage)
+            lengths = int(problem.horizon - problem.start) / np.mean(problem.horizon - probes.stage)
         return Quality(
             error=np.sqrt(np.maximum(by_stage, miss.mean() / 4)),
             error_share=math.sqrt(miss.mean()) / spread + self._guide.values.basis.accuracy,

@@ -24,7 +24,7 @@ class Modes(NamedTuple):
     free: Array  # True for the one number that the grid is over
     low: Array
     step: Array
-    count: Array
+    count: Array  # type: ignore[assignment]  # hides tuple.count
     stride: Array
     table: Array  # (numbers, modes): their values
 
