@@ -18,14 +18,14 @@ from musejax._models.model import BaseModel
 _STRIDES = 1, 2, 4  # of each grid, in steps of the finest
 _ONE_NORMAL, _MORE_NORMALS = 256, 64  # steps by default: a grid guide is far quicker
 # Dates crowd towards today, where a spot near the exercise boundary would spoil the extrapolation.
-# The first step is this share of an even one.
+# The first step is about this share of an even one.
 _FIRST = 0.05
 
 
 class _Level(Bermudan):
     """The option on one grid, in the shapes of the finest, so that one program serves both.
 
-    A coarse one starts late. Each step's normals are a mixture of those of the fine steps that it spans.
+    A coarse one starts late. Each step's normals are a blend of those of the fine steps it spans.
     """
 
     _blend: Array  # (stages, most steps spanned)
@@ -138,7 +138,7 @@ def _ex_dates(model: BaseModel) -> np.ndarray:
 
 
 def _nested(maturity: float, ex_dates: np.ndarray, steps: int) -> list[np.ndarray]:
-    """Each grid's dates after today. Between two ex-dates they are even on one smooth scale."""
+    """Each grid's dates after today. The coarsest is even on a smooth scale. Others halve it."""
     u = np.linspace(0, 1, 4097)
     scale = maturity * (_FIRST * u + (1 - _FIRST) * 2 * u * u / (1 + u))
     ex_dates = ex_dates[(ex_dates > INSTANT) & (ex_dates < maturity + INSTANT)].clip(max=maturity)
@@ -147,8 +147,10 @@ def _nested(maturity: float, ex_dates: np.ndarray, steps: int) -> list[np.ndarra
     for end, is_ex_date in [*((t, True) for t in ex_dates), (maturity, False)]:
         if (eve := end - 2 * INSTANT * is_ex_date) > begin:
             low, high = np.interp([begin, eve], scale, u)
-            count = _STRIDES[-1] * max(round((high - low) * steps / _STRIDES[-1]), 1)
-            times = np.append(np.interp(np.linspace(low, high, count + 1)[1:-1], u, scale), eve)
+            count = max(round((high - low) * steps / _STRIDES[-1]), 1)
+            knots = [begin, *np.interp(np.linspace(low, high, count + 1)[1:-1], u, scale), eve]
+            places = np.arange(1, count * _STRIDES[-1] + 1) / _STRIDES[-1]
+            times = np.interp(places, np.arange(count + 1), knots)
             for grid, stride in zip(grids, _STRIDES, strict=True):
                 grid += times[stride - 1 :: stride].tolist()
         if is_ex_date and end > begin:

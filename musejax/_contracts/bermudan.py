@@ -20,7 +20,7 @@ from musejax._contracts.user_code import check_payoff, refuse_pandas
 from musejax._market.curve import Curve, stage_times, value_at
 from musejax._market.dates import in_years, option_times
 from musejax._market.labels import Labels, align, asset_labels
-from musejax._models.model import BaseModel
+from musejax._models.model import BaseModel, Model
 from musejax._problem import Problem, width
 
 
@@ -55,7 +55,7 @@ class Terms(Record):
         model = self.model._sized(grid)
         limits.check_problem("option", len(grid), (grid.shape[1] - 1) * model._assets)
         assets = model._assets
-        if not hasattr(model, "spot"):
+        if isinstance(model, Model):
             process, init = model._process(grid)
             assets = process.spots(0, init).size
         payoff = self.payoff._fitted(model, assets)
@@ -122,7 +122,7 @@ class Bermudan(Problem):
 
     @property
     def times(self) -> Array:
-        return self._terms.grid[:, -1]
+        return self._terms.grid[..., -1]
 
     @property
     def _today(self) -> bool:

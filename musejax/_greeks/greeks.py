@@ -93,7 +93,8 @@ def greeks(
             report.doubt_value(draws)
         report.warnings += method.doubts(option)
 
-    exercised = report.decide(immediate, waiting)
+    # By the finest grid: where an American option is best exercised, waiting extrapolates to a tie.
+    exercised = report.decide(immediate, runs[0][-1].value.estimate() if runs else waiting)
     if exercised:
         own = has_own_greeks(option)
         missing = {name: why for name, why in missing.items() if name in IN_SPOTS and not own}

@@ -235,7 +235,9 @@ def _rows(r: Result) -> Rows:
         ("95% interval", f"[{low}, {high}]"),
     ]
     if r.immediate is not None:
-        choice = "exercise" if r.immediate > r.continuation else "wait"
+        # Where an American option is best exercised, waiting extrapolates to a tie.
+        later = r._tally.grids[0].mean if r._tally.grids else r.continuation
+        choice = "exercise" if r.immediate > later else "wait"
         waiting = plus_minus(r.continuation, r.stderr)
         rows.append(("today", f"{choice}: {r.immediate:.7g} now against {waiting} for waiting"))
     rows.append(("method", f"{r.method}, {r.bias or 'unbiased'}"))

@@ -58,11 +58,11 @@ def read_result(kind: Any, record: Any) -> Any:
 def _upgraded(record: dict[str, Any]) -> dict[str, Any]:
     """A result's record with the fields that later versions added."""
     tally = record.get("tally")
-    if record["version"] > 1 or not isinstance(tally, dict):
+    if not isinstance(tally, dict):
         return record
-    if isinstance(audits := tally.get("audits"), dict):
-        audits = audits | {"stake": None, "exposed": 0, "rounding": 0}
-    return record | {"tally": tally | {"audits": audits, "grids": []}}
+    if record["version"] == 1 and isinstance(tally.get("audits"), dict):
+        tally = tally | {"audits": tally["audits"] | {"stake": None, "exposed": 0, "rounding": 0}}
+    return record | {"tally": {"grids": []} | tally}
 
 
 def _finite(number: float) -> float | None:

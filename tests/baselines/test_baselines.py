@@ -127,6 +127,7 @@ def test_longstaff_schwartz_is_low_on_a_poor_basis():
     assert result.value > 13 and result.n < result.nodes < 9 * result.n
 
 
+@pytest.mark.slow
 def test_tsitsiklis_van_roy_is_high_on_a_poor_basis():
     """Its standard error leaves out the fit's noise, so the spread over keys stands in."""
     method = TsitsiklisVanRoy(features=squares)

@@ -51,6 +51,7 @@ def test_with_one_decision_the_upper_bound_is_exact_for_any_rule():
     assert_agrees(*found.high, iid_value(2), cap=0.008)
 
 
+@pytest.mark.slow
 def test_today_and_a_single_date():
     found = mj.bounds(put(60.0, dates=[0, 1, 2, 3]), 0, 10_000)
     assert found.interval() == pytest.approx((40, 40), abs=0.05) and found.low.value == 40

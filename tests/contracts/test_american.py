@@ -57,7 +57,7 @@ def test_the_other_reference_values():
 def test_against_quantlib(terms):
     contract = zoo.american(*terms)
     assert_close(
-        mj.estimate(contract.option(), 0, 100_000), truth := contract.truth(), 0.002 * truth
+        mj.estimate(contract.option(), 0, 800_000), truth := contract.truth(), 0.002 * truth
     )
 
 
@@ -65,6 +65,7 @@ def test_against_quantlib(terms):
 def test_deep_in_the_money_it_is_exercised_today():
     res = mj.estimate(mj.american(mj.GBM(25, 0.2, 0.06), PUT, 1), 0, 10_000)
     assert res.value == pytest.approx(15, abs=1e-4) and res.lower_bound.value == 15
+    assert "exercise: 15 now" in str(res)
 
 
 @slow

@@ -75,7 +75,7 @@ def test_a_dividend_may_drop_the_spot_through_the_barrier(paid):
     ],
 )
 def test_early_exercise_against_a_grid(name, cap):
-    res = mj.estimate(zoo.ZOO[name].option(), 0, 100_000)
+    res = mj.estimate(zoo.ZOO[name].option(), 0, 200_000)
     assert_agrees(res.value, res.stderr, zoo.ZOO[name].truth(), cap=cap)
 
 

@@ -82,11 +82,11 @@ def test_vega_and_rho():
 
 def test_a_swaption_that_has_begun_may_be_exercised_today():
     option = mj.swaption(
-        RATES, 0.03, days(-365, 0, 365), days(0, 365, 730), today=TODAY, accruals=1.5
+        RATES, 0.03, days(-365, 0, 365), days(0, 365, 730), today=TODAY, accruals=1.2
     )
     bonds = np.exp(-0.04 * np.array([1, 2]))
     assert option.horizon == 1 and option.immediate() == pytest.approx(
-        1 - bonds[1] - 0.045 * bonds.sum()
+        1 - bonds[1] - 0.036 * bonds.sum()
     )
 
 

@@ -28,6 +28,7 @@ def _forward(spots):
     return spots[0] - 110
 
 
+@pytest.mark.slow
 def test_compulsory_rights_with_a_wait():
     option = mj.swing(MODEL, _forward, even(6, 1), rights=3, min_rights=2, refraction=1 / 3)
     truth = references.swing(lambda s: s - 110, 100, 0.05, 0.3, 6, 1, 3, least=2, blocked=1)

@@ -59,6 +59,7 @@ def test_a_shared_family_is_summed_exactly(monkeypatch):
 
 
 @pytest.mark.parametrize("guided", [False, True])
+@pytest.mark.slow
 def test_tiny_blocks_that_share_out_most_families_stay_unbiased(monkeypatch, guided):
     method, size = mj.MUSE(r=0.575, tile=8), 8
     if guided:

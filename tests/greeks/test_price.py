@@ -45,7 +45,7 @@ def test_every_number_of_a_put():
             return quadrature(spot, strike, rate, vol, [1, 2, 3]) / at[i]
 
         assert_mean(found[i], slope(exact, 0, 0.002), cap=cap)
-    value = jax.vmap(lambda key: mj.price(put(), key, 20_000, method=method))(KEYS)
+    value = jax.vmap(lambda key: mj.price(put(), key, 100_000, method=method))(KEYS)
     assert_mean(value, contracts.EXACT["put"].value, cap=5e-4)
 
 

@@ -32,6 +32,7 @@ def test_a_chain_of_strikes_from_far_out_to_deep_in():
     assert len(str(chain).splitlines()) == 7 and "unbiased" in chain._repr_html_()
 
 
+@pytest.mark.slow
 def test_a_chain_of_spots_to_a_given_error():
     chain = mj.chain(weekly(36, 40).option(), 0, tol=1e-4, spots=[36, 40, 44])
     assert_rows(chain, [weekly(spot, 40).truth() for spot in (36, 40, 44)], cap=1e-4)

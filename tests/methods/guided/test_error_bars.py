@@ -41,6 +41,7 @@ def assert_sound(res, truth, cap):
 
 
 @pytest.mark.parametrize("name", [slow(name) if name in SLOW else name for name in KNOWN])
+@pytest.mark.slow
 def test_contracts_whose_audits_are_hard(name):
     assert_sound(mj.estimate(zoo.ZOO[name].option(), 4, 100_000), *KNOWN[name])
 

@@ -164,6 +164,7 @@ def walk_guide(threshold):
 
 
 @pytest.mark.parametrize("threshold", [-9.0, 0.5, 9.0])
+@pytest.mark.slow
 def test_a_users_rule_its_loss_and_the_optimum_match_enumeration(threshold):
     res = guided(WALK, 2**19, guide=walk_guide(threshold))
     best, own = enumerated(), enumerated(threshold)

@@ -58,6 +58,7 @@ def test_effort_follows_the_job():
     assert 5 < minute.seconds(option) < 20
 
 
+@pytest.mark.slow
 def test_the_fit_shows_progress(monkeypatch):
     monkeypatch.setattr(sys, "stderr", screen := io.StringIO())
     mj.fit_guide(max_call(), 0, paths=100, progress=False)
