@@ -167,16 +167,51 @@ def american(repeats):
     )
 
 
+def actions(repeats):
+    swings = [task(2, "swing_row", *job) for job in ((1, 5, 0.002), (1, 25, 0.01), (5, 5, 0.05))]
+    sizes = [task(2, "nodes_a_draw", *job) for job in ((20, 3), (200, 3), (20, 13))]
+    rows = [
+        [str(f["assets"]), str(f["rights"]), f"{f['value']:.4f} ± {f['stderr']:.4f}"]
+        + [f"{f['seconds']:.0f}", f"{f['megabytes']:.0f}", str(f["warned"])]
+        for f in swings
+    ]
+    costs = [[str(f["stages"]), str(f["actions"]), f"{f['nodes']:.0f}"] for f in sizes]
+    return {"swings": swings, "sizes": sizes}, (
+        markdown("Assets | Rights | Value | Seconds | Peak MB | Warned", rows)
+        + "\n\n"
+        + markdown("Stages | Actions | Nodes a draw", costs)
+    )
+
+
+def deadlines(repeats):
+    found = [task(2, "deadline", assets, 400, 10) for assets in (1, 5)]
+    rows = [
+        [str(f["assets"]), f"{f['seconds']:.1f}", f"{f['miss']:+.5f} ± {f['stderr']:.5f}"]
+        + [str(f["warned"])]
+        for f in found
+    ]
+    return found, markdown("Assets | Seconds | Value - reference | Warned", rows)
+
+
 def chains(repeats):
     from quotes import CHAINS
 
-    found = [task(2, "chain_row", name, 100_000) for name in CHAINS]
+    found = [
+        task(2, "chain_row", name, n)
+        for name, n in zip(CHAINS, (10**5, 20_000, 10**5), strict=True)
+    ]
     rows = [
-        [f["name"], f"{f['apart']:.1f}", f"{f['chain']:.1f}", f"{f['chain'] / f['apart']:.2f}"]
+        [
+            f["name"],
+            f"{f['draws']:,}",
+            f"{f['apart']:.1f}",
+            f"{f['chain']:.1f}",
+            f"{f['chain'] / f['apart']:.2f}",
+        ]
         + [f"{f['errors']:.2f} ({f['worst']:.2f})"]
         for f in found
     ]
-    header = "Option | 20 calls, s | The chain, s | Ratio | Errors' ratio: median (largest)"
+    header = "Option | Draws | 20 calls, s | The chain, s | Ratio | Errors' ratio: median (largest)"
     return found, markdown(header, rows)
 
 
@@ -189,7 +224,20 @@ def devices(repeats):
 
 PARTS = {
     part.__name__: part
-    for part in (nodes, digits, cold, first, field, scaling, host, american, chains, devices)
+    for part in (
+        nodes,
+        digits,
+        cold,
+        first,
+        field,
+        scaling,
+        host,
+        deadlines,
+        american,
+        chains,
+        actions,
+        devices,
+    )
 }
 
 

@@ -7,6 +7,7 @@ import statistics
 import sys
 import time
 
+import actions
 import cases
 import host
 import numpy as np
@@ -144,7 +145,19 @@ def first_price(name):
     return {"name": name, "stderr": result.stderr, "seconds": seconds}
 
 
+def deadline(assets, dates, seconds):
+    """A cold run with `max_seconds`."""
+    case = cases.put(dates) if assets == 1 else cases.geometric_put(assets, dates)
+    result, taken = timed(mj.estimate, case.option, 0, max_seconds=seconds)
+    found = {"assets": assets, "seconds": taken, "miss": result.value - case.truth}
+    return found | {"stderr": result.stderr, "warned": len(result.warnings)}
+
+
 if __name__ == "__main__":
     print(
-        json.dumps((globals() | vars(host) | vars(quotes))[sys.argv[1]](*json.loads(sys.argv[2])))
+        json.dumps(
+            (globals() | vars(host) | vars(quotes) | vars(actions))[sys.argv[1]](
+                *json.loads(sys.argv[2])
+            )
+        )
     )
