@@ -25,9 +25,7 @@ class Shape(NamedTuple):
     @classmethod
     def of_number(cls, value: Any) -> "Shape":
         """A traced number may have either sign."""
-        known = isinstance(value, np.ndarray | np.generic | int | float) or (
-            isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
-        )
+        known = not isinstance(value, jax.core.Tracer)
         try:
             return cls(True, True, known and bool((np.asarray(value) >= 0).all()), True)
         except TypeError:

@@ -120,7 +120,7 @@ BAD = [
     ("proportional is 2", lambda: mj.Dividends(1, proportional=2)),
     ("Dividends takes one kind", lambda: mj.Dividends(1)),
     ("discrete_dividends is", lambda: mj.GBM(100, 0.2, discrete_dividends=[(1, 2)])),
-    ("the model's Curve has", lambda: mj.bermudan(mj.GBM(1, mj.Curve(days(9), 0.2)), PUT, 1)),
+    ("a Curve has", lambda: mj.bermudan(mj.GBM(1, mj.Curve(days(9), 0.2)), PUT, 1)),
     ("strike contains NaN", lambda: mj.Put(np.nan)),
     ("strike has shape", lambda: mj.BasketPut([90, 100])),
     ("weights has 3", lambda: mj.bermudan(TWO, mj.BasketPut(1, weights=[1, 1, 1]), 1)),

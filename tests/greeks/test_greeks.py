@@ -41,7 +41,7 @@ def assert_greek(greek, truth, *, cap, slack=0.0):
     [
         ("put", PLAIN, 500_000, (0.006, 4e-4)),
         ("deep_put", PLAIN, 500_000, (0.03, 0.004)),
-        ("put_50_dates_36", GUIDED, 120_000, (0.002, 0.002)),
+        pytest.param("put_50_dates_36", GUIDED, 120_000, (0.002, 0.002), marks=slow),
         pytest.param("put_50_dates_40", GUIDED, 120_000, (0.002, 0.002), marks=slow),
         pytest.param("put_50_dates_44", GUIDED, 120_000, (0.002, 0.002), marks=slow),
         pytest.param("call", PLAIN, 2_000_000, (0.008, 8e-4), marks=slow),

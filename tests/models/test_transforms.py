@@ -136,7 +136,8 @@ def test_scores_give_quantlibs_greeks_across_a_cash_dividend():
         ("corr is singular", mj.GBM([1, 1, 1], 0.2, corr=-0.5), mj.MaxCall(1)),
         ("corr is singular", mj.GBM(1, 0.2, corr=np.ones((2, 2))), mj.MaxCall(1)),
         ("today's spot", mj.GBM(1, 0.2), mj.AsianPut(1)),
-        ("available for GBM", MODELS["heston"](100, 0.2, 0), mj.Put(1)),
+        ("no density", mj.FractionalBrownian(0, 1, hurst=0.3), mj.Put(1)),
+        ("rho at", mj.Heston(1, v0=1, kappa=1, theta=1, xi=1, rho=-1), mj.Put(1)),
     ],
 )
 def test_missing_scores_have_a_reason(reason, model, payoff):

@@ -62,7 +62,9 @@ def test_a_file_opens_whole(path):
 
 
 @each(CHECKPOINTS)
-def test_a_checkpoint_gives_its_value_then_extends_and_merges(path, tmp_path):
+def test_a_checkpoint_gives_its_value_then_extends_and_merges(path, tmp_path, monkeypatch):
+    # As in a later release. Within one, a guide that another machine refits counts as another.
+    monkeypatch.setattr("musejax._driver.start.VERSION", "later")
     program, old = program_of(path), mj.Result.from_json(path)
     copy = Path(shutil.copy(path, tmp_path))
     assert program.run(old.n, checkpoint=copy) == old and copy.read_bytes() == path.read_bytes()

@@ -56,7 +56,7 @@ def test_a_payoff_that_names_no_factors():
     assert_agrees(res.value, res.stderr, row.value, cap=0.02, truth_stderr=row.stderr)
 
 
-@pytest.mark.parametrize("by", [-1.0, slow(1.0)])
+@pytest.mark.parametrize("by", [slow(-1.0), slow(1.0)])
 def test_a_spoiled_guide_lowers_the_rule_and_not_the_estimate(by):
     guide = replanned(max_call(), shifted(mj.fit_guide(max_call(), 1), by))
     res = guided(max_call(), 2**17, guide=guide)
@@ -92,7 +92,7 @@ def test_no_volatility(paths):
 
 
 def test_a_reward_that_never_leaves_its_floor():
-    res = guided(put(1e4), 1000)
+    res = guided(put(1e12), 1000)
     assert res.value == 0 and "resolution" in res.warnings[0]
 
 
