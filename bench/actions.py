@@ -9,14 +9,14 @@ import zoo
 import musejax as mj
 
 
-def swing_row(assets, rights, tol):
+def swing_row(assets, rights, goal):
     """A put on 50 dates, or a basket put, which has no reference."""
     option, truth = zoo.swing(100, 0.05, 0.3, 50, 1, rights)
     if assets > 1:
         model = mj.GBM([100] * assets, 0.3, 0.05, corr=0.3)
         problem = mj.swing(model, mj.BasketPut(100), zoo.even(50, 1), rights=rights)
     began = time.perf_counter()
-    res = mj.estimate(problem if assets > 1 else option(), 0, tol=tol)
+    res = mj.estimate(problem if assets > 1 else option(), 0, **goal)
     found = {"assets": assets, "rights": rights, "value": res.value, "stderr": res.stderr}
     found["seconds"] = time.perf_counter() - began
     found["megabytes"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024

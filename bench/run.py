@@ -168,7 +168,8 @@ def american(repeats):
 
 
 def actions(repeats):
-    swings = [task(2, "swing_row", *job) for job in ((1, 5, 0.002), (1, 25, 0.01), (5, 5, 0.05))]
+    goals = (1, 5, {"tol": 0.002}), (1, 25, {"tol": 0.01}), (5, 5, {"n": 30_000})
+    swings = [task(2, "swing_row", *job) for job in goals]
     sizes = [task(2, "nodes_a_draw", *job) for job in ((20, 3), (200, 3), (20, 13))]
     rows = [
         [str(f["assets"]), str(f["rights"]), f"{f['value']:.4f} ± {f['stderr']:.4f}"]

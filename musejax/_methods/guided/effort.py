@@ -15,6 +15,8 @@ _QUICK_CHUNKS = 16
 # The passes of a quick fit: at every stage, and more near the horizon and the start, where
 # each stage differs most from its neighbour.
 _EVERY, _SHARED, _FEWEST, _LAST, _FIRST = 4, 100, 12, 80, 24
+# Where rewards add up, values keep changing shape long before the horizon.
+_ACTING = 160
 _PASS_SECONDS, _POLISH_SECONDS = 0.003, 0.002  # for a chunk
 _NODE_SECONDS, _NORMAL_SECONDS, _NUMBER_SECONDS = 3e-7, 5e-8, 3e-9
 _AUDITS = 3  # what they multiply a run's time by, for a given error
@@ -36,8 +38,12 @@ class Effort(NamedTuple):
             k: each + _LAST / (problem.horizon - k) ** 2 + _FIRST / (k + 1 - stages[0]) ** 2
             for k in stages
         }
+        if problem._ways > 1:
+            quick = {
+                k: count + _ACTING / (problem.horizon - k) ** 0.5 for k, count in quick.items()
+            }
         passes = {k: math.ceil(multiple * count) for k, count in quick.items()}
-        return cls(math.ceil(_QUICK_CHUNKS * multiple**0.8), passes)
+        return cls(math.ceil(_QUICK_CHUNKS * min(problem._ways, 2) * multiple**0.8), passes)
 
     @classmethod
     def for_paths(cls, problem: Problem, paths: int) -> "Effort":

@@ -74,7 +74,7 @@ class Outlook(NamedTuple):
 def outlook(batch: Batch, lens: Lens, k: Any, x: PyTree, reward: Any, floor: Any) -> Outlook:
     def read() -> tuple[jax.Array, jax.Array]:
         factors, vectors, later = _ahead(batch, lens.side, k, x)
-        state = x if batch.ways == 1 else _after_action(batch, k, x)
+        state = x if batch.ways == 1 else after_action(batch, k, x)
         # Stage 0 has no reward, whatever the user's function returns there.
         now = jnp.where((k == 0) | jnp.isnan(reward), 0, reward)[None]
         if lens.features is not None:
@@ -99,7 +99,7 @@ def outlook(batch: Batch, lens: Lens, k: Any, x: PyTree, reward: Any, floor: Any
     return Outlook(inputs, sizes, vectors)
 
 
-def _after_action(batch: Batch, k: Any, x: PyTree) -> PyTree:
+def after_action(batch: Batch, k: Any, x: PyTree) -> PyTree:
     """What an action does to the state shows after a step with no noise."""
     if batch.problem.noise is None:
         # No key is neutral, so the state itself is kept too. This one serves every node alike.
@@ -107,7 +107,7 @@ def _after_action(batch: Batch, k: Any, x: PyTree) -> PyTree:
         after = lanewise(lambda x: batch.step_one(k + 1, x, key).state, x)
         return Taken(after, (x.state, batch.actions[:, None] == x.action))
     zero = jnp.zeros(batch.problem.noise.shape)
-    return Taken(lanewise(lambda x: batch.step_one(k + 1, x, zero).state, x), x.action)
+    return Taken(lanewise(lambda x: batch.step_one(k + 1, x, zero).state, x), ())
 
 
 def gradients(batch: Batch, lens: Lens, k: Any, x: PyTree) -> jax.Array:

@@ -15,15 +15,17 @@ from musejax._engine.batch import Batch, default_tile
 from musejax._engine.lanewise import chosen, first_largest, largest, total
 from musejax._engine.random import Stream, fold
 from musejax._methods.guided.guide.controls import Move, move
-from musejax._methods.guided.guide.outlook import Lens, Outlook, leaning, outlook
+from musejax._methods.guided.guide.grid import numbers
+from musejax._methods.guided.guide.outlook import Lens, Outlook, after_action, leaning, outlook
 from musejax._problem import Problem, state_size
 
 CHUNK = 2**11  # paths that are simulated, kept and learned from together
 _MOST_WEIGHT = 4.0  # of one step. The cap biases the guide alone, and spares it wild targets.
 _GRID_NUMBERS = 8
 # Paths try actions at random, each by likings of its own, which last for about half the horizon. So
-# some hoard their rights or fill a store, and others do not.
-_LIKING, _CHANGES = 3.0, 2
+# some hoard their rights or fill a store, and others do not. That alone would leave few paths in
+# between, so most steer for a level of their own, in the numbers that actions move.
+_LIKING, _CHANGES, _STEERED = 3.0, 2, 0.85
 
 
 class Options(NamedTuple):
@@ -72,6 +74,24 @@ def simulate(problem: Problem, lens: Lens, key: Array, steering: Steering) -> di
     return stages
 
 
+def _off_target(batch: Batch, k: Any, x: PyTree, allowed: jax.Array) -> jax.Array:
+    """(actions, lanes): how far each action leaves a path from its place in the tile's range."""
+    after = lax.map(
+        lambda a: numbers(after_action(batch, k, batch.taking(x, a)).state), batch.actions
+    )
+    valid = allowed[:, None] & jnp.isfinite(after)
+    low, high = jnp.where(valid, after, jnp.inf).min(0), jnp.where(valid, after, -jnp.inf).max(0)
+    moved = (high > low).any(axis=1, keepdims=True)
+    low, high = low.min(axis=1, keepdims=True), high.max(axis=1, keepdims=True)
+    random = np.random.default_rng(0)
+    place, steers = (
+        random.uniform(-0.1, 1.1, after.shape[1:]),
+        random.random(after.shape[2]) < _STEERED,
+    )
+    off = jnp.where(moved & valid, (after - low) / (high - low) - place, 0)
+    return steers * (off**2).sum(axis=1)
+
+
 def start_states(problem: Problem, lanes: int, starts: list[PyTree] | None = None) -> PyTree:
     """The problem's own, or else each of `starts` in an equal share of the lanes."""
     states = [_start(problem._replace(init=x)) for x in starts] if starts else [_start(problem)]
@@ -96,7 +116,9 @@ def _advance(
         drawn, whim = Stream.of(fold(key, stream.rank, 1)).normals((2, batch.ways), lanes)
         changes = stream.bits(lanes) * 2.0**-32 < _CHANGES / problem.horizon
         likings = jnp.where(changes | (k == problem.start), _LIKING * drawn, likings)
-        action = first_largest(jnp.where(offers > -jnp.inf, likings + whim, -jnp.inf))
+        allowed = offers > -jnp.inf
+        wishes = likings + whim - 1e4 * _off_target(batch, before, x, allowed)
+        action = first_largest(jnp.where(allowed, wishes, -jnp.inf))
         x = batch.taking(x, action, only=k > problem.start)
 
         def look(action: jax.Array) -> Outlook:
