@@ -89,7 +89,7 @@ def cold(repeats):
         "10^7 draws, one core, warm cache": (1, "--draws", "1e7", "--method", "muse"),
     }
     price(2)
-    price(1, "--draws", "1", "--method", "muse")
+    price(1, "--draws", "1e4", "--method", "muse")
     found = {name: [price(*job) for _ in range(repeats)] for name, job in jobs.items()}
     rows = [
         [name, *(f"{statistics.median(column):.1f}" for column in zip(*runs, strict=True))]

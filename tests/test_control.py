@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import zoo
+from finance_reference import normal_nodes
 from guides import replanned
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import assert_agrees, assert_mean
 
 import musejax as mj
+from musejax._engine.lanewise import first_largest
 from musejax._methods.guided.guide.modes import Modes
 from musejax._methods.plain.muse import antithetic_difference, regret
 
@@ -103,6 +105,31 @@ def test_audits_repair_a_policy_that_loses_much(guide):
     res = mj.estimate(STORE.option(), 0, 200_000, method=method)
     assert_agrees(res.value, res.stderr, STORE.truth(), cap=0.004)
     assert STORE.truth() - res.rule.value > 10 * res.stderr
+
+
+def _seen(k, x, a, z):
+    return z
+
+
+def _line(k, x, a):
+    return x * (a - 6) / 2 - (a - 6) ** 2 / 8
+
+
+@pytest.mark.parametrize("method", [mj.MUSE(), slow(mj.Guided()), slow(mj.Guided(paths=2**14))])
+def test_thirteen_actions(method):
+    """The best of these tangents is about the parabola x² / 2."""
+    z, weights = normal_nodes(4001)
+    truth = 2 * weights @ _line(0, z[:, None], np.arange(13)).max(axis=1)
+    problem = mj.Control(0.0, _seen, _line, 2, actions=13, noise=mj.Normal())
+    res = mj.estimate(problem, 0, 100_000, method=method)
+    assert_agrees(res.value, res.stderr, truth, cap=0.01)
+
+
+@pytest.mark.parametrize("rows", [2, 13])
+def test_the_first_largest_row_is_an_index(rows):
+    values = np.random.default_rng(rows).integers(4, size=(rows, 50)).astype(np.float32)
+    found = first_largest(jnp.asarray(values))
+    assert found.dtype == np.int32 and (found == values.argmax(axis=0)).all()
 
 
 def test_bounds_hold_the_value(guide):

@@ -57,7 +57,8 @@ def largest(rows: jax.Array, axis: int = 0) -> jax.Array:
     """The maximum over an axis before the lanes', which is NaN if any entry is."""
     if rows.shape[axis] <= _SHORT:
         return _written_out(lax.max, rows, axis)
-    return jnp.where(jnp.isnan(rows).any(axis), jnp.nan, rows.max(axis))
+    top = rows.max(axis)
+    return jnp.where(jnp.isnan(rows).any(axis), jnp.nan, top) if rows.dtype.kind == "f" else top
 
 
 def first_largest(rows: jax.Array) -> jax.Array:
