@@ -1,10 +1,15 @@
 """One option at many strikes or spots."""
 
+import contextlib
 import dataclasses
 import html
 import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from musejax._base import limits
@@ -15,7 +20,7 @@ from musejax._base.pytree import is_traced
 from musejax._contracts.bermudan import Bermudan
 from musejax._contracts.contract import is_built_in
 from musejax._contracts.swaption import Swap
-from musejax._driver.devices import beside, chosen_devices
+from musejax._driver.devices import beside, chosen_devices, workers
 from musejax._driver.estimate import estimate
 from musejax._driver.goal import Goal
 from musejax._engine.program import versioned
@@ -30,6 +35,7 @@ from musejax._models.gbm import Lognormal
 from musejax._models.heston import Heston
 from musejax._models.model import Model
 from musejax._result.display import duration, plus_minus
+from musejax._result.result import Result
 
 _MOST_ROWS = 1024
 # A row needs drifts, and so a guide of its own, if fewer than this share of so many paths is paid.
@@ -134,14 +140,16 @@ def chain(
         with beside(chosen_devices(devices)):
             methods = _shared(options, np.asarray(key_words(key)), budget)
 
+    def priced(i: int, devices: Any) -> Result:
+        how: Any = {"tol": goal.tol and goal.tol / scales[i], "method": methods[i]}
+        return estimate(options[i], key, goal.n, devices=devices, progress=False, **how)
+
     results, bar = [], new_bar(progress, total=len(rows), desc="pricing")
-    try:
-        for row, scale, own in zip(options, scales, methods, strict=True):
-            how: Any = {"tol": goal.tol and goal.tol / scale, "method": own, "devices": devices}
-            results.append(estimate(row, key, goal.n, progress=False, **how))
-            _ = bar is None or bar.update()
-    finally:
-        _ = bar is None or bar.close()
+    with contextlib.nullcontext() if bar is None else bar:
+        for result in _side_by_side(priced, len(rows), devices):
+            results.append(result)
+            if bar is not None:
+                bar.update()
     found = [x for x in ("value", "stderr", "remaining_bias") if getattr(results[0], x) is not None]
     names = [", ".join(f"{x} {_shown(given[x][i])}" for x in given) for i in range(len(rows))]
     columns = {name: x if x.ndim == 1 else list(x) for name, x in given.items()}
@@ -154,6 +162,24 @@ def chain(
         ),
         seconds=time.monotonic() - began,
     )
+
+
+def _side_by_side(
+    priced: Callable[[int, Any], Result], rows: int, devices: Any
+) -> Iterator[Result]:
+    """In order. Many rows each take one core, which then never waits for another's last block."""
+    cores, precision = workers(devices), jnp.result_type(float)
+    yield priced(0, devices)  # It compiles for all.
+    threads = ThreadPoolExecutor(len(cores), "musejax")
+    try:
+        # A setting that the caller made for its own thread would not reach the others.
+        alike = threads.submit(jnp.result_type, float).result() == precision
+        if alike and rows > 2 * len(cores) and len(set(cores)) == jax.device_count() == 1:
+            yield from threads.map(lambda i: priced(i, 1), range(1, rows))
+        else:
+            yield from (priced(i, devices) for i in range(1, rows))
+    finally:
+        threads.shutdown(cancel_futures=True)
 
 
 def _checked(option: Any, strikes: Any, spots: Any) -> dict[str, Any]:
