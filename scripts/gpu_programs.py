@@ -21,6 +21,7 @@ from musejax._driver.sizing import block_size
 from musejax._engine.batch import default_tile
 from musejax._greeks import control, frozen_rule, likelihood
 from musejax._greeks.job import Job
+from musejax._greeks.shifts import shift_of
 from musejax._methods.guided import fit, runner
 from musejax._methods.guided.guide import backward, induction, polish, training
 
@@ -117,16 +118,17 @@ def guided(assets, dates):
 
 def greeks(assets):
     option, method = basket(assets, 3), mj.MUSE()
-    frame, job = jax.device_get(control.frame_of(option)), Job(option, KEY, 1, None, False)
+    clock, job = shift_of(option, "time").process, Job(option, KEY, 1, None, False)
+    frame = jax.device_get(control.frame_of(option, clock))
     rule = fit.fit_rule(option, 0, 2048)
-    shifts = frozen_rule.process_slopes(option)
+    shifts = [shift_of(option, name) for name in ("vol", "rate")]
     with accelerator_sizes():
         n = job.block_size(block_size(option, method))
-        args = option, method, frame.directions, control.Control.none(frame), KEY, COUNT
-        yield "delta, gamma", lambda *args: likelihood._block(*args[:-1], n, args[-1]), args
+        args = option, method, clock, frame.directions, control.Control.none(frame), KEY, COUNT
+        yield "delta, gamma, theta", lambda *args: likelihood._block(*args[:-1], n, args[-1]), args
         m = job.block_size(frozen_rule._TILES * default_tile(option))
         args = option, rule, shifts, KEY, COUNT
-        yield "vega, rho", lambda *args: frozen_rule._block(*args[:-1], m, args[-1]), args
+        yield "vega, rho", lambda *args: frozen_rule._by_paths(*args[:-1], m, args[-1]), args
 
 
 def mapped():
