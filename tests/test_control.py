@@ -187,7 +187,7 @@ def _won(k, x, a):
 def test_the_value_of_learning_one_normal_of_two(method):
     problem = mj.Control({"seen": 0.0, "bet": 0}, _learn, _won, 2, actions=2, noise=mj.Normal())
     res = mj.estimate(problem, 0, 10**6, method=method)
-    assert_agrees(res.value, res.stderr, 0.398942, cap=0.003)
+    assert_agrees(res.value, res.stderr, (2 * np.pi) ** -0.5, cap=0.003)
 
 
 def _stay(k, x, a, z):

@@ -8,8 +8,9 @@ from musejax._base import limits
 from musejax._base.checks import Array, brief, whole
 from musejax._base.pytree import PyTree, is_traced
 from musejax._contracts.barrier import Barrier
-from musejax._contracts.bermudan import Bermudan, Terms
+from musejax._contracts.bermudan import Bermudan
 from musejax._contracts.path_payoffs import PathPayoff
+from musejax._contracts.terms import Terms
 from musejax._market.dates import INSTANT, option_times
 from musejax._models.fractional import FractionalBrownian
 from musejax._models.gbm import known_times

@@ -8,78 +8,16 @@ from jax.tree_util import Partial
 
 from musejax._base import limits
 from musejax._base.checks import Array, brief
-from musejax._base.pytree import PyTree, Record, is_traced, static
-from musejax._contracts.barrier import Barrier, KnockOut, Watched
-from musejax._contracts.bridge import bridge_breaks
-from musejax._contracts.contract import Contract, Function, PathContract, arguments, is_built_in
+from musejax._base.pytree import PyTree, is_traced
+from musejax._contracts.barrier import Barrier, Watched
 from musejax._contracts.floors import min_continuation
 from musejax._contracts.past import check_past_dates, past_spots
 from musejax._contracts.path_payoffs import PathPayoff
-from musejax._contracts.payoffs import BasePayoff
-from musejax._contracts.user_code import check_payoff, refuse_pandas
-from musejax._market.curve import Curve, stage_times, value_at
-from musejax._market.dates import in_years, option_times
+from musejax._contracts.terms import Terms, remembered
+from musejax._market.dates import option_times
 from musejax._market.labels import Labels, align, asset_labels
-from musejax._models.model import BaseModel, Model
+from musejax._models.model import BaseModel
 from musejax._problem import Problem, width
-
-
-class Terms(Record):
-    """What an option is built from, checked, and with its times in years."""
-
-    model: BaseModel
-    payoff: Any
-    barrier: Barrier | None
-    grid: Array
-    past: Any  # for a path payoff: how many spots it saw before today, and its memory of them
-    today: bool = static()  # whether it is an exercise date
-
-    @classmethod
-    def of(cls, model: Any, payoff: Any, barrier: Any, today: Any) -> "Terms":
-        """With no dates yet."""
-        if not isinstance(model, BaseModel):
-            raise TypeError(f"model is {brief(model)}: pass mj.GBM(...) or another mj.Model")
-        if isinstance(payoff, type):
-            raise TypeError(f"payoff is a class: pass an instance, such as {payoff.__name__}(100)")
-        if not isinstance(barrier, Barrier | None):
-            raise TypeError(f"barrier is {brief(barrier)}: pass mj.Barrier(down=..., up=...)")
-        refuse_pandas("model", model)
-        refuse_pandas("payoff", payoff)
-        payoff = in_years(payoff, today) if isinstance(payoff, BasePayoff) else Function(payoff)
-        return cls(in_years(model, today), payoff, barrier, np.zeros((0, 2)), None, False)
-
-    def on(self, times: np.ndarray) -> "Terms":
-        """With these exercise dates, of which those gone are dropped."""
-        continuous = self.barrier is not None and self.barrier.continuous
-        grid = self.model._grid(times[times > 0], bridge_breaks(self.model) if continuous else ())
-        model = self.model._sized(grid)
-        limits.check_problem("option", len(grid), (grid.shape[1] - 1) * model._assets)
-        assets = model._assets
-        if isinstance(model, Model):
-            process, init = model._process(grid)
-            assets = process.spots(0, init).size
-        payoff = self.payoff._fitted(model, assets)
-        barrier = self.barrier and self.barrier._fitted(model._order or payoff._order, assets)
-        return Terms(model, payoff, barrier, grid, self.past, bool((times == 0).any()))
-
-    def contract(self) -> tuple[Any, PyTree]:
-        """It may be a `KnockOut`. With today's state."""
-        process, init = self.model._process(self.grid)
-        payoff, spots = self.payoff, process.spots(0, init)
-        if is_built_in(payoff) and isinstance(payoff.strike, Curve):
-            payoff = payoff._replace(strike=value_at(payoff.strike, stage_times(self.grid)))
-        contract = Contract(process, payoff)
-        if isinstance(payoff, PathPayoff):
-            seen, memory = self.past
-            if self.today or not seen:
-                memory = _remember(payoff, [spots], int(seen), memory)
-            contract = PathContract(process, payoff, np.asarray(seen + self.today, np.int32))
-            init = init, memory
-        if not is_built_in(payoff):
-            check_payoff(payoff, contract.observed(0, init))
-        if self.barrier is None:
-            return contract, init
-        return KnockOut.of(contract, self.barrier, self.model, self.grid, init, self.today)
 
 
 class Bermudan(Problem):
@@ -238,13 +176,9 @@ def bermudan(
         seen = past_spots(past, terms.model, terms.payoff, spots.size)
         gone = np.asarray(dates, object).reshape(-1)[times < 0]
         check_past_dates(past, len(seen), gone, today, terms.today)
-        terms = terms._replace(past=(np.int32(len(seen)), _remember(terms.payoff, seen or [spots])))
+        terms = terms._replace(
+            past=(np.int32(len(seen)), remembered(terms.payoff, seen or [spots]))
+        )
     elif past is not None:
         raise ValueError("past is for path-dependent payoffs only: leave it out")
     return Bermudan(terms)
-
-
-def _remember(payoff: PathPayoff, rows: list[Array], seen: int = 0, memory: PyTree = ()) -> PyTree:
-    for n, spots in enumerate(arguments(payoff, rows), start=seen):
-        memory = payoff.update(spots, arguments(payoff, memory), n) if n else payoff.first(spots)
-    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), memory)
