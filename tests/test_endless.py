@@ -44,8 +44,8 @@ def test_other_discounts(discount):
 
 @pytest.mark.slow
 def test_audits_repair_a_guide_that_waits_too_long(guide):
-    spoiled = replanned(checked_problem(normals(0.9)), shifted(guide, 0.15))
-    res = mj.estimate(normals(0.9), 0, 500_000, method=mj.Guided(guide=spoiled))
+    spoiled = replanned(checked_problem(normals(0.9)), shifted(guide, 0.07))
+    res = mj.estimate(normals(0.9), 0, 100_000, method=mj.Guided(guide=spoiled))
     assert_agrees(res.value, res.stderr, 0.901462, cap=0.003)
     assert 0.901462 - res.rule.value > 10 * res.stderr
 
@@ -88,3 +88,16 @@ def test_bad_input():
             normals(discount)
     with pytest.raises(ValueError, match="never end without a last stage"):
         mj.sample(normals(0.9), 0, 10)
+
+
+@pytest.mark.slow
+def test_a_network_learns_under_a_steep_discount_in_the_reward():
+    """After 150 stages, what is cut off is worth under 1e-6."""
+    contract = zoo.ZOO["endless"]
+    problem = mj.Problem(0.0, contract.option().step, _discounted, 150, noise=mj.Normal())
+    res = mj.estimate(problem, 0, 100_000, method=mj.Guided(paths=2**14))
+    assert_agrees(res.value, res.stderr, contract.truth(), cap=0.002, truth_stderr=5e-6)
+
+
+def _discounted(k, x):
+    return 0.95**k * x

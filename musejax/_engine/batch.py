@@ -1,5 +1,6 @@
 """A problem's one-path functions, checked and applied to a tile of lanes."""
 
+import copy
 import functools
 import math
 from typing import Any
@@ -129,6 +130,14 @@ class Batch:
             return amount
         stage = jnp.minimum(k, self.problem.horizon - self.problem._endless)
         return amount * jnp.exp(stage * jnp.log1p(-ending))
+
+    def as_fitted(self) -> "Batch":
+        """For looking one step ahead: there a guide has learned the discount, and no roulette."""
+        if not self.problem._endless:
+            return self
+        other = copy.copy(self)
+        other.problem = self.problem._replace(horizon=self.problem.horizon + 1)
+        return other
 
     def offer_one(self, k: Any, x: PyTree) -> jax.Array:
         """The reward, NaN if it is not finite, and minus infinity if its action is not allowed."""

@@ -300,7 +300,7 @@ def test_a_digital_has_unbiased_greeks():
 )
 def test_vega_and_rho_at_jumps_and_ties(name):
     contract = zoo.ZOO[name]
-    found = mj.greeks(contract.option(), 0, 200_000, which=["vega", "rho"])
+    found = mj.greeks(contract.option(), 0, 500_000, which=["vega", "rho"])
     for greek, direction in zip(
         (found.vega, found.rho), sensitivities.directions(name), strict=True
     ):
@@ -337,7 +337,7 @@ def test_theta_with_early_exercise_jumps_and_reversion():
     jumps = mj.Merton(100, 0.2, 0.05, intensity=0.8, jump_mean=-0.15, jump_vol=0.2)
     reverting = mj.OrnsteinUhlenbeck(2, 3, 0.05, mean=-1, speed=1.5)
     for model, strike, price, cap in (jumps, 100, merton, 0.03), (reverting, 0, bachelier, 0.002):
-        found = mj.greeks(mj.bermudan(model, mj.Call(strike), [1]), 0, 10**6, which="theta")
+        found = mj.greeks(mj.bermudan(model, mj.Call(strike), [1]), 0, 2 * 10**6, which="theta")
         assert_greek(found.theta, -slope(price, 1, 0.001), cap=cap)
 
 

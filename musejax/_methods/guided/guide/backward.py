@@ -16,6 +16,7 @@ from musejax._methods.guided.guide.scales import Scales
 from musejax._methods.guided.guide.training import CHUNK, Stage
 
 LEAST_SPREAD = 0.25  # at any state, as a share of its stage's mean
+_GROWN = 3  # Rewards that vary this many times more than a later stage's show a steep discount.
 _SURVEYED = 32  # chunks that set a stage's ranges
 # The pace falls from this to zero within a stage. It is best for so many passes, and lower for
 # fewer, which could not mend what it shakes up, and for more, which have no need to hurry.
@@ -45,14 +46,15 @@ def learn(
     terms = Terms(rewards.min(), rewards.max(), rewards.dtype.type(memory))
     if unbounded:
         terms = terms._replace(least=rewards.dtype.type(-np.inf), most=rewards.dtype.type(np.inf))
-    fits, learner, clock = [], None, _Clock(until)
+    fits, learner, clock, finest = [], None, _Clock(until), 0.0
     for k in reversed(range(start, horizon)):
         share = clock.share(passes[k] + len(later), sum(passes[j] + len(later) for j in stages))
         chunks = stages.pop(k)[: len(later)]
         del later[max(round(share * len(chunks)), 1) :], chunks[len(later) :]
         seen = _joined([chunk.seen for chunk in chunks[:_SURVEYED]])
         scales, normals = Scales.over(seen, linear), len(chunks[0].step.normals)
-        learner = learner and learner.rescaled(scales)
+        finest = max(finest, scales.scale[0])
+        learner = learner and learner.rescaled(scales, 0 < _GROWN * scales.scale[0] < finest)
         if learner is None:
             learner = Learner.initial(scales, normals, linear, rewards.mean())
             like = Values(learner.network, learner.coefficients, *[terms.least] * 3)

@@ -41,10 +41,16 @@ class Learner(NamedTuple):
         learner = cls(network, coefficients, moments, eye, eye, np.ones(()), np.zeros(()))
         return jax.tree.map(lambda x: x if x.dtype == bool else x.astype(scales.low.dtype), learner)
 
-    def rescaled(self, scales: Scales) -> "Learner":
-        """For another stage."""
+    def rescaled(self, scales: Scales, discounted: bool) -> "Learner":
+        """For another stage.
+
+        Under a steep discount, amounts grow by a factor at each stage back. Weights that kept to the same
+        amounts would grow with them, without bound, so they keep to the stage's scales instead.
+        """
         old, *layers, units = self.network
-        first, second, coefficients = (scales.carried(x, old) for x in (*layers, self.coefficients))
+        first, second, coefficients = (
+            x if discounted else scales.carried(x, old) for x in (*layers, self.coefficients)
+        )
         return self._replace(
             network=Network(scales, first, second, units),
             coefficients=coefficients,

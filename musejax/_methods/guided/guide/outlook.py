@@ -126,7 +126,8 @@ def _ahead(batch: Batch, side: Any, k: Any, x: PyTree) -> tuple[jax.Array, jax.A
 
     def moved(x: PyTree, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         after = batch.step_one(k + 1, x, z)
-        return factors_of(batch, k + 1, after, side), batch.worth_one(k + 1, after)
+        later = batch.as_fitted()
+        return factors_of(later, k + 1, after, side), later.worth_one(k + 1, after)
 
     def with_gradients(x: PyTree) -> tuple[jax.Array, jax.Array, jax.Array]:
         factors, pull_back, reward = jax.vjp(lambda z: moved(x, z), zero, has_aux=True)
