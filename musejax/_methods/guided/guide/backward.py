@@ -53,8 +53,8 @@ def learn(
         del later[max(round(share * len(chunks)), 1) :], chunks[len(later) :]
         seen = _joined([chunk.seen for chunk in chunks[:_SURVEYED]])
         scales, normals = Scales.over(seen, linear), len(chunks[0].step.normals)
-        finest = max(finest, scales.scale[0])
-        learner = learner and learner.rescaled(scales, 0 < _GROWN * scales.scale[0] < finest)
+        finest = max(finest, own := float(scales.scale[0]))
+        learner = learner and learner.rescaled(scales, 0 < _GROWN * own < finest)
         if learner is None:
             learner = Learner.initial(scales, normals, linear, rewards.mean())
             like = Values(learner.network, learner.coefficients, *[terms.least] * 3)

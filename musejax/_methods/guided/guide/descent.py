@@ -44,8 +44,8 @@ class Learner(NamedTuple):
     def rescaled(self, scales: Scales, discounted: bool) -> "Learner":
         """For another stage.
 
-        Under a steep discount, amounts grow by a factor at each stage back. Weights that kept to the same
-        amounts would grow with them, without bound, so they keep to the stage's scales instead.
+        Under a steep discount, amounts grow by a factor at each stage back. Weights that kept to
+        the same amounts would grow without bound, so they keep to the stage's scales instead.
         """
         old, *layers, units = self.network
         first, second, coefficients = (
