@@ -1,6 +1,5 @@
 """Knock-outs: a contract that ends, with a rebate, once a spot reaches a level."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -129,7 +128,7 @@ class KnockOut(Record):
     def model_noise(self, z: jax.Array) -> jax.Array:
         if self.bridge is None:
             return z
-        return z[: math.prod(shape := self.process.noise.shape)].reshape(shape)
+        return z[: self.process.noise.size].reshape(self.process.noise.shape)
 
     def model_state(self, x: Watched) -> PyTree:
         return self.contract.model_state(x.market)

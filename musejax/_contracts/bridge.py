@@ -60,7 +60,7 @@ class Bridge(Record):
 
         def piece(carry: Any, inputs: Any) -> tuple[Any, jax.Array]:
             (x, alive), (move, kept, cash, scale, interest, more) = carry, inputs
-            begin, variance, chances = jnp.log(x), scale**2, [alive]
+            begin, variance, early = jnp.log(x), scale**2, alive
             end = begin + move - kept
             if interest is not None:
                 u = jax.scipy.special.ndtr(more[0])
@@ -69,12 +69,12 @@ class Bridge(Record):
                 middle = (
                     begin + share * (end - begin) + root(share * (1 - share)) * scale * more[1:]
                 )
-                chances = [alive * _stays(low, high, begin, middle, share * variance)]
+                early = alive * _stays(low, high, begin, middle, share * variance)
                 begin, variance = middle, (1 - share) * variance
             after = jnp.maximum(x * jnp.exp(move) - cash, 1e-30)
             stays = _stays(low, high, begin, end, variance)
-            alive = chances[0] * stays * _stays(low, high, jnp.log(after), jnp.log(after), 0)
-            return (after, alive), jnp.stack([chances[0], alive])
+            alive = early * stays * _stays(low, high, jnp.log(after), jnp.log(after), 0)
+            return (after, alive), jnp.stack([early, alive])
 
         timed: list[Any] = [None, None]
         if self.interest is not None:

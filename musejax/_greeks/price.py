@@ -165,16 +165,12 @@ def _by_rule(problem: Any, method: Method, key: Array, n: int, plan: _Plan) -> l
             [next(own) if m else x for x, m in zip(leaves, plan.moved, strict=True)]
         )
         if plan.scores:
-            contract, tables, live = (
-                problem._contract,
-                live._contract.process,
-                _holding(live, problem),
-            )
+            contract, tables = problem._contract, live._contract.process
+            live = _holding(live, problem)
 
             def score(k: Any, x: Any, z: jax.Array) -> jax.Array:
-                return contract.process.log_density(k, contract.model_state(x), z, tables).sum()[
-                    None
-                ]
+                gains = contract.process.log_density(k, contract.model_state(x), z, tables)
+                return gains.sum(keepdims=True)
 
         stream = Stream.of(fold(fold(key, 0, RULE_PATHS), tile))
         end = follow_rule(Batch(live), Batch(problem), guide, stream, lanes, score)

@@ -48,8 +48,10 @@ def takes_scores(option: Bermudan) -> bool:
 
 
 def has_jump(option: Bermudan) -> bool:
-    if is_built_in(option.payoff) or option._terms.barrier is not None:
-        return option._terms.barrier is not None
+    if option._terms.barrier is not None:
+        return True
+    if is_built_in(option.payoff):
+        return False
     moved = jax.tree.map(lambda _: False, option)
     return may_jump(option, moved._replace(init=jax.tree.map(lambda _: True, option.init)))
 

@@ -11,7 +11,7 @@ from musejax._base.pytree import is_traced
 from musejax._contracts.bermudan import Bermudan
 from musejax._driver.estimate import estimate
 from musejax._engine.random import fold, key_words
-from musejax._market.curve import Curve
+from musejax._market.inputs import numbers
 from musejax._methods.guided.method import Guided
 from musejax._models.gbm import Lognormal
 from musejax._result.display import plus_minus
@@ -20,10 +20,8 @@ from musejax._result.result import Result
 # The vols that are tried: as fractions, and else as multiples of the model's own.
 _FRACTIONS, _MULTIPLES = (1e-3, 4.0), (1e-3, 30.0)
 _SEARCH_DRAWS, _MOST_TRIES = 8192, 40
-_BUMP, _LEAP = (
-    0.02,
-    3.0,
-)  # Vega is taken across the first share of the vol. A try moves by the second at most.
+_BUMP = 0.02  # Vega is taken across this share of the vol.
+_LEAP = 3.0  # A try multiplies or divides the vol by this at most.
 _VAGUE = 0.1  # A standard error of this share of the vol leaves it unknown.
 
 
@@ -72,7 +70,7 @@ def implied_vol(
     price, n = float(floats("price", price, max_ndim=0)), whole("n", n, minimum=2)
     if option.horizon == 0:
         raise ValueError("option expires today, so its price does not depend on vol")
-    own = float(np.mean(model.vol.values if isinstance(model.vol, Curve) else model.vol))
+    own = float(np.mean(numbers(model.vol)))
     if isinstance(model, Lognormal):
         ends, own, model = _FRACTIONS, own or 0.2, model._replace(vol=np.zeros(()))
     elif own:
@@ -128,9 +126,8 @@ def _search(
         rise, noise = miss(vol) - miss(before), math.hypot(tried[vol].stderr, tried[before].stderr)
         if abs(miss(vol)) <= tried[vol].stderr:
             return vol
-        guess = math.copysign(
-            math.inf, -miss(vol)
-        )  # Where the price is flat, it should rise later.
+        # Where the price is flat, it should rise later.
+        guess = math.copysign(math.inf, -miss(vol))
         if abs(rise) > 3 * noise:
             guess = vol - miss(vol) * (vol - before) / rise
         vols = sorted(tried)
