@@ -1,11 +1,15 @@
 """`jax.jit` with the XLA settings that suit the walks."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from musejax._base.pytree import is_traced
 
@@ -14,15 +18,17 @@ from musejax._base.pytree import is_traced
 _CPU_OPTIONS: dict[str, Any] = {
     # XLA stops at 256 bits. The hash runs twice as fast on 512, where the processor has them.
     "xla_cpu_prefer_vector_width": 512,
-    # A tile's operations are too short to gain from library calls or from running side by side.
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    # A tile's operations are too short to gain from running side by side, or from library calls.
+    # Products are the exception: without YNNPACK, long ones round by the number of threads.
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
-    # A product that is split among threads rounds by their number, and waits for the busiest core.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # A product that is split among threads waits for the busiest core.
     "xla_cpu_multi_thread_eigen": False,
     # The first splits loops by the number of CPU devices, which would then show in the draws' last
     # bits. The second lengthens compilation and saves nothing.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting",
 }
+_REHEARSAL: ContextVar[ThreadPoolExecutor | None] = ContextVar("rehearsal", default=None)
 
 
 @functools.cache
@@ -65,12 +71,32 @@ def compiled(function: Callable[..., Any], **jit_options: Any) -> Callable[..., 
     nested = jax.jit(precise, **jit_options)
 
     @functools.cache
-    def outermost() -> Callable[..., Any]:
+    def outermost() -> Any:
         return jax.jit(precise, compiler_options=compiler_options(), **jit_options)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        traced = is_traced((args, kwargs)) or in_trace()
-        return (nested if traced else outermost())(*args, **kwargs)
+        if is_traced((args, kwargs)) or in_trace():
+            return nested(*args, **kwargs)
+        if (thread := _REHEARSAL.get()) is None:
+            return outermost()(*args, **kwargs)
+        lowered = outermost().lower(*args, **kwargs)
+        thread.submit(lowered.compile)
+        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), lowered.out_info)
 
     return call
+
+
+@contextlib.contextmanager
+def rehearsal() -> Iterator[None]:
+    """Within this, `compiled` functions return zeros at once, and compile in another thread.
+
+    A later call with the same shapes finds its program in JAX's cache, or waits for it there.
+    """
+    thread = ThreadPoolExecutor(1, "musejax")
+    token = _REHEARSAL.set(thread)
+    try:
+        yield
+    finally:
+        _REHEARSAL.reset(token)
+        thread.shutdown(wait=False)
