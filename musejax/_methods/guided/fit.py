@@ -34,6 +34,7 @@ _DISCOUNTED_AWAY, _GRID_STAGES, _NETWORK_STAGES = 6, 4096, 256
 # The continuation value's targets keep this share of each later surprise. All of them would bury
 # one step under the noise of hundreds, and none would pass on the fit's errors.
 _MEMORY = 0.8
+_PILOT_AHEAD = 12  # With time left for this many scoutings, a network will be ready for a pilot.
 
 
 def fit_guide(
@@ -112,10 +113,15 @@ def fit_within(
         values = jax.tree.map(lambda x: x[: problem.horizon], values)
         return _unplanned(problem, values, scouting.lens)._replace(own_continuation=continuation)
 
+    def foresee(like: Values) -> None:
+        budget.foresee(guide_of(like))
+        if time.monotonic() + _PILOT_AHEAD * scouted < budget.until:
+            Pilot.foresee(problem, guide_of(like))
+
     if scouting.states is not None and paths is None and features is None:
         values = on_grid(_cut_short(problem, _GRID_STAGES), scouting.states)
     if values is None:
-        time_for = budget.first(0.6)._replace(foresee=lambda like: budget.foresee(guide_of(like)))
+        time_for = budget.first(0.6)._replace(foresee=foresee)
         values, effort = learned(finite, fold(key, 0), paths, scouting, time_for, _MEMORY)
     budget.foresee(guide := guide_of(values))
     # A pilot takes about three times as long as the scouts, to compile and to run. A grid is sharp

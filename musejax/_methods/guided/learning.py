@@ -15,7 +15,7 @@ from musejax._base.checks import Array
 from musejax._engine import faults
 from musejax._engine.random import fold
 from musejax._methods.guided.effort import Effort, multiple_for
-from musejax._methods.guided.guide.backward import learn
+from musejax._methods.guided.guide.backward import learn, rehearsed
 from musejax._methods.guided.guide.guide import Values
 from musejax._methods.guided.guide.training import CHUNK, Stage, simulate
 from musejax._methods.guided.scouts import Scouting
@@ -39,18 +39,23 @@ def learned(
     """
 
     def with_effort(effort: Effort, label: str = "fitting") -> tuple[Values, float]:
+        chunks: list[dict[int, Stage]] = []
         now, stages = time.monotonic(), len(effort.passes)
         until = math.inf if paths else budget.until
         with _reporter(budget.progress, label) as report:
-            chunks = _chunks(problem, key, paths, scouting, effort, now + (until - now) / 4, report)
-            by_stage = {k: [chunk.pop(k) for chunk in chunks] for k in list(chunks[0])}
+            for chunk, count in _chunks(problem, key, paths, scouting, effort):
+                if not chunks:
+                    budget.foresee(rehearsed(chunk, scouting.lens))
+                chunks.append(chunk)
+                report(0.25 * len(chunks) / count)
+                if time.monotonic() > now + (until - now) / 4:
+                    break
             return learn(
-                by_stage,
+                {k: [chunk.pop(k) for chunk in chunks] for k in list(chunks[0])},
                 effort.passes,
                 until,
                 lambda k: report(0.25 + 0.75 * (problem.horizon - k) / stages),
-                budget.foresee,
-                linear=scouting.lens.features is not None,
+                lens=scouting.lens,
                 memory=memory,
             )
 
@@ -63,34 +68,27 @@ def learned(
 
 
 def _chunks(
-    problem: Problem,
-    key: Array,
-    paths: int | None,
-    scouting: Scouting,
-    effort: Effort,
-    until: float,
-    report: Callable[[float], Any],
-) -> list[dict[int, Stage]]:
-    """At least one, and no more than memory and the time `until` allow."""
-    chunks: list[dict[int, Stage]] = []
-    count = effort.chunks
-    while not chunks or (len(chunks) < count and time.monotonic() < until):
-        stages = simulate(problem, scouting.lens, fold(key, len(chunks)), scouting.steering)
+    problem: Problem, key: Array, paths: int | None, scouting: Scouting, effort: Effort
+) -> Iterator[tuple[dict[int, Stage], int]]:
+    """Each chunk, and how many there will be: at least one, and no more than memory allows."""
+
+    def chunk(i: int) -> dict[int, Stage]:
+        stages = simulate(problem, scouting.lens, fold(key, i), scouting.steering)
         faults.raise_if_any([stage.fault for stage in stages.values()])
-        stages = {k: s._replace(fault=None, state=None, leaning=None) for k, s in stages.items()}
-        if not chunks:
-            stored = sum(x.size for x in jax.tree.leaves(stages))
-            remedy = "pass fewer paths or features"
-            count = count if paths else min(count, max(_MOST_STORED // stored, 1))
-            limits.at_most(
-                "the fit", count * stored, limits.ARRAY_NUMBERS, "numbers to keep", remedy
-            )
-        chunks.append(stages)
-        report(0.25 * len(chunks) / count)
+        unused: dict[str, Any] = dict.fromkeys(("fault", "state", "flags", "leaning"))
+        return {k: stage._replace(**unused) for k, stage in stages.items()}
+
+    first = chunk(0)
+    stored = sum(x.size for x in jax.tree.leaves(first))
+    count = effort.chunks if paths else min(effort.chunks, max(_MOST_STORED // stored, 1))
+    remedy = "pass fewer paths or features"
+    limits.at_most("the fit", count * stored, limits.ARRAY_NUMBERS, "numbers to keep", remedy)
     if paths and paths < CHUNK:
         which = np.arange(CHUNK) * paths // CHUNK  # These fill the one chunk.
-        return [jax.tree.map(lambda x: np.asarray(x)[..., which], chunks[0])]
-    return chunks
+        first = jax.tree.map(lambda x: np.asarray(x)[..., which], first)
+    yield first, count
+    for i in range(1, count):
+        yield chunk(i), count
 
 
 @contextlib.contextmanager

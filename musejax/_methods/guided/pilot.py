@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from musejax._base.checks import Array
+from musejax._base.compile import rehearsal
 from musejax._base.pytree import PyTree
 from musejax._engine import faults
 from musejax._engine.audits import Pick
@@ -60,6 +61,13 @@ class Pilot:
         self._probes = self._probe(Look.of(paths, self._deviation))
         if self._probes:
             self._children = self._children_of(guide, self._probes)
+
+    @staticmethod
+    def foresee(problem: Problem, like: Guide) -> None:
+        """Begin to compile the runs of a guide with these shapes."""
+        x, first = start_states(problem, 1), np.zeros(1, int)
+        with rehearsal():
+            Runner(problem, np.zeros(2, np.uint32))(like, x, first, first, drifting=True)
 
     def _children_of(self, guide: Guide, probes: Pick) -> np.ndarray:
         """Draws (probes, children) of the value that each node weighs its `reward` against."""

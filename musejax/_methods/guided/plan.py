@@ -29,7 +29,9 @@ _FAR_SHARE = 0.25  # The audits far from the boundary, as a share of those near 
 # The audit children that a nested path may expect: at least, and at most by depth. The last holds
 # for all deeper paths and is below 1, so a draw's expected cost is linear in the horizon.
 _LEAST_OFFSPRING, _MOST_OFFSPRING = 0.1, np.array([12, 6, 2, 0.7])
-_NESTED_NODES = 40  # that those children may take, where that allows them more than 0.4
+# Nested audits add about this times their `needed` over their number to a child's variance.
+_LUMPS, _SMOOTH_OFFSPRING = 0.05, 0.4
+_NESTED_NODES = 40  # that those children may take, where that allows them more than the above
 _WHOLE_BUDGET = 0.9  # of the chance that a path has an audit; the rest allows for rounding up
 
 
@@ -119,6 +121,14 @@ def sized_audits(
     margin = _MOST_THRIFT / thrift if quality.error_share > _SHARP else 1
     size = _even(min(most, margin * _USUAL_CHILDREN))
     outer, nested = looks(plan(size))
+    # A poor rule needs many nested audits. Any finding is also a lump in its parent's mean, and the
+    # larger the rarer they are, so some of M is given up to make them smaller.
+    offspring = max(
+        (12 * quality.loss_share) ** 2 + (2 * quality.error_share) ** 2, _LEAST_OFFSPRING
+    )
+    smooth = min((_LUMPS * nested.needed * size * _mean_family(r)[1]) ** 0.5, _SMOOTH_OFFSPRING)
+    if smooth > offspring:
+        offspring, affordable = smooth, affordable * (1 - smooth) / (1 - offspring)
     # Real losses are another matter. No M removes their noise, and only more audits do.
     losses = outer.needed * min(10 * quality.loss_share, 1) ** 2
     most = min(most, affordable / max(losses, fewest))
@@ -128,10 +138,10 @@ def sized_audits(
     if larger > 1.5 * size:
         size, (outer, nested) = larger, looks(plan(larger))
     audits = max(min(outer.needed, affordable / size), fewest)
-    # What nested audits add is of second order, unless the rule is poor.
-    offspring = (12 * quality.loss_share) ** 2 + (2 * quality.error_share) ** 2
-    affordable_offspring = np.clip(_NESTED_NODES / quality.error.size, 0.4, _MOST_OFFSPRING[0])
-    offspring = np.clip(offspring, _LEAST_OFFSPRING, affordable_offspring)
+    affordable_offspring = np.clip(
+        _NESTED_NODES / quality.error.size, _SMOOTH_OFFSPRING, _MOST_OFFSPRING[0]
+    )
+    offspring = min(offspring, affordable_offspring)
     rate = outer.rate(audits), nested.rate(float(offspring / (size * _mean_family(r)[1])))
     planned = plan(size, rate, [outer.far, nested.far])
     # Paths with far more at stake than the pilot's must not multiply the cost.

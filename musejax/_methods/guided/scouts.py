@@ -2,13 +2,15 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from musejax._base.checks import Array
 from musejax._engine import faults
 from musejax._methods.guided.guide.drift import DISTANCES, Mixture
+from musejax._methods.guided.guide.ending import Edges, Ending
 from musejax._methods.guided.guide.outlook import Lens
-from musejax._methods.guided.guide.training import CHUNK, Steering, simulate, start_states
+from musejax._methods.guided.guide.training import CHUNK, Stage, Steering, simulate, start_states
 from musejax._methods.guided.runner import take
 from musejax._problem import Problem
 
@@ -44,6 +46,10 @@ def scout(problem: Problem, features: Any, key: Array, starts: Any = None) -> Sc
     stages = simulate(problem, nothing.lens, key, steering)
     leaning = sum(np.asarray(stages[k].leaning)[which == 0].sum() for k in stages if k > start)
     lens = Lens(features, np.asarray(-1.0 if leaning < 0 else 1.0))
+    if ending := _ending(problem, stages):
+        # The edges are those of the factors that this lens reads.
+        seen = stages if leaning >= 0 else simulate(problem, lens, key, steering)
+        lens = lens._replace(ending=_with_edges(ending, list(seen.values())))
     if problem.noise is None:
         return nothing._replace(lens=lens)
 
@@ -77,3 +83,21 @@ def scout(problem: Problem, features: Any, key: Array, starts: Any = None) -> Sc
         return Scouting(trial, steering, None, lens)
     states = np.hstack([np.asarray(stage.state)[:, tried[which]] for stage in stages.values()])
     return Scouting(trial, steering, states, lens)
+
+
+def _ending(problem: Problem, stages: dict[int, Stage]) -> Ending | None:
+    if problem._ways > 1:
+        return None
+    flags, rewards = zip(*((stage.flags, stage.reward) for stage in stages.values()), strict=True)
+    return Ending.among(np.array(flags), np.array(rewards))
+
+
+def _with_edges(ending: Ending, stages: list[Stage]) -> Ending:
+    stages = jax.device_get(stages)
+    over = ending.holds(np.array([stage.flags for stage in stages]))
+    moves = np.hstack([np.vstack([s.seen.moved, s.seen.sizes, s.step.shifts]) for s in stages[:-1]])
+    live, ends = ~over[:-1].ravel(), over[1:].ravel()
+    if not len(moves) or ends[live].all():
+        return ending
+    factors, sizes, shifts = np.split(moves[:, live], 3)
+    return ending._replace(edges=Edges.among(factors, sizes, shifts, ends[live]))

@@ -15,7 +15,7 @@ from scipy.stats import norm
 import musejax as mj
 from musejax._engine.batch import Batch
 from musejax._methods.guided.guide import grid
-from musejax._methods.guided.guide.controls import move, moving_kink, moving_step
+from musejax._methods.guided.guide.controls import Move, move, moving_kink, moving_step
 from musejax._methods.guided.guide.network import Network, Slopes
 from musejax._methods.guided.guide.outlook import Lens, outlook
 from musejax._methods.guided.guide.scales import Scales
@@ -66,10 +66,10 @@ def test_parabolas_along_any_mixture_of_factors_have_mean_zero(seed, normals, ap
     """So each mixture's projection is a standard normal, and the kinks have mean zero too."""
     matrix, problem = chain(seed, normals, apart)
     problem = problem(matrix * 10 ** np.array(powers)[:, None])
-    network, coefficients = Network.initial(
-        Scales.over(jax.device_get(_outlook(problem)), linear=False), normals=0, linear=False
-    )
-    counts = Slopes.counts(*network.units.shape[::-1], normals=0)
+    seen = jax.device_get(_outlook(problem))
+    step = Move(*[None] * 3, shifts=seen.sizes, bend=None, normals=())
+    network, coefficients = Network.initial(Scales.over(seen, linear=False), step, linear=False)
+    counts = network.counts(step)
     coefficients[3:, 0] = np.repeat([n in ("lines", "squares") for n in Slopes._fields], counts)
     # The mean over these points is exact for polynomials of degree three.
     points = math.sqrt(normals) * np.hstack([np.eye(normals), -np.eye(normals)])

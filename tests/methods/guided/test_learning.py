@@ -17,9 +17,12 @@ from jax.tree_util import Partial
 from reference import assert_agrees
 
 import musejax as mj
+from musejax._base.compile import compiled, rehearsal
 from musejax._base.ranks import leaders
 from musejax._methods.guided.effort import Effort, multiple_for
 from musejax._methods.guided.guide.descent import whitening
+from musejax._methods.guided.guide.outlook import Outlook
+from musejax._methods.guided.guide.scales import Scales
 from musejax._methods.method import Budget
 
 seeds = st.integers(0, 2**32 - 1)
@@ -44,6 +47,23 @@ def test_whitening_inverts_a_gram_matrix_of_any_rank(seed, paths):
     white = np.asarray(jax.jit(whitening)(gram, 0.01))
     np.testing.assert_allclose(white @ (gram + 0.01 * np.eye(12)) @ white.T, np.eye(12), atol=1e-4)
     assert not np.triu(white, 1).any()
+
+
+def test_a_factor_that_is_positive_only_at_early_stages_keeps_its_rows():
+    def seen(levels):
+        return Outlook(np.array([levels], np.float32), np.full((1, 3), 2, np.float32), None)
+
+    late, early = Scales.over(seen([-1, 2, 5]), linear=False), seen([1, 2, 4])
+    assert Scales.over(early, linear=False).scale.all()
+    assert np.array_equal(Scales.over(early, False, late).scale > 0, late.scale > 0)
+
+
+def test_a_rehearsal_gives_zeros_and_leaves_later_calls_alone():
+    traces = []
+    doubled = compiled(lambda x: traces.append(x) or 2 * x)
+    with rehearsal():
+        assert doubled(np.ones(3)).tolist() == [0, 0, 0]
+    assert doubled(np.ones(3)).tolist() == [2, 2, 2] and len(traces) == 1
 
 
 def test_effort_follows_the_job():

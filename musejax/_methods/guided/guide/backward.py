@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from musejax._base.compile import rehearsal
 from musejax._methods.guided.guide.descent import STEPS, Learner, descend
 from musejax._methods.guided.guide.guide import Values
-from musejax._methods.guided.guide.outlook import Outlook
+from musejax._methods.guided.guide.outlook import Lens, Outlook
 from musejax._methods.guided.guide.polish import Later, Terms, polish
 from musejax._methods.guided.guide.scales import Scales
 from musejax._methods.guided.guide.training import CHUNK, Stage
@@ -20,7 +21,8 @@ _GROWN = 3  # Rewards that vary this many times more than a later stage's show a
 _SURVEYED = 32  # chunks that set a stage's ranges
 # The pace falls from this to zero within a stage. It is best for so many passes, and lower for
 # fewer, which could not mend what it shakes up, and for more, which have no need to hurry.
-_PACE, _USUAL_PASSES = 0.004, 32
+# Under a few it falls no further, or the network would lag ever more behind the stages.
+_PACE, _USUAL_PASSES, _FEW_PASSES = 0.004, 32, 12
 
 
 def learn(
@@ -28,9 +30,8 @@ def learn(
     passes: dict[int, int],
     until: float,
     report: Callable[[int], Any],
-    foresee: Callable[[Values], Any],
     *,
-    linear: bool,
+    lens: Lens,
     memory: float,
 ) -> tuple[Values, float]:
     """Every stage's fit, and a path's deviation. It does less if it is late for the time `until`.
@@ -39,7 +40,8 @@ def learn(
     targets of its continuation value keep the share `memory` of each later surprise: all of it for
     Longstaff and Schwartz, and none for Tsitsiklis and Van Roy.
     """
-    start, horizon = min(stages), max(stages)
+    start, horizon, ending = min(stages), max(stages), lens.ending
+    linear = lens.features is not None
     unbounded = stages[horizon][0].options is not None  # Rewards add up, so they bound nothing.
     later = [Later(*[chunk.reward] * 3) for chunk in stages.pop(horizon)]
     rewards = np.concatenate([each.value for each in later[:_SURVEYED]])
@@ -52,17 +54,23 @@ def learn(
         chunks = stages.pop(k)[: len(later)]
         del later[max(round(share * len(chunks)), 1) :], chunks[len(later) :]
         seen = _joined([chunk.seen for chunk in chunks[:_SURVEYED]])
-        scales, normals = Scales.over(seen, linear), len(chunks[0].step.normals)
+        scales = Scales.over(seen, linear, learner and learner.network.scales)
         finest = max(finest, own := float(scales.scale[0]))
         learner = learner and learner.rescaled(scales, 0 < _GROWN * own < finest)
         if learner is None:
-            learner = Learner.initial(scales, normals, linear, rewards.mean())
-            like = Values(learner.network, learner.coefficients, *[terms.least] * 3)
-            foresee(jax.tree.map(lambda x: np.broadcast_to(x, (horizon, *x.shape)), like))
+            learner = Learner.initial(scales, chunks[0].step, linear, rewards.mean())
         if k == start:  # Paths cannot stop there.
             chunks = [
                 chunk._replace(reward=np.full(CHUNK, -np.inf, rewards.dtype)) for chunk in chunks
             ]
+        if ending is not None:
+            later = [
+                Later(*(np.where(chunk.ends, ending.reward, x) for x in worth))
+                for chunk, worth in zip(chunks, later, strict=True)
+            ]
+            terms = terms._replace(
+                least=min(terms.least, ending.reward[()]), most=max(terms.most, ending.reward[()])
+            )
         passes = {j: math.ceil(share * count) for j, count in passes.items()}
         learner = _trained(learner, chunks, later, passes[k])
         found = polish(learner, chunks, later, terms)
@@ -81,8 +89,20 @@ def learn(
     return jax.tree.map(lambda *x: np.stack(x[::-1]), *fits), float(cash.std(dtype=float))
 
 
+def rehearsed(chunk: dict[int, Stage], lens: Lens) -> Values:
+    """Begin to compile what `learn` will run on such chunks. The result has its values' shapes."""
+    horizon, linear = max(chunk), lens.features is not None
+    stage, later = chunk[horizon - 1], [Later(*[chunk[horizon].reward] * 3)]
+    scales, zero = Scales.over(_joined([stage.seen]), linear), np.zeros((), stage.reward.dtype)
+    learner = Learner.initial(scales, stage.step, linear, 0)
+    with rehearsal():
+        polish(_trained(learner, [stage], later, 1), [stage], later, Terms(zero, zero, zero))
+    like = Values(learner.network, learner.coefficients, zero, zero, zero)
+    return jax.tree.map(lambda x: np.broadcast_to(x, (horizon, *x.shape)), like)
+
+
 def _trained(learner: Learner, chunks: list[Stage], later: list[Later], passes: int) -> Learner:
-    ratio = passes / _USUAL_PASSES
+    ratio = max(passes, _FEW_PASSES) / _USUAL_PASSES
     pace = _PACE * min(ratio**0.5, ratio**-0.25)
     paces = np.linspace(pace, 0, passes * STEPS, endpoint=False, dtype=learner.gram.dtype)
     for i, some in enumerate(paces.reshape(passes, STEPS)):

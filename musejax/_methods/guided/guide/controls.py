@@ -33,6 +33,7 @@ class Move(NamedTuple):
     # The normals themselves, if they are few and the factors leave some out. A calm leader can hide
     # a wild asset, and a normal that decides on a jump has no gradient.
     normals: Any
+    crossed: Any = None  # the `surprise` of the contract's edges, if it has any
 
 
 def move(gradients: jax.Array, k: jax.Array, noise: jax.Array, drift: jax.Array) -> Move:
@@ -82,6 +83,6 @@ def moving_kink(w: jax.Array, at: jax.Array) -> jax.Array:
     return jnp.abs(w - at) + slope * (w - at) - math.sqrt(2 / math.pi) * jnp.exp(-at * at / 2)
 
 
-def moving_step(w: jax.Array, at: jax.Array) -> jax.Array:
+def moving_step(w: jax.Array, at: jax.Array, ramp: float = _RAMP) -> jax.Array:
     """A step from -1 to 1, as at a barrier, less its mean. Its place is learned from its slope."""
-    return lax.erf((w - at) / (_RAMP * 2**0.5)) + lax.erf(at / (2 + 2 * _RAMP**2) ** 0.5)
+    return lax.erf((w - at) / (ramp * 2**0.5)) + lax.erf(at / (2 + 2 * ramp**2) ** 0.5)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from musejax._base.compile import compiled
+from musejax._methods.guided.guide.controls import Move
 from musejax._methods.guided.guide.network import Network, unit_scale
 from musejax._methods.guided.guide.scales import Scales
 from musejax._methods.guided.guide.training import CHUNK, Stage
@@ -33,8 +34,8 @@ class Learner(NamedTuple):
     steps: Any
 
     @classmethod
-    def initial(cls, scales: Scales, normals: int, linear: bool, value: float) -> "Learner":
-        network, coefficients = Network.initial(scales, normals, linear)
+    def initial(cls, scales: Scales, step: Move, linear: bool, value: float) -> "Learner":
+        network, coefficients = Network.initial(scales, step, linear)
         coefficients[0, 0] = value
         moments = [np.zeros((2, *x.shape)) for x in (*network[1:], coefficients)]
         eye = np.eye(coefficients.shape[1])
@@ -47,7 +48,7 @@ class Learner(NamedTuple):
         Under a steep discount, amounts grow by a factor at each stage back. Weights that kept to
         the same amounts would grow without bound, so they keep to the stage's scales instead.
         """
-        old, *layers, units = self.network
+        old, *layers, units = jax.device_get(self.network)
         first, second, coefficients = (
             x if discounted else scales.carried(x, old) for x in (*layers, self.coefficients)
         )
@@ -68,8 +69,8 @@ def fitted(network: Network, coefficients: Any, chunk: Stage, read: Any) -> tupl
     # Products are accurate enough to learn from, and far smaller to keep than the gradients.
     squares = (mixes[:, :, None] * mixes[:, None]).reshape(len(mixes), -1) @ chunk.seen.gradients
     slopes, moves = coefficients[3:] @ functions, mixes @ chunk.step.shifts
-    control = network.control(slopes, chunk.step, chunk.seen, sizes, moves, unit_scale(squares))
-    return functions, value, control
+    read = chunk.step, chunk.seen, sizes, moves, unit_scale(squares)
+    return functions, value, network.control(slopes, lax.stop_gradient(value), *read)
 
 
 @compiled

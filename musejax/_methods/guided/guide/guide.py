@@ -19,6 +19,7 @@ from musejax._engine.lanewise import lanewise
 from musejax._engine.stack import at
 from musejax._methods.guided.guide.controls import Move
 from musejax._methods.guided.guide.drift import Mixture
+from musejax._methods.guided.guide.ending import Edges, Ending
 from musejax._methods.guided.guide.grid import Grid
 from musejax._methods.guided.guide.modes import Modes
 from musejax._methods.guided.guide.network import Network
@@ -111,7 +112,7 @@ class Guide(Record):
             "audits": self.audits,
             "mixture": self.mixture,
         }
-        parts |= {"origin": self.origin, "shape": self.shape}
+        parts |= {"origin": self.origin, "shape": self.shape, "ending": self.lens.ending}
         parts["coarser"] = [guide.to_arrays() for guide in self.coarser]
         named = jax.tree.leaves_with_path(parts | {"start": self.start, "side": self.lens.side})
         return {
@@ -132,6 +133,8 @@ class Guide(Record):
             basis = read(Network, at, scales=read(Scales, f"{at}.scales"))
         if "origin.init" in arrays:
             origin = read(Origin, "origin", audits=read(Audits, "origin.audits"))
+        edges = read(Edges, "ending.edges") if "ending.edges.side" in arrays else None
+        ending = read(Ending, "ending", edges=edges) if "ending.flags" in arrays else None
         coarser: dict[str, dict[str, Any]] = {}
         for name in sorted(name for name in arrays if name.startswith("coarser.")):
             _, which, own = name.split(".", 2)
@@ -142,7 +145,7 @@ class Guide(Record):
             audits=read(Audits, "audits"),
             mixture=read(Mixture, "mixture"),
             start=arrays["start"],
-            lens=Lens(features, arrays["side"]),
+            lens=Lens(features, arrays["side"], ending),
             own_continuation=continuation,
             origin=origin,
             shape=Shape._make(map(str, read(Shape, "shape"))),

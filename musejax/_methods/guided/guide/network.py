@@ -14,6 +14,7 @@ from musejax._engine.batch import Batch
 from musejax._engine.fusion import materialise
 from musejax._engine.lanewise import total
 from musejax._methods.guided.guide.controls import Move, inverse_length, moving_kink, moving_step
+from musejax._methods.guided.guide.ending import scalars
 from musejax._methods.guided.guide.outlook import MISMATCH, Lens, Outlook, outlook
 from musejax._methods.guided.guide.scales import Scales
 
@@ -42,15 +43,19 @@ class Slopes(NamedTuple):
     own_lines: Any
     gate: Any  # where along the leading direction the bend begins to count
     bends: Any  # its mean slope, and how that changes at the gate
+    # Crossing an edge gains an amount, and a share of the continuation value that begins at -1.
+    edge: Any
+    edge_share: Any
 
     @classmethod
-    def counts(cls, factors: int, units: int, normals: int) -> "Slopes":
+    def counts(cls, units: int, step: Move) -> "Slopes":
+        factors, normals, edge = len(step.shifts), len(step.normals), int(step.crossed is not None)
         bent = min(factors, 1)
-        return cls._make([factors, *[units] * 4, *[normals] * 5, bent, 2 * bent])
+        return cls._make([factors, *[units] * 4, *[normals] * 5, bent, 2 * bent, edge, edge])
 
     def are_places(self) -> np.ndarray:
-        """Of counts: which rows are places. The others are amounts of money."""
-        return np.repeat([name.endswith(("places", "gate")) for name in self._fields], self)
+        """Of counts: which rows are places or shares. The others are amounts of money."""
+        return np.repeat([x.endswith(("places", "gate", "share")) for x in self._fields], self)
 
 
 class Network(NamedTuple):
@@ -62,13 +67,14 @@ class Network(NamedTuple):
     units: Array  # (units, factors): each mixes the factors' moves into one direction
 
     @classmethod
-    def initial(cls, scales: Scales, normals: int, linear: bool) -> tuple["Network", np.ndarray]:
+    def initial(cls, scales: Scales, step: Move, linear: bool) -> tuple["Network", np.ndarray]:
         """An untrained network, and its coefficients. Its layers are empty if `linear`."""
         random, factors, inputs = np.random.default_rng(0), len(scales.per_move), len(scales.scale)
         width = 0 if linear else _WIDTH
 
         def layer(size: int) -> np.ndarray:
             weights = random.normal(size=(width, size)) / size**0.5
+            weights[:, :inputs] *= scales.scale > 0  # An input may begin to vary at any stage.
             return np.c_[random.normal(0, 0.7, width), weights]
 
         # The first factor, each other one's difference from it and itself, and then any mixtures.
@@ -76,9 +82,11 @@ class Network(NamedTuple):
         mixes = [x for i in range(1, factors) for x in (axes[0] - axes[i], axes[i])]
         others = random.normal(0, 0.5, (count, factors)) + axes[:1].sum(axis=0)
         units = np.vstack([axes[:1], *mixes, others])[:count]
-        places = Slopes.counts(factors, count, normals).are_places()
+        places = Slopes.counts(count, step).are_places()
         coefficients = np.zeros((3 + places.size, 1 + inputs + 2 * width))
         coefficients[3:, 0] = random.normal(0, 0.7, places.size) * places
+        if step.crossed is not None:
+            coefficients[-1, 0] = -1
         return cls(scales, layer(inputs), layer(inputs + width), units), coefficients
 
     @property
@@ -91,7 +99,7 @@ class Network(NamedTuple):
         return self.units * self.scales.per_move
 
     def counts(self, step: Move) -> Slopes:
-        return Slopes.counts(len(step.shifts), len(self.units), len(step.normals))
+        return Slopes.counts(len(self.units), step)
 
     def functions(self, inputs: jax.Array) -> jax.Array:
         rows = jnp.concatenate([jnp.ones_like(inputs[:1]), inputs])
@@ -115,6 +123,10 @@ class Network(NamedTuple):
             raise ValueError(MISMATCH.format("it reads other factors or features"))
         inputs, sizes = materialise(lambda: self.scales.read(seen), k)
         rows = coefficients @ self.functions(inputs)
+        value = rows[0] + self.scales.reward_beyond(seen)
+        if lens.ending is not None:
+            over = lens.ending.holds(scalars(x))
+            value, rows = jnp.where(over, lens.ending.reward, value), jnp.where(over, 0, rows)
 
         def control(step: Move) -> Any:
             if not factors:
@@ -126,16 +138,13 @@ class Network(NamedTuple):
             w = materialise(lambda: total(mixed * step.noise.reshape(mixed.shape[1:]), 1), k)
             # A broken slope is one whatever the noise, so a zero in its place keeps the mean zero.
             slopes = jnp.where(jnp.abs(rows[3:]) < 1e30, rows[3:], 0)
-            return materialise(lambda: self.control(slopes, step, seen, sizes, w, inverse), k)
+            read = lens.with_edges(seen, step), seen, sizes
+            return materialise(lambda: self.control(slopes, value, *read, w, inverse), k)
 
-        return (
-            [rows[0] + self.scales.reward_beyond(seen), rows[1], rows[2]],
-            seen.gradients,
-            control,
-        )
+        return [value, rows[1], rows[2]], seen.gradients, control
 
     def control(
-        self, rows: Any, step: Move, seen: Outlook, sizes: Any, moves: Any, inverse: Any
+        self, rows: Any, value: Any, step: Move, seen: Outlook, sizes: Any, moves: Any, inverse: Any
     ) -> jax.Array:
         """`moves` are the units', and `inverse` makes them standard normals.
 
@@ -151,6 +160,8 @@ class Network(NamedTuple):
         gate = jnp.tanh(2 * (step.along - slopes.gate[0]))
         curved += step.bend * (slopes.bends[0] + slopes.bends[1] * gate)
         straight = _sum(slopes.lines * sizes * (step.shifts / jnp.maximum(seen.sizes, 1e-30)))
+        if step.crossed is not None:
+            straight += (slopes.edge[0] + slopes.edge_share[0] * value) * step.crossed
         return straight + curved * total(sizes) / len(sizes)
 
 

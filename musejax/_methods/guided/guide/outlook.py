@@ -21,6 +21,8 @@ from musejax._control import Taken, own_state
 from musejax._engine.batch import Batch
 from musejax._engine.fusion import materialise
 from musejax._engine.lanewise import lanewise, total
+from musejax._methods.guided.guide.controls import Move
+from musejax._methods.guided.guide.ending import Ending
 from musejax._problem import Problem, call_user
 
 MISMATCH = "guide was fitted to a problem of another shape ({}): call fit_guide on this problem"
@@ -61,6 +63,14 @@ class Lens(Record):
 
     features: Callable[..., Any] | None
     side: Array  # 1 if the default factors follow the largest numbers, -1 if the smallest
+    ending: Ending | None = None
+
+    def with_edges(self, seen: "Outlook", step: Move) -> Move:
+        if self.ending is None or self.ending.edges is None:
+            return step
+        return step._replace(
+            crossed=self.ending.edges.surprise(seen.moved, seen.sizes, step.shifts)
+        )
 
 
 class Outlook(NamedTuple):
@@ -69,6 +79,10 @@ class Outlook(NamedTuple):
     inputs: Any  # first the reward, and last the factors that controls follow: none with key noise
     sizes: Any  # the standard deviation of each one's move, to first order
     gradients: Any  # (factors, normals, lanes) of that move
+
+    @property
+    def moved(self) -> Any:
+        return self.inputs[len(self.inputs) - len(self.sizes) :]
 
 
 def outlook(batch: Batch, lens: Lens, k: Any, x: PyTree, reward: Any, floor: Any) -> Outlook:

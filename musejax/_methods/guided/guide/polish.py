@@ -53,8 +53,8 @@ def polish(learner: Learner, chunks: list[Stage], later: list[Later], terms: Ter
         seen.append(found)
     solved = _solve(sums)
     for i, chunk in enumerate(chunks):
-        fit = learner.network, learner.coefficients[0]
-        later[i] = _step_back(solved.rows[0], fit, *seen[i], chunk, later[i], terms)
+        fit = learner.network, learner.coefficients
+        later[i] = _step_back(solved.rows, fit, *seen[i], chunk, later[i], terms)
     return jax.device_get(solved)
 
 
@@ -101,7 +101,7 @@ def _solve(sums: jax.Array) -> Polish:
 
 @compiled
 def _step_back(
-    change: Any,
+    rows: Any,
     fit: Any,
     functions: Any,
     value: Any,
@@ -110,12 +110,13 @@ def _step_back(
     later: Later,
     terms: Terms,
 ) -> Later:
-    value += change @ functions
+    value += rows[0] @ functions
     smooth, cash = (value + chunk.weight * (x - control - value) for x in later[1:])
     if (options := chunk.options) is not None:
-        network, row = fit
+        network, coefficients = fit
         inputs = jax.vmap(lambda seen: network.scales.read(seen)[0])(options.seen)
-        values = options.offers + (row + change) @ jax.vmap(network.functions)(inputs)
+        row = coefficients[0] + rows[0]
+        values = options.offers + row @ jax.vmap(network.functions)(inputs)
         # What follows another action says nothing of the best one's value, but shows its noise.
         best = largest(values)
         followed = largest(jnp.where(options.taken, values, -jnp.inf)) == best

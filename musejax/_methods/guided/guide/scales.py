@@ -25,10 +25,14 @@ class Scales(NamedTuple):
     largest_move: Array
 
     @classmethod
-    def over(cls, seen: Outlook, linear: bool) -> "Scales":
-        """For these paths, on the host. If `linear`, only the inputs count."""
-        levels, dtype = _levels(seen), seen.inputs.dtype
+    def over(cls, seen: Outlook, linear: bool, later: "Scales | None" = None) -> "Scales":
+        """For these paths, on the host. If `linear`, only the inputs count.
+
+        A factor with no logarithm at a `later` stage gets none, so its rows keep their meaning.
+        """
+        levels, dtype = seen.moved, seen.inputs.dtype
         positive = levels.min(axis=1) > 1e-9 * np.abs(levels).max(axis=1)
+        positive &= later is None or np.asarray(later.positive)
         rows = _rows(np, seen, positive)
         low, high = rows.min(axis=1).astype(float), rows.max(axis=1).astype(float)
         centre = rows[:, :_SAMPLE].mean(axis=1, dtype=float)
@@ -73,11 +77,7 @@ class Scales(NamedTuple):
         return weights
 
 
-def _levels(seen: Outlook) -> Any:
-    return seen.inputs[len(seen.inputs) - len(seen.sizes) :]
-
-
 def _rows(xp: Any, seen: Outlook, positive: Array) -> Any:
     # A vol that is the same in every state is then ignored, as it should be on a nearby problem.
-    levels = xp.where(positive[:, None], xp.maximum(_levels(seen), 1e-30), 1)
+    levels = xp.where(positive[:, None], xp.maximum(seen.moved, 1e-30), 1)
     return xp.concatenate([seen.inputs, xp.log(levels), seen.sizes / levels])

@@ -15,6 +15,7 @@ from musejax._engine.batch import Batch, default_tile
 from musejax._engine.lanewise import chosen, first_largest, largest, total
 from musejax._engine.random import Stream, fold
 from musejax._methods.guided.guide.controls import Move, move
+from musejax._methods.guided.guide.ending import scalars
 from musejax._methods.guided.guide.grid import numbers
 from musejax._methods.guided.guide.outlook import Lens, Outlook, after_action, leaning, outlook
 from musejax._problem import Problem, state_size
@@ -45,8 +46,11 @@ class Stage(NamedTuple):
     step: Move  # that follows, without its noise
     weight: Any  # which undoes that step's drift
     fault: Any
-    state: Any  # as rows, if it is small enough for a grid
     options: Options | None
+    ends: Any  # whether the step ends the path, which then goes on from another one's state
+    # For the scouts alone:
+    state: Any  # as rows, if it is small enough for a grid
+    flags: Any  # its `scalars`
     leaning: Any
 
 
@@ -143,19 +147,23 @@ def _advance(
         confused = (k < problem.horizon) & ~jnp.isfinite(total(seen.inputs * 0))
         fault = faults.note(faults.NONE, faults.BAD_GUIDE, k, confused)
         products = total(seen.gradients[:, None] * seen.gradients, 2).reshape(-1, drift.size)
+        after, ends = batch.step(before + 1, x, step.noise), None
+        if lens.ending is not None:
+            after, ends = lens.ending.replaced(after)
         stage = Stage(
             reward=reward,
             floor=floor,
             seen=seen._replace(gradients=products),
-            step=step._replace(noise=None, drifted=None),
+            step=lens.with_edges(seen, step)._replace(noise=None, drifted=None),
             weight=jnp.minimum(weight, _MOST_WEIGHT),
             fault=faults.note_reward(fault, k, k > problem.start, reward),
             state=jnp.concatenate(rows) if state_size(problem) <= _GRID_NUMBERS else None,
+            flags=scalars(x),
             options=options,
+            ends=ends,
             leaning=leaning(batch, k, x),
         )
-        after = batch.step(before + 1, x, step.noise), drift, likings
-        return stream.advance(drift.size), (after, stage)
+        return stream.advance(drift.size), ((after, drift, likings), stage)
 
     def joined(tiles: jax.Array) -> jax.Array:
         return jnp.moveaxis(tiles, 0, -2).reshape(*tiles.shape[1:-1], CHUNK)
