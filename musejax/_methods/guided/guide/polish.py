@@ -92,8 +92,11 @@ def _solve(sums: jax.Array) -> Polish:
     # Each half judges the other's change, by how much that lowers its own squared misses.
     unit = jnp.abs(found[:, -1, 0]).max() + 1e-30
     tried = found[::-1, :, 0] / unit
-    gains = (2 * targets[:, None, :, 0] / unit - tried @ grams - _ROUNDING * tried) * tried
-    gains = jnp.nan_to_num(gains.sum(axis=(0, 2)), nan=-jnp.inf)
+    # Rounding can leave the products indefinite, so that a wild change would seem to gain most.
+    squares = jnp.maximum((tried @ grams * tried).sum(axis=2), 0)
+    squares += _ROUNDING * (tried**2 * jnp.diagonal(grams, 0, 1, 2)[:, None].clip(1)).sum(axis=2)
+    gains = (2 * targets[:, None, :, 0] / unit * tried).sum(axis=2) - squares
+    gains = jnp.nan_to_num(gains.sum(axis=0), nan=-jnp.inf)
     found, means = found.mean(axis=0), targets[:, 0].mean(axis=0)
     change = jnp.where(gains.max() > 0, found[gains.argmax(), 0], jnp.eye(size)[0] * means[0])
     return Polish(jnp.stack([change, found[1, 1], found[1, 2] / means[2]]), means[1])
