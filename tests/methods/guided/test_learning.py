@@ -22,6 +22,7 @@ from musejax._base.ranks import leaders
 from musejax._methods.guided.effort import Effort, multiple_for
 from musejax._methods.guided.guide.descent import whitening
 from musejax._methods.guided.guide.outlook import Outlook
+from musejax._methods.guided.guide.polish import _solve
 from musejax._methods.guided.guide.scales import Scales
 from musejax._methods.method import Budget
 
@@ -56,6 +57,14 @@ def test_a_factor_that_is_positive_only_at_early_stages_keeps_its_rows():
     late, early = Scales.over(seen([-1, 2, 5]), linear=False), seen([1, 2, 4])
     assert Scales.over(early, linear=False).scale.all()
     assert np.array_equal(Scales.over(early, False, late).scale > 0, late.scale > 0)
+
+
+@given(seeds, st.floats(-5.5, -4))
+def test_a_polish_is_not_misled_by_products_that_rounding_left_indefinite(seed, power):
+    random = np.random.default_rng(seed)
+    noise = random.normal(0, 10**power, (12, 15))
+    noise[:, :12] = (noise[:, :12] + noise[:, :12].T) / 2
+    assert np.abs(_solve(np.float32([1 + noise] * 2)).rows[0]).max() < 1e3
 
 
 def test_a_rehearsal_gives_zeros_and_leaves_later_calls_alone():

@@ -19,10 +19,11 @@ from musejax._methods.guided.guide.training import CHUNK, Stage
 LEAST_SPREAD = 0.25  # at any state, as a share of its stage's mean
 _GROWN = 3  # Rewards that vary this many times more than a later stage's show a steep discount.
 _SURVEYED = 32  # chunks that set a stage's ranges
-# The pace falls from this to zero within a stage. It is best for so many passes, and lower for
-# fewer, which could not mend what it shakes up, and for more, which have no need to hurry.
+# Within a stage the pace soon rises to this, and falls to zero. It is best for so many passes, and
+# lower for fewer, which could not mend what it shakes up, and for more, which need not hurry.
 # Under a few it falls no further, or the network would lag ever more behind the stages.
-_PACE, _USUAL_PASSES, _FEW_PASSES = 0.004, 32, 12
+_PACE, _USUAL_PASSES, _FEW_PASSES = 0.008, 32, 12
+_RISE = 8
 
 
 def learn(
@@ -104,7 +105,8 @@ def rehearsed(chunk: dict[int, Stage], lens: Lens) -> Values:
 def _trained(learner: Learner, chunks: list[Stage], later: list[Later], passes: int) -> Learner:
     ratio = max(passes, _FEW_PASSES) / _USUAL_PASSES
     pace = _PACE * min(ratio**0.5, ratio**-0.25)
-    paces = np.linspace(pace, 0, passes * STEPS, endpoint=False, dtype=learner.gram.dtype)
+    done = np.arange(passes * STEPS, dtype=learner.gram.dtype) / (passes * STEPS)
+    paces = pace * np.minimum(1 - done, _RISE * done + 0.1)
     for i, some in enumerate(paces.reshape(passes, STEPS)):
         which = (i - passes) % len(chunks)
         learner = descend(learner, chunks[which]._replace(options=None), later[which].value, some)

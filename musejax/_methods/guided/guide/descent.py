@@ -19,6 +19,8 @@ from musejax._methods.guided.guide.training import CHUNK, Stage
 
 STEPS = 8  # in a pass over a chunk
 _MOMENTUM, _MEMORY = 0.9, 0.99
+_PACES = 2, 1, 1.5, 1  # of the two layers, the units and the coefficients, relative to the stage's
+_USUAL_ROWS = 50
 _RIDGE = 0.03  # of the whitening, which keeps steps short where inputs hardly differ
 _WILD = 10.0  # From this many mean misses on, a miss counts in proportion and not squared.
 
@@ -82,6 +84,11 @@ def descend(learner: Learner, chunk: Stage, target: jax.Array, paces: jax.Array)
     gram = learner.gram + jnp.maximum(learner.fresh, 0.3) * (some @ some.T / 512 - learner.gram)
     white = whitening(gram, _RIDGE)
     places = np.r_[[False] * 3, network.counts(chunk.step).are_places()][:, None]
+    # A step of the slopes moves the control by more, the more terms it has and the more their sizes
+    # vary. Unless that is made up for, the misses grow, and the steps with them.
+    swing = jnp.maximum((read[1] ** 2).sum() / max(read[1].size, 1), 1)
+    swing *= max(len(places) / _USUAL_ROWS, 1)
+    calm = jnp.where(np.arange(len(places))[:, None] < 3, 1, 1 / swing)
     longest = jnp.abs(target - target.mean()).mean() / 4
     # Steps are too short to cross an offset, such as a coupon that each stage adds.
     misses = target[:512] - learner.coefficients[0] @ some
@@ -101,16 +108,16 @@ def descend(learner: Learner, chunk: Stage, target: jax.Array, paces: jax.Array)
         weights, moments, steps = carry
         gradients, usual = jax.grad(loss, has_aux=True)(weights, *batch[:3])
         # Amounts of money move in units of the usual miss, and so ever less as the fit improves.
-        units = 1, 1, 1, jnp.where(places, 1, jnp.minimum(usual, longest))
+        units = 1, 1, 1, jnp.where(places, 1, calm * jnp.minimum(usual, longest))
         corners = [white[: x.shape[1], : x.shape[1]] for x in weights]
         corners[2] = jnp.eye(weights[2].shape[1])  # The units do not read the functions.
         moved, means = [], []
-        for x, gradient, past, unit, corner in zip(
-            weights, gradients, moments, units, corners, strict=True
+        for x, gradient, past, unit, corner, pace in zip(
+            weights, gradients, moments, units, corners, _PACES, strict=True
         ):
             means.append(_remembered(past, unit * gradient @ corner.T, steps + 1))
             direction = means[-1][0] * lax.rsqrt(means[-1][1] + 1e-12)
-            moved.append(x - batch[3] * unit * (direction @ corner))
+            moved.append(x - pace * batch[3] * unit * (direction @ corner))
         return (moved, means, steps + 1), None
 
     def split(x: jax.Array) -> jax.Array:
