@@ -111,7 +111,11 @@ def fit_within(
 
     def guide_of(values: Values) -> Guide:
         values = jax.tree.map(lambda x: x[: problem.horizon], values)
-        return _unplanned(problem, values, scouting.lens)._replace(own_continuation=continuation)
+        # A grid needs no ending, and would compile anew wherever the scouts found another.
+        lens = (
+            scouting.lens._replace(ending=None) if isinstance(values.basis, Grid) else scouting.lens
+        )
+        return _unplanned(problem, values, lens)._replace(own_continuation=continuation)
 
     def foresee(like: Values) -> None:
         budget.foresee(guide_of(like))

@@ -25,6 +25,7 @@ def _flags(*rows):
         ([1, 0, 1, 0], [3, 0, 4, 0], False),  # It comes back.
         ([1, 1, 0, 0], [3, 4, 1, 2], False),  # It goes on paying, as a knock-in does.
         ([0, 0, 0, 0], [0, 0, 0, 0], False),  # It is not yet knocked in.
+        ([1, 1, 1, np.nan], [3, 4, 1, 0], False),  # Scouts drifted to where the step fails.
     ],
 )
 def test_an_ending_lasts_and_always_pays_the_same(flag, rewards, found):

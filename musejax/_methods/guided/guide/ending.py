@@ -34,7 +34,7 @@ class Edges(NamedTuple):
         """From steps (factors, steps). Each edge accounts for most of the `ends` that are left."""
         candidates = []
         for i, side, logs in itertools.product(range(len(sizes)), (1, -1), (True, False)):
-            place, unit = _scaled(np, factors[i], logs)
+            place, unit = _scaled(np, factors[i].astype(float), logs)
             reached = np.nan_to_num(side * (place + shifts[i] * unit), nan=-np.inf)
             level = reached[~ends].max()
             candidates.append((reached[ends] > level, (i, side, logs, level)))
@@ -77,7 +77,7 @@ class Ending(NamedTuple):
         """
         for which, flag in enumerate(np.moveaxis(flags, 1, 0)):
             values, counts = np.unique(flag[-1], return_counts=True)
-            for value in values[counts >= _FEWEST_ENDED]:
+            for value in values[(counts >= _FEWEST_ENDED) & np.isfinite(values)]:
                 over = flag == value
                 lasts = not over[0].any() and (over[1:] >= over[:-1]).all()
                 paid = rewards[over]
