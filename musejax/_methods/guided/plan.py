@@ -18,6 +18,7 @@ _POOR, _CHEAP_R = 0.02, np.full_like(FINITE_R, 0.6)
 _FEWEST_CHILDREN, _USUAL_CHILDREN = 8, 32
 _SHARP = 0.01  # a guide's error, as a share of a child's deviation
 _FEWEST_AUDITS = 1 / 200  # a draw, so that 100,000 draws have hundreds
+_MUCH_NEEDED = _FEWEST_AUDITS / 4
 # The variance of an audit's finding, over the square of its node's stake. Much of it lies in rare
 # high levels, so M is sized as if it were this many times more.
 _NOISE, _RESERVE = 2.0, 12.0
@@ -137,6 +138,8 @@ def sized_audits(
     larger = _even(min(most, size * max(_RESERVE * outer.needed / _FEWEST_AUDITS, scarce)))
     if larger > 1.5 * size:
         size, (outer, nested) = larger, looks(plan(larger))
+    # With much at stake, it takes more audits to show that the rule loses little.
+    fewest *= np.clip((outer.needed / _MUCH_NEEDED) ** 0.5, 1, 2)
     audits = max(min(outer.needed, affordable / size), fewest)
     affordable_offspring = np.clip(
         _NESTED_NODES / quality.error.size, _SMOOTH_OFFSPRING, _MOST_OFFSPRING[0]

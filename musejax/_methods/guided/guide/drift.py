@@ -71,10 +71,13 @@ class Mixture(NamedTuple):
         return 1 / jnp.exp(logs).sum(axis=0)
 
 
-def best_mixture(trial: Mixture, trail: Trail, value: Any, reward: Any) -> tuple[Mixture, float]:
+def best_mixture(
+    trial: Mixture, trail: Trail, value: Any, reward: Any, needed: bool = False
+) -> tuple[Mixture, float]:
     """The mixture to draw with, and a draw's standard deviation under it.
 
-    `value` and `reward` are those of a trial mixture's paths, with their controls and without.
+    `value` and `reward` are those of a trial mixture's paths, with their controls and without. It
+    drifts only where that pays, or is `needed`.
     """
     tried = np.flatnonzero(trial.shares)
     logs = Trail(*(np.asarray(x, float) for x in trail)).log_ratio(trial.drifts[tried, None])
@@ -99,7 +102,8 @@ def best_mixture(trial: Mixture, trail: Trail, value: Any, reward: Any) -> tuple
     second, fourth = (np.mean(weight * (value - mean) ** power) for power in (2, 4))
     options = [(value, mean, tuned(value, mean)), (reward, least, tuned(reward, least))]
     variances = [variance(*option) for option in options]
-    if tried.size == 1 or not (second > _GAIN * min(variances) or fourth > _KURTOSIS * second**2):
+    pays = second > _GAIN * min(variances) or fourth > _KURTOSIS * second**2
+    if tried.size == 1 or not (pays or needed):
         return trial.stopped(), second**0.5
     # On rare paths controls have heavy tails, which a trial understates. So they must win clearly.
     best, shares = int(_GAIN * variances[0] > variances[1]), np.zeros(DISTANCES.size)
