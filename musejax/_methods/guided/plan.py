@@ -72,7 +72,7 @@ class Look(NamedTuple):
         first = rate = min(audits / (self.stake + self.far * self.choices + 1e-37), 1e36)
         # A few paths may hold most of the stake, and can have but one audit each.
         for _ in range(8 if self.each else 0):
-            rate = min(rate * audits / (self.made(rate) + 1e-300), _MOST_MADE_UP * first, 1e36)
+            rate = min(rate * audits / (self.made(rate) + 1e-200), _MOST_MADE_UP * first, 1e36)
         return float(rate)
 
     def made(self, rate: float) -> float:
