@@ -46,6 +46,11 @@ def lanewise(function: Callable[..., PyTree], *args: PyTree, anchor: Any = None)
     return jax.tree.unflatten(jax.tree.structure(shapes), [_spread(r, lanes) for r in results])
 
 
+def numbers(x: PyTree) -> jax.Array:
+    """A tile's states as rows."""
+    return jnp.concatenate([y.reshape(-1, y.shape[-1]).astype(float) for y in jax.tree.leaves(x)])
+
+
 def total(rows: jax.Array, axis: int = 0) -> jax.Array:
     """The sum over an axis before the lanes'."""
     if 0 < rows.shape[axis] <= _SHORT:

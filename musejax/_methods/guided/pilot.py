@@ -19,6 +19,7 @@ from musejax._methods.guided.guide.guide import Audits, Guide
 from musejax._methods.guided.guide.network import Network
 from musejax._methods.guided.guide.training import start_states
 from musejax._methods.guided.plan import (
+    FEWEST_AUDITS,
     Look,
     Quality,
     blind_audits,
@@ -31,7 +32,6 @@ from musejax._problem import Problem
 
 _PATHS, _FEWEST_PATHS = 2**13, 2**10  # for each look along paths; when time is short
 _PROBE_CHILDREN = 128
-_FEW_EXPOSED = 0.005  # of the paths: too few to hold the audits that a run should have
 _SMALLEST_POOL = 64  # probes behind one stage's error
 # On another problem than its own, a guide is taken to have at least this error and this loss.
 # They are shares of a child's noise. That can be tiny, so the error is also one of the rewards'.
@@ -59,7 +59,7 @@ class Pilot:
             paths = self._from_start(guide._replace(mixture=trial), depth=0)
         # A network errs most where few paths go. If only those have a choice, audits need drifts.
         exposed = np.mean(np.nan_to_num(paths.weight) * (paths.choices > 0))
-        needed = isinstance(guide.values.basis, Network) and 0 < exposed < _FEW_EXPOSED
+        needed = isinstance(guide.values.basis, Network) and 0 < exposed < FEWEST_AUDITS
         self.mixture, self._deviation = best_mixture(
             trial, paths.trail, paths.value, paths.reward, bool(needed)
         )

@@ -17,8 +17,8 @@ _POOR, _CHEAP_R = 0.02, np.full_like(FINITE_R, 0.6)
 
 _FEWEST_CHILDREN, _USUAL_CHILDREN = 8, 32
 _SHARP = 0.01  # a guide's error, as a share of a child's deviation
-_FEWEST_AUDITS = 1 / 200  # a draw, so that 100,000 draws have hundreds
-_MUCH_NEEDED = _FEWEST_AUDITS / 4
+FEWEST_AUDITS = 1 / 200  # a draw, so that 100,000 draws have hundreds
+_MUCH_NEEDED = FEWEST_AUDITS / 4
 # The variance of an audit's finding, over the square of its node's stake. Much of it lies in rare
 # high levels, so M is sized as if it were this many times more.
 _NOISE, _RESERVE = 2.0, 12.0
@@ -108,7 +108,7 @@ def sized_audits(
     `length` is how many times longer than a quick one the run will be.
     """
     thrift = min(length, _MOST_THRIFT)
-    fewest = _FEWEST_AUDITS / thrift
+    fewest = FEWEST_AUDITS / thrift
     r = _CHEAP_R if quality.loss_share > _POOR else FINITE_R
 
     def plan(size: int, rate: Any = 0, far: Any = 0) -> Audits:
@@ -135,7 +135,7 @@ def sized_audits(
     most = min(most, affordable / max(losses, fewest))
     # Where few paths can be audited at all, each audit weighs much, and can be sharper.
     scarce = (fewest / (outer.made(outer.rate(fewest)) + 1e-30)) ** 2
-    larger = _even(min(most, size * max(_RESERVE * outer.needed / _FEWEST_AUDITS, scarce)))
+    larger = _even(min(most, size * max(_RESERVE * outer.needed / FEWEST_AUDITS, scarce)))
     if larger > 1.5 * size:
         size, (outer, nested) = larger, looks(plan(larger))
     # With much at stake, it takes more audits to show that the rule loses little.
@@ -171,7 +171,7 @@ def guessed_audits(spread: np.ndarray) -> Audits:
     # As if one node in 24 were on the boundary.
     look = Look(stake=float(error.sum()) / 24, choices=spread.size, deviation=float(spread.max()))
     nested = _LEAST_OFFSPRING / (size * _mean_family(_CHEAP_R)[1])
-    return _plan(size, [look.rate(_FEWEST_AUDITS), look.rate(nested)], look.far, error, r=_CHEAP_R)
+    return _plan(size, [look.rate(FEWEST_AUDITS), look.rate(nested)], look.far, error, r=_CHEAP_R)
 
 
 def no_audits(stages: int) -> Audits:

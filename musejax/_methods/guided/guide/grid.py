@@ -15,6 +15,7 @@ from musejax._base.checks import Array
 from musejax._base.pytree import PyTree
 from musejax._engine.batch import Batch
 from musejax._engine.fusion import materialise
+from musejax._engine.lanewise import numbers
 from musejax._methods.guided.guide.controls import Move, kink
 from musejax._methods.guided.guide.modes import Modes
 from musejax._methods.guided.guide.outlook import Lens, gradients
@@ -140,8 +141,3 @@ class Grid(NamedTuple):
 def controls(w: Any) -> list[Any]:
     """Of the leading projection. Kinks follow a payoff's without the wild tails of powers."""
     return [w, w * w - 1, *(kink(w, at) for at in np.linspace(-2, 2, 7).tolist())]
-
-
-def numbers(x: PyTree) -> jax.Array:
-    """A tile's states as rows."""
-    return jnp.concatenate([y.reshape(-1, y.shape[-1]).astype(float) for y in jax.tree.leaves(x)])

@@ -12,11 +12,10 @@ from musejax._base.compile import compiled
 from musejax._base.pytree import PyTree
 from musejax._engine import faults
 from musejax._engine.batch import Batch, default_tile
-from musejax._engine.lanewise import chosen, first_largest, largest, total
+from musejax._engine.lanewise import chosen, first_largest, largest, numbers, total
 from musejax._engine.random import Stream, fold
 from musejax._methods.guided.guide.controls import Move, move
 from musejax._methods.guided.guide.ending import scalars
-from musejax._methods.guided.guide.grid import numbers
 from musejax._methods.guided.guide.outlook import Lens, Outlook, after_action, leaning, outlook
 from musejax._problem import Problem, state_size
 
@@ -140,7 +139,6 @@ def _advance(
             seen = outlook(batch, lens, before, x, reward, floor)
         else:
             x, likings, seen, options = acted(x, offers, likings, stream)
-        rows = [leaf.reshape(-1, drift.size) for leaf in jax.tree.leaves(x)]
         drift = jnp.where(reward > until, 0, drift)
         step = move(seen.gradients, k, batch.noise(stream, drift.size), drift)
         weight = jnp.exp(drift * (drift * step.drifted / 2 - step.along))
@@ -157,7 +155,7 @@ def _advance(
             step=lens.with_edges(seen, step)._replace(noise=None, drifted=None),
             weight=jnp.minimum(weight, _MOST_WEIGHT),
             fault=faults.note_reward(fault, k, k > problem.start, reward),
-            state=jnp.concatenate(rows) if state_size(problem) <= _GRID_NUMBERS else None,
+            state=numbers(x) if state_size(problem) <= _GRID_NUMBERS else None,
             flags=scalars(x),
             options=options,
             ends=ends,
