@@ -31,8 +31,9 @@ _FAR_SHARE = 0.25  # The audits far from the boundary, as a share of those near 
 # for all deeper paths and is below 1, so a draw's expected cost is linear in the horizon.
 _LEAST_OFFSPRING, _MOST_OFFSPRING = 0.1, np.array([12, 6, 2, 0.7])
 # Nested audits add about this times their `needed` over their number to a child's variance.
-_LUMPS, _SMOOTH_OFFSPRING = 0.05, 0.4
-_NESTED_NODES = 40  # that those children may take, where that allows them more than the above
+_LUMPS, _SMOOTH_OFFSPRING = 0.05, 0.65
+# The nodes that those children may take, and the children that any horizon can afford.
+_NESTED_NODES, _CHEAP_OFFSPRING = 40, 0.4
 _WHOLE_BUDGET = 0.9  # of the chance that a path has an audit; the rest allows for rounding up
 
 
@@ -127,7 +128,11 @@ def sized_audits(
     offspring = max(
         (12 * quality.loss_share) ** 2 + (2 * quality.error_share) ** 2, _LEAST_OFFSPRING
     )
-    smooth = min((_LUMPS * nested.needed * size * _mean_family(r)[1]) ** 0.5, _SMOOTH_OFFSPRING)
+    most_offspring = np.clip(
+        _NESTED_NODES / quality.error.size, _CHEAP_OFFSPRING, _MOST_OFFSPRING[0]
+    )
+    lumps = _LUMPS * nested.needed * size * _mean_family(r)[1]
+    smooth = min(lumps**0.5, _SMOOTH_OFFSPRING, most_offspring)
     if smooth > offspring:
         offspring, affordable = smooth, affordable * (1 - smooth) / (1 - offspring)
     # Real losses are another matter. No M removes their noise, and only more audits do.
@@ -141,10 +146,7 @@ def sized_audits(
     # With much at stake, it takes more audits to show that the rule loses little.
     fewest *= np.clip((outer.needed / _MUCH_NEEDED) ** 0.5, 1, 2)
     audits = max(min(outer.needed, affordable / size), fewest)
-    affordable_offspring = np.clip(
-        _NESTED_NODES / quality.error.size, _SMOOTH_OFFSPRING, _MOST_OFFSPRING[0]
-    )
-    offspring = min(offspring, affordable_offspring)
+    offspring = min(offspring, most_offspring)
     rate = outer.rate(audits), nested.rate(float(offspring / (size * _mean_family(r)[1])))
     planned = plan(size, rate, [outer.far, nested.far])
     # Paths with far more at stake than the pilot's must not multiply the cost.
