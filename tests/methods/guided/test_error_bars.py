@@ -17,7 +17,7 @@ from scipy.stats import norm
 
 import musejax as mj
 from musejax._engine import audits
-from musejax._methods.guided.guide.drift import DISTANCES, Mixture, Trail
+from musejax._methods.guided.guide.drift import DISTANCES, Mixture, Trail, best_mixture
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
@@ -169,6 +169,18 @@ def test_a_mixtures_weights_undo_its_drifts(seed, steps):
     picked = mixture.pick(jnp.arange(2**16, dtype=jnp.uint32) << 16, True)
     shares = [np.isclose(picked, drift, atol=1e-6).mean() for drift in mixture.drifts]
     assert np.array_equal(shares, mixture.shares)
+
+
+@given(st.integers(0, 2**32 - 1), st.sampled_from([0.1, 3.0]), st.floats(0, 0.01))
+def test_one_large_draw_does_not_decide_on_the_controls(seed, residual, outlier):
+    """One step, paid beyond three deviations. Controls leave an error in proportion to that."""
+    random, trial = np.random.default_rng(seed), Mixture.of(1, np.abs(DISTANCES) < 7)
+    along = random.choice(trial.drifts, 8192, p=trial.shares) + random.normal(size=8192)
+    reward = np.maximum(along - 3, 0)
+    value = norm.pdf(3) - 3 * norm.sf(3) + residual * reward * random.normal(size=8192)
+    value[np.abs(along).argmin()] += outlier  # up to about all the variance without controls
+    mixture, _ = best_mixture(trial, Trail(along, np.ones(8192)), value, reward)
+    assert mixture.shares[0] < 1 and mixture.controlled == (residual < 1)
 
 
 @pytest.mark.slow

@@ -22,6 +22,7 @@ _PARTS = 2**16  # Shares are whole numbers of these, so they are exactly the cha
 # Paths drift if that divides the variance by this much, or if without it the kurtosis would be
 # so high that a few of 100,000 draws could hold half of the variance.
 _GAIN, _KURTOSIS = 4, 300
+_GROUPS = 8
 _UNDRIFTED, _SPREAD = 0.1, 0.1  # the least shares: with no drift, and over all that are tried
 
 
@@ -84,8 +85,9 @@ def best_mixture(
     ratios = np.exp(np.minimum(logs, 200))
     weight = 1 / (trial.shares[tried] @ ratios)
 
-    def variance(values: np.ndarray, anchor: float, shares: np.ndarray) -> float:
-        second = np.mean(weight * (values - anchor) ** 2 / (shares @ ratios))
+    def variance(values: np.ndarray, anchor: float, shares: np.ndarray, groups: int = 1) -> float:
+        squares = np.array_split(weight * (values - anchor) ** 2 / (shares @ ratios), groups)
+        second = np.median([group.mean() for group in squares])
         return float(second - np.mean(weight * (values - anchor)) ** 2)
 
     def tuned(values: np.ndarray, anchor: float) -> np.ndarray:
@@ -105,8 +107,10 @@ def best_mixture(
     pays = second > _GAIN * min(variances) or fourth > _KURTOSIS * second**2
     if tried.size == 1 or not (pays or needed):
         return trial.stopped(), second**0.5
-    # On rare paths controls have heavy tails, which a trial understates. So they must win clearly.
-    best, shares = int(_GAIN * variances[0] > variances[1]), np.zeros(DISTANCES.size)
+    # On rare paths controls have heavy tails, so they must win clearly. They are judged by a median
+    # over groups of paths, or the choice would turn on whether the trial met one large draw.
+    controlled, plain = (variance(*option, groups=_GROUPS) for option in options)
+    best, shares = int(_GAIN * controlled > plain), np.zeros(DISTANCES.size)
     _, anchor, shares[tried] = options[best]
     mixture = Mixture.of(1, shares, anchor, controlled=best == 0)._replace(drifts=trial.drifts)
     return mixture, max(variances[best], 0) ** 0.5
