@@ -29,7 +29,7 @@ _GUESSED_ERROR = 0.25  # of a guide that no pilot has measured, as a share of it
 _FAR_SHARE = 0.25  # The audits far from the boundary, as a share of those near it.
 # The audit children that a nested path may expect: at least, and at most by depth. The last holds
 # for all deeper paths and is below 1, so a draw's expected cost is linear in the horizon.
-_LEAST_OFFSPRING, _MOST_OFFSPRING = 0.1, np.array([12, 6, 2, 0.7])
+_LEAST_OFFSPRING, _MOST_OFFSPRING = 0.1, np.array([6, 6, 6, 6, 0.7])
 # Nested audits add about this times their `needed` over their number to a child's variance.
 _LUMPS, _SMOOTH_OFFSPRING = 0.05, 0.65
 # The nodes that those children may take, and the children that any horizon can afford.
@@ -118,7 +118,9 @@ def sized_audits(
     # A few sharp audits have far lighter tails than many blunt ones. So where audits would be
     # noisy, M grows first: until their noise is well under the guide's error, or they are too dear.
     affordable = _MOST_WORK / thrift * quality.lengths / _mean_family(r)[0]  # children a path
-    most = min((4 / quality.error_share) ** 2, _LARGEST_PRODUCT / quality.error.size)
+    # Where that error makes real losses, blunter audits find them, and more of those can be nested.
+    noise = np.clip(2 * quality.loss_share, quality.error_share / 4, quality.error_share / 2)
+    most = min(noise**-2, _LARGEST_PRODUCT / quality.error.size)
     # A guide whose error is not negligible may err most where the pilot saw nothing.
     margin = _MOST_THRIFT / thrift if quality.error_share > _SHARP else 1
     size = _even(min(most, margin * _USUAL_CHILDREN))

@@ -177,9 +177,7 @@ def test_a_users_rule_its_loss_and_the_optimum_match_enumeration(threshold):
 @pytest.mark.slow
 @pytest.mark.parametrize("by", [-0.3, 0.3, -0.6, 0.6])
 def test_nested_audits_repair_a_guide_that_is_wrong_at_every_depth(by):
-    # The tails are heavy, and all the draws can take twenty minutes. Most runs need far fewer.
-    method = mj.Guided(guide=replanned(WALK, shifted(walk_guide(0.5), by)))
-    res = mj.estimate(WALK, 0, 2**24, tol=0.018, method=method)
+    res = guided(WALK, 2**22, guide=replanned(WALK, shifted(walk_guide(0.5), by)))
     assert_agrees(res.value, res.stderr, enumerated(), cap=0.02)
 
 
