@@ -67,7 +67,7 @@ def test_tiny_blocks_that_share_out_most_families_stay_unbiased(monkeypatch, gui
         method, size = mj.Guided(guide=guide._replace(origin=None), tile=16), 16
     monkeypatch.setattr("musejax._driver.start.block_size", lambda *args: size)
     shared = split_from(monkeypatch, 2)
-    res = mj.estimate(PROBLEM, 0, 8000, method=method, devices=1)
+    res = mj.estimate(PROBLEM, 0, 24_000, method=method, devices=1)
     assert len(shared) > 300
     assert_agrees(res.value, res.stderr, iid_value(3), cap=0.06)
     assert not guided or res.gap.value > 6 * res.stderr
