@@ -198,7 +198,7 @@ def _plan(
     outer, nested = np.full(2, rate, float)
     return Audits(
         children=np.asarray(children, float),
-        r=r,
+        r=r.copy(),
         # Deeper families are larger, so they are made as much rarer.
         rate=np.append(outer, nested * family[1] / family[1:]),
         budget=np.array(budget),

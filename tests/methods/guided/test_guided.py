@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import zoo
 from contracts import CONTRACTS, EXACT, max_call, put
+from driver_jobs import precision
 from guides import replanned, shifted
 from jax import export
 from jax.tree_util import Partial
@@ -272,3 +273,13 @@ def test_the_fit_notices_a_changed_global():
     strike = 100.0
     res = guided(option, 2**17)
     assert_agrees(res.value, res.stderr, 8.19084, cap=0.002)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["put", "max_call_2_100"])
+def test_one_process_may_use_both_precisions(name):
+    option = EXACT[name].build()
+    for x64 in True, False:
+        with precision(x64=x64):
+            res = guided(option, 2**17)
+        assert_agrees(res.value, res.stderr, EXACT[name].value, cap=0.006, truth_stderr=2.5e-5)

@@ -22,9 +22,7 @@ from musejax._methods.guided.guide.modes import Modes
 from musejax._methods.guided.guide.outlook import Lens, gradients
 from musejax._problem import Problem, width
 
-# Even spacing copes with a payoff's kink far better than Gauss and Hermite's rule does.
-_NORMALS = np.linspace(-6.5, 6.5, 128)
-_CHANCES = np.exp(-(_NORMALS**2) / 2) / np.exp(-(_NORMALS**2) / 2).sum()
+_NODES = 128  # of the quadrature
 _MOST_ASIDE = 0.05  # what the other directions may move the state by, as a share of the first
 _MOST_NORMALS = 16  # of a step, for a grid to be worth trying
 # Many modes get fewer points each. The entries of all stages: as wished for, and at most.
@@ -59,38 +57,41 @@ def fit_grid(problem: Problem, grid: Grid, points: int) -> tuple[jax.Array, jax.
 
     The coefficients are NaN if other directions matter too, as jumps do.
     """
-    batch, terms = Batch(problem), np.array(controls(_NORMALS))
+    # Even spacing copes with a payoff's kink far better than Gauss and Hermite's rule does.
+    nodes = np.linspace(-6.5, 6.5, _NODES)
+    chances = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
+    batch, terms = Batch(problem), np.array(controls(nodes))
     assert problem.noise is not None
     shape, normals = problem.noise.shape, problem.noise.size
     # Least squares of a function of the normal on a constant and the controls.
-    design = np.vstack([np.ones_like(_NORMALS), terms])
-    solve = np.linalg.solve(design * _CHANCES @ design.T, design * _CHANCES)[1:]
+    design = np.vstack([np.ones_like(nodes), terms])
+    solve = np.linalg.solve(design * chances @ design.T, design * chances)[1:]
     x = grid.states(batch.init, points)
     entries = jax.tree.leaves(x)[0].shape[-1]
-    parents = jax.tree.map(lambda leaf: jnp.tile(leaf, _NORMALS.size), x)
+    parents = jax.tree.map(lambda leaf: jnp.tile(leaf, _NODES), x)
 
     def children(k: jax.Array) -> tuple[PyTree, Any]:
         """Each entry's states after each normal, and whether they will do."""
-        along = jnp.repeat(jnp.asarray(_NORMALS), entries)
+        along = jnp.repeat(jnp.asarray(nodes), entries)
         if normals == 1:
             return batch.step(k, parents, along.reshape(*shape, -1)), True
         vectors = gradients(batch, Lens(None, np.ones(())), k - 1, x)
         unit = move(vectors, k, jnp.zeros((*shape, entries)), jnp.ones(entries))
-        direction = jnp.tile(unit.noise.reshape(normals, -1), _NORMALS.size)
+        direction = jnp.tile(unit.noise.reshape(normals, -1), _NODES)
 
         def after(others: jax.Array) -> PyTree:
             noise = others + (along - (others * direction).sum(axis=0)) * direction
             return batch.step(k, parents, noise.reshape(*shape, -1))
 
         # Alternating signs give the other directions their mean and their variance.
-        signs = 1 - 2 * (np.arange(_NORMALS.size) >> np.arange(normals)[:, None] % 3 & 1)
+        signs = 1 - 2 * (np.arange(_NODES) >> np.arange(normals)[:, None] % 3 & 1)
         smooth = after(jnp.repeat(jnp.asarray(signs, float), entries, axis=1))
         rough = after(Stream.of(jnp.full(2, k, jnp.uint32)).normals((normals,), along.size))
         a, b = (
             (place.first + place.point.clip(0, points)).reshape(-1, entries)
             for place in (grid.place(y, points) for y in (smooth, rough))
         )
-        aside, moved = ((_CHANCES @ (a - y) ** 2).sum() for y in (b, a[len(a) // 2]))
+        aside, moved = ((chances @ (a - y) ** 2).sum() for y in (b, a[len(a) // 2]))
         return smooth, aside <= _MOST_ASIDE**2 * moved
 
     def stopping(k: jax.Array, x: PyTree, later: Any) -> Any:
@@ -120,8 +121,8 @@ def fit_grid(problem: Problem, grid: Grid, points: int) -> tuple[jax.Array, jax.
         value, later_noise = (y.reshape(-1, entries) for y in found)
         # Centred, since the chances do not add up to exactly 1.
         centre = jnp.where(will_do, value[len(value) // 2], jnp.nan)
-        mean, slopes = jnp.asarray(_CHANCES) @ (value - centre), jnp.matmul(solve, value - centre)
-        variance = _CHANCES @ ((value - centre - mean - terms.T @ slopes) ** 2 + later_noise)
+        mean, slopes = jnp.asarray(chances) @ (value - centre), jnp.matmul(solve, value - centre)
+        variance = chances @ ((value - centre - mean - terms.T @ slopes) ** 2 + later_noise)
         # Stage 0 has no reward.
         here = jnp.where((k > 0) & (batch.ways == 1), batch.reward(k, x), 0)
         rows = jnp.vstack([centre + mean, jnp.sqrt(variance), here, slopes])

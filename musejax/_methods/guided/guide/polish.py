@@ -15,7 +15,7 @@ from musejax._methods.guided.guide.descent import Learner, fitted, whitening
 from musejax._methods.guided.guide.training import Stage
 
 # Penalties on the change. The best is chosen on held-out paths; the middle one serves the doubts.
-_RIDGES = np.array([1e-5, 3e-4, 1e-2])
+_RIDGES = 1e-5, 3e-4, 1e-2
 _ROUNDING = 2e-6  # of the functions' products, which must not pass for a better fit
 _ELSEWHERE = 0.1  # the weight of a state far from the boundary
 
@@ -88,7 +88,8 @@ def _solve(sums: jax.Array) -> Polish:
         white = whitening(gram, ridge)
         return (white @ target).T @ white
 
-    found = jax.vmap(jax.vmap(solved, (None, None, 0)), (0, 0, None))(grams, targets, _RIDGES)
+    ridges = np.array(_RIDGES)
+    found = jax.vmap(jax.vmap(solved, (None, None, 0)), (0, 0, None))(grams, targets, ridges)
     # Each half judges the other's change, by how much that lowers its own squared misses.
     unit = jnp.abs(found[:, -1, 0]).max() + 1e-30
     tried = found[::-1, :, 0] / unit
