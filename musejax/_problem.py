@@ -9,11 +9,13 @@ from typing import Any, Self, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from musejax._base import limits
 from musejax._base.arrays import namespace, require
 from musejax._base.checks import Array, brief, floats, whole
-from musejax._base.pytree import Frozen, PyTree, as_pytree_callable, is_traced, static
+from musejax._base.functions import Live
+from musejax._base.pytree import Frozen, PyTree, is_traced, static
 
 _WITH_STAGE = (
     "use jax.numpy, index jnp arrays with k, and use jnp.where in place of Python's if, max or a "
@@ -85,7 +87,6 @@ class Problem(Frozen):
     horizon: int = static()
     _endless: bool = static()
     noise: Normal | None = static()
-    _version: str = static(default="", kw_only=True)  # see `versioned`
     # An American option has the Bermudan ones that it is extrapolated from, the finest first. Each
     # of those has the weights that make its normals from the finest's. Others have neither field.
     _grids = cast(Any, ())
@@ -230,20 +231,28 @@ def _checked_ending(discount: Any, horizon: int | None) -> Array | None:
     return namespace(discount).asarray(1 - discount)
 
 
-def user_function(name: str, function: Any, signature: str) -> Callable[..., Any]:
-    """A user's callable as a pytree."""
+def user_function(
+    name: str, function: Any, signature: str, study: Any = None
+) -> Callable[..., Any]:
+    """A callable as a `Live` one. Our own closures over pytrees need no watching."""
+    if isinstance(function, Partial) and _is_ours(function.func):
+        return function
     remedy = f"pass a function {name}{signature}"
     if not callable(function):
         raise TypeError(f"{name} is {brief(function)}: {remedy}")
     try:
         parameters = inspect.signature(function, follow_wrapped=False)
     except (TypeError, ValueError):  # Some built-in functions do not say what they take.
-        return as_pytree_callable(function)
+        return Live(name, function, study)
     try:
         parameters.bind(*signature.split(","))
     except TypeError:
         raise TypeError(f"{name} takes ({', '.join(parameters.parameters)}): {remedy}") from None
-    return as_pytree_callable(function)
+    return Live(name, function, study)
+
+
+def _is_ours(function: Any) -> bool:
+    return inspect.isfunction(function) and str(function.__module__).startswith("musejax.")
 
 
 def optional_function(name: str, function: Any) -> Callable[..., Any] | None:

@@ -5,8 +5,6 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from musejax._driver.devices import _jitted
-
 # Compiling takes most of the suite's time, and its workers share many programs.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".pytest_cache/jax"))
 
@@ -27,5 +25,4 @@ def room_to_compile():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
         jax.clear_caches()
-        _jitted.cache_clear()
         gc.collect()

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from musejax._base.pytree import is_traced
+from musejax._base.settings import in_this_threads_settings
 
 # None of these relaxes floating-point rules. Leave `xla_cpu_copy_insertion_use_region_analysis`
 # off: it is a little faster, but on JAX 0.12.1 it drops a copy that the tree walk needs.
@@ -28,6 +29,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     # bits. The second lengthens compilation and saves nothing.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting",
 }
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_MOST_PROGRAMS = 128
 _REHEARSAL: ContextVar[ThreadPoolExecutor | None] = ContextVar("rehearsal", default=None)
 
 
@@ -59,32 +62,58 @@ def in_trace() -> bool:
     return is_traced(jax.lax.iota(jnp.int32, 1))
 
 
-def compiled(function: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
-    """Like `jax.jit`. JAX takes settings on the outermost call only, so a nested one has none."""
-
-    def precise(*args: Any, **kwargs: Any) -> Any:
-        # Products in TF32, a GPU's default, would change correlations and spoil regressions.
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
-
-    precise = functools.wraps(function)(precise)
-    nested = jax.jit(precise, **jit_options)
-
-    @functools.cache
-    def outermost() -> Any:
-        return jax.jit(precise, compiler_options=compiler_options(), **jit_options)
+def compiled(
+    function: Callable[..., Any],
+    *,
+    static_argnums: int | tuple[int, ...] = (),
+    optimised: bool = True,
+) -> Callable[..., Any]:
+    """Like `jax.jit`, for positional arguments, with a bound on the programs that are kept."""
+    fixed = np.atleast_1d(static_argnums).tolist()
 
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        if is_traced((args, kwargs)) or in_trace():
-            return nested(*args, **kwargs)
-        if (thread := _REHEARSAL.get()) is None:
-            return outermost()(*args, **kwargs)
-        lowered = outermost().lower(*args, **kwargs)
-        thread.submit(lowered.compile)
+    def call(*args: Any) -> Any:
+        nested = is_traced(args) or in_trace()
+        # JAX takes settings on the outermost call only.
+        options = {} if nested else compiler_options() if optimised else _UNOPTIMISED
+        statics = tuple((i, args[i]) for i in fixed)
+        args = tuple(x for i, x in enumerate(args) if i not in fixed)
+        program = jitted(function, args, statics, options)
+        if nested or (thread := _REHEARSAL.get()) is None:
+            return program(*args)
+        lowered = program.lower(*args)
+        thread.submit(in_this_threads_settings(lowered.compile))
         return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), lowered.out_info)
 
     return call
+
+
+def jitted(
+    function: Callable[..., Any],
+    args: tuple[Any, ...],
+    statics: tuple[tuple[int, Any], ...],
+    options: dict[str, Any],
+) -> Any:
+    """A jitted function for arguments like these. `statics` are put among them, by place."""
+    leaves, structure = jax.tree.flatten(args)
+    shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+    return _program(function, statics, tuple(options.items()), structure, shapes)
+
+
+# JAX keeps a program for as long as its function lives. Each maps a few hundred pages of code, and
+# XLA crashes at Linux's limit of 65,530 maps. So each has a function of its own, kept here alone.
+@functools.lru_cache(maxsize=_MOST_PROGRAMS)
+def _program(function: Callable[..., Any], statics: Any, options: Any, *arguments: Any) -> Any:
+    def precise(*args: Any) -> Any:
+        given = list(args)
+        for place, value in statics:
+            given.insert(place, value)
+        # Products in TF32, a GPU's default, would change correlations and spoil regressions.
+        with jax.default_matmul_precision("highest"):
+            return function(*given)
+
+    precise.__name__ = function.__name__
+    return jax.jit(precise, compiler_options=dict(options) or None)
 
 
 @contextlib.contextmanager

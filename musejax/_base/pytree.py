@@ -2,12 +2,9 @@
 
 import copy
 import dataclasses
-import numbers
-from collections.abc import Callable
 from typing import Any, Self, dataclass_transform
 
 import jax
-import numpy as np
 
 PyTree = Any
 
@@ -63,15 +60,3 @@ class Record(Frozen):
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is a tracer, whose value cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def as_pytree_callable(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Keep a callable that is a pytree of numbers; make any other a pytree without leaves."""
-    numeric = (jax.Array, np.ndarray, np.generic, numbers.Number)
-    if all(isinstance(leaf, numeric) for leaf in jax.tree.leaves(function)):
-        return function
-    try:
-        hash(function)
-    except TypeError:
-        return jax.tree_util.Partial(lambda *args: function(*args))
-    return jax.tree_util.Partial(function)

@@ -13,7 +13,7 @@ from musejax._bounds.dual import dual_gaps
 from musejax._bounds.foresight import best_totals
 from musejax._driver.devices import beside, chosen_devices
 from musejax._driver.estimate import estimate
-from musejax._engine.program import versioned
+from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
 from musejax._methods.guided.method import Guided
 from musejax._methods.guided.plan import no_audits
@@ -113,7 +113,8 @@ def bounds(
         raise TypeError(f"method is {brief(method)}: pass mj.Guided(...), or leave it out")
     n, words = whole("n", n), np.asarray(key_words(key))
     chosen = chosen_devices(devices)
-    check_job(problem := checked_problem(problem), method, n, max_nodes)
+    check_job(checked_problem(problem), method, n, max_nodes)
+    problem, method = current(problem, method)
     require_dates(problem, "bounds")
     with beside(chosen):
         guide = method.ready(problem, fold(words, 0, _FIT)).guide
@@ -133,7 +134,7 @@ def bounds(
         late = max(int(problem.start) + 1 - timed.horizon, 0)
         upper = dual_gaps if problem._ways == 1 else best_totals
         with beside(chosen):
-            draws = upper(versioned(timed), guide, fold(words, 0, _DUAL), outer)
+            draws = upper(timed, guide, fold(words, 0, _DUAL), outer)
         moments = Moments.of(draws * (1 - float(problem._ending or 0)) ** late)
         # Most gaps are zero and a few are large, so their variance is itself uncertain.
         stderr = tails.cautious_stderr(Tally.empty()._replace(moments=moments))

@@ -3,11 +3,14 @@
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 from musejax._base import limits
 from musejax._base.checks import Array, brief
+from musejax._base.compile import compiled
+from musejax._base.functions import has_functions, traced
 from musejax._base.pytree import PyTree, is_traced
 from musejax._contracts.barrier import Barrier, Watched
 from musejax._contracts.floors import min_continuation
@@ -98,7 +101,10 @@ class Bermudan(Problem):
         """The payoff today if today is an exercise date, else None."""
         if not self._today:
             return None
-        paid = self._contract.pay_today(self.init)
+        contract = traced(self._contract, lambda contract: contract.pay_today(self.init))
+        # Our own payoffs work on the host, in float64.
+        on_host = not has_functions(contract) and not is_traced((contract, self.init))
+        paid = contract.pay_today(self.init) if on_host else _pay_today(contract, self.init)
         return (paid if is_traced(paid) else np.asarray(paid, np.float64)).reshape(())
 
     @property
@@ -141,6 +147,11 @@ class Bermudan(Problem):
     def __repr__(self) -> str:
         names = f"{type(self.model).__name__}, {type(self.payoff).__name__}"
         return f"Bermudan({names}, times={brief(self.times)}, exercise_today={self._today})"
+
+
+@compiled
+def _pay_today(contract: Any, x: PyTree) -> jax.Array:
+    return jnp.asarray(contract.pay_today(x))
 
 
 def bermudan(

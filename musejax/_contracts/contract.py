@@ -11,8 +11,11 @@ from jax.flatten_util import ravel_pytree
 from musejax._base import limits
 from musejax._base.arrays import namespace
 from musejax._base.checks import Array
-from musejax._base.pytree import PyTree, Record
+from musejax._base.functions import HoldsUserClasses, Live, method_of
+from musejax._base.pytree import PyTree
+from musejax._contracts.path_payoffs import PathPayoff
 from musejax._contracts.payoffs import Payoff, basket_factors
+from musejax._contracts.shape import shape_of
 from musejax._models.model import Process
 from musejax._problem import Normal, user_function
 
@@ -22,13 +25,13 @@ _LEADING = 4  # of the payoff's factors, which come before the model's
 class Function(Payoff):
     """Any callable as a payoff."""
 
-    function: Callable[..., Any]
+    function: Any
     factors: Callable[..., Any] | None
 
     def __init__(self, function: Any) -> None:
         factors = getattr(function, "factors", None)
         self._set(
-            function=user_function("payoff", function, "(spots)"),
+            function=user_function("payoff", function, "(spots)", study=shape_of),
             factors=None if factors is None else user_function("factors", factors, "(spots)"),
         )
 
@@ -36,8 +39,42 @@ class Function(Payoff):
         return self.function(spots)
 
 
+class _PathFunctions(PathPayoff):
+    """The methods of a user's `PathPayoff`."""
+
+    function: Live
+    factors: Live | None
+    _first: Live
+    _update: Live
+
+    def first(self, spots: Any) -> PyTree:
+        return self._first(spots)
+
+    def update(self, spots: Any, memory: PyTree, n: Any) -> PyTree:
+        return self._update(spots, memory, n)
+
+    def __call__(self, spots: Any, memory: PyTree) -> Any:
+        return self.function(spots, memory)
+
+
 def is_built_in(payoff: Any) -> bool:
-    return type(payoff).__module__.startswith(__package__) and not isinstance(payoff, Function)
+    is_ours = type(payoff).__module__.startswith(__package__)
+    return is_ours and not isinstance(payoff, Function | _PathFunctions)
+
+
+def live_payoff(payoff: Any) -> Any:
+    """The payoff as one of our own classes."""
+    if type(payoff).__module__.startswith(__package__):
+        return payoff
+
+    def live(method: str) -> Any:
+        return Live(f"payoff.{method}", method_of(payoff, method))
+
+    factors = None if getattr(payoff, "factors", None) is None else live("factors")
+    if not isinstance(payoff, PathPayoff):
+        return Function(payoff)._replace(factors=factors)
+    functions: Any = _PathFunctions
+    return functions(Live("payoff", payoff), factors, live("first"), live("update"))
 
 
 def arguments(payoff: Any, values: Any) -> Any:
@@ -45,11 +82,14 @@ def arguments(payoff: Any, values: Any) -> Any:
     return values if is_built_in(payoff) else jax.tree.map(jnp.asarray, values)
 
 
-class Contract(Record):
+class Contract(HoldsUserClasses):
     """For a payoff of the spots alone. The state is the model's."""
 
     process: Process
     payoff: Any  # A strike that varies by date is a table here, for stages 0..T.
+
+    def with_live_methods(self) -> "Contract":
+        return self._replace(process=self.process.current(), payoff=live_payoff(self.payoff))
 
     def payoff_at(self, k: Any) -> Any:
         strike = self.payoff.strike if is_built_in(self.payoff) else 0

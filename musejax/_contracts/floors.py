@@ -10,8 +10,8 @@ from musejax._base.arrays import namespace, root, row
 from musejax._base.checks import Array
 from musejax._base.pytree import PyTree
 from musejax._contracts.barrier import ALIVE, KnockOut, Watched
-from musejax._contracts.contract import Contract, is_built_in
-from musejax._contracts.shape import Shape, shape_of
+from musejax._contracts.contract import Contract, is_built_in, live_payoff
+from musejax._contracts.shape import Shape
 
 
 class _ToMaturity(NamedTuple):
@@ -52,9 +52,11 @@ def _next_date(contract: Contract, k: Any, x: PyTree) -> Any:
 
 
 def _shape(contract: Contract, k: Any, x: PyTree) -> Shape:
-    """Read off the code at each trace, so that it holds for whatever the code now refers to."""
+    """Read off the code at each call, so that it holds for whatever the code now refers to."""
     payoff, observed = contract.payoff, jax.tree.map(jnp.asarray, contract.observed(k, x))
-    return Shape() if is_built_in(payoff) or len(observed) > 1 else shape_of(payoff, *observed)
+    if is_built_in(payoff) or len(observed) > 1:
+        return Shape()
+    return live_payoff(payoff).function.facts(*observed)
 
 
 def _by_sign(contract: Contract, shape: Shape) -> jax.Array:

@@ -11,6 +11,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 _REARRANGING = {"broadcast_in_dim", "concatenate", "copy", "reshape", "rev", "slice", "squeeze"}
+_REARRANGING |= {"split", "stack", "tile", "transpose", "unstack"}
 _SUMS = {"add", "cumsum", "reduce_sum"}
 
 

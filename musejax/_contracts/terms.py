@@ -7,19 +7,27 @@ import numpy as np
 
 from musejax._base import limits
 from musejax._base.checks import Array, brief
-from musejax._base.pytree import PyTree, Record, is_traced, static
+from musejax._base.functions import HoldsUserClasses
+from musejax._base.pytree import PyTree, is_traced, static
 from musejax._contracts.barrier import Barrier, KnockOut
 from musejax._contracts.bridge import bridge_breaks
-from musejax._contracts.contract import Contract, Function, PathContract, arguments, is_built_in
+from musejax._contracts.contract import (
+    Contract,
+    Function,
+    PathContract,
+    arguments,
+    is_built_in,
+    live_payoff,
+)
 from musejax._contracts.path_payoffs import PathPayoff
 from musejax._contracts.payoffs import BasePayoff
 from musejax._contracts.user_code import check_payoff, refuse_pandas
 from musejax._market.curve import Curve, stage_times, value_at
 from musejax._market.dates import in_years
-from musejax._models.model import BaseModel, Model
+from musejax._models.model import BaseModel, Model, live_model
 
 
-class Terms(Record):
+class Terms(HoldsUserClasses):
     """What an option is built from, checked, and with its times in years."""
 
     model: BaseModel
@@ -56,6 +64,9 @@ class Terms(Record):
         payoff = self.payoff._fitted(model, assets)
         barrier = self.barrier and self.barrier._fitted(model._order or payoff._order, assets)
         return Terms(model, payoff, barrier, grid, self.past, bool((times == 0).any()))
+
+    def with_live_methods(self) -> "Terms":
+        return self._replace(model=live_model(self.model), payoff=live_payoff(self.payoff))
 
     def contract(self) -> tuple[Any, PyTree]:
         """It may be a `KnockOut`. With today's state."""

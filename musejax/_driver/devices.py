@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 from musejax._base.checks import brief, whole
-from musejax._base.compile import compiler_options, on_cpu
+from musejax._base.compile import compiler_options, jitted, on_cpu
+from musejax._base.settings import in_this_threads_settings
 
 Device = Any
 # (key, count, *more) -> the block's outputs, still on the device.
@@ -80,19 +81,22 @@ def traced_for(
 ) -> Callable[[], list[Launch]]:
     """`launches_for` in two parts. The second compiles, and may run in another thread.
 
-    Tracing stays in the caller's thread, where its JAX settings and warning filters apply.
+    Tracing stays in the caller's thread, where its warning filters apply.
     """
-    jitted = _jitted(function, size)
+    blank = np.zeros(2, np.uint32), np.int32(0), *more
+    block = jitted(function, (*args, *blank), ((len(args) + 1, size),), compiler_options())
     # CPU devices are labels on one memory and one pool of threads, and calls from several threads
     # run side by side. So they all share one compilation, which takes seconds.
     homes = jax.local_devices(backend="cpu")[:1] if devices[0].platform == "cpu" else devices
     placed = [jax.device_put(args, home) for home in homes]
-    lowered = [jitted.lower(here, np.zeros(2, np.uint32), np.int32(0), *more) for here in placed]
+    lowered = [block.lower(*here, *blank) for here in placed]
+
+    compile_one = in_this_threads_settings(lambda program: program.compile())
 
     def launches() -> list[Launch]:
         with ThreadPoolExecutor(len(homes)) as threads:
             each = threads.map if len(homes) > 1 else map
-            programs = list(each(lambda program: program.compile(), lowered))
+            programs = list(each(compile_one, lowered))
         found = [functools.partial(_launch, *pair) for pair in zip(programs, placed, strict=True)]
         return [found[i % len(homes)] for i in range(len(devices))]
 
@@ -106,13 +110,5 @@ def beside(devices: Sequence[Device]) -> contextlib.AbstractContextManager[Any]:
     return jax.default_device(devices[0])
 
 
-def _launch(program: Any, *args: Any) -> Any:
-    return jax.block_until_ready(program(*args))
-
-
-@functools.lru_cache(maxsize=256)
-def _jitted(function: Callable[..., Any], size: int) -> Any:
-    def block(args: tuple[Any, ...], key: jax.Array, count: jax.Array, *more: Any) -> Any:
-        return function(*args, key, size, count, *more)
-
-    return jax.jit(block, compiler_options=compiler_options())
+def _launch(program: Any, placed: tuple[Any, ...], *args: Any) -> Any:
+    return jax.block_until_ready(program(*placed, *args))

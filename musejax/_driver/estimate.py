@@ -17,7 +17,7 @@ from musejax._driver.hosts import Team
 from musejax._driver.jobs import Worker, blank_split, digest_block
 from musejax._driver.run import Run
 from musejax._driver.start import blank_state, starting_state
-from musejax._engine.program import Program
+from musejax._engine.current import current
 from musejax._engine.random import key_words
 from musejax._methods.choose import default_method, default_named
 from musejax._methods.method import MAX_NODES, Method
@@ -81,8 +81,8 @@ def estimate(
     # With today as the only date nothing is drawn, so any method serves and no job is too large.
     if not (problem.horizon == 0 and isinstance(method, Method)):
         check_job(problem, method, goal.certain_draws, max_nodes)
-    program, words = Program(problem), np.asarray(key_words(key))
-    problem = problem._replace(_version=program.digest)
+    stated, words = (problem, method), np.asarray(key_words(key))
+    problem, method = current(problem, method)
 
     def traced(method: Method, source: Source) -> tuple[Callable[[], list[Launch]], Worker]:
         size, job = source.block_size, (problem, method._replace(tile=source.tile))
@@ -90,7 +90,7 @@ def estimate(
         return traced_for(digest_block, job, size, devices, split), Worker(size, split)
 
     with beside(devices):
-        blank = blank_state(problem, program, method, words)
+        blank = blank_state(problem, method, stated, words)
         if any(list(other) != list(goal) for other in team.exchange(goal)):
             raise ValueError("n, tol or max_seconds differ between processes: call estimate alike")
         with ThreadPoolExecutor(1, "musejax") as ahead:

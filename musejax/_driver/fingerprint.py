@@ -9,32 +9,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from musejax._base.compile import compiled
+from musejax._base.structure import on_host, split
 from musejax._base.version import VERSION
 from musejax._control import own_state
 from musejax._engine.batch import Batch
-from musejax._engine.program import Program, on_host
+from musejax._engine.current import one_step
 from musejax._methods.method import Method
-from musejax._problem import Problem, call_user
+from musejax._problem import Problem
 from musejax._result.identity import PROBES_TOLERANCE, Fingerprint, Sketch, close, sketch
 
 _PATHS = 32
 
 
-def fingerprint(problem: Problem, program: Program, immediate: float | None) -> Fingerprint:
+def fingerprint(problem: Problem, stated: Problem, immediate: float | None) -> Fingerprint:
+    """`stated` is the problem with its live functions, whose leaves no release of JAX changes."""
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(problem.init)]
     noise = "keys" if problem.noise is None else problem.noise.shape
     last = "" if problem._endless else problem.horizon
     probes = [] if immediate is None else [immediate]
+    program = ""
     if problem.horizon:
-        probes += jax.tree.leaves(_prober(program.digest)(problem))
+        probes += jax.tree.leaves(_probe(problem))
+        program = split(jax.make_jaxpr(lambda x: _one_step(x))(problem))[0].digest
     return Fingerprint(
         shapes=f"stages {int(problem.start)}..{last}, state {shapes}, noise {noise}",
         probes=sketches(probes),
         release=VERSION,
-        leaves=sketches(problem),
+        leaves=sketches(stated),
         tracer=f"jax {jax.__version__}, {jnp.result_type(float)}",
-        program=program.operations,
-        constants=sketches(program.constants),
+        program=program,
+        constants=sketches(problem),
     )
 
 
@@ -47,7 +52,7 @@ class Setting(NamedTuple):
     probes: tuple[Sketch, ...]  # what the user's features or continuation return
 
     @classmethod
-    def of(cls, method: Method, problem: Problem, program: Program) -> "Setting":
+    def of(cls, method: Method, stated: Method, problem: Problem) -> "Setting":
         fields = dataclasses.fields(cast(Any, method))
         values = {field.name: getattr(method, field.name) for field in fields}
         # A run resumes with the tile that it recorded, so that one may differ.
@@ -57,16 +62,8 @@ class Setting(NamedTuple):
         functions = [leaf for leaf in jax.tree.leaves(method, is_leaf=callable) if callable(leaf)]
         probes = []
         if functions and problem.horizon > 1:
-            states, _ = _prober(program.digest)(problem)
-
-            def at_states(k: jax.Array, states: Any) -> Any:
-                name = "features or continuation"
-                return jax.vmap(lambda x: [call_user(name, f, k, own_state(x)) for f in functions])(
-                    states
-                )
-
-            probes = jax.jit(at_states)(np.int32(problem.horizon - 1), states)
-        return cls(method.name, ", ".join(options), sketches(method), sketches(probes))
+            probes = _at_states(functions, np.int32(problem.horizon - 1), _probe(problem)[0])
+        return cls(method.name, ", ".join(options), sketches(stated), sketches(probes))
 
     def matches(self, other: "Setting") -> bool:
         return (
@@ -80,13 +77,18 @@ def sketches(tree: Any) -> tuple[Sketch, ...]:
     return tuple(sketch(on_host(leaf)) for leaf in jax.tree.leaves(tree))
 
 
-@functools.lru_cache(maxsize=256)
-def _prober(digest: str) -> Any:
-    # It runs on a few paths, so optimising it would take longer than it saves.
-    unoptimised = {"xla_backend_optimization_level": 0}
-    return jax.jit(lambda problem: _probe(problem), compiler_options=unoptimised)
+@compiled
+def _one_step(problem: Problem) -> Any:
+    return one_step(problem, jnp.ones((), jnp.int32))
 
 
+@compiled
+def _at_states(functions: list[Any], k: jax.Array, states: Any) -> Any:
+    return jax.vmap(lambda x: [function(k, own_state(x)) for function in functions])(states)
+
+
+# It runs on a few paths, so optimising it would take longer than it saves.
+@functools.partial(compiled, optimised=False)
 def _probe(problem: Problem) -> Any:
     """All rewards and the last states of a few fixed paths."""
     batch = Batch(problem)
@@ -104,8 +106,7 @@ def _probe(problem: Problem) -> Any:
         return x, jnp.where(allowed, offers, 0.123)
 
     start = jax.tree.map(lambda x: jnp.broadcast_to(x, (_PATHS, *x.shape)), batch.init)
-    with jax.default_matmul_precision("highest"):
-        return lax.scan(advance, start, jnp.arange(1, problem.horizon + 1, dtype=jnp.int32))
+    return lax.scan(advance, start, jnp.arange(1, problem.horizon + 1, dtype=jnp.int32))
 
 
 def _fixed_noise(problem: Problem, k: jax.Array) -> jax.Array:

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
+from musejax._base.settings import in_this_threads_settings
 from musejax._driver.devices import Device, Launch, device_name
 from musejax._driver.jobs import Job
 
@@ -31,13 +32,13 @@ class Pool:
         self._done: queue.SimpleQueue[Finished] = queue.SimpleQueue()
         self._recent: collections.deque[float] = collections.deque(maxlen=32)
         self._closed = False
-        self._threads = []
+        self._threads, serve = [], in_this_threads_settings(self._work)
         for device, launch in zip(devices, launches, strict=True):
             args = device_name(device), launch, threading.Lock()
             # A second thread keeps an accelerator busy while the first is on the host.
             for _ in range(1 if device.platform == "cpu" else 2):
                 # Not daemons: Python aborts if it exits while one of them is inside XLA.
-                self._threads.append(threading.Thread(target=self._work, args=args, name="musejax"))
+                self._threads.append(threading.Thread(target=serve, args=args, name="musejax"))
 
     def __enter__(self) -> Self:
         for thread in self._threads:

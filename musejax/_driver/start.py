@@ -14,7 +14,6 @@ from musejax._driver.goal import Goal
 from musejax._driver.hosts import Team
 from musejax._driver.sizing import block_size
 from musejax._engine.batch import default_tile, real_scalar
-from musejax._engine.program import Program
 from musejax._engine.random import fold
 from musejax._methods.method import Budget, Method
 from musejax._problem import Problem
@@ -25,8 +24,10 @@ from musejax._result.tally import Tally
 _MIGRATION = 2**32 - 3  # A second word under the user's key that no draw or fit has.
 
 
-def blank_state(problem: Problem, program: Program, method: Method, key: np.ndarray) -> State:
-    """The run that a call asks for, before any fitting or drawing."""
+def blank_state(
+    problem: Problem, method: Method, stated: tuple[Problem, Method], key: np.ndarray
+) -> State:
+    """The run that a call asks for, before any fitting or drawing. `stated` has live functions."""
     immediate = immediate_reward(problem)
     size = block_size(problem, method) if problem.horizon else 1
     bits = jnp.finfo(jnp.result_type(float)).bits
@@ -43,10 +44,10 @@ def blank_state(problem: Problem, program: Program, method: Method, key: np.ndar
         _notes=(),
         _stages=problem.horizon - int(problem.start),
         _sources=(source,),
-        _problem=fingerprint(problem, program, immediate),
+        _problem=fingerprint(problem, stated[0], immediate),
         _tally=Tally.empty(),
     )
-    return State(result, whole=None, setting=Setting.of(method, problem, program), fitted={})
+    return State(result, whole=None, setting=Setting.of(method, stated[1], problem), fitted={})
 
 
 def starting_state(

@@ -11,12 +11,13 @@ from musejax._base.checks import MuseWarning, floats, whole
 from musejax._driver.blocks import run_blocks
 from musejax._driver.sizing import block_size
 from musejax._engine import faults
+from musejax._engine.current import current
 from musejax._engine.random import key_words
 from musejax._methods.method import MAX_NODES, Block
 from musejax._methods.plain.muse import LARGEST_USEFUL_R, MUSE
 from musejax._methods.plain.tail_index import largest_r
 from musejax._methods.sample import check_job, draw_block
-from musejax._problem import Problem, checked_problem
+from musejax._problem import Problem
 from musejax._result.moments import Moments
 
 _GRID = tuple(r / 100 for r in range(54, 65))
@@ -98,7 +99,7 @@ def tune_r(
         methods = [MUSE(r=value) for value in grid]
     if not np.any(grid < LARGEST_USEFUL_R):
         raise ValueError("r has no value below 0.646, where variance can be finite: add some")
-    check_job(problem := checked_problem(problem), methods[0], n, max_nodes)
+    check_job(problem := current(problem, None)[0], methods[0], n, max_nodes)
     if problem.horizon - int(problem.start) < 2:
         raise ValueError("problem has under two stages to go, so r has no effect: use any r")
 

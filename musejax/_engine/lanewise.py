@@ -145,6 +145,8 @@ def _apply(equation: Any, args: list[Any], lanes: int) -> list[Any]:
         results = [first.reshape(shape)]
     elif name == "concatenate":
         results = [lax.concatenate([_spread(arg, lanes) for arg in args], params["dimension"])]
+    elif name == "stack":
+        results = [jnp.stack([_spread(arg, lanes) for arg in args], params["axis"])]
     elif (
         name in _REDUCTIONS and len(on := params["axes"]) == 1 and 0 < first.shape[on[0]] <= _SHORT
     ):

@@ -12,7 +12,7 @@ from musejax._base.pytree import is_traced
 from musejax._contracts.bermudan import Bermudan
 from musejax._driver.devices import beside, chosen_devices
 from musejax._driver.start import immediate_reward
-from musejax._engine.program import versioned
+from musejax._engine.current import current
 from musejax._engine.random import key_words
 from musejax._greeks.frozen_rule import rule_draws
 from musejax._greeks.job import FIT, GRIDS, Job
@@ -74,13 +74,14 @@ def greeks(
     if method is None and option.horizon > 1 and weighted != found:
         method = Guided()  # A rule has to be fitted anyway.
     method = _checked_method(option, method, n, max_nodes)
+    option, method = current(option, method)
     immediate = immediate_reward(option)
     report = Report(option)
     waiting = Estimate(0.0, 0.0)
 
     runs = []
     if option.horizon:
-        later = versioned(option._waiting())
+        later = option._waiting()
         job = Job(option=later, key=words, n=n, devices=devices, progress=progress)
         with beside(chosen):
             method = method.ready(later, job.key_for(FIT))
@@ -130,7 +131,7 @@ def _runs(job: Job, method: Any) -> list[tuple[float, Job, Method]]:
     if not job.option._grids:
         return [(1, job, method)]
     return [
-        (weight, job._replace(option=versioned(grid), key=job.key_for(GRIDS + i)), own)
+        (weight, job._replace(option=grid, key=job.key_for(GRIDS + i)), own)
         for i, (weight, (grid, own)) in enumerate(
             zip(WEIGHTS, method.by_grid(job.option), strict=False)
         )

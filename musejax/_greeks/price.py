@@ -14,9 +14,9 @@ from musejax._base.compile import compiled
 from musejax._contracts.bermudan import Bermudan
 from musejax._contracts.contract import is_built_in
 from musejax._engine.batch import Batch
+from musejax._engine.current import current
 from musejax._engine.random import Stream, fold, key_words
 from musejax._engine.transforms import as_one_call
-from musejax._greeks.closures import Hoisted, hoisted
 from musejax._greeks.job import RULE_PATHS
 from musejax._greeks.jumps import may_jump
 from musejax._greeks.likelihood import delta_of
@@ -55,7 +55,8 @@ def price(problem: Problem, key: Any, n: int, *, method: Method) -> jax.Array:
     if problem.horizon == 0 and isinstance(method, Method):
         return jnp.asarray(problem.immediate(), float)
     check_job(problem, method, n, MAX_NODES)
-    waiting, immediate = _waiting(hoisted(problem), method, key_words(key), n), problem.immediate()
+    problem, method = current(problem, method)
+    waiting, immediate = _waiting(problem, method, key_words(key), n), problem.immediate()
     return waiting if immediate is None else jnp.where(immediate > waiting, immediate, waiting)
 
 
@@ -97,7 +98,7 @@ class _Plan(NamedTuple):
     def of(cls, problem: Any, method: Method, moved: Any) -> "_Plan":
         if not isinstance(method, MUSE | Guided):
             raise TypeError(f"method {method.name} has no derivative: pass mj.Guided(guide=...)")
-        is_option = isinstance(problem, Bermudan) and not isinstance(problem.step, Hoisted)
+        is_option = isinstance(problem, Bermudan)
         state: Any
         (spots, *rest), state = jax.tree.flatten(moved.init)
         delta = spots and is_option and problem._no_score() is None

@@ -49,5 +49,6 @@ def payoff_greeks(option: Bermudan) -> Own:
     def of_all(spots: jax.Array) -> Any:
         return lax.map(lambda i: derivatives(spots, i), jnp.arange(spots.size), batch_size=_AT_ONCE)
 
-    delta, gamma, kinked = jax.device_get(of_all(spots))
+    with jax.default_matmul_precision("highest"):
+        delta, gamma, kinked = jax.device_get(of_all(spots))
     return Own(delta.astype(np.float64), gamma.astype(np.float64), bool(kinked.any()))

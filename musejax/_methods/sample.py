@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,6 +10,7 @@ from musejax._base.checks import Array, brief, whole
 from musejax._base.compile import compiled
 from musejax._base.pytree import is_traced
 from musejax._engine import faults
+from musejax._engine.current import current
 from musejax._engine.random import key_words
 from musejax._engine.split import Split
 from musejax._engine.transforms import as_one_call
@@ -41,6 +41,7 @@ def sample(
     problem, method = checked_problem(problem), MUSE() if method is None else method
     n = whole("n", n, maximum=2**30)
     check_job(problem, method, n, max_nodes)
+    problem, method = current(problem, method)
     if is_traced(problem.start):
         # `given` could not check its stage. One with nothing after it gives NaN draws.
         start = jnp.clip(problem.start, 0, max(last_stage(problem) - 1, 0))
@@ -83,12 +84,10 @@ def draw_block(
         # With no later date, waiting is worth nothing.
         zeros = jnp.zeros(n)
         return Block(zeros, zeros, zeros.astype(np.int32), None, jnp.int32(faults.NONE))
-    # User code with matrix products must not fall to TF32 on a GPU.
-    with jax.default_matmul_precision("highest"):
-        return method.draw(problem, key, n, count, split)
+    return method.draw(problem, key, n, count, split)
 
 
-@functools.partial(compiled, static_argnames="n")
+@functools.partial(compiled, static_argnums=3)
 def _sample(problem: Problem, method: Method, key: Array, n: int) -> Draws:
     def draws(problem: Problem, method: Method, key: Array) -> Draws:
         block = draw_block(problem, method, key, n, n)

@@ -8,7 +8,8 @@ import numpy as np
 
 from musejax._base.arrays import namespace, row
 from musejax._base.checks import Array
-from musejax._base.pytree import PyTree, Record
+from musejax._base.functions import Live, method_of
+from musejax._base.pytree import PyTree, Record, static
 from musejax._market.dates import INSTANT
 from musejax._market.labels import Labelled
 from musejax._problem import WITHOUT_STAGE, Normal, Problem, call_user
@@ -25,6 +26,10 @@ class Process(Record):
 
     def step(self, k: Any, x: PyTree, z: jax.Array) -> PyTree:
         raise NotImplementedError
+
+    def current(self) -> "Process":
+        """With whatever it took from a user's code as that code is now."""
+        return self
 
     def spots(self, k: Any, x: PyTree) -> Any:
         """What the payoff sees of the state, of shape (d,)."""
@@ -176,12 +181,53 @@ class Model(BaseModel):
         # A Problem checks the noise and makes arrays of the state, in the words users know.
         init = Problem(self.init(), _unused, _unused, 1, noise=self.noise).init
         times = namespace(grid).append(0.0, grid[:, -1])
-        each = jax.vmap(self.discount)
-        discounts = call_user("model.discount", each, jnp.asarray(times), remedy=WITHOUT_STAGE)
-        discounts = jnp.asarray(discounts, float)
-        if discounts.size != times.size:
-            raise ValueError("model.discount gives several numbers for one time: return a scalar")
-        return _Custom(discounts.reshape(-1), times, self), init
+        return _Custom(_discounts(self, times), times, self), init
+
+
+def _discounts(model: Model, times: Array) -> jax.Array:
+    each = jax.vmap(model.discount)
+    discounts = call_user("model.discount", each, jnp.asarray(times), remedy=WITHOUT_STAGE)
+    discounts = jnp.asarray(discounts, float)
+    if discounts.size != times.size:
+        raise ValueError("model.discount gives several numbers for one time: return a scalar")
+    return discounts.reshape(-1)
+
+
+class _Methods(Model):
+    """What a call needs of a user's model, once its first state and its discounts are known."""
+
+    _step: Live
+    _spots: Live
+    _factors: Live
+    _noise: Normal | None = static()
+    _caveat: str | None = static()
+
+    @property
+    def noise(self) -> Normal | None:
+        return self._noise
+
+    @property
+    def caveat(self) -> str | None:
+        return self._caveat
+
+    def step(self, t0: Any, t1: Any, x: PyTree, noise: jax.Array) -> PyTree:
+        return self._step(t0, t1, x, noise)
+
+    def spots(self, x: PyTree) -> Any:
+        return self._spots(x)
+
+    def factors(self, x: PyTree) -> Any:
+        return self._factors(x)
+
+
+def live_model(model: Any) -> Any:
+    """The model as one of our own classes."""
+    if not isinstance(model, Model) or isinstance(model, _Methods):
+        return model
+    step, spots, factors = (
+        Live(f"model.{name}", method_of(model, name)) for name in ("step", "spots", "factors")
+    )
+    return _Methods(step, spots, factors, model.noise, model.caveat)
 
 
 def _unused(*args: Any) -> None:
@@ -191,6 +237,11 @@ def _unused(*args: Any) -> None:
 class _Custom(Process):
     times: Array
     model: Model
+
+    def current(self) -> "_Custom":
+        if isinstance(self.model, _Methods):
+            return self
+        return _Custom(_discounts(self.model, self.times), self.times, live_model(self.model))
 
     @property
     def noise(self) -> Normal | None:

@@ -9,7 +9,6 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from musejax._base import limits
@@ -17,13 +16,14 @@ from musejax._base.arrays import require
 from musejax._base.bar import checked_progress, new_bar
 from musejax._base.checks import Array, brief, floats
 from musejax._base.pytree import is_traced
+from musejax._base.settings import in_this_threads_settings
 from musejax._contracts.bermudan import Bermudan
 from musejax._contracts.contract import is_built_in
 from musejax._contracts.swaption import Swap
 from musejax._driver.devices import beside, chosen_devices, workers
 from musejax._driver.estimate import estimate
 from musejax._driver.goal import Goal
-from musejax._engine.program import versioned
+from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
 from musejax._market.labels import align, asset_labels
 from musejax._methods.guided.fit import fit_within
@@ -168,14 +168,12 @@ def _side_by_side(
     priced: Callable[[int, Any], Result], rows: int, devices: Any
 ) -> Iterator[Result]:
     """In order. Many rows each take one core, which then never waits for another's last block."""
-    cores, precision = workers(devices), jnp.result_type(float)
+    cores = workers(devices)
     yield priced(0, devices)  # It compiles for all.
     threads = ThreadPoolExecutor(len(cores), "musejax")
     try:
-        # A setting that the caller made for its own thread would not reach the others.
-        alike = threads.submit(jnp.result_type, float).result() == precision
-        if alike and rows > 2 * len(cores) and len(set(cores)) == jax.device_count() == 1:
-            yield from threads.map(lambda i: priced(i, 1), range(1, rows))
+        if rows > 2 * len(cores) and len(set(cores)) == jax.device_count() == 1:
+            yield from threads.map(in_this_threads_settings(lambda i: priced(i, 1)), range(1, rows))
         else:
             yield from (priced(i, devices) for i in range(1, rows))
     finally:
@@ -239,9 +237,9 @@ def _moved(option: Bermudan, strike: Any = None, spot: Any = None) -> Bermudan:
 
 def _shared(options: list[Bermudan], key: Array, budget: Budget) -> list[Method]:
     """A method for each of some options that differ in their first states alone."""
-    middle, starts = versioned(options[len(options) // 2]), [option.init for option in options]
+    middle, starts = current(options[len(options) // 2], None)[0], [x.init for x in options]
     guide = fit_within(budget, middle, fold(key, 0, _FIT), None, None, None, starts=starts)
-    finest = versioned(middle._grids[0]) if middle._grids else middle
+    finest = middle._grids[0] if middle._grids else middle
     states, which = start_states(finest, len(starts), starts), np.arange(len(starts)).repeat(_PATHS)
     since = np.full(len(starts), finest.start)
     paid = Runner(finest, fold(key, 0, _LOOK))(guide.by_grid[0], states, since, which).reward

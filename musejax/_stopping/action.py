@@ -10,7 +10,6 @@ from musejax._base.compile import compiled
 from musejax._base.pytree import PyTree
 from musejax._engine import faults
 from musejax._engine.batch import Batch, in_lanes
-from musejax._engine.program import versioned
 from musejax._problem import Problem, last_stage
 from musejax._stopping.judge import Judge
 
@@ -51,7 +50,7 @@ class Action:
 def best_action(judge: Judge, k: int, x: PyTree) -> Action:
     """Actions that are still in the running double their draws, on the same random numbers."""
     problem = judge.problem
-    values = np.asarray(_offers(versioned(problem), np.int32(k), x), float)
+    values = np.asarray(_offers(problem, np.int32(k), x), float)
     kind = faults.NOT_FINITE if np.isnan(values).any() else faults.NO_ACTION
     faults.raise_if_any(faults.NONE if np.isfinite(values.max()) else faults.code(kind, k))
     stderr, n, nodes, rivals = np.zeros_like(values), 0, 0.0, np.flatnonzero(values > -np.inf)

@@ -11,7 +11,6 @@ from jax import lax
 from musejax._base.compile import compiled, on_cpu
 from musejax._base.pytree import PyTree
 from musejax._engine import faults
-from musejax._engine.program import versioned
 from musejax._engine.random import fold
 from musejax._methods.method import Method
 from musejax._methods.sample import draw_block
@@ -34,7 +33,7 @@ class Continuations:
     """
 
     def __init__(self, problem: Problem, method: Method, states: PyTree, keys: np.ndarray) -> None:
-        self._job = jax.device_put((versioned(problem), method))
+        self._job = jax.device_put((problem, method))
         self._states, self._keys = states, keys
         self.n = np.zeros(len(keys), np.int64)
         self.nodes = np.zeros(len(keys))
@@ -83,7 +82,7 @@ class Continuations:
         np.add.at(self.nodes, state, np.asarray(nodes)[: len(state)])
 
 
-@functools.partial(compiled, static_argnames="size")
+@functools.partial(compiled, static_argnums=4)
 def _draw(problem: Problem, method: Method, jobs: Any, live: Any, size: int) -> Any:
     """The first `live` jobs, one after the other: under vmap all would wait for the slowest."""
 

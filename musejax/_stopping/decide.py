@@ -9,6 +9,7 @@ import numpy as np
 from musejax._base.checks import whole
 from musejax._base.pytree import PyTree
 from musejax._control import Control
+from musejax._engine.current import current
 from musejax._methods.method import MAX_NODES, Method
 from musejax._problem import Problem, checked_problem, last_stage
 from musejax._stopping.action import best_action
@@ -100,7 +101,7 @@ def decide(
         True
     """
     require_concrete(problem=problem, k=k, x=x)
-    first = 1 if checked_problem(problem).immediate() is None else 0
+    first = 1 if current(problem, None)[0].immediate() is None else 0
     k = whole("k", k, minimum=first, maximum=last_stage(problem))
     x = problem.as_state("x", x)
     # Anything that the method fits is fitted on paths from x, where it will be used.
@@ -110,7 +111,7 @@ def decide(
     if isinstance(problem, Control):
         return best_action(judge, k, x)
     states = jax.tree.map(lambda leaf: np.asarray(leaf)[None], x)
-    rewards = rewards_along(later, [k], jax.tree.map(lambda leaf: leaf[None], states), 1)[0]
+    rewards = rewards_along(judge.problem, [k], jax.tree.map(lambda leaf: leaf[None], states), 1)[0]
     if k == last_stage(problem):
         nothing: Any = {"continuation": -np.inf, "stderr": 0, "interval": (-np.inf, -np.inf)}
         unused: Any = {"n": 0, "nodes": 0, "method": judge.method.name, "bias": None}

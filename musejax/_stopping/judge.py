@@ -7,6 +7,7 @@ import scipy
 
 from musejax._base.checks import brief, floats, whole
 from musejax._base.pytree import PyTree, is_traced
+from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
 from musejax._methods.choose import default_method
 from musejax._methods.method import Method
@@ -45,6 +46,7 @@ class Judge:
         max_nodes: Any,
     ) -> None:
         require_concrete(problem=problem, key=key, method=method)
+        problem, method = current(problem, method)
         self.problem, self.max_nodes = problem, max_nodes
         self.key = np.asarray(key_words(key))
         self.tolerance, adaptive = _checked_tolerance(tolerance)

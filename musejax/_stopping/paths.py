@@ -10,10 +10,10 @@ from jax import lax
 
 from musejax._base import limits
 from musejax._base.checks import brief
+from musejax._base.compile import compiled
 from musejax._base.pytree import PyTree
 from musejax._engine import faults
 from musejax._engine.batch import Batch
-from musejax._engine.program import versioned
 from musejax._engine.random import fold
 from musejax._problem import Problem, state_size
 
@@ -31,11 +31,11 @@ def simulate(problem: Problem, key: np.ndarray, count: int) -> PyTree:
         "paths", count * problem.horizon * state_size(problem), limits.ARRAY_NUMBERS, "numbers"
     )
     keys = fold(key, np.arange(count))
-    paths = _simulate(versioned(problem), keys, later_stages(problem))
+    paths = _simulate(problem, keys, later_stages(problem))
     return jax.tree.map(np.asarray, paths)
 
 
-@jax.jit
+@compiled
 def _simulate(problem: Problem, keys: jax.Array, stages: jax.Array) -> PyTree:
     def path(key: jax.Array) -> PyTree:
         def step(x: PyTree, k: jax.Array) -> tuple[PyTree, PyTree]:
@@ -47,9 +47,8 @@ def _simulate(problem: Problem, keys: jax.Array, stages: jax.Array) -> PyTree:
 
         return lax.scan(step, batch.init, stages)[1]
 
-    with jax.default_matmul_precision("highest"):
-        batch = Batch(problem)
-        return jax.vmap(path)(keys)
+    batch = Batch(problem)
+    return jax.vmap(path)(keys)
 
 
 def checked_paths(problem: Problem, paths: Any) -> tuple[PyTree, bool]:
@@ -98,16 +97,15 @@ def rewards_along(problem: Problem, stages: Any, paths: PyTree, count: int) -> n
     if problem.horizon == 0:
         # Today is the only date, and the model has no step that could be traced.
         return np.full((count, stages.size), problem.immediate())
-    rewards, fault = _rewards(versioned(problem), stages, paths, count)
+    rewards, fault = _rewards(problem, stages, paths, count)
     faults.raise_if_any(fault)
     return np.asarray(rewards)
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@functools.partial(compiled, static_argnums=3)
 def _rewards(problem: Problem, stages: jax.Array, paths: PyTree, count: int) -> Any:
-    with jax.default_matmul_precision("highest"):
-        along = jax.vmap(Batch(problem).reward_one)
-        rewards = jax.vmap(along, (None, 0), axis_size=count)(stages, paths)
+    along = jax.vmap(Batch(problem).reward_one)
+    rewards = jax.vmap(along, (None, 0), axis_size=count)(stages, paths)
     fault: Any = faults.NONE
     if rewards.size:
         fault = faults.note(fault, faults.NOT_FINITE, stages, ~jnp.isfinite(rewards))

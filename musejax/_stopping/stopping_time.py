@@ -109,7 +109,7 @@ def stopping_time(
     judge = Judge(problem, key, **test, method=method, max_nodes=max_nodes)
     if paths is None or isinstance(paths, numbers.Real):
         single, count = paths is None, 1 if paths is None else whole("paths", paths, maximum=2**30)
-        paths = simulate(problem, judge.paths_key, count)
+        paths = simulate(judge.problem, judge.paths_key, count)
     else:
         paths, single = checked_paths(problem, paths)
         count = len(jax.tree.leaves(paths)[0])

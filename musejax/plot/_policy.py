@@ -12,8 +12,8 @@ from musejax._base.compile import compiled
 from musejax._base.pytree import PyTree
 from musejax._engine import faults
 from musejax._engine.batch import Batch
+from musejax._engine.current import current
 from musejax._engine.lanewise import first_largest
-from musejax._engine.program import versioned
 from musejax._methods.guided.choice import choose
 from musejax._methods.guided.guide.guide import Guide
 from musejax._problem import Problem, checked_problem
@@ -52,7 +52,8 @@ def policy(
     if not isinstance(guide, Guide):
         raise TypeError(f"guide is {brief(guide)}: pass what mj.fit_guide returns")
     guide.shape.check(problem := checked_problem(problem))
-    problem, ways = versioned(guide.timed(problem)), problem._ways
+    problem, guide = current(problem, guide)
+    problem, ways = guide.timed(problem), problem._ways
     usual = [f"action {a}" for a in range(ways)] if ways > 1 else ["go on", "stop"]
     if len(set(labels := usual if labels is None else list(labels))) != len(usual):
         raise ValueError(f"labels is {brief(labels)}: pass {len(usual)} different names")

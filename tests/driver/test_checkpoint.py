@@ -17,7 +17,7 @@ import musejax as mj
 from musejax._base import files
 from musejax._driver import checkpoint
 from musejax._driver.fingerprint import Setting, fingerprint
-from musejax._engine.program import Program
+from musejax._engine.current import current
 
 
 @pytest.fixture
@@ -173,7 +173,7 @@ def test_the_file_is_plain_json(path):
 
 def _walk(reward, init=0.0):
     problem = mj.Problem(init, lambda k, x, key: x + jax.random.normal(key), reward, 3)
-    return fingerprint(problem, Program(problem), None)
+    return fingerprint(current(problem, None)[0], problem, None)
 
 
 def _capped(cap):
@@ -200,7 +200,8 @@ def test_probes_decide_across_releases():
 
 def test_guided_settings_are_told_apart():
     def setting(**options):
-        return Setting.of(mj.Guided(**options), PROBLEM, Program(PROBLEM))
+        problem, method = current(PROBLEM, stated := mj.Guided(**options))
+        return Setting.of(method, stated, problem)
 
     assert not setting().matches(setting(paths=5000))
     assert setting(continuation=_capped(1.0)).matches(setting(continuation=_capped(1.0)))

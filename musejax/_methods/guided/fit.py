@@ -13,7 +13,7 @@ from musejax._base.bar import checked_progress
 from musejax._base.checks import Array, whole
 from musejax._base.compile import in_trace
 from musejax._base.pytree import PyTree, is_traced
-from musejax._engine.program import versioned
+from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
 from musejax._methods.guided.guide.backward import LEAST_SPREAD
 from musejax._methods.guided.guide.drift import Mixture
@@ -70,9 +70,11 @@ def fit_guide(
     problem, key = checked_problem(problem), key_words(key)
     if is_traced((problem, key)) or in_trace():
         raise TypeError("fit_guide cannot be traced: fit outside jit, and pass the guide in")
-    options = checked_options(paths, features, continuation)
+    paths, features, continuation = checked_options(paths, features, continuation)
     budget = Budget(progress=checked_progress(progress))
-    return fit_within(budget, problem, key, *options, for_reuse=True)
+    problem, functions = current(problem, (features, continuation))
+    guide = fit_within(budget, problem, key, paths, *functions, for_reuse=True)
+    return guide.with_functions(features, continuation)
 
 
 def fit_within(
@@ -104,7 +106,7 @@ def fit_within(
             )
         return Guide.of_grids(guides)
     # Draws use small second words under their key, so this key is apart from all of theirs.
-    problem, key = versioned(problem), fold(np.asarray(key), 0, 2**32 - 1)
+    key = fold(np.asarray(key), 0, 2**32 - 1)
     finite = _cut_short(problem, _NETWORK_STAGES)
     scouting, values, effort = scout(finite, features, fold(key, 2), starts), None, 1.0
     scouted = time.monotonic() - began
@@ -149,7 +151,7 @@ def adapted(guide: Guide, problem: Problem, key: Array, budget: Budget) -> Guide
         own = guide.by_grid
         new = [adapted(*pair, key, budget) for pair in zip(own, problem._grids, strict=True)]
         return guide if all(map(operator.is_, own, new)) else Guide.of_grids(new)
-    if guide.origin is None or is_home(guide.origin, problem := versioned(guide.timed(problem))):
+    if guide.origin is None or is_home(guide.origin, problem := guide.timed(problem)):
         return guide
     key = fold(np.asarray(key), 0, 2**32 - 1)
     pilot = Pilot(problem, guide, guide.mixture.stopped(), fold(key, 1), budget.until)
@@ -174,7 +176,7 @@ def fit_rule(
     else:
         key = fold(np.asarray(key_words(key)), 0, 2**32 - 2)
         budget = budget._replace(foresee=id)
-        values, _ = learned(versioned(problem), key, paths, scouting, budget, memory)
+        values, _ = learned(problem, key, paths, scouting, budget, memory)
     return _unplanned(problem, values, scouting.lens)
 
 

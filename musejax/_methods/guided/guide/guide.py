@@ -151,6 +151,13 @@ class Guide(Record):
             shape=Shape._make(map(str, read(Shape, "shape"))),
         )
 
+    def with_functions(self, features: Any, continuation: Any) -> "Guide":
+        return self._replace(
+            lens=self.lens._replace(features=features),
+            own_continuation=continuation,
+            coarser=tuple(x.with_functions(features, continuation) for x in self.coarser),
+        )
+
     @property
     def by_grid(self) -> list["Guide"]:
         return [self._replace(coarser=()), *self.coarser]

@@ -1,0 +1,162 @@
+"""A user's functions: live in what the user holds, and traced afresh for each call.
+
+JAX finds a compiled program by the identity of a function. That misses an edited global, and an
+equal new lambda compiles again. So no live function reaches a compiled program.
+"""
+
+import itertools
+import numbers
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from musejax._base.pytree import Frozen, PyTree, Record, static
+from musejax._base.structure import Numbers, Structure, split
+
+T = TypeVar("T")
+# JAX also keeps the traces of branches, loop bodies and jitted helpers by identity. A new value of
+# this setting makes it look at them again.
+_EPOCH, _EPOCHS = jax.make_user_context(0), itertools.count(1)
+
+
+class Live(Frozen):
+    """A user's function. `study(function, *args)` may prove facts that depend on its numbers."""
+
+    function: Callable[..., Any]
+    name: str = static()
+    study: Callable[..., Hashable] | None = static()
+
+    def __init__(self, name: str, function: Callable[..., Any], study: Any = None) -> None:
+        self._set(name=name, function=_as_pytree(function), study=study)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*args)
+
+    def facts(self, *args: Any) -> Any:
+        return self.study and self.study(self.function, *args)
+
+
+class Traced(Record):
+    """What a `Live` function computed when a call began. Its numbers are leaves."""
+
+    leaves: list[Any]  # the function's own
+    numbers: Numbers
+    structure: Structure = static()
+    results: Any = static()
+    proven: Hashable = static()
+
+    def __call__(self, *args: Any) -> Any:
+        inputs = [*self.leaves, *jax.tree.leaves(args)]
+        return self.results.unflatten(self.structure(self.numbers, inputs))
+
+    def facts(self, *args: Any) -> Any:
+        return self.proven
+
+
+class _Unused(Record):
+    """Stands for a function that a call has no use for."""
+
+    name: str = static()
+
+    def __call__(self, *args: Any) -> Any:
+        raise RuntimeError(f"{self.name} was not traced with the rest: please report this")
+
+
+class HoldsUserClasses(Record):
+    """Its fields may be instances of a user's classes, whose methods are functions like others."""
+
+    def with_live_methods(self) -> Any:
+        """The same with only our own classes, which hold those methods as `Live` fields."""
+        raise NotImplementedError
+
+
+def method_of(owner: Any, method: str) -> Callable[..., Any]:
+    """A bound method as a pytree, with its owner's leaves."""
+    return Partial(_call_method, owner, _Name(method))
+
+
+class _Name(Record):
+    text: str = static()
+
+
+def _call_method(owner: Any, method: _Name, *args: Any) -> Any:
+    return getattr(owner, method.text)(*args)
+
+
+def has_functions(tree: PyTree, kind: Any = Live | Traced) -> bool:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Live | Traced))
+    return any(isinstance(leaf, kind) for leaf in leaves)
+
+
+def is_live(node: Any) -> bool:
+    return isinstance(node, Live)
+
+
+def traced(tree: T, use: Callable[[T], Any]) -> T:
+    """The tree with a `Traced` for each function that `use` calls, on arguments of those types."""
+    tree = _map(HoldsUserClasses, lambda holder: holder.with_live_methods(), tree)
+    if not has_functions(tree, Live):
+        return tree
+    with _EPOCH(next(_EPOCHS)), jax.default_matmul_precision("highest"):
+        calls: dict[Hashable, tuple[Live, PyTree]] = {}
+
+        def watched(live: Live) -> Live:
+            def note(function: Any, *args: Any) -> Any:
+                calls[_identity(live)] = live, _types(args)
+                return function(*args)
+
+            return live._replace(function=Partial(note, live.function))
+
+        jax.eval_shape(lambda: use(_map(Live, watched, tree)))
+        found = {identity: _trace(*call) for identity, call in calls.items()}
+
+    def frozen(live: Live) -> Traced | _Unused:
+        own = found.get(_identity(live))
+        return _Unused(live.name) if own is None else own._replace(leaves=jax.tree.leaves(live))
+
+    return _map(Live, frozen, tree)
+
+
+def _trace(live: Live, args: PyTree) -> Traced:
+    trace = jax.make_jaxpr(lambda function, args: function(*args), return_shape=True)
+    program, results = trace(_types(live.function), args)
+    structure, numbers = split(program)
+    return Traced([], numbers, structure, jax.tree.structure(results), live.facts(*args))
+
+
+def _identity(live: Live) -> Hashable:
+    """The same for each copy of a function in a problem."""
+    leaves, structure = jax.tree.flatten(live)
+    return structure, tuple(map(np.shape, leaves))
+
+
+def _types(tree: PyTree) -> PyTree:
+    def type_of(x: Any) -> jax.ShapeDtypeStruct:
+        aval = jax.typeof(x)
+        return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+    return jax.tree.map(type_of, tree)
+
+
+def _map(kind: type, change: Callable[[Any], Any], tree: T) -> T:
+    """Change each node of this kind, unless it lies within another or within a function."""
+
+    def is_leaf(node: Any) -> bool:
+        return isinstance(node, kind | Live | Traced)
+
+    return jax.tree.map(lambda x: change(x) if isinstance(x, kind) else x, tree, is_leaf=is_leaf)
+
+
+def _as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep a callable that is a pytree of numbers; make any other a pytree without leaves."""
+    numeric = (jax.Array, np.ndarray, np.generic, numbers.Number)
+    if all(isinstance(leaf, numeric) for leaf in jax.tree.leaves(function)):
+        return function
+    try:
+        hash(function)
+    except TypeError:
+        return Partial(lambda *args: function(*args))
+    return Partial(function)

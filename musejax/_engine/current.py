@@ -1,0 +1,39 @@
+"""A problem's and a method's functions as they are now. Every public call starts here."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from musejax._base.functions import is_live, traced
+from musejax._base.pytree import PyTree
+from musejax._control import own_state
+from musejax._engine.batch import Batch, blank_noise
+from musejax._problem import Problem, call_user, checked_problem
+
+P = TypeVar("P", bound=Problem)
+M = TypeVar("M")
+
+
+def current(problem: P, method: M) -> tuple[P, M]:
+    """Both, checked and with no live function. A method's or a guide's functions take (k, x)."""
+
+    def use(both: tuple[Problem, PyTree]) -> None:
+        problem, method = both
+        k = jnp.ones((), jnp.int32)
+        x = one_step(problem, k)[0]
+        functions = [f for f in jax.tree.leaves(method, is_leaf=is_live) if is_live(f)]
+        for function in functions:
+            call_user(function.name, function, k, own_state(x))
+        if problem.factors is not None:
+            call_user("factors", problem.factors, k, x)
+
+    checked: Any = checked_problem(problem)
+    return traced((checked, method), use) if checked.horizon else (checked, method)
+
+
+def one_step(problem: Problem, k: jax.Array) -> tuple[PyTree, jax.Array, jax.Array]:
+    """The next state, its reward and its floor: all that decides a problem's value."""
+    batch = Batch(problem)
+    x = batch.step_one(k, batch.init, blank_noise(problem))
+    return x, batch.worth_one(k, x), batch.floor(k, batch.start(1))
