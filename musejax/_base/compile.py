@@ -8,11 +8,10 @@ from contextvars import ContextVar
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from musejax._base.pytree import is_traced
-from musejax._base.settings import in_this_threads_settings
+from musejax._base.settings import in_this_threads_settings, in_trace
 
 # None of these relaxes floating-point rules. Leave `xla_cpu_copy_insertion_use_region_analysis`
 # off: it is a little faster, but on JAX 0.12.1 it drops a copy that the tree walk needs.
@@ -55,11 +54,6 @@ def on_cpu() -> bool:
     """Whether work goes to a CPU, as it may on a GPU's machine under `jax.default_device`."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
-
-
-def in_trace() -> bool:
-    """Whether JAX is staging the running code out, as under `jit`."""
-    return is_traced(jax.lax.iota(jnp.int32, 1))
 
 
 def compiled(

@@ -6,6 +6,7 @@ equal new lambda compiles again. So no live function reaches a compiled program.
 
 import itertools
 import numbers
+import os
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -18,8 +19,10 @@ from musejax._base.structure import Numbers, Structure, split
 
 T = TypeVar("T")
 # JAX also keeps the traces of branches, loop bodies and jitted helpers by identity. A new value of
-# this setting makes it look at them again.
+# this setting makes it look at them again. Each value leaves some kilobytes in JAX's caches, so
+# only a function that needs one gets one.
 _EPOCH, _EPOCHS = jax.make_user_context(0), itertools.count(1)
+_JAX_SOURCE = os.path.join(jax.__path__[0], "")
 
 
 class Live(Frozen):
@@ -100,7 +103,7 @@ def traced(tree: T, use: Callable[[T], Any]) -> T:
     tree = _map(HoldsUserClasses, lambda holder: holder.with_live_methods(), tree)
     if not has_functions(tree, Live):
         return tree
-    with _EPOCH(next(_EPOCHS)), jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("highest"):
         calls: dict[Hashable, tuple[Live, PyTree]] = {}
 
         def watched(live: Live) -> Live:
@@ -121,10 +124,27 @@ def traced(tree: T, use: Callable[[T], Any]) -> T:
 
 
 def _trace(live: Live, args: PyTree) -> Traced:
-    trace = jax.make_jaxpr(lambda function, args: function(*args), return_shape=True)
-    program, results = trace(_types(live.function), args)
+    def trace() -> tuple[Any, PyTree, Hashable]:
+        call = jax.make_jaxpr(lambda function, args: function(*args), return_shape=True)
+        return *call(_types(live.function), args), live.facts(*args)
+
+    program, results, facts = trace()
+    if _may_be_stale(program):
+        with _EPOCH(next(_EPOCHS)):
+            program, results, facts = trace()
     structure, numbers = split(program)
-    return Traced([], numbers, structure, jax.tree.structure(results), live.facts(*args))
+    return Traced([], numbers, structure, jax.tree.structure(results), facts)
+
+
+def _may_be_stale(program: Any) -> bool:
+    """Whether it holds a program other than those of JAX's own plain functions."""
+    for equation in program.eqns:
+        for inner in (x for x in jax.tree.leaves(equation.params) if hasattr(x, "eqns")):
+            source = str(getattr(inner, "jaxpr", inner).debug_info.func_src_info)
+            is_loop_or_choice = equation.primitive.name in ("cond", "scan", "while")
+            if is_loop_or_choice or _JAX_SOURCE not in source or _may_be_stale(inner):
+                return True
+    return False
 
 
 def _identity(live: Live) -> Hashable:

@@ -1,11 +1,13 @@
 """A caller's JAX settings. `with jax.enable_x64(True)` and the like hold in one thread only."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.experimental
+import numpy as np
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -29,6 +31,24 @@ def in_this_threads_settings(function: Callable[P, R]) -> Callable[P, R]:
             return function(*args, **kwargs)
 
     return call
+
+
+def outside_any_mesh(function: Callable[P, R]) -> Callable[P, R]:
+    """For an entry point on the host. It places its own work, which a mesh in force would undo."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        if jax.sharding.get_abstract_mesh().empty or in_trace():
+            return function(*args, **kwargs)
+        with jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ())):
+            return function(*args, **kwargs)
+
+    return call
+
+
+def in_trace() -> bool:
+    """Whether JAX is staging the running code out, as under `jit`."""
+    return isinstance(jax.lax.iota(np.int32, 1), jax.core.Tracer)
 
 
 def _has_x64() -> bool:

@@ -16,6 +16,8 @@ from jax.extend.core import Literal, Primitive
 
 from musejax._base.checks import Array
 
+_PLACEMENTS = "sharding", "out_sharding"  # parameters that go with `off_mesh`
+
 
 class Numbers(NamedTuple):
     """What a function read while it was traced."""
@@ -125,7 +127,7 @@ class _Splitter:
             name, args = equation.primitive.name, read(equation.invars)
             if name in ("jit", "pjit"):
                 results = self._read(equation.params["jaxpr"], args, into, places)
-            elif name == "pvary":  # A walk is traced as for one device: see `as_one_call`.
+            elif name in ("pvary", "reshard"):  # A walk is traced as for one device.
                 results = args
             else:
                 into.append(self._operation(equation, args))
@@ -140,6 +142,7 @@ class _Splitter:
             # The compiler turns a known exponent into products and roots.
             args = [args[0], _literal(args[1])]
         operands = tuple(self._operand(arg, becomes_real) for arg in args)
+        params = {name: None if name in _PLACEMENTS else x for name, x in params.items()}
         programs: Sequence[Any] = ()
         if name == "cond" and params.get("branches_platforms") is None:
             programs, params = params["branches"], {}
@@ -148,7 +151,7 @@ class _Splitter:
             params = {"first": params["cond_nconsts"], "second": params["body_nconsts"]}
         elif name == "scan":
             programs, params = [params["jaxpr"]], _scan_params(equation)
-        key = _described(params) if programs else _signature(equation)
+        key = _described(params) if programs else _signature(equation.replace(params=params))
         blocks = tuple(map(self.block, programs))
         return _Operation(equation.primitive, operands, _Fixed(params, key), blocks)
 
@@ -167,7 +170,7 @@ class _Splitter:
 
     def _array(self, value: Any) -> _Number:
         # A copy, since a run may outlast an edit in place.
-        self.arrays.append(value if isinstance(value, jax.Array) else np.array(value))
+        self.arrays.append(off_mesh(value) if isinstance(value, jax.Array) else np.array(value))
         return _Number(None, len(self.arrays) - 1)
 
 
@@ -249,6 +252,14 @@ def _described(node: Any, derivatives: bool = True) -> Hashable:
 def on_host(value: Any) -> np.ndarray:
     is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
     return np.asarray(jax.random.key_data(value) if is_key else value)
+
+
+def off_mesh(value: Any) -> Any:
+    """An array that was made under a mesh, as a plain one: each device of ours needs all of it."""
+    if not isinstance(value, jax.Array) or isinstance(value, jax.core.Tracer):
+        return value
+    is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+    return value if is_key or jax.typeof(value).sharding.mesh.empty else np.asarray(value)
 
 
 def bind(primitive: Primitive, args: Sequence[Any], params: dict[str, Any]) -> list[Any]:

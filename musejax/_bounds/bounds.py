@@ -9,6 +9,7 @@ import numpy as np
 
 from musejax._base.checks import brief, whole
 from musejax._base.pytree import is_traced
+from musejax._base.settings import outside_any_mesh
 from musejax._bounds.dual import dual_gaps
 from musejax._bounds.foresight import best_totals
 from musejax._driver.devices import beside, chosen_devices
@@ -78,6 +79,7 @@ class Bracket:
         return display.as_html(self._rows())
 
 
+@outside_any_mesh
 def bounds(
     problem: Problem,
     key: Any,

@@ -10,6 +10,7 @@ import numpy as np
 
 from musejax._base.bar import checked_progress
 from musejax._base.pytree import is_traced
+from musejax._base.settings import outside_any_mesh
 from musejax._driver.checkpoint import Checkpoint
 from musejax._driver.devices import Launch, beside, traced_for, workers
 from musejax._driver.goal import Goal
@@ -27,6 +28,7 @@ from musejax._result.identity import Source
 from musejax._result.result import Result
 
 
+@outside_any_mesh
 def estimate(
     problem: Problem,
     key: Any,

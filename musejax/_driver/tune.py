@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from musejax._base.checks import MuseWarning, floats, whole
+from musejax._base.settings import outside_any_mesh
 from musejax._driver.blocks import run_blocks
 from musejax._driver.sizing import block_size
 from musejax._engine import faults
@@ -71,6 +72,7 @@ class Tuning:
         return "\n".join(lines)
 
 
+@outside_any_mesh
 def tune_r(
     problem: Problem, key: Any, n: int = 10**5, *, r: Any = _GRID, max_nodes: Any = MAX_NODES
 ) -> Tuning:

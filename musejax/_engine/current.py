@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from musejax._base.functions import is_live, traced
 from musejax._base.pytree import PyTree
+from musejax._base.structure import off_mesh
 from musejax._control import own_state
 from musejax._engine.batch import Batch, blank_noise
 from musejax._problem import Problem, call_user, checked_problem
@@ -29,6 +30,7 @@ def current(problem: P, method: M) -> tuple[P, M]:
             call_user("factors", problem.factors, k, x)
 
     checked: Any = checked_problem(problem)
+    checked, method = jax.tree.map(off_mesh, (checked, method))
     return traced((checked, method), use) if checked.horizon else (checked, method)
 
 

@@ -6,14 +6,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.extend.core import jaxpr_as_fun
+from jax.sharding import PartitionSpec
 
 from musejax._base.pytree import PyTree
 
 
 def as_one_call(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """`function(*args)`, for a walk, which JAX's transformations must not look into.
+
+    The function must close over no tracer.
 
     `vmap` runs it once for each case. Batched, every loop would wait for the slowest case, and
     keep a copy of each case's whole stack. Differentiating it is an error.
@@ -22,21 +26,49 @@ def as_one_call(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     a constant and then varies. Every loop of a walk is like that. So the function is traced as
     for one device, and its results are marked as varying wherever any argument does.
     """
-    local = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
-    # The jit keeps the program whole: run equation by equation, it would be checked again.
-    program, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(*local)
+    whole = jax.jit(function)  # Run equation by equation, it would be checked again.
 
     @_not_differentiable
-    @sequential_vmap
-    def call(closed_over: list[Any], leaves: list[Any]) -> list[Any]:
-        results = jaxpr_as_fun(ClosedJaxpr(program.jaxpr, closed_over))(*leaves)
-        if not jax.sharding.get_abstract_mesh().manual_axes:
-            return results
-        varying = jnp.concatenate([leaf.ravel()[:0].astype(bool) for leaf in leaves]).any()
-        return [jnp.where(varying, x, x) for x in results]
+    @_case_by_case
+    def call(*args: PyTree) -> PyTree:
+        local = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
+        program, shapes = jax.make_jaxpr(whole, return_shape=True)(*local)
+        results = jaxpr_as_fun(program)(*(leaves := jax.tree.leaves(args)))
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            varying = jnp.concatenate([leaf.ravel()[:0].astype(bool) for leaf in leaves]).any()
+            results = [jnp.where(varying, x, x) for x in results]
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    results = call(list(program.consts), jax.tree.leaves(args))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    return call(*args)
+
+
+def _case_by_case(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Under `vmap` it runs in a loop. Where the cases are sharded, each device runs its own."""
+    batchable = custom_vmap(function)
+
+    @batchable.def_vmap
+    def each(size: int, batched: PyTree, *args: PyTree) -> tuple[PyTree, PyTree]:
+        structure: Any
+        (leaves, structure), flags = jax.tree.flatten(args), jax.tree.leaves(batched)
+        cases = {i: leaf for i, leaf in enumerate(leaves) if flags[i]}
+        common = {i: leaf for i, leaf in enumerate(leaves) if not flags[i]}
+
+        def loop(cases: dict[int, jax.Array], common: dict[int, jax.Array]) -> PyTree:
+            def run(case: dict[int, jax.Array]) -> PyTree:
+                return batchable(*structure.unflatten(jax.tree.leaves(case | common)))
+
+            return lax.map(run, cases)
+
+        sharding = jax.typeof(next(iter(cases.values()))).sharding
+        if sharding.spec[0] is not None:
+            split, whole = PartitionSpec(sharding.spec[0]), PartitionSpec()
+            loop = jax.shard_map(
+                loop, mesh=sharding.mesh, in_specs=(split, whole), out_specs=split, check_vma=False
+            )
+        results = loop(cases, common)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return batchable
 
 
 def _not_differentiable(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -9,6 +9,7 @@ import numpy as np
 from musejax._base.bar import checked_progress
 from musejax._base.checks import brief, whole
 from musejax._base.pytree import is_traced
+from musejax._base.settings import outside_any_mesh
 from musejax._contracts.bermudan import Bermudan
 from musejax._driver.devices import beside, chosen_devices
 from musejax._driver.start import immediate_reward
@@ -29,6 +30,7 @@ from musejax._methods.sample import check_job
 from musejax._result.moments import Estimate
 
 
+@outside_any_mesh
 def greeks(
     option: Bermudan,
     key: Any,

@@ -16,7 +16,7 @@ from musejax._base.arrays import require
 from musejax._base.bar import checked_progress, new_bar
 from musejax._base.checks import Array, brief, floats
 from musejax._base.pytree import is_traced
-from musejax._base.settings import in_this_threads_settings
+from musejax._base.settings import in_this_threads_settings, outside_any_mesh
 from musejax._contracts.bermudan import Bermudan
 from musejax._contracts.contract import is_built_in
 from musejax._contracts.swaption import Swap
@@ -84,6 +84,7 @@ class Chain:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
 
+@outside_any_mesh
 def chain(
     option: Bermudan,
     key: Any,

@@ -8,6 +8,7 @@ import numpy as np
 
 from musejax._base.checks import brief, floats, whole
 from musejax._base.pytree import is_traced
+from musejax._base.settings import outside_any_mesh
 from musejax._contracts.bermudan import Bermudan
 from musejax._driver.estimate import estimate
 from musejax._engine.random import fold, key_words
@@ -39,6 +40,7 @@ class ImpliedVol(NamedTuple):
         return "; ".join([plus_minus(self.value, self.stderr), *notes, *self.result.warnings])
 
 
+@outside_any_mesh
 def implied_vol(
     option: Bermudan, price: Any, *, key: Any, n: Any = 100_000, devices: Any = None
 ) -> ImpliedVol:

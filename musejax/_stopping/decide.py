@@ -8,6 +8,7 @@ import numpy as np
 
 from musejax._base.checks import whole
 from musejax._base.pytree import PyTree
+from musejax._base.settings import outside_any_mesh
 from musejax._control import Control
 from musejax._engine.current import current
 from musejax._methods.method import MAX_NODES, Method
@@ -62,6 +63,7 @@ class Decision:
         )
 
 
+@outside_any_mesh
 def decide(
     problem: Problem,
     k: int,

@@ -10,6 +10,7 @@ import numpy as np
 
 from musejax._base.checks import whole
 from musejax._base.pytree import PyTree
+from musejax._base.settings import outside_any_mesh
 from musejax._control import require_stopping
 from musejax._methods.method import MAX_NODES, Method
 from musejax._problem import Problem, checked_problem
@@ -70,6 +71,7 @@ class StoppingTimes:
         return f"StoppingTimes({outcome}, {self.n:,} draws of {self.method}{bias})"
 
 
+@outside_any_mesh
 def stopping_time(
     problem: Problem,
     paths: Any = None,

@@ -11,8 +11,8 @@ import numpy as np
 
 from musejax._base.bar import checked_progress
 from musejax._base.checks import Array, whole
-from musejax._base.compile import in_trace
 from musejax._base.pytree import PyTree, is_traced
+from musejax._base.settings import in_trace, outside_any_mesh
 from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
 from musejax._methods.guided.guide.backward import LEAST_SPREAD
@@ -37,6 +37,7 @@ _MEMORY = 0.8
 _PILOT_AHEAD = 12  # With time left for this many scoutings, a network will be ready for a pilot.
 
 
+@outside_any_mesh
 def fit_guide(
     problem: Problem,
     key: Any,
