@@ -145,6 +145,10 @@ class Problem(Frozen):
         """Why even an unbiased method's draws miss the value."""
         return None
 
+    def _doubts(self, n: float) -> list[str]:
+        """Reasons to distrust the mean of n draws that the draws cannot show, with remedies."""
+        return []
+
     def given(self, k: Any, x: PyTree) -> Self:
         """The problem of going on from `X_k = x`: stop at one of the stages k + 1..horizon."""
         if is_traced(k):
@@ -167,6 +171,7 @@ class Problem(Frozen):
             raise ValueError(
                 f"{name} is {brief(x)}: pass a state like the problem's, with shapes {shapes}"
             ) from None
+        check_fits(name, leaves)
         return structure.unflatten(leaves)
 
     def immediate(self) -> Array | None:
@@ -302,6 +307,18 @@ def _as_array(name: str, leaf: Any) -> Array:
     if np.isnan(array).any():
         raise ValueError(f"{name} contains NaN: pass numbers")
     return array
+
+
+def check_fits(name: str, tree: PyTree) -> None:
+    """Refuse whole numbers that JAX would wrap around."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, np.ndarray | np.integer) and leaf.dtype.kind in "iu":
+            kind = jax.dtypes.canonicalize_dtype(leaf.dtype)
+            if (lost := leaf != leaf.astype(kind)).any():
+                raise ValueError(
+                    f"{name} holds {np.asarray(leaf)[lost][0]}, which does not fit {kind}: write "
+                    "it as a float, or set JAX_ENABLE_X64=1"
+                )
 
 
 def _like(part: Array, template: Array) -> Array:

@@ -25,10 +25,15 @@ def row(table: Array, index: Any) -> jax.Array:
     return jnp.asarray(table)[index]
 
 
+def held(x: Any) -> Any:
+    """For a comparison that guards a continuous function against 0/0, and so makes no jump."""
+    return jax.lax.stop_gradient(x) if is_traced(x) else x
+
+
 def root(x: Any) -> Any:
     """The square root, with derivative 0 at 0 so that an empty step leaks no NaN."""
-    xp = namespace(x)
-    return xp.where(x == 0, 0.0, xp.sqrt(xp.where(x == 0, 1.0, x)))
+    xp, zero = namespace(x), held(x) == 0
+    return xp.where(zero, 0.0, xp.sqrt(xp.where(zero, 1.0, x)))
 
 
 def require(name: str, value: Any, holds: Any, remedy: str) -> None:
@@ -43,5 +48,5 @@ def require(name: str, value: Any, holds: Any, remedy: str) -> None:
 
 def decay_time(speed: Any, time: Any) -> Any:
     """`∫ exp(-speed t) dt` from 0 to `time`, for a speed of zero too."""
-    xp = namespace(speed, time)
-    return xp.where(speed == 0, time, -xp.expm1(-speed * time) / xp.where(speed == 0, 1.0, speed))
+    xp, zero = namespace(speed, time), held(speed) == 0
+    return xp.where(zero, time, -xp.expm1(-speed * time) / xp.where(zero, 1.0, speed))

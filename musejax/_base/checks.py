@@ -3,6 +3,7 @@
 import inspect
 import math
 import numbers
+import traceback
 import warnings
 from typing import Any
 
@@ -20,11 +21,18 @@ class MuseWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Warn at the caller's own line, however deep in this package the check is."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("musejax."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, MuseWarning, stacklevel=level)
+    """Warn at the caller's own line, and once in each call, however deep in it the check is."""
+    ours = [
+        (level, frame)
+        for level, (frame, _) in enumerate(traceback.walk_stack(inspect.currentframe()), 1)
+        if frame.f_globals.get("__name__", "").startswith("musejax.")
+    ]
+    level, call = ours[-1]
+    # Kept with the outermost frame's variables, it lasts just as long as the call.
+    given = call.f_locals.setdefault("<warnings given>", set())
+    if message not in given:
+        given.add(message)
+        warnings.warn(message, MuseWarning, stacklevel=level + 1)
 
 
 def floats(name: str, value: Any, *, max_ndim: int | None = None) -> Array:

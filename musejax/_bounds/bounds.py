@@ -116,6 +116,7 @@ def bounds(
     n, words = whole("n", n), np.asarray(key_words(key))
     chosen = chosen_devices(devices)
     check_job(checked_problem(problem), method, n, max_nodes)
+    unseen = problem._doubts(n)
     problem, method = current(problem, method)
     require_dates(problem, "bounds")
     with beside(chosen):
@@ -149,6 +150,6 @@ def bounds(
         high=Estimate(rule._or_immediate(high.value), high.stderr),
         n=rule.n,
         caveat=rule.caveat,
-        warnings=tuple(doubts),
+        warnings=(*unseen, *doubts),
         seconds=time.monotonic() - began,
     )

@@ -16,6 +16,7 @@ from musejax._contracts.barrier import Barrier, Watched
 from musejax._contracts.floors import min_continuation
 from musejax._contracts.past import check_past_dates, past_spots
 from musejax._contracts.path_payoffs import PathPayoff
+from musejax._contracts.reach import unreached
 from musejax._contracts.terms import Terms, remembered
 from musejax._market.dates import option_times
 from musejax._market.labels import Labels, align, asset_labels
@@ -81,6 +82,9 @@ class Bermudan(Problem):
     def caveat(self) -> str | None:
         """What a price is unbiased for, if that is not the model as stated."""
         return self.model.caveat
+
+    def _doubts(self, n: float) -> list[str]:
+        return unreached(self._contract, self.start, self.init, self.horizon, n)
 
     def given(self, k: Any, x: PyTree) -> Self:
         """The value of going on from state `x` on date k, still discounted to today."""

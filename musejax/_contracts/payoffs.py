@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from musejax._base.arrays import namespace, root
+from musejax._base.arrays import held, namespace, root
 from musejax._base.checks import Array, floats
 from musejax._base.pytree import static
 from musejax._base.ranks import leaders
@@ -178,9 +178,9 @@ class _Geometric(Weighted, _Vanilla):
     def _level(self, spots: Any) -> Any:
         # A cash dividend can ruin an asset, and the log of zero would make gradients NaN.
         xp = namespace(self, spots)
-        ruined = spots == 0
+        ruined = held(spots) == 0
         level = xp.exp(self._average(xp.log(xp.where(ruined, 1.0, spots))))
-        power = self._average(ruined * 1.0)
+        power = held(self._average(ruined * 1.0))
         return xp.where(power == 0, level, xp.where(power > 0, 0.0, xp.inf))
 
 

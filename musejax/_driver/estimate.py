@@ -91,6 +91,9 @@ def estimate(
         split = blank_split(problem, method, size)
         return traced_for(digest_block, job, size, devices, split), Worker(size, split)
 
+    def doubts(n: int) -> list[str]:
+        return method.doubts(problem) + stated[0]._doubts(n)
+
     with beside(devices):
         blank = blank_state(problem, method, stated, words)
         if any(list(other) != list(goal) for other in team.exchange(goal)):
@@ -100,7 +103,7 @@ def estimate(
                 foresee=lambda like: ahead.submit(traced(like, blank.result._sources[0])[0])
             )
             state = starting_state(blank, problem, method, goal, file, team, budget)
-            run = Run(state, goal, team, file, began, method.doubts(problem))
+            run = Run(state, goal, team, file, began, doubts)
             run.save()
         if not run.reached:
             launches, worker = traced(method.restored(state.fitted), state.result._sources[-1])

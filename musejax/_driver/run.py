@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 from musejax._base.checks import warn
@@ -49,7 +50,7 @@ class Run:
         team: Team,
         checkpoint: Checkpoint | None,
         began: float,
-        doubts: list[str],
+        doubts: Callable[[int], list[str]],
     ) -> None:
         self._doubts = doubts
         self._late: str | None = None
@@ -158,7 +159,7 @@ class Run:
         if goal.n is not None and tally.n > goal.n:
             notes.append(f"the checkpoint already held more than n={goal.n:,} draws: all are used")
         return dataclasses.replace(
-            self._as_result(self._all), complete=complete, _notes=(*notes, *self._doubts)
+            self._as_result(self._all), complete=complete, _notes=(*notes, *self._doubts(tally.n))
         )
 
     def final_result(self) -> Result:

@@ -10,7 +10,7 @@ from musejax._base.pytree import PyTree
 from musejax._base.structure import off_mesh
 from musejax._control import own_state
 from musejax._engine.batch import Batch, blank_noise
-from musejax._problem import Problem, call_user, checked_problem
+from musejax._problem import Problem, call_user, check_fits, checked_problem
 
 P = TypeVar("P", bound=Problem)
 M = TypeVar("M")
@@ -30,6 +30,8 @@ def current(problem: P, method: M) -> tuple[P, M]:
             call_user("factors", problem.factors, k, x)
 
     checked: Any = checked_problem(problem)
+    check_fits("init", checked.init)
+    check_fits("a function's argument", (checked, method))
     checked, method = jax.tree.map(off_mesh, (checked, method))
     return traced((checked, method), use) if checked.horizon else (checked, method)
 

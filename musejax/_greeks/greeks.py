@@ -76,6 +76,7 @@ def greeks(
     if method is None and option.horizon > 1 and weighted != found:
         method = Guided()  # A rule has to be fitted anyway.
     method = _checked_method(option, method, n, max_nodes)
+    doubts = option._doubts(n)
     option, method = current(option, method)
     immediate = immediate_reward(option)
     report = Report(option)
@@ -94,7 +95,7 @@ def greeks(
                 waiting.value + weight * value, math.hypot(waiting.stderr, weight * stderr)
             )
             report.doubt_value(draws)
-        report.warnings += method.doubts(option)
+        report.warnings += method.doubts(option) + doubts
 
     # By the finest grid: where an American option is best exercised, waiting extrapolates to a tie.
     exercised = report.decide(immediate, runs[0][-1].value.estimate() if runs else waiting)

@@ -16,7 +16,6 @@ from musejax._problem import Problem
 
 _STILL, _MOVES, _JUMPS = range(3)
 _STEPPED = {"sign", "floor", "ceil", "round", "rem"}
-_RARELY_TRUE = {"eq", "ne", "is_finite"}
 
 
 def may_jump(problem: Problem, moved: Any) -> bool:
@@ -54,7 +53,8 @@ def _apply(equation: Any, args: list[int]) -> list[int]:
         return _run(inner[0], args)
     if most != _MOVES or name.startswith("custom_"):
         return [most] * len(equation.outvars)
-    if name == "stop_gradient" or name in _RARELY_TRUE:
+    is_nan = name in ("eq", "ne") and equation.invars[0] is equation.invars[1]
+    if is_nan or name in ("stop_gradient", "is_finite"):
         return [_STILL]
     if name == "scan":
         # What is scanned over keeps its own kind. Anything else may be carried, and come to move.

@@ -20,13 +20,14 @@ from musejax._engine.transforms import as_one_call
 from musejax._greeks.job import RULE_PATHS
 from musejax._greeks.jumps import may_jump
 from musejax._greeks.likelihood import delta_of
+from musejax._greeks.misfit import check_fit
 from musejax._greeks.request import is_degenerate
 from musejax._greeks.rule_paths import follow_rule
 from musejax._methods.extrapolation import WEIGHTS
 from musejax._methods.guided.method import Guided
 from musejax._methods.method import MAX_NODES, Method
 from musejax._methods.plain.muse import MUSE
-from musejax._methods.sample import check_job, sample
+from musejax._methods.sample import check_job, checked_block
 from musejax._models.model import Model
 from musejax._problem import Problem, checked_problem, state_size
 
@@ -40,6 +41,8 @@ def price(problem: Problem, key: Any, n: int, *, method: Method) -> jax.Array:
     other holds the guide's rule frozen, and is **biased** by as much as that rule's boundary is
     off: refit the guide once the numbers have moved far. Where a number may move a jump of the
     reward, the derivative is right, refused or warned of. There is no second derivative.
+
+    It warns, under `jit` too, if the guide is so far from the problem that the mean is unreliable.
 
     Args:
         problem: any problem. Its functions may close over the numbers that are differentiated.
@@ -55,6 +58,8 @@ def price(problem: Problem, key: Any, n: int, *, method: Method) -> jax.Array:
     if problem.horizon == 0 and isinstance(method, Method):
         return jnp.asarray(problem.immediate(), float)
     check_job(problem, method, n, MAX_NODES)
+    for doubt in problem._doubts(n):
+        warn(doubt)
     problem, method = current(problem, method)
     waiting, immediate = _waiting(problem, method, key_words(key), n), problem.immediate()
     return waiting if immediate is None else jnp.where(immediate > waiting, immediate, waiting)
@@ -62,8 +67,9 @@ def price(problem: Problem, key: Any, n: int, *, method: Method) -> jax.Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 def _waiting(problem: Problem, method: Method, key: Array, n: int) -> jax.Array:
-    values = sample(problem, key, n, method=method).values
-    return values[0] + (values - values[0]).mean()
+    draws = checked_block(problem, method, key, n)
+    check_fit(problem, getattr(method, "guide", None), draws)
+    return draws.values[0] + (draws.values - draws.values[0]).mean()
 
 
 @functools.partial(_waiting.defjvp, symbolic_zeros=True)

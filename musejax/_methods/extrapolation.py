@@ -13,7 +13,7 @@ def extrapolated(grids: Block) -> Block:
     assert grids.rule is not None and grids.notes is not None
     fine, coarse, coarsest = grids.values
     value, rule = (WEIGHTS[0] * x[0] + WEIGHTS[1] * x[1] for x in (grids.values, grids.rule))
-    stake, exposed, rounding = grids.notes
+    stake, exposed, rounding, paid, squares = grids.notes
     stake, rounding = (WEIGHTS[0] * x[0] - WEIGHTS[1] * x[1] for x in (stake, rounding))
     return Block(
         values=value,
@@ -21,7 +21,7 @@ def extrapolated(grids: Block) -> Block:
         levels=grids.levels[:2].max(axis=0),
         rule=rule,
         fault=grids.fault.min(),
-        notes=Notes(stake, exposed[0], rounding),
+        notes=Notes(stake, exposed[0], rounding, paid[0], squares[0]),
         grids=jnp.stack([fine, coarse - coarsest]),
     )
 

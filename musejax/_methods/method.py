@@ -47,6 +47,8 @@ class Notes(NamedTuple):
     stake: Any  # what the rule may lose at the nodes that no floor settles, by the guide's error
     exposed: Any  # the paths that met such a node, each by its weight
     rounding: Any  # how far rounding the problem's numbers moves the reward
+    paid: Any = 0  # the rewards with no control, as crude Monte Carlo would draw them
+    squares: Any = 0  # of those
 
 
 class Block(NamedTuple):

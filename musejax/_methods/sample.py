@@ -41,13 +41,18 @@ def sample(
     problem, method = checked_problem(problem), MUSE() if method is None else method
     n = whole("n", n, maximum=2**30)
     check_job(problem, method, n, max_nodes)
-    problem, method = current(problem, method)
+    block = checked_block(*current(problem, method), key_words(key), n)
+    return Draws._make(getattr(block, name) for name in Draws._fields)
+
+
+def checked_block(problem: Problem, method: Method, key: Array, n: int) -> Block:
+    """`sample` on checked arguments."""
     if is_traced(problem.start):
         # `given` could not check its stage. One with nothing after it gives NaN draws.
         start = jnp.clip(problem.start, 0, max(last_stage(problem) - 1, 0))
-        draws = _sample(problem._replace(start=start), method, key_words(key), n)
+        draws = _sample(problem._replace(start=start), method, key, n)
         return draws._replace(values=jnp.where(start == problem.start, draws.values, jnp.nan))
-    draws = _sample(problem, method, key_words(key), n)
+    draws = _sample(problem, method, key, n)
     if not is_traced(draws):
         faults.raise_if_any(draws.fault)
         if not np.isfinite(draws.values).all():
@@ -88,9 +93,5 @@ def draw_block(
 
 
 @functools.partial(compiled, static_argnums=3)
-def _sample(problem: Problem, method: Method, key: Array, n: int) -> Draws:
-    def draws(problem: Problem, method: Method, key: Array) -> Draws:
-        block = draw_block(problem, method, key, n, n)
-        return Draws._make(getattr(block, name) for name in Draws._fields)
-
-    return as_one_call(draws, problem, method, key)
+def _sample(problem: Problem, method: Method, key: Array, n: int) -> Block:
+    return as_one_call(lambda *job: draw_block(*job, n, n), problem, method, key)

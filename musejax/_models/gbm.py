@@ -153,6 +153,10 @@ class Diffusion(Process):
         apart = (self.scale**2 * powers).sum((1, 2))
         return (self.growth * powers).sum(1) + (variance - apart) / 2, variance
 
+    def weighted_log_law(self) -> tuple[Array, Array]:
+        variance = (self.scale**2).sum(1)
+        return variance / 2, variance
+
     def score(self, k: Any, x: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         # The spots enter through the first piece alone, whatever is paid after it.
         scale = row(self.scale, k - 1)[0]

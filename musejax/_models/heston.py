@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from musejax._base.arrays import decay_time, namespace, require, root, row
+from musejax._base.arrays import decay_time, held, namespace, require, root, row
 from musejax._base.checks import Array, floats, warn, whole
 from musejax._base.pytree import is_traced, static
 from musejax._market.curve import Curve, discounts, integral, shifted
@@ -152,7 +152,8 @@ class _Scheme(Process):
             v, log_return, unexplained = carry
             mean = v * decay + theta * kappa * span
             spread = root(v * decay * span + theta * kappa * span**2 / 2)  # sd of v, over xi
-            multiple, surprise = _variance_law(xi * spread / jnp.where(mean == 0, 1.0, mean), z)
+            variation = xi * spread / jnp.where(held(mean) == 0, 1.0, mean)
+            multiple, surprise = _variance_law(variation, z)
             after = mean * multiple
             area = base + weight * (v + after)
             # ∫√v dZ follows from the variance's own equation, written without a division by xi.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from musejax._base.arrays import namespace, require, row
+from musejax._base.arrays import held, namespace, require, row
 from musejax._base.checks import Array
 from musejax._market.inputs import warn_if_percent
 from musejax._models.gbm import Diffusion, Lognormal
@@ -117,6 +117,11 @@ class _Jumps(Process):
     def forward(self, k: Any, x: jax.Array) -> tuple[jax.Array, Any]:
         return self.diffusion.forward(k, x)
 
+    def weighted_log_law(self) -> tuple[Array, Array]:
+        mean, variance = self.diffusion.weighted_log_law()
+        jumps, size = self.expected + self.compensator, self.mean + self.vol**2
+        return mean + jumps * size - self.compensator, variance + jumps * (size**2 + self.vol**2)
+
     def score(self, k: Any, x: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         return self.diffusion.score(k, x, z)
 
@@ -131,7 +136,7 @@ class _Jumps(Process):
         drift = jnp.asarray(other.diffusion.drift).at[:, 0].add(-other.compensator)
         moved = self.diffusion.log_density(k, x, z[:-2], other.diffusion._replace(drift=drift))
         mean = row(self.expected, k - 1)
-        surprise = (self._count(k, z) - mean) / jnp.where(mean == 0, jnp.inf, mean)
+        surprise = (self._count(k, z) - mean) / jnp.where(held(mean) == 0, jnp.inf, mean)
         return moved + surprise * row(other.expected, k - 1)
 
     def holding(self, other: Any) -> Self:

@@ -58,6 +58,11 @@ class Process(Record):
         """If `prod(spots ** powers)` is lognormal: each step's log growth in mean, and variance."""
         return None
 
+    def weighted_log_law(self) -> tuple[Array, Array] | None:
+        """The mean and variance (T, d) of each step's `log(spot / forward)`, with each outcome
+        weighted by its spot. None if the spots are not products of independent steps."""
+        return None
+
     def score(self, k: Any, x: PyTree, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         """`p'/p` and `p''/p` in each spot of `x`, for the density p of `step(k, x, z)`.
 

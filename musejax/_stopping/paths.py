@@ -15,7 +15,7 @@ from musejax._base.pytree import PyTree
 from musejax._engine import faults
 from musejax._engine.batch import Batch
 from musejax._engine.random import fold
-from musejax._problem import Problem, state_size
+from musejax._problem import Problem, check_fits, state_size
 
 
 def later_stages(problem: Problem) -> np.ndarray:
@@ -75,7 +75,8 @@ def checked_paths(problem: Problem, paths: Any) -> tuple[PyTree, bool]:
         raise ValueError("paths is empty: pass at least one path")
     if any(np.isnan(part).any() for part in parts):
         raise ValueError("paths contains NaN: pass whole paths, or use mj.decide stage by stage")
-    return structure.unflatten([leaf for _, leaf in fits]), lead == ()
+    check_fits("paths", leaves := [leaf for _, leaf in fits])
+    return structure.unflatten(leaves), lead == ()
 
 
 def _fit(part: np.ndarray, like: Any, stages: int) -> tuple[tuple[int, ...], np.ndarray]:

@@ -162,6 +162,7 @@ def test_what_is_read_off_a_payoffs_code_is_true(formulas, parameter):
     [
         (lambda s: jnp.maximum(s[0] - s[1] - 5, 0), True, True),
         (lambda s: jnp.clip(s.max() - 100, 0), True, True),
+        (lambda s: jnp.stack([s[0] - 100, 90 - s[1]]).max(), True, False),
         (lambda s: jnp.clip(s[0] - 100, 0, 20), False, True),
         (lambda s: jnp.where(s[0] < 100, 1.0, 0.0), False, True),
         (lambda s: s @ np.array([1.0, -1.0]), True, False),

@@ -39,7 +39,13 @@ class Auditor:
             value=jnp.where(depth == 0, weighted, value),
             presumed=weight * path.presumed,
             nodes=path.nodes,
-            notes=Notes(stake=path.stake, exposed=weight * (path.choices > 0), rounding=rounding),
+            notes=Notes(
+                stake=path.stake,
+                exposed=weight * (path.choices > 0),
+                rounding=rounding,
+                paid=weight * path.reward,
+                squares=weight * path.reward**2,
+            ),
             audited=path.audited,
             pick=path.pick._replace(node=_for_audits(path.pick.node)),
             fault=path.fault,
@@ -89,7 +95,11 @@ class Auditor:
         """`D / (q p(N))`: one term of the telescoping sum for what the rule loses at the node."""
         values, squares, below, added = means
         if node.actions is not None:
-            below, added = (x - chosen(x, node.actions.taken)[:, None] for x in (below, added))
+            # An action that is not allowed has no children, and stays level with the one taken.
+            taken, allowed = node.actions.taken, node.actions.offers > -jnp.inf
+            below, added = (
+                jnp.where(allowed, x - chosen(x, taken)[:, None], 0) for x in (below, added)
+            )
 
         def losses(excess: jax.Array) -> jax.Array:
             return jnp.maximum(node.side * excess, 0)
