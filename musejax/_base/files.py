@@ -2,17 +2,16 @@
 
 import base64
 import contextlib
-import hashlib
 import io
 import json
 import os
-import secrets
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
+from musejax._base import checksum, disk
 from musejax._base.checks import brief
 from musejax._base.records import Malformed, typed
 
@@ -27,6 +26,12 @@ class TooNew(ValueError):
     """A version of a format that this release does not know."""
 
 
+class Refusal(ValueError):
+    """A file that is neither used nor changed."""
+
+    reason = ""  # what the file is or was, as in "is empty"
+
+
 class SealedFile:
     """A file of one format, with a checksum. Errors call it by the `argument` that named it."""
 
@@ -36,33 +41,36 @@ class SealedFile:
         self.name, self._format = f"{argument} {os.fspath(path)}", format
         # Resolved, so that writing replaces a link's target and not the link.
         self.path = Path(os.path.realpath(os.path.expanduser(path)))
+        self._known = b""  # what this object last read or wrote
 
     def read(self, reader: Callable[[dict[str, Any]], T]) -> T:
         """What `reader` makes of the content."""
-        text = self._text()
+        try:
+            text = disk.patiently(self._text)
+        except FileNotFoundError:
+            raise FileNotFoundError(f"{self.name} does not exist: pass a {self._format}") from None
+        except OSError as error:
+            raise self._unusable(error) from None
+        found, self._known = self._read(text, reader), text
+        return found
+
+    def _read(self, text: bytes, reader: Callable[[dict[str, Any]], T]) -> T:
         try:
             return reader(unsealed(parse(text), self._format))
-        except TooNew as error:
-            raise ValueError(f"{self.name}: {error}") from None
+        except TooNew:
+            raise self.refusal("needs a later musejax", "upgrade it") from None
         except (Malformed, KeyError) as error:
             raise self.refusal(f"is damaged ({error})") from None
 
     def _text(self) -> bytes:
         """The bytes, if they are of this format at all."""
-        try:
-            if self.path.exists() and not self.path.is_file():
-                raise self.refusal("is not a regular file")
-            with self.path.open("rb") as file:
-                text = file.read(_HEAD)
-                # An unrelated file may be huge, and is read no further.
-                if b"{" in text:
-                    text += file.read()
-        except OSError as error:
-            if isinstance(error, FileNotFoundError):
-                raise FileNotFoundError(
-                    f"{self.name} does not exist: pass a {self._format}"
-                ) from None
-            raise self._unusable(error) from None
+        if self.path.exists() and not self.path.is_file():
+            raise self.refusal("is not a regular file")
+        with self.path.open("rb") as file:
+            text = file.read(_HEAD)
+            # An unrelated file may be huge, and is read no further.
+            if b"{" in text:
+                text += file.read()
         # Dropping the zeros finds the name in UTF-16 and 32 too.
         if self._format.encode() not in text.replace(b"\0", b""):
             raise self.refusal(f"is not a {self._format}" if text else "is empty")
@@ -73,33 +81,45 @@ class SealedFile:
         try:
             if self.path.exists():
                 return False
-            self._write_beside(b"").unlink()
+            with disk.beside(self.path, b""):
+                return True
         except OSError as error:
             raise self._unusable(error) from None
-        return True
 
     def replace(self, content: dict[str, Any]) -> None:
-        """`write`, unless the file holds something of another kind."""
-        if not self.is_new() and (not self.path.is_file() or self.path.stat().st_size):
-            text = self._text()
-            if not text.startswith(json.dumps({"format": self._format})[:-1].encode()):
+        """Write, unless the file holds something of another kind."""
+
+        def may_replace() -> bool:
+            is_empty = self.path.is_file() and not self.path.stat().st_size
+            if not is_empty and not _is_of_format(self._text(), self._format):
                 raise self.refusal(f"is not a {self._format}")
+            return True
+
         try:
-            self.write(content)
+            disk.put(self.path, self._sealed(content), may_replace)
         except OSError as error:
             raise self._unusable(error) from None
 
-    def write(self, content: dict[str, Any]) -> None:
-        envelope = {"format": self._format, "version": VERSIONS[self._format]}
-        record = envelope | {"sha256": _hash(content), "content": content}
-        temporary = self._write_beside(json.dumps(record).encode() + b"\n")
-        try:
-            temporary.replace(self.path)
-        finally:
-            temporary.unlink(missing_ok=True)
+    def update(self, content: dict[str, Any], supersedes: Callable[[dict[str, Any]], bool]) -> None:
+        """Write. If someone else has written since, their content goes to `supersedes` first."""
 
-    def refusal(self, reason: str, remedy: str = "pass another path") -> ValueError:
-        return ValueError(f"{self.name} {reason}, and was left untouched: {remedy}")
+        def may_replace() -> bool:
+            text = self._text()
+            return text == self._known or self._read(text, supersedes)
+
+        if disk.put(self.path, data := self._sealed(content), may_replace):
+            self._known = data
+
+    def _sealed(self, content: dict[str, Any]) -> bytes:
+        content = checksum.respelled(content)
+        envelope = {"format": self._format, "version": VERSIONS[self._format]}
+        record = envelope | {"sha256": checksum.checksum(content), "content": content}
+        return json.dumps(record).encode() + b"\n"
+
+    def refusal(self, reason: str, remedy: str = "pass another path") -> Refusal:
+        error = Refusal(f"{self.name} {reason}, and was left untouched: {remedy}")
+        error.reason = reason
+        return error
 
     def _unusable(self, error: OSError) -> OSError:
         return type(error)(
@@ -107,27 +127,23 @@ class SealedFile:
             "that you can read and write"
         )
 
-    def _write_beside(self, data: bytes) -> Path:
-        temporary = self.path.with_name(f".{self.path.name}.{secrets.token_hex(4)}.tmp")
-        try:
-            with temporary.open("xb") as file:
-                file.write(data)
-                file.flush()
-                # Without this, a power cut could leave the new name on data never written.
-                os.fsync(file.fileno())
-        except BaseException:
-            with contextlib.suppress(OSError):
-                temporary.unlink()
-            raise
-        return temporary
-
 
 def parse(text: str | bytes) -> Any:
     """JSON in UTF-8, 16 or 32, with or without a byte-order mark."""
     try:
-        return json.loads(text.lstrip("\ufeff") if isinstance(text, str) else text)
+        text = text.lstrip("\ufeff") if isinstance(text, str) else text
+        # jq writes -0.0 as -0.
+        return json.loads(text, parse_int=lambda digits: -0.0 if digits == "-0" else int(digits))
     except (ValueError, RecursionError) as error:
         raise Malformed(f"it is not valid JSON: {error}") from None
+
+
+def _is_of_format(text: bytes, name: str) -> bool:
+    """Whether it says so. A damaged file does if it still opens as ours do."""
+    try:
+        return bool(format_of(parse(text)) == name)
+    except Malformed:
+        return text.startswith(json.dumps({"format": name})[:-1].encode())
 
 
 def format_of(record: Any) -> Any:
@@ -145,9 +161,10 @@ def check_envelope(record: Any, name: str) -> None:
 def unsealed(record: Any, name: str) -> dict[str, Any]:
     check_envelope(record, name)
     content = record.get("content")
-    if not isinstance(content, dict) or record.get("sha256") != _hash(content):
-        raise Malformed("its checksum is wrong")
-    return content
+    with contextlib.suppress(RecursionError):
+        if isinstance(content, dict) and checksum.matches(content, record.get("sha256")):
+            return content
+    raise Malformed("its checksum is wrong")
 
 
 def encoded(arrays: dict[str, np.ndarray]) -> dict[str, str]:
@@ -167,7 +184,3 @@ def decoded(texts: dict[str, str]) -> dict[str, np.ndarray]:
         return {name: np.load(buffer, allow_pickle=False) for name, buffer in buffers.items()}
     except (ValueError, TypeError, AttributeError, EOFError):
         raise Malformed("an array cannot be read") from None
-
-
-def _hash(content: Any) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()

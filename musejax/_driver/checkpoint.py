@@ -26,6 +26,15 @@ class State(NamedTuple):
     fitted: dict[str, np.ndarray]
     kept: int = 0  # draws from before the last source of `result`, which made the rest
 
+    def is_same_run(self, other: "State") -> bool:
+        """Whether both are states of one run, however far each has come."""
+        return (
+            (self.result._sources, self.kept) == (other.result._sources, other.kept)
+            and self.result._problem.matches(other.result._problem)
+            and self.setting.matches(other.setting)
+            and files.encoded(self.fitted) == files.encoded(other.fitted)
+        )
+
     def record(self) -> dict[str, Any]:
         return {
             "result": stored.result_record(self.result),
@@ -70,4 +79,12 @@ class Checkpoint(files.SealedFile):
         return None if self.is_new() else self.read(State.read)
 
     def save(self, state: State) -> None:
-        self.write(state.record())
+        """Another process may have saved here too. Of one run, the longer state stays."""
+
+        def supersedes(record: dict[str, Any]) -> bool:
+            other = State.read(record)
+            if not state.is_same_run(other):
+                raise self.refusal("was written by another run meanwhile")
+            return state.result.n >= other.result.n
+
+        self.update(state.record(), supersedes)

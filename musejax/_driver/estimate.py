@@ -104,7 +104,7 @@ def estimate(
             )
             state = starting_state(blank, problem, method, goal, file, team, budget)
             run = Run(state, goal, team, file, began, doubts)
-            run.save()
+            run.claim()
         if not run.reached:
             launches, worker = traced(method.restored(state.fitted), state.result._sources[-1])
             run.draw(devices, launches(), worker, progress, max_nodes)

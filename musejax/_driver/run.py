@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from musejax._base.checks import warn
+from musejax._base.files import Refusal
 from musejax._driver.blocks import Dealer, Halt, Span
 from musejax._driver.checkpoint import Checkpoint, State
 from musejax._driver.devices import Device, Launch, device_name
@@ -129,7 +130,11 @@ class Run:
             if time.monotonic() >= self._next_save:
                 self.save()
 
-    def save(self) -> None:
+    def claim(self) -> None:
+        """The first save. If another run took the path during the fit, this one ends here."""
+        self._team.from_leader(lambda: self.save(first=True))
+
+    def save(self, *, first: bool = False) -> None:
         if self._checkpoint is None or self._saved_n == self._all.tally.n:
             return
         began = time.monotonic()
@@ -137,10 +142,13 @@ class Run:
         try:
             self._checkpoint.save(self._start._replace(result=self.result(), whole=whole))
             self._saved_n, self._save_failure = self._all.tally.n, None
-        except OSError as error:
+        except (OSError, Refusal) as error:
+            if first and isinstance(error, Refusal):
+                raise
             # The draws in memory are worth more than the file, so the run goes on and tries again.
+            cause = f"it {error.reason}" if isinstance(error, Refusal) else error.strerror
             failure = (
-                f"{self._checkpoint.name} could not be saved ({error.strerror}): "
+                f"{self._checkpoint.name} could not be saved ({cause}): "
                 "keep this result with to_json"
             )
             if self._save_failure is None:

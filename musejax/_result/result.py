@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from musejax._base import files
+from musejax._base import disk, files
 from musejax._base.checks import brief, whole
 from musejax._base.records import Malformed
 from musejax._methods.extrapolation import remaining_bias
@@ -188,7 +188,9 @@ class Result:
         if not isinstance(source, str | bytes | os.PathLike):
             raise TypeError(f"source is {brief(source)}: pass JSON text or a pathlib.Path")
         is_file = isinstance(source, os.PathLike)
-        text = Path(source).read_bytes() if isinstance(source, os.PathLike) else source
+        text = (
+            disk.patiently(Path(source).read_bytes) if isinstance(source, os.PathLike) else source
+        )
         try:
             return stored.read_result(cls, files.parse(text))
         except Malformed as error:

@@ -8,11 +8,39 @@ from typing import Any
 
 from musejax._base.files import CHECKPOINT, RESULT, VERSIONS, check_envelope, format_of, unsealed
 from musejax._base.records import Malformed, plain, typed
+from musejax._result.consistency import contradiction
 
 
 def result_record(result: Any) -> dict[str, Any]:
     """The figures that other programs want, and then the fields that they derive from."""
-    headline = {
+    headline = _figures(result) | {"warnings": list(result.warnings)}
+    return {"format": RESULT, "version": VERSIONS[RESULT], **headline, **plain(result)}
+
+
+def read_result(kind: Any, record: Any) -> Any:
+    """The result in a result's record or in a checkpoint's."""
+    if format_of(record) == CHECKPOINT:
+        record = unsealed(record, CHECKPOINT).get("result")
+    check_envelope(record, RESULT)
+    result = typed(kind, _upgraded(record))
+    if not result._sources:
+        raise Malformed("sources is empty")
+    if fault := contradiction(result._tally):
+        raise Malformed(fault)
+    if sum(device.nodes for device in result.devices) != result.nodes:
+        raise Malformed("the devices' nodes do not add up to the tally's")
+    figures = _figures(result)
+    # Some figures are differences of numbers of this size, and a tool may keep only 15 digits.
+    slack = 1e-12 * (abs(figures["continuation"] or 0) + (figures["stderr"] or 0))
+    for name, derived in figures.items():
+        # The figures that version 1 lacks are None for its results.
+        if not _agrees(record.get(name), derived, slack):
+            raise Malformed(f"{name} does not agree with the tally")
+    return result
+
+
+def _figures(result: Any) -> dict[str, Any]:
+    return {
         "value": _finite(result.value),
         "stderr": _finite(result.stderr),
         "interval": [_finite(end) for end in result.interval()],
@@ -25,34 +53,17 @@ def result_record(result: Any) -> dict[str, Any]:
         "corrections": result.corrections,
         "lower_bound": result.lower_bound and _estimate(*result.lower_bound),
         "remaining_bias": result.remaining_bias,
-        "warnings": list(result.warnings),
     }
-    return {"format": RESULT, "version": VERSIONS[RESULT], **headline, **plain(result)}
 
 
-def read_result(kind: Any, record: Any) -> Any:
-    """The result in a result's record or in a checkpoint's."""
-    if format_of(record) == CHECKPOINT:
-        record = unsealed(record, CHECKPOINT).get("result")
-    check_envelope(record, RESULT)
-    result = typed(kind, _upgraded(record))
-    tally, batches = result._tally, result._tally.batches
-    if not (
-        result._sources
-        and batches.sizes.size == batches.sums.size == batches.m2.size
-        and (batches.sizes >= 1).all()
-        and len(tally.grids) in (0, 2)
-        and batches.sizes.sum() == tally.n
-        and min(tally.moments.m2, tally.moments.m4, *batches.m2) >= 0
-    ):
-        raise Malformed("its tally is inconsistent")
-    for name in "value", "stderr", "n":
-        stated, derived = record.get(name), _finite(getattr(result, name))
-        if stated is None and derived is None:
-            continue
-        if derived is None or not math.isclose(typed(float, stated, name), derived, rel_tol=1e-9):
-            raise Malformed(f"{name} does not agree with the tally")
-    return result
+def _agrees(stated: Any, derived: Any, slack: float) -> bool:
+    if isinstance(derived, dict) and isinstance(stated, dict):
+        return all(_agrees(stated.get(name), part, slack) for name, part in derived.items())
+    if isinstance(derived, list) and isinstance(stated, list) and len(stated) == len(derived):
+        return all(_agrees(*pair, slack) for pair in zip(stated, derived, strict=True))
+    if isinstance(derived, float) and type(stated) in (int, float):
+        return math.isclose(typed(float, stated), derived, rel_tol=1e-9, abs_tol=slack)
+    return bool(stated == derived)
 
 
 def _upgraded(record: dict[str, Any]) -> dict[str, Any]:

@@ -3,18 +3,22 @@
 import errno
 import functools
 import json
+import os
 import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from driver_jobs import METHODS, PROBLEM, N, direct, precision, run
+from driver_jobs import METHODS, PROBLEM, N, direct, precision, rewritten, run
 from reference import assert_agrees, iid_value
 
 import musejax as mj
-from musejax._base import files
+from musejax._base import disk
 from musejax._driver import checkpoint
 from musejax._driver.fingerprint import Setting, fingerprint
 from musejax._engine.current import current
@@ -130,11 +134,72 @@ def test_damaged_and_unrelated_files_are_refused(path):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
-def test_a_reformatted_file_still_resumes(encoding, path):
-    first = run(n=1000, checkpoint=path)
-    record = json.loads(path.read_text())
-    path.write_text(json.dumps(record, indent=2, sort_keys=True), encoding, newline="\r\n")
-    assert run(n=10, checkpoint=path).value == first.value
+def test_a_rewritten_file_still_extends(encoding, path):
+    run(n=1000, checkpoint=path)
+    assert run(n=2000, checkpoint=rewritten(path, path, encoding)) == mj.Result.from_json(path)
+
+
+def before_save(number, action, monkeypatch):
+    """As if another process acted just before that save of the next run."""
+    save, calls = checkpoint.Checkpoint.save, []
+
+    def late(self, state):
+        calls.append(state)
+        if len(calls) == number:
+            action()
+        save(self, state)
+
+    monkeypatch.setattr(checkpoint.Checkpoint, "save", late)
+
+
+def test_of_two_runs_on_a_new_path_the_first_to_save_keeps_it(path, monkeypatch):
+    before_save(1, lambda: run(n=1000, key=1, checkpoint=path), monkeypatch)
+    with pytest.raises(ValueError, match="another run meanwhile, and was left untouched"):
+        run(n=1000, checkpoint=path)
+    assert mj.Result.from_json(path) == run(n=1000, key=1)
+
+
+def test_a_run_whose_file_was_taken_over_keeps_its_draws(path, monkeypatch):
+    other = run(n=1000, key=1, checkpoint=path.with_name("other"))
+    before_save(2, lambda: path.with_name("other").replace(path), monkeypatch)
+    with pytest.warns(mj.MuseWarning, match="another run meanwhile"):
+        assert run(n=1000, checkpoint=path).n == 1000
+    assert mj.Result.from_json(path) == other
+
+
+def test_of_two_copies_of_one_run_the_longer_stays(path, monkeypatch):
+    before_save(1, lambda: run(n=2000, checkpoint=path), monkeypatch)
+    assert run(n=1000, checkpoint=path).n == 1000 and mj.Result.from_json(path).n == 2000
+
+
+@pytest.mark.parametrize("links", [True, False])
+def test_one_of_many_writers_creates_a_file(links, path, monkeypatch):
+    start, link = threading.Barrier(4, timeout=60), os.link
+
+    def together(*paths):
+        start.wait()
+        if not links:
+            raise OSError(errno.EPERM, "Operation not permitted")
+        link(*paths)
+
+    monkeypatch.setattr(os, "link", together)
+    with ThreadPoolExecutor(4) as pool:
+        won = list(pool.map(lambda i: disk.put(path, bytes([i]), lambda: False), range(4)))
+    assert sum(won) == 1 and path.read_bytes() == bytes([won.index(True)])
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_replace_that_is_refused_for_a_moment_is_retried(path, monkeypatch):
+    replace, refusals = Path.replace, [PermissionError(errno.EACCES, "Access is denied")] * 2
+
+    def busy(source, target):
+        if refusals:
+            raise refusals.pop()
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", busy)
+    res = run(n=1000, checkpoint=path)
+    assert not refusals and res == mj.Result.from_json(path) and "saved" not in str(res)
 
 
 def test_unusable_paths_fail_before_any_work(tmp_path, monkeypatch):
@@ -157,7 +222,7 @@ def test_a_full_disk_loses_neither_the_old_file_nor_the_new_draws(path, monkeypa
 
     run(n=1000, checkpoint=path)
     before = path.read_bytes()
-    monkeypatch.setattr(files.os, "fsync", full)
+    monkeypatch.setattr(os, "fsync", full)
     with pytest.warns(mj.MuseWarning, match="No space left"):
         res = run(checkpoint=path)
     assert res.n == N and "could not be saved" in res.warnings[0]

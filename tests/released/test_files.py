@@ -7,7 +7,7 @@ from pathlib import Path
 
 import contracts
 import pytest
-from driver_jobs import precision
+from driver_jobs import precision, rewritten
 from reference import assert_agrees
 from released import FOLDER, PROGRAMS
 
@@ -80,7 +80,7 @@ def test_a_checkpoint_gives_its_value_then_extends_and_merges(path, tmp_path, mo
 def test_a_result_merges_with_a_new_run(path):
     program, old = program_of(path), mj.Result.from_json(path)
     merged = old.merge(program.run(MORE, key=1))
-    assert merged.n == old.n + MORE
+    assert merged.n == old.n + MORE and mj.Result.from_json(merged.to_json()) == merged
     assert_true(merged, program)
 
 
@@ -90,6 +90,16 @@ def test_a_saved_guide_opens_whole_and_is_as_good_as_it_was(path, tmp_path):
     guide.save(tmp_path / "again")
     assert holds(*(json.loads(each.read_text())["content"] for each in (tmp_path / "again", path)))
     assert_true(mj.estimate(program.problem(), 0, MORE, method=mj.Guided(guide=guide)), program)
+
+
+@each(CHECKPOINTS + RESULTS + GUIDES)
+def test_a_file_that_another_tool_rewrote_is_the_same_file(path, tmp_path):
+    copy = rewritten(path, tmp_path / "copy")
+    if path in GUIDES:
+        mj.load_guide(copy).save(copy)
+        assert holds(*(json.loads(each.read_text())["content"] for each in (copy, path)))
+    else:
+        assert mj.Result.from_json(copy) == mj.Result.from_json(path)
 
 
 def test_an_old_result_still_refuses_another_problem_and_its_own_key():

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import json
 import math
+import operator
 import pickle
 
 import numpy as np
@@ -13,9 +14,11 @@ from driver_jobs import PROBLEM, run, tally_of
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import iid_value
+from released import FOLDER
 
 import musejax as mj
 from musejax._result import batches, display
+from musejax._result.consistency import contradiction
 from musejax._result.summary import EXTREMES
 from musejax._result.tally import Tally
 
@@ -150,6 +153,38 @@ def test_damaged_json_is_refused_or_harmless(result, data):
     else:
         assert (read.value, read.stderr, read.n) == (result.value, result.stderr, result.n)
         assert str(read)
+
+
+@pytest.mark.parametrize(
+    "where",
+    [
+        *("value", "stderr", "n", "nodes", "interval.0", "continuation", "audits", "gap.value"),
+        *("devices.0.nodes", "tally.batches.sums.0", "tally.batches.m2.0", "tally.extremes.0"),
+        *("tally.moments.m2", "tally.audits.rule.mean", "tally.audits.gap.n"),
+    ],
+)
+def test_a_figure_that_contradicts_the_sums_is_refused(where):
+    record = json.loads((FOLDER / "0.2.0/result-2-guided.json").read_text())
+    *steps, last = (int(step) if step.isdigit() else step for step in where.split("."))
+    functools.reduce(operator.getitem, steps, record)[last] += 100
+    with pytest.raises(ValueError, match="not an intact musejax result"):
+        mj.Result.from_json(json.dumps(record))
+
+
+@given(
+    st.lists(st.sampled_from([1, 2, 3, 15, 300, 4000]), min_size=1, max_size=4),
+    st.sampled_from([1e-37, 1e-30, 1e-20, 1, 1e25]),
+    st.sampled_from([0, 1, 1e4, 1e8]),
+    st.sampled_from([0, 0.002, 1]),
+    st.sampled_from(["float32", "float64"]),
+)
+def test_honest_draws_contradict_nothing(sizes, scale, offset, share, kind):
+    rng, tally = np.random.default_rng(sizes), Tally.empty()
+    for size in sizes:
+        rule, gap = rng.standard_t(1.5, (2, size)) * (rng.random((2, size)) < share)
+        rule, values = ((scale * (offset + x)).astype(kind) for x in (rule, rule + gap))
+        tally = tally.merged(tally_of(values, rule=rule))
+        assert contradiction(tally) is None
 
 
 @pytest.mark.parametrize("text", ["", "result.json", "[]", "{}", '{"value": 1}', b"\xff\x00\x01"])

@@ -70,6 +70,17 @@ def tally_of(values, nodes=1, *, rule=None, count=None):
         return Tally.of(jax.device_get(_digest(draws, count or values.size)))
 
 
+def rewritten(source, target, encoding="utf-8-sig"):
+    """A copy as another tool writes it: 1.0 as 1, -0.0 as 0, sorted, indented and with CRLF."""
+
+    def number(text):
+        return int(x) if (x := float(text)).is_integer() and abs(x) < 1e21 else x
+
+    record = json.loads(source.read_bytes(), parse_float=number)
+    target.write_text(json.dumps(record, indent=2, sort_keys=True), encoding, newline="\r\n")
+    return target
+
+
 def free_address():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
