@@ -16,8 +16,8 @@ from typing import Any
 import jax
 
 import musejax as mj
-from musejax._cli import job, machine, other_jobs
-from musejax._cli.flags import parse
+from musejax._cli import cache, job, machine, other_jobs
+from musejax._cli.flags import doubts, parse
 from musejax._methods.method import MAX_NODES
 
 DRAWS = 10**6
@@ -45,7 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # "±" is not in every locale.
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *where, **more: _say("warning", message)
+        warnings.filterwarnings("always", cache.UNREADABLE)
+        warnings.showwarning = _show_warning
         status = _run(flags)
     if status and jax.distributed.is_initialized():
         # A normal exit would wait minutes for the others. The pause lets them print their own
@@ -77,8 +78,13 @@ def _price(flags: argparse.Namespace) -> int:
     other = other_jobs.chosen(flags)
     machine.check_hosts(flags)
     machine.configure(flags)
-    option, description = job.option(flags)
-    method = job.method(flags)
+    try:
+        (option, description), method = job.option(flags), job.method(flags)
+    except ValueError as error:
+        # A word that was misread may well be the cause.
+        raise ValueError(". ".join([str(error), *doubts(flags)])) from None
+    for doubt in doubts(flags):
+        _say("warning", doubt)
     heading = f"{'option':<14}{description}\n"
     if other:
         text = other_jobs.run(other, flags, option, method)
@@ -120,6 +126,11 @@ def _merge(flags: argparse.Namespace) -> int:
 
 def _show(result: mj.Result, as_json: bool, heading: str = "") -> None:
     print(result.to_json() if as_json else heading + _in_flags(str(result)), flush=True)
+
+
+def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+    if not cache.healed(str(message)):
+        _say("warning", message)
 
 
 def _say(kind: str, message: Any) -> None:

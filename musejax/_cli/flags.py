@@ -2,11 +2,11 @@
 
 import argparse
 import re
-from collections.abc import Sequence
-from fractions import Fraction
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
 
 import musejax as mj
+from musejax._cli import readings
 
 PAYOFFS = {
     "put": mj.Put,
@@ -27,9 +27,9 @@ examples:
   musejax price --assets 20 --draws 1e7
   musejax price --payoff put --spot 36 --strike 40 --rate 0.06 \\
       --maturity 1 --exercises 50 --tol 0.001
-  musejax price --payoff max-call --spot 90,110 --corr 0.3 --dividend 0.1 --dates 1/3,2/3,1
+  musejax price --payoff max-call --spot 90 110 --corr 0.3 --dividend 0.1 --dates 1/3,2/3,1
   musejax price --draws 1e9 --checkpoint run.json     run it again to resume
-  musejax price --payoff put --american --maturity 1 --chain-strikes 90,100,110
+  musejax price --payoff put --american --maturity 1 --chain-strikes 90 100 110
   musejax price --payoff put --american --maturity 1 --implied-vol 6.5
   musejax price --payoff put --maturity 1 --exercises 50 --barrier-up 115 --greeks
 """
@@ -52,6 +52,63 @@ examples:
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"musejax: error: {message} (see {self.prog} --help)\n")
+
+
+class _Read(argparse.Action):
+    """Stores what `read` makes of a flag's text, and keeps that text for `doubts`."""
+
+    def __init__(self, *names: Any, read: Callable[[str], Any], **options: Any) -> None:
+        super().__init__(*names, **options)
+        self._read = read
+
+    def __call__(self, parser: Any, flags: Any, given: Any, flag: str | None = None) -> None:
+        texts = given if self.nargs else [given]
+        try:
+            values = [self._read(text) for text in texts]
+        except argparse.ArgumentTypeError as error:
+            raise argparse.ArgumentError(self, str(error)) from None
+        setattr(flags, self.dest, values if self.nargs else values[0])
+        vars(flags).setdefault("as_typed", {})[self.option_strings[-1]] = self._read, texts
+
+
+def _one(read: Callable[[str], Any]) -> dict[str, Any]:
+    return {"action": _Read, "read": read}
+
+
+def _several(read: Callable[[str], Any]) -> dict[str, Any]:
+    return _one(read) | {"nargs": "+", "metavar": "T" if read is _dates else "X"}
+
+
+def doubts(flags: argparse.Namespace) -> list[str]:
+    """For each flag with a word that has another reading, the first such word."""
+    found = []
+    for flag, (read, texts) in getattr(flags, "as_typed", {}).items():
+        words = re.split("[ \t\n]+", _timed(" ".join(texts)))
+        each = (doubt for word in words for doubt in _doubts(word, read, bool(flags.today)))
+        if doubt := next(each, None):
+            found.append(f"{flag} {doubt}")
+    return found
+
+
+def _doubts(word: str, read: Callable[[str], Any], calendar: bool) -> Iterator[str]:
+    word = word.strip(",")
+    if read is _count:
+        if other := readings.as_thousands(word):
+            yield f"{word} is read as {_count(word)}: {other}; for {_count(word)}, drop the point"
+        return
+    entries = word.replace(",", " ").split()
+    other = readings.as_fewer_numbers(word)
+    if other and all(isinstance(_date(entry), float) for entry in entries):
+        plain = " ".join(entries)
+        yield f"{word} is read as a list of {len(entries)}: {other}; for the list, write {plain}"
+    for entry in entries if read in (_date, _dates) else ():
+        years = _date(entry)
+        if isinstance(years, float) and (
+            other := readings.as_calendar_date(entry, calendar=calendar)
+        ):
+            top, slash, bottom = entry.partition("/")
+            plain = f"{float(top)}/{int(bottom)}" if slash else f"{years}/1"
+            yield f"{entry} is read as {years:.4g} years: {other}; for the years, write {plain}"
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -92,9 +149,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 def _add_option_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
-        "the option", "X... is one number, or one for each asset, separated by commas or spaces"
+        "the option", "X... is one number, or one for each asset, separated by spaces or commas"
     ).add_argument
-    several: dict[str, Any] = {"nargs": "+", "type": _numbers, "metavar": "X"}
+    several = _several(_numbers)
     add("--assets", type=_count, metavar="D", help="default: 5, or as other flags imply")
     add("--spot", **several, default=[[100.0]], help="default: 100")
     add("--vol", **several, default=[[0.2]], help="yearly, default: 0.2")
@@ -119,19 +176,17 @@ def _add_option_flags(parser: argparse.ArgumentParser) -> None:
     add("--strike-by-date", **several, help="in place of --strike, one for each date")
     add(
         "--dates",
-        nargs="+",
-        type=_dates,
-        metavar="T",
+        **_several(_dates),
         help="exercise dates in years (0 is today) or as 2030-06-21[T16:00]; default: 0,1,2,3",
     )
     add("--today", metavar="DATE", help="the valuation date, for calendar dates")
-    add("--maturity", type=_date, metavar="T", help="with --exercises or --american")
+    add("--maturity", **_one(_date), metavar="T", help="with --exercises or --american")
     add("--american", action="store_true", help="exercise at any time up to --maturity")
-    add("--exercises", type=_count, metavar="N", help="the dates T/N, 2T/N, ..., T")
+    add("--exercises", **_one(_count), metavar="N", help="the dates T/N, 2T/N, ..., T")
     add("--rights", type=_count, metavar="N", help="a swing option, with up to N exercises")
     add("--min-rights", type=_whole, metavar="N", help="how many of them are compulsory")
     add("--refraction", type=_number, metavar="T", help="the least time between two, in years")
-    add("--ex-dates", nargs="+", type=_dates, metavar="T", help="of cash dividends")
+    add("--ex-dates", **_several(_dates), help="of cash dividends")
     add("--cash", **several, help="the dividend: one amount, or one for each ex-date")
     add("--barrier-down", **several, help="knock out at or below this")
     add("--barrier-up", **several, help="knock out at or above this")
@@ -141,7 +196,7 @@ def _add_option_flags(parser: argparse.ArgumentParser) -> None:
 
 def _add_swaption_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the swaption").add_argument
-    dates: dict[str, Any] = {"nargs": "+", "type": _dates, "metavar": "T", "required": True}
+    dates: dict[str, Any] = _several(_dates) | {"required": True}
     add("--dates", **dates, help="exercise dates in years, or as 2030-06-21")
     add("--payments", **dates, help="the fixed leg's; its first period begins on the first date")
     add("--today", metavar="DATE", help="the valuation date, for calendar dates")
@@ -159,7 +214,7 @@ def _add_job_flags(parser: argparse.ArgumentParser, spots: bool) -> None:
         .add_mutually_exclusive_group()
         .add_argument
     )
-    several: dict[str, Any] = {"nargs": "+", "type": _numbers, "metavar": "X"}
+    several = _several(_numbers)
     add("--greeks", action="store_true", help="delta, gamma, vega, rho and theta")
     add("--implied-vol", type=_number, metavar="PRICE", help="the vol at which it has this price")
     add("--chain-strikes", **several, help="a table of prices at these strikes")
@@ -171,12 +226,12 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "the run", "the first of --draws, --tol and --max-seconds to be reached ends it"
     ).add_argument
-    add("-n", "--draws", type=_count, metavar="N", help="default: 1e6 if none of the three is set")
+    add("-n", "--draws", **_one(_count), metavar="N", help="default: 1e6 without the other two")
     add("--tol", type=_number, help="the standard error to reach")
     add("--max-seconds", type=_number, metavar="S", help="start no more work after this long")
     add("--seed", type=_whole, default=0, help="default: 0")
     add("--method", choices=["auto", "muse", "guided"], default="auto", help="default: auto")
-    add("--r", type=_numbers, help="plain MUSE's level parameter; --method muse has 0.6")
+    add("--r", **_one(_numbers), help="plain MUSE's level parameter; --method muse has 0.6")
     add("--max-level", type=_whole, metavar="N", help="cut plain MUSE's levels off: biased high")
     add("--max-nodes", type=_number, metavar="N", help="refuse larger jobs, default: 1e12")
     add("--float64", action="store_true", help="simulate in double precision")
@@ -198,19 +253,21 @@ def _add_host_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def _number(text: str) -> float:
+    top, slash, bottom = text.partition("/")
     try:
-        return float(Fraction(text) if "/" in text else text)
+        return float(top) / float(bottom) if slash else float(text)
     except (ValueError, ZeroDivisionError):
-        raise argparse.ArgumentTypeError(
-            f"{text.strip()!r} is not a number: write it as 0.05, 5e-2 or 1/20"
-        ) from None
+        remedy = readings.as_fewer_numbers(text.strip()) or "write it as 0.05, 5e-2 or 1/20"
+        raise argparse.ArgumentTypeError(f"{text.strip()!r} is not a number: {remedy}") from None
 
 
 def _whole(text: str, least: int = 0) -> int:
     # Digits are read exactly: a float would round a 64-bit seed.
     number = int(text) if text.isdecimal() else _number(text)
     if number % 1 != 0 or number < least:
-        raise argparse.ArgumentTypeError(f"{text.strip()} is not a whole number of {least} or more")
+        other = readings.as_thousands(text)
+        fault = f"{text.strip()} is not a whole number of {least} or more"
+        raise argparse.ArgumentTypeError(f"{fault}: {other}" if other else fault)
     return int(number)
 
 
@@ -232,16 +289,31 @@ def _numbers(text: str) -> list[float]:
 def _matrix(text: str) -> float | list[list[float]]:
     rows = [_numbers(row) for row in text.strip("; ").split(";")]
     if any(len(row) != len(rows) for row in rows):
-        raise argparse.ArgumentTypeError("pass one number, or a square matrix as '1,0.3;0.3,1'")
+        raise argparse.ArgumentTypeError(
+            readings.as_one_number(text.strip())
+            or "pass one number, or a square matrix with decimal points, as '1,0.3;0.3,1'"
+        )
     return rows[0][0] if len(rows) == 1 else rows
 
 
 def _date(text: str) -> float | str:
-    return text.strip() if re.match(r" ?\d{4}-", text) else _number(text)
+    if re.match(r" ?\d{4}-", text):
+        return text.strip()
+    try:
+        return _number(text)
+    except argparse.ArgumentTypeError:
+        if other := readings.as_calendar_date(text):
+            raise argparse.ArgumentTypeError(f"{text!r} is no number of years: {other}") from None
+        raise
 
 
 def _dates(text: str) -> list[float | str]:
-    return [*map(_date, _words(re.sub(r"(-\d\d) (\d\d:)", r"\1T\2", text)))]
+    return [*map(_date, _words(_timed(text)))]
+
+
+def _timed(text: str) -> str:
+    """With each date and its time of day as one word."""
+    return re.sub(r"(-\d\d) (\d\d:)", r"\1T\2", text)
 
 
 def _payoff_name(text: str) -> str:

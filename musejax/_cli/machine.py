@@ -8,8 +8,8 @@ import sys
 from collections.abc import Iterator
 
 import jax
-import platformdirs
 
+from musejax._cli import cache
 from musejax._driver.devices import cores
 
 # Seconds until a process that never came, or a host that fell silent, ends the others.
@@ -27,29 +27,12 @@ def check_hosts(flags: argparse.Namespace) -> None:
 def configure(flags: argparse.Namespace) -> None:
     if flags.float64:
         jax.config.update("jax_enable_x64", True)
-    _set_cache(wanted=not flags.no_cache)
+    cache.configure(wanted=not flags.no_cache)
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
     if flags.devices or not chosen:
         # A program that calls `main` after starting JAX keeps the devices it has.
         with contextlib.suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", flags.devices or cores())
-
-
-def _set_cache(*, wanted: bool) -> None:
-    """Keep every compiled program, where JAX was told to or else in the user's cache folder."""
-    if not wanted:
-        jax.config.update("jax_enable_compilation_cache", False)
-        return
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-        folder = platformdirs.user_cache_path("musejax", appauthor=False)
-        try:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except OSError:
-            return
-        if not os.access(folder, os.W_OK):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def join_hosts(flags: argparse.Namespace) -> None:

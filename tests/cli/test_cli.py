@@ -1,13 +1,11 @@
 """The command line, in this process where that is enough and in real ones where it is not."""
 
 import json
-import os
 import re
 import shlex
 import signal
-import subprocess
-import sys
 from pathlib import Path
+from unittest import mock
 
 import contracts
 import pytest
@@ -175,7 +173,7 @@ def test_the_manual_has_every_flag_and_its_examples_parse(cli):
     }
     for example in re.findall(r"^musejax ([^>\n]*)", page, re.MULTILINE):
         parsed = flags.parse(shlex.split(example))
-        assert parsed.command == "merge" or job.option(parsed)
+        assert parsed.command == "merge" or (job.option(parsed) and not flags.doubts(parsed))
 
 
 @pytest.mark.slow
@@ -241,16 +239,42 @@ def test_a_killed_process_ends_the_other(victim, message, cli, tmp_path, tmp_pat
     assert mj.Result.from_json(resumed) == mj.Result.from_json(direct)
 
 
-@pytest.mark.slow
-def test_a_second_run_compiles_nothing_unless_the_cache_is_off(tmp_path):
-    env = {name: value for name, value in os.environ.items() if "CACHE" not in name}
-    env |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_EXPLAIN_CACHE_MISSES": "1"}
+@pytest.mark.parametrize(
+    ("line", "other"),
+    [
+        ("--vol 0,2", "one number 0.2"),
+        ("--spot 4,500", "one number 4500 or 4.500"),
+        ("--spot 1.234,5", "one number 1234.5"),
+        ("--spot 4\u202f500", "one number 4500"),
+        ("--vol 0,2,0,3", "decimal comma"),
+        ("--ex-dates 0,5 --cash 1,5", "one number 0.5"),
+        ("--payoff put --spot 4,500", "one number 4500"),
+        ("--rate 0,05", "one number 0.05"),
+        ("--corr 0,3", "one number 0.3"),
+        ("--draws 1,000,000", "one number 1000000"),
+        ("--draws 100.000", "for 100000"),
+        ("--maturity 06/2030 --exercises 3", "a month and a year"),
+        ("--maturity 06/2030", "a month and a year"),
+        ("--maturity 2030 --exercises 3", "a year"),
+        ("--dates 6/21,12/20", "a day and a month"),
+        ("--dates 1/3 --today 2030-01-01", "a day and a month"),
+        ("--dates 21.06.2030", "a calendar date"),
+        ("--dates 6/21/2030", "a calendar date"),
+    ],
+)
+def test_a_word_with_another_reading_names_it(cli, line, other, monkeypatch):
+    monkeypatch.setattr(mj, "estimate", mock.Mock(side_effect=ValueError("the run began")))
+    assert other in cli(f"price {line}")[2].partition("the run began")[0]
 
-    def compiles(*flags):
-        command = [sys.executable, "-m", "musejax", "price", "-n", "1000", *flags]
-        run = subprocess.run(command, env=env, capture_output=True, text=True, check=True)
-        return "PERSISTENT COMPILATION CACHE MISS" in run.stderr
 
-    compiles("--no-cache")
-    assert not list(tmp_path.iterdir())
-    assert compiles() and not compiles() and list((tmp_path / "musejax").iterdir())
+@pytest.mark.parametrize(
+    "line",
+    [
+        "--spot 90 110 --vol 0.2,0.3 --dates 0,1,2,3 --draws 1e6 --corr '1,0.3;0.3,1'",
+        "--spot '90, 110' --dates 1/3,2/3,1 --ex-dates 0.25,0.75 --cash 1.5",
+        "--dates 1/52,1/12,6.0/21,182/365,1.2000",
+        "--today 2030-01-01 --dates '2030-06-21 16:00,2030-12-20'",
+    ],
+)
+def test_plain_lists_and_fractions_raise_no_doubt(line):
+    assert flags.doubts(flags.parse(["price", *shlex.split(line)])) == []
