@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import numpy as np
-
-from musejax._base.arrays import namespace, product, root
+from musejax._base.arrays import namespace, root
 from musejax._base.checks import Array
 from musejax._market.dates import INSTANT, Dated
+from musejax._market.sums import range_sums
 
 
 class Curve(Dated):
@@ -28,14 +27,21 @@ class Curve(Dated):
 
 def integral(curve: Curve | Array, start: Array, end: Array, power: int = 1) -> Array:
     """`∫ curve ** power dt` over each interval, with a last axis of length d or 1."""
-    start, end = start[..., None], end[..., None]
     if not isinstance(curve, Curve):
-        return (end - start) * curve**power
-    xp = namespace(curve, start)
-    knots = curve.times[:-1]
-    low, high = xp.append(-np.inf, knots), xp.append(knots, np.inf)
-    overlap = xp.maximum(xp.minimum(end, high) - xp.maximum(start, low), 0.0)
-    return product(overlap, curve._table**power)
+        return (end - start)[..., None] * curve**power
+    # Times stay on the host, in float64, when only the values are traced.
+    xp = namespace(curve.times, start, end)
+    knots, heights = xp.asarray(curve.times), namespace(curve, start, end).asarray(curve._table)
+    heights = heights**power
+    forwards = start <= end
+    low, high = xp.where(forwards, start, end), xp.where(forwards, end, start)
+    first, last = (xp.searchsorted(knots[:-1], t, side="right") for t in (low, high))
+    # The part in the first piece, the whole pieces that follow, and the part in the last.
+    head = xp.where(first < last, knots[first], high) - low
+    whole = range_sums(xp.diff(knots)[:, None] * heights[1:], first, last - 1)
+    tail = xp.where(first < last, high - knots[last - 1], 0.0)
+    total = head[..., None] * heights[first] + whole + tail[..., None] * heights[last]
+    return xp.where(forwards, 1.0, -1.0)[..., None] * total
 
 
 def deviation(vol: Curve | Array, start: Array, end: Array) -> Array:
@@ -49,7 +55,7 @@ def value_at(curve: Curve | Array, times: Array) -> Array:
     """One number for each time. A piece includes its end."""
     if not isinstance(curve, Curve):
         return curve + 0 * times
-    piece = (curve.times[:-1] < times[:, None] - INSTANT / 2).sum(axis=1)
+    piece = namespace(curve.times, times).searchsorted(curve.times[:-1], times - INSTANT / 2)
     return namespace(curve, times).asarray(curve._table)[piece, 0]
 
 

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from musejax._base.arrays import namespace, product, require
+from musejax._base.arrays import namespace, require
 from musejax._base.checks import Array
 from musejax._base.pytree import is_traced, static
 from musejax._market.dates import INSTANT, Dated
+from musejax._market.sums import range_sums
 
 
 class Dividends(Dated):
@@ -44,10 +45,9 @@ class Dividends(Dated):
 
     def _total(self, start: Array, end: Array) -> Array:
         """Over each interval (start, end]: the cash paid, or the log of the fraction kept."""
-        due = self.times - INSTANT
-        inside = (start[..., None] < due) & (due <= end[..., None])
+        xp, due = namespace(self.times, start, end), self.times - INSTANT
         amounts = self._table if self._cash else namespace(self).log1p(-self._table)
-        return product(inside * 1.0, amounts)
+        return range_sums(amounts, *(xp.searchsorted(due, t, side="right") for t in (start, end)))
 
 
 def _is_empty(values: Any) -> bool:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from musejax._base import limits
 from musejax._base.arrays import namespace, row
 from musejax._base.checks import Array
 from musejax._base.functions import Live, method_of
@@ -120,12 +121,13 @@ class BaseModel(Labelled):
     def _grid(self, times: np.ndarray, more_breaks: Any = ()) -> np.ndarray:
         """Row k - 1 runs from date k - 1 through the breaks to date k, which pads short rows."""
         breaks = np.union1d(self._breaks(), more_breaks)
-        rows = [
-            [start, *breaks[(start + INSTANT < breaks) & (breaks < end - INSTANT)], end]
-            for start, end in zip(np.append(0.0, times), times, strict=False)
-        ]
-        width = max(map(len, rows), default=2)
-        return np.array([r + r[-1:] * (width - len(r)) for r in rows]).reshape(-1, width)
+        starts = np.append(0.0, times)[:-1]
+        first = np.searchsorted(breaks, starts + INSTANT, side="right")[:, None]
+        counts = np.searchsorted(breaks, times - INSTANT)[:, None] - first
+        pieces = np.arange(counts.max(initial=0) + 1)
+        limits.check_problem("option", len(times), pieces.size)
+        inner = np.append(breaks, 0.0).take(first + pieces, mode="clip")
+        return np.column_stack([starts, np.where(pieces < counts, inner, times[:, None])])
 
     def _sized(self, grid: np.ndarray) -> Self:
         """The model with whatever it leaves to the dates filled in."""
