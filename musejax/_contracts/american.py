@@ -11,7 +11,8 @@ from musejax._contracts.barrier import Barrier
 from musejax._contracts.bermudan import Bermudan
 from musejax._contracts.path_payoffs import PathPayoff
 from musejax._contracts.terms import Terms
-from musejax._market.dates import INSTANT, option_times
+from musejax._market.calendar import option_times
+from musejax._market.dates import INSTANT
 from musejax._models.fractional import FractionalBrownian
 from musejax._models.gbm import known_times
 from musejax._models.model import BaseModel
@@ -109,10 +110,10 @@ def american(
         >>> option = mj.american(mj.GBM(36, 0.2, 0.06), mj.Put(40), maturity=1)
         >>> mj.estimate(option, key=0, n=20_000).value  # about 4.4867
     """
-    times, today = option_times("maturity", maturity, today)
+    times, calendar = option_times("maturity", maturity, today)
     if times.size != 1:
         raise ValueError(f"maturity is {brief(maturity)}: pass one date, or use mj.bermudan")
-    terms = Terms.of(model, payoff, barrier, today)
+    terms = Terms.of(model, payoff, barrier, calendar)
     if isinstance(terms.payoff, PathPayoff) or isinstance(model, FractionalBrownian):
         name = f"payoff {type(payoff).__name__}" if isinstance(payoff, PathPayoff) else "this model"
         raise ValueError(

@@ -18,7 +18,7 @@ from musejax._contracts.past import check_past_dates, past_spots
 from musejax._contracts.path_payoffs import PathPayoff
 from musejax._contracts.reach import unreached
 from musejax._contracts.terms import Terms, remembered
-from musejax._market.dates import option_times
+from musejax._market.calendar import option_times
 from musejax._market.labels import Labels, align, asset_labels
 from musejax._models.model import BaseModel
 from musejax._problem import Problem, width
@@ -183,14 +183,13 @@ def bermudan(
         >>> mj.bermudan(mj.GBM(100, 0.2, 0.05), mj.Put(100), dates=[0, 1, 2, 3]).horizon
         3
     """
-    times, today = option_times("dates", dates, today)
-    terms = Terms.of(model, payoff, barrier, today).on(times)
+    times, calendar = option_times("dates", dates, today)
+    terms = Terms.of(model, payoff, barrier, calendar).on(times)
     if isinstance(terms.payoff, PathPayoff):
         process, init = terms.model._process(terms.grid)
         spots = process.spots(0, init)
         seen = past_spots(past, terms.model, terms.payoff, spots.size)
-        gone = np.asarray(dates, object).reshape(-1)[times < 0]
-        check_past_dates(past, len(seen), gone, today, terms.today)
+        check_past_dates(past, len(seen), calendar)
         terms = terms._replace(
             past=(np.int32(len(seen)), remembered(terms.payoff, seen or [spots]))
         )

@@ -6,9 +6,10 @@ import numpy as np
 
 from musejax._base import limits
 from musejax._base.arrays import require
-from musejax._base.checks import Array, floats
+from musejax._base.checks import Array, floats, warn
 from musejax._contracts.payoffs import BasePayoff
-from musejax._market.dates import Moment, check_rows, is_calendar, years_since
+from musejax._market.calendar import Calendar
+from musejax._market.dates import Dates, check_rows, is_calendar
 from musejax._market.labels import align, asset_labels, common_order, row_labels
 from musejax._models.model import BaseModel, Model
 
@@ -28,22 +29,23 @@ def past_spots(past: Any, model: BaseModel, payoff: BasePayoff, assets: int) -> 
     return list(align("past", rows, labels, order))
 
 
-def check_past_dates(past: Any, count: int, gone: Any, today: Any, exercise_today: bool) -> None:
-    """Refuse `count` rows that do not fit the calendar. `gone` are the dates that were dropped."""
-    if len(gone):
-        if count != len(gone):
+def check_past_dates(past: Any, count: int, calendar: Calendar) -> None:
+    """Refuse `count` rows that do not fit the calendar."""
+    if (gone := np.flatnonzero(calendar.times < 0)).size:
+        if count != gone.size:
             raise ValueError(
-                f"past has {count} rows but the payoff observed {len(gone)} date(s) before "
+                f"past has {count} rows but the payoff observed {gone.size} date(s) before "
                 "today: pass past= with the spots on each"
             )
-        check_rows("past", past, gone)
+        check_rows("past", past, calendar.dates.only(gone))
     elif is_calendar(index := row_labels(past)):
-        moments = [Moment.of("past", label) for label in index or ()]
-        days = np.array([moment.day for moment in moments])
-        if (np.diff(days) < 0).any():
+        rows = Dates.on_calendar("past", index)
+        if (np.diff(rows.instants) < 0).any():
             raise ValueError("past is not sorted by date: pass the earliest row first")
-        last = -1 if today is None else years_since("past", days, moments[-1].clock, today)[-1]
+        last = calendar.visits("past", rows)[-1] if calendar.today else -1
         if last > 0:
             raise ValueError("past has rows after today: drop them, or check today=")
-        if last == 0 and exercise_today:
+        if last == 0 and calendar.times[0] == 0:
             raise ValueError("past has a row for today, which dates observes again: drop that row")
+        if rows.only([-1]).matches(calendar.dates.only([0])):
+            warn("past ends on the day that dates begins: if they are one fixing, drop that row")

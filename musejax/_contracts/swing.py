@@ -13,7 +13,8 @@ from musejax._base.pytree import PyTree, Record, is_traced, static
 from musejax._contracts.bermudan import bermudan
 from musejax._contracts.contract import Contract
 from musejax._control import Control
-from musejax._market.dates import INSTANT
+from musejax._market.calendar import option_times
+from musejax._market.dates import DAY, INSTANT
 from musejax._models.model import BaseModel
 
 
@@ -105,7 +106,8 @@ def swing(
         model, payoff, dates, today, past: as for `bermudan`.
         rights: the most exercises.
         min_rights: the least. It matters if the payoff can be negative, as `spot - strike` is.
-        refraction: the least time from one exercise to the next, in years.
+        refraction: the least time from one exercise to the next, in years. Between calendar dates
+            that are one a day at most, a day or more is counted in whole days.
 
     Example:
         >>> option = mj.swing(mj.GBM(100, 0.3, 0.05), mj.Put(100), np.arange(1, 51) / 50, rights=5)
@@ -119,6 +121,10 @@ def swing(
     if option.horizon == 0:
         raise ValueError("dates has none after today: pass later dates, or use mj.bermudan")
     times = np.append([0.0] * option._today, option.times)
+    _, calendar = option_times("dates", dates, today)
+    days = calendar.midnights("dates", calendar.dates)[calendar.times >= 0]
+    if refraction > DAY - INSTANT and (np.diff(days) > 0).all():
+        times = days
     stages = np.arange(1, times.size + 1)
     blocked = np.maximum(np.searchsorted(times, times + float(refraction) - INSTANT) - stages, 0)
     room = np.zeros(times.size + 1, np.int32)

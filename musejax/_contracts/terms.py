@@ -22,8 +22,8 @@ from musejax._contracts.contract import (
 from musejax._contracts.path_payoffs import PathPayoff
 from musejax._contracts.payoffs import BasePayoff
 from musejax._contracts.user_code import check_payoff, refuse_pandas
+from musejax._market.calendar import Calendar
 from musejax._market.curve import Curve, stage_times, value_at
-from musejax._market.dates import in_years
 from musejax._models.model import BaseModel, Model, live_model
 
 
@@ -38,7 +38,7 @@ class Terms(HoldsUserClasses):
     today: bool = static()  # whether it is an exercise date
 
     @classmethod
-    def of(cls, model: Any, payoff: Any, barrier: Any, today: Any) -> "Terms":
+    def of(cls, model: Any, payoff: Any, barrier: Any, calendar: Calendar) -> "Terms":
         """With no dates yet."""
         if not isinstance(model, BaseModel):
             raise TypeError(f"model is {brief(model)}: pass mj.GBM(...) or another mj.Model")
@@ -48,8 +48,11 @@ class Terms(HoldsUserClasses):
             raise TypeError(f"barrier is {brief(barrier)}: pass mj.Barrier(down=..., up=...)")
         refuse_pandas("model", model)
         refuse_pandas("payoff", payoff)
-        payoff = in_years(payoff, today) if isinstance(payoff, BasePayoff) else Function(payoff)
-        return cls(in_years(model, today), payoff, barrier, np.zeros((0, 2)), None, False)
+        if isinstance(payoff, BasePayoff):
+            payoff = calendar.in_years(payoff, all_day=True)
+        else:
+            payoff = Function(payoff)
+        return cls(calendar.in_years(model), payoff, barrier, np.zeros((0, 2)), None, False)
 
     def on(self, times: np.ndarray) -> "Terms":
         """With these exercise dates, of which those gone are dropped."""

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from musejax._base.arrays import decay_time, namespace, require, root, row
 from musejax._base.checks import Array, floats
-from musejax._market.curve import Curve, discounts, integral, shifted, stage_times, value_at
+from musejax._market.curve import Curve, discounts, shifted, stage_times, value_at
 from musejax._market.inputs import read_rate, warn_if_percent
 from musejax._models.model import BaseModel, Process
 from musejax._problem import Normal
@@ -48,22 +48,12 @@ class HullWhite(BaseModel):
         times, xp = stage_times(grid), namespace(self, grid)
         decay = xp.exp(-self.speed * xp.diff(times))
         scale = root(decay_time(2 * self.speed, xp.diff(times))) * self.vol
-        tilt, variance = decay_time(self.speed, times[-1] - times), self._variance(times)
+        tilt = decay_time(self.speed, times[-1] - times)
+        variance = self.vol**2 * decay_time(2 * self.speed, times - times[0])
         forwards = value_at(self.rate, times)
         mean = forwards - tilt * variance
         tables = decay, mean[1:] - decay * mean[:-1], scale, forwards, tilt, variance
         return ShortRate(discounts(self.rate, grid), *tables), forwards[:1]
-
-    def _variance(self, times: Array) -> Array:
-        return self.vol**2 * decay_time(2 * self.speed, times - times[0])
-
-    def _bonds(self, times: Array, maturities: Array) -> tuple[Array, Array]:
-        """Tables (times, maturities): a bond is worth `exp(first - second * (r - forward))`."""
-        start = times[:, None] + 0 * maturities
-        end = namespace(start).maximum(maturities, start)
-        exposure = decay_time(self.speed, end - start)
-        convexity = exposure**2 * self._variance(times)[:, None] / 2
-        return -integral(self.rate, start, end)[..., 0] - convexity, exposure
 
     def _shifted(self, vol: Any, rate: Any) -> Self:
         return self._replace(vol=self.vol + vol, rate=shifted(self.rate, rate))

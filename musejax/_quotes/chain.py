@@ -19,7 +19,7 @@ from musejax._base.pytree import is_traced
 from musejax._base.settings import in_this_threads_settings, outside_any_mesh
 from musejax._contracts.bermudan import Bermudan
 from musejax._contracts.contract import is_built_in
-from musejax._contracts.swaption import Swap
+from musejax._contracts.swap import Swap
 from musejax._driver.devices import beside, chosen_devices, workers
 from musejax._driver.estimate import estimate
 from musejax._driver.goal import Goal

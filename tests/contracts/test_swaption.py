@@ -1,5 +1,11 @@
 """Hull and White's model, and swaptions."""
 
+import datetime
+import tracemalloc
+import warnings
+from statistics import NormalDist
+
+import jax
 import numpy as np
 import pytest
 import zoo
@@ -90,12 +96,85 @@ def test_a_swaption_that_has_begun_may_be_exercised_today():
     )
 
 
+def european_value(option):
+    """By quadrature over the one step."""
+    z = np.linspace(-8, 8, 4001)
+    pay = jax.vmap(lambda z: option.reward(1, option.step(1, option.init, z[None])))
+    return float(
+        np.asarray(jax.jit(pay)(z)) @ np.exp(-z * z / 2) * (z[1] - z[0]) / np.sqrt(2 * np.pi)
+    )
+
+
+def test_a_bond_called_a_day_after_a_coupon():
+    today = datetime.date(2021, 5, 18)
+    coupons = [datetime.date(year, month, 14) for year in range(2021, 2027) for month in (2, 8)][
+        :-1
+    ]
+    bonds = np.exp(-0.02 * np.array([(day - today).days for day in coupons[1:]]) / 365)
+    straight = 2.5 * bonds.sum() + 100 * bonds[-1]
+    terms = {"payer": False, "notional": 100, "today": today, "start": coupons[0], "accruals": 0.5}
+
+    def dirty(**stub):
+        model = mj.HullWhite(0.02, 0, 0.003)
+        right = mj.swaption(model, 0.05, ["2022-02-15"], coupons[1:], **terms, **stub)
+        return straight - european_value(right)
+
+    with pytest.warns(mj.MuseWarning, match=r"1 day\(s\) into a period"):
+        assert dirty() == dirty(stub=True) == pytest.approx(103.4799, abs=1e-4)
+    assert dirty(stub=False) > 104.9
+
+
+@pytest.mark.parametrize(
+    ("dates", "warning", "starts"),
+    [
+        ([0.9, 1.9], None, [1, 2]),
+        ([1, 2.0005], None, [1, 2]),
+        ([1, 1.9], "running period out", [1, 2]),
+        ([0.3, 1.3], "running period out", [1, 2]),
+        ([1, 1.3], "enters the rest", [1, 1.3]),
+        ([0.1, 1.3], "enters the rest", [1, 1.3]),
+    ],
+)
+def test_only_plain_notice_leaves_a_running_period_out_in_silence(dates, warning, starts):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        option = mj.swaption(RATES, 0.04, dates, [2, 3], start=1)
+    assert [warning in str(w.message) for w in caught] == [True] * bool(warning)
+    assert option.model.starts[1:] == pytest.approx(starts)
+
+
+@pytest.mark.parametrize("hour", ["", "T11:00", "T23:00-05:00"])
+def test_a_time_of_day_drops_no_period(hour):
+    """One period is a put on a bond, which has a closed form."""
+    (start, end), vol = days(365, 730), 0.01
+    terms = {"notional": 100, "today": TODAY}
+    option = mj.swaption(mj.HullWhite(0.04, 0, vol), 0.04, [f"{start}{hour}"], [end], **terms)
+    spread, near, far = vol * np.sqrt(option.times[0]), np.exp(-0.04), 1.04 * np.exp(-0.08)
+    d, cdf = np.log(near / far) / spread + spread / 2, NormalDist().cdf
+    assert european_value(option) == pytest.approx(
+        100 * (near * cdf(d) - far * cdf(d - spread)), rel=1e-4
+    )
+
+
+def test_memory_grows_with_the_sum_of_dates_payments_and_knots():
+    ends, knots = np.arange(1, 2002) / 12, np.linspace(0.01, 170, 10_000)
+    model = mj.HullWhite(mj.Curve(knots, 0.04 + 0.01 * np.sin(knots)), 0.05, 0.01)
+    tracemalloc.start()
+    try:
+        mj.swaption(model, 0.04, ends[:-1], ends[1:])
+        assert tracemalloc.get_traced_memory()[1] < 2**24  # Dates by payments would be 2**25.
+    finally:
+        tracemalloc.stop()
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
         ({"model": mj.GBM(1, 0.2)}, "model is"),
         ({"payments": [1, 2, 3]}, "payments begins"),
         ({"dates": [1, 2.5]}, "dates ends after"),
+        ({"dates": [1, 3], "stub": True}, "no swap is left"),
+        ({"stub": "short"}, "stub is"),
         ({"payments": days(900)}, "today="),
         ({"notional": -1}, "notional is -1"),
         ({"payer": "receiver"}, "payer is"),
