@@ -33,6 +33,8 @@ _AS_FLAGS = {
     r"\bn(?==\d)|(?<=raise )n\b|(?<=reached )n\b": "--draws",
     r"(?<=another )key\b|(?<=that )key\b|(?<=same )key\b|(?<=own )key\b|^key\b": "--seed",
     r"(?:pass|check) today=(?: to bermudan)?": "set --today",
+    r"\bstub=True": "--stub",
+    r"\bstub=False": "--no-stub",
     r"set JAX_ENABLE_X64=1": "add --float64",
     r"set JAX_ENABLE_X64=0": "drop --float64",
 }

@@ -202,6 +202,11 @@ def _add_swaption_flags(parser: argparse.ArgumentParser) -> None:
     add("--today", metavar="DATE", help="the valuation date, for calendar dates")
     add("--strike", type=_number, default=0.04, help="the fixed rate, default: 0.04")
     add("--receiver", action="store_true", help="receive the fixed rate; default: pay it")
+    add(
+        "--stub",
+        action=argparse.BooleanOptionalAction,
+        help="whether an exercise inside a period enters the rest of it",
+    )
     add("--notional", type=_number, default=1.0, help="default: 1")
     add("--rate", type=_number, default=0.04, help="a flat curve, continuous, default: 0.04")
     add("--speed", type=_number, default=0.05, help="of mean reversion, default: 0.05")

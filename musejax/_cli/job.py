@@ -55,7 +55,7 @@ def _swaption(flags: argparse.Namespace) -> tuple[mj.Problem, str]:
     dates, payments = _one_kind("--dates", flags.dates), _one_kind("--payments", flags.payments)
     terms = {"payer": not flags.receiver, "notional": flags.notional, "today": flags.today}
     model = mj.HullWhite(flags.rate, flags.speed, flags.vol)
-    return mj.swaption(model, flags.strike, dates, payments, **terms), (
+    return mj.swaption(model, flags.strike, dates, payments, stub=flags.stub, **terms), (
         f"{'receiver' if flags.receiver else 'payer'} swaption, strike {flags.strike:g}, "
         f"dates {_shown(dates)}, payments {_shown(payments)}"
     )
