@@ -1,6 +1,6 @@
 """Exercise at any time, as the limit of Bermudan options on nested grids of dates."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -8,10 +8,12 @@ from musejax._base import limits
 from musejax._base.checks import Array, brief, whole
 from musejax._base.pytree import PyTree, is_traced
 from musejax._contracts.barrier import Barrier
-from musejax._contracts.bermudan import Bermudan
+from musejax._contracts.bermudan import Bermudan, announced
+from musejax._contracts.contract import is_built_in, live_payoff
 from musejax._contracts.path_payoffs import PathPayoff
 from musejax._contracts.terms import Terms
 from musejax._market.calendar import option_times
+from musejax._market.curve import Curve
 from musejax._market.dates import INSTANT
 from musejax._models.fractional import FractionalBrownian
 from musejax._models.gbm import known_times
@@ -45,7 +47,8 @@ class American(Bermudan):
     """The problem that `american` returns. Its `times` are those of the finest grid.
 
     Attributes:
-        bermudan: the option on that grid, whose value is a lower bound.
+        bermudan: the option on that grid, whose value is a lower bound. It too may be exercised
+            at the touch of a barrier.
     """
 
     _grids: tuple[Bermudan, ...]
@@ -64,20 +67,29 @@ class American(Bermudan):
         self._set(_grids=tuple(_Level(sized(own), times[0], own) for own in times), _dates=times)
 
     @property
+    def _orders(self) -> tuple[float, ...]:
+        """The powers of the step in a grid's error. Dates miss a corner by the step's root."""
+        if is_built_in(self.payoff):
+            corner = self.payoff._has_corner(self._assets)
+        else:
+            corner = live_payoff(self.payoff).function.facts(np.ones(self._assets)).may_have_corner
+        return (0.5, 1) if corner else (1,)
+
+    @property
     def bermudan(self) -> Bermudan:
         return Bermudan(self._terms)
 
     @property
     def _bias(self) -> str:
-        fine, coarse = map(len, self._dates[:2])
-        return f"extrapolated from Bermudan options with {coarse} and {fine} dates"
+        fine, *others = (str(len(dates)) for dates in self._dates[: len(self._orders) + 1])
+        return f"extrapolated from Bermudan options with {', '.join(others[::-1])} and {fine} dates"
 
     def given(self, k: Any, x: PyTree) -> Any:
         """That of `bermudan`."""
         return self.bermudan.given(k, x)
 
-    def _with(self, **terms: Any) -> Self:
-        return type(self)(self._terms._replace(**terms), self._dates)
+    def _rebuilt(self, terms: Terms) -> Bermudan:
+        return American(terms, self._dates)
 
     def __repr__(self) -> str:
         names = f"{type(self.model).__name__}, {type(self.payoff).__name__}"
@@ -96,8 +108,10 @@ def american(
     """The option to take `payoff` at any time from today to `maturity`.
 
     Its value is **extrapolated** from Bermudan options on nested grids, priced on shared paths. All
-    allow exercise today, and just before and after each dividend. A result estimates the bias that
-    is left as `remaining_bias`, and has the finest grid's value as `lower_bound`.
+    allow exercise today, just before and after each dividend or change of strike, and at the touch
+    of a barrier. A payoff that may jump, or has a cap, is extrapolated from one grid more. A result
+    estimates the bias that is left as `remaining_bias`, and has the finest grid's value as
+    `lower_bound`.
 
     Args:
         model, payoff, today: as for `bermudan`.
@@ -123,12 +137,21 @@ def american(
     if barrier is not None and not barrier.continuous:
         raise ValueError("barrier is watched on dates, and there are none: pass continuous=True")
     if times[0] == 0:
-        return Bermudan(terms.on(times))
+        return announced(Bermudan(terms.on(times)))
     if steps is None:
         noise = Bermudan(terms.on(np.array([INSTANT]))).noise
         steps = _ONE_NORMAL if noise and noise.size == 1 else _MORE_NORMALS
     steps = whole("steps", steps, minimum=2 * _STRIDES[-1], maximum=limits.DATES)
-    return American(terms, _nested(float(times[0]), _ex_dates(terms.model), steps))
+    events = np.union1d(_ex_dates(terms.model), _new_strikes(terms.payoff))
+    grids = _nested(float(times[0]), events, steps)
+    return announced(American(terms._replace(at_touch=barrier is not None), grids))
+
+
+def _new_strikes(payoff: Any) -> np.ndarray:
+    """The first moments of each. The eve of one is the last date of the strike before."""
+    if not is_built_in(payoff) or not isinstance(payoff.strike, Curve):
+        return np.empty(0)
+    return known_times("strike", payoff.strike.times)[:-1] + 2 * INSTANT
 
 
 def _ex_dates(model: BaseModel) -> np.ndarray:

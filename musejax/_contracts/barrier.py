@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from musejax._base.arrays import namespace, require, row
-from musejax._base.checks import Array, brief, floats, warn
+from musejax._base.checks import Array, brief, floats
 from musejax._base.pytree import Frozen, PyTree, Record, is_traced, static
 from musejax._contracts.bridge import Bridge
 from musejax._contracts.contract import Contract
@@ -15,7 +15,10 @@ from musejax._market.curve import integral
 from musejax._market.labels import Labels, align, asset_labels
 from musejax._problem import Normal
 
-ALIVE, GONE = 0, -1  # A higher status means that it was knocked out on the way to this stage.
+# A higher status means that it was knocked out on the way to this stage. It says when that is paid
+# for, and at which level the holder exercised, if at any: see `KnockOut._paid_at`.
+ALIVE, GONE = 0, -1
+_INSIDE = 4  # roundings between a barrier and the last spot that has not met it
 
 
 class Barrier(Frozen):
@@ -25,7 +28,8 @@ class Barrier(Frozen):
         down, up: one level, or one per asset. Give either, or both.
         continuous: whether the spots are watched at all times, or else on the option's dates.
             That is exact, and needs `GBM` with one asset or independent ones.
-        rebate: what is paid at the moment of the knock-out.
+        rebate: what is paid at the moment of the knock-out. The holder of an American option
+            exercises just before that, where it pays more.
 
     Example:
         >>> model, barrier = mj.GBM(100, 0.2, 0.05), mj.Barrier(up=115.0)
@@ -72,6 +76,15 @@ class Barrier(Frozen):
         below = False if self.down is None else (spots <= self.down).any()
         return below | (False if self.up is None else (spots >= self.up).any())
 
+    def _at_touch(self, level: Any, spots: jax.Array) -> jax.Array:
+        """The spots an instant before one meets this level, counted as in `Bridge.touched`."""
+        margin = _INSIDE * jnp.finfo(spots.dtype).eps
+        down = None if self.down is None else self.down * (1 + margin) + 0 * spots
+        up = None if self.up is None else self.up * (1 - margin) + 0 * spots
+        levels = jnp.stack([x for x in (down, up) if x is not None])
+        meets = level == 1 + np.arange(levels.size).reshape(levels.shape)
+        return jnp.where(meets.any(0), (meets * levels).sum(0), jnp.clip(spots, down, up))
+
 
 class Watched(NamedTuple):
     """A knock-out's state."""
@@ -87,6 +100,7 @@ class KnockOut(Record):
     barrier: Barrier
     bridge: Bridge | None
     worth: Array | None  # (T, pieces + 1): the discount at each point of the grid, for a bridge
+    at_touch: bool = static()  # whether the holder may exercise as a spot meets the barrier
 
     @classmethod
     def of(
@@ -97,16 +111,20 @@ class KnockOut(Record):
         grid: Array,
         init: PyTree,
         today: bool,
+        at_touch: bool,
     ) -> tuple["KnockOut", Watched]:
         bridge, worth = None, None
         if barrier.continuous:
             bridge = Bridge.of(model, grid, barrier.rebate is not None)
             worth = namespace(model, grid).exp(-integral(model.rate, 0 * grid, grid)[..., 0])
+            if at_touch and barrier.rebate is None:
+                # No time is drawn for the hit. Exercise then counts as at the worse end of its
+                # piece, which keeps a lower bound, and loses in proportion to the step.
+                xp = namespace(worth)
+                worth = xp.minimum(worth, xp.concatenate([worth[:, :1], worth[:, :-1]], axis=1))
         met = barrier._is_met(contract.observed(0, init)[0])
-        if not is_traced(met) and met and (today or barrier.continuous):
-            warn("spot is at or beyond the barrier, so the option is knocked out today")
         status = namespace(met).where(met & today, GONE, ALIVE).astype(np.int32)
-        return cls(contract, barrier, bridge, worth), Watched(init, status)
+        return cls(contract, barrier, bridge, worth, at_touch), Watched(init, status)
 
     @property
     def process(self) -> Any:
@@ -142,25 +160,50 @@ class KnockOut(Record):
             hit = self.barrier._is_met(self.contract.observed(k, market)[0])
         else:
             ends, spots = (self.barrier.down, self.barrier.up), self.model_state(x)
-            hit = self.bridge.hit(self.process, ends, k, spots, own, z[own.size :])
-        # Without a rebate it does not matter when, and a guide has one case fewer to learn.
-        hit = jnp.where(hit, GONE, ALIVE) if self.barrier.rebate is None else hit
-        return Watched(market, jnp.where(x.status == ALIVE, hit, GONE).astype(jnp.int32))
+            hit, u = self.bridge.hit(self.process, ends, k, spots, own, z[own.size :])
+        # With nothing to pay it does not matter when, and a guide has one case fewer to learn.
+        status = jnp.where(hit, GONE, ALIVE) if self.barrier.rebate is None else hit
+        if self.at_touch and self.bridge is not None:
+            level = self.bridge.touched(self.process, ends, k, spots, market, u)
+            # The two pay the same where this choice turns, so a derivative misses no jump.
+            gain = jax.lax.stop_gradient(self._exercised(k, level, market) - self._rebate)
+            exercises = (hit > 0) & (level > 0) & ~(gain <= 0)
+            status = jnp.where(exercises, hit + level * self._points, status)
+        return Watched(market, jnp.where(x.status == ALIVE, status, GONE).astype(jnp.int32))
 
     def reward(self, k: Any, x: Watched) -> jax.Array:
-        rebate: Any = 0
-        if self.barrier.rebate is not None:
-            worth = self.process.discount(k, self.model_state(x))
+        ended: Any = 0
+        if self.barrier.rebate is not None or self.at_touch:
+            paid, worth = self._rebate, self.process.discount(k, self.model_state(x))
             if self.worth is not None:
-                points = np.arange(1, self.worth.shape[1] + 1)
-                worth = jnp.where(points == x.status, row(self.worth, k - 1), 0).sum()
-            rebate = jnp.where(x.status == GONE, 0, self.barrier.rebate * worth)
-        return jnp.where(x.status == ALIVE, self.contract.reward(k, x.market), rebate)
+                level, point = self._paid_at(x.status)
+                worth = jnp.where(np.arange(self._points) == point, row(self.worth, k - 1), 0).sum()
+                if self.at_touch:
+                    paid = jnp.where(level > 0, self._exercised(k, level, x.market), paid)
+            ended = jnp.where(x.status == GONE, 0, paid * worth)
+        return jnp.where(x.status == ALIVE, self.contract.reward(k, x.market), ended)
+
+    @property
+    def _rebate(self) -> Any:
+        return 0.0 if self.barrier.rebate is None else self.barrier.rebate
+
+    @property
+    def _points(self) -> int:
+        assert self.worth is not None
+        return self.worth.shape[1]
+
+    def _paid_at(self, status: Any) -> tuple[Any, Any]:
+        """The level of an exercise at the touch, or 0 for the rebate, and the point of the grid."""
+        return divmod(status - 1, self._points)
+
+    def _exercised(self, k: Any, level: Any, spots: jax.Array) -> jax.Array:
+        """What exercise pays at this level. Other assets count as they end the step."""
+        paid = self.contract.pay(k, self.barrier._at_touch(level, jnp.asarray(spots, float)), ())
+        return jnp.reshape(paid, ())
 
     def pay_today(self, x: Watched) -> Any:
-        paid, rebate = self.contract.pay_today(x.market), self.barrier.rebate
-        xp = namespace(paid, rebate, x.status)
-        return xp.where(x.status == ALIVE, paid, 0.0 if rebate is None else rebate)
+        paid, rebate = self.contract.pay_today(x.market), self._rebate
+        return namespace(paid, rebate, x.status).where(x.status == ALIVE, paid, rebate)
 
     @property
     def has_factors(self) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from musejax._base import limits
-from musejax._base.checks import Array, brief
+from musejax._base.checks import Array, brief, warn
 from musejax._base.compile import compiled
 from musejax._base.functions import has_functions, traced
 from musejax._base.pytree import PyTree, is_traced
@@ -76,7 +76,20 @@ class Bermudan(Problem):
 
     def _with(self, **terms: Any) -> "Bermudan":
         """The option with another model or payoff of the same kind."""
-        return Bermudan(self._terms._replace(**terms))
+        option = self._rebuilt(self._terms._replace(**terms))
+        return option if self._is_knocked_out else announced(option)
+
+    def _rebuilt(self, terms: Terms) -> "Bermudan":
+        return Bermudan(terms)
+
+    @property
+    def _is_knocked_out(self) -> bool:
+        """Whether today's spots are known to have met the barrier."""
+        barrier = self._terms.barrier
+        if barrier is None or not (self._today or barrier.continuous):
+            return False
+        met = barrier._is_met(self._contract.observed(0, self.init)[0])
+        return not is_traced(met) and bool(met)
 
     @property
     def caveat(self) -> str | None:
@@ -195,4 +208,12 @@ def bermudan(
         )
     elif past is not None:
         raise ValueError("past is for path-dependent payoffs only: leave it out")
-    return Bermudan(terms)
+    return announced(Bermudan(terms))
+
+
+def announced(option: Bermudan) -> Bermudan:
+    """Warn of an option that is over, as the user gets it. Its parts and copies say nothing."""
+    if option._is_knocked_out:
+        spots = np.asarray(option._contract.observed(0, option.init)[0]).squeeze().tolist()
+        warn(f"spot {brief(spots)} is at or beyond the barrier, so the option is knocked out today")
+    return option

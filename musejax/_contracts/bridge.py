@@ -26,7 +26,7 @@ def bridge_breaks(model: BaseModel) -> np.ndarray:
         which = "correlated assets" if isinstance(model, GBM) else type(model).__name__
         raise ValueError(
             f"barrier is continuous, which is exact for GBM with corr=None only, not for {which}: "
-            "pass continuous=False, which watches on the dates"
+            "pass continuous=False to mj.bermudan, which watches on its dates"
         )
     tables = {name: x for name, x in vars(model).items() if isinstance(x, Dated)}
     return np.concatenate([[], *(known_times(name, x.times) for name, x in tables.items())])
@@ -48,8 +48,12 @@ class Bridge(Record):
         """One decides on the hit. A rebate takes a time in each piece, and the spots then."""
         return 1 + (self.interest is not None) * self.kept.shape[1] * (assets + 1)
 
-    def hit(self, process: Diffusion, ends: Any, k: Any, x: Any, z: Any, more: Any) -> jax.Array:
+    def hit(
+        self, process: Diffusion, ends: Any, k: Any, x: Any, z: Any, more: Any
+    ) -> tuple[jax.Array, jax.Array]:
         """0 for none. Else 1 plus the index of the point of the grid at which a rebate is paid.
+
+        With it comes what is left of the number that decided on a hit, which is uniform again.
 
         A rebate is paid at the hit. That is the same on average as to pay it at the start of the
         piece if the hit precedes a time drawn in proportion to the discount, and else at the end.
@@ -86,8 +90,47 @@ class Bridge(Record):
         else:
             alive = jax.lax.scan(piece, start, inputs)[1].reshape(-1)
         # The chances fall, so those that this number is under are the halves that were survived.
-        survived = ((jax.scipy.special.ndtr(more[0]) <= alive) & (alive > 0)).sum()
-        return jnp.where(survived == alive.size, 0, 1 + (survived + 1) // 2)
+        u = jax.scipy.special.ndtr(more[0])
+        lasted = (u <= alive) & (alive > 0)
+        before, after = jnp.where(lasted, alive, 1).min(), jnp.where(lasted, 0, alive).max()
+        point = jnp.where(lasted.all(), 0, 1 + (lasted.sum() + 1) // 2)
+        return point, (u - after) / jnp.maximum(before - after, 1e-30)
+
+    def touched(self, process: Diffusion, ends: Any, k: Any, x: Any, y: Any, u: Any) -> jax.Array:
+        """Given a hit on the way from `x` to `y`: 1 plus the index of the level, by a uniform `u`.
+
+        The levels are each asset's lower one, and then each one's upper. It is 0 where none was
+        reached from inside: the path began beyond one, or a dividend took it there.
+        """
+        begin, end = jnp.log(x), jnp.log(jnp.maximum(y, 1e-30))
+        variance = (row(process.scale, k - 1) ** 2).sum(0)
+        sides = [
+            (sign, jnp.log(at)) for sign, at in zip((1, -1), ends, strict=True) if at is not None
+        ]
+        room = [(sign * (begin - at), sign * (end - at)) for sign, at in sides]
+        chances = jnp.cumsum(_first(room, variance))
+        which = (chances[:-1] <= jnp.minimum(u, 1 - 1e-6) * chances[-1]).sum()
+        drops = row(self.kept if process.cash is None else process.cash, k - 1).any()
+        inside = jnp.stack([a for a, _ in room]).min() > 0
+        return jnp.where(inside & ~drops, 1 + which, 0)
+
+
+def _first(room: list[tuple[Any, Any]], variance: Any) -> jax.Array:
+    """The chance that a Brownian bridge meets a level, and before the one on its other side.
+
+    `room` has, for one side or both, how far inside that level each bridge begins and ends.
+    """
+    rate = -2 / jnp.maximum(variance, 1e-30)
+    if len(room) == 1:
+        return jnp.exp(rate * jnp.maximum(room[0][0] * room[0][1], 0))
+    a, b = (jnp.stack(both) for both in zip(*room, strict=True))
+    width, ends_inside, b = a.sum(0), b > 0, jnp.maximum(b, 0)
+    shifts = np.arange(_IMAGES + 1.0)[:, None, None] * width
+    met = jnp.exp(rate * jnp.maximum((a + shifts) * (b + shifts), 0)).sum(0)
+    met -= jnp.exp(rate * jnp.maximum(shifts * (shifts + b - a), 0))[1:].sum(0)
+    met = jnp.where(ends_inside, met, 1 - met[::-1])
+    # A step far wider than the corridor leaves it at once, as a fair game would.
+    return jnp.where(variance < _WIDEST * width**2, met, 1 - a / width).clip(0, 1).reshape(-1)
 
 
 def _stays(low: Any, high: Any, begin: Any, end: Any, variance: Any) -> jax.Array:

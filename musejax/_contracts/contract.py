@@ -1,7 +1,7 @@
 """A process and a payoff, joined into the step, reward and factors of a stopping problem."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,24 @@ from musejax._base.arrays import namespace
 from musejax._base.checks import Array
 from musejax._base.functions import HoldsUserClasses, Live, method_of
 from musejax._base.pytree import PyTree
+from musejax._contracts.corners import may_have_corner
 from musejax._contracts.path_payoffs import PathPayoff
 from musejax._contracts.payoffs import Payoff, basket_factors
-from musejax._contracts.shape import shape_of
+from musejax._contracts.shape import Shape, shape_of
 from musejax._models.model import Process
 from musejax._problem import Normal, user_function
 
 _LEADING = 4  # of the payoff's factors, which come before the model's
+
+
+class _Facts(NamedTuple):
+    shape: Shape
+    may_have_corner: bool
+
+
+def study_payoff(payoff: Callable[..., Any], spots: Any) -> _Facts:
+    program = jax.make_jaxpr(lambda payoff, spots: payoff(spots))(payoff, spots)
+    return _Facts(shape_of(program), may_have_corner(program))
 
 
 class Function(Payoff):
@@ -31,7 +42,7 @@ class Function(Payoff):
     def __init__(self, function: Any) -> None:
         factors = getattr(function, "factors", None)
         self._set(
-            function=user_function("payoff", function, "(spots)", study=shape_of),
+            function=user_function("payoff", function, "(spots)", study=study_payoff),
             factors=None if factors is None else user_function("factors", factors, "(spots)"),
         )
 

@@ -56,7 +56,7 @@ def _shape(contract: Contract, k: Any, x: PyTree) -> Shape:
     payoff, observed = contract.payoff, jax.tree.map(jnp.asarray, contract.observed(k, x))
     if is_built_in(payoff) or len(observed) > 1:
         return Shape()
-    return live_payoff(payoff).function.facts(*observed)
+    return live_payoff(payoff).function.facts(*observed).shape
 
 
 def _by_sign(contract: Contract, shape: Shape) -> jax.Array:

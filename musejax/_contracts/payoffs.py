@@ -28,6 +28,10 @@ class BasePayoff(Labelled):
         """Whether a built-in payoff is convex in the spots that it sees on exercise."""
         return True
 
+    def _has_corner(self, assets: int) -> bool:
+        """Whether a built-in payoff has a kink that bends down."""
+        return not self._is_convex(assets)
+
     def _powers(self, assets: int) -> Array | None:
         """Those of the spots, if this is a built-in put or call on their product."""
         return None
@@ -171,6 +175,9 @@ class _Geometric(Weighted, _Vanilla):
         if self.weights is None or not self._is_put:
             return self._is_put
         return (self.weights >= 0).all() & (self.weights.sum() <= 1)
+
+    def _has_corner(self, assets: int) -> bool:
+        return False  # The level is smooth.
 
     def _powers(self, assets: int) -> Array:
         return np.full(assets, 1 / assets) if self.weights is None else self.weights

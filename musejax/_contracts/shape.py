@@ -4,12 +4,13 @@ Each rule below is a theorem about one operation. An operation without a rule pr
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import Literal
 
+T = TypeVar("T")
 _REARRANGING = {"broadcast_in_dim", "concatenate", "copy", "reshape", "rev", "slice", "squeeze"}
 _REARRANGING |= {"split", "stack", "tile", "transpose", "unstack"}
 _SUMS = {"add", "cumsum", "reduce_sum"}
@@ -40,33 +41,51 @@ class Shape(NamedTuple):
         return Shape(convex=self.concave, concave=self.convex, constant=self.constant)
 
 
-def shape_of(payoff: Callable[..., Any], spots: Any) -> Shape:
-    """For any values of the payoff's own leaves, which may change without another look."""
-    program = jax.make_jaxpr(lambda payoff, spots: payoff(spots))(payoff, spots)
-    leaves = [Shape(True, True, constant=True)] * (len(program.in_avals) - 1)
-    return _run(program, [*leaves, Shape(convex=True, concave=True)])[0]
+def shape_of(program: Any) -> Shape:
+    """Of a payoff traced on its own leaves and the spots, for any values of those leaves."""
+
+    def results(equation: Any, args: list[Shape]) -> list[Shape]:
+        return [shape_after(equation, equation.primitive.name, args)] * len(equation.outvars)
+
+    return walk(program, input_shapes(program), Shape.of_number, results)[0]
 
 
-def _run(program: Any, inputs: list[Shape]) -> list[Shape]:
-    jaxpr, consts = program.jaxpr, [Shape.of_number(value) for value in program.consts]
+def input_shapes(program: Any) -> list[Shape]:
+    return [Shape(True, True, constant=True)] * (len(program.in_avals) - 1) + [Shape(True, True)]
+
+
+def walk(
+    program: Any,
+    inputs: list[T],
+    number: Callable[[Any], T],
+    results: Callable[[Any, list[T]], list[T]],
+) -> list[T]:
+    """What is known of a program's results, by what is known of each number and operation."""
+    jaxpr, consts = program.jaxpr, map(number, program.consts)
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
-    def read(variables: Any) -> list[Shape]:
-        return [Shape.of_number(v.val) if isinstance(v, Literal) else known[v] for v in variables]
+    def read(variables: Any) -> list[T]:
+        return [number(v.val) if isinstance(v, Literal) else known[v] for v in variables]
 
     for equation in jaxpr.eqns:
-        args, name = read(equation.invars), equation.primitive.name
-        if name in ("jit", "pjit", "custom_jvp_call"):
-            results = _run(equation.params.get("jaxpr") or equation.params["call_jaxpr"], args)
+        args = read(equation.invars)
+        if equation.primitive.name in ("jit", "pjit", "custom_jvp_call"):
+            inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+            found = walk(inner, args, number, results)
         else:
-            # Whole numbers and short floats are rounded to steps, and may wrap around.
-            is_real = all(str(v.aval.dtype) in ("float32", "float64") for v in equation.outvars)
-            found = _apply(name, equation.params, args) if is_real else Shape()
-            if all(arg.constant for arg in args):
-                found = Shape(True, True, found.nonnegative, constant=True)
-            results = [found] * len(equation.outvars)
-        known.update(zip(equation.outvars, results, strict=True))
+            found = results(equation, args)
+        known.update(zip(equation.outvars, found, strict=True))
     return read(jaxpr.outvars)
+
+
+def shape_after(equation: Any, name: str, args: list[Shape]) -> Shape:
+    """Of the equation's results, by the rule for the operation `name`."""
+    # Whole numbers and short floats are rounded to steps, and may wrap around.
+    is_real = all(str(v.aval.dtype) in ("float32", "float64") for v in equation.outvars)
+    found = _apply(name, equation.params, args) if is_real else Shape()
+    if all(arg.constant for arg in args):
+        return Shape(True, True, found.nonnegative, constant=True)
+    return found
 
 
 def _apply(name: str, params: dict[str, Any], args: list[Shape]) -> Shape:

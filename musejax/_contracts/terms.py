@@ -36,6 +36,7 @@ class Terms(HoldsUserClasses):
     grid: Array
     past: Any  # for a path payoff: how many spots it saw before today, and its memory of them
     today: bool = static()  # whether it is an exercise date
+    at_touch: bool = static(default=False)  # whether the moment that a barrier is met is one too
 
     @classmethod
     def of(cls, model: Any, payoff: Any, barrier: Any, calendar: Calendar) -> "Terms":
@@ -66,7 +67,8 @@ class Terms(HoldsUserClasses):
             assets = process.spots(0, init).size
         payoff = self.payoff._fitted(model, assets)
         barrier = self.barrier and self.barrier._fitted(model._order or payoff._order, assets)
-        return Terms(model, payoff, barrier, grid, self.past, bool((times == 0).any()))
+        today = bool((times == 0).any())
+        return self._replace(model=model, payoff=payoff, barrier=barrier, grid=grid, today=today)
 
     def with_live_methods(self) -> "Terms":
         return self._replace(model=live_model(self.model), payoff=live_payoff(self.payoff))
@@ -88,7 +90,8 @@ class Terms(HoldsUserClasses):
             check_payoff(payoff, contract.observed(0, init))
         if self.barrier is None:
             return contract, init
-        return KnockOut.of(contract, self.barrier, self.model, self.grid, init, self.today)
+        when = self.today, self.at_touch
+        return KnockOut.of(contract, self.barrier, self.model, self.grid, init, *when)
 
 
 def remembered(payoff: PathPayoff, rows: list[Array], seen: int = 0, memory: PyTree = ()) -> PyTree:

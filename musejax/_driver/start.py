@@ -131,6 +131,8 @@ def _difference(state: State, wanted: State) -> tuple[str, str] | None:
         settings = settings._replace(leaves=state.setting.leaves)
     if not state.setting.matches(settings):
         return f"other settings or another guide for {name}", "pass that method, or"
+    if state.result.bias != wanted.result.bias:
+        return f"draws of another mean ({state.result.bias})", "pass"
     return None
 
 

@@ -22,7 +22,7 @@ from musejax._greeks.report import Report
 from musejax._greeks.request import IN_SPOTS, has_own_greeks, takes_weights, wanted
 from musejax._greeks.result import Greeks
 from musejax._methods.choose import default_method
-from musejax._methods.extrapolation import WEIGHTS
+from musejax._methods.extrapolation import weights
 from musejax._methods.guided.method import Guided
 from musejax._methods.method import MAX_NODES, Method
 from musejax._methods.plain.muse import MUSE
@@ -136,7 +136,7 @@ def _runs(job: Job, method: Any) -> list[tuple[float, Job, Method]]:
     return [
         (weight, job._replace(option=grid, key=job.key_for(GRIDS + i)), own)
         for i, (weight, (grid, own)) in enumerate(
-            zip(WEIGHTS, method.by_grid(job.option), strict=False)
+            zip(weights(job.option), method.by_grid(job.option), strict=False)
         )
     ]
 

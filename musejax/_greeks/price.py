@@ -23,7 +23,7 @@ from musejax._greeks.likelihood import delta_of
 from musejax._greeks.misfit import check_fit
 from musejax._greeks.request import is_degenerate
 from musejax._greeks.rule_paths import follow_rule
-from musejax._methods.extrapolation import WEIGHTS
+from musejax._methods.extrapolation import weights
 from musejax._methods.guided.method import Guided
 from musejax._methods.method import MAX_NODES, Method
 from musejax._methods.plain.muse import MUSE
@@ -75,9 +75,10 @@ def _waiting(problem: Problem, method: Method, key: Array, n: int) -> jax.Array:
 @functools.partial(_waiting.defjvp, symbolic_zeros=True)
 def _derivative(n: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     (problem, method, key), change = primals, jnp.zeros(())
-    parts = [(1, (problem, method), tangents[0])]
+    parts = [(1.0, (problem, method), tangents[0])]
     if problem._grids:
-        parts = list(zip(WEIGHTS, method.by_grid(problem), tangents[0]._grids, strict=False))
+        grids = weights(problem), method.by_grid(problem), tangents[0]._grids
+        parts = list(zip(*grids, strict=False))
     for weight, (problem, method), tangent in parts:
         plan = _Plan.of(problem, method, jax.tree.map(_is_moved, tangent))
         by_rule = [

@@ -1,36 +1,72 @@
 """Richardson's extrapolation over grids that each have half the dates of the one before."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 
 from musejax._methods.method import Block, Notes
 
-WEIGHTS = 2, -1  # of the two finest. They cancel an error in proportion to the step.
 _SLOWEST = 2**0.5  # what halving the step divides an error by, at a jump in the payoff
+_LARGE = 0.01  # a remaining bias, as a share of the value, that earns a warning
 
 
-def extrapolated(grids: Block) -> Block:
+def weights(option: Any) -> list[float]:
+    """Of an American option's grids, the finest first. Grids that have none are left out."""
+    return _cancelling(option._orders)
+
+
+def _cancelling(orders: tuple[float, ...]) -> list[float]:
+    """Weights that add up to 1, and cancel errors in proportion to these powers of the step."""
+    found = np.ones(1)
+    for order in orders:
+        found = np.convolve(found, [2**order, -1]) / (2**order - 1)
+    return found.tolist()
+
+
+def _weighed(by: list[float], rows: Any) -> Any:
+    """For weights that add up to 1. Differences lose no digits, however large the weights are."""
+    return rows[0] + sum(weight * (rows[i] - rows[0]) for i, weight in enumerate(by) if i)
+
+
+def extrapolated(option: Any, grids: Block) -> Block:
     """From the blocks of three grids, stacked."""
     assert grids.rule is not None and grids.notes is not None
-    fine, coarse, coarsest = grids.values
-    value, rule = (WEIGHTS[0] * x[0] + WEIGHTS[1] * x[1] for x in (grids.values, grids.rule))
+    by, fine = weights(option), grids.values[0]
+    value, rule = _weighed(by, grids.values), _weighed(by, grids.rule)
+    # The next best is the same on the coarser grids, or with none to spare, one of a term fewer.
+    spare = len(by) < len(grids.values)
+    check = _weighed(by if spare else _cancelling(option._orders[:-1]), grids.values[int(spare) :])
     stake, exposed, rounding, paid, squares = grids.notes
-    stake, rounding = (WEIGHTS[0] * x[0] - WEIGHTS[1] * x[1] for x in (stake, rounding))
+    stake, rounding = (sum(abs(w) * x[i] for i, w in enumerate(by)) for x in (stake, rounding))
     return Block(
         values=value,
         nodes=grids.nodes.sum(axis=0),
-        levels=grids.levels[:2].max(axis=0),
+        levels=grids.levels[: len(by)].max(axis=0),
         rule=rule,
         fault=grids.fault.min(),
         notes=Notes(stake, exposed[0], rounding, paid[0], squares[0]),
-        grids=jnp.stack([fine, coarse - coarsest]),
+        grids=jnp.stack([fine, (value - fine) + (check - fine)]),
     )
 
 
 def remaining_bias(value: float, fine: float, coarse_gain: float) -> float:
     """About how far the extrapolated value is off, by the means of `values` and `grids`.
 
-    It is how far the next coarser extrapolation lies, or more where the gains shrink slowly.
+    It is how far the next best extrapolation lies, or more where the gains shrink slowly.
+    `coarse_gain` is what the two add to `fine` together. With two weights, that is what the middle
+    grid adds to the coarsest.
     """
     gain = value - fine
     ratio = coarse_gain / gain if gain else 2.0
     return abs(2 * gain - coarse_gain) / (min(max(ratio, _SLOWEST), 2) - 1)
+
+
+def doubts(value: float, stderr: float, bias: float | None) -> tuple[str, ...]:
+    """A warning if the grids disagree by much, and by more than their noise."""
+    if bias is None or not bias > _LARGE * abs(value) + 4 * stderr:
+        return ()
+    return (
+        f"the extrapolation may be off by {bias:.1g}, far more than the standard error, as its "
+        "dates are too few for this payoff: pass a larger steps= to mj.american",
+    )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from musejax._base import disk, files
 from musejax._base.checks import brief, whole
 from musejax._base.records import Malformed
-from musejax._methods.extrapolation import remaining_bias
+from musejax._methods.extrapolation import doubts, remaining_bias
 from musejax._result import intervals, stored, tails
 from musejax._result.batches import Trace
 from musejax._result.display import Rows, as_html, as_text, duration, plus_minus, rounded
@@ -134,7 +134,8 @@ class Result:
     @property
     def warnings(self) -> tuple[str, ...]:
         """Reasons to take care, each with its remedy."""
-        return (*self._notes, *tails.doubts(self._tally, self._stages))
+        coarse = doubts(self.value, self.stderr, self.remaining_bias) if self._tally.grids else ()
+        return (*self._notes, *tails.doubts(self._tally, self._stages), *coarse)
 
     @property
     def trace(self) -> Trace:

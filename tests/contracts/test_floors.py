@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from scipy.stats import norm
 
 import musejax as mj
-from musejax._contracts.shape import shape_of
+from musejax._contracts.contract import study_payoff
 
 DATES = [0.5, 1.25]
 DIVIDENDS = {"dividend": 0.03, "discrete_dividends": mj.Dividends([1.0], proportional=0.04)}
@@ -148,7 +148,7 @@ FORMULAS = st.recursive(
 def test_what_is_read_off_a_payoffs_code_is_true(formulas, parameter):
     a, b = 2 * np.random.default_rng(0).normal(size=(2, 400, 2))
     for formula in formulas:
-        shape = shape_of(Partial(formula, 1.0), jnp.ones(2))
+        shape = study_payoff(Partial(formula, 1.0), jnp.ones(2)).shape
         at = jax.vmap(lambda s, formula=formula: formula(jnp.asarray(parameter), s))
         left, middle, right = (np.asarray(at(s), float) for s in (a, (a + b) / 2, b))
         bend, slack = left + right - 2 * middle, 1e-4 * (1 + np.abs(left) + np.abs(right))
@@ -171,5 +171,5 @@ def test_what_is_read_off_a_payoffs_code_is_true(formulas, parameter):
     ],
 )
 def test_everyday_payoffs_are_recognised(payoff, convex, nonnegative):
-    shape = shape_of(Partial(payoff), jnp.ones(2))
+    shape = study_payoff(Partial(payoff), jnp.ones(2)).shape
     assert (shape.convex, shape.nonnegative) == (convex, nonnegative)

@@ -83,7 +83,7 @@ class Guided(Fitted):
             )
         if problem._grids:
             grids = each(lambda grid: grid[1].draw(grid[0], key, n, count), self.by_grid(problem))
-            return extrapolated(grids)
+            return extrapolated(problem, grids)
         batch = Batch(self.guide.timed(problem))
         rule = Auditor(self.guide.suited_to(batch), batch.ways)
         paths = audits.walk(batch, rule, key, n, count, self.lanes(problem, n), split)
