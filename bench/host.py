@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 
 import musejax as mj
+from musejax._analyses.greeks import likelihood
+from musejax._analyses.greeks.job import Job
+from musejax._analyses.greeks.rows import summarised
 from musejax._driver import jobs
 from musejax._driver.sizing import block_size
 from musejax._engine import faults
-from musejax._greeks import likelihood
-from musejax._greeks.job import Job
-from musejax._greeks.rows import summarised
 from musejax._methods.method import Block
 from musejax._result.tally import Digest, Tally
 

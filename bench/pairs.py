@@ -14,7 +14,7 @@ from scipy.stats import qmc
 import musejax as mj
 from musejax._engine.batch import Batch
 from musejax._engine.random import Stream
-from musejax._methods.guided.follow import follow
+from musejax._guides.follow import follow
 
 LANES, TILES = 4096, 200
 RANDOM = np.random.default_rng(0)

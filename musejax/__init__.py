@@ -1,9 +1,16 @@
 """Unbiased optimal stopping in JAX."""
 
 from musejax import baselines, plot
+from musejax._analyses.bounds.bounds import bounds
+from musejax._analyses.greeks.greeks import greeks
+from musejax._analyses.greeks.price import price
+from musejax._analyses.greeks.result import Greeks
+from musejax._analyses.quotes.chain import chain
+from musejax._analyses.quotes.implied import implied_vol
+from musejax._analyses.stopping.decide import Decision, decide
+from musejax._analyses.stopping.stopping_time import StoppingTimes, stopping_time
 from musejax._base.checks import MuseWarning
 from musejax._base.version import VERSION
-from musejax._bounds.bounds import bounds
 from musejax._contracts.american import american
 from musejax._contracts.barrier import Barrier
 from musejax._contracts.bermudan import bermudan
@@ -29,22 +36,18 @@ from musejax._contracts.payoffs import (
 )
 from musejax._contracts.swaption import swaption
 from musejax._contracts.swing import swing
-from musejax._control import Control
 from musejax._driver.estimate import estimate
 from musejax._driver.interrupt import Interrupted
 from musejax._driver.tune import Tuning, tune_r
-from musejax._greeks.greeks import greeks
-from musejax._greeks.price import price
-from musejax._greeks.result import Greeks
+from musejax._guides.fit import fit_guide
+from musejax._guides.load import load_guide
 from musejax._market.curve import Curve
 from musejax._market.dividends import Dividends
-from musejax._methods.guided.fit import fit_guide
-from musejax._methods.guided.load import load_guide
-from musejax._methods.guided.method import Guided
+from musejax._methods.guided import Guided
 from musejax._methods.method import Draws
-from musejax._methods.plain.muse import MUSE
-from musejax._methods.plain.schedule import expected_cost, finite_variance_r, theorem_r
+from musejax._methods.muse import MUSE
 from musejax._methods.sample import sample
+from musejax._methods.schedule import expected_cost, finite_variance_r, theorem_r
 from musejax._models.fractional import FractionalBrownian
 from musejax._models.gbm import GBM
 from musejax._models.heston import Heston
@@ -52,13 +55,10 @@ from musejax._models.hull_white import HullWhite
 from musejax._models.merton import Merton
 from musejax._models.model import Model
 from musejax._models.ornstein_uhlenbeck import OrnsteinUhlenbeck
-from musejax._problem import Normal, Problem
-from musejax._quotes.chain import chain
-from musejax._quotes.implied import implied_vol
+from musejax._problem.control import Control
+from musejax._problem.problem import Normal, Problem
 from musejax._result.moments import Estimate
 from musejax._result.result import Result
-from musejax._stopping.decide import Decision, decide
-from musejax._stopping.stopping_time import StoppingTimes, stopping_time
 
 __version__ = VERSION
 

@@ -16,14 +16,15 @@ from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import musejax as mj
+from musejax._analyses.greeks import control, frozen_rule, likelihood
+from musejax._analyses.greeks.job import Job
+from musejax._analyses.greeks.shifts import shift_of
 from musejax._driver import jobs
 from musejax._driver.sizing import block_size
 from musejax._engine.batch import default_tile
-from musejax._greeks import control, frozen_rule, likelihood
-from musejax._greeks.job import Job
-from musejax._greeks.shifts import shift_of
-from musejax._methods.guided import fit, runner
-from musejax._methods.guided.guide import backward, induction, polish, training
+from musejax._guides import fit, runner, training
+from musejax._guides.grid import induction
+from musejax._guides.network import backward, polish
 
 # JAX takes this share of a card. A run keeps two blocks in flight.
 USABLE, IN_FLIGHT = 0.75, 2

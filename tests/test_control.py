@@ -15,8 +15,8 @@ from reference import assert_agrees, assert_mean
 
 import musejax as mj
 from musejax._engine.lanewise import first_largest
-from musejax._methods.guided.guide.modes import Modes
-from musejax._methods.plain.muse import antithetic_difference, regret
+from musejax._guides.grid.modes import Modes
+from musejax._methods.muse import antithetic_difference, regret
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
@@ -138,7 +138,7 @@ def test_bounds_hold_the_value(guide):
 
 
 def test_foresight_is_refused_where_actions_lead_to_too_many_states(guide, monkeypatch):
-    monkeypatch.setattr("musejax._bounds.foresight._MOST_STATES", 2)
+    monkeypatch.setattr("musejax._analyses.bounds.foresight._MOST_STATES", 2)
     with pytest.raises(ValueError, match="over 2 states on one path"):
         mj.bounds(STORE.option(), 0, 100, method=mj.Guided(guide=guide))
 

@@ -9,7 +9,7 @@ from guides import replanned, shifted
 from reference import assert_agrees, assert_mean, iid
 
 import musejax as mj
-from musejax._problem import checked_problem
+from musejax._problem.problem import checked_problem
 
 
 def normals(discount, horizon=None):

@@ -5,8 +5,12 @@ import dataclasses
 from typing import Any, Self, dataclass_transform
 
 import jax
+import numpy as np
 
 PyTree = Any
+State = PyTree  # a problem's state, or a tile of them with the lanes on each array's last axis
+Stage = int | np.integer | np.ndarray | jax.Array  # the k of step(k, x, noise); it may be traced
+Number = float | np.ndarray | jax.Array  # one or many, on the host or traced
 
 
 def static(**kwargs: Any) -> Any:

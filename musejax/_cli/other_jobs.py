@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 import musejax as mj
+from musejax._analyses.greeks.result import NAMES
 from musejax._contracts.bermudan import Bermudan
-from musejax._greeks.result import NAMES
 
 _DRAWS = 100_000
 # The run's flags that each job has no use for.

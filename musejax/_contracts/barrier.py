@@ -13,7 +13,7 @@ from musejax._contracts.bridge import Bridge
 from musejax._contracts.contract import Contract
 from musejax._market.curve import integral
 from musejax._market.labels import Labels, align, asset_labels
-from musejax._problem import Normal
+from musejax._problem.problem import Normal
 
 # A higher status means that it was knocked out on the way to this stage. It says when that is paid
 # for, and at which level the holder exercised, if at any: see `KnockOut._paid_at`.

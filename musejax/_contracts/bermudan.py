@@ -21,7 +21,7 @@ from musejax._contracts.terms import Terms, remembered
 from musejax._market.calendar import option_times
 from musejax._market.labels import Labels, align, asset_labels
 from musejax._models.model import BaseModel
-from musejax._problem import Problem, width
+from musejax._problem.problem import Problem, width
 
 
 class Bermudan(Problem):

@@ -12,10 +12,10 @@ from musejax._base.checks import Array, floats, whole
 from musejax._base.pytree import PyTree, Record, is_traced, static
 from musejax._contracts.bermudan import bermudan
 from musejax._contracts.contract import Contract
-from musejax._control import Control
 from musejax._market.calendar import option_times
 from musejax._market.dates import DAY, INSTANT
 from musejax._models.model import BaseModel
+from musejax._problem.control import Control
 
 
 class Holding(NamedTuple):

@@ -23,7 +23,7 @@ from musejax._engine.random import key_words
 from musejax._methods.choose import default_method, default_named
 from musejax._methods.method import MAX_NODES, Method
 from musejax._methods.sample import check_job
-from musejax._problem import Problem, checked_problem
+from musejax._problem.problem import Problem, checked_problem
 from musejax._result.identity import Source
 from musejax._result.result import Result
 

@@ -12,11 +12,11 @@ from jax import lax
 from musejax._base.compile import compiled
 from musejax._base.structure import on_host, split
 from musejax._base.version import VERSION
-from musejax._control import own_state
 from musejax._engine.batch import Batch
 from musejax._engine.current import one_step
 from musejax._methods.method import Method
-from musejax._problem import Problem
+from musejax._problem.control import own_state
+from musejax._problem.problem import Problem
 from musejax._result.identity import PROBES_TOLERANCE, Fingerprint, Sketch, close, sketch
 
 _PATHS = 32

@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from musejax._base.checks import positive, whole
-from musejax._methods.method import Budget
+from musejax._guides.budget import Budget
 from musejax._result import tails
 from musejax._result.tally import Tally
 

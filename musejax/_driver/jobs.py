@@ -13,7 +13,7 @@ from musejax._engine.random import fold
 from musejax._engine.split import Split, size_and_stage
 from musejax._methods.method import Method
 from musejax._methods.sample import draw_block
-from musejax._problem import Problem
+from musejax._problem.problem import Problem
 from musejax._result.tally import Digest, Tally
 
 # A family is shared out if it takes this many blocks' work. Its block then runs twice.

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from musejax._base.compile import on_cpu
-from musejax._methods.guided.method import Guided
+from musejax._methods.guided import Guided
 from musejax._methods.method import Method, whole_families
-from musejax._problem import Problem, usual_stages, width
+from musejax._problem.problem import Problem, usual_stages, width
 
 # The work in a block: some tens of milliseconds, on a CPU core or on an accelerator.
 _CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**23, 2**30

@@ -15,8 +15,9 @@ from musejax._driver.hosts import Team
 from musejax._driver.sizing import block_size
 from musejax._engine.batch import default_tile, real_scalar
 from musejax._engine.random import fold
-from musejax._methods.method import Budget, Method
-from musejax._problem import Problem
+from musejax._guides.budget import Budget
+from musejax._methods.method import Method
+from musejax._problem.problem import Problem
 from musejax._result.identity import Source
 from musejax._result.result import Result
 from musejax._result.tally import Tally

@@ -15,10 +15,10 @@ from musejax._engine import faults
 from musejax._engine.current import current
 from musejax._engine.random import key_words
 from musejax._methods.method import MAX_NODES, Block
-from musejax._methods.plain.muse import LARGEST_USEFUL_R, MUSE
-from musejax._methods.plain.tail_index import largest_r
+from musejax._methods.muse import LARGEST_USEFUL_R, MUSE
 from musejax._methods.sample import check_job, draw_block
-from musejax._problem import Problem
+from musejax._methods.tail_index import largest_r
+from musejax._problem.problem import Problem
 from musejax._result.moments import Moments
 
 _GRID = tuple(r / 100 for r in range(54, 65))

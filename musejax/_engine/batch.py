@@ -14,11 +14,11 @@ from jax.extend.core import Literal
 from musejax._base import limits
 from musejax._base.compile import on_cpu
 from musejax._base.pytree import PyTree
-from musejax._control import Control, Taken, own_state
 from musejax._engine.fusion import materialise
 from musejax._engine.lanewise import lanewise, largest
 from musejax._engine.random import Stream
-from musejax._problem import Problem, call_user, last_stage, state_size, width
+from musejax._problem.control import Control, Taken, own_state
+from musejax._problem.problem import Problem, call_user, last_stage, state_size, width
 
 _KEY_AS_NUMBER = (
     "step uses its key as a number: draw from it with jax.random, or pass noise=mj.Normal(shape) "

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from musejax._base.functions import is_live, traced
 from musejax._base.pytree import PyTree
 from musejax._base.structure import off_mesh
-from musejax._control import own_state
 from musejax._engine.batch import Batch, blank_noise
-from musejax._problem import Problem, call_user, check_fits, checked_problem
+from musejax._problem.control import own_state
+from musejax._problem.problem import Problem, call_user, check_fits, checked_problem
 
 P = TypeVar("P", bound=Problem)
 M = TypeVar("M")

@@ -15,7 +15,7 @@ from jax import lax
 
 from musejax._base.checks import Array
 from musejax._base.pytree import PyTree
-from musejax._problem import Problem, state_size
+from musejax._problem.problem import Problem, state_size
 
 T = TypeVar("T")
 

@@ -22,7 +22,7 @@ from musejax._engine.random import Stream
 from musejax._engine.split import Parent, PutOff, Split
 from musejax._engine.stack import at, put, stack_of
 from musejax._engine.sums import add_into, scatter_sum
-from musejax._problem import Problem
+from musejax._problem.problem import Problem
 
 
 class Rule(Protocol):

@@ -1,10 +1,10 @@
 """The method that is used when none is given."""
 
-from musejax._methods.guided.method import Guided
+from musejax._methods.guided import Guided
 from musejax._methods.method import Method
-from musejax._methods.plain.muse import MUSE
-from musejax._methods.plain.schedule import finite_variance_r
-from musejax._problem import Problem
+from musejax._methods.muse import MUSE
+from musejax._methods.schedule import finite_variance_r
+from musejax._problem.problem import Problem
 
 # Each stage triples a plain draw's cost and multiplies its variance. Up to here, a run of
 # everyday size ends before a guide would be fitted and compiled.

@@ -1,8 +1,5 @@
 """What every estimator offers to `sample` and to the driver."""
 
-import math
-import time
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +7,13 @@ import numpy as np
 
 from musejax._base.checks import Array, whole
 from musejax._base.pytree import Frozen, static
-from musejax._control import require_stopping
 from musejax._engine.batch import default_tile
 from musejax._engine.line import LARGEST_TILE
 from musejax._engine.random import STREAM
 from musejax._engine.split import PutOff, Split
-from musejax._problem import Problem
+from musejax._guides.budget import UNKNOWN, Budget
+from musejax._problem.control import require_stopping
+from musejax._problem.problem import Problem
 
 # The expected number of nodes above which a job is refused: hours on one CPU core.
 MAX_NODES = 1e12
@@ -63,26 +61,6 @@ class Block(NamedTuple):
     put_off: PutOff | None = None
     sums: jax.Array | None = None  # of the children of a split's parent
     grids: jax.Array | None = None  # (2, n) the finest grid's draws, and the next's less the last's
-
-
-class Budget(NamedTuple):
-    """What a fit may know of the run that follows it."""
-
-    n: float = math.inf
-    tol: float | None = None
-    max_seconds: float = math.inf
-    until: float = math.inf  # on the monotonic clock: when the fit should end
-    progress: bool | None = None
-    # Takes a stand-in with the shapes of what is being fitted, to compile the run meanwhile.
-    foresee: Callable[[Any], Any] = id
-
-    def first(self, share: float) -> "Budget":
-        """With this share of the time that is left."""
-        now = time.monotonic()
-        return self._replace(until=now + share * (self.until - now))
-
-
-UNKNOWN = Budget()
 
 
 class Method(Frozen):

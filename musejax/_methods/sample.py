@@ -15,8 +15,8 @@ from musejax._engine.random import key_words
 from musejax._engine.split import Split
 from musejax._engine.transforms import as_one_call
 from musejax._methods.method import MAX_NODES, Block, Draws, Method
-from musejax._methods.plain.muse import MUSE
-from musejax._problem import Problem, checked_problem, last_stage
+from musejax._methods.muse import MUSE
+from musejax._problem.problem import Problem, checked_problem, last_stage
 
 
 def sample(

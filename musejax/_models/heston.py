@@ -13,7 +13,7 @@ from musejax._market.curve import Curve, discounts, integral, shifted
 from musejax._market.dates import INSTANT
 from musejax._market.inputs import one_asset, read_rate, warn_if_percent
 from musejax._models.model import BaseModel, Process
-from musejax._problem import Normal
+from musejax._problem.problem import Normal
 
 State = tuple[Array, Array]
 

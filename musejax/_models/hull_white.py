@@ -14,7 +14,7 @@ from musejax._base.checks import Array, floats
 from musejax._market.curve import Curve, discounts, shifted, stage_times, value_at
 from musejax._market.inputs import read_rate, warn_if_percent
 from musejax._models.model import BaseModel, Process
-from musejax._problem import Normal
+from musejax._problem.problem import Normal
 
 
 class HullWhite(BaseModel):

@@ -12,7 +12,7 @@ from musejax._base.checks import Array
 from musejax._market.inputs import warn_if_percent
 from musejax._models.gbm import Diffusion, Lognormal
 from musejax._models.model import Process
-from musejax._problem import Normal
+from musejax._problem.problem import Normal
 
 # A table cannot be sized from a traced intensity. This length serves 50 expected jumps a step.
 _TRACED_COUNTS = 128

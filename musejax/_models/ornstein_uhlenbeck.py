@@ -12,7 +12,7 @@ from musejax._market.curve import Curve, discounts, shifted
 from musejax._market.inputs import per_asset, read_rate
 from musejax._market.labels import Labels
 from musejax._models.model import BaseModel, Process
-from musejax._problem import Normal
+from musejax._problem.problem import Normal
 
 
 class OrnsteinUhlenbeck(BaseModel):

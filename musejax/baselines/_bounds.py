@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from musejax._driver.estimate import estimate
-from musejax._problem import Problem
+from musejax._problem.problem import Problem
 from musejax._result.display import plus_minus
 from musejax._result.result import Result
 from musejax.baselines._tree import BroadieGlasserman

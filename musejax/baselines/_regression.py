@@ -12,12 +12,13 @@ from musejax._engine import faults
 from musejax._engine.batch import Batch
 from musejax._engine.random import Stream, fold
 from musejax._engine.split import Split
-from musejax._methods.guided.fit import checked_options, fit_rule
-from musejax._methods.guided.fitted import Fitted
-from musejax._methods.guided.follow import follow
-from musejax._methods.guided.guide.guide import Guide
-from musejax._methods.method import Block, Budget, Method, checked_tile
-from musejax._problem import Problem
+from musejax._guides.budget import Budget
+from musejax._guides.fit import checked_options, fit_rule
+from musejax._guides.follow import follow
+from musejax._guides.guide import Guide
+from musejax._methods.fitted import Fitted
+from musejax._methods.method import Block, Method, checked_tile
+from musejax._problem.problem import Problem
 
 
 def _classical(problem: Problem) -> Problem:

@@ -11,7 +11,7 @@ from musejax._base.pytree import static
 from musejax._engine.split import Split
 from musejax._engine.tree import walk
 from musejax._methods.method import Block, Method, checked_tile
-from musejax._problem import Problem
+from musejax._problem.problem import Problem
 
 
 class BroadieGlasserman(Method):

@@ -7,7 +7,7 @@ import numpy as np
 
 from musejax._base.checks import brief, floats, whole
 from musejax._base.pytree import PyTree
-from musejax._problem import Problem
+from musejax._problem.problem import Problem
 from musejax.plot._canvas import canvas, matplotlib
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from musejax._analyses.stopping.paths import later_stages
 from musejax._base.checks import brief
 from musejax._base.compile import compiled
 from musejax._base.pytree import PyTree
@@ -14,10 +15,9 @@ from musejax._engine import faults
 from musejax._engine.batch import Batch
 from musejax._engine.current import current
 from musejax._engine.lanewise import first_largest
-from musejax._methods.guided.choice import choose
-from musejax._methods.guided.guide.guide import Guide
-from musejax._problem import Problem, checked_problem
-from musejax._stopping.paths import later_stages
+from musejax._guides.choice import choose
+from musejax._guides.guide import Guide
+from musejax._problem.problem import Problem, checked_problem
 from musejax.plot._canvas import matplotlib
 from musejax.plot._cells import Cells
 

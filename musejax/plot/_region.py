@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from musejax._analyses.stopping.judge import Judge, require_concrete
+from musejax._analyses.stopping.paths import later_stages, rewards_along
 from musejax._base.pytree import PyTree
-from musejax._control import require_stopping
 from musejax._methods.method import MAX_NODES, Method
-from musejax._problem import Problem, checked_problem
-from musejax._stopping.judge import Judge, require_concrete
-from musejax._stopping.paths import later_stages, rewards_along
+from musejax._problem.control import require_stopping
+from musejax._problem.problem import Problem, checked_problem
 from musejax.plot._canvas import matplotlib
 from musejax.plot._cells import Cells
 

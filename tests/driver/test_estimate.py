@@ -20,7 +20,7 @@ from musejax._base import bar
 from musejax._driver import goal, progress
 from musejax._driver.goal import Goal
 from musejax._engine.random import fold, key_words
-from musejax._methods.guided.guide import backward
+from musejax._guides.network import backward
 
 PLAIN = mj.MUSE()
 

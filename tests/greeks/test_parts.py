@@ -13,10 +13,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import musejax as mj
+from musejax._analyses.greeks.control import Control, frame_of, weights
+from musejax._analyses.greeks.first_step import first_noise, without_first_control
+from musejax._analyses.greeks.rows import Rows, summarised
 from musejax._engine.random import key_words
-from musejax._greeks.control import Control, frame_of, weights
-from musejax._greeks.first_step import first_noise, without_first_control
-from musejax._greeks.rows import Rows, summarised
 from musejax._result.moments import Moments
 
 PLAIN = {"method": mj.MUSE(), "which": ("delta", "gamma")}

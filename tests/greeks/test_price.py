@@ -11,7 +11,7 @@ from reference import assert_mean, iid_value
 from scipy.stats import norm, poisson
 
 import musejax as mj
-from musejax._greeks.jumps import may_jump
+from musejax._analyses.greeks.jumps import may_jump
 
 slow = pytest.mark.slow
 PLAIN, KEYS = mj.MUSE(), jax.random.split(jax.random.key(0), 16)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from musejax._methods.guided.pilot import Pilot
+from musejax._guides.pilot import Pilot
 
 
 def shifted(guide, by):

@@ -14,11 +14,11 @@ from scipy.stats import norm
 
 import musejax as mj
 from musejax._engine.batch import Batch
-from musejax._methods.guided.guide import grid
-from musejax._methods.guided.guide.controls import Move, move, moving_kink, moving_step
-from musejax._methods.guided.guide.network import Network, Slopes
-from musejax._methods.guided.guide.outlook import Lens, outlook
-from musejax._methods.guided.guide.scales import Scales
+from musejax._guides.controls import Move, move, moving_kink, moving_step
+from musejax._guides.grid import grid
+from musejax._guides.network.network import Network, Slopes
+from musejax._guides.network.scales import Scales
+from musejax._guides.outlook import Lens, outlook
 
 LENS = Lens(None, np.ones(()))
 

@@ -9,7 +9,7 @@ from reference import assert_agrees
 from scipy.stats import norm
 
 import musejax as mj
-from musejax._methods.guided.guide.ending import Edges, Ending
+from musejax._guides.ending import Edges, Ending
 
 DATES, YEARS, VOL, RATE = 12, 1.0, 0.25, 0.05
 

@@ -17,7 +17,7 @@ from scipy.stats import norm
 
 import musejax as mj
 from musejax._engine import audits
-from musejax._methods.guided.guide.drift import DISTANCES, Mixture, Trail, best_mixture
+from musejax._guides.drift import DISTANCES, Mixture, Trail, best_mixture
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 

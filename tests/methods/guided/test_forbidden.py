@@ -1,10 +1,10 @@
 import jax.numpy as jnp
 import numpy as np
 
-from musejax._methods.guided.auditor import Auditor
-from musejax._methods.guided.follow import Node
-from musejax._methods.guided.guide.guide import Guide
-from musejax._methods.guided.plan import no_audits
+from musejax._guides.auditor import Auditor
+from musejax._guides.follow import Node
+from musejax._guides.guide import Guide
+from musejax._guides.plan import no_audits
 
 
 def test_a_forbidden_action_never_competes_in_an_audit():

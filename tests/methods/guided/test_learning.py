@@ -19,12 +19,12 @@ from reference import assert_agrees
 import musejax as mj
 from musejax._base.compile import compiled, rehearsal
 from musejax._base.ranks import leaders
-from musejax._methods.guided.effort import Effort, multiple_for
-from musejax._methods.guided.guide.descent import whitening
-from musejax._methods.guided.guide.outlook import Outlook
-from musejax._methods.guided.guide.polish import _solve
-from musejax._methods.guided.guide.scales import Scales
-from musejax._methods.method import Budget
+from musejax._guides.budget import Budget
+from musejax._guides.network.descent import whitening
+from musejax._guides.network.effort import Effort, multiple_for
+from musejax._guides.network.polish import _solve
+from musejax._guides.network.scales import Scales
+from musejax._guides.outlook import Outlook
 
 seeds = st.integers(0, 2**32 - 1)
 

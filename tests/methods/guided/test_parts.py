@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from reference import assert_mean
 
 from musejax._engine.audits import DEEPEST
-from musejax._methods.guided.auditor import Auditor
-from musejax._methods.guided.follow import UNITS, Node, _chance_units
-from musejax._methods.guided.plan import FINITE_R
-from musejax._methods.plain.tail_index import tail_index
+from musejax._guides.auditor import Auditor
+from musejax._guides.follow import UNITS, Node, _chance_units
+from musejax._guides.plan import FINITE_R
+from musejax._methods.tail_index import tail_index
 
 seeds = st.integers(0, 2**32 - 1)
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from reference import assert_mean, iid, iid_value
 
 import musejax as mj
-from musejax._methods.plain.muse import antithetic_difference
+from musejax._methods.muse import antithetic_difference
 
 NUMBER = st.floats(-(2.0**100), 2.0**100, width=32).filter(lambda x: x == 0 or abs(x) > 1e-30)
 

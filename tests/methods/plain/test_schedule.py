@@ -12,7 +12,7 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 import musejax as mj
-from musejax._methods.plain.tail_index import largest_r
+from musejax._methods.tail_index import largest_r
 
 
 @given(st.integers(2, 7), st.integers(1, 249))

@@ -1,0 +1,97 @@
+"""An upper bound where there are actions: the best that one could do who saw all the noise ahead.
+
+Foresight is charged the guide's controls. Those have mean zero under any policy that lacks it, so
+the bound holds for any guide. Each path's best actions are found exactly, by keeping the best total
+that leads to each distinct state.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from musejax._base.checks import Array
+from musejax._base.compile import compiled
+from musejax._base.pytree import PyTree
+from musejax._engine import faults
+from musejax._engine.batch import Batch, default_tile
+from musejax._engine.lanewise import largest
+from musejax._engine.random import Stream, fold
+from musejax._guides.controls import move
+from musejax._guides.follow import roulette
+from musejax._guides.guide import Guide
+from musejax._guides.runner import take
+from musejax._guides.training import start_states
+from musejax._problem.problem import Problem, last_stage, state_size
+
+_MOST_STATES = 4096  # that one path's actions may lead to
+_NUMBERS = 2**25  # in the states of the paths that are taken together, at most
+_ROUNDING = 2e-6  # States that differ by less, as a share of the largest, are one.
+
+
+def best_totals(problem: Problem, guide: Guide, key: Array, n: int) -> np.ndarray:
+    """`n` independent draws of the bound."""
+    together = max(_NUMBERS // _MOST_STATES // state_size(problem), 1)
+    problem, guide = jax.device_put((problem, guide))
+    sizes = np.diff(np.append(np.arange(0, n, together), n))
+    return np.concatenate(
+        [_paths(problem, guide, fold(key, i), size) for i, size in enumerate(sizes)]
+    )
+
+
+def _paths(problem: Problem, guide: Guide, key: Array, n: int) -> np.ndarray:
+    best, path, total = np.full(n, -np.inf), np.arange(n), np.zeros(n)
+    x = start_states(problem, n)
+    for k in range(int(problem.start), last_stage(problem)):
+        x, charge, lasts, offers = _in_tiles(problem, guide, k, fold(key, k), x, path)
+        total = total - charge
+        np.maximum.at(best, path[~lasts], total[~lasts])
+        kept = _best_of_each_state(path, x, total)
+        if not (kept := kept[lasts[kept]]).size:
+            return best
+        if np.bincount(path[kept]).max() > _MOST_STATES:
+            raise ValueError(
+                f"problem's actions lead to over {_MOST_STATES:,} states on one path by stage "
+                f"{k + 1}, too many for an upper bound: use estimate, whose rule is a lower one"
+            )
+        action, which = np.nonzero(offers[:, kept] > -np.inf)
+        node = kept[which]
+        path, total = path[node], total[node] + offers[action, node]
+        x = take(x, node)._replace(action=action.astype(np.int32))
+    np.maximum.at(best, path, total)
+    return best
+
+
+def _best_of_each_state(path: np.ndarray, x: PyTree, total: np.ndarray) -> np.ndarray:
+    rows = np.vstack([path, *(leaf.reshape(-1, path.size) for leaf in jax.tree.leaves(x))])
+    rows = np.nan_to_num(rows.astype(float))
+    # Each path has its own scale, since a price may be far larger on one than on another.
+    scale = np.zeros((path.max() + 1, len(rows)))
+    np.maximum.at(scale, path, np.abs(rows.T))
+    rows[1:] = np.round(rows / (_ROUNDING * scale[path].T + 1e-300))[1:]
+    order = np.lexsort([-total, *rows])
+    return order[np.append(True, np.diff(rows[:, order]).any(axis=0))]
+
+
+def _in_tiles(problem: Problem, guide: Guide, k: int, key: Array, x: PyTree, path: Any) -> Any:
+    lanes, tiles = min(default_tile(problem), 2**13), []
+    for first in range(0, path.size, lanes):
+        some = take((x, path.astype(np.uint32)), np.arange(first, first + lanes) % path.size)
+        tiles.append(_advance(problem, guide, np.int32(k), key, *some))
+    *found, fault = jax.tree.map(lambda *y: np.concatenate(y, axis=-1)[..., : path.size], *tiles)
+    faults.raise_if_any(fault)
+    return found
+
+
+@compiled
+def _advance(problem: Problem, guide: Guide, k: Any, key: Array, x: PyTree, path: jax.Array) -> Any:
+    """The states of stage k + 1. All nodes of one path get the same noise."""
+    batch, stream, zeros = Batch(problem), Stream.of(key)._replace(places=path), 0.0 * path
+    advice = guide.advise(batch, k, x, zeros)
+    step = move(advice.gradients, k, batch.noise(stream, path.size), zeros)
+    lasts, charge = roulette(problem, k, stream, advice.fitted, advice.control(step) + zeros)
+    x = batch.step(k + 1, x, step.noise)
+    offers = batch.offers(k + 1, x)
+    fault = faults.note_reward(faults.NONE, k + 1, lasts, largest(offers))
+    return x, charge, jnp.broadcast_to(lasts, path.shape), offers, fault

@@ -1,0 +1,185 @@
+"""Greeks under a frozen rule: each path's derivative, or its score where the payoff may jump."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+
+from musejax._analyses.greeks.job import FIT, RULE_PATHS, Job
+from musejax._analyses.greeks.request import SHIFTS, takes_scores
+from musejax._analyses.greeks.rows import Rows, summarised
+from musejax._analyses.greeks.rule_paths import advised, follow_rule
+from musejax._analyses.greeks.shifts import Shift, shift_of
+from musejax._base.arrays import row
+from musejax._base.checks import Array
+from musejax._base.pytree import PyTree
+from musejax._contracts.bermudan import Bermudan
+from musejax._contracts.contract import Contract
+from musejax._engine import faults
+from musejax._engine.batch import Batch, default_tile, in_lanes
+from musejax._engine.lanewise import lanewise
+from musejax._engine.random import Stream, fold
+from musejax._guides.guide import Guide
+from musejax._methods.guided import Guided
+from musejax._methods.method import Method
+from musejax._models.model import Process
+from musejax._result.summary import Summary
+from musejax._result.tally import Tally
+
+_TILES = 16  # in a block
+
+
+class _Slopes(NamedTuple):
+    """The derivatives of one path's state."""
+
+    model: list[PyTree]  # in each shift
+    memory: jax.Array  # (numbers remembered, rows)
+
+
+def rule_draws(job: Job, method: Method, names: list[str]) -> Rows:
+    """A row for each asset's vega, then one for each other Greek."""
+    option, paths = job.option, job._replace(key=job.key_for(RULE_PATHS))
+    guide = getattr(method, "guide", None)
+    if guide is None and option.horizon > 1:
+        guide = Guided().ready(option, job.key_for(FIT)).guide
+    shifts = [
+        shift_of(option, SHIFTS[name]) for name in ("vega", *(x for x in names if x != "vega"))
+    ]
+    block, total = _by_scores if takes_scores(option) else _by_paths, None
+    with job.bar() as bar:
+        for rows in paths.blocks(block, (guide, shifts), _summary, _TILES * default_tile(option)):
+            total = rows if total is None else total.merged(rows)
+            n, *sums = total.moments
+            last = total.moments._make([n, *(float(x[-1]) for x in sums)])
+            bar.show(Tally.empty()._replace(moments=last))
+    assert total is not None
+    return total
+
+
+def _summary(outputs: tuple[Summary, jax.Array], count: int) -> Rows:
+    faults.raise_if_any(outputs[1])
+    return Rows.of(outputs[0])
+
+
+def _by_paths(option: Bermudan, guide: Any, shifts: Any, key: Array, n: int, count: Any) -> Any:
+    return _block(_differentiate, option, guide, shifts, key, n, count)
+
+
+def _by_scores(option: Bermudan, guide: Any, shifts: Any, key: Array, n: int, count: Any) -> Any:
+    return _block(_weigh, option, guide, shifts, key, n, count)
+
+
+def _block(
+    follow: Any, option: Bermudan, guide: Any, shifts: list[Shift], key: Array, n: int, count: Any
+) -> tuple[Summary, jax.Array]:
+    batch, lanes = Batch(option), min(default_tile(option), n)
+
+    def tile(index: jax.Array, carry: Any) -> Any:
+        draws, fault = carry
+        found, faulty = follow(batch, guide, shifts, Stream.of(fold(key, index)), lanes)
+        first = index * lanes
+        faulty = jnp.where(first + lax.iota(jnp.int32, lanes) < count, faulty, faults.NONE)
+        draws = lax.dynamic_update_slice_in_dim(draws, found, first, 1)
+        return draws, jnp.minimum(fault, faulty.min())
+
+    tiles = jnp.asarray(-(-count // lanes), jnp.int32)
+    start = jnp.zeros((option._assets + len(shifts) - 1, n)), jnp.int32(faults.NONE)
+    with jax.default_matmul_precision("highest"):
+        draws, fault = lax.fori_loop(jnp.int32(0), tiles, tile, start)
+    return summarised(draws, count), fault
+
+
+def _rows(by_asset: list[jax.Array]) -> jax.Array:
+    """From an array (..., d) for each shift."""
+    return jnp.concatenate([by_asset[0], *(x.sum(-1, keepdims=True) for x in by_asset[1:])], -1)
+
+
+def _weigh(batch: Batch, guide: Any, shifts: list[Shift], stream: Stream, lanes: int) -> Any:
+    """As `_differentiate`, by the scores of the steps."""
+    option: Any = batch.problem
+    contract, process = option._contract, option._contract.process
+
+    def score(k: Any, x: PyTree, z: jax.Array) -> jax.Array:
+        state = contract.model_state(x)
+        return _rows([process.log_density(k, state, z, shift.process) for shift in shifts])
+
+    end = follow_rule(batch, batch, guide, stream, lanes, score)
+    others = [row(s.process.discounts / process.discounts, end.until) for s in shifts[1:]]
+    return end.weighed + end.paid * jnp.vstack(
+        [jnp.zeros((option._assets, lanes)), *others]
+    ), end.fault
+
+
+def _differentiate(
+    batch: Batch, guide: Guide | None, shifts: list[Shift], stream: Stream, lanes: int
+) -> Any:
+    """A tile of paths: the derivatives (rows, lanes) of the rewards they stop at, and faults."""
+    option: Any = batch.problem
+    contract, horizon = option._contract, option.horizon
+
+    def stage(carry: Any) -> Any:
+        k, stream, x, slopes, running, found, fault = carry
+        k, noise = k + 1, batch.noise(stream, lanes)
+        step = functools.partial(_step, contract, shifts, k)
+        x, slopes, paid = lanewise(step, x, slopes, noise)
+        x = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), x, batch.init)
+        reward = batch.reward(k, x)
+        fault = faults.note(fault, faults.NOT_FINITE, k, running & jnp.isnan(reward))
+        found = jnp.where(running, paid, found)
+        if guide is not None:  # One date needs no rule.
+            advice = advised(batch, guide, jnp.minimum(k, horizon - 1), x, reward)
+            confused = running & (k < horizon) & jnp.isnan(advice.continuation)
+            fault = faults.note(fault, faults.BAD_GUIDE, k, confused)
+            running &= ~advice.stops
+        return k, stream.advance(lanes), x, slopes, running, found, fault
+
+    x, columns = batch.start(lanes), option._assets + len(shifts) - 1
+    states = in_lanes([jax.tree.map(jnp.asarray, shift.state) for shift in shifts], lanes)
+    remembered = ravel_pytree(contract.memory(batch.init))[0].size
+    slopes = _Slopes(states, jnp.zeros((remembered, columns, lanes)))
+    k, running = jnp.asarray(option.start, jnp.int32), jnp.ones(lanes, bool)
+    carry = k, stream, x, slopes, running, jnp.zeros((columns, lanes)), jnp.full(lanes, faults.NONE)
+    return lax.while_loop(lambda c: (c[0] < horizon) & c[4].any(), stage, carry)[-2:]
+
+
+def _step(
+    contract: Contract, shifts: list[Shift], k: jax.Array, x: PyTree, slopes: _Slopes, z: jax.Array
+) -> tuple[PyTree, _Slopes, jax.Array]:
+    """One path's next state, its derivatives, and those (rows,) of the reward there.
+
+    An asset's vol moves no other asset, so one derivative of the model serves all d vols. Only the
+    payoff mixes them, and it is differentiated backwards: the cost is O(d), not O(d²).
+    """
+
+    def advance(process: Process, state: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:
+        state = process.step(k, state, z)
+        return state, process.spots(k, state), process.discount(k, state)
+
+    primals = contract.process, contract.model_state(x)
+    moved = [
+        jax.jvp(advance, primals, (shift.process, slope))
+        for shift, slope in zip(shifts, slopes.model, strict=True)
+    ]
+    state, spots, discount = moved[0][0]
+    states, by_spots, by_discount = zip(*(tangents for _, tangents in moved), strict=True)
+    before, unravel = ravel_pytree(contract.memory(x))
+
+    def observe(spots: jax.Array, before: jax.Array) -> tuple[jax.Array, tuple[PyTree, jax.Array]]:
+        memory = contract.remember(k, spots, unravel(before.astype(dtype)))
+        paid = jnp.asarray(contract.pay(k, spots, memory), float).reshape(1)
+        return jnp.concatenate([paid, ravel_pytree(memory)[0].astype(float)]), (memory, paid[0])
+
+    dtype = before.dtype
+    both = jax.jacrev(observe, (0, 1), has_aux=True)
+    (in_spots, in_memory), (memory, paid) = both(spots, before.astype(float))
+    total = _rows([in_spots * slope for slope in by_spots])
+    if before.size:
+        total += (in_memory[:, :, None] * slopes.memory).sum(1)
+    # A discount that moves with vol is that of a model with one asset.
+    reward = discount * total[0] + paid * jnp.append(
+        jnp.zeros(spots.size - 1), jnp.stack(by_discount)
+    )
+    return contract.joined(state, memory), _Slopes(list(states), total[1:]), reward

@@ -1,0 +1,191 @@
+"""A value as a pure scalar, with a derivative of its own."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import Partial
+
+from musejax._analyses.greeks.job import RULE_PATHS
+from musejax._analyses.greeks.jumps import may_jump
+from musejax._analyses.greeks.likelihood import delta_of
+from musejax._analyses.greeks.misfit import check_fit
+from musejax._analyses.greeks.request import is_degenerate
+from musejax._analyses.greeks.rule_paths import follow_rule
+from musejax._base.checks import Array, warn, whole
+from musejax._base.compile import compiled
+from musejax._contracts.bermudan import Bermudan
+from musejax._contracts.contract import is_built_in
+from musejax._engine.batch import Batch
+from musejax._engine.current import current
+from musejax._engine.random import Stream, fold, key_words
+from musejax._engine.transforms import as_one_call
+from musejax._methods.extrapolation import weights
+from musejax._methods.guided import Guided
+from musejax._methods.method import MAX_NODES, Method
+from musejax._methods.muse import MUSE
+from musejax._methods.sample import check_job, checked_block
+from musejax._models.model import Model
+from musejax._problem.problem import Problem, checked_problem, state_size
+
+_MOST_KEPT = 2**24  # numbers of a tile's states, which a backward pass keeps
+
+
+def price(problem: Problem, key: Any, n: int, *, method: Method) -> jax.Array:
+    """The mean of `n` draws, or the reward today if that is more. For `jit`, `vmap` and `grad`.
+
+    The derivative in an option's spots is unbiased wherever `greeks` has an unbiased delta. Any
+    other holds the guide's rule frozen, and is **biased** by as much as that rule's boundary is
+    off: refit the guide once the numbers have moved far. Where a number may move a jump of the
+    reward, the derivative is right, refused or warned of. There is no second derivative.
+
+    It warns, under `jit` too, if the guide is so far from the problem that the mean is unreliable.
+
+    Args:
+        problem: any problem. Its functions may close over the numbers that are differentiated.
+        key, n: as for `sample`.
+        method: `Guided(guide=fit_guide(...))`, or `MUSE()`, which has no rule to freeze.
+
+    Example:
+        >>> def put(spot): return mj.bermudan(mj.GBM(spot, 0.2, 0.05), mj.Put(100), [1, 2, 3])
+        >>> method = mj.Guided(guide=mj.fit_guide(put(100.0), key=0))
+        >>> jax.grad(lambda spot: mj.price(put(spot), 0, 10**5, method=method))(100.0)  # -0.347
+    """
+    problem, n = checked_problem(problem), whole("n", n, maximum=2**30)
+    if problem.horizon == 0 and isinstance(method, Method):
+        return jnp.asarray(problem.immediate(), float)
+    check_job(problem, method, n, MAX_NODES)
+    for doubt in problem._doubts(n):
+        warn(doubt)
+    problem, method = current(problem, method)
+    waiting, immediate = _waiting(problem, method, key_words(key), n), problem.immediate()
+    return waiting if immediate is None else jnp.where(immediate > waiting, immediate, waiting)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _waiting(problem: Problem, method: Method, key: Array, n: int) -> jax.Array:
+    draws = checked_block(problem, method, key, n)
+    check_fit(problem, getattr(method, "guide", None), draws)
+    return draws.values[0] + (draws.values - draws.values[0]).mean()
+
+
+@functools.partial(_waiting.defjvp, symbolic_zeros=True)
+def _derivative(n: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (problem, method, key), change = primals, jnp.zeros(())
+    parts = [(1.0, (problem, method), tangents[0])]
+    if problem._grids:
+        grids = weights(problem), method.by_grid(problem), tangents[0]._grids
+        parts = list(zip(*grids, strict=False))
+    for weight, (problem, method), tangent in parts:
+        plan = _Plan.of(problem, method, jax.tree.map(_is_moved, tangent))
+        by_rule = [
+            x for x, moved in zip(jax.tree.leaves(tangent), plan.moved, strict=True) if moved
+        ]
+        moves = by_rule + jax.tree.leaves(tangent.init)[: plan.delta]
+        for slope, move in zip(_slopes(problem, method, key, n, plan), moves, strict=True):
+            change += weight * (slope * move).sum()
+    return _waiting(*primals, n), change
+
+
+def _is_moved(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+class _Plan(NamedTuple):
+    """How each moving number gets its derivative."""
+
+    delta: bool  # whether the spots, which lead the state, take weighted draws
+    moved: tuple[bool, ...]  # the leaves that take the frozen rule
+    scores: bool  # whether the model's tables do so by scores, and not along paths
+
+    @classmethod
+    def of(cls, problem: Any, method: Method, moved: Any) -> "_Plan":
+        if not isinstance(method, MUSE | Guided):
+            raise TypeError(f"method {method.name} has no derivative: pass mj.Guided(guide=...)")
+        is_option = isinstance(problem, Bermudan)
+        state: Any
+        (spots, *rest), state = jax.tree.flatten(moved.init)
+        delta = spots and is_option and problem._no_score() is None
+        # Of a problem's leaves, paths read these only.
+        read = {"init": state.unflatten([spots and not delta, *rest]), "_ending": moved._ending}
+        still = jax.tree.map(lambda _: False, moved)
+        moved = still._replace(step=moved.step, reward=moved.reward, **read)
+        leaves, scores = tuple(jax.tree.leaves(moved)), False
+        if not any(leaves):
+            return cls(delta, leaves, scores)
+        if problem._endless:
+            raise TypeError("problem has no last stage, which a derivative needs: pass a horizon")
+        if isinstance(method, MUSE) and problem.horizon > 1:
+            raise TypeError(
+                "method is plain MUSE, which has a derivative in an option's spots only: pass "
+                "mj.Guided(guide=mj.fit_guide(problem, key)), whose rule can be frozen"
+            )
+        if (jumps := may_jump(problem, moved)) and is_option and problem._has_density:
+            scores = not is_degenerate(problem.model)
+            jumps = not scores or may_jump(problem, _holding(moved, still))
+        if jumps:
+            _doubt(problem)
+        return cls(delta, leaves, scores)
+
+
+def _holding(option: Bermudan, other: Bermudan) -> Bermudan:
+    """The option, stepping with `other`'s tables wherever a score stands for them."""
+    contract, step = option._contract, option.step
+    held = contract.with_process(contract.process.holding(other._contract.process))
+    return option._replace(step=Partial(step.func, held))  # type: ignore[attr-defined]
+
+
+def _doubt(problem: Problem) -> None:
+    remedy = "take differences of mj.price under one key"
+    if isinstance(problem, Bermudan) and (
+        problem._terms.barrier is not None
+        or (is_built_in(problem.payoff) and not isinstance(problem.model, Model))
+    ):
+        raise TypeError(f"the reward jumps as this number moves, which paths cannot show: {remedy}")
+    warn(
+        "the derivative passes a comparison or a rounding, and is biased if the reward jumps "
+        f"there, as a digital does: {remedy}, or write a continuous reward with maximum and abs"
+    )
+
+
+@functools.partial(compiled, static_argnums=(3, 4))
+def _slopes(problem: Problem, method: Method, key: Array, n: int, plan: _Plan) -> list[jax.Array]:
+    def slopes(problem: Any, method: Method, key: Array) -> list[jax.Array]:
+        by_rule = _by_rule(problem, method, key, n, plan) if any(plan.moved) else []
+        return by_rule + ([delta_of(problem, method, key, n)] if plan.delta else [])
+
+    return as_one_call(slopes, problem, method, key)
+
+
+def _by_rule(problem: Any, method: Method, key: Array, n: int, plan: _Plan) -> list[jax.Array]:
+    structure: Any
+    leaves, structure = jax.tree.flatten(problem)
+    room = _MOST_KEPT // (problem.horizon * state_size(problem))
+    lanes = min(method.lanes(problem, n), 1 << max(room.bit_length() - 1, 0))
+    tiles, guide = -(-n // lanes), getattr(method, "guide", None)
+
+    def mean(moved: list[jax.Array], tile: Any) -> jax.Array:
+        own, score = iter(moved), None
+        live = structure.unflatten(
+            [next(own) if m else x for x, m in zip(leaves, plan.moved, strict=True)]
+        )
+        if plan.scores:
+            contract, tables = problem._contract, live._contract.process
+            live = _holding(live, problem)
+
+            def score(k: Any, x: Any, z: jax.Array) -> jax.Array:
+                gains = contract.process.log_density(k, contract.model_state(x), z, tables)
+                return gains.sum(keepdims=True)
+
+        stream = Stream.of(fold(fold(key, 0, RULE_PATHS), tile))
+        end = follow_rule(Batch(live), Batch(problem), guide, stream, lanes, score)
+        return (end.paid + end.weighed).mean() / tiles
+
+    def add(tile: Any, total: list[jax.Array]) -> list[jax.Array]:
+        return jax.tree.map(jnp.add, total, jax.grad(mean)(moved, tile))
+
+    moved = [x for x, is_moved in zip(leaves, plan.moved, strict=True) if is_moved]
+    return lax.fori_loop(jnp.int32(0), jnp.int32(tiles), add, [jnp.zeros_like(x) for x in moved])

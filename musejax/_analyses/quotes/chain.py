@@ -1,0 +1,254 @@
+"""One option at many strikes or spots."""
+
+import contextlib
+import dataclasses
+import html
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from musejax._base import limits
+from musejax._base.arrays import require
+from musejax._base.bar import checked_progress, new_bar
+from musejax._base.checks import Array, brief, floats
+from musejax._base.pytree import is_traced
+from musejax._base.settings import in_this_threads_settings, outside_any_mesh
+from musejax._contracts.bermudan import Bermudan
+from musejax._contracts.contract import is_built_in
+from musejax._contracts.swap import Swap
+from musejax._driver.devices import beside, chosen_devices, workers
+from musejax._driver.estimate import estimate
+from musejax._driver.goal import Goal
+from musejax._engine.current import current
+from musejax._engine.random import fold, key_words
+from musejax._guides.budget import Budget
+from musejax._guides.fit import fit_within
+from musejax._guides.runner import Runner
+from musejax._guides.training import start_states
+from musejax._market.labels import align, asset_labels
+from musejax._methods.guided import Guided
+from musejax._methods.method import Method
+from musejax._models.gbm import Lognormal
+from musejax._models.heston import Heston
+from musejax._models.model import Model
+from musejax._result.display import duration, plus_minus
+from musejax._result.result import Result
+
+_MOST_ROWS = 1024
+# A row needs drifts, and so a guide of its own, if fewer than this share of so many paths is paid.
+_RARE, _PATHS = 0.03, 512
+_FIT, _LOOK = 1, 2  # Second words under the user's key.
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Chain:
+    """What `chain` returns. Printing it gives a table.
+
+    Attributes:
+        columns: arrays by name, as `pandas.DataFrame` takes them: "strike" or "spot" as given,
+            "value", "stderr" and, for an American option, "remaining_bias".
+        value, stderr: those two columns.
+        bias, caveat, warnings, seconds: as in a `Result`. A warning names its row.
+    """
+
+    columns: dict[str, Any]
+    bias: str | None
+    caveat: str | None
+    warnings: tuple[str, ...]
+    seconds: float
+
+    @property
+    def value(self) -> np.ndarray:
+        return self.columns["value"]
+
+    @property
+    def stderr(self) -> np.ndarray:
+        return self.columns["stderr"]
+
+    def __repr__(self) -> str:
+        cells = {name: [*map(_shown, column)] for name, column in self.columns.items()}
+        cells["value"] = [*map(plus_minus, self.value, self.stderr)]
+        if "remaining_bias" in cells:
+            cells["remaining_bias"] = [f"{x:.1g}" for x in self.columns["remaining_bias"]]
+        table = [[name, *column] for name, column in cells.items() if name != "stderr"]
+        padded = [[cell.ljust(max(map(len, column)) + 3) for cell in column] for column in table]
+        lines = ["".join(row).rstrip() for row in zip(*padded, strict=True)]
+        notes = [self.bias or "unbiased", self.caveat, duration(self.seconds)]
+        lines.append("; ".join(filter(None, notes)))
+        return "\n".join(lines + [f"warning: {text}" for text in self.warnings])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+@outside_any_mesh
+def chain(
+    option: Bermudan,
+    key: Any,
+    n: Any = None,
+    *,
+    strikes: Any = None,
+    spots: Any = None,
+    tol: float | None = None,
+    method: Method | None = None,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> Chain:
+    """The option's value at each of several strikes or spots, with one compilation.
+
+    Rows share their random numbers, so their errors are not independent. They share one guide too,
+    if they differ in their spots alone or scale to options that do.
+
+    Args:
+        option: from `bermudan`, `american` or `swaption`.
+        key, n, tol: as for `estimate`, for each row.
+        strikes: one for each row, in place of a built-in payoff's.
+        spots: one for each row, or a row with one for each asset. With `strikes`, as many of each.
+        method: by default the guided one. Under one that is given, each row is fitted apart.
+        devices, progress: as for `estimate`.
+
+    Example:
+        >>> put = mj.american(mj.GBM(100, 0.2, 0.05), mj.Put(100), maturity=1)
+        >>> print(mj.chain(put, key=0, n=20_000, strikes=range(90, 111, 5)))
+    """
+    began, progress = time.monotonic(), checked_progress(progress)
+    if is_traced((option, key, strikes, spots)):
+        raise TypeError("chain runs on the host: under jit, use vmap with mj.price")
+    if not isinstance(option, Bermudan) or int(option.start):
+        raise TypeError(f"option is {brief(option)}: pass what mj.bermudan or mj.american returns")
+    if n is None and tol is None:
+        raise TypeError(
+            "chain needs to know when to stop: pass n (draws) or tol (a standard error)"
+        )
+    goal, given = Goal.checked(n, tol, None), _checked(option, strikes, spots)
+    rows = [dict(zip(given, row, strict=True)) for row in zip(*given.values(), strict=True)]
+    shares = method is None and option.horizon > 0 and not isinstance(option.model, Model)
+    scales = np.ones(len(rows))
+    if "strike" in given and (shares := shares and _scales(option) and given["strike"].min() > 0):
+        scales = given["strike"] / (middle := np.median(given["strike"]))
+        own = getattr(option.model, "spot", None)
+        rows = [
+            {"strike": middle, "spot": x.get("spot", own) / s}
+            for x, s in zip(rows, scales, strict=True)
+        ]
+    options = [_moved(option, **row) for row in rows]
+    methods = [Guided() if method is None else method] * len(rows)
+    if shares and len(rows) > 1:
+        budget = Budget(n=(goal.n or np.inf) * len(rows), tol=goal.tol, progress=progress)
+        with beside(chosen_devices(devices)):
+            methods = _shared(options, np.asarray(key_words(key)), budget)
+
+    def priced(i: int, devices: Any) -> Result:
+        how: Any = {"tol": goal.tol and goal.tol / scales[i], "method": methods[i]}
+        return estimate(options[i], key, goal.n, devices=devices, progress=False, **how)
+
+    results, bar = [], new_bar(progress, total=len(rows), desc="pricing")
+    with contextlib.nullcontext() if bar is None else bar:
+        for result in _side_by_side(priced, len(rows), devices):
+            results.append(result)
+            if bar is not None:
+                bar.update()
+    found = [x for x in ("value", "stderr", "remaining_bias") if getattr(results[0], x) is not None]
+    names = [", ".join(f"{x} {_shown(given[x][i])}" for x in given) for i in range(len(rows))]
+    columns = {name: x if x.ndim == 1 else list(x) for name, x in given.items()}
+    return Chain(
+        columns=columns | {x: scales * [getattr(r, x) for r in results] for x in found},
+        bias=results[0].bias,
+        caveat=option.caveat,
+        warnings=tuple(
+            f"{x}: {text}" for x, r in zip(names, results, strict=True) for text in r.warnings
+        ),
+        seconds=time.monotonic() - began,
+    )
+
+
+def _side_by_side(
+    priced: Callable[[int, Any], Result], rows: int, devices: Any
+) -> Iterator[Result]:
+    """In order. Many rows each take one core, which then never waits for another's last block."""
+    cores = workers(devices)
+    yield priced(0, devices)  # It compiles for all.
+    threads = ThreadPoolExecutor(len(cores), "musejax")
+    try:
+        if rows > 2 * len(cores) and len(set(cores)) == jax.device_count() == 1:
+            yield from threads.map(in_this_threads_settings(lambda i: priced(i, 1)), range(1, rows))
+        else:
+            yield from (priced(i, devices) for i in range(1, rows))
+    finally:
+        threads.shutdown(cancel_futures=True)
+
+
+def _checked(option: Any, strikes: Any, spots: Any) -> dict[str, Any]:
+    given, model = {}, option.model
+    if strikes is not None:
+        if not is_built_in(option.payoff) or option.payoff.strike is None:
+            raise ValueError(
+                "strikes is for a built-in payoff with a strike: loop over mj.estimate"
+            )
+        given["strike"] = floats("strikes", strikes, max_ndim=1).reshape(-1)
+    if spots is not None:
+        if not hasattr(model, "spot"):
+            raise ValueError("spots is for a model with a spot, and this has none: leave it out")
+        table: Array = np.atleast_1d(floats("spots", spots, max_ndim=2))
+        if table.ndim == 2:
+            if table.shape[1] != np.size(model.spot):
+                raise ValueError(
+                    f"spots has {table.shape[1]} columns: pass {np.size(model.spot)}, one per asset"
+                )
+            table = align("spots", table, asset_labels(spots), option._order)
+        if not (model._negative_spots or isinstance(model, Model)):
+            require("spots", table, lambda s: s > 0, "pass positive prices")
+        given["spot"] = table
+    sizes = {len(column) for column in given.values()}
+    if len(sizes) != 1 or 0 in sizes:
+        raise ValueError("chain needs its rows: pass strikes=, spots=, or as many of each")
+    limits.at_most("chain", max(sizes), _MOST_ROWS, "rows")
+    return given
+
+
+def _scales(option: Bermudan) -> bool:
+    """Whether multiplying the spots and the strike multiplies the value."""
+    terms, powers = option._terms, option.payoff._powers(option._assets)
+    paid = getattr(option.model, "discrete_dividends", None)
+    return (
+        isinstance(option.model, Lognormal | Heston)
+        and not (paid and paid._cash)
+        and terms.barrier is None
+        and not (terms.past and terms.past[0])
+        and (powers is None or abs(powers.sum() - 1) < 1e-12)
+    )
+
+
+def _moved(option: Bermudan, strike: Any = None, spot: Any = None) -> Bermudan:
+    model: Any = option.model
+    payoff = option.payoff
+    if spot is not None:
+        model = model._replace(
+            spot=(0 * np.asarray(model.spot) + spot).reshape(np.shape(model.spot))
+        )
+    if strike is not None and isinstance(model, Swap):
+        model = model._replace(strike=np.asarray(strike))
+    elif strike is not None:
+        payoff = payoff._replace(strike=np.asarray(strike))
+    return option._with(model=model, payoff=payoff)
+
+
+def _shared(options: list[Bermudan], key: Array, budget: Budget) -> list[Method]:
+    """A method for each of some options that differ in their first states alone."""
+    middle, starts = current(options[len(options) // 2], None)[0], [x.init for x in options]
+    guide = fit_within(budget, middle, fold(key, 0, _FIT), None, None, None, starts=starts)
+    finest = middle._grids[0] if middle._grids else middle
+    states, which = start_states(finest, len(starts), starts), np.arange(len(starts)).repeat(_PATHS)
+    since = np.full(len(starts), finest.start)
+    paid = Runner(finest, fold(key, 0, _LOOK))(guide.by_grid[0], states, since, which).reward
+    often = (paid.reshape(-1, _PATHS) > paid.min()).mean(axis=1)
+    return [Guided(guide=guide if share >= _RARE else None) for share in often]
+
+
+def _shown(numbers: Any) -> str:
+    listed = np.ravel(numbers)
+    return " ".join(f"{x:g}" for x in listed[:5]) + " ..." * (listed.size > 5)

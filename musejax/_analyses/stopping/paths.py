@@ -1,0 +1,115 @@
+"""Paths to stop along, simulated or given, as host arrays with axes (path, stage, ...)."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from musejax._base import limits
+from musejax._base.checks import brief
+from musejax._base.compile import compiled
+from musejax._base.pytree import PyTree
+from musejax._engine import faults
+from musejax._engine.batch import Batch
+from musejax._engine.random import fold
+from musejax._problem.problem import Problem, check_fits, state_size
+
+
+def later_stages(problem: Problem) -> np.ndarray:
+    """The stages that a path holds."""
+    return np.arange(int(problem.start) + 1, problem.horizon + 1, dtype=np.int32)
+
+
+def simulate(problem: Problem, key: np.ndarray, count: int) -> PyTree:
+    """`count` paths. Path i depends on the key and i alone."""
+    if problem.horizon == 0:
+        return jax.tree.map(lambda x: np.zeros((count, 0, *x.shape), x.dtype), problem.init)
+    limits.at_most(
+        "paths", count * problem.horizon * state_size(problem), limits.ARRAY_NUMBERS, "numbers"
+    )
+    keys = fold(key, np.arange(count))
+    paths = _simulate(problem, keys, later_stages(problem))
+    return jax.tree.map(np.asarray, paths)
+
+
+@compiled
+def _simulate(problem: Problem, keys: jax.Array, stages: jax.Array) -> PyTree:
+    def path(key: jax.Array) -> PyTree:
+        def step(x: PyTree, k: jax.Array) -> tuple[PyTree, PyTree]:
+            noise = jax.random.wrap_key_data(jnp.asarray(fold(key, k)), impl="threefry2x32")
+            if problem.noise is not None:
+                noise = jax.random.normal(noise, problem.noise.shape)
+            x = batch.step_one(k, x, noise)
+            return x, x
+
+        return lax.scan(step, batch.init, stages)[1]
+
+    batch = Batch(problem)
+    return jax.vmap(path)(keys)
+
+
+def checked_paths(problem: Problem, paths: Any) -> tuple[PyTree, bool]:
+    """Given paths with both leading axes, and whether they came as one path without the first."""
+    stages = len(later_stages(problem))
+    structure: Any
+    templates, structure = jax.tree.flatten(problem.init)
+    if hasattr(paths, "iterrows") and np.size(templates[0]) > 1:
+        # A table's columns may name the assets in another order than the model's.
+        paths = np.array([problem.as_state("paths", row) for _, row in paths.iterrows()])
+    try:
+        parts = [np.asarray(part) for part in structure.flatten_up_to(paths)]
+        fits = [_fit(part, like, stages) for part, like in zip(parts, templates, strict=True)]
+        (lead,) = {lead for lead, _ in fits}
+    except (TypeError, ValueError):
+        got = f"has shape {paths.shape}" if hasattr(paths, "shape") else f"is {brief(paths)}"
+        wanted = jax.tree.map(lambda x: (stages, *np.shape(x)), problem.init)
+        raise ValueError(
+            f"paths {got}: pass how many to simulate, or the states of stages "
+            f"{int(problem.start) + 1}..{problem.horizon} with shape {wanted}, after an optional "
+            "axis of paths"
+        ) from None
+    if lead == (0,):
+        raise ValueError("paths is empty: pass at least one path")
+    if any(np.isnan(part).any() for part in parts):
+        raise ValueError("paths contains NaN: pass whole paths, or use mj.decide stage by stage")
+    check_fits("paths", leaves := [leaf for _, leaf in fits])
+    return structure.unflatten(leaves), lead == ()
+
+
+def _fit(part: np.ndarray, like: Any, stages: int) -> tuple[tuple[int, ...], np.ndarray]:
+    if part.dtype.kind not in "biuf":
+        raise TypeError("not real numbers")
+    # A state of one number, such as one asset's spot, may come without its axis.
+    for tail in [(stages, *like.shape)] + [(stages,)] * (like.size == 1):
+        lead = part.shape[: -len(tail)]
+        if part.shape[-len(tail) :] == tail and len(lead) <= 1:
+            if jnp.issubdtype(like.dtype, jnp.floating):
+                part = part.astype(like.dtype)
+            return lead, part.reshape(*(lead or (1,)), stages, *like.shape)
+    raise ValueError("shapes differ")
+
+
+def rewards_along(problem: Problem, stages: Any, paths: PyTree, count: int) -> np.ndarray:
+    """Rewards (count, stages), checked to be finite and not below the problem's floor."""
+    stages = np.asarray(stages, np.int32)
+    if problem.horizon == 0:
+        # Today is the only date, and the model has no step that could be traced.
+        return np.full((count, stages.size), problem.immediate())
+    rewards, fault = _rewards(problem, stages, paths, count)
+    faults.raise_if_any(fault)
+    return np.asarray(rewards)
+
+
+@functools.partial(compiled, static_argnums=3)
+def _rewards(problem: Problem, stages: jax.Array, paths: PyTree, count: int) -> Any:
+    along = jax.vmap(Batch(problem).reward_one)
+    rewards = jax.vmap(along, (None, 0), axis_size=count)(stages, paths)
+    fault: Any = faults.NONE
+    if rewards.size:
+        fault = faults.note(fault, faults.NOT_FINITE, stages, ~jnp.isfinite(rewards))
+        if problem.min_reward is not None:
+            fault = faults.note(fault, faults.BELOW_FLOOR, stages, rewards < problem.min_reward)
+    return rewards, fault

@@ -1,0 +1,162 @@
+"""Algorithm 3 along whole paths."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from musejax._analyses.stopping.judge import Judge, require_concrete
+from musejax._analyses.stopping.paths import checked_paths, later_stages, rewards_along, simulate
+from musejax._base.checks import whole
+from musejax._base.pytree import PyTree
+from musejax._base.settings import outside_any_mesh
+from musejax._methods.method import MAX_NODES, Method
+from musejax._problem.control import require_stopping
+from musejax._problem.problem import Problem, checked_problem
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class StoppingTimes:
+    """What `stopping_time` returns for m paths. For a single path the axis m is left out.
+
+    Attributes:
+        stage: (m,) where each path stopped. One that never chose to stops at the horizon.
+        reward: (m,) what it got there.
+        resolved: (m,) whether every decision on the way was clear, as in `Decision`.
+        continuation: (m, horizon + 1) the estimated value of going on, indexed by stage. NaN
+            where none was needed: after the stop, at the reward's floor, at the horizon.
+        margin: (m, horizon + 1) half the width of each estimate's interval.
+        paths: the states, with leaves (m, stages, ...), from stage 1 to the horizon.
+        n: draws taken, over all decisions.
+        nodes: their cost.
+        method: the method's name.
+        bias: why and which way the method's estimates are biased, or None.
+    """
+
+    stage: np.ndarray
+    reward: np.ndarray
+    resolved: np.ndarray
+    continuation: np.ndarray
+    margin: np.ndarray
+    paths: PyTree
+    n: int
+    nodes: float
+    method: str
+    bias: str | None
+
+    @property
+    def value(self) -> float:
+        """The mean reward. As an estimate of the optimum it is **biased low**: no rule beats it."""
+        return float(np.mean(self.reward))
+
+    @property
+    def stderr(self) -> float:
+        """The standard error of `value` over independent paths; NaN for a single one."""
+        m = np.size(self.reward)
+        return float(np.std(self.reward, ddof=1)) / math.sqrt(m) if m > 1 else math.nan
+
+    def __repr__(self) -> str:
+        if np.size(self.stage) == 1:
+            outcome = f"stage {np.max(self.stage)}, reward {self.value:.5g}"
+            outcome += "" if np.all(self.resolved) else ", unresolved"
+        else:
+            outcome = (
+                f"{self.stage.size:,} paths, mean reward {self.value:.5g} ± {self.stderr:.2g} "
+                f"(biased low), {np.sum(~self.resolved):,} with an unresolved decision"
+            )
+        bias = f", {self.bias}" if self.bias else ""
+        return f"StoppingTimes({outcome}, {self.n:,} draws of {self.method}{bias})"
+
+
+@outside_any_mesh
+def stopping_time(
+    problem: Problem,
+    paths: Any = None,
+    *,
+    key: Any,
+    n: int = 2**14,
+    tolerance: float | str = "adaptive",
+    confidence: float = 0.95,
+    method: Method | None = None,
+    max_nodes: Any = MAX_NODES,
+) -> StoppingTimes:
+    """Follow each path until `decide` says stop: the paper's Algorithm 3.
+
+    A decision sees its own stage and state only. What happens on path i depends on the key, on i
+    and on that path, not on the others. Exercise today is decided once, for all paths.
+
+    Args:
+        problem: a `Problem`, or an option from `bermudan`. For `problem.given(k, x)`, paths
+            begin at stage k + 1.
+        paths: None to simulate one path; an int to simulate that many; or the states `X_1..X_T`,
+            structured like `problem.init` with leading axes (T,) for one path or (m, T) for m.
+        key: a JAX key or an int.
+        n: draws for each decision with a fixed tolerance; the most with an adaptive one.
+        tolerance: the paper's ε, or "adaptive". See `decide`.
+        confidence: the level of each decision's interval.
+        method: chosen as `estimate` does by default. A guide is fitted once, for all decisions.
+        max_nodes: refuse a stage that is expected to visit more nodes than this.
+
+    Example:
+        >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
+        >>> int(mj.stopping_time(option, [105.0, 70.0, 90.0], key=0).stage)
+        2
+    """
+    require_concrete(paths=paths)
+    test = {"n": n, "tolerance": tolerance, "confidence": confidence}
+    require_stopping(checked_problem(problem), "stopping_time", "use mj.decide stage by stage")
+    judge = Judge(problem, key, **test, method=method, max_nodes=max_nodes)
+    if paths is None or isinstance(paths, numbers.Real):
+        single, count = paths is None, 1 if paths is None else whole("paths", paths, maximum=2**30)
+        paths = simulate(judge.problem, judge.paths_key, count)
+    else:
+        paths, single = checked_paths(problem, paths)
+        count = len(jax.tree.leaves(paths)[0])
+
+    times = _follow(judge, paths, count)
+    if not single:
+        return times
+    names = "stage", "reward", "resolved", "continuation", "margin", "paths"
+    first = {name: jax.tree.map(lambda x: x[0], getattr(times, name)) for name in names}
+    return dataclasses.replace(times, **first)
+
+
+def _follow(judge: Judge, paths: PyTree, count: int) -> StoppingTimes:
+    problem, horizon = judge.problem, judge.problem.horizon
+    stages = later_stages(problem)
+    along = rewards_along(problem, stages, paths, count)
+    rewards = np.full((count, horizon + 1), np.nan, along.dtype)
+    rewards[:, stages] = along
+    today = problem.immediate()
+    if today is not None:
+        rewards[:, 0] = today
+
+    stage, resolved = np.full(count, horizon), np.ones(count, bool)
+    continuation, margin = np.full((2, count, horizon + 1), np.nan)
+    live, n, nodes = np.arange(count), 0, 0.0
+    for k in range(int(problem.start) + (today is None), horizon):
+        if k == 0:
+            asked, states = live[:1], jax.tree.map(lambda x: np.asarray(x)[None], problem.init)
+        else:
+            asked, states = live, _pick(paths, live, k - stages[0])
+        verdicts = judge(k, states, rewards[asked, k], asked)
+        continuation[live, k], margin[live, k] = verdicts.continuation, verdicts.margin
+        resolved[live] &= verdicts.resolved
+        n, nodes = n + int(verdicts.n.sum()), nodes + float(verdicts.nodes.sum())
+        stop = np.broadcast_to(verdicts.stop, live.shape)
+        stage[live[stop]] = k
+        live = live[~stop]
+        if live.size == 0:
+            break
+
+    reward = rewards[np.arange(count), stage].astype(np.float64)
+    found: Any = {"resolved": resolved, "continuation": continuation, "margin": margin}
+    work: Any = {"n": n, "nodes": nodes, "method": judge.method.name, "bias": judge.method.bias}
+    return StoppingTimes(stage=stage, reward=reward, paths=paths, **found, **work)
+
+
+def _pick(paths: PyTree, which: np.ndarray, column: int) -> PyTree:
+    return jax.tree.map(lambda x: x[which, column], paths)

@@ -1,0 +1,1 @@
+"""Guides and their fitting. Nothing here can cost more than variance."""

@@ -1,0 +1,107 @@
+"""States in which a contract is over, as after a knock-out, and the edges that lead to them.
+
+A network never sees those states: they would take up most training paths, and their value is known.
+Nor need it learn where the edges are, which descent does only roughly.
+"""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from musejax._base.checks import Array
+from musejax._base.pytree import PyTree
+from musejax._guides.controls import inverse_length, moving_step
+
+_FEWEST_ENDED, _FEWEST_CROSSED = 32, 5  # scouts that show an ending, and an edge
+_EDGES = 4
+_RAMP, _FURTHEST = 0.005, 6.0  # of an edge's step, in standard deviations
+
+
+class Edges(NamedTuple):
+    """A step that takes one of these factors past its level ends the contract."""
+
+    factor: Array  # (edges,)
+    side: Array  # 1 for an upper level, -1 for a lower one, and 0 where there is no edge
+    logs: Array  # whether the factor moves in proportion to itself
+    level: Array  # of the factor or its logarithm, times the side
+
+    @classmethod
+    def among(cls, factors: Any, sizes: Any, shifts: Any, ends: np.ndarray) -> "Edges":
+        """From steps (factors, steps). Each edge accounts for most of the `ends` that are left."""
+        candidates = []
+        for i, side, logs in itertools.product(range(len(sizes)), (1, -1), (True, False)):
+            place, unit = _scaled(np, factors[i].astype(float), logs)
+            reached = np.nan_to_num(side * (place + shifts[i] * unit), nan=-np.inf)
+            level = reached[~ends].max()
+            candidates.append((reached[ends] > level, (i, side, logs, level)))
+        edges, left = [], np.ones(ends.sum(), bool)
+        for _ in range(_EDGES):
+            crossed, edge = max(candidates, key=lambda each: each[0][left].sum())
+            # One that mostly repeats an earlier edge would count those endings twice.
+            is_new = crossed[left].sum() >= max(_FEWEST_CROSSED, crossed.sum() / 4)
+            edges.append(edge if is_new else (0, 0, False, 0.0))
+            left &= ~crossed
+        kinds = np.int32, sizes.dtype, bool, sizes.dtype
+        return cls._make(map(np.array, zip(*edges, strict=True), kinds))
+
+    def surprise(self, factors: jax.Array, sizes: jax.Array, shifts: jax.Array) -> jax.Array:
+        """How many edges a step crosses, less the mean of that."""
+        factor, size, shift = (x[self.factor] for x in (factors, sizes, shifts))
+        side, inverse = self.side[:, None], inverse_length(size * size)
+        place, unit = _scaled(jnp, factor, self.logs[:, None])
+        at = (self.level[:, None] - side * place) * inverse / unit
+        steps = moving_step(side * shift * inverse, at, _RAMP)
+        return jnp.where((side * inverse != 0) & (jnp.abs(at) < _FURTHEST), steps / 2, 0).sum(0)
+
+
+def _scaled(xp: Any, factor: Any, logs: Any) -> tuple[Any, Any]:
+    """The factor or its logarithm, and the slope of that."""
+    positive = xp.where(factor > 1e-30, factor, xp.nan)
+    return xp.where(logs, xp.log(positive), factor), xp.where(logs, 1 / positive, 1)
+
+
+class Ending(NamedTuple):
+    flags: Array  # for each of the state's `scalars`, its value once it is over, or else infinity
+    reward: Array  # () at every stage from then on
+    edges: Edges | None = None
+
+    @classmethod
+    def among(cls, flags: np.ndarray, rewards: np.ndarray) -> "Ending | None":
+        """A value that no path ever leaves, and that always pays the same.
+
+        `flags` are (stages, scalars, paths) and `rewards` (stages, paths), from the start on.
+        """
+        for which, flag in enumerate(np.moveaxis(flags, 1, 0)):
+            values, counts = np.unique(flag[-1], return_counts=True)
+            for value in values[(counts >= _FEWEST_ENDED) & np.isfinite(values)]:
+                over = flag == value
+                lasts = not over[0].any() and (over[1:] >= over[:-1]).all()
+                paid = rewards[over]
+                if lasts and np.isfinite(paid[0]) and (paid == paid[0]).all():
+                    found = np.where(np.arange(flags.shape[1]) == which, value, np.inf)
+                    return cls(found.astype(flags.dtype), np.asarray(paid[0]))
+        return None
+
+    def holds(self, flags: Any) -> Any:
+        return (flags == self.flags[:, None]).any(axis=-2)
+
+    def replaced(self, x: PyTree) -> tuple[PyTree, jax.Array]:
+        """Each lane that is over takes a neighbour's state. The second result says which."""
+        over = self.holds(scalars(x))
+        lane = lax.iota(jnp.int32, over.size)
+        before = lax.cummax(jnp.where(over, -1, lane))
+        source = jnp.where(before < 0, before[-1], before)
+        x = jax.tree.map(lambda x: x[..., jnp.where(source < 0, lane, source)], x)
+        return x, over
+
+
+def scalars(x: PyTree) -> jax.Array:
+    """The state's single numbers, as rows (numbers, lanes)."""
+    leaves = jax.tree.leaves(x)
+    lanes = leaves[0].shape[-1]
+    rows = [leaf.reshape(1, lanes).astype(float) for leaf in leaves if leaf.size == lanes]
+    return jnp.concatenate([jnp.zeros((0, lanes)), *rows])

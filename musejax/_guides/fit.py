@@ -1,0 +1,214 @@
+"""Fit a guide: scout, fit its values, then let a pilot set the drifts and the audits."""
+
+import math
+import operator
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from musejax._base.bar import checked_progress
+from musejax._base.checks import Array, whole
+from musejax._base.pytree import PyTree, is_traced
+from musejax._base.settings import in_trace, outside_any_mesh
+from musejax._engine.current import current
+from musejax._engine.random import fold, key_words
+from musejax._guides.budget import UNKNOWN, Budget
+from musejax._guides.drift import Mixture
+from musejax._guides.grid.grid import Grid
+from musejax._guides.grid.induction import on_grid
+from musejax._guides.guide import Guide, Values
+from musejax._guides.network.backward import LEAST_SPREAD
+from musejax._guides.network.learning import learned
+from musejax._guides.origin import is_home, origin_of
+from musejax._guides.outlook import Lens, Shape
+from musejax._guides.pilot import Pilot
+from musejax._guides.plan import guessed_audits, no_audits
+from musejax._guides.scouts import Scouting, scout
+from musejax._problem.problem import Problem, checked_problem, optional_function
+
+# An endless problem is fitted until its discount is exp(-6), within so many more stages.
+_DISCOUNTED_AWAY, _GRID_STAGES, _NETWORK_STAGES = 6, 4096, 256
+# The continuation value's targets keep this share of each later surprise. All of them would bury
+# one step under the noise of hundreds, and none would pass on the fit's errors.
+_MEMORY = 0.8
+_PILOT_AHEAD = 12  # With time left for this many scoutings, a network will be ready for a pilot.
+
+
+@outside_any_mesh
+def fit_guide(
+    problem: Problem,
+    key: Any,
+    *,
+    paths: int | None = None,
+    features: Callable[..., Any] | None = None,
+    continuation: Callable[..., Any] | None = None,
+    progress: bool | None = None,
+) -> Guide:
+    """Fit a stopping rule, control variates and audit rates for `Guided(guide=...)`.
+
+    The guided method is unbiased for any guide; a poor one costs variance. A guide also serves
+    `problem.given(k, x)` and nearby spots or vols. Call this outside `jit`. Its random
+    numbers never recur in draws, even under the same key.
+
+    Args:
+        problem: a `Problem`, or an option from `bermudan`.
+        key: a JAX key or an int.
+        paths: training paths, by default 32,768. More also train for longer, and suit a long run.
+            Without this or `features`, a state of one number gets a grid.
+        features: `features(k, x)`, a flat array to regress on in place of the network. A constant
+            and the reward are always added.
+        continuation: `continuation(k, x)`, your own estimate of the value of going on from
+            `X_k = x`, discounted like the reward. The rule stops where the reward exceeds it. For a
+            `Control` it gives one estimate for each action, without that action's reward.
+        progress: whether to show a bar. By default, on long fits in terminals and notebooks.
+
+    Returns:
+        The guide, a pytree. `guide.save(path)` keeps it for `load_guide`.
+    """
+    problem, key = checked_problem(problem), key_words(key)
+    if is_traced((problem, key)) or in_trace():
+        raise TypeError("fit_guide cannot be traced: fit outside jit, and pass the guide in")
+    paths, features, continuation = checked_options(paths, features, continuation)
+    budget = Budget(progress=checked_progress(progress))
+    problem, functions = current(problem, (features, continuation))
+    guide = fit_within(budget, problem, key, paths, *functions, for_reuse=True)
+    return guide.with_functions(features, continuation)
+
+
+def fit_within(
+    budget: Budget,
+    problem: Problem,
+    key: Array,
+    paths: Any,
+    features: Any,
+    continuation: Any,
+    for_reuse: bool = False,
+    starts: list[PyTree] | None = None,
+) -> Guide:
+    """`fit_guide` on checked arguments. It does less where it would not end in time.
+
+    With `starts`, the guide serves all those first states, and has no drifts.
+    """
+    began = time.monotonic()
+    if problem.horizon == 0:
+        return fit_rule(problem, key)
+    if problem._grids:
+        guides, options = [], (paths, features, continuation, for_reuse, starts)
+        for i, grid in enumerate(problem._grids):
+            # The first compiles for all, and each has half the stages of the one before.
+            share = budget.first(1 if grid is problem._grids[-1] else 0.7)._replace(
+                foresee=lambda like: budget.foresee(Guide.of_grids([like] * len(problem._grids)))
+            )
+            guides.append(
+                fit_within(share._replace(foresee=id) if i else share, grid, key, *options)
+            )
+        return Guide.of_grids(guides)
+    # Draws use small second words under their key, so this key is apart from all of theirs.
+    key = fold(np.asarray(key), 0, 2**32 - 1)
+    finite = _cut_short(problem, _NETWORK_STAGES)
+    scouting, values, effort = scout(finite, features, fold(key, 2), starts), None, 1.0
+    scouted = time.monotonic() - began
+
+    def guide_of(values: Values) -> Guide:
+        values = jax.tree.map(lambda x: x[: problem.horizon], values)
+        # A grid needs no ending, and would compile anew wherever the scouts found another.
+        lens = (
+            scouting.lens._replace(ending=None) if isinstance(values.basis, Grid) else scouting.lens
+        )
+        return _unplanned(problem, values, lens)._replace(own_continuation=continuation)
+
+    def foresee(like: Values) -> None:
+        budget.foresee(guide_of(like))
+        if time.monotonic() + _PILOT_AHEAD * scouted < budget.until:
+            Pilot.foresee(problem, guide_of(like))
+
+    if scouting.states is not None and paths is None and features is None:
+        values = on_grid(_cut_short(problem, _GRID_STAGES), scouting.states)
+    if values is None:
+        time_for = budget.first(0.6)._replace(foresee=foresee)
+        values, effort = learned(finite, fold(key, 0), paths, scouting, time_for, _MEMORY)
+    budget.foresee(guide := guide_of(values))
+    # A pilot takes about three times as long as the scouts, to compile and to run. A grid is sharp
+    # and quick, and would be wasted without one.
+    if time.monotonic() + 3 * scouted > budget.until and not isinstance(values.basis, Grid):
+        return guide._replace(
+            audits=guessed_audits(np.asarray(guide.values.least_spread) / LEAST_SPREAD)
+        )
+    trial = scouting.trial.stopped() if starts else scouting.trial
+    pilot = Pilot(problem, guide, trial, fold(key, 1), budget.first(0.6).until, starts)
+    guide = guide._replace(mixture=pilot.mixture, audits=pilot.audits(length=effort))
+    if not for_reuse:
+        return guide
+    origin = jax.device_get(origin_of(problem))._replace(audits=pilot.audits(stale=True))
+    return guide._replace(origin=origin)
+
+
+def adapted(guide: Guide, problem: Problem, key: Array, budget: Budget) -> Guide:
+    """The guide itself on its own problem. On another, a pilot measures its error there."""
+    if problem._grids:
+        own = guide.by_grid
+        new = [adapted(*pair, key, budget) for pair in zip(own, problem._grids, strict=True)]
+        return guide if all(map(operator.is_, own, new)) else Guide.of_grids(new)
+    if guide.origin is None or is_home(guide.origin, problem := guide.timed(problem)):
+        return guide
+    key = fold(np.asarray(key), 0, 2**32 - 1)
+    pilot = Pilot(problem, guide, guide.mixture.stopped(), fold(key, 1), budget.until)
+    return guide._replace(mixture=pilot.mixture, audits=pilot.audits(stale=True), origin=None)
+
+
+def fit_rule(
+    problem: Problem,
+    key: Any,
+    paths: int | None = None,
+    features: Any = None,
+    *,
+    memory: float = _MEMORY,
+    budget: Budget = UNKNOWN,
+) -> Guide:
+    """A network with no drifts or audits, on paths apart from those of draws and guides."""
+    scouting = Scouting.none(problem, features)
+    if problem.horizon == 0:
+        # With today as the only date there is no stage to fit, and the guide is never consulted.
+        nothing = np.zeros((1, 0, 0))
+        values = Values(Grid(nothing, nothing, nothing), nothing, nothing, nothing, nothing)
+    else:
+        key = fold(np.asarray(key_words(key)), 0, 2**32 - 2)
+        budget = budget._replace(foresee=id)
+        values, _ = learned(problem, key, paths, scouting, budget, memory)
+    return _unplanned(problem, values, scouting.lens)
+
+
+def checked_options(paths: Any, features: Any, continuation: Any) -> tuple[Any, Any, Any]:
+    return (
+        None if paths is None else whole("paths", paths, minimum=16, maximum=2**26),
+        optional_function("features", features),
+        optional_function("continuation", continuation),
+    )
+
+
+def _unplanned(problem: Problem, values: Values, lens: Lens) -> Guide:
+    return Guide(
+        values=values,
+        audits=no_audits(len(values.coefficients)),
+        mixture=Mixture.of(1),
+        start=np.asarray(int(problem.start)),
+        lens=lens,
+        own_continuation=None,
+        origin=None,
+        shape=Shape.of(problem),
+    )
+
+
+def _cut_short(problem: Problem, most: int) -> Problem:
+    """What a guide is fitted on. An endless problem gets a last stage, too far off to matter much.
+
+    The guide keeps the stages before the problem's `horizon`, and the last of those serves all
+    later ones. Audits make up for both, as for any other error.
+    """
+    if not problem._endless or problem._ending is None:
+        return problem
+    more = min(2 ** math.ceil(math.log2(_DISCOUNTED_AWAY / float(problem._ending))), most)
+    return problem._replace(horizon=problem.horizon + more, _endless=False)

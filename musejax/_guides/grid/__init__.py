@@ -1,0 +1,1 @@
+"""Values on a grid, by backward induction."""

@@ -1,0 +1,1 @@
+"""Values from a network, learned along training paths."""

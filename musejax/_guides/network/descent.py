@@ -1,0 +1,164 @@
+"""Gradient descent on one stage's network: its value and its control, fitted together.
+
+Each layer's inputs are whitened before Adam sees its gradient. A step then changes the layer's
+output by a known amount, however alike the inputs are, and far fewer steps are needed.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from musejax._base.compile import compiled
+from musejax._guides.controls import Move
+from musejax._guides.network.network import Network, unit_scale
+from musejax._guides.network.scales import Scales
+from musejax._guides.training import CHUNK, Stage
+
+STEPS = 8  # in a pass over a chunk
+_MOMENTUM, _MEMORY = 0.9, 0.99
+_PACES = 2, 1, 1.5, 1  # of the two layers, the units and the coefficients, relative to the stage's
+_USUAL_ROWS = 50
+_RIDGE = 0.03  # of the whitening, which keeps steps short where inputs hardly differ
+_WILD = 10.0  # From this many mean misses on, a miss counts in proportion and not squared.
+
+
+class Learner(NamedTuple):
+    network: Network
+    coefficients: Any
+    # Running means: of each array's gradient and of its square, and of the functions' products.
+    moments: list[Any]
+    gram: Any
+    white: Any  # its `whitening`
+    fresh: Any  # 1 until a stage's first pass
+    steps: Any
+
+    @classmethod
+    def initial(cls, scales: Scales, step: Move, linear: bool, value: float) -> "Learner":
+        network, coefficients = Network.initial(scales, step, linear)
+        coefficients[0, 0] = value
+        moments = [np.zeros((2, *x.shape)) for x in (*network[1:], coefficients)]
+        eye = np.eye(coefficients.shape[1])
+        learner = cls(network, coefficients, moments, eye, eye, np.ones(()), np.zeros(()))
+        return jax.tree.map(lambda x: x if x.dtype == bool else x.astype(scales.low.dtype), learner)
+
+    def rescaled(self, scales: Scales, discounted: bool) -> "Learner":
+        """For another stage.
+
+        Under a steep discount, amounts grow by a factor at each stage back. Weights that kept to
+        the same amounts would grow without bound, so they keep to the stage's scales instead.
+        """
+        old, *layers, units = jax.device_get(self.network)
+        first, second, coefficients = (
+            x if discounted else scales.carried(x, old) for x in (*layers, self.coefficients)
+        )
+        return self._replace(
+            network=Network(scales, first, second, units),
+            coefficients=coefficients,
+            fresh=np.ones((), scales.low.dtype),
+        )
+
+
+def fitted(network: Network, coefficients: Any, chunk: Stage, read: Any) -> tuple[Any, Any, Any]:
+    """The functions, the continuation value and the control. `read` is from `Scales.read`."""
+    inputs, sizes = read
+    functions, mixes = network.functions(inputs), network.mixes
+    value = coefficients[0] @ functions + network.scales.reward_beyond(chunk.seen)
+    if not len(mixes):
+        return functions, value, jnp.zeros_like(value)
+    # Products are accurate enough to learn from, and far smaller to keep than the gradients.
+    squares = (mixes[:, :, None] * mixes[:, None]).reshape(len(mixes), -1) @ chunk.seen.gradients
+    slopes, moves = coefficients[3:] @ functions, mixes @ chunk.step.shifts
+    read = chunk.step, chunk.seen, sizes, moves, unit_scale(squares)
+    return functions, value, network.control(slopes, lax.stop_gradient(value), *read)
+
+
+@compiled
+def descend(learner: Learner, chunk: Stage, target: jax.Array, paces: jax.Array) -> Learner:
+    """One pass over a chunk, with a pace for each step."""
+    network, scales = learner.network, learner.network.scales
+    read = scales.read(chunk.seen)
+    some = network.functions(read[0][:, :512])
+    gram = learner.gram + jnp.maximum(learner.fresh, 0.3) * (some @ some.T / 512 - learner.gram)
+    white = whitening(gram, _RIDGE)
+    places = np.r_[[False] * 3, network.counts(chunk.step).are_places()][:, None]
+    # A step of the slopes moves the control by more, the more terms it has and the more their sizes
+    # vary. Unless that is made up for, the misses grow, and the steps with them.
+    swing = jnp.maximum((read[1] ** 2).sum() / max(read[1].size, 1), 1)
+    swing *= max(len(places) / _USUAL_ROWS, 1)
+    calm = jnp.where(np.arange(len(places))[:, None] < 3, 1, 1 / swing)
+    longest = jnp.abs(target - target.mean()).mean() / 4
+    # Steps are too short to cross an offset, such as a coupon that each stage adds.
+    misses = target[:512] - learner.coefficients[0] @ some
+    offset = jnp.where(
+        jnp.abs(misses.mean()) > jnp.abs(misses - misses.mean()).mean(), misses.mean(), 0
+    )
+    coefficients = learner.coefficients.at[0, 0].add(offset)
+
+    def loss(weights: list[jax.Array], chunk: Stage, read: Any, target: Any) -> Any:
+        _, value, control = fitted(Network(scales, *weights[:3]), weights[3], chunk, read)
+        miss = target - value - control
+        usual = lax.stop_gradient(jnp.mean(chunk.weight * jnp.abs(miss))) + 1e-30
+        square = (miss * (1 / usual)) ** 2
+        return jnp.mean(chunk.weight * square * lax.rsqrt(1 + square / _WILD**2)), usual
+
+    def step(carry: Any, batch: Any) -> tuple[Any, None]:
+        weights, moments, steps = carry
+        gradients, usual = jax.grad(loss, has_aux=True)(weights, *batch[:3])
+        # Amounts of money move in units of the usual miss, and so ever less as the fit improves.
+        units = 1, 1, 1, jnp.where(places, 1, calm * jnp.minimum(usual, longest))
+        corners = [white[: x.shape[1], : x.shape[1]] for x in weights]
+        corners[2] = jnp.eye(weights[2].shape[1])  # The units do not read the functions.
+        moved, means = [], []
+        for x, gradient, past, unit, corner, pace in zip(
+            weights, gradients, moments, units, corners, _PACES, strict=True
+        ):
+            means.append(_remembered(past, unit * gradient @ corner.T, steps + 1))
+            direction = means[-1][0] * lax.rsqrt(means[-1][1] + 1e-12)
+            moved.append(x - pace * batch[3] * unit * (direction @ corner))
+        return (moved, means, steps + 1), None
+
+    def split(x: jax.Array) -> jax.Array:
+        return jnp.moveaxis(x.reshape(*x.shape[:-1], STEPS, CHUNK // STEPS), -2, 0)
+
+    start = [*network[1:], coefficients], learner.moments, learner.steps
+    batches = *jax.tree.map(split, (chunk, read, target)), paces
+    (weights, moments, steps), _ = lax.scan(step, start, batches)
+    return Learner(
+        Network(scales, *weights[:3]), weights[3], moments, gram, white, 0 * steps, steps
+    )
+
+
+def _remembered(moments: jax.Array, gradient: jax.Array, steps: jax.Array) -> jax.Array:
+    gradient = jnp.where(jnp.abs(gradient) < 1e15, gradient, 0)
+    is_mean = np.array([True, False])[:, None, None]
+    share = jnp.where(is_mean, 1 - _MOMENTUM, jnp.maximum(1 - _MEMORY, 1 / steps))
+    return moments + share * (jnp.where(is_mean, gradient, gradient**2) - moments)
+
+
+def whitening(gram: jax.Array, ridge: Any) -> jax.Array:
+    """The lower triangular `W` with `W (gram + ridge) Wᵀ = I`. Its corners whiten the first rows.
+
+    It is Gauss's elimination. LAPACK's threads would spin for minutes on cores that are busy.
+    """
+    size = len(gram)
+    index, eye = jnp.arange(size), jnp.eye(size)
+    least = ridge * jnp.maximum(jnp.diagonal(gram), 1)
+
+    def taken(i: jax.Array, both: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Row i, normalised, and the multiple of it to take from each row."""
+        row = lax.dynamic_index_in_dim(both, i, keepdims=False)
+        pivot = jnp.sqrt(jnp.maximum(row[i], least[i]))
+        return row / pivot, jnp.where(index == i, pivot - 1, row[:size] / pivot * (index > i))
+
+    def eliminate(i: jax.Array, carry: Any) -> Any:
+        # Carried, or XLA would work them out again for every entry.
+        both, (row, multiples) = carry
+        both -= multiples[:, None] * row
+        return both, taken(i + 1, both)
+
+    both = jnp.hstack([gram + least * eye, eye])
+    nothing = jnp.zeros(2 * size), jnp.zeros(size)
+    return lax.fori_loop(-1, size, eliminate, (both, nothing))[0][:, size:]

@@ -1,0 +1,131 @@
+"""Least squares on a learned network's functions, with its control taken out of the targets.
+
+It sharpens the continuation value near the boundary, and fits how noisy and how doubtful that is.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from musejax._base.compile import compiled
+from musejax._engine.lanewise import largest
+from musejax._guides.network.descent import Learner, fitted, whitening
+from musejax._guides.training import Stage
+
+# Penalties on the change. The best is chosen on held-out paths; the middle one serves the doubts.
+_RIDGES = 1e-5, 3e-4, 1e-2
+_ROUNDING = 2e-6  # of the functions' products, which must not pass for a better fit
+_ELSEWHERE = 0.1  # the weight of a state far from the boundary
+
+
+class Later(NamedTuple):
+    """What a chunk's paths are worth from the next stage on."""
+
+    value: Any  # the larger of the reward and the fitted continuation value
+    smooth: Any  # the same, with a fading share of each later step's surprise
+    cash: Any  # the rule's reward, less the controls
+
+
+class Terms(NamedTuple):
+    """Of a stage's fit."""
+
+    # Of going on, to judge by the lowest and the highest later rewards.
+    least: Any
+    most: Any
+    memory: Any  # the share of a later surprise that `smooth` keeps at each step back
+
+
+class Polish(NamedTuple):
+    rows: Any  # the change of the continuation value, the spread, and the leverage
+    mean_spread: Any
+
+
+def polish(learner: Learner, chunks: list[Stage], later: list[Later], terms: Terms) -> Polish:
+    """`later` is moved one stage back, in place."""
+    size, dtype = len(learner.gram), learner.gram.dtype
+    sums, seen = np.zeros((2, size, size + 3), dtype), []
+    for chunk, worth in zip(chunks, later, strict=True):
+        sums, *found = _gather(
+            sums, learner.network, learner.coefficients, learner.white, chunk, worth, terms
+        )
+        seen.append(found)
+    solved = _solve(sums)
+    for i, chunk in enumerate(chunks):
+        fit = learner.network, learner.coefficients
+        later[i] = _step_back(solved.rows, fit, *seen[i], chunk, later[i], terms)
+    return jax.device_get(solved)
+
+
+@compiled
+def _gather(
+    sums: Any, network: Any, coefficients: Any, white: Any, chunk: Stage, later: Later, terms: Terms
+) -> tuple[jax.Array, ...]:
+    """Add each half of a chunk to its own normal equations."""
+    functions, value, control = fitted(
+        network, coefficients, chunk, network.scales.read(chunk.seen)
+    )
+    has_choice = (chunk.reward > jnp.maximum(terms.least, chunk.floor)) & (terms.memory > 0)
+    has_choice &= chunk.options is None  # Every value of going on enters a choice among actions.
+    margin = jnp.where(has_choice, jnp.abs(chunk.reward - value), 0)
+    typical = margin.sum() / (has_choice.sum() + 1) + 1e-30
+    focus = _ELSEWHERE + has_choice / (1 + (margin / (0.3 * typical)) ** 2)
+    smooth, cash = (chunk.weight * (x - control - value) for x in (later.smooth, later.cash))
+    leverage = jnp.sqrt(((white @ functions) ** 2).sum(axis=0))
+    # For a normal law, the mean of the second is the deviation.
+    rows = jnp.concatenate([functions, jnp.stack([smooth, 1.25 * jnp.abs(cash), leverage])])
+    halves = (x.reshape(len(x), 2, -1) for x in (functions * focus, rows))
+    return sums + jnp.einsum("ihp,jhp->hij", *halves), functions, value, control
+
+
+@compiled
+def _solve(sums: jax.Array) -> Polish:
+    size = sums.shape[1]
+    grams, targets = jnp.split(sums / sums[:, :1, :1], [size], axis=2)
+
+    def solved(gram: jax.Array, target: jax.Array, ridge: Any) -> jax.Array:
+        white = whitening(gram, ridge)
+        return (white @ target).T @ white
+
+    ridges = np.array(_RIDGES)
+    found = jax.vmap(jax.vmap(solved, (None, None, 0)), (0, 0, None))(grams, targets, ridges)
+    # Each half judges the other's change, by how much that lowers its own squared misses.
+    unit = jnp.abs(found[:, -1, 0]).max() + 1e-30
+    tried = found[::-1, :, 0] / unit
+    # Rounding can leave the products indefinite, so that a wild change would seem to gain most.
+    squares = jnp.maximum((tried @ grams * tried).sum(axis=2), 0)
+    squares += _ROUNDING * (tried**2 * jnp.diagonal(grams, 0, 1, 2)[:, None].clip(1)).sum(axis=2)
+    gains = (2 * targets[:, None, :, 0] / unit * tried).sum(axis=2) - squares
+    gains = jnp.nan_to_num(gains.sum(axis=0), nan=-jnp.inf)
+    found, means = found.mean(axis=0), targets[:, 0].mean(axis=0)
+    change = jnp.where(gains.max() > 0, found[gains.argmax(), 0], jnp.eye(size)[0] * means[0])
+    return Polish(jnp.stack([change, found[1, 1], found[1, 2] / means[2]]), means[1])
+
+
+@compiled
+def _step_back(
+    rows: Any,
+    fit: Any,
+    functions: Any,
+    value: Any,
+    control: Any,
+    chunk: Stage,
+    later: Later,
+    terms: Terms,
+) -> Later:
+    value += rows[0] @ functions
+    smooth, cash = (value + chunk.weight * (x - control - value) for x in later[1:])
+    if (options := chunk.options) is not None:
+        network, coefficients = fit
+        inputs = jax.vmap(lambda seen: network.scales.read(seen)[0])(options.seen)
+        row = coefficients[0] + rows[0]
+        values = options.offers + row @ jax.vmap(network.functions)(inputs)
+        # What follows another action says nothing of the best one's value, but shows its noise.
+        best = largest(values)
+        followed = largest(jnp.where(options.taken, values, -jnp.inf)) == best
+        best = jnp.where(jnp.isfinite(best), best, value)  # At the start, nothing is offered.
+        return Later(best, best + terms.memory * followed * (smooth - value), best + cash - value)
+    held = jnp.maximum(value.clip(terms.least, terms.most), chunk.floor)
+    going_on = held, held + terms.memory * (smooth - held), cash
+    return Later(*(jnp.where(chunk.reward > held, chunk.reward, x) for x in going_on))

@@ -1,0 +1,69 @@
+"""Whether a guide is being used on the problem that it was fitted to. It works under `jit`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from musejax._base.checks import Array
+from musejax._base.compile import compiled
+from musejax._engine.batch import Batch
+from musejax._problem.problem import Problem
+
+_STAGES = 16  # that are looked at
+_TOLERANCE = 1e-4
+
+
+class Origin(NamedTuple):
+    """A problem's first state, and what a few fixed steps from there come to."""
+
+    init: Array  # flat
+    outcomes: Array
+    audits: Any  # the plan for any other problem
+
+    def compared(self, batch: Batch) -> tuple[Any, Any]:
+        """Whether this problem steps and pays alike, and whether it starts alike too."""
+        init = _flat(batch.init)
+        same = _close(_outcomes(batch, self.init), self.outcomes)
+        return same, same & _close(init, self.init)
+
+
+@compiled
+def origin_of(problem: Problem) -> Origin:
+    batch = Batch(problem)
+    return Origin(init := _flat(batch.init), _outcomes(batch, init), audits=None)
+
+
+@compiled
+def is_home(origin: Origin, problem: Problem) -> jax.Array:
+    return origin.compared(Batch(problem))[0]
+
+
+def _outcomes(batch: Batch, init: Array) -> jax.Array:
+    horizon, noise = batch.problem.horizon, batch.problem.noise
+    flat, unravel = ravel_pytree(batch.init)
+
+    def outcome(k: Any, size: Any) -> jax.Array:
+        key = jax.random.fold_in(
+            jax.random.key(0, impl="threefry2x32"), size.astype(jnp.int32) + 999
+        )
+        z = key if noise is None else jnp.full(noise.shape, size)
+        x = batch.taking(unravel(jnp.asarray(init, flat.dtype)), k % batch.ways)
+        x = batch.step_one(k, x, z)
+        return jnp.stack([batch.worth_one(k, x), jnp.abs(_flat(x)).mean()])
+
+    # The large steps go as far as a whole path might, to where the reward is.
+    sizes = np.array([1, -1, 3 * horizon**0.5, -3 * horizon**0.5])
+    stages = np.linspace(1, horizon, min(horizon, _STAGES)).round().astype(np.int32)
+    found = jax.vmap(jax.vmap(outcome, (None, 0)), (0, None))(stages, sizes)
+    return jnp.where(jnp.isfinite(found), found, 0)
+
+
+def _flat(x: Any) -> jax.Array:
+    return jnp.concatenate([leaf.ravel().astype(float) for leaf in jax.tree.leaves(x)])
+
+
+def _close(a: jax.Array, b: Array) -> jax.Array:
+    return jnp.isclose(a, b, rtol=_TOLERANCE, atol=0).all()

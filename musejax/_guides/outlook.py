@@ -1,0 +1,215 @@
+"""The numbers about a state that a guide looks at.
+
+Going on depends on a state only through where its next step leads. So the factors are read after
+a step with no noise, together with how far the noise moves them. That tells a calm asset from a
+wild one, whichever is in the lead.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from musejax._base import limits
+from musejax._base.checks import Array
+from musejax._base.pytree import PyTree, Record
+from musejax._base.ranks import leaders
+from musejax._engine.batch import Batch
+from musejax._engine.fusion import materialise
+from musejax._engine.lanewise import lanewise, total
+from musejax._guides.controls import Move
+from musejax._guides.ending import Ending
+from musejax._problem.control import Taken, own_state
+from musejax._problem.problem import Problem, call_user
+
+MISMATCH = "guide was fitted to a problem of another shape ({}): call fit_guide on this problem"
+
+_MOST_MOVED = 6  # factors that controls follow
+_SMALL_STATE = 4  # Without `factors`, a state this small is its own factors.
+# An array of the state up to this size is an input too: beside `factors`, and without them.
+_SMALL_ARRAY, _MEDIUM_ARRAY = 16, 128
+_ALL_ARRAYS = 160  # numbers in them at most, the smallest arrays first
+_NO_DERIVATIVE = ValueError, TypeError, NotImplementedError  # as of a step with a while loop
+
+
+class Shape(NamedTuple):
+    """Of the problems that one guide can serve, in words."""
+
+    horizon: str
+    state: str
+    noise: str
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Shape":
+        state = " and ".join(
+            str(np.shape(leaf)) for leaf in jax.tree.leaves(own_state(problem.init))
+        )
+        noise = "keys" if problem.noise is None else f"{problem.noise.size} normals"
+        stages = "no last stage" if problem._endless else f"{problem.horizon} stages"
+        stages += f" with {problem._ways} actions" * (problem._ways > 1)
+        return cls(stages, f"a state of shape {state}", noise)
+
+    def check(self, problem: Problem) -> None:
+        for own, other in zip(self, Shape.of(problem), strict=True):
+            if own != other:
+                raise ValueError(MISMATCH.format(f"{own}, where this one has {other}"))
+
+
+class Lens(Record):
+    """How states are read."""
+
+    features: Callable[..., Any] | None
+    side: Array  # 1 if the default factors follow the largest numbers, -1 if the smallest
+    ending: Ending | None = None
+
+    def with_edges(self, seen: "Outlook", step: Move) -> Move:
+        if self.ending is None or self.ending.edges is None:
+            return step
+        return step._replace(
+            crossed=self.ending.edges.surprise(seen.moved, seen.sizes, step.shifts)
+        )
+
+
+class Outlook(NamedTuple):
+    """A tile's states, as rows of numbers."""
+
+    inputs: Any  # first the reward, and last the factors that controls follow: none with key noise
+    sizes: Any  # the standard deviation of each one's move, to first order
+    gradients: Any  # (factors, normals, lanes) of that move
+
+    @property
+    def moved(self) -> Any:
+        return self.inputs[len(self.inputs) - len(self.sizes) :]
+
+
+def outlook(batch: Batch, lens: Lens, k: Any, x: PyTree, reward: Any, floor: Any) -> Outlook:
+    def read() -> tuple[jax.Array, jax.Array]:
+        factors, vectors, later = _ahead(batch, lens.side, k, x)
+        state = x if batch.ways == 1 else after_action(batch, k, x)
+        # Stage 0 has no reward, whatever the user's function returns there.
+        now = jnp.where((k == 0) | jnp.isnan(reward), 0, reward)[None]
+        if lens.features is not None:
+            own = lanewise(lambda x: vector("features", lens.features, k, own_state(x)), state)
+            return jnp.concatenate([now, own, jnp.zeros_like(vectors[:, 0])]), vectors
+        gains = _finite(jnp.stack([later, floor]) - now)
+        most = _MEDIUM_ARRAY if batch.problem.factors is None else _SMALL_ARRAY
+        arrays = [leaf.reshape(-1, reward.size).astype(float) for leaf in jax.tree.leaves(state)]
+        arrays.sort(key=len)
+        sums = np.cumsum([len(rows) for rows in arrays])
+        kept = [
+            len(rows) <= most and so_far <= _ALL_ARRAYS
+            for rows, so_far in zip(arrays, sums, strict=True)
+        ]
+        small = [_finite(rows) for rows in itertools.compress(arrays, kept)]
+        # No true path need take the step with no noise, so a factor may fail there.
+        moved, others = jnp.split(_finite(factors), [len(vectors)])
+        return jnp.concatenate([now, gains, *small, others, moved]), vectors
+
+    inputs, vectors = materialise(read, k)
+    sizes = materialise(lambda: jnp.sqrt(total(vectors**2, 1)), k)
+    return Outlook(inputs, sizes, vectors)
+
+
+def after_action(batch: Batch, k: Any, x: PyTree) -> PyTree:
+    """What an action does to the state shows after a step with no noise."""
+    if batch.problem.noise is None:
+        # No key is neutral, so the state itself is kept too. This one serves every node alike.
+        key = jax.random.key(0, impl="threefry2x32")
+        after = lanewise(lambda x: batch.step_one(k + 1, x, key).state, x)
+        return Taken(after, (x.state, batch.actions[:, None] == x.action))
+    zero = jnp.zeros(batch.problem.noise.shape)
+    return Taken(lanewise(lambda x: batch.step_one(k + 1, x, zero).state, x), ())
+
+
+def gradients(batch: Batch, lens: Lens, k: Any, x: PyTree) -> jax.Array:
+    """Those of `outlook` alone."""
+    if batch.problem.noise is not None and batch.problem.noise.size == 1:
+        return jnp.ones((1, 1, jax.tree.leaves(x)[0].shape[-1]))
+    return materialise(lambda: _ahead(batch, lens.side, k, x)[1], k)
+
+
+def _ahead(batch: Batch, side: Any, k: Any, x: PyTree) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The next stage's factors, their gradients and its reward. With key noise, this stage's."""
+    noise, lanes = batch.problem.noise, jax.tree.leaves(x)[0].shape[-1]
+    if noise is None:
+        factors = lanewise(lambda x: factors_of(batch, k, x, side), x)
+        return factors, jnp.zeros((0, 1, lanes)), jnp.full(lanes, jnp.nan)
+
+    def moved(x: PyTree, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        after = batch.step_one(k + 1, x, z)
+        later = batch.as_fitted()
+        return factors_of(later, k + 1, after, side), later.worth_one(k + 1, after)
+
+    def with_gradients(x: PyTree) -> tuple[jax.Array, jax.Array, jax.Array]:
+        factors, pull_back, reward = jax.vjp(lambda z: moved(x, z), zero, has_aux=True)
+        rows = np.eye(factors.size, dtype=factors.dtype)[:_MOST_MOVED]
+        return factors, jax.vmap(pull_back)(rows)[0].reshape(len(rows), -1), reward
+
+    zero, count = np.zeros(noise.shape, jnp.result_type(float)), min(noise.size, _MOST_MOVED)
+    axes = jnp.broadcast_to(jnp.eye(count, noise.size)[..., None], (count, noise.size, lanes))
+    try:
+        if noise.size > 1:
+            factors, vectors, reward = lanewise(with_gradients, x, anchor=k)
+            return factors, jnp.where(jnp.abs(vectors) < 1e15, vectors, 0), reward
+    except _NO_DERIVATIVE:
+        pass
+    factors, reward = lanewise(lambda x: moved(x, jnp.asarray(zero)), x)
+    return jnp.pad(factors, ((0, max(count - len(factors), 0)), (0, 0))), axes, reward
+
+
+def factors_of(batch: Batch, k: Any, x: PyTree, side: Any = 1) -> jax.Array:
+    """The problem's factors of one state, or a default that serves any problem."""
+    if batch.problem.factors is not None:
+        factors = vector("factors", batch.problem.factors, k, x)
+        limits.at_most("factors", factors.size, limits.FACTORS, "numbers", "return fewer")
+        return factors
+    arrays = [_finite(jnp.ravel(leaf).astype(float)) for leaf in jax.tree.leaves(own_state(x))]
+    state, reward = jnp.concatenate(arrays), _finite(batch.worth_one(k, x))[None]
+    if state.size <= _SMALL_STATE:
+        return jnp.concatenate([state, reward]) if state.size > 1 else state
+    # The largest array is taken for like things, such as assets.
+    like = max(arrays, key=len)
+    like = like if like.size > 1 else state
+    others = jnp.stack([like.mean(), (side * like).min() * side])
+    return jnp.concatenate([reward, others[:1], side * leaders(side * like), others[1:]])
+
+
+def leaning(batch: Batch, k: Any, x: PyTree) -> jax.Array:
+    """In each lane: positive if the reward follows the state's largest numbers, else negative."""
+
+    def one(x: PyTree) -> jax.Array:
+        leaves, structure = jax.tree.flatten(x)
+        which = max(range(len(leaves)), key=lambda i: leaves[i].size)
+        like = leaves[which]
+
+        def reward(array: jax.Array) -> jax.Array:
+            parts = [array if i == which else leaf for i, leaf in enumerate(leaves)]
+            return batch.worth_one(k, jax.tree.unflatten(structure, parts))
+
+        return _finite(jnp.sign((jnp.abs(jax.grad(reward)(like)) * (like - like.mean())).sum()))
+
+    try:
+        if batch.problem.factors is None:
+            return lanewise(one, x)
+    except _NO_DERIVATIVE:
+        pass
+    return jnp.zeros(jax.tree.leaves(x)[0].shape[-1])
+
+
+def _finite(x: jax.Array) -> jax.Array:
+    """An infinity, such as a running maximum's start, counts as zero."""
+    return jnp.where(jnp.isfinite(x), x, 0)
+
+
+def vector(name: str, function: Any, k: Any, x: PyTree) -> jax.Array:
+    value = call_user(name, function, k, x)
+    try:
+        vector = jnp.asarray(value, float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} returns {type(value).__name__}: return a flat array") from None
+    if vector.ndim > 1 or vector.size == 0:
+        raise ValueError(f"{name} returns shape {vector.shape}: return a flat, non-empty array")
+    return vector.reshape(-1)

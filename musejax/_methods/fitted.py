@@ -1,0 +1,62 @@
+"""What all methods that fit a guide share: holding it, storing it and checking that it fits."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from musejax._base.checks import Array
+from musejax._base.pytree import is_traced, static
+from musejax._guides.budget import UNKNOWN, Budget
+from musejax._guides.fit import adapted
+from musejax._guides.guide import Guide
+from musejax._methods.method import Method
+from musejax._problem.problem import Problem
+
+
+class Fitted(Method):
+    """Without a guide it holds the options for fitting one, and `ready` does that."""
+
+    guide: Guide | None
+    features: Callable[..., Any] | None
+    continuation: Callable[..., Any] | None
+    paths: int | None = static()
+
+    @property
+    def stream(self) -> str:
+        return f"{super().stream}/guide-3"
+
+    def _fit(self, problem: Problem, key: Array, budget: Budget) -> Guide:
+        raise NotImplementedError
+
+    def ready(self, problem: Problem, key: Array, *, budget: Budget = UNKNOWN) -> Self:
+        if self.guide is None:
+            told = budget._replace(foresee=lambda like: budget.foresee(self._replace(guide=like)))
+            return self._replace(guide=self._fit(problem, key, told))
+        guide = adapted(self.guide, problem, key, budget)
+        return self if guide is self.guide else self._replace(guide=guide)
+
+    def fitted_arrays(self) -> dict[str, np.ndarray]:
+        return self.guide.to_arrays() if self.guide else {}
+
+    def restored(self, arrays: dict[str, np.ndarray]) -> Self:
+        if not arrays:
+            return self
+        own = (self.guide.lens.features, self.guide.own_continuation) if self.guide else None
+        return self._replace(
+            guide=Guide.from_arrays(arrays, *own or (self.features, self.continuation))
+        )
+
+    def check(self, problem: Problem) -> None:
+        if self.guide is None:
+            return
+        self.guide.shape.check(problem)
+        if problem._grids and not self.guide.coarser:
+            raise ValueError(
+                "guide was not fitted to an American option: call fit_guide on this one"
+            )
+        if not is_traced((problem.start, self.guide.start)) and problem.start < self.guide.start:
+            raise ValueError(
+                f"guide was fitted from stage {self.guide.start} on, and this problem starts at "
+                f"stage {problem.start}: call fit_guide on the whole problem"
+            )

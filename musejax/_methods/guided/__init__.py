@@ -1,1 +1,0 @@
-"""The estimator that follows a fitted rule and audits it."""

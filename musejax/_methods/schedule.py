@@ -1,0 +1,88 @@
+"""The r that a finite variance needs, in theory and in practice, and what any r costs."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from musejax._base import limits
+from musejax._base.checks import floats, whole
+from musejax._methods.muse import MUSE
+from musejax._methods.tail_index import largest_r
+from musejax._problem.problem import Problem
+
+_INDEX = 2.1  # of the tails that `finite_variance_r` gives: a margin above 2
+
+
+def finite_variance_r(horizon: int) -> np.ndarray:
+    """`r_1..r_{horizon-1}` for `MUSE(r=...)` that keep the variance finite. They are all equal.
+
+    With the paper's 0.6 the variance is infinite from three stages on, though it diverges slowly.
+    The remedy is cheap at three stages and dear past four: see `expected_cost`, and use `Guided`
+    there. The condition is derived for rewards with a density at the boundary, and not proven.
+
+    Args:
+        horizon: the last stage.
+
+    Example:
+        >>> mj.finite_variance_r(3).tolist()
+        [0.575, 0.575]
+    """
+    horizon = whole("horizon", horizon, maximum=limits.DATES)
+    digits = 10.0 ** (3 + int(math.log10(horizon)))
+    r = math.floor(largest_r(horizon - 1, _INDEX) * digits) / digits
+    return np.full(horizon - 1, min(r, 0.6))
+
+
+def theorem_r(horizon: int, *, delta: float = 0.12) -> np.ndarray:
+    """`r_1..r_{horizon-1}` of Theorem 2 (Theorem 1 at horizon 2), for `MUSE(r=...)`.
+
+    These are the values for which finite variance is proven. They lie within 1.3e-4 of 1/2 and
+    about ten times closer with each stage back, so a node has thousands of children: see
+    `expected_cost`. In practice use `finite_variance_r`.
+
+    Args:
+        horizon: the last stage.
+        delta: the states have a finite moment of order `2 + delta`. It must be below 1/4, where
+            r reaches 1/2. The default gives about the cheapest schedule.
+
+    Example:
+        >>> mj.theorem_r(3).round(6).tolist()
+        [0.500025, 0.500127]
+    """
+    horizon = whole("horizon", horizon, maximum=10**6)
+    delta = float(floats("delta", delta, max_ndim=0))
+    if not 0 < delta < 0.25:
+        raise ValueError(f"delta is {delta:g}: pass a number between 0 and 1/4, such as 0.12")
+    # Each stage keeps a tenth of the spare moment that the next one hands it.
+    spare = delta * 10.0 ** (np.arange(1, horizon) + 1 - horizon)
+    # The theorem's exponent minus one, simplified so that nothing cancels.
+    beyond_one = spare * (1 - 4 * spare) / (4 * (2 + spare) * (20 + spare))
+    r = 0.5 - np.expm1(-math.log(2) * beyond_one) / 2
+    if np.any(r <= 0.5):
+        raise ValueError(
+            f"horizon {horizon} with delta {delta:g} puts r closer to 1/2 than float64 can hold: "
+            "pass a shorter horizon, or use r=0.6"
+        )
+    return r
+
+
+def expected_cost(r: Any, horizon: int) -> float:
+    """The expected number of nodes (simulated states) in one draw of `MUSE(r=r)`.
+
+    A node of stage k has `r_k / (2 r_k - 1)` children on average.
+
+    Args:
+        r: one number, or one for each of the stages 1..horizon - 1.
+        horizon: the last stage.
+
+    Example:
+        >>> round(mj.expected_cost(0.6, 3), 6)  # 1 + 3 + 9
+        13.0
+    """
+    # The cost depends on the problem through its horizon alone.
+    problem = Problem(0.0, lambda k, x, key: x, lambda k, x: x, 1)
+    problem = problem._replace(horizon=whole("horizon", horizon, maximum=10**7))
+    method = MUSE(r=r)
+    method.check(problem)
+    return method.expected_nodes(problem)

@@ -1,0 +1,149 @@
+"""What to solve when each stage offers several actions."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from musejax._base import limits
+from musejax._base.checks import whole
+from musejax._base.pytree import PyTree, is_traced, static
+from musejax._problem.problem import (
+    Normal,
+    Problem,
+    optional_function,
+    require_dates,
+    user_function,
+)
+
+
+class Taken(NamedTuple):
+    """A state, and the action taken there. The engine steps, values and audits this pair."""
+
+    state: PyTree
+    action: Any
+
+
+class Control(Problem):
+    """The problem `sup E[Σ reward(k, X_k, a_k)]` over the stages k = 1..horizon.
+
+    Each action `a_k` is one of `range(actions)`, and is chosen once `X_k` is known.
+
+    Args:
+        init: the state `X_0`, any pytree of arrays.
+        step: `step(k, x, a, noise)` gives `X_k` from `x = X_{k-1}` and `a = a_{k-1}`, where `a_0`
+            is 0. `k` and `a` are traced integers.
+        reward: `reward(k, x, a)`, a scalar.
+        actions: how many there are.
+        allowed: `allowed(k, x, a)`, whether that action may be taken; or `allowed(k, x)`, with one
+            entry for each. Every state needs one. By default all are allowed.
+        horizon, discount, noise, factors: as for `Problem`.
+
+    Example:
+        >>> sell_two = Control(  # Five offers come, and there are two things to sell.
+        ...     init={"offer": 0.0, "left": 2},
+        ...     step=lambda k, x, a, z: {"offer": 5 + z, "left": x["left"] - a},
+        ...     reward=lambda k, x, a: a * x["offer"],
+        ...     horizon=5, actions=2, allowed=lambda k, x, a: a <= x["left"], noise=Normal(),
+        ... )
+    """
+
+    allowed: Callable[..., Any] | None
+    actions: int = static()
+
+    def __init__(
+        self,
+        init: PyTree,
+        step: Callable[..., PyTree],
+        reward: Callable[..., Any],
+        horizon: int | None,
+        *,
+        actions: int,
+        allowed: Callable[..., Any] | None = None,
+        noise: Normal | None = None,
+        factors: Callable[..., Any] | None = None,
+        discount: Any = None,
+    ) -> None:
+        actions = whole("actions", actions, minimum=2)
+        limits.at_most("actions", actions, limits.ACTIONS, "actions")
+        factors = optional_function("factors", factors)
+        super().__init__(
+            init,
+            Partial(_step, user_function("step", step, "(k, x, a, noise)")),
+            Partial(_reward, user_function("reward", reward, "(k, x, a)")),
+            horizon,
+            discount=discount,
+            noise=noise,
+            factors=factors and Partial(_of_state, factors),
+        )
+        self._set(init=Taken(self.init, np.zeros((), np.int32)), actions=actions)
+        self._set(allowed=None if allowed is None else _by_action(allowed))
+
+    @property
+    def _ways(self) -> int:
+        return self.actions
+
+    def given(self, k: Any, x: PyTree, *, action: Any = 0) -> Self:
+        """The problem of the stages after k, once `action` was taken in `X_k = x`."""
+        if not is_traced(action):
+            action = np.int32(whole("action", action, minimum=0, maximum=self.actions - 1))
+        return super().given(k, x if isinstance(x, Taken) else Taken(x, action))
+
+    def as_state(self, name: str, x: PyTree) -> PyTree:
+        state, action = x if isinstance(x, Taken) else (x, 0)
+        own = Problem.as_state(self._replace(init=self.init.state), name, state)
+        return Taken(own, (jnp if is_traced(action) else np).asarray(action, np.int32))
+
+
+def own_state(x: PyTree) -> PyTree:
+    """The state as its user wrote it."""
+    return x.state if isinstance(x, Taken) else x
+
+
+def require_stopping(problem: Problem, name: str, remedy: str) -> None:
+    """For what serves neither actions, endless horizons nor extrapolation."""
+    require_dates(problem, name)
+    if isinstance(problem, Control) or problem._endless:
+        kind = "has actions" if isinstance(problem, Control) else "has no last stage"
+        raise ValueError(f"problem {kind}, which {name} does not serve: {remedy}")
+
+
+def _step(step: Callable[..., PyTree], k: Any, x: Taken, noise: Any) -> Taken:
+    return Taken(step(k, *x, noise), jnp.zeros((), jnp.int32))
+
+
+def _reward(reward: Callable[..., Any], k: Any, x: Taken) -> Any:
+    return reward(k, *x)
+
+
+def _of_state(function: Callable[..., Any], k: Any, x: Taken) -> Any:
+    return function(k, x.state)
+
+
+def _by_action(allowed: Any) -> Callable[..., Any]:
+    try:
+        inspect.signature(allowed).bind("k", "x", "a")
+    except ValueError:  # It does not say what it takes.
+        pass
+    except TypeError:
+        return Partial(_from_mask, user_function("allowed", allowed, "(k, x)"))
+    return Partial(_one, user_function("allowed", allowed, "(k, x, a)"))
+
+
+def _one(allowed: Callable[..., Any], k: Any, x: Taken, actions: int) -> jax.Array:
+    return _flags(allowed(k, *x), 1, "one boolean").reshape(())
+
+
+def _from_mask(allowed: Callable[..., Any], k: Any, x: Taken, actions: int) -> jax.Array:
+    mask = _flags(allowed(k, x.state), actions, f"{actions} booleans, one for each action")
+    return (mask.reshape(-1) & (jnp.arange(actions) == x.action)).any()
+
+
+def _flags(value: Any, size: int, wanted: str) -> jax.Array:
+    if (flags := jnp.asarray(value)).size != size:
+        raise ValueError(f"allowed returns shape {flags.shape}: return {wanted}")
+    return flags.astype(bool)
