@@ -40,7 +40,7 @@ from musejax._driver.estimate import estimate
 from musejax._driver.interrupt import Interrupted
 from musejax._driver.tune import Tuning, tune_r
 from musejax._guides.fit import fit_guide
-from musejax._guides.load import load_guide
+from musejax._guides.saved import load_guide
 from musejax._market.curve import Curve
 from musejax._market.dividends import Dividends
 from musejax._methods.guided import Guided

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from reference import assert_agrees, assert_mean
 
 import musejax as mj
-from musejax._engine.lanewise import first_largest
+from musejax._base.rows import first_largest
 from musejax._guides.grid.modes import Modes
 from musejax._methods.muse import antithetic_difference, regret
 

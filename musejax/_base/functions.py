@@ -38,6 +38,12 @@ class Live(Frozen):
     def __call__(self, *args: Any) -> Any:
         return self.function(*args)
 
+    def __getattr__(self, name: str) -> Any:
+        """A problem's `step` or `reward` shows the attributes of what it was given."""
+        if name == "function" or name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self.function, name)
+
     def facts(self, *args: Any) -> Any:
         return self.study and self.study(self.function, *args)
 
@@ -113,7 +119,7 @@ def traced(tree: T, use: Callable[[T], Any]) -> T:
 
             return live._replace(function=Partial(note, live.function))
 
-        jax.eval_shape(lambda: use(_map(Live, watched, tree)))
+        jax.eval_shape(use, _map(Live, watched, tree))
         found = {identity: _trace(*call) for identity, call in calls.items()}
 
     def frozen(live: Live) -> Traced | _Unused:

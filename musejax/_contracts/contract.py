@@ -18,7 +18,8 @@ from musejax._contracts.path_payoffs import PathPayoff
 from musejax._contracts.payoffs import Payoff, basket_factors
 from musejax._contracts.shape import Shape, shape_of
 from musejax._models.model import Process
-from musejax._problem.problem import Normal, user_function
+from musejax._problem.problem import Normal
+from musejax._problem.user import user_function
 
 _LEADING = 4  # of the payoff's factors, which come before the model's
 

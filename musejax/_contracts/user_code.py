@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from musejax._market.labels import row_labels
-from musejax._problem.problem import WITHOUT_STAGE, call_user
+from musejax._problem.user import WITHOUT_STAGE, call_user
 
 
 def refuse_pandas(name: str, owner: Any) -> None:

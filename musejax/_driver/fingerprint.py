@@ -26,7 +26,7 @@ def fingerprint(problem: Problem, stated: Problem, immediate: float | None) -> F
     """`stated` is the problem with its live functions, whose leaves no release of JAX changes."""
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(problem.init)]
     noise = "keys" if problem.noise is None else problem.noise.shape
-    last = "" if problem._endless else problem.horizon
+    last = problem.horizon if problem._horizon.is_finite else ""
     probes = [] if immediate is None else [immediate]
     program = ""
     if problem.horizon:
@@ -97,12 +97,12 @@ def _probe(problem: Problem) -> Any:
         after = jax.vmap(batch.step_one, (None, 0, 0))(k, x, _fixed_noise(problem, k))
         x = jax.tree.map(lambda new, old: jnp.where(k > problem.start, new, old), after, x)
         if batch.ways == 1:
-            return x, jax.vmap(batch.reward_one, (None, 0))(k, x)
+            return x, jax.vmap(problem._paid, (None, 0))(k, x)
         offers = batch.offers(k, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), x))
         # Each path prefers its own actions, among those allowed.
-        liking = jnp.sin((1.0 + batch.actions[:, None]) * (np.arange(_PATHS) + k // 4))
+        liking = jnp.sin((1.0 + np.arange(batch.ways)[:, None]) * (np.arange(_PATHS) + k // 4))
         allowed = offers > -jnp.inf
-        x = batch.taking(x, jnp.where(allowed, liking, -2).argmax(axis=0))
+        x = batch.node.taking(x, jnp.where(allowed, liking, -2).argmax(axis=0))
         return x, jnp.where(allowed, offers, 0.123)
 
     start = jax.tree.map(lambda x: jnp.broadcast_to(x, (_PATHS, *x.shape)), batch.init)

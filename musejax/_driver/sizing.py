@@ -7,7 +7,7 @@ import numpy as np
 from musejax._base.compile import on_cpu
 from musejax._methods.guided import Guided
 from musejax._methods.method import Method, whole_families
-from musejax._problem.problem import Problem, usual_stages, width
+from musejax._problem.problem import Problem, width
 
 # The work in a block: some tens of milliseconds, on a CPU core or on an accelerator.
 _CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**23, 2**30
@@ -29,6 +29,6 @@ def block_size(problem: Problem, method: Method) -> int:
     numbers = _CPU_NUMBERS if on_cpu() else _ACCELERATOR_NUMBERS
     draws = min(numbers / (width(problem) + _OVERHEAD) / nodes, _LARGEST)
     if isinstance(method, Guided):
-        tiles = np.clip(_TILE_STAGES // usual_stages(problem), _FEWEST_TILES, _GUIDED_TILES)
+        tiles = np.clip(_TILE_STAGES // problem._horizon.usual_length, _FEWEST_TILES, _GUIDED_TILES)
         draws = max(draws, tiles * method.lanes(problem))
     return whole_families(problem, 2 ** round(math.log2(max(draws, 1))))

@@ -13,11 +13,12 @@ from musejax._driver.fingerprint import Setting, fingerprint
 from musejax._driver.goal import Goal
 from musejax._driver.hosts import Team
 from musejax._driver.sizing import block_size
-from musejax._engine.batch import default_tile, real_scalar
+from musejax._engine.batch import default_tile
 from musejax._engine.random import fold
 from musejax._guides.budget import Budget
 from musejax._methods.method import Method
 from musejax._problem.problem import Problem
+from musejax._problem.user import real_scalar
 from musejax._result.identity import Source
 from musejax._result.result import Result
 from musejax._result.tally import Tally

@@ -4,20 +4,20 @@ A tile of paths runs forward with no stack. Each may have one node picked for an
 a queue. When enough have gathered they become a frame, whose children are paths again, one level of
 nesting down. There is one frame and one queue for each level.
 
-Where there are actions, each child is there once for each, in adjacent lanes with the same noise.
+Each child is there once for each of its node's ways, in adjacent lanes with the same noise.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from musejax._base.checks import Array
-from musejax._base.pytree import PyTree
+from musejax._base.pytree import Number, PyTree, State
+from musejax._base.rows import total
 from musejax._engine import faults
 from musejax._engine.batch import Batch, check_stack, gather, in_lanes
-from musejax._engine.lanewise import total
 from musejax._engine.line import LARGEST_FAMILY, Line
 from musejax._engine.random import Stream, fold
 from musejax._engine.split import Parent, PutOff, Split
@@ -31,18 +31,18 @@ DEEPEST = 48
 class Pick(NamedTuple):
     """The node that each path puts up for an audit."""
 
-    state: PyTree
+    state: State
     stage: jax.Array
-    node: Any  # whatever the rule wants to remember; it has fields `reward` and `gap`
+    node: PyTree  # whatever the rule wants to remember; it has a field `scale`
 
 
 class Ends(NamedTuple):
     """What each of a tile's paths came to."""
 
     value: jax.Array  # the reward where it stopped, minus the controls on the way
-    presumed: jax.Array  # a correction known without an audit; zero for an audit's children
+    presumed: jax.Array  # a correction known without an audit
     nodes: jax.Array
-    notes: Any  # whatever the rule wants summed over the draws' own paths
+    notes: PyTree  # whatever the rule wants summed over the draws' own paths
     audited: jax.Array
     pick: Pick  # valid where `audited`
     fault: jax.Array
@@ -51,31 +51,30 @@ class Ends(NamedTuple):
 class AuditRule(Protocol):
     """How paths run, how many children an audit has, and what it makes of them."""
 
-    def follow(self, batch: Batch, x: PyTree, since: Any, stream: Stream, depth: Any) -> Ends: ...
+    def follow(self, x: State, since: jax.Array, stream: Stream, depth: Number) -> Ends: ...
 
-    def no_nodes(self, lanes: int) -> Any:
+    def no_nodes(self, lanes: int) -> PyTree:
         """Placeholders in the shape of `Pick.node`."""
 
-    def no_notes(self, lanes: int) -> Any:
-        """Zeros in the shape of `Ends.notes`."""
-
-    def branched(self, batch: Batch, x: PyTree, node: Any, nested: Any) -> tuple[PyTree, Any]:
+    def branched(self, x: State, node: PyTree, nested: Number, /) -> tuple[State, jax.Array]:
         """The states that children start from, and whether each lane has a child."""
 
-    def excess(self, node: Any, value: jax.Array) -> jax.Array:
+    def excess(self, node: PyTree, value: jax.Array, /) -> jax.Array:
         """What an audit sums of each child's value."""
 
-    def family(self, stream: Stream, lanes: int, depth: Any) -> tuple[Any, Any, Any]:
+    def family(self, stream: Stream, lanes: int, depth: Number) -> tuple[jax.Array, ...]:
         """Each audit's level, its probability, and the even number of children."""
 
-    def split(self, node: Any, size: jax.Array, correction: jax.Array) -> tuple[Any, Any]:
+    def split(self, node: PyTree, size: jax.Array, correction: jax.Array, /) -> list[jax.Array]:
         """A child's correction in the two parts that its audit sums apart."""
 
-    def settle(self, node: Any, level: Any, chance: Any, means: jax.Array) -> jax.Array:
+    def settle(
+        self, node: PyTree, level: jax.Array, p: jax.Array, means: jax.Array, /
+    ) -> jax.Array:
         """The correction that each audit adds to its path's value.
 
         `means` (4, 2, ways, lanes) holds, for the odd and the even children, the means of
-        the excess, of its square in units of `gap`, and of their corrections' two parts.
+        the excess, of its square in units of `scale`, and of their corrections' two parts.
         """
 
 
@@ -86,16 +85,16 @@ class Paths(NamedTuple):
     correction: jax.Array
     nodes: jax.Array
     levels: jax.Array
-    notes: Any  # summed over them
+    notes: PyTree  # summed over them
     fault: jax.Array  # ()
     put_off: PutOff | None
     sums: jax.Array  # flat, of the children of a split's parent
 
 
 class _Audit(NamedTuple):
-    state: PyTree
+    state: State
     stage: jax.Array
-    node: Any
+    node: PyTree
     owner: jax.Array  # the path's slot in the frame above, or at the top the index of its draw
 
 
@@ -116,12 +115,12 @@ class _Walk(NamedTuple):
     drawn: jax.Array  # draws begun
     tiles: jax.Array  # tiles run
     out: jax.Array  # (4, n + lanes) as in `Paths`; the last tile is scratch
-    notes: Any
+    notes: PyTree
     fault: jax.Array
     put_off: PutOff | None
 
 
-def first_stream(key: Array, first_draw: Any) -> Stream:
+def first_stream(key: Array, first_draw: Number) -> Stream:
     """The stream of the tile of paths that begins with this draw."""
     return Stream.of(fold(key, first_draw, 0))
 
@@ -129,13 +128,17 @@ def first_stream(key: Array, first_draw: Any) -> Stream:
 def walk(
     batch: Batch,
     rule: AuditRule,
+    no_notes: PyTree,
     key: Array,
     n: int,
-    count: Any,
+    count: Number,
     lanes: int,
     split: Split | None = None,
 ) -> Paths:
-    """Run `count <= n` independent paths from the problem's start, with all their audits."""
+    """Run `count <= n` independent paths from the problem's start, with all their audits.
+
+    `no_notes` are zeros in the shape of one lane's `Ends.notes`.
+    """
     horizon, groups, width = batch.last, 2 * batch.ways, -(-lanes // max(4, 2 * batch.ways))
     levels, rounds = min(horizon, DEEPEST), -(-lanes // width)
     check_stack(batch.problem, levels, (rounds + 2) * width)
@@ -152,16 +155,18 @@ def walk(
         top, nested = at(w.frames, w.depth), w.depth > 0
         line, children = top.line.read(lanes, groups)
         parents, depth = gather(top.audits, children.slot // groups), above_root + w.depth
-        x, exists = rule.branched(batch, parents.state, parents.node, depth > 0)
+        x, exists = rule.branched(parents.state, parents.node, depth > 0)
         since = jnp.where(children.live & exists, parents.stage, horizon)
         number = jnp.where(nested, w.tiles, w.drawn)
         stream = Stream.of(fold(key, number, nested)).shared(lanes, batch.ways, depth > 0)
-        ends = rule.follow(batch, x, since, stream, depth)
+        ends = rule.follow(x, since, stream, depth)
 
-        excess = jnp.where(since < horizon, rule.excess(parents.node, ends.value), 0)
+        excess = jnp.where(
+            since < horizon, rule.excess(parents.node, ends.value + ends.presumed), 0
+        )
         too_deep = ends.audited & (depth == levels - 1)
         excess = jnp.where(too_deep, jnp.nan, excess)
-        square = jnp.clip(excess / parents.node.gap, -1e12, 1e12) ** 2
+        square = jnp.clip(excess / parents.node.scale, -1e12, 1e12) ** 2
         # Nothing reads the draws' own sums. A GPU adds atomically, so they are spread out.
         spread = lax.iota(jnp.uint32, lanes) % (groups * width)
         slot = jnp.where(children.live & (depth > 0), children.slot, spread)
@@ -293,7 +298,7 @@ def walk(
         drawn=jnp.uint32(0),
         tiles=jnp.uint32(0),
         out=jnp.zeros((4, scratch + lanes)),
-        notes=rule.no_notes(lanes),
+        notes=in_lanes(no_notes, lanes),
         fault=jnp.full(lanes, faults.NONE),
         put_off=split and split.none_put_off(),
     )

@@ -1,9 +1,9 @@
 """A problem's one-path functions, checked and applied to a tile of lanes."""
 
-import copy
 import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,16 @@ from jax.extend.core import Literal
 
 from musejax._base import limits
 from musejax._base.compile import on_cpu
-from musejax._base.pytree import PyTree
+from musejax._base.pytree import Number, PyTree, Stage, State
+from musejax._engine import faults
 from musejax._engine.fusion import materialise
-from musejax._engine.lanewise import lanewise, largest
+from musejax._engine.lanewise import lanewise
 from musejax._engine.random import Stream
-from musejax._problem.control import Control, Taken, own_state
-from musejax._problem.problem import Problem, call_user, last_stage, state_size, width
+from musejax._problem.control import own_state
+from musejax._problem.problem import Problem, state_size, width
+from musejax._problem.user import call_user, real_scalar
+
+T = TypeVar("T")
 
 _KEY_AS_NUMBER = (
     "step uses its key as a number: draw from it with jax.random, or pass noise=mj.Normal(shape) "
@@ -59,6 +63,11 @@ def gather(tree: PyTree, lanes: jax.Array) -> PyTree:
     return jax.tree.map(lambda x: lax.platform_dependent(x, cpu=by_number, default=by_lane), tree)
 
 
+def take(tree: PyTree, lanes: np.ndarray) -> PyTree:
+    """The same on the host."""
+    return jax.tree.map(lambda x: np.asarray(x)[..., lanes], tree)
+
+
 def in_lanes(tree: PyTree, lanes: int) -> PyTree:
     """The same arrays in every lane."""
     return jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, lanes)), tree)
@@ -68,7 +77,8 @@ class Batch:
     """`step` and `reward` over lanes. Built while tracing, which is when shapes are checked."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.ways, self.last = problem, problem._ways, last_stage(problem)
+        self.problem, self.node, self.horizon = problem, problem._node, problem._horizon
+        self.ways, self.last = self.node.ways, self.horizon.last
         self.init = jax.tree.map(jnp.asarray, problem.init)
         # The state takes the types that stepping gives it: init=0 may become a float.
         for _ in range(len(jax.tree.leaves(self.init)) + 1):
@@ -100,7 +110,7 @@ class Batch:
             raise TypeError(_KEY_AS_NUMBER)
         return program, after
 
-    def _unconverted_step(self, k: Any, x: PyTree, noise: Any) -> PyTree:
+    def _unconverted_step(self, k: Stage, x: State, noise: jax.Array) -> PyTree:
         after = call_user("step", self.problem.step, k, x, noise)
         structure: Any = jax.tree.structure(x)
         wanted = jax.tree.map(jnp.shape, own_state(x))
@@ -117,51 +127,13 @@ class Batch:
             "of init, and keep a history in an array of fixed length"
         )
 
-    def step_one(self, k: Any, x: PyTree, noise: Any) -> PyTree:
+    def step_one(self, k: Stage, x: State, noise: jax.Array) -> PyTree:
         after = self._unconverted_step(k, x, noise)
         return jax.tree.map(lambda y, like: y.astype(like.dtype), after, self.init)
 
-    def reward_one(self, k: Any, x: PyTree) -> jax.Array:
-        reward = real_scalar("reward", call_user("reward", self.problem.reward, k, x))
-        return self.discounted(k, reward)
-
-    def discounted(self, k: Any, amount: jax.Array) -> jax.Array:
-        if (ending := self.problem._ending) is None:
-            return amount
-        stage = jnp.minimum(k, self.problem.horizon - self.problem._endless)
-        return amount * jnp.exp(stage * jnp.log1p(-ending))
-
-    def as_fitted(self) -> "Batch":
-        """For looking one step ahead: there a guide has learned the discount, and no roulette."""
-        if not self.problem._endless:
-            return self
-        other = copy.copy(self)
-        other.problem = self.problem._replace(horizon=self.problem.horizon + 1)
-        return other
-
-    def offer_one(self, k: Any, x: PyTree) -> jax.Array:
-        """The reward, NaN if it is not finite, and minus infinity if its action is not allowed."""
-        reward, problem = self.reward_one(k, x), self.problem
-        reward = jnp.where(jnp.isfinite(reward), reward, jnp.nan)
-        if not isinstance(problem, Control) or problem.allowed is None:
-            return reward
-        return jnp.where(call_user("allowed", problem.allowed, k, x, self.ways), reward, -jnp.inf)
-
-    def worth_one(self, k: Any, x: PyTree) -> jax.Array:
-        """The reward, or that of the best action."""
-        if self.ways == 1:
-            return self.reward_one(k, x)
-        return jax.vmap(lambda a: self.offer_one(k, self.taking(x, a)))(self.actions).max()
-
-    @property
-    def actions(self) -> jax.Array:
-        return lax.iota(jnp.int32, self.ways)
-
-    def taking(self, x: PyTree, action: Any, only: Any = True) -> PyTree:
-        """A state or a tile of them with this action taken, where there are actions."""
-        if self.ways == 1:
-            return x
-        return Taken(x.state, jnp.where(only, action, x.action).astype(jnp.int32))
+    def worth_one(self, k: Stage, x: State) -> jax.Array:
+        """What a state would be worth if its stage were the last."""
+        return self.node.last(self.node.offers(self.problem, k, x))
 
     def start(self, lanes: int) -> PyTree:
         """The initial state in every lane."""
@@ -172,7 +144,7 @@ class Batch:
             return stream.keys(lanes)
         return stream.normals(self.problem.noise.shape, lanes)
 
-    def path_noise(self, k: Any, stream: Stream, lanes: int) -> tuple[jax.Array, Stream]:
+    def path_noise(self, k: Stage, stream: Stream, lanes: int) -> tuple[jax.Array, Stream]:
         """The noise of a path's step from stage k, and the stream after it."""
         if self.problem._blend is None or self.problem.noise is None:
             return self.noise(stream, lanes), stream.advance(lanes)
@@ -184,7 +156,7 @@ class Batch:
         none = jnp.zeros((*self.problem.noise.shape, lanes))
         return lax.fori_loop(0, (weights > 0).sum(), add, (none, stream))
 
-    def step(self, k: jax.Array, x: PyTree, noise: jax.Array, only: Any = True) -> PyTree:
+    def step(self, k: jax.Array, x: State, noise: jax.Array, only: Number = True) -> PyTree:
         """The states at stage k. Lanes outside `only` keep theirs."""
 
         def compute() -> PyTree:
@@ -193,25 +165,28 @@ class Batch:
 
         return materialise(compute, k)
 
-    def reward(self, k: jax.Array, x: PyTree) -> jax.Array:
-        """As `offer_one`: no later maximum can hide a NaN."""
-        return lanewise(functools.partial(self.offer_one, k), x)
+    def offers(self, k: Stage, x: State) -> jax.Array:
+        """(options, lanes)."""
+        return lanewise(functools.partial(self.node.offers, self.problem, k), x)
 
-    def offers(self, k: jax.Array, x: PyTree) -> jax.Array:
-        """The rewards (ways, lanes) of all actions."""
+    def worth(self, k: Stage, x: State) -> jax.Array:
+        return self.node.last(self.offers(k, x))
+
+    def fault(self, k: Stage, live: Number, offers: jax.Array) -> jax.Array:
+        """Each live lane's, at nodes with these offers."""
+        worth, floor = self.node.last(offers), self.problem.min_reward
+        fault = faults.note_reward(faults.NONE, k, live, worth)
+        if floor is None:
+            return fault
+        return faults.note(fault, faults.BELOW_FLOOR, k, live & (worth < floor))
+
+    def each_way(self, function: Callable[[State], T], x: State) -> T:
+        """Its results for the states that the ways step from, stacked. It is compiled once."""
         if self.ways == 1:
-            return self.reward(k, x)[None]
-        return jax.vmap(lambda a: self.reward(k, self.taking(x, a)))(self.actions)
+            return jax.tree.map(lambda y: y[None], function(x))
+        return lax.map(lambda way: function(self.node.taking(x, way)), lax.iota("int32", self.ways))
 
-    def worth(self, k: jax.Array, x: PyTree) -> jax.Array:
-        """The best of those."""
-        return largest(self.offers(k, x))
-
-    def scalars(self, name: str, function: Any, k: jax.Array, x: PyTree) -> jax.Array:
-        """A user's function of the stage and one state, in each lane."""
-        return lanewise(lambda x: real_scalar(name, call_user(name, function, k, x)), x)
-
-    def floor(self, k: jax.Array, x: PyTree) -> jax.Array:
+    def floor(self, k: jax.Array, x: State) -> jax.Array:
         """What going on from stage k is proven to be worth at least. Never NaN."""
         least, proven = self.problem.min_reward, self.problem.min_continuation
         floor = jnp.full(
@@ -219,7 +194,9 @@ class Batch:
         )
         if proven is None:
             return floor
-        return jnp.fmax(floor, self.discounted(k, self.scalars("min_continuation", proven, k, x)))
+        name = "min_continuation"
+        own = lanewise(lambda x: real_scalar(name, call_user(name, proven, k, x)), x)
+        return jnp.fmax(floor, self.horizon.discounted(k, own))
 
 
 def _operands(program: Any) -> list[Any]:
@@ -235,15 +212,3 @@ def _host_numbers(program: Any) -> list[bytes]:
     literals = [operand.val for operand in _operands(program) if isinstance(operand, Literal)]
     values = [*program.consts, *literals]
     return [np.asarray(x).tobytes() for x in values if not isinstance(x, jax.Array)]
-
-
-def real_scalar(name: str, value: Any) -> jax.Array:
-    """What a user's function returned, as a float scalar."""
-    if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
-        raise TypeError(f"{name} returns {type(value).__name__}: return one real number")
-    if jnp.size(value) != 1 or jnp.iscomplexobj(value):
-        raise ValueError(
-            f"{name} returns {jnp.result_type(value)} of shape {jnp.shape(value)}: return a real "
-            "scalar, for example by summing or averaging"
-        )
-    return jnp.asarray(value, float).reshape(())

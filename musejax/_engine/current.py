@@ -10,7 +10,8 @@ from musejax._base.pytree import PyTree
 from musejax._base.structure import off_mesh
 from musejax._engine.batch import Batch, blank_noise
 from musejax._problem.control import own_state
-from musejax._problem.problem import Problem, call_user, check_fits, checked_problem
+from musejax._problem.problem import Problem, check_fits, checked_problem
+from musejax._problem.user import call_user
 
 P = TypeVar("P", bound=Problem)
 M = TypeVar("M")

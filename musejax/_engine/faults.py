@@ -1,15 +1,15 @@
 """What went wrong inside a walk, as one integer that can leave compiled code."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from musejax._engine.levels import LARGEST_LEVEL
+from musejax._base.pytree import Number, Stage
+from musejax._engine.line import LARGEST_LEVEL
 
 NONE = np.int32(2**31 - 1)
-NOT_FINITE, BELOW_FLOOR, TOO_LARGE, BAD_GUIDE, TOO_DEEP, NO_ACTION = range(6)
+NOT_FINITE, BELOW_FLOOR, TOO_LARGE, BAD_GUIDE, TOO_DEEP, NO_ACTION, BAD_PLAN = range(7)
 
 _MESSAGES = {
     NOT_FINITE: "reward is NaN or infinite at stage {stage}: make step and reward finite there",
@@ -22,6 +22,10 @@ _MESSAGES = {
         "the guide is NaN or infinite at stage {stage}: make its features, factors and "
         "continuation finite for every state"
     ),
+    BAD_PLAN: (
+        "the guide's chances of an audit, levels or drifts break what the estimator's proof needs, "
+        "as found at stage {stage}: fit it again with fit_guide"
+    ),
     NO_ACTION: "no action is allowed in a state of stage {stage}: let allowed leave one in each",
     TOO_DEEP: (
         "audits at stage {stage} nested deeper than their stack, and dropping one would bias the "
@@ -30,22 +34,22 @@ _MESSAGES = {
 }
 
 
-def code(kind: Any, stage: Any) -> Any:
+def code(kind: Number, stage: Stage) -> Number:
     return stage * len(_MESSAGES) + kind
 
 
-def note(fault: Any, kind: Any, stage: Any, where: Any) -> jax.Array:
+def note(fault: Number, kind: Number, stage: Stage, where: Number) -> jax.Array:
     """Record a fault in the lanes that have it. The earliest stage wins, as the likeliest cause."""
     return jnp.minimum(fault, jnp.where(where, jnp.asarray(code(kind, stage), jnp.int32), NONE))
 
 
-def note_reward(fault: Any, stage: Any, live: Any, reward: jax.Array) -> jax.Array:
+def note_reward(fault: Number, stage: Stage, live: Number, reward: jax.Array) -> jax.Array:
     """For a reward from `Batch`, or the best of its offers."""
     kind = jnp.where(jnp.isnan(reward), NOT_FINITE, NO_ACTION)
     return note(fault, kind, stage, live & ~jnp.isfinite(reward))
 
 
-def raise_if_any(fault: Any) -> None:
+def raise_if_any(fault: ArrayLike) -> None:
     """Raise the error that a fault code, or the smallest of an array of them, stands for."""
     first = int(np.min(fault))
     if first != NONE:

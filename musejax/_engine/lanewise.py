@@ -14,6 +14,7 @@ from jax import lax
 from jax.extend.core import Literal
 
 from musejax._base.pytree import PyTree
+from musejax._base.rows import SHORT, written_out
 from musejax._engine.fusion import materialise
 
 _ELEMENTWISE = frozenset(
@@ -21,7 +22,6 @@ _ELEMENTWISE = frozenset(
     + ["eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor"]
 )
 _REDUCTIONS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
-_SHORT = 8  # A reduction this short is written out, so that XLA fuses it with its neighbours.
 
 
 class _Lanes(NamedTuple):
@@ -46,44 +46,6 @@ def lanewise(function: Callable[..., PyTree], *args: PyTree, anchor: Any = None)
     return jax.tree.unflatten(jax.tree.structure(shapes), [_spread(r, lanes) for r in results])
 
 
-def numbers(x: PyTree) -> jax.Array:
-    """A tile's states as rows."""
-    return jnp.concatenate([y.reshape(-1, y.shape[-1]).astype(float) for y in jax.tree.leaves(x)])
-
-
-def total(rows: jax.Array, axis: int = 0) -> jax.Array:
-    """The sum over an axis before the lanes'."""
-    if 0 < rows.shape[axis] <= _SHORT:
-        return _written_out(lax.add, rows, axis)
-    return jnp.sum(rows, axis, rows.dtype)
-
-
-def largest(rows: jax.Array, axis: int = 0) -> jax.Array:
-    """The maximum over an axis before the lanes', which is NaN if any entry is."""
-    if rows.shape[axis] <= _SHORT:
-        return _written_out(lax.max, rows, axis)
-    top = rows.max(axis)
-    return jnp.where(jnp.isnan(rows).any(axis), jnp.nan, top) if rows.dtype.kind == "f" else top
-
-
-def first_largest(rows: jax.Array) -> jax.Array:
-    """Which row that is. A CPU's `argmax` takes ten times as long."""
-    back = len(rows) - lax.broadcasted_iota(jnp.int32, rows.shape, 0)
-    found = jnp.where((rows == largest(rows)) | jnp.isnan(rows), back, 1)
-    return len(rows) - largest(found)
-
-
-def chosen(rows: jax.Array, which: jax.Array) -> jax.Array:
-    """Each lane's entry of the row `which`. Rows are the last axis but one."""
-    is_it = lax.broadcasted_iota(jnp.int32, rows.shape[-2:], 0) == which
-    return total(jnp.where(is_it, rows, 0), rows.ndim - 2)
-
-
-def _written_out(operation: Any, rows: jax.Array, axis: int) -> jax.Array:
-    terms = (lax.index_in_dim(rows, i, axis, keepdims=False) for i in range(rows.shape[axis]))
-    return functools.reduce(operation, terms)
-
-
 def _is_call(equation: Any) -> bool:
     return equation.primitive.name in ("jit", "pjit")
 
@@ -91,7 +53,7 @@ def _is_call(equation: Any) -> bool:
 def _is_extreme(equation: Any) -> bool:
     """Whether it is a maximum or minimum that is written out, and long enough to be dear."""
     is_kind = equation.primitive.name in ("reduce_max", "reduce_min")
-    return is_kind and _SHORT // 2 < equation.invars[0].aval.size <= _SHORT
+    return is_kind and SHORT // 2 < equation.invars[0].aval.size <= SHORT
 
 
 def _is_straight(program: Any) -> bool:
@@ -147,10 +109,8 @@ def _apply(equation: Any, args: list[Any], lanes: int) -> list[Any]:
         results = [lax.concatenate([_spread(arg, lanes) for arg in args], params["dimension"])]
     elif name == "stack":
         results = [jnp.stack([_spread(arg, lanes) for arg in args], params["axis"])]
-    elif (
-        name in _REDUCTIONS and len(on := params["axes"]) == 1 and 0 < first.shape[on[0]] <= _SHORT
-    ):
-        results = [_written_out(_REDUCTIONS[name], first, on[0])]
+    elif name in _REDUCTIONS and len(on := params["axes"]) == 1 and 0 < first.shape[on[0]] <= SHORT:
+        results = [written_out(_REDUCTIONS[name], first, on[0])]
     else:
         axes = tuple(-1 if isinstance(arg, _Lanes) else None for arg in args)
         results = jax.vmap(bind, axes, -1)(*(a.array if isinstance(a, _Lanes) else a for a in args))

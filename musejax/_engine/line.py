@@ -14,7 +14,8 @@ from musejax._engine.sums import prefix_sum, scatter_sum
 _BITS = 13
 _LOW = 2**_BITS
 LARGEST_TILE = 2**18  # The low parts of one tile's families add up within int32.
-LARGEST_FAMILY = 2.0**40  # A larger one is reported as a fault: it would not finish.
+LARGEST_LEVEL = 40
+LARGEST_FAMILY = 2.0**LARGEST_LEVEL  # A larger one is reported as a fault: it would not finish.
 
 _START, _NOBODY = np.zeros(2, np.int32), np.full(1, -1, np.int32)
 

@@ -46,8 +46,10 @@ class Split(NamedTuple):
 
     @classmethod
     def blank(cls, problem: Problem, most: Any) -> "Split":
-        words = np.zeros(state_size(problem) + problem._ways + _NUMBERS, _word())
-        return cls(np.asarray(most, float), words, np.zeros((SLOTS, 2 * problem._ways * _CHANNELS)))
+        words = np.zeros(state_size(problem) + problem._node.options + _NUMBERS, _word())
+        return cls(
+            np.asarray(most, float), words, np.zeros((SLOTS, 2 * problem._node.ways * _CHANNELS))
+        )
 
     def root(self, otherwise: Parent) -> Parent:
         """The parent to start from."""

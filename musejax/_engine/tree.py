@@ -14,9 +14,9 @@ from jax import lax
 
 from musejax._base.checks import Array
 from musejax._base.pytree import PyTree
+from musejax._base.rows import chosen, first_largest
 from musejax._engine import faults
 from musejax._engine.batch import Batch, check_stack, gather, in_lanes
-from musejax._engine.lanewise import chosen, first_largest, largest
 from musejax._engine.line import LARGEST_FAMILY, Children, Line
 from musejax._engine.random import Stream
 from musejax._engine.split import Parent, PutOff, Split
@@ -30,14 +30,14 @@ class Rule(Protocol):
 
     @property
     def channels(self) -> int:
-        """How many values a node returns. A leaf returns its reward in each."""
+        """How many values a node returns. A leaf returns its value in each."""
 
     @property
     def groups(self) -> int:
         """Siblings are dealt out to this many groups, and summed within each.
 
-        Where there are actions, each child is there once for each of them, with the same noise.
-        `reward` then holds the offers (actions, lanes), and `excess` each group's actions in turn.
+        Each child is there once for each of the node's ways, with the same noise. So `excess` holds
+        each group's ways in turn.
         """
 
     @property
@@ -47,11 +47,11 @@ class Rule(Protocol):
     def levels(self, stream: Stream, k: jax.Array, lanes: int) -> tuple[jax.Array, jax.Array]:
         """The level of each node of stage k, and its probability."""
 
-    def centre(self, reward: jax.Array, level: jax.Array) -> jax.Array:
-        """What is taken off each child's value before it is summed. Zero where the reward is."""
+    def centre(self, offers: jax.Array, level: jax.Array) -> jax.Array:
+        """What is taken off each child's value before it is summed. Zero where the offers are."""
 
     def combine(
-        self, reward: jax.Array, excess: jax.Array, level: jax.Array, chance: jax.Array
+        self, offers: jax.Array, excess: jax.Array, level: jax.Array, chance: jax.Array
     ) -> jax.Array:
         """Values (channels, lanes) from `excess` (channels, groups, lanes), the sums of
         `child - centre`. NaN in either argument must give NaN."""
@@ -68,7 +68,7 @@ class Trees(NamedTuple):
 
 class _Frame(NamedTuple):
     state: PyTree
-    reward: jax.Array
+    offers: jax.Array
     level: jax.Array
     chance: jax.Array
     place: Children  # where these nodes sit on the line of the frame above
@@ -81,7 +81,7 @@ class _Tile(NamedTuple):
     """Nodes that have just been stepped."""
 
     state: PyTree
-    reward: jax.Array
+    offers: jax.Array
     place: Children
 
 
@@ -106,10 +106,10 @@ def walk(
 ) -> Trees:
     """Grow `count <= n` independent trees from the problem's start. Ignore the rest."""
     batch, horizon = Batch(problem), problem.horizon
-    ways, groups = batch.ways, rule.groups * batch.ways
-    no_reward = jnp.zeros((ways,) * (ways > 1))
+    node, ways, groups = batch.node, batch.ways, rule.groups * batch.ways
+    no_offers = jnp.zeros(node.options)
     check_stack(problem, horizon, lanes)
-    origin = Parent(0.0, jnp.asarray(problem.start, jnp.int32), batch.init, numbers=no_reward)
+    origin = Parent(0.0, jnp.asarray(problem.start, jnp.int32), batch.init, numbers=no_offers)
     origin = split.root(origin) if split else origin
     start, count, shared = origin.stage, jnp.asarray(count, jnp.int32), origin.size > 0
     no_excess = jnp.zeros((2, rule.channels, lanes * groups))
@@ -120,18 +120,15 @@ def walk(
 
     def collect(parents: _Frame, place: Children, values: jax.Array) -> jax.Array:
         """The parents' `excess` once these children's values are added."""
-        if ways == 1:
-            values -= gather(rule.centre(parents.reward, parents.level), place.slot // groups)
+        values -= gather(rule.centre(parents.offers, parents.level), place.slot // groups)
         return add_into(parents.excess, place.slot, jnp.where(place.live, values, 0))
 
     def branched(k: jax.Array, top: _Frame, place: Children) -> PyTree:
-        """Each child's parent. An allowed action stands in for one that is not."""
-        x = gather(top.state, place.slot // groups)
-        if ways == 1:
-            return x
-        offers, way = gather(top.reward, place.slot // groups), (place.slot % ways).astype(int)
+        """Each child's parent. An allowed way stands in for one that is not."""
+        x, offers = gather((top.state, top.offers), place.slot // groups)
+        way = (place.slot % ways).astype(int)
         way = jnp.where(chosen(offers, way) > -jnp.inf, way, first_largest(offers))
-        return batch.taking(x, way, only=has_parents(k))
+        return node.taking(x, way, only=has_parents(k))
 
     def has_parents(k: jax.Array) -> jax.Array:
         return shared | (k > start + 1)
@@ -152,16 +149,15 @@ def walk(
             noise = batch.noise(stream.shared(lanes, ways, has_parents(k)), lanes)
             x = batch.step(k, branched(k, top, place), noise)
             offers = batch.offers(k, x)
-            fault = faults.note_reward(fault, k, place.live, best := largest(offers))
+            fault = faults.note_reward(fault, k, place.live, last := node.last(offers))
             leaves = place._replace(count=jnp.where(k == horizon, place.count, 0))
-            values, reward = jnp.broadcast_to(best, (rule.channels, lanes)), offers[0]
-            if ways > 1:
-                values, reward = (jnp.where(best > -jnp.inf, y, jnp.nan) for y in (values, offers))
+            values, offers = (jnp.where(last > -jnp.inf, y, jnp.nan) for y in (last, offers))
+            values = jnp.broadcast_to(values, (rule.channels, lanes))
             top = top._replace(line=line, excess=collect(top, leaves, values))
             again = (k == horizon) & (line.left > 0)
-            return again, top, stream.advance(place.count), fault, _Tile(x, reward, place)
+            return again, top, stream.advance(place.count), fault, _Tile(x, offers, place)
 
-        unused = _Tile(w.top.state, w.top.reward, w.top.place)
+        unused = _Tile(w.top.state, w.top.offers, w.top.place)
         _, top, stream, fault, tile = lax.while_loop(
             lambda carry: carry[0], next_tile, (True, w.top, at(w.streams, k), w.fault, unused)
         )
@@ -175,13 +171,13 @@ def walk(
         size = jnp.where(live, family_size(rule.base * ways, level), 0)
         too_large = size > LARGEST_FAMILY
         fault = faults.note(w.fault, faults.TOO_LARGE, k, too_large)
-        reward = jnp.where(too_large, jnp.nan, tile.reward)
+        offers = jnp.where(too_large, jnp.nan, tile.offers)
         size = jnp.where(too_large, groups, size)
         put_off, sums = w.put_off, (no_excess, size)
         if split and put_off and lanes % groups == 0:
-            parents = Parent(size, k, tile.state, reward)
+            parents = Parent(size, k, tile.state, offers)
             put_off, size, sums = split.put_off(put_off, parents, sums, add_known, kept=groups)
-        top = frame(tile._replace(reward=reward), level, chance, Line.of(size), nodes=sums[1])
+        top = frame(tile._replace(offers=offers), level, chance, Line.of(size), nodes=sums[1])
         top, stack = top._replace(excess=sums[0]), put(w.stack, w.k, w.top)
         return w._replace(k=k, top=top, stack=stack, fault=fault, put_off=put_off)
 
@@ -195,7 +191,7 @@ def walk(
     def ascend(w: _Walk) -> _Walk:
         """Turn the finished top frame into values, and add them to the sums of the frame above."""
         done, above = w.top, at(w.stack, w.k - 1)
-        values = rule.combine(done.reward, by_group(done.excess), done.level, done.chance)
+        values = rule.combine(done.offers, by_group(done.excess), done.level, done.chance)
         nodes = above.nodes + scatter_sum(done.place.slot // groups, done.nodes, lanes)
         top = above._replace(excess=collect(above, done.place, values), nodes=nodes)
         return w._replace(k=w.k - 1, top=top, settled=done.level)

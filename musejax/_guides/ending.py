@@ -5,7 +5,8 @@ Nor need it learn where the edges are, which descent does only roughly.
 """
 
 import itertools
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +14,9 @@ import numpy as np
 from jax import lax
 
 from musejax._base.checks import Array
-from musejax._base.pytree import PyTree
-from musejax._guides.controls import inverse_length, moving_step
-
-_FEWEST_ENDED, _FEWEST_CROSSED = 32, 5  # scouts that show an ending, and an edge
-_EDGES = 4
-_RAMP, _FURTHEST = 0.005, 6.0  # of an edge's step, in standard deviations
+from musejax._base.pytree import Number, State
+from musejax._estimator.controls import Ramp, inverse_length
+from musejax._guides.tuning import Networks, Training
 
 
 class Edges(NamedTuple):
@@ -30,7 +28,7 @@ class Edges(NamedTuple):
     level: Array  # of the factor or its logarithm, times the side
 
     @classmethod
-    def among(cls, factors: Any, sizes: Any, shifts: Any, ends: np.ndarray) -> "Edges":
+    def among(cls, factors: Array, sizes: Array, shifts: Array, ends: np.ndarray) -> "Edges":
         """From steps (factors, steps). Each edge accounts for most of the `ends` that are left."""
         candidates = []
         for i, side, logs in itertools.product(range(len(sizes)), (1, -1), (True, False)):
@@ -39,26 +37,30 @@ class Edges(NamedTuple):
             level = reached[~ends].max()
             candidates.append((reached[ends] > level, (i, side, logs, level)))
         edges, left = [], np.ones(ends.sum(), bool)
-        for _ in range(_EDGES):
+        for _ in range(Training.EDGES):
             crossed, edge = max(candidates, key=lambda each: each[0][left].sum())
             # One that mostly repeats an earlier edge would count those endings twice.
-            is_new = crossed[left].sum() >= max(_FEWEST_CROSSED, crossed.sum() / 4)
+            is_new = crossed[left].sum() >= max(Training.FEWEST_CROSSED, crossed.sum() / 4)
             edges.append(edge if is_new else (0, 0, False, 0.0))
             left &= ~crossed
         kinds = np.int32, sizes.dtype, bool, sizes.dtype
         return cls._make(map(np.array, zip(*edges, strict=True), kinds))
 
-    def surprise(self, factors: jax.Array, sizes: jax.Array, shifts: jax.Array) -> jax.Array:
-        """How many edges a step crosses, less the mean of that."""
-        factor, size, shift = (x[self.factor] for x in (factors, sizes, shifts))
-        side, inverse = self.side[:, None], inverse_length(size * size)
-        place, unit = _scaled(jnp, factor, self.logs[:, None])
-        at = (self.level[:, None] - side * place) * inverse / unit
-        steps = moving_step(side * shift * inverse, at, _RAMP)
-        return jnp.where((side * inverse != 0) & (jnp.abs(at) < _FURTHEST), steps / 2, 0).sum(0)
+    def ramps(self, factors: Array, sizes: Array, slope: Number = 1) -> Ramp:
+        """Of each edge's factor's move, towards it: `slope` times a crossing, less its mean."""
+        side, size = self.side[:, None], sizes[self.factor]
+        place, unit = _scaled(jnp, factors[self.factor], self.logs[:, None])
+        at = (self.level[:, None] - side * place) * (inverse := inverse_length(size * size)) / unit
+        near = (side * inverse != 0) & (jnp.abs(at) < Networks.FURTHEST_KINK)
+        return Ramp(near * slope / 2, jnp.where(near, at, 0), Networks.EDGE_RAMP)
+
+    def crossed(self, factors: Array, sizes: Array, shifts: Array) -> jax.Array:
+        """The same for steps that shifted the factors so, summed over the edges."""
+        towards = self.side[:, None] * (shifts * inverse_length(sizes * sizes))[self.factor]
+        return self.ramps(factors, sizes)(towards).sum(0)
 
 
-def _scaled(xp: Any, factor: Any, logs: Any) -> tuple[Any, Any]:
+def _scaled(xp: ModuleType, factor: Array, logs: Number) -> tuple[Array, Array]:
     """The factor or its logarithm, and the slope of that."""
     positive = xp.where(factor > 1e-30, factor, xp.nan)
     return xp.where(logs, xp.log(positive), factor), xp.where(logs, 1 / positive, 1)
@@ -77,7 +79,7 @@ class Ending(NamedTuple):
         """
         for which, flag in enumerate(np.moveaxis(flags, 1, 0)):
             values, counts = np.unique(flag[-1], return_counts=True)
-            for value in values[(counts >= _FEWEST_ENDED) & np.isfinite(values)]:
+            for value in values[(counts >= Training.FEWEST_ENDED) & np.isfinite(values)]:
                 over = flag == value
                 lasts = not over[0].any() and (over[1:] >= over[:-1]).all()
                 paid = rewards[over]
@@ -86,10 +88,10 @@ class Ending(NamedTuple):
                     return cls(found.astype(flags.dtype), np.asarray(paid[0]))
         return None
 
-    def holds(self, flags: Any) -> Any:
+    def holds(self, flags: Array) -> Array:
         return (flags == self.flags[:, None]).any(axis=-2)
 
-    def replaced(self, x: PyTree) -> tuple[PyTree, jax.Array]:
+    def replaced(self, x: State) -> tuple[State, jax.Array]:
         """Each lane that is over takes a neighbour's state. The second result says which."""
         over = self.holds(scalars(x))
         lane = lax.iota(jnp.int32, over.size)
@@ -99,7 +101,7 @@ class Ending(NamedTuple):
         return x, over
 
 
-def scalars(x: PyTree) -> jax.Array:
+def scalars(x: State) -> jax.Array:
     """The state's single numbers, as rows (numbers, lanes)."""
     leaves = jax.tree.leaves(x)
     lanes = leaves[0].shape[-1]

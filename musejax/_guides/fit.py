@@ -1,9 +1,7 @@
 """Fit a guide: scout, fit its values, then let a pilot set the drifts and the audits."""
 
-import math
 import operator
 import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,30 +9,28 @@ import numpy as np
 
 from musejax._base.bar import checked_progress
 from musejax._base.checks import Array, whole
-from musejax._base.pytree import PyTree, is_traced
+from musejax._base.pytree import State, is_traced
 from musejax._base.settings import in_trace, outside_any_mesh
 from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
 from musejax._guides.budget import UNKNOWN, Budget
-from musejax._guides.drift import Mixture
+from musejax._guides.drift import mixture_of
+from musejax._guides.family import Brief, Values
 from musejax._guides.grid.grid import Grid
-from musejax._guides.grid.induction import on_grid
-from musejax._guides.guide import Guide, Values
-from musejax._guides.network.backward import LEAST_SPREAD
-from musejax._guides.network.learning import learned
-from musejax._guides.origin import is_home, origin_of
-from musejax._guides.outlook import Lens, Shape
+from musejax._guides.grid.induction import GRID
+from musejax._guides.guide import Guide, UserFunction
+from musejax._guides.network.learning import NETWORK, NetworkDesign, cut_short
+from musejax._guides.origin import Signature, is_home, origin_of
+from musejax._guides.outlook import Lens
 from musejax._guides.pilot import Pilot
 from musejax._guides.plan import guessed_audits, no_audits
 from musejax._guides.scouts import Scouting, scout
-from musejax._problem.problem import Problem, checked_problem, optional_function
+from musejax._guides.tuning import Learning, Pilots
+from musejax._problem.problem import Problem, checked_problem
+from musejax._problem.user import optional_function
 
-# An endless problem is fitted until its discount is exp(-6), within so many more stages.
-_DISCOUNTED_AWAY, _GRID_STAGES, _NETWORK_STAGES = 6, 4096, 256
-# The continuation value's targets keep this share of each later surprise. All of them would bury
-# one step under the noise of hundreds, and none would pass on the fit's errors.
-_MEMORY = 0.8
-_PILOT_AHEAD = 12  # With time left for this many scoutings, a network will be ready for a pilot.
+# The first that suits a problem serves it.
+FAMILIES = GRID, NETWORK
 
 
 @outside_any_mesh
@@ -43,8 +39,8 @@ def fit_guide(
     key: Any,
     *,
     paths: int | None = None,
-    features: Callable[..., Any] | None = None,
-    continuation: Callable[..., Any] | None = None,
+    features: UserFunction | None = None,
+    continuation: UserFunction | None = None,
     progress: bool | None = None,
 ) -> Guide:
     """Fit a stopping rule, control variates and audit rates for `Guided(guide=...)`.
@@ -82,11 +78,11 @@ def fit_within(
     budget: Budget,
     problem: Problem,
     key: Array,
-    paths: Any,
-    features: Any,
-    continuation: Any,
+    paths: int | None,
+    features: UserFunction | None,
+    continuation: UserFunction | None,
     for_reuse: bool = False,
-    starts: list[PyTree] | None = None,
+    starts: list[State] | None = None,
 ) -> Guide:
     """`fit_guide` on checked arguments. It does less where it would not end in time.
 
@@ -108,35 +104,29 @@ def fit_within(
         return Guide.of_grids(guides)
     # Draws use small second words under their key, so this key is apart from all of theirs.
     key = fold(np.asarray(key), 0, 2**32 - 1)
-    finite = _cut_short(problem, _NETWORK_STAGES)
-    scouting, values, effort = scout(finite, features, fold(key, 2), starts), None, 1.0
-    scouted = time.monotonic() - began
+    scouting = scout(cut_short(problem), features, fold(key, 2), starts)
+    pilot_takes = Pilots.SCOUTINGS * (time.monotonic() - began)
 
     def guide_of(values: Values) -> Guide:
+        # Of an endless problem, the last stage that is kept serves all later ones.
         values = jax.tree.map(lambda x: x[: problem.horizon], values)
-        # A grid needs no ending, and would compile anew wherever the scouts found another.
-        lens = (
-            scouting.lens._replace(ending=None) if isinstance(values.basis, Grid) else scouting.lens
-        )
+        # Only learning needs an ending. Others would compile anew wherever the scouts found one.
+        lens = scouting.lens if values.basis.is_learned else scouting.lens._replace(ending=None)
         return _unplanned(problem, values, lens)._replace(own_continuation=continuation)
 
     def foresee(like: Values) -> None:
         budget.foresee(guide_of(like))
-        if time.monotonic() + _PILOT_AHEAD * scouted < budget.until:
+        if time.monotonic() + 4 * pilot_takes < budget.until:
             Pilot.foresee(problem, guide_of(like))
 
-    if scouting.states is not None and paths is None and features is None:
-        values = on_grid(_cut_short(problem, _GRID_STAGES), scouting.states)
-    if values is None:
-        time_for = budget.first(0.6)._replace(foresee=foresee)
-        values, effort = learned(finite, fold(key, 0), paths, scouting, time_for, _MEMORY)
+    brief = Brief(problem, scouting, paths, budget.first(0.6)._replace(foresee=foresee))
+    designs = filter(None, (family.design(brief) for family in FAMILIES))
+    values, effort = next(filter(None, (design.fit(problem, fold(key, 0)) for design in designs)))
     budget.foresee(guide := guide_of(values))
-    # A pilot takes about three times as long as the scouts, to compile and to run. A grid is sharp
-    # and quick, and would be wasted without one.
-    if time.monotonic() + 3 * scouted > budget.until and not isinstance(values.basis, Grid):
-        return guide._replace(
-            audits=guessed_audits(np.asarray(guide.values.least_spread) / LEAST_SPREAD)
-        )
+    # Values that are not learned are sharp and quick, and would be wasted without a pilot.
+    if time.monotonic() + pilot_takes > budget.until and values.basis.is_learned:
+        spread = np.asarray(guide.values.least_spread) / Learning.LEAST_SPREAD
+        return guide._replace(audits=guessed_audits(spread))
     trial = scouting.trial.stopped() if starts else scouting.trial
     pilot = Pilot(problem, guide, trial, fold(key, 1), budget.first(0.6).until, starts)
     guide = guide._replace(mixture=pilot.mixture, audits=pilot.audits(length=effort))
@@ -163,9 +153,9 @@ def fit_rule(
     problem: Problem,
     key: Any,
     paths: int | None = None,
-    features: Any = None,
+    features: UserFunction | None = None,
     *,
-    memory: float = _MEMORY,
+    memory: float = Learning.MEMORY,
     budget: Budget = UNKNOWN,
 ) -> Guide:
     """A network with no drifts or audits, on paths apart from those of draws and guides."""
@@ -176,12 +166,14 @@ def fit_rule(
         values = Values(Grid(nothing, nothing, nothing), nothing, nothing, nothing, nothing)
     else:
         key = fold(np.asarray(key_words(key)), 0, 2**32 - 2)
-        budget = budget._replace(foresee=id)
-        values, _ = learned(problem, key, paths, scouting, budget, memory)
+        brief = Brief(problem, scouting, paths, budget._replace(foresee=id))
+        values, _ = NetworkDesign(brief, memory).fit(problem, key)
     return _unplanned(problem, values, scouting.lens)
 
 
-def checked_options(paths: Any, features: Any, continuation: Any) -> tuple[Any, Any, Any]:
+def checked_options(
+    paths: object, features: object, continuation: object
+) -> tuple[int | None, UserFunction | None, UserFunction | None]:
     return (
         None if paths is None else whole("paths", paths, minimum=16, maximum=2**26),
         optional_function("features", features),
@@ -193,22 +185,10 @@ def _unplanned(problem: Problem, values: Values, lens: Lens) -> Guide:
     return Guide(
         values=values,
         audits=no_audits(len(values.coefficients)),
-        mixture=Mixture.of(1),
+        mixture=mixture_of(1),
         start=np.asarray(int(problem.start)),
         lens=lens,
         own_continuation=None,
         origin=None,
-        shape=Shape.of(problem),
+        shape=Signature.of(problem),
     )
-
-
-def _cut_short(problem: Problem, most: int) -> Problem:
-    """What a guide is fitted on. An endless problem gets a last stage, too far off to matter much.
-
-    The guide keeps the stages before the problem's `horizon`, and the last of those serves all
-    later ones. Audits make up for both, as for any other error.
-    """
-    if not problem._endless or problem._ending is None:
-        return problem
-    more = min(2 ** math.ceil(math.log2(_DISCOUNTED_AWAY / float(problem._ending))), most)
-    return problem._replace(horizon=problem.horizon + more, _endless=False)

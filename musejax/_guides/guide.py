@@ -10,86 +10,54 @@ import numpy as np
 from jax import lax
 
 from musejax._base import files
-from musejax._base.arrays import namespace
 from musejax._base.checks import Array
-from musejax._base.pytree import PyTree, Record, static
+from musejax._base.pytree import Number, PyTree, Record, Stage, State, is_traced, static
+from musejax._base.rows import chosen, first_largest, row_index
 from musejax._engine.batch import Batch
 from musejax._engine.fusion import materialise
 from musejax._engine.lanewise import lanewise
+from musejax._engine.rollout import Visit
 from musejax._engine.stack import at
-from musejax._guides.controls import Move
-from musejax._guides.drift import Mixture
-from musejax._guides.ending import Edges, Ending
-from musejax._guides.grid.grid import Grid
-from musejax._guides.grid.modes import Modes
-from musejax._guides.network.network import Network
-from musejax._guides.network.scales import Scales
-from musejax._guides.origin import Origin
-from musejax._guides.outlook import Lens, Shape, vector
+from musejax._estimator.advice import Advice, Schedule, by_depth, needs
+from musejax._estimator.controls import Unless
+from musejax._estimator.drift import Mixture
+from musejax._guides.family import Reading, Site, Values
+from musejax._guides.origin import Origin, Signature
+from musejax._guides.outlook import Lens
+from musejax._guides.stakes import AuditPlan, Doubt, PathNotes, Probe
+from musejax._guides.tuning import Shrinking, Stakes
+from musejax._problem.control import own_state
 from musejax._problem.problem import Problem
+from musejax._problem.user import vector
 
-_FIRST_SLOPE = 3  # among the rows of `Values.coefficients`
-
-
-class Values(NamedTuple):
-    """What was fitted at one stage, or stacked by stage 0..horizon - 1."""
-
-    basis: Network | Grid
-    coefficients: Array  # (rows, functions): continuation, spread, leverage, slopes
-    least_spread: Array
-    # Of going on, to judge by the lowest and the highest later rewards that the fit saw.
-    least_value: Array
-    most_value: Array
+UserFunction = Callable[..., Any]
 
 
-class Audits(NamedTuple):
-    """How often to audit, and with how many children.
+class Verdict(NamedTuple):
+    """The rule's choice in each lane."""
 
-    `r`, `rate`, `far` and `budget` go by the audits above a path. Last entries hold beyond.
-    """
-
-    children: Array  # () M: an audit of level N has M * 2^N children
-    r: Array  # of its level's law
-    rate: Array  # a node's chance of an audit, for each unit of its weight
-    budget: Array  # bounds the sum of those chances along a path
-    far: Array  # the weight that a node keeps however far it is from the boundary
-    error: Array  # (stages,) of the continuation value near the boundary, where the pilot saw one
-    trust_own: Array  # () whether the user's continuation is the better estimate
-
-    def at(self, depth: Any) -> "Audits":
-        """With the entries for this many audits above."""
-        rows = {name: getattr(self, name) for name in ("r", "rate", "budget", "far")}
-        return self._replace(
-            **{name: jnp.asarray(x)[jnp.minimum(depth, len(x) - 1)] for name, x in rows.items()}
-        )
-
-
-class Advice(NamedTuple):
-    """For each lane."""
-
-    stops: jax.Array
-    continuation: jax.Array  # the rule's, which decides `stops`
-    fitted: jax.Array  # the guide's own; the same unless the user gave a continuation
-    may_stop: jax.Array  # False where a floor proves that going on is right
-    spread: jax.Array  # the standard deviation of one child's draw
-    leverage: jax.Array  # the fit's error here, as a multiple of the usual
-    contested: jax.Array  # whether the reward lies among the later rewards that the fit saw
-    gradients: jax.Array  # for the next step's `move`
-    control: Callable[[Move], Any]  # of that move
+    option: jax.Array
+    reading: Reading  # for going on from there
+    # The options' worths: by the guide, by the rule, and by the better of those two.
+    fitted: jax.Array
+    own: jax.Array
+    best: jax.Array
 
 
 class Guide(Record):
     """What `fit_guide` returns and `Guided(guide=...)` takes. Its fields are not public."""
 
     values: Values
-    audits: Audits
+    audits: AuditPlan
     mixture: Mixture
     start: Array  # the first stage that was fitted
     lens: Lens
-    own_continuation: Callable[..., Any] | None
+    own_continuation: UserFunction | None
     origin: Origin | None  # None if the guide never leaves the call that fitted it
-    shape: Shape = static()
+    shape: Signature = static()
     coarser: tuple["Guide", ...] = ()  # those of an American option's other grids
+    # The step from this stage has no control. Weighted by a score, one would not have mean zero.
+    bare_step: Stage | None = None
 
     def __repr__(self) -> str:
         return f"Guide(stages={self.stages})"
@@ -107,55 +75,33 @@ class Guide(Record):
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """The fitted numbers by name, as files hold them."""
-        parts: dict[str, Any] = {
-            "values": self.values,
-            "audits": self.audits,
-            "mixture": self.mixture,
-        }
-        parts |= {"origin": self.origin, "shape": self.shape, "ending": self.lens.ending}
+        names = "values", "audits", "mixture", "origin", "shape", "start"
+        parts = {name: getattr(self, name) for name in names}
+        parts |= {"ending": self.lens.ending, "side": self.lens.side}
         parts["coarser"] = [guide.to_arrays() for guide in self.coarser]
-        named = jax.tree.leaves_with_path(parts | {"start": self.start, "side": self.lens.side})
         return {
-            jax.tree_util.keystr(at, simple=True, separator="."): np.asarray(x) for at, x in named
+            jax.tree_util.keystr(path, simple=True, separator="."): np.asarray(x)
+            for path, x in jax.tree.leaves_with_path(parts)
         }
 
-    @classmethod
-    def from_arrays(cls, arrays: dict[str, Any], features: Any, continuation: Any) -> "Guide":
-        def read(kind: Any, at: str, **given: Any) -> Any:
-            names = (name for name in kind._fields if name not in given)
-            return kind(**given, **{name: arrays[f"{at}.{name}"] for name in names})
+    def check_plan(self, name: str = "guide") -> None:
+        """Refuse numbers that the proof does not allow. Traced ones are checked with the draws."""
+        if is_traced((self.audits, self.mixture, self.origin)):
+            return
+        for guide in self.by_grid:
+            for audits in [guide.audits, *([guide.origin.audits] if guide.origin else [])]:
+                for need, holds in needs(guide._replace(audits=audits)).items():
+                    if not np.all(holds):
+                        raise ValueError(
+                            f"{name} would bias the draws, as they need that {need}: fit it again "
+                            "with fit_guide"
+                        )
 
-        at, origin = "values.basis", None
-        if f"{at}.spacing" in arrays:
-            modes = read(Modes, f"{at}.modes") if f"{at}.modes.low" in arrays else None
-            basis = read(Grid, at, modes=modes)
-        else:
-            basis = read(Network, at, scales=read(Scales, f"{at}.scales"))
-        if "origin.init" in arrays:
-            origin = read(Origin, "origin", audits=read(Audits, "origin.audits"))
-        edges = read(Edges, "ending.edges") if "ending.edges.side" in arrays else None
-        ending = read(Ending, "ending", edges=edges) if "ending.flags" in arrays else None
-        coarser: dict[str, dict[str, Any]] = {}
-        for name in sorted(name for name in arrays if name.startswith("coarser.")):
-            _, which, own = name.split(".", 2)
-            coarser.setdefault(which, {})[own] = arrays[name]
-        return cls(
-            coarser=tuple(cls.from_arrays(x, features, continuation) for x in coarser.values()),
-            values=read(Values, "values", basis=basis),
-            audits=read(Audits, "audits"),
-            mixture=read(Mixture, "mixture"),
-            start=arrays["start"],
-            lens=Lens(features, arrays["side"], ending),
-            own_continuation=continuation,
-            origin=origin,
-            shape=Shape._make(map(str, read(Shape, "shape"))),
-        )
-
-    def with_functions(self, features: Any, continuation: Any) -> "Guide":
+    def with_functions(self, features: UserFunction | None, own: UserFunction | None) -> "Guide":
         return self._replace(
             lens=self.lens._replace(features=features),
-            own_continuation=continuation,
-            coarser=tuple(x.with_functions(features, continuation) for x in self.coarser),
+            own_continuation=own,
+            coarser=tuple(x.with_functions(features, own) for x in self.coarser),
         )
 
     @property
@@ -166,17 +112,9 @@ class Guide(Record):
     def of_grids(guides: list["Guide"]) -> "Guide":
         return guides[0]._replace(coarser=tuple(guides[1:]))
 
-    def _with_true_first_step(self, stage: Any) -> "Guide":
-        """The same guide, with no drift, and no control on the step that leaves this stage."""
-        stages, rows, _ = np.shape(old := self.values.coefficients)
-        is_slope = (stage == np.arange(stages)[:, None]) & (np.arange(rows) >= _FIRST_SLOPE)
-        coefficients = namespace(old, stage).where(is_slope[..., None], 0, old)
-        values = self.values._replace(coefficients=coefficients)
-        return self._replace(values=values, mixture=self.mixture.stopped())
-
     def timed(self, problem: Problem) -> Problem:
-        """An endless problem, with its discount taken as it was in the fit. Any other as it is."""
-        return problem._replace(horizon=self.stages) if problem._endless else problem
+        """The problem, with its discount taken as it was in the fit."""
+        return problem._weighted_for(self.stages)
 
     def suited_to(self, batch: Batch) -> "Guide":
         """The guide with the audits and drifts that are safe on this problem.
@@ -185,7 +123,7 @@ class Guide(Record):
         Drifts suit one starting point only.
         """
 
-        def either(condition: Any, this: Any, other: Any) -> Any:
+        def either(condition: Number, this: PyTree, other: PyTree) -> PyTree:
             return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, other)
 
         audits, same_start = self.audits, batch.problem.start == self.start
@@ -195,53 +133,101 @@ class Guide(Record):
         mixture = either(same_start, self.mixture, self.mixture.stopped())
         return self._replace(audits=audits, mixture=mixture, origin=None)
 
-    def weigh(self, batch: Batch, k: jax.Array, x: PyTree) -> tuple[jax.Array, jax.Array]:
-        """The values (actions, lanes) of going on after each action: the guide's and the rule's."""
-        here, zeros = at(self.values, k), jnp.zeros(x.action.size)
-
-        def going_on(action: jax.Array) -> jax.Array:
-            seen = batch, self.lens, k, batch.taking(x, action), zeros, zeros - jnp.inf
-            return here.basis.evaluate(here.coefficients[:3], *seen)[0][0]
-
-        fitted = lax.map(going_on, batch.actions)
-        if self.own_continuation is None:
-            return fitted, fitted
-        own = lanewise(lambda x: vector("continuation", self.own_continuation, k, x.state), x)
-        if len(own) != batch.ways:
-            raise ValueError(
-                f"continuation returns {len(own)} number(s): return one for each action"
-            )
-        return fitted, batch.discounted(k, own)
-
-    def advise(self, batch: Batch, k: jax.Array, x: PyTree, reward: jax.Array) -> Advice:
-        here, floor = at(self.values, k), materialise(lambda: batch.floor(k, x), k)
-        rows, gradients, control = here.basis.evaluate(
-            here.coefficients, batch, self.lens, k, x, reward, floor
-        )
-        fitted, spread, leverage = materialise(
+    def read(self, site: Site, rows: int | None = None) -> Reading:
+        here = at(self.values, site.k)
+        raw = here.basis.read(here.coefficients[:rows], site)
+        held = materialise(
             lambda: (
-                jnp.maximum(jnp.clip(rows[0], here.least_value, here.most_value), floor),
-                jnp.maximum(rows[1], here.least_spread),
-                jnp.maximum(rows[2], 1),
+                jnp.maximum(jnp.clip(raw.value, here.least_value, here.most_value), site.floor),
+                jnp.maximum(raw.spread, here.least_spread),
+                jnp.maximum(raw.leverage, 1),
             ),
-            k,
+            site.k,
         )
-        continuation = fitted
-        if self.own_continuation is not None and batch.ways == 1:
-            # A user's rule is followed, and valued, even where a floor shows it to be wrong.
-            own = batch.scalars("continuation", self.own_continuation, k, x)
-            continuation = batch.discounted(k, own)
-        stops = reward > continuation
-        if batch.problem.min_reward is not None:
-            stops &= reward > batch.problem.min_reward
+        return Reading(*held, raw.for_step)
+
+    def consult(self, visit: Visit, floor: jax.Array, nested: Number = False) -> Verdict:
+        """Only the draws' own paths must follow a user's rule. Audits take the better of the two.
+
+        A user's rule is followed, and valued, even where a floor shows it to be wrong.
+        """
+        batch, node, k, offers = visit.batch, visit.batch.node, visit.k, visit.offers
+
+        def read(x: State, rows: int | None = None) -> Reading:
+            return self.read(Site(batch, self.lens, k, x, node.centre(offers), floor), rows)
+
+        # With one way, the reading that weighs it also serves for going on.
+        only = read(visit.x) if node.ways == 1 else None
+        means = only.value if only else batch.each_way(lambda x: read(x, 3).value, visit.x)
+        fitted = own = best = node.worths(offers, means)
+        if self.own_continuation is not None:
+            theirs = self._own_means(batch, k, visit.x)
+            own, trusted = node.worths(offers, theirs), jnp.maximum(theirs, floor)
+            best = jnp.where(self.audits.trust_own, node.worths(offers, trusted), fitted)
+        option = materialise(lambda: node.choose(jnp.where(nested, best, own)), k)
+        reading = only or read(node.taking(visit.x, option, only=visit.arrived))
+        return Verdict(option, reading, fitted, own, best)
+
+    def _own_means(self, batch: Batch, k: Stage, x: State) -> jax.Array:
+        function, least = self.own_continuation, batch.problem.min_reward
+        assert function is not None
+        means = lanewise(lambda x: vector("continuation", function, k, own_state(x)), x)
+        if len(means) != batch.ways:
+            wanted = "one" if batch.ways == 1 else "one for each action"
+            raise ValueError(f"continuation returns {len(means)} number(s): return {wanted}")
+        means = batch.horizon.discounted(k, means)
+        return means if least is None else jnp.maximum(means, least)
+
+    @property
+    def schedule(self) -> Schedule:
+        plan = self.audits
+        return Schedule(plan.children, plan.r, plan.budget, Shrinking.GROWTH, Shrinking.STEEPNESS)
+
+    def blank_notes(self, lanes: int) -> PathNotes:
+        return PathNotes.blank(lanes)
+
+    def advise(self, visit: Visit, floor: jax.Array, depth: Number, weight: jax.Array) -> Advice:
+        batch, k, plan, here = visit.batch, visit.k, self.audits, at(self.values, visit.k)
+        option, reading, fitted, own, best = self.consult(visit, floor, nested=depth > 0)
+        others = jnp.where(row_index(best) == option, -jnp.inf, best)
+        rival = jnp.where(chosen(others, top := first_largest(others)) > -jnp.inf, top, option)
+
+        def gain(worths: jax.Array, theirs: jax.Array | None = None) -> jax.Array:
+            return chosen(worths if theirs is None else theirs, rival) - chosen(worths, option)
+
+        margin, worth = -gain(best), chosen(best, option)
+        usual = jnp.asarray(plan.error)[k] + here.basis.accuracy * reading.spread
+        noise = reading.spread * lax.rsqrt(jnp.asarray(plan.children))
+        extremes = (batch.node.worths(visit.offers, x) for x in (here.least_value, here.most_value))
+        doubt = Doubt.of(margin, usual * reading.leverage + 1e-30, noise, gain(*extremes) > 0)
+        stake, choices = materialise(
+            lambda: (doubt.stake, jnp.fmin(reading.leverage, Stakes.MOST_LEVERAGE) ** 2), k
+        )
+        probe = Probe(rival, worth, gain(fitted), gain(own), reading.leverage)
+
+        def noted(notes: PathNotes, weight: jax.Array, picked: jax.Array) -> PathNotes:
+            return PathNotes(
+                notes.stake + weight * stake,
+                notes.choices + weight * choices,
+                jax.tree.map(lambda a, b: jnp.where(picked, a, b), probe, notes.probe),
+            )
+
+        # A path that has drifted far counts for little, and so do its losses.
+        wish = by_depth(plan.rate, depth) * weight * (stake + by_depth(plan.far, depth) * choices)
+        # An early node must not use up the budget, or later ones would weigh far too much.
+        most = Stakes.EARLY_SHARE * by_depth(plan.budget, depth) / batch.horizon.ahead(k)
+        leading, controls = reading.for_step()
+        if self.bare_step is not None:
+            controls = [Unless(k == self.bare_step, control) for control in controls]
         return Advice(
-            stops=stops,
-            continuation=continuation,
-            fitted=fitted,
-            may_stop=reward > floor,
-            spread=spread,
-            leverage=leverage,
-            contested=(reward > here.least_value) & (reward < here.most_value),
-            gradients=gradients,
-            control=control,
+            option=option,
+            value=reading.value,
+            leading=leading,
+            controls=controls,
+            wish=jnp.minimum(wish, most) / jnp.where(depth > 0, batch.ways, 1),
+            presumed=jnp.maximum(-margin, 0),
+            scale=jnp.abs(margin) + doubt.uncertainty + 1e-6 * jnp.abs(worth),  # over rounding
+            caution=doubt.caution,
+            broken=jnp.isnan(probe.own + probe.fitted) | ~jnp.isfinite(reading.spread),
+            noted=noted,
         )

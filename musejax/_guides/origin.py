@@ -1,6 +1,6 @@
 """Whether a guide is being used on the problem that it was fitted to. It works under `jit`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,38 @@ from jax.flatten_util import ravel_pytree
 
 from musejax._base.checks import Array
 from musejax._base.compile import compiled
+from musejax._base.pytree import State
 from musejax._engine.batch import Batch
+from musejax._guides.stakes import AuditPlan
+from musejax._problem.control import own_state
 from musejax._problem.problem import Problem
 
+MISMATCH = "guide was fitted to a problem of another shape ({}): call fit_guide on this problem"
 _STAGES = 16  # that are looked at
 _TOLERANCE = 1e-4
+
+
+class Signature(NamedTuple):
+    """Of the problems that one guide can serve, in words."""
+
+    horizon: str
+    state: str
+    noise: str
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Signature":
+        state = " and ".join(
+            str(np.shape(leaf)) for leaf in jax.tree.leaves(own_state(problem.init))
+        )
+        noise = "keys" if problem.noise is None else f"{problem.noise.size} normals"
+        stages = f"{problem.horizon} stages" if problem._horizon.is_finite else "no last stage"
+        stages += f" with {problem._node.ways} actions" * (problem._node.ways > 1)
+        return cls(stages, f"a state of shape {state}", noise)
+
+    def check(self, problem: Problem) -> None:
+        for own, other in zip(self, Signature.of(problem), strict=True):
+            if own != other:
+                raise ValueError(MISMATCH.format(f"{own}, where this one has {other}"))
 
 
 class Origin(NamedTuple):
@@ -21,9 +48,9 @@ class Origin(NamedTuple):
 
     init: Array  # flat
     outcomes: Array
-    audits: Any  # the plan for any other problem
+    audits: AuditPlan | None  # the plan for any other problem
 
-    def compared(self, batch: Batch) -> tuple[Any, Any]:
+    def compared(self, batch: Batch) -> tuple[jax.Array, jax.Array]:
         """Whether this problem steps and pays alike, and whether it starts alike too."""
         init = _flat(batch.init)
         same = _close(_outcomes(batch, self.init), self.outcomes)
@@ -45,12 +72,12 @@ def _outcomes(batch: Batch, init: Array) -> jax.Array:
     horizon, noise = batch.problem.horizon, batch.problem.noise
     flat, unravel = ravel_pytree(batch.init)
 
-    def outcome(k: Any, size: Any) -> jax.Array:
+    def outcome(k: jax.Array, size: jax.Array) -> jax.Array:
         key = jax.random.fold_in(
             jax.random.key(0, impl="threefry2x32"), size.astype(jnp.int32) + 999
         )
         z = key if noise is None else jnp.full(noise.shape, size)
-        x = batch.taking(unravel(jnp.asarray(init, flat.dtype)), k % batch.ways)
+        x = batch.node.taking(unravel(jnp.asarray(init, flat.dtype)), k % batch.ways)
         x = batch.step_one(k, x, z)
         return jnp.stack([batch.worth_one(k, x), jnp.abs(_flat(x)).mean()])
 
@@ -61,7 +88,7 @@ def _outcomes(batch: Batch, init: Array) -> jax.Array:
     return jnp.where(jnp.isfinite(found), found, 0)
 
 
-def _flat(x: Any) -> jax.Array:
+def _flat(x: State) -> jax.Array:
     return jnp.concatenate([leaf.ravel().astype(float) for leaf in jax.tree.leaves(x)])
 
 

@@ -5,6 +5,7 @@ a step with no noise, together with how far the noise moves them. That tells a c
 wild one, whichever is in the lead.
 """
 
+import copy
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,47 +16,19 @@ import numpy as np
 
 from musejax._base import limits
 from musejax._base.checks import Array
-from musejax._base.pytree import PyTree, Record
+from musejax._base.pytree import Number, Record, Stage, State
 from musejax._base.ranks import leaders
+from musejax._base.rows import total
 from musejax._engine.batch import Batch
 from musejax._engine.fusion import materialise
-from musejax._engine.lanewise import lanewise, total
-from musejax._guides.controls import Move
+from musejax._engine.lanewise import lanewise
+from musejax._estimator.controls import SHORTEST
 from musejax._guides.ending import Ending
+from musejax._guides.tuning import Networks
 from musejax._problem.control import Taken, own_state
-from musejax._problem.problem import Problem, call_user
+from musejax._problem.user import vector
 
-MISMATCH = "guide was fitted to a problem of another shape ({}): call fit_guide on this problem"
-
-_MOST_MOVED = 6  # factors that controls follow
-_SMALL_STATE = 4  # Without `factors`, a state this small is its own factors.
-# An array of the state up to this size is an input too: beside `factors`, and without them.
-_SMALL_ARRAY, _MEDIUM_ARRAY = 16, 128
-_ALL_ARRAYS = 160  # numbers in them at most, the smallest arrays first
 _NO_DERIVATIVE = ValueError, TypeError, NotImplementedError  # as of a step with a while loop
-
-
-class Shape(NamedTuple):
-    """Of the problems that one guide can serve, in words."""
-
-    horizon: str
-    state: str
-    noise: str
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Shape":
-        state = " and ".join(
-            str(np.shape(leaf)) for leaf in jax.tree.leaves(own_state(problem.init))
-        )
-        noise = "keys" if problem.noise is None else f"{problem.noise.size} normals"
-        stages = "no last stage" if problem._endless else f"{problem.horizon} stages"
-        stages += f" with {problem._ways} actions" * (problem._ways > 1)
-        return cls(stages, f"a state of shape {state}", noise)
-
-    def check(self, problem: Problem) -> None:
-        for own, other in zip(self, Shape.of(problem), strict=True):
-            if own != other:
-                raise ValueError(MISMATCH.format(f"{own}, where this one has {other}"))
 
 
 class Lens(Record):
@@ -65,27 +38,22 @@ class Lens(Record):
     side: Array  # 1 if the default factors follow the largest numbers, -1 if the smallest
     ending: Ending | None = None
 
-    def with_edges(self, seen: "Outlook", step: Move) -> Move:
-        if self.ending is None or self.ending.edges is None:
-            return step
-        return step._replace(
-            crossed=self.ending.edges.surprise(seen.moved, seen.sizes, step.shifts)
-        )
-
 
 class Outlook(NamedTuple):
     """A tile's states, as rows of numbers."""
 
-    inputs: Any  # first the reward, and last the factors that controls follow: none with key noise
-    sizes: Any  # the standard deviation of each one's move, to first order
-    gradients: Any  # (factors, normals, lanes) of that move
+    inputs: (
+        Array  # first the reward, and last the factors that controls follow: none with key noise
+    )
+    sizes: Array  # the standard deviation of each one's move, to first order
+    gradients: Array  # (factors, normals, lanes) of that move
 
     @property
-    def moved(self) -> Any:
+    def moved(self) -> Array:
         return self.inputs[len(self.inputs) - len(self.sizes) :]
 
 
-def outlook(batch: Batch, lens: Lens, k: Any, x: PyTree, reward: Any, floor: Any) -> Outlook:
+def outlook(batch: Batch, lens: Lens, k: Stage, x: State, reward: Array, floor: Array) -> Outlook:
     def read() -> tuple[jax.Array, jax.Array]:
         factors, vectors, later = _ahead(batch, lens.side, k, x)
         state = x if batch.ways == 1 else after_action(batch, k, x)
@@ -95,12 +63,12 @@ def outlook(batch: Batch, lens: Lens, k: Any, x: PyTree, reward: Any, floor: Any
             own = lanewise(lambda x: vector("features", lens.features, k, own_state(x)), state)
             return jnp.concatenate([now, own, jnp.zeros_like(vectors[:, 0])]), vectors
         gains = _finite(jnp.stack([later, floor]) - now)
-        most = _MEDIUM_ARRAY if batch.problem.factors is None else _SMALL_ARRAY
+        most = Networks.MEDIUM_ARRAY if batch.problem.factors is None else Networks.SMALL_ARRAY
         arrays = [leaf.reshape(-1, reward.size).astype(float) for leaf in jax.tree.leaves(state)]
         arrays.sort(key=len)
         sums = np.cumsum([len(rows) for rows in arrays])
         kept = [
-            len(rows) <= most and so_far <= _ALL_ARRAYS
+            len(rows) <= most and so_far <= Networks.ALL_ARRAYS
             for rows, so_far in zip(arrays, sums, strict=True)
         ]
         small = [_finite(rows) for rows in itertools.compress(arrays, kept)]
@@ -113,42 +81,57 @@ def outlook(batch: Batch, lens: Lens, k: Any, x: PyTree, reward: Any, floor: Any
     return Outlook(inputs, sizes, vectors)
 
 
-def after_action(batch: Batch, k: Any, x: PyTree) -> PyTree:
+def after_action(batch: Batch, k: Stage, x: State) -> State:
     """What an action does to the state shows after a step with no noise."""
     if batch.problem.noise is None:
         # No key is neutral, so the state itself is kept too. This one serves every node alike.
         key = jax.random.key(0, impl="threefry2x32")
         after = lanewise(lambda x: batch.step_one(k + 1, x, key).state, x)
-        return Taken(after, (x.state, batch.actions[:, None] == x.action))
+        return Taken(after, (x.state, np.arange(batch.ways)[:, None] == x.action))
     zero = jnp.zeros(batch.problem.noise.shape)
     return Taken(lanewise(lambda x: batch.step_one(k + 1, x, zero).state, x), ())
 
 
-def gradients(batch: Batch, lens: Lens, k: Any, x: PyTree) -> jax.Array:
+def gradients(batch: Batch, lens: Lens, k: Stage, x: State) -> jax.Array:
     """Those of `outlook` alone."""
     if batch.problem.noise is not None and batch.problem.noise.size == 1:
         return jnp.ones((1, 1, jax.tree.leaves(x)[0].shape[-1]))
     return materialise(lambda: _ahead(batch, lens.side, k, x)[1], k)
 
 
-def _ahead(batch: Batch, side: Any, k: Any, x: PyTree) -> tuple[jax.Array, jax.Array, jax.Array]:
+def leading(gradients: jax.Array) -> jax.Array | None:
+    """The direction for drifts: the first factor's, unless that is a reward and flat here."""
+    if not len(gradients):
+        return None
+    first, second = gradients[0], gradients[min(len(gradients) - 1, 1)]
+    return jnp.where(total(first * first) > SHORTEST, first, second)
+
+
+def _ahead(
+    batch: Batch, side: Number, k: Stage, x: State
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The next stage's factors, their gradients and its reward. With key noise, this stage's."""
     noise, lanes = batch.problem.noise, jax.tree.leaves(x)[0].shape[-1]
     if noise is None:
         factors = lanewise(lambda x: factors_of(batch, k, x, side), x)
         return factors, jnp.zeros((0, 1, lanes)), jnp.full(lanes, jnp.nan)
 
-    def moved(x: PyTree, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def moved(x: State, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         after = batch.step_one(k + 1, x, z)
-        later = batch.as_fitted()
+        # A guide has learned an endless problem's discount as a weight, and no chance of ending.
+        later = copy.copy(batch)
+        later.problem = batch.problem._weighted_for(batch.problem.horizon + 1)
         return factors_of(later, k + 1, after, side), later.worth_one(k + 1, after)
 
-    def with_gradients(x: PyTree) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def with_gradients(x: State) -> tuple[jax.Array, jax.Array, jax.Array]:
         factors, pull_back, reward = jax.vjp(lambda z: moved(x, z), zero, has_aux=True)
-        rows = np.eye(factors.size, dtype=factors.dtype)[:_MOST_MOVED]
+        rows = np.eye(factors.size, dtype=factors.dtype)[: Networks.MOST_MOVED]
         return factors, jax.vmap(pull_back)(rows)[0].reshape(len(rows), -1), reward
 
-    zero, count = np.zeros(noise.shape, jnp.result_type(float)), min(noise.size, _MOST_MOVED)
+    zero, count = (
+        np.zeros(noise.shape, jnp.result_type(float)),
+        min(noise.size, Networks.MOST_MOVED),
+    )
     axes = jnp.broadcast_to(jnp.eye(count, noise.size)[..., None], (count, noise.size, lanes))
     try:
         if noise.size > 1:
@@ -160,7 +143,7 @@ def _ahead(batch: Batch, side: Any, k: Any, x: PyTree) -> tuple[jax.Array, jax.A
     return jnp.pad(factors, ((0, max(count - len(factors), 0)), (0, 0))), axes, reward
 
 
-def factors_of(batch: Batch, k: Any, x: PyTree, side: Any = 1) -> jax.Array:
+def factors_of(batch: Batch, k: Stage, x: State, side: Number = 1) -> jax.Array:
     """The problem's factors of one state, or a default that serves any problem."""
     if batch.problem.factors is not None:
         factors = vector("factors", batch.problem.factors, k, x)
@@ -168,7 +151,7 @@ def factors_of(batch: Batch, k: Any, x: PyTree, side: Any = 1) -> jax.Array:
         return factors
     arrays = [_finite(jnp.ravel(leaf).astype(float)) for leaf in jax.tree.leaves(own_state(x))]
     state, reward = jnp.concatenate(arrays), _finite(batch.worth_one(k, x))[None]
-    if state.size <= _SMALL_STATE:
+    if state.size <= Networks.SMALL_STATE:
         return jnp.concatenate([state, reward]) if state.size > 1 else state
     # The largest array is taken for like things, such as assets.
     like = max(arrays, key=len)
@@ -177,10 +160,10 @@ def factors_of(batch: Batch, k: Any, x: PyTree, side: Any = 1) -> jax.Array:
     return jnp.concatenate([reward, others[:1], side * leaders(side * like), others[1:]])
 
 
-def leaning(batch: Batch, k: Any, x: PyTree) -> jax.Array:
+def leaning(batch: Batch, k: Stage, x: State) -> jax.Array:
     """In each lane: positive if the reward follows the state's largest numbers, else negative."""
 
-    def one(x: PyTree) -> jax.Array:
+    def one(x: State) -> jax.Array:
         leaves, structure = jax.tree.flatten(x)
         which = max(range(len(leaves)), key=lambda i: leaves[i].size)
         like = leaves[which]
@@ -202,14 +185,3 @@ def leaning(batch: Batch, k: Any, x: PyTree) -> jax.Array:
 def _finite(x: jax.Array) -> jax.Array:
     """An infinity, such as a running maximum's start, counts as zero."""
     return jnp.where(jnp.isfinite(x), x, 0)
-
-
-def vector(name: str, function: Any, k: Any, x: PyTree) -> jax.Array:
-    value = call_user(name, function, k, x)
-    try:
-        vector = jnp.asarray(value, float)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} returns {type(value).__name__}: return a flat array") from None
-    if vector.ndim > 1 or vector.size == 0:
-        raise ValueError(f"{name} returns shape {vector.shape}: return a flat, non-empty array")
-    return vector.reshape(-1)

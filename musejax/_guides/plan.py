@@ -1,92 +1,62 @@
 """How many audits to make, and with how many children, given what the pilot measured."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from musejax._guides.follow import UNITS, Path
-from musejax._guides.guide import Audits
+from musejax._estimator.guided import UNITS, Draw
+from musejax._guides.stakes import AuditPlan
+from musejax._guides.tuning import Pilots, Plans
 
-# The r of an audit's level, by the number of audits above it; the last holds beyond. θ = -log2(1-r)
-# falls to 1 fast enough for `tail_index` to stay above 2 at every depth that the stack holds.
-FINITE_R = 1 - 2 ** -(1 + 0.22 * 0.6 ** np.arange(9))
-# That makes deep families dear. A rule that clearly loses this share of a child's deviation needs
-# many nested audits, and at a given cost it has far smaller errors with the paper's r.
-_POOR, _CHEAP_R = 0.02, np.full_like(FINITE_R, 0.6)
-
-_FEWEST_CHILDREN, _USUAL_CHILDREN = 8, 32
-_SHARP = 0.01  # a guide's error, as a share of a child's deviation
-FEWEST_AUDITS = 1 / 200  # a draw, so that 100,000 draws have hundreds
-_MUCH_NEEDED = FEWEST_AUDITS / 4
-# The variance of an audit's finding, over the square of its node's stake. Much of it lies in rare
-# high levels, so M is sized as if it were this many times more.
-_NOISE, _RESERVE = 2.0, 12.0
-_MOST_NOISE, _MOST_WORK = 0.5, 6.0  # that audits may add, as multiples of the rule's
-_MOST_THRIFT = 4  # A long run has many audits anyway, and makes them up to this much rarer.
-_MOST_MADE_UP = 30  # the factor on a rate, for the audits that paths cannot take
-_GUESSED_ERROR = 0.25  # of a guide that no pilot has measured, as a share of its spread
-_FAR_SHARE = 0.25  # The audits far from the boundary, as a share of those near it.
-# The audit children that a nested path may expect: at least, and at most by depth. The last holds
-# for all deeper paths and is below 1, so a draw's expected cost is linear in the horizon.
-_LEAST_OFFSPRING, _MOST_OFFSPRING = 0.1, np.array([6, 6, 6, 6, 0.7])
-# Nested audits add about this times their `needed` over their number to a child's variance.
-_LUMPS, _SMOOTH_OFFSPRING = 0.05, 0.65
-# The nodes that those children may take, and the children that any horizon can afford.
-_NESTED_NODES, _CHEAP_OFFSPRING = 40, 0.4
-_WHOLE_BUDGET = 0.9  # of the chance that a path has an audit; the rest allows for rounding up
-
-
-def _mean_family(r: np.ndarray) -> np.ndarray:
-    """Of 2^N."""
-    return r / (2 * r - 1)
-
-
+# The r of an audit's level, by the number of audits above it, and the mean of its 2^N.
+R = 1 - 2 ** -(1 + Plans.FIRST * Plans.FALL ** np.arange(Plans.DEPTHS))
+_FAMILY = R / (2 * R - 1)
 # Of M and the stages, so that chances that are rounded up add under a quarter of a child to a path.
-_LARGEST_PRODUCT = UNITS / 4 / _mean_family(FINITE_R)[-1]
+_LARGEST_PRODUCT = UNITS / 4 / _FAMILY[-1]
 
 
 class Look(NamedTuple):
-    """Means over paths that make no audit."""
+    """What paths that make no audit have at stake."""
 
-    stake: float
-    choices: float  # the nodes that could be audited, each counted by its leverage squared
+    stakes: np.ndarray
+    choices: np.ndarray
     deviation: float  # of a path's value
-    each: Any = None  # by path: the stake, the choices, and how often a draw is like that path
+    often: np.ndarray | float = 1.0  # how often a draw is like each path
 
     @classmethod
-    def of(cls, paths: Path, deviation: float, undrifted: bool = False) -> "Look":
+    def of(cls, draws: Draw, deviation: float, undrifted: bool = False) -> "Look":
         """`undrifted` says that the draws will not drift as these paths did."""
-        stake, choices = (np.nan_to_num(np.asarray(x, float)) for x in (paths.stake, paths.choices))
-        often = np.nan_to_num(np.asarray(paths.weight, float)) + 1e-300 if undrifted else 1.0
-        each = stake / often, choices / often, often
-        return cls(float(stake.mean()), float(choices.mean()), deviation, each)
+        stakes, choices, weight = (
+            np.nan_to_num(np.asarray(x, float)) for x in (*draws.notes[:2], draws.weight)
+        )
+        return cls(stakes, choices, deviation, weight + 1e-300 if undrifted else 1.0)
 
     @property
     def far(self) -> float:
         """Where little is at stake, nearly all audits guard against an error the pilot missed."""
-        weight = _FAR_SHARE * self.stake + 1e-3 * self.deviation + 1e-30
-        return weight / max(self.choices, 1e-20 * weight, 1e-30)
+        weight = Plans.FAR_SHARE * self.stakes.mean() + 1e-3 * self.deviation + 1e-30
+        return weight / max(self.choices.mean(), 1e-20 * weight, 1e-30)
 
     def rate(self, audits: float) -> float:
         """That at which a path has this many audits."""
-        first = rate = min(audits / (self.stake + self.far * self.choices + 1e-37), 1e36)
+        first = rate = min(audits / (np.mean(self.stakes + self.far * self.choices) + 1e-37), 1e36)
         # A few paths may hold most of the stake, and can have but one audit each.
-        for _ in range(8 if self.each else 0):
-            rate = min(rate * audits / (self.made(rate) + 1e-200), _MOST_MADE_UP * first, 1e36)
+        for _ in range(8):
+            rate = min(rate * audits / (self.made(rate) + 1e-200), Plans.MOST_MADE_UP * first, 1e36)
         return float(rate)
 
     def made(self, rate: float) -> float:
         """The audits a path at this rate."""
-        stake, choices, often = self.each
-        wanted = rate * (stake + self.far * choices)
-        return float(np.mean(often * wanted / (1 + wanted)))
+        wished = rate * (self.stakes + self.far * self.choices) / self.often
+        return float(np.mean(self.often * wished / (1 + wished)))
 
     @property
     def needed(self) -> float:
         """The audits a path at which they add no more variance than they may."""
-        relative = min(self.stake / (self.deviation + 1e-37), 1e3)
-        return _NOISE * (1 + _FAR_SHARE) * relative**2 / _MOST_NOISE
+        relative = min(self.stakes.mean() / (self.deviation + 1e-37), 1e3)
+        return Plans.NOISE * (1 + Plans.FAR_SHARE) * relative**2 / Plans.MOST_NOISE
 
 
 class Quality(NamedTuple):
@@ -102,111 +72,102 @@ class Quality(NamedTuple):
 
 
 def sized_audits(
-    quality: Quality, looks: Callable[[Audits], tuple[Look, Look]], length: float
-) -> Audits:
+    quality: Quality, looks: Callable[[AuditPlan], tuple[Look, Look]], length: float
+) -> AuditPlan:
     """`looks` follows the draws' own paths, and audits' children, under a plan with no audits.
 
     `length` is how many times longer than a quick one the run will be.
     """
-    thrift = min(length, _MOST_THRIFT)
-    fewest = FEWEST_AUDITS / thrift
-    r = _CHEAP_R if quality.loss_share > _POOR else FINITE_R
+    stages, error, loss = quality.error.size, quality.error_share, quality.loss_share
+    thrift = min(length, Plans.MOST_THRIFT)
+    fewest = Plans.FEWEST_AUDITS / thrift
 
-    def plan(size: int, rate: Any = 0, far: Any = 0) -> Audits:
-        return _plan(size, rate, far, quality.error, quality.trust_own, r)
+    def plan(size: int, rate: ArrayLike = 0, far: ArrayLike = 0) -> AuditPlan:
+        return _plan(size, rate, far, quality.error)._replace(trust_own=np.array(quality.trust_own))
 
     # A few sharp audits have far lighter tails than many blunt ones. So where audits would be
     # noisy, M grows first: until their noise is well under the guide's error, or they are too dear.
-    affordable = _MOST_WORK / thrift * quality.lengths / _mean_family(r)[0]  # children a path
+    affordable = Plans.MOST_WORK / thrift * quality.lengths / _FAMILY[0]  # children a path
     # Where that error makes real losses, blunter audits find them, and more of those can be nested.
-    noise = np.clip(2 * quality.loss_share, quality.error_share / 4, quality.error_share / 2)
-    most = min(noise**-2, _LARGEST_PRODUCT / quality.error.size)
+    most = min(np.clip(2 * loss, error / 4, error / 2) ** -2, _LARGEST_PRODUCT / stages)
     # A guide whose error is not negligible may err most where the pilot saw nothing.
-    margin = _MOST_THRIFT / thrift if quality.error_share > _SHARP else 1
-    size = _even(min(most, margin * _USUAL_CHILDREN))
+    margin = Plans.MOST_THRIFT / thrift if error > Plans.SHARP else 1
+    size = _even(min(most, margin * Plans.USUAL_CHILDREN))
     outer, nested = looks(plan(size))
     # A poor rule needs many nested audits. Any finding is also a lump in its parent's mean, and the
     # larger the rarer they are, so some of M is given up to make them smaller.
-    offspring = max(
-        (12 * quality.loss_share) ** 2 + (2 * quality.error_share) ** 2, _LEAST_OFFSPRING
-    )
+    offspring = (Plans.PER_LOSS * loss) ** 2 + (Plans.PER_ERROR * error) ** 2
+    offspring = max(offspring, Plans.LEAST_OFFSPRING)
     most_offspring = np.clip(
-        _NESTED_NODES / quality.error.size, _CHEAP_OFFSPRING, _MOST_OFFSPRING[0]
+        Plans.NESTED_NODES / stages, Plans.CHEAP_OFFSPRING, Plans.MOST_OFFSPRING[0]
     )
-    lumps = _LUMPS * nested.needed * size * _mean_family(r)[1]
-    smooth = min(lumps**0.5, _SMOOTH_OFFSPRING, most_offspring)
+    lumps = Plans.LUMPS * nested.needed * size * _FAMILY[1]
+    smooth = min(lumps**0.5, Plans.SMOOTH_OFFSPRING, most_offspring)
     if smooth > offspring:
         offspring, affordable = smooth, affordable * (1 - smooth) / (1 - offspring)
     # Real losses are another matter. No M removes their noise, and only more audits do.
-    losses = outer.needed * min(10 * quality.loss_share, 1) ** 2
+    losses = outer.needed * min(10 * loss, 1) ** 2
     most = min(most, affordable / max(losses, fewest))
     # Where few paths can be audited at all, each audit weighs much, and can be sharper.
-    scarce = (fewest / (outer.made(outer.rate(fewest)) + 1e-30)) ** 2
-    larger = _even(min(most, size * max(_RESERVE * outer.needed / FEWEST_AUDITS, scarce)))
+    scarce = (fewest / (outer.made(outer.rate(fewest)) + 1e-30)) ** 2 * Plans.SCARCE
+    larger = _even(
+        min(most, size * max(Plans.RESERVE * outer.needed / Plans.FEWEST_AUDITS, scarce))
+    )
     if larger > 1.5 * size:
         size, (outer, nested) = larger, looks(plan(larger))
     # With much at stake, it takes more audits to show that the rule loses little.
-    fewest *= np.clip((outer.needed / _MUCH_NEEDED) ** 0.5, 1, 2)
+    fewest *= np.clip((4 * outer.needed / Plans.FEWEST_AUDITS) ** 0.5, 1, Plans.MORE_AUDITS)
     audits = max(min(outer.needed, affordable / size), fewest)
     offspring = min(offspring, most_offspring)
-    rate = outer.rate(audits), nested.rate(float(offspring / (size * _mean_family(r)[1])))
+    rate = outer.rate(audits), nested.rate(float(offspring / (size * _FAMILY[1])))
     planned = plan(size, rate, [outer.far, nested.far])
     # Paths with far more at stake than the pilot's must not multiply the cost.
-    spare = max(4 * offspring, _MOST_OFFSPRING[-1]) / (size * _mean_family(r)[1:])
+    spare = max(Plans.SPARE * offspring, Plans.MOST_OFFSPRING[-1]) / (size * _FAMILY[1:])
     return planned._replace(budget=np.minimum(planned.budget, np.append(1, spare)))
 
 
-def probing_audits(look: Look, stages: int) -> Audits:
+def probing_audits(look: Look, stages: int) -> AuditPlan:
     """A fair share of paths picks a node, and not all of them an early one."""
-    plan = _plan(_USUAL_CHILDREN, look.rate(0.3), look.far / 10, np.zeros(stages))
-    return plan._replace(budget=np.full_like(plan.budget, _WHOLE_BUDGET))
+    plan = _plan(Plans.USUAL_CHILDREN, look.rate(0.3), look.far / 10, np.zeros(stages))
+    return plan._replace(budget=np.full_like(plan.budget, Plans.WHOLE_BUDGET))
 
 
-def blind_audits(stages: int) -> Audits:
+def blind_audits(stages: int) -> AuditPlan:
     """Floors settled every node that the pilot met. Nothing is known, so any other is suspect."""
-    chances = np.array([0.3, 1 / (_USUAL_CHILDREN * _mean_family(FINITE_R)[1] * stages)])
+    chances = np.array([0.3, 1 / (Plans.USUAL_CHILDREN * _FAMILY[1] * stages)])
     tiny = 1e-25  # A rate at which no stake counts, so that `far` alone sets the chance.
-    return _plan(_USUAL_CHILDREN, tiny, chances / tiny, np.zeros(stages))
+    return _plan(Plans.USUAL_CHILDREN, tiny, chances / tiny, np.zeros(stages))
 
 
-def guessed_audits(spread: np.ndarray) -> Audits:
+def guessed_audits(spread: np.ndarray) -> AuditPlan:
     """With no time for a pilot: few audits, for a rough guide with this spread by stage."""
-    error, size = _GUESSED_ERROR * spread, _USUAL_CHILDREN
-    # As if one node in 24 were on the boundary.
-    look = Look(stake=float(error.sum()) / 24, choices=spread.size, deviation=float(spread.max()))
-    nested = _LEAST_OFFSPRING / (size * _mean_family(_CHEAP_R)[1])
-    return _plan(size, [look.rate(FEWEST_AUDITS), look.rate(nested)], look.far, error, r=_CHEAP_R)
+    error, size = Pilots.GUESSED_ERROR * spread, Plans.USUAL_CHILDREN
+    stake = Pilots.GUESSED_CONTESTED * error.sum(keepdims=True, dtype=float)
+    look = Look(stake, np.array([spread.size]), float(spread.max()))
+    nested = Plans.LEAST_OFFSPRING / (size * _FAMILY[1])
+    return _plan(size, [look.rate(Plans.FEWEST_AUDITS), look.rate(nested)], look.far, error)
 
 
-def no_audits(stages: int) -> Audits:
-    """The plan that only follows the rule."""
-    return _plan(_USUAL_CHILDREN, 0, 0, np.zeros(stages))
+def no_audits(stages: int) -> AuditPlan:
+    """The plan of a guide that no pilot has seen yet."""
+    return _plan(Plans.USUAL_CHILDREN, 0, 0, np.zeros(stages))
 
 
-def _plan(
-    children: int,
-    rate: Any,
-    far: Any,
-    error: np.ndarray,
-    trust_own: Any = False,
-    r: np.ndarray = FINITE_R,
-) -> Audits:
+def _plan(children: int, rate: ArrayLike, far: ArrayLike, error: np.ndarray) -> AuditPlan:
     """`rate` and `far` are one number, or one for the draws' own paths and one for nested paths."""
-    family = _mean_family(r)
-    depths = np.minimum(np.arange(r.size - 1), _MOST_OFFSPRING.size - 1)
-    budget = [_WHOLE_BUDGET, *_MOST_OFFSPRING[depths] / (family[1:] * children)]
+    offspring = np.take(Plans.MOST_OFFSPRING, np.arange(R.size - 1), mode="clip")
     outer, nested = np.full(2, rate, float)
-    return Audits(
+    return AuditPlan(
         children=np.asarray(children, float),
-        r=r.copy(),
+        r=R.copy(),
         # Deeper families are larger, so they are made as much rarer.
-        rate=np.append(outer, nested * family[1] / family[1:]),
-        budget=np.array(budget),
+        rate=np.append(outer, nested * _FAMILY[1] / _FAMILY[1:]),
+        budget=np.append(Plans.WHOLE_BUDGET, offspring / (_FAMILY[1:] * children)),
         far=np.full(2, far, float),
         error=np.asarray(error, float),
-        trust_own=np.asarray(trust_own),
+        trust_own=np.asarray(False),
     )
 
 
 def _even(size: float) -> int:
-    return 2 * int(max(size, _FEWEST_CHILDREN) / 2)
+    return 2 * int(max(size, Plans.FEWEST_CHILDREN) / 2)

@@ -1,19 +1,31 @@
 """Follow any number of paths from the host, in tiles of the one size that is compiled."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from musejax._base.checks import Array
 from musejax._base.compile import compiled
-from musejax._base.pytree import PyTree
+from musejax._base.pytree import PyTree, State
 from musejax._engine import faults
-from musejax._engine.batch import Batch, default_tile
+from musejax._engine.batch import Batch, default_tile, take
 from musejax._engine.random import Stream, fold
-from musejax._guides.follow import Path, follow
+from musejax._engine.rollout import Path
+from musejax._estimator.guided import Draw, follow
 from musejax._guides.guide import Guide
 from musejax._problem.problem import Problem, last_stage
+
+
+class Followed(NamedTuple):
+    paid: np.ndarray
+    fault: np.ndarray
+    draw: Draw
+
+    @property
+    def value(self) -> np.ndarray:
+        """With its controls, and without its weight."""
+        return np.asarray(self.paid - self.draw.control, float)
 
 
 class Runner:
@@ -27,17 +39,17 @@ class Runner:
     def __call__(
         self,
         guide: Guide,
-        x: PyTree,
-        since: Any,
+        x: State,
+        since: Array,
         which: np.ndarray,
         *,
         depth: int = 1,
-        drifting: Any = False,
+        drifting: bool = False,
         states: bool = False,
-    ) -> Path:
+    ) -> Followed:
         """A path from each of the nodes `which`, of states `x` at stages `since`.
 
-        Paths come back without their states unless those are asked for. A fault is raised, unless
+        Paths come back without their picks unless those are asked for. A fault is raised, unless
         its path may have drifted to where no true path goes.
         """
         fixed, tiles = jax.device_put(guide), []
@@ -47,18 +59,18 @@ class Runner:
             stage = np.where(lane >= which.size, last_stage(self._problem), stage).astype(np.int32)
             settings = fold(self._key, self._tiles), np.int32(depth), np.bool_(drifting)
             self._tiles += 1
-            path = _follow(self._problem, fixed, state, stage, *settings)._replace(x=None)
-            tiles.append(path if states else path._replace(pick=None))
+            paid, fault, draw = _follow(self._problem, fixed, state, stage, *settings)
+            tiles.append(Followed(paid, fault, draw if states else draw._replace(pick=None)))
         paths = jax.tree.map(lambda *x: np.concatenate(x, axis=-1)[..., : which.size], *tiles)
         if not drifting:
             faults.raise_if_any(paths.fault)
         return paths
 
 
-def take(tree: PyTree, lanes: np.ndarray) -> PyTree:
-    return jax.tree.map(lambda x: np.asarray(x)[..., lanes], tree)
-
-
 @compiled
-def _follow(problem: Problem, guide: Guide, x: PyTree, since: Any, key: Array, *how: Any) -> Path:
-    return follow(Batch(problem), guide, x, since, Stream.of(key), *how)
+def _follow(
+    problem: Problem, guide: Guide, x: State, since: Array, key: Array, *how: Array
+) -> PyTree:
+    batch = Batch(problem)
+    path, draw = follow(batch, guide, Path.begun(batch, x, since, Stream.of(key)), *how)
+    return path.paid, path.fault, draw

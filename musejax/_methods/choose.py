@@ -19,8 +19,8 @@ def default_method(
     """Guided, unless the horizon is short and the run asks for no particular accuracy."""
     stages = problem.horizon - int(problem.start)
     for_accuracy = tol is not None if max_seconds is None else max_seconds >= _LONG_SECONDS
-    longest = _LONGEST_PLAIN - (problem._ways > 1)
-    if problem._endless or stages > longest or (stages > 0 and for_accuracy):
+    longest = _LONGEST_PLAIN - (problem._node.ways > 1)
+    if not problem._horizon.is_finite or stages > longest or (stages > 0 and for_accuracy):
         return Guided()
     return _plain(stages)
 

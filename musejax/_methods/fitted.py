@@ -10,6 +10,7 @@ from musejax._base.pytree import is_traced, static
 from musejax._guides.budget import UNKNOWN, Budget
 from musejax._guides.fit import adapted
 from musejax._guides.guide import Guide
+from musejax._guides.saved import from_arrays
 from musejax._methods.method import Method
 from musejax._problem.problem import Problem
 
@@ -24,7 +25,7 @@ class Fitted(Method):
 
     @property
     def stream(self) -> str:
-        return f"{super().stream}/guide-3"
+        return f"{super().stream}/guide-4"
 
     def _fit(self, problem: Problem, key: Array, budget: Budget) -> Guide:
         raise NotImplementedError
@@ -43,14 +44,14 @@ class Fitted(Method):
         if not arrays:
             return self
         own = (self.guide.lens.features, self.guide.own_continuation) if self.guide else None
-        return self._replace(
-            guide=Guide.from_arrays(arrays, *own or (self.features, self.continuation))
-        )
+        functions = own or (self.features, self.continuation)
+        return self._replace(guide=from_arrays(arrays).with_functions(*functions))
 
     def check(self, problem: Problem) -> None:
         if self.guide is None:
             return
         self.guide.shape.check(problem)
+        self.guide.check_plan()
         if problem._grids and not self.guide.coarser:
             raise ValueError(
                 "guide was not fitted to an American option: call fit_guide on this one"

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from musejax._base.checks import Array, whole
-from musejax._base.pytree import Frozen, static
+from musejax._base.pytree import Frozen, Number, static
 from musejax._engine.batch import default_tile
 from musejax._engine.line import LARGEST_TILE
 from musejax._engine.random import STREAM
@@ -108,7 +108,7 @@ class Method(Frozen):
         raise NotImplementedError
 
     def draw(
-        self, problem: Problem, key: Array, n: int, count: Any, split: Split | None = None
+        self, problem: Problem, key: Array, n: int, count: Number, split: Split | None = None
     ) -> Block:
         """`count` draws in arrays of static length `n >= count`; the rest is to be ignored.
 
@@ -129,7 +129,7 @@ class Method(Frozen):
 
 def whole_families(problem: Problem, size: int) -> int:
     """At most this size, in which a pair of children has room for all their actions."""
-    if (ways := problem._ways) == 1:
+    if (ways := problem._node.ways) == 1:
         return size
     unit = 2 * ways * (16 if size >= 256 * ways else 1)
     return max(size - size % unit, unit)

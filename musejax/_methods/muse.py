@@ -1,19 +1,16 @@
-"""The paper's estimator (Algorithms 1 and 2) as a rule for the tree walk."""
+"""Plain MUSE as a method: its settings, its cost and its doubts."""
 
 import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from musejax._base.checks import Array, floats, warn, whole
 from musejax._base.pytree import is_traced
-from musejax._engine.lanewise import chosen, first_largest, largest
-from musejax._engine.levels import LARGEST_LEVEL, draw_levels
-from musejax._engine.random import Stream
+from musejax._engine.line import LARGEST_LEVEL
 from musejax._engine.split import Split
-from musejax._engine.tree import family_size, walk
+from musejax._engine.tree import walk
+from musejax._estimator.plain import Plain
 from musejax._methods.method import Block, Method, checked_tile
 from musejax._methods.tail_index import tail_index
 from musejax._problem.problem import Problem, require_dates
@@ -22,26 +19,6 @@ from musejax._problem.problem import Problem, require_dates
 LARGEST_USEFUL_R = 1 - 2**-1.5
 # Under this tail index, 95% intervals were measured to cover less than 94% of runs.
 _LEAST_INDEX = 1.6
-
-
-def antithetic_difference(a: jax.Array, b: jax.Array) -> jax.Array:
-    """`max(0, (a + b) / 2) - (max(0, a) + max(0, b)) / 2`, the paper's Δ_N for N > 0.
-
-    `a` and `b` are the two half means minus the reward. Written as it reads, the difference leaves
-    a rounding error where it should be zero, which 1 / p(N) then magnifies. `minimum` and
-    `maximum` pass a NaN on.
-    """
-    return -jnp.maximum(jnp.minimum(jnp.maximum(a, b), -jnp.minimum(a, b)), 0) / 2
-
-
-def regret(halves: jax.Array) -> jax.Array:
-    """The same for the largest of several means, from halves (2, ways, lanes).
-
-    It is what each half loses by the choice that is best for both, so an agreement is exactly zero.
-    """
-    both = first_largest(halves[0] + halves[1])
-    lost = chosen(halves, both) - largest(halves, 1)
-    return (lost[0] + lost[1]) / 2
 
 
 def checked_r(r: Any, *, max_ndim: int) -> Array:
@@ -73,8 +50,6 @@ class MUSE(Method):
     r: Array
     max_level: Array | None
 
-    channels, groups, base = 1, 2, 1
-
     def __init__(self, *, r: Any = 0.6, max_level: Any = None, tile: int | None = None) -> None:
         if max_level is not None:
             level = whole("max_level", max_level, minimum=0, maximum=LARGEST_LEVEL)
@@ -95,7 +70,7 @@ class MUSE(Method):
 
     def check(self, problem: Problem) -> None:
         require_dates(problem, "plain MUSE")
-        if problem._endless:
+        if not problem._horizon.is_finite:
             raise ValueError(
                 "method is plain MUSE, whose trees never end without a last stage: pass "
                 "mj.Guided(), with guide=mj.fit_guide(problem, key) in sample"
@@ -129,39 +104,21 @@ class MUSE(Method):
             children = children * (1 - beyond) + beyond
         nodes = 1.0
         for mean in reversed(children.tolist()):
-            nodes = 1 + problem._ways * mean * nodes
+            nodes = 1 + problem._node.ways * mean * nodes
         return nodes if math.isfinite(nodes) else math.inf
 
     def draw(
         self, problem: Problem, key: Array, n: int, count: Any, split: Split | None = None
     ) -> Block:
-        trees = walk(problem, self, key, n, count, self.lanes(problem, n), split)
+        r = self.r if self.r.size else np.asarray(0.6)  # One stage has no level.
+        trees = walk(
+            problem,
+            Plain(problem._node, r, self.max_level),
+            key,
+            n,
+            count,
+            self.lanes(problem, n),
+            split,
+        )
         block = Block(trees.values[0], trees.nodes, trees.levels, None, trees.fault)
         return block._replace(put_off=trees.put_off, sums=trees.sums)
-
-    def levels(self, stream: Stream, k: jax.Array, lanes: int) -> tuple[jax.Array, jax.Array]:
-        r = jnp.asarray(self.r)
-        if r.ndim:
-            r = jnp.append(r, 0.6)[k - 1]  # The last stage draws a level that is not used.
-        return draw_levels(stream, lanes, r, self.max_level)
-
-    def centre(self, reward: jax.Array, level: jax.Array) -> jax.Array:
-        """The reward keeps rounding out of the differences. An only child is taken as it is,
-        since a reward such as -1e9, which forbids stopping, would round its value away."""
-        return jnp.where(level == 0, 0, reward)
-
-    def combine(
-        self, reward: jax.Array, excess: jax.Array, level: jax.Array, chance: jax.Array
-    ) -> jax.Array:
-        """`Δ_N / p(N)`: one term of the telescoping sum for `max(reward, continuation)`."""
-        half = family_size(0.5, level)
-        if reward.ndim > 1:
-            sums = excess.reshape(2, *reward.shape)
-            first_term = largest(reward + sums[0] + sums[1])
-            return jnp.where(level == 0, first_term, regret(reward + sums / half))[None] / chance
-        odd, even = excess[:, 0], excess[:, 1]
-        first_term = jnp.maximum(reward, odd + even)
-        difference = jnp.where(
-            level == 0, first_term, antithetic_difference(odd / half, even / half)
-        )
-        return difference / chance

@@ -94,4 +94,4 @@ def draw_block(
 
 @functools.partial(compiled, static_argnums=3)
 def _sample(problem: Problem, method: Method, key: Array, n: int) -> Block:
-    return as_one_call(lambda *job: draw_block(*job, n, n), problem, method, key)
+    return as_one_call(functools.partial(draw_block, n=n, count=n), problem, method, key)

@@ -13,7 +13,8 @@ from musejax._base.functions import Live, method_of
 from musejax._base.pytree import PyTree, Record, static
 from musejax._market.dates import INSTANT
 from musejax._market.labels import Labelled
-from musejax._problem.problem import WITHOUT_STAGE, Normal, Problem, call_user
+from musejax._problem.problem import Normal, Problem
+from musejax._problem.user import WITHOUT_STAGE, call_user
 
 
 class Process(Record):

@@ -11,14 +11,10 @@ from jax.tree_util import Partial
 
 from musejax._base import limits
 from musejax._base.checks import whole
-from musejax._base.pytree import PyTree, is_traced, static
-from musejax._problem.problem import (
-    Normal,
-    Problem,
-    optional_function,
-    require_dates,
-    user_function,
-)
+from musejax._base.pytree import Number, PyTree, Stage, State, is_traced, static
+from musejax._problem.node import Node, finite
+from musejax._problem.problem import Normal, Problem, require_dates
+from musejax._problem.user import call_user, optional_function, user_function
 
 
 class Taken(NamedTuple):
@@ -26,6 +22,29 @@ class Taken(NamedTuple):
 
     state: PyTree
     action: Any
+
+
+class Actions(Node):
+    """`max_a (reward_a + C_a)`. Every action is a way."""
+
+    def __init__(self, count: int) -> None:
+        self.options = self.ways = count
+        self.names = tuple(f"action {a}" for a in range(count))
+
+    def offers(self, problem: Problem, k: Stage, x: State) -> jax.Array:
+        assert isinstance(problem, Control)
+
+        def offer(action: jax.Array) -> jax.Array:
+            reward = finite(problem._paid(k, taken := self.taking(x, action)))
+            if problem.allowed is None:
+                return reward
+            allowed = call_user("allowed", problem.allowed, k, taken, self.ways)
+            return jnp.where(allowed, reward, -jnp.inf)
+
+        return jax.vmap(offer)(jnp.arange(self.ways, dtype=jnp.int32))
+
+    def taking(self, x: State, way: Number, only: Number = True) -> State:
+        return Taken(x.state, jnp.where(only, way, x.action).astype(jnp.int32))
 
 
 class Control(Problem):
@@ -84,8 +103,8 @@ class Control(Problem):
         self._set(allowed=None if allowed is None else _by_action(allowed))
 
     @property
-    def _ways(self) -> int:
-        return self.actions
+    def _node(self) -> Node:
+        return Actions(self.actions)
 
     def given(self, k: Any, x: PyTree, *, action: Any = 0) -> Self:
         """The problem of the stages after k, once `action` was taken in `X_k = x`."""
@@ -107,8 +126,8 @@ def own_state(x: PyTree) -> PyTree:
 def require_stopping(problem: Problem, name: str, remedy: str) -> None:
     """For what serves neither actions, endless horizons nor extrapolation."""
     require_dates(problem, name)
-    if isinstance(problem, Control) or problem._endless:
-        kind = "has actions" if isinstance(problem, Control) else "has no last stage"
+    if (acts := problem._node.ways > 1) or not problem._horizon.is_finite:
+        kind = "has actions" if acts else "has no last stage"
         raise ValueError(f"problem {kind}, which {name} does not serve: {remedy}")
 
 

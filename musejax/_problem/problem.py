@@ -1,29 +1,22 @@
 """What to solve: a process and a reward, both written for one path."""
 
-import inspect
 import math
-import re
 from collections.abc import Callable
 from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 
 from musejax._base import limits
 from musejax._base.arrays import namespace, require
 from musejax._base.checks import Array, brief, floats, whole
-from musejax._base.functions import Live
-from musejax._base.pytree import Frozen, PyTree, is_traced, static
+from musejax._base.pytree import Frozen, PyTree, Stage, State, is_traced, static
+from musejax._problem.horizon import Endless, Horizon
+from musejax._problem.node import Node, Stopping
+from musejax._problem.user import call_user, optional_function, real_scalar, user_function
 
-_WITH_STAGE = (
-    "use jax.numpy, index jnp arrays with k, and use jnp.where in place of Python's if, max or a "
-    "slice up to k"
-)
-_NEVER = 2**26  # a stage that no path reaches: its chance is under exp(-6000)
 _LEAST_ENDING = 1 / limits.DATES
-WITHOUT_STAGE = "use jnp.maximum and jnp.where, not max, if or NumPy"
 
 
 class Normal(Frozen):
@@ -83,7 +76,7 @@ class Problem(Frozen):
     min_continuation: Callable[..., Any] | None
     start: Array  # The stage of `init`. A leaf, so that every stage shares one compilation.
     _ending: Array | None  # 1 - discount, which keeps its digits in float32
-    # With no last stage it is None, until `checked_problem` puts a number there: see `last_stage`.
+    # With no last stage it is None, until `checked_problem` puts a number there: see `Endless`.
     horizon: int = static()
     _endless: bool = static()
     noise: Normal | None = static()
@@ -136,9 +129,25 @@ class Problem(Frozen):
         )
 
     @property
-    def _ways(self) -> int:
-        """How many ways of going on a node has, each with children of its own."""
-        return 1
+    def _node(self) -> Node:
+        return Stopping()
+
+    @property
+    def _horizon(self) -> Horizon:
+        return (Endless if self._endless else Horizon)(self.horizon, cast(Array, self._ending))
+
+    def _ended_at(self, last: int) -> Self:
+        """The same with this last stage."""
+        return self._replace(horizon=last, _endless=False)
+
+    def _weighted_for(self, stages: int) -> Self:
+        """The same value, with an endless problem's rewards discounted for so many stages."""
+        return self._replace(horizon=stages) if self._endless else self
+
+    def _paid(self, k: Stage, x: State) -> jax.Array:
+        """The reward in one state, discounted."""
+        reward = real_scalar("reward", call_user("reward", self.reward, k, x))
+        return self._horizon.discounted(k, reward)
 
     @property
     def _bias(self) -> str | None:
@@ -189,20 +198,7 @@ def width(problem: Problem) -> int:
 
 
 def last_stage(problem: Problem) -> int:
-    """The horizon, if the problem has one.
-
-    An endless problem's `horizon` only says how its discount is taken. Before that stage rewards
-    are multiplied by it. From there on, each step ends the path with the chance `1 - discount`.
-    """
-    return _NEVER if problem._endless else problem.horizon
-
-
-def usual_stages(problem: Problem) -> float:
-    """How long a path that never stops is, on average."""
-    ending: Any = problem._ending
-    return problem.horizon + (
-        1 / float(ending) if problem._endless and not is_traced(ending) else 0
-    )
+    return problem._horizon.last
 
 
 def checked_problem(problem: Any) -> Problem:
@@ -234,49 +230,6 @@ def _checked_ending(discount: Any, horizon: int | None) -> Array | None:
         remedy = f"pass at most {1 - _LEAST_ENDING}, as paths take 1 / (1 - discount) stages"
         require("discount", discount, lambda d: d <= 1 - _LEAST_ENDING, remedy)
     return namespace(discount).asarray(1 - discount)
-
-
-def user_function(
-    name: str, function: Any, signature: str, study: Any = None
-) -> Callable[..., Any]:
-    """A callable as a `Live` one. Our own closures over pytrees need no watching."""
-    if isinstance(function, Partial) and _is_ours(function.func):
-        return function
-    remedy = f"pass a function {name}{signature}"
-    if not callable(function):
-        raise TypeError(f"{name} is {brief(function)}: {remedy}")
-    try:
-        parameters = inspect.signature(function, follow_wrapped=False)
-    except (TypeError, ValueError):  # Some built-in functions do not say what they take.
-        return Live(name, function, study)
-    try:
-        parameters.bind(*signature.split(","))
-    except TypeError:
-        raise TypeError(f"{name} takes ({', '.join(parameters.parameters)}): {remedy}") from None
-    return Live(name, function, study)
-
-
-def _is_ours(function: Any) -> bool:
-    return inspect.isfunction(function) and str(function.__module__).startswith("musejax.")
-
-
-def optional_function(name: str, function: Any) -> Callable[..., Any] | None:
-    return None if function is None else user_function(name, function, "(k, x)")
-
-
-def call_user(
-    name: str, function: Callable[..., Any], *args: Any, remedy: str = _WITH_STAGE
-) -> Any:
-    """Call a user's function on tracers. If JAX cannot trace it, say which and what to do."""
-    try:
-        return function(*args)
-    except (TypeError, IndexError) as error:
-        # A slice up to k, or k as the key of a dict, raises an error that is not one of JAX's own.
-        own = isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
-        if not own and not re.search(r"(slice\(|unhashable).*Trace", str(error)):
-            raise
-        kind = type(error).__name__
-        raise TypeError(f"{name} cannot be traced by JAX ({kind}): {remedy}") from error
 
 
 def _as_state(name: str, state: PyTree) -> PyTree:

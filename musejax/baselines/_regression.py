@@ -8,13 +8,16 @@ import jax.numpy as jnp
 from jax import lax
 
 from musejax._base.checks import Array
+from musejax._base.pytree import Number
 from musejax._engine import faults
 from musejax._engine.batch import Batch
 from musejax._engine.random import Stream, fold
+from musejax._engine.rollout import Path
 from musejax._engine.split import Split
+from musejax._estimator.guided import follow
 from musejax._guides.budget import Budget
+from musejax._guides.family import Site
 from musejax._guides.fit import checked_options, fit_rule
-from musejax._guides.follow import follow
 from musejax._guides.guide import Guide
 from musejax._methods.fitted import Fitted
 from musejax._methods.method import Block, Method, checked_tile
@@ -55,7 +58,7 @@ class _Regression(Fitted):
         return fit_rule(_classical(problem), key, self.paths, self.features, **options)
 
     def draw(
-        self, problem: Problem, key: Array, n: int, count: Any, split: Split | None = None
+        self, problem: Problem, key: Array, n: int, count: Number, split: Split | None = None
     ) -> Block:
         guide, batch, lanes = self.guide, Batch(_classical(problem)), self.lanes(problem, n)
         if guide is None:
@@ -105,8 +108,9 @@ class LongstaffSchwartz(_Regression):
 
     def _tile(self, batch: Batch, guide: Guide, stream: Stream, live: jax.Array) -> Any:
         since = jnp.where(live, batch.problem.start, batch.problem.horizon).astype(jnp.int32)
-        ends = follow(batch, guide, batch.start(live.size), since, stream, depth=0, drifting=False)
-        return ends.value, ends.nodes, ends.fault
+        path = Path.begun(batch, batch.start(live.size), since, stream)
+        path, draw = follow(batch, guide, path, depth=0, drifting=False)
+        return path.paid - draw.control, (path.until - since).astype(float), path.fault
 
 
 class TsitsiklisVanRoy(_Regression):
@@ -139,9 +143,9 @@ class TsitsiklisVanRoy(_Regression):
         problem = batch.problem
         k = jnp.asarray(problem.start, jnp.int32) + 1
         x = batch.step(k, batch.start(live.size), batch.noise(stream, live.size))
-        reward = batch.reward(k, x)
-        advice = guide.advise(batch, jnp.minimum(k, problem.horizon - 1), x, reward)
-        value = jnp.where(k == problem.horizon, reward, jnp.maximum(reward, advice.continuation))
+        reward, before = batch.worth(k, x), jnp.minimum(k, problem.horizon - 1)
+        later = guide.read(Site(batch, guide.lens, before, x, reward, batch.floor(before, x))).value
+        value = jnp.where(k == problem.horizon, reward, jnp.maximum(reward, later))
         fault = faults.note(faults.NONE, faults.NOT_FINITE, k, live & jnp.isnan(reward))
         fault = faults.note(fault, faults.BAD_GUIDE, k, live & ~jnp.isfinite(value))
         return value, jnp.ones(live.size), fault

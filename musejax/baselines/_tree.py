@@ -1,13 +1,13 @@
 """Trees with a fixed number of branches, as rules for the same walk that MUSE uses."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from musejax._base.checks import Array, brief, whole
-from musejax._base.pytree import static
+from musejax._base.pytree import Number, static
+from musejax._engine.random import Stream
 from musejax._engine.split import Split
 from musejax._engine.tree import walk
 from musejax._methods.method import Block, Method, checked_tile
@@ -55,7 +55,7 @@ class BroadieGlasserman(Method):
         return nodes if math.isfinite(nodes) else math.inf
 
     def draw(
-        self, problem: Problem, key: Array, n: int, count: Any, split: Split | None = None
+        self, problem: Problem, key: Array, n: int, count: Number, split: Split | None = None
     ) -> Block:
         trees = walk(problem, self, key, n, count, self.lanes(problem, n))
         return Block(trees.values[0], trees.nodes, trees.levels, None, trees.fault)
@@ -69,16 +69,17 @@ class BroadieGlasserman(Method):
         # Leaving one out needs each child on its own; the mean needs only their sum.
         return self.branches if self.side == "low" else 1
 
-    def levels(self, stream: Any, k: jax.Array, lanes: int) -> tuple[jax.Array, jax.Array]:
+    def levels(self, stream: Stream, k: jax.Array, lanes: int) -> tuple[jax.Array, jax.Array]:
         return jnp.zeros(lanes, jnp.int32), jnp.ones(lanes)
 
-    def centre(self, reward: jax.Array, level: jax.Array) -> jax.Array:
+    def centre(self, offers: jax.Array, level: jax.Array) -> jax.Array:
         """Nothing: a reward such as -1e9, which forbids stopping, would round the children away."""
-        return jnp.zeros_like(reward)
+        return jnp.zeros_like(offers[0])
 
     def combine(
-        self, reward: jax.Array, excess: jax.Array, level: jax.Array, chance: jax.Array
+        self, offers: jax.Array, excess: jax.Array, level: jax.Array, chance: jax.Array
     ) -> jax.Array:
+        reward = offers[1]
         if self.side == "high":
             return jnp.maximum(reward, excess[:, 0] / self.branches)
         others = (excess.sum(axis=1, keepdims=True) - excess) / (self.branches - 1)

@@ -14,8 +14,8 @@ from musejax._base.pytree import PyTree
 from musejax._engine import faults
 from musejax._engine.batch import Batch
 from musejax._engine.current import current
-from musejax._engine.lanewise import first_largest
-from musejax._guides.choice import choose
+from musejax._engine.random import Stream
+from musejax._engine.rollout import Visit
 from musejax._guides.guide import Guide
 from musejax._problem.problem import Problem, checked_problem
 from musejax.plot._canvas import matplotlib
@@ -53,11 +53,12 @@ def policy(
         raise TypeError(f"guide is {brief(guide)}: pass what mj.fit_guide returns")
     guide.shape.check(problem := checked_problem(problem))
     problem, guide = current(problem, guide)
-    problem, ways = guide.timed(problem), problem._ways
-    usual = [f"action {a}" for a in range(ways)] if ways > 1 else ["go on", "stop"]
+    problem, usual = guide.timed(problem), problem._node.names
     if len(set(labels := usual if labels is None else list(labels))) != len(usual):
         raise ValueError(f"labels is {brief(labels)}: pass {len(usual)} different names")
-    stages = later_stages(problem)[: None if ways > 1 and not problem._endless else -1]
+    stages = later_stages(problem)[
+        : None if problem._node.ways > 1 and problem._horizon.is_finite else -1
+    ]
     if stages.size == 0:
         raise ValueError("problem has no stage with a choice: pass one with two or more stages")
     cells = Cells.checked(problem, stages, x, y, k, state)
@@ -74,8 +75,7 @@ def policy(
 def _codes(problem: Problem, guide: Guide, k: Any, x: PyTree) -> tuple[jax.Array, jax.Array]:
     batch = Batch(problem)
     x = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), x, batch.init)
-    choice = choose(batch, guide, k, x, 0, jnp.ones(jax.tree.leaves(x)[0].shape[-1], bool))
-    if choice.actions is None:
-        return choice.stops, choice.fault
-    offers, taken, _ = choice.actions
-    return jnp.where(k == batch.last, first_largest(offers), taken), choice.fault
+    visit = Visit.at(batch, k, x, Stream.of(jnp.zeros(2, jnp.uint32)))
+    option, _, _, own, _ = guide.consult(visit, batch.floor(k, x))
+    fault = visit.failing(faults.BAD_GUIDE, jnp.isnan(own).any(0) & (k < batch.last)).path.fault
+    return jnp.where(k == batch.last, batch.node.choose(visit.offers), option), fault

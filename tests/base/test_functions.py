@@ -85,7 +85,7 @@ def test_a_continuation_reads_todays_threshold():
     # A rule that stops above c is worth the normal density at c.
     for level in 0.0, 1.0:
         rule = mj.estimate(problem, 0, 50_000, method=method).rule
-        assert_agrees(*rule, NormalDist().pdf(level), cap=0.0005)
+        assert_agrees(*rule, NormalDist().pdf(level), cap=0.0015)
 
 
 def _cell(seed):

@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 
-from musejax._engine.lanewise import lanewise, total
+from musejax._base.rows import total
+from musejax._engine.lanewise import lanewise
 
 # As many lanes as a vector has entries: a mixed-up axis then gives no shape error to hide behind.
 LANES = 4

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
-from musejax._engine.levels import draw_levels
+from musejax._estimator.levels import draw_levels
 from musejax._engine.random import Stream, _minus_twice_log, fold, key_words, threefry
 
 WORD = st.integers(0, 2**32 - 1)

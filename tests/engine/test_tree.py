@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 import musejax as mj
 from musejax._engine.batch import default_tile
-from musejax._engine.levels import draw_levels
+from musejax._estimator.levels import draw_levels
 from musejax._engine.random import Stream, fold, key_words
 from musejax._methods.sample import _sample
 

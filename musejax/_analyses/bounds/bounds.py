@@ -16,7 +16,6 @@ from musejax._driver.devices import beside, chosen_devices
 from musejax._driver.estimate import estimate
 from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
-from musejax._guides.plan import no_audits
 from musejax._methods.guided import Guided
 from musejax._methods.method import MAX_NODES
 from musejax._methods.sample import check_job
@@ -122,27 +121,23 @@ def bounds(
     with beside(chosen):
         guide = method.ready(problem, fold(words, 0, _FIT)).guide
     assert guide is not None
-    none = no_audits(guide.stages)
-    guide = guide._replace(audits=none, origin=guide.origin and guide.origin._replace(audits=none))
 
     options: Any = {"devices": devices, "progress": progress, "max_nodes": max_nodes}
-    rule = estimate(problem, key, n, method=Guided(guide=guide, tile=method.tile), **options)
+    rule = estimate(problem, key, n, method=method._following(guide), **options)
     high, outer = (
         Estimate(rule.continuation, rule.stderr),
         max(n // _DRAWS_PER_OUTER, _FEWEST_OUTER),
     )
     if rule._stages > 1:
         timed = guide.timed(problem)
-        # From beyond the guide's stages, its values lack part of an endless problem's discount.
-        late = max(int(problem.start) + 1 - timed.horizon, 0)
-        upper = dual_gaps if problem._ways == 1 else best_totals
+        upper = dual_gaps if problem._node.ways == 1 else best_totals
         with beside(chosen):
             draws = upper(timed, guide, fold(words, 0, _DUAL), outer)
-        moments = Moments.of(draws * (1 - float(problem._ending or 0)) ** late)
+        moments = Moments.of(draws * timed._horizon.worth_from(int(problem.start)))
         # Most gaps are zero and a few are large, so their variance is itself uncertain.
         stderr = tails.cautious_stderr(Tally.empty()._replace(moments=moments))
         gap_added = Estimate(high.value + moments.mean, math.hypot(high.stderr, stderr))
-        high = gap_added if problem._ways == 1 else Estimate(moments.mean, stderr)
+        high = gap_added if problem._node.ways == 1 else Estimate(moments.mean, stderr)
     # With one stage only the tails are judged, which is all that a run without audits has.
     doubts = tails.doubts(rule._tally, min(rule._stages, 1), remedy="give the guide factors")
     return Bracket(

@@ -5,23 +5,20 @@ the bound holds for any guide. Each path's best actions are found exactly, by ke
 that leads to each distinct state.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from musejax._base.checks import Array
 from musejax._base.compile import compiled
-from musejax._base.pytree import PyTree
+from musejax._base.pytree import PyTree, Stage, State
 from musejax._engine import faults
-from musejax._engine.batch import Batch, default_tile
-from musejax._engine.lanewise import largest
+from musejax._engine.batch import Batch, default_tile, take
 from musejax._engine.random import Stream, fold
-from musejax._guides.controls import move
-from musejax._guides.follow import roulette
+from musejax._engine.rollout import Path, Visit
+from musejax._estimator.controls import Move
+from musejax._estimator.guided import step_control
 from musejax._guides.guide import Guide
-from musejax._guides.runner import take
 from musejax._guides.training import start_states
 from musejax._problem.problem import Problem, last_stage, state_size
 
@@ -63,7 +60,7 @@ def _paths(problem: Problem, guide: Guide, key: Array, n: int) -> np.ndarray:
     return best
 
 
-def _best_of_each_state(path: np.ndarray, x: PyTree, total: np.ndarray) -> np.ndarray:
+def _best_of_each_state(path: np.ndarray, x: State, total: np.ndarray) -> np.ndarray:
     rows = np.vstack([path, *(leaf.reshape(-1, path.size) for leaf in jax.tree.leaves(x))])
     rows = np.nan_to_num(rows.astype(float))
     # Each path has its own scale, since a price may be far larger on one than on another.
@@ -74,7 +71,9 @@ def _best_of_each_state(path: np.ndarray, x: PyTree, total: np.ndarray) -> np.nd
     return order[np.append(True, np.diff(rows[:, order]).any(axis=0))]
 
 
-def _in_tiles(problem: Problem, guide: Guide, k: int, key: Array, x: PyTree, path: Any) -> Any:
+def _in_tiles(
+    problem: Problem, guide: Guide, k: int, key: Array, x: State, path: np.ndarray
+) -> PyTree:
     lanes, tiles = min(default_tile(problem), 2**13), []
     for first in range(0, path.size, lanes):
         some = take((x, path.astype(np.uint32)), np.arange(first, first + lanes) % path.size)
@@ -85,13 +84,14 @@ def _in_tiles(problem: Problem, guide: Guide, k: int, key: Array, x: PyTree, pat
 
 
 @compiled
-def _advance(problem: Problem, guide: Guide, k: Any, key: Array, x: PyTree, path: jax.Array) -> Any:
+def _advance(
+    problem: Problem, guide: Guide, k: Stage, key: Array, x: State, path: jax.Array
+) -> PyTree:
     """The states of stage k + 1. All nodes of one path get the same noise."""
-    batch, stream, zeros = Batch(problem), Stream.of(key)._replace(places=path), 0.0 * path
-    advice = guide.advise(batch, k, x, zeros)
-    step = move(advice.gradients, k, batch.noise(stream, path.size), zeros)
-    lasts, charge = roulette(problem, k, stream, advice.fitted, advice.control(step) + zeros)
-    x = batch.step(k + 1, x, step.noise)
-    offers = batch.offers(k + 1, x)
-    fault = faults.note_reward(faults.NONE, k + 1, lasts, largest(offers))
-    return x, charge, jnp.broadcast_to(lasts, path.shape), offers, fault
+    batch, stream = Batch(problem), Stream.of(key)._replace(places=path)
+    visit = Visit.of(batch, Path.begun(batch, x, k, stream))  # Its action is taken already.
+    advice = guide.advise(visit, batch.floor(k, x), 0, jnp.ones(path.size))
+    leaving = visit.take(advice.option)
+    charge = step_control(leaving, advice, Move.of(k, leaving.noise, advice.leading, 0.0 * path))
+    after = Visit.of(batch, leaving.step())
+    return after.x, charge, leaving.moves, after.offers, after.path.fault

@@ -1,12 +1,11 @@
 """A method's draws, together with the noise of each one's first step."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from musejax._base.checks import Array
+from musejax._base.pytree import Stage
 from musejax._engine.audits import first_stream
 from musejax._engine.batch import Batch
 from musejax._engine.random import Stream
@@ -29,7 +28,7 @@ def first_noise(problem: Problem, method: Method, key: Array, n: int) -> jax.Arr
     return jnp.moveaxis(tiles, 0, -2).reshape(*tiles.shape[1:-1], -1)[..., :n]
 
 
-def without_first_control(method: Method, start: Any) -> Method:
+def without_first_control(method: Method, start: Stage) -> Method:
     """The same method, with no drift, and subtracting no control of the first step.
 
     Such a control has mean zero, but its product with a weight has not: it would cancel most of
@@ -37,4 +36,5 @@ def without_first_control(method: Method, start: Any) -> Method:
     """
     if not isinstance(method, Guided) or method.guide is None:
         return method
-    return method._replace(guide=method.guide._with_true_first_step(start))
+    guide = method.guide._replace(bare_step=start, mixture=method.guide.mixture.stopped())
+    return method._replace(guide=guide)

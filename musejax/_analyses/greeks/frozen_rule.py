@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from musejax._analyses.greeks.job import FIT, RULE_PATHS, Job
 from musejax._analyses.greeks.request import SHIFTS, takes_scores
 from musejax._analyses.greeks.rows import Rows, summarised
-from musejax._analyses.greeks.rule_paths import advised, follow_rule
+from musejax._analyses.greeks.rule_paths import follow_rule, ruled
 from musejax._analyses.greeks.shifts import Shift, shift_of
 from musejax._base.arrays import row
 from musejax._base.checks import Array
@@ -22,6 +22,7 @@ from musejax._engine import faults
 from musejax._engine.batch import Batch, default_tile, in_lanes
 from musejax._engine.lanewise import lanewise
 from musejax._engine.random import Stream, fold
+from musejax._engine.rollout import Path, Visit, rollout
 from musejax._guides.guide import Guide
 from musejax._methods.guided import Guided
 from musejax._methods.method import Method
@@ -118,31 +119,22 @@ def _differentiate(
 ) -> Any:
     """A tile of paths: the derivatives (rows, lanes) of the rewards they stop at, and faults."""
     option: Any = batch.problem
-    contract, horizon = option._contract, option.horizon
+    contract = option._contract
 
-    def stage(carry: Any) -> Any:
-        k, stream, x, slopes, running, found, fault = carry
-        k, noise = k + 1, batch.noise(stream, lanes)
-        step = functools.partial(_step, contract, shifts, k)
-        x, slopes, paid = lanewise(step, x, slopes, noise)
+    def policy(visit: Visit, so_far: tuple[_Slopes, jax.Array]) -> tuple[Path, PyTree]:
+        leaving, (slopes, found) = ruled(visit, guide)[0], so_far
+        step = functools.partial(_step, contract, shifts, visit.k + 1)
+        x, slopes, paid = lanewise(step, visit.x, slopes, leaving.noise)
         x = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), x, batch.init)
-        reward = batch.reward(k, x)
-        fault = faults.note(fault, faults.NOT_FINITE, k, running & jnp.isnan(reward))
-        found = jnp.where(running, paid, found)
-        if guide is not None:  # One date needs no rule.
-            advice = advised(batch, guide, jnp.minimum(k, horizon - 1), x, reward)
-            confused = running & (k < horizon) & jnp.isnan(advice.continuation)
-            fault = faults.note(fault, faults.BAD_GUIDE, k, confused)
-            running &= ~advice.stops
-        return k, stream.advance(lanes), x, slopes, running, found, fault
+        return leaving.to(x), (slopes, jnp.where(leaving.moves, paid, found))
 
-    x, columns = batch.start(lanes), option._assets + len(shifts) - 1
+    columns = option._assets + len(shifts) - 1
     states = in_lanes([jax.tree.map(jnp.asarray, shift.state) for shift in shifts], lanes)
     remembered = ravel_pytree(contract.memory(batch.init))[0].size
-    slopes = _Slopes(states, jnp.zeros((remembered, columns, lanes)))
-    k, running = jnp.asarray(option.start, jnp.int32), jnp.ones(lanes, bool)
-    carry = k, stream, x, slopes, running, jnp.zeros((columns, lanes)), jnp.full(lanes, faults.NONE)
-    return lax.while_loop(lambda c: (c[0] < horizon) & c[4].any(), stage, carry)[-2:]
+    first = _Slopes(states, jnp.zeros((remembered, columns, lanes))), jnp.zeros((columns, lanes))
+    path = Path.begun(batch, batch.start(lanes), option.start, stream)
+    path, (_, found) = rollout(batch, path, policy, first)
+    return found, path.fault
 
 
 def _step(

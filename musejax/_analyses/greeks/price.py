@@ -116,7 +116,7 @@ class _Plan(NamedTuple):
         leaves, scores = tuple(jax.tree.leaves(moved)), False
         if not any(leaves):
             return cls(delta, leaves, scores)
-        if problem._endless:
+        if not problem._horizon.is_finite:
             raise TypeError("problem has no last stage, which a derivative needs: pass a horizon")
         if isinstance(method, MUSE) and problem.horizon > 1:
             raise TypeError(

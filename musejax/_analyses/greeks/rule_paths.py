@@ -6,19 +6,22 @@ rule too would change nothing to first order. A fitted rule leaves an error of i
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from musejax._base.pytree import Stage, State
+from musejax._base.rows import chosen
 from musejax._engine import faults
 from musejax._engine.batch import Batch
 from musejax._engine.lanewise import lanewise
 from musejax._engine.random import Stream
-from musejax._guides.choice import choose
-from musejax._guides.controls import move
-from musejax._guides.guide import Advice, Guide
+from musejax._engine.rollout import Departure, Path, Visit, rollout
+from musejax._estimator.controls import Move
+from musejax._guides.family import Reading
+from musejax._guides.guide import Guide
 
 # At a tie, stopping costs no value but changes rho outright. The optimal rule tends to go on there,
 # so this one stops only for a gain of this share of the reward, which rounding cannot make.
@@ -28,13 +31,28 @@ _TIE = 2.5e-6
 class Followed(NamedTuple):
     paid: jax.Array  # differentiable along the path
     until: jax.Array  # the stage at which it stopped
-    weighed: Any  # the reward times the sum of the steps' scores, less controls
+    weighed: jax.Array  # the reward times the sum of the steps' scores, less controls
     fault: jax.Array
 
 
-def advised(batch: Batch, guide: Guide, k: Any, x: Any, reward: jax.Array) -> Advice:
-    advice = guide.advise(batch, k, x, reward)
-    return advice._replace(stops=advice.stops & (reward - advice.continuation > _TIE * abs(reward)))
+class _Live(NamedTuple):
+    """The differentiable copy of a tile of paths."""
+
+    x: State
+    paid: jax.Array
+    scores: jax.Array
+    hedge: jax.Array
+
+
+def ruled(visit: Visit, guide: Guide | None) -> tuple[Departure, jax.Array, Reading | None]:
+    """The rule's step, its option, and what the guide reads there. One date needs no guide."""
+    if guide is None:
+        return visit.take(0), jnp.zeros(visit.lanes, jnp.int32), None
+    option, reading, _, own, _ = guide.consult(visit, visit.batch.floor(visit.k, visit.x))
+    worth = chosen(own, option)
+    is_tie = (option >= visit.batch.ways) & (worth - own[0] <= _TIE * abs(worth))
+    option = jnp.where(is_tie, 0, option)
+    return visit.failing(faults.BAD_GUIDE, jnp.isnan(worth)).take(option), option, reading
 
 
 def follow_rule(
@@ -43,52 +61,41 @@ def follow_rule(
     guide: Guide | None,
     stream: Stream,
     lanes: int,
-    score: Callable[[Any, Any, jax.Array], jax.Array] | None = None,
+    score: Callable[[Stage, State, jax.Array], jax.Array] | None = None,
 ) -> Followed:
     """`live` steps and pays, and the guide decides by `frozen`, which has the same numbers.
 
     `score(k, x, z)` gives a vector of mean zero for one path's step. With a score the rule is
-    frozen as a function of the state, and rewards may jump. One date needs no guide.
+    frozen as a function of the state, and rewards may jump.
     """
-    start, horizon = frozen.problem.start, frozen.problem.horizon
+    start = frozen.problem.start
 
-    def stage(carry: Any, index: jax.Array) -> tuple[Any, None]:
-        stream, x, scores, now = carry
-        k, seen, zeros = jnp.maximum(index, start), lax.stop_gradient(x), jnp.zeros(lanes)
-        arrived, at = (index > start) & (now.until == horizon), jnp.maximum(index, start + 1)
-        noise, pays, baseline, control = frozen.noise(stream, lanes), False, zeros, zeros
-        if guide is not None and live.ways > 1:
-            action = choose(frozen, guide, k, seen, 0, arrived).x.action
-            x, pays = live.taking(x, action, only=arrived), arrived
-        elif guide is not None:
-            advice = advised(frozen, guide, k, seen, frozen.reward(at, seen))
-            pays, baseline = arrived & advice.stops, advice.fitted
-            control = advice.control(move(advice.gradients, k, noise, zeros))
-            confused = arrived & jnp.isnan(advice.continuation)
-            fault = faults.note(now.fault, faults.BAD_GUIDE, k, confused)
-            now = now._replace(until=jnp.where(pays, k, now.until), fault=fault)
-        reward = lanewise(functools.partial(live.reward_one, at), x)
-        now = now._replace(paid=now.paid + jnp.where(pays, reward, 0))
-        moves = (index >= start) & (now.until == horizon)
+    def policy(visit: Visit, own: _Live) -> tuple[Path, _Live]:
+        leaving, option, reading = ruled(visit, guide)
+        # The user's functions need have no derivative at the stages before they are used.
+        k, noise, moves = jnp.maximum(visit.k, start), leaving.noise, leaving.moves
+        offer = chosen(live.offers(jnp.maximum(k, start + 1), own.x), option)
+        own = own._replace(paid=own.paid + jnp.where(visit.arrived, offer, 0))
         if score is not None:
-            more = jnp.where(moves, lanewise(functools.partial(score, k + 1), seen, noise), 0)
-            hedge = jnp.where(moves, more * baseline + scores * control, 0)
-            scores, now = scores + more, now._replace(weighed=now.weighed - hedge)
+            more = jnp.where(moves, lanewise(functools.partial(score, k + 1), visit.x, noise), 0)
+            if reading is not None:
+                leading, controls = reading.for_step()
+                move = Move.of(k, noise, leading, jnp.zeros(lanes))
+                hedge = more * reading.value + own.scores * sum(each(move) for each in controls)
+                own = own._replace(hedge=own.hedge + jnp.where(moves, hedge, 0))
+            own = own._replace(scores=own.scores + more)
+        x = live.node.taking(own.x, option, only=visit.arrived)
         after = lanewise(functools.partial(live.step_one, k + 1), x, noise)
         x = jax.tree.map(lambda new, old: jnp.where(moves, new, old), after, x)
-        return (stream.advance(lanes), x, scores, now), None
+        return leaving.to(lax.stop_gradient(x)), own._replace(x=x)
 
     x, scores = live.start(lanes), jnp.zeros(())
     if score is not None:
         one = jax.eval_shape(score, start + 1, frozen.init, frozen.noise(stream, 1)[..., 0])
         scores = jnp.zeros((one.size, lanes))
-    until = jnp.full(lanes, horizon, jnp.int32)
-    first = stream, x, scores, Followed(jnp.zeros(lanes), until, scores, until * 0 + faults.NONE)
-    _, x, scores, end = lax.scan(stage, first, jnp.arange(horizon, dtype=jnp.int32))[0]
-    last = lanewise(functools.partial(live.worth_one, jnp.int32(horizon)), x)
-    paid = end.paid + jnp.where(end.until == horizon, last, 0)
-    return end._replace(
-        paid=paid,
-        weighed=end.weighed + scores * lax.stop_gradient(paid),
-        fault=faults.note(end.fault, faults.NOT_FINITE, end.until, ~jnp.isfinite(paid)),
-    )
+    path = Path.begun(frozen, lax.stop_gradient(x), start, stream)
+    first = _Live(x, jnp.zeros(lanes), scores, scores)
+    path, own = rollout(frozen, path, policy, first, every_stage=True)
+    paid = own.paid + jnp.where(path.running(frozen), live.worth(jnp.int32(live.last), own.x), 0)
+    weighed = own.scores * lax.stop_gradient(paid) - own.hedge
+    return Followed(paid + 0 * path.paid, path.until, weighed, path.fault)  # A fault leaves a NaN.

@@ -244,7 +244,7 @@ def _shared(options: list[Bermudan], key: Array, budget: Budget) -> list[Method]
     finest = middle._grids[0] if middle._grids else middle
     states, which = start_states(finest, len(starts), starts), np.arange(len(starts)).repeat(_PATHS)
     since = np.full(len(starts), finest.start)
-    paid = Runner(finest, fold(key, 0, _LOOK))(guide.by_grid[0], states, since, which).reward
+    paid = Runner(finest, fold(key, 0, _LOOK))(guide.by_grid[0], states, since, which).paid
     often = (paid.reshape(-1, _PATHS) > paid.min()).mean(axis=1)
     return [Guided(guide=guide if share >= _RARE else None) for share in often]
 

@@ -1,14 +1,13 @@
 """Which action to take in one state of a `Control`."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
 
 from musejax._analyses.stopping.judge import Judge
 from musejax._base.compile import compiled
-from musejax._base.pytree import PyTree
+from musejax._base.pytree import PyTree, Stage
 from musejax._engine import faults
 from musejax._engine.batch import Batch, in_lanes
 from musejax._problem.problem import Problem, last_stage
@@ -73,5 +72,5 @@ def best_action(judge: Judge, k: int, x: PyTree) -> Action:
 
 
 @compiled
-def _offers(problem: Problem, k: Any, x: PyTree) -> jax.Array:
+def _offers(problem: Problem, k: Stage, x: PyTree) -> jax.Array:
     return Batch(problem).offers(k, in_lanes(x, 1))[:, 0]

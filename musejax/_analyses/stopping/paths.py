@@ -6,15 +6,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from musejax._base import limits
 from musejax._base.checks import brief
 from musejax._base.compile import compiled
-from musejax._base.pytree import PyTree
+from musejax._base.pytree import PyTree, State
 from musejax._engine import faults
 from musejax._engine.batch import Batch
-from musejax._engine.random import fold
+from musejax._engine.random import Stream, fold
+from musejax._engine.rollout import Path, Visit, rollout
+from musejax._engine.stack import put, stack_of
 from musejax._problem.problem import Problem, check_fits, state_size
 
 
@@ -30,25 +31,23 @@ def simulate(problem: Problem, key: np.ndarray, count: int) -> PyTree:
     limits.at_most(
         "paths", count * problem.horizon * state_size(problem), limits.ARRAY_NUMBERS, "numbers"
     )
-    keys = fold(key, np.arange(count))
-    paths = _simulate(problem, keys, later_stages(problem))
-    return jax.tree.map(np.asarray, paths)
+    paths = _simulate(problem, key, count)
+    return jax.tree.map(
+        lambda x: np.moveaxis(x[int(problem.start) :], -1, 0), jax.device_get(paths)
+    )
 
 
-@compiled
-def _simulate(problem: Problem, keys: jax.Array, stages: jax.Array) -> PyTree:
-    def path(key: jax.Array) -> PyTree:
-        def step(x: PyTree, k: jax.Array) -> tuple[PyTree, PyTree]:
-            noise = jax.random.wrap_key_data(jnp.asarray(fold(key, k)), impl="threefry2x32")
-            if problem.noise is not None:
-                noise = jax.random.normal(noise, problem.noise.shape)
-            x = batch.step_one(k, x, noise)
-            return x, x
+@functools.partial(compiled, static_argnums=2)
+def _simulate(problem: Problem, key: jax.Array, count: int) -> State:
+    """(stages, ..., paths)."""
 
-        return lax.scan(step, batch.init, stages)[1]
+    def policy(visit: Visit, states: State) -> tuple[Path, State]:
+        path = visit.take(0).step(batch.noise(Stream.of(fold(key, visit.k)), count))
+        return path, put(states, visit.k, path.x)
 
     batch = Batch(problem)
-    return jax.vmap(path)(keys)
+    first = Path.begun(batch, x := batch.start(count), problem.start, Stream.of(key))
+    return rollout(batch, first, policy, stack_of(x, problem.horizon))[1]
 
 
 def checked_paths(problem: Problem, paths: Any) -> tuple[PyTree, bool]:
@@ -105,7 +104,7 @@ def rewards_along(problem: Problem, stages: Any, paths: PyTree, count: int) -> n
 
 @functools.partial(compiled, static_argnums=3)
 def _rewards(problem: Problem, stages: jax.Array, paths: PyTree, count: int) -> Any:
-    along = jax.vmap(Batch(problem).reward_one)
+    along = jax.vmap(problem._paid)
     rewards = jax.vmap(along, (None, 0), axis_size=count)(stages, paths)
     fault: Any = faults.NONE
     if rewards.size:

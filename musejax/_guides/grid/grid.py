@@ -4,31 +4,30 @@ There quadrature replaces regression. It has no noise, so it is accurate where s
 on nearly tie, and far out where no training path would go.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from musejax._base.checks import Array
-from musejax._base.pytree import PyTree
-from musejax._engine.batch import Batch
+from musejax._base.pytree import Number, State
+from musejax._base.rows import numbers
 from musejax._engine.fusion import materialise
-from musejax._engine.lanewise import numbers
-from musejax._guides.controls import Move, kink
+from musejax._estimator.controls import Control, Kink, Leading, Line, Parabola, Shape
+from musejax._guides.family import Reading, Site, fields
 from musejax._guides.grid.modes import Modes
-from musejax._guides.outlook import Lens, gradients
-
-_MOVED_LEVERAGE = 3.0
+from musejax._guides.outlook import gradients, leading
+from musejax._guides.tuning import Grids
 
 
 class Place(NamedTuple):
     """Of each lane in a row of values, which holds each mode's points in turn."""
 
     point: jax.Array  # a fraction, and perhaps past the ends
-    first: Any  # the mode's first entry
-    astray: Any  # steps between the state and that mode
+    first: Number  # the mode's first entry
+    astray: Number  # steps between the state and that mode
 
 
 class Grid(NamedTuple):
@@ -48,41 +47,45 @@ class Grid(NamedTuple):
         in_logs = bool(np.argmin(aside))
         low, middle, high = scales[in_logs]
         # Room for nearby starts, and for points that float32 can tell apart.
-        room = 0.05 * (high - low) + 1e-3 * (1 if in_logs else abs(middle)) + 1e-30
+        room = Grids.ROOM * (high - low) + 1e-3 * (1 if in_logs else abs(middle)) + 1e-30
         low = low - room if in_logs or low < 0 else max(low - room, 0)
         spacing = (high + room - low) / (points - 1)
         return cls(np.asarray(low), np.asarray(spacing), np.asarray(in_logs), modes)
 
     @property
     def accuracy(self) -> float:
-        """As `Network.accuracy`."""
-        return 1 / 2048
+        return Grids.ACCURACY
 
-    def evaluate(
-        self, coefficients: Any, batch: Batch, lens: Lens, k: Any, x: PyTree, *paid: jax.Array
-    ) -> tuple[list[jax.Array], jax.Array, Callable[[Move], Any]]:
-        """As `Network.evaluate`. Leverage grows past the grid's ends, and with another reward."""
+    @property
+    def is_learned(self) -> bool:
+        return False
+
+    @classmethod
+    def stored_in(cls, arrays: Mapping[str, np.ndarray]) -> "Grid | None":
+        if "spacing" not in arrays:
+            return None
+        modes = fields(Modes, arrays, "modes.")
+        return cls(**fields(cls, arrays), modes=Modes(**modes) if modes else None)
+
+    def read(self, coefficients: jax.Array, site: Site) -> Reading:
+        """Leverage grows past the grid's ends, and with another reward than the one fitted."""
         continuation, spread, rewards, *slopes = coefficients
-        points = self._points(continuation)
-        place = materialise(lambda: self.place(x, points), k)
-        moved: Any = 0
-        if batch.ways == 1:
-            moved = materialise(
-                lambda: self._moved(continuation, rewards, place, *paid) * (k > 0), k
-            )
+        k, points = site.k, self._points(continuation)
+        place = materialise(lambda: self.place(site.x, points), k)
+        moved = materialise(
+            lambda: self._moved(continuation, rewards, place, site.reward) * (k > 0), k
+        )
         beyond = jnp.abs(place.point - place.point.clip(0, points - 1)) + 8 * place.astray
-        leverage = jnp.where(moved == 0, 1, _MOVED_LEVERAGE) + beyond.clip(0, points)
+        leverage = jnp.where(moved == 0, 1, Grids.MOVED_LEVERAGE) + beyond.clip(0, points)
 
-        def control(step: Move) -> Any:
-            # A slope depends on the state alone, so a zero for a broken one keeps the mean zero.
-            here = (jnp.nan_to_num(self.linear(row, place), posinf=0, neginf=0) for row in slopes)
-            terms = zip(here, controls(step.along), strict=True)
-            return sum(slope * term for slope, term in terms) * step.drifted
+        def for_step() -> tuple[jax.Array | None, list[Control]]:
+            here = [jnp.nan_to_num(self.linear(row, place), posinf=0, neginf=0) for row in slopes]
+            return leading(gradients(site.batch, site.lens, k, site.x)), [Leading(shapes(here))]
 
-        rows = [self.cubic(continuation, place) + moved, self.linear(spread, place), leverage]
-        return rows, gradients(batch, lens, k, x), control
+        value = self.cubic(continuation, place) + moved
+        return Reading(value, self.linear(spread, place), leverage, for_step)
 
-    def states(self, like: PyTree, points: int) -> PyTree:
+    def states(self, like: State, points: int) -> State:
         """Those of all entries of a row."""
         scaled = self.first + self.spacing * jnp.arange(points)
         free = jnp.where(self.in_logs, jnp.exp(scaled), scaled)
@@ -95,7 +98,7 @@ class Grid(NamedTuple):
         ]
         return jax.tree.unflatten(structure, arrays)
 
-    def place(self, x: PyTree, points: int) -> Place:
+    def place(self, x: State, points: int) -> Place:
         rows = numbers(x)
         free, mode, astray = (rows[0], 0, 0) if self.modes is None else self.modes.read(rows)
         scaled = jnp.where(self.in_logs, jnp.log(jnp.maximum(free, 1e-37)), free)
@@ -114,7 +117,9 @@ class Grid(NamedTuple):
     def _points(self, row: jax.Array) -> int:
         return row.size if self.modes is None else row.size // self.modes.table.shape[-1]
 
-    def _around(self, row: jax.Array, place: Place, before: int, after: int) -> Any:
+    def _around(
+        self, row: jax.Array, place: Place, before: int, after: int
+    ) -> tuple[jax.Array, list[jax.Array]]:
         """How far each place is past a point, and the row's values around that point."""
         last = self._points(row) - 1
         within = jnp.where(place.point > 0, jnp.minimum(place.point, last), 0)
@@ -123,7 +128,9 @@ class Grid(NamedTuple):
         shifted = (row[i:] for i in range(before + after + 1))
         return within - point, [x.at[entry].get(mode="promise_in_bounds") for x in shifted]
 
-    def _moved(self, continuation: Any, rewards: Any, place: Place, reward: Any, floor: Any) -> Any:
+    def _moved(
+        self, continuation: jax.Array, rewards: jax.Array, place: Place, reward: jax.Array
+    ) -> jax.Array:
         """What to add to the continuation value where the reward is not the one that was fitted.
 
         Under another strike, say, it should move as it would with the state. It stays as it is for
@@ -135,9 +142,9 @@ class Grid(NamedTuple):
         difference = reward - self.cubic(rewards, place)
         slack = jnp.abs(d - a - 3 * (c - b)) + jnp.abs(a + d - b - c) + 1e-5 * jnp.abs(reward)
         share = jnp.where(b == c, 0.5, jnp.clip((high - low) / (c - b), 0, 1))
-        return jnp.where(jnp.abs(difference) > slack, share * difference, 0)
+        return jnp.where(jnp.abs(difference) > slack, share * difference, 0) * Grids.FOLLOW_REWARD
 
 
-def controls(w: Any) -> list[Any]:
-    """Of the leading projection. Kinks follow a payoff's without the wild tails of powers."""
-    return [w, w * w - 1, *(kink(w, at) for at in np.linspace(-2, 2, 7).tolist())]
+def shapes(slopes: Sequence[Number]) -> list[Shape]:
+    """Of the leading projection."""
+    return [Line(slopes[0]), Parabola(slopes[1]), *map(Kink, slopes[2:], Grids.KINKS)]

@@ -4,14 +4,14 @@ Each combination of them is a *mode*. A grid over the one other number serves ea
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from musejax._base.checks import Array
-from musejax._engine.lanewise import total
+from musejax._base.rows import total
 
 MOST_MODES = 1024
 _FEWEST_FREE = 300  # values, among the scouts' thousands, of a number that moves freely
@@ -56,7 +56,7 @@ class Modes(NamedTuple):
         return each.reshape(len(each), -1)
 
 
-def _lattice(values: np.ndarray) -> Any:
+def _lattice(values: np.ndarray) -> tuple[float, float, int] | None:
     """The lowest value, the step and the count, or None."""
     values = np.unique(values)
     gaps = np.diff(values)

@@ -3,34 +3,25 @@
 import math
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
 from musejax._base.compile import rehearsal
-from musejax._guides.guide import Values
-from musejax._guides.network.descent import STEPS, Learner, descend
-from musejax._guides.network.polish import Later, Terms, polish
+from musejax._guides.family import Values
+from musejax._guides.network.descent import Learner, descend
+from musejax._guides.network.polish import Later, Limits, polish
 from musejax._guides.network.scales import Scales
 from musejax._guides.outlook import Lens, Outlook
-from musejax._guides.training import CHUNK, Stage
-
-LEAST_SPREAD = 0.25  # at any state, as a share of its stage's mean
-_GROWN = 3  # Rewards that vary this many times more than a later stage's show a steep discount.
-_SURVEYED = 32  # chunks that set a stage's ranges
-# Within a stage the pace soon rises to this, and falls to zero. It is best for so many passes, and
-# lower for fewer, which could not mend what it shakes up, and for more, which need not hurry.
-# Under a few it falls no further, or the network would lag ever more behind the stages.
-_PACE, _USUAL_PASSES, _FEW_PASSES = 0.008, 32, 12
-_RISE = 8
+from musejax._guides.training import Sample
+from musejax._guides.tuning import Learning, Training
 
 
 def learn(
-    stages: dict[int, list[Stage]],
+    stages: dict[int, list[Sample]],
     passes: dict[int, int],
     until: float,
-    report: Callable[[int], Any],
+    report: Callable[[int], object],
     *,
     lens: Lens,
     memory: float,
@@ -45,69 +36,72 @@ def learn(
     linear = lens.features is not None
     unbounded = stages[horizon][0].options is not None  # Rewards add up, so they bound nothing.
     later = [Later(*[chunk.reward] * 3) for chunk in stages.pop(horizon)]
-    rewards = np.concatenate([each.value for each in later[:_SURVEYED]])
-    terms = Terms(rewards.min(), rewards.max(), rewards.dtype.type(memory))
+    rewards = np.concatenate([each.value for each in later[: Learning.SURVEYED]])
+    limits = Limits(rewards.min(), rewards.max(), rewards.dtype.type(memory))
     if unbounded:
-        terms = terms._replace(least=rewards.dtype.type(-np.inf), most=rewards.dtype.type(np.inf))
+        limits = limits._replace(least=rewards.dtype.type(-np.inf), most=rewards.dtype.type(np.inf))
     fits, learner, clock, finest = [], None, _Clock(until), 0.0
     for k in reversed(range(start, horizon)):
         share = clock.share(passes[k] + len(later), sum(passes[j] + len(later) for j in stages))
         chunks = stages.pop(k)[: len(later)]
         del later[max(round(share * len(chunks)), 1) :], chunks[len(later) :]
-        seen = _joined([chunk.seen for chunk in chunks[:_SURVEYED]])
+        seen = _joined([chunk.seen for chunk in chunks[: Learning.SURVEYED]])
         scales = Scales.over(seen, linear, learner and learner.network.scales)
         finest = max(finest, own := float(scales.scale[0]))
-        learner = learner and learner.rescaled(scales, 0 < _GROWN * own < finest)
+        learner = learner and learner.rescaled(scales, 0 < Learning.GROWN * own < finest)
         if learner is None:
             learner = Learner.initial(scales, chunks[0].step, linear, rewards.mean())
         if k == start:  # Paths cannot stop there.
             chunks = [
-                chunk._replace(reward=np.full(CHUNK, -np.inf, rewards.dtype)) for chunk in chunks
+                chunk._replace(reward=np.full(Training.CHUNK, -np.inf, rewards.dtype))
+                for chunk in chunks
             ]
         if ending is not None:
             later = [
                 Later(*(np.where(chunk.ends, ending.reward, x) for x in worth))
                 for chunk, worth in zip(chunks, later, strict=True)
             ]
-            terms = terms._replace(
-                least=min(terms.least, ending.reward[()]), most=max(terms.most, ending.reward[()])
+            limits = limits._replace(
+                least=min(limits.least, ending.reward[()]), most=max(limits.most, ending.reward[()])
             )
         passes = {j: math.ceil(share * count) for j, count in passes.items()}
         learner = _trained(learner, chunks, later, passes[k])
-        found = polish(learner, chunks, later, terms)
+        found = polish(learner, chunks, later, limits)
         network, rows = jax.device_get((learner.network, learner.coefficients))
         coefficients = np.vstack([rows[0] + found.rows[0], found.rows[1:], rows[3:]])
-        fits.append(Values(network, coefficients, LEAST_SPREAD * found.mean_spread, *terms[:2]))
+        fits.append(
+            Values(network, coefficients, Learning.LEAST_SPREAD * found.mean_spread, *limits[:2])
+        )
         if not unbounded:
             paid = seen.inputs[0]
-            terms = terms._replace(
-                least=max(terms.least, paid.min()), most=max(terms.most, paid.max())
+            limits = limits._replace(
+                least=max(limits.least, paid.min()), most=max(limits.most, paid.max())
             )
         report(k)
     # Stages before the start are never reached, and only fill their places.
     fits += fits[-1:] * start
-    cash = np.concatenate([each.cash for each in later[:_SURVEYED]])
+    cash = np.concatenate([each.cash for each in later[: Learning.SURVEYED]])
     return jax.tree.map(lambda *x: np.stack(x[::-1]), *fits), float(cash.std(dtype=float))
 
 
-def rehearsed(chunk: dict[int, Stage], lens: Lens) -> Values:
+def rehearsed(chunk: dict[int, Sample], lens: Lens) -> Values:
     """Begin to compile what `learn` will run on such chunks. The result has its values' shapes."""
     horizon, linear = max(chunk), lens.features is not None
     stage, later = chunk[horizon - 1], [Later(*[chunk[horizon].reward] * 3)]
     scales, zero = Scales.over(_joined([stage.seen]), linear), np.zeros((), stage.reward.dtype)
     learner = Learner.initial(scales, stage.step, linear, 0)
     with rehearsal():
-        polish(_trained(learner, [stage], later, 1), [stage], later, Terms(zero, zero, zero))
+        polish(_trained(learner, [stage], later, 1), [stage], later, Limits(zero, zero, zero))
     like = Values(learner.network, learner.coefficients, zero, zero, zero)
     return jax.tree.map(lambda x: np.broadcast_to(x, (horizon, *x.shape)), like)
 
 
-def _trained(learner: Learner, chunks: list[Stage], later: list[Later], passes: int) -> Learner:
-    ratio = max(passes, _FEW_PASSES) / _USUAL_PASSES
-    pace = _PACE * min(ratio**0.5, ratio**-0.25)
-    done = np.arange(passes * STEPS, dtype=learner.gram.dtype) / (passes * STEPS)
-    paces = pace * np.minimum(1 - done, _RISE * done + 0.1)
-    for i, some in enumerate(paces.reshape(passes, STEPS)):
+def _trained(learner: Learner, chunks: list[Sample], later: list[Later], passes: int) -> Learner:
+    ratio = max(passes, Learning.FEW_PASSES) / Learning.USUAL_PASSES
+    rate = Learning.RATE * min(ratio**0.5, ratio**-0.25)
+    done = np.arange(passes * Learning.STEPS, dtype=learner.gram.dtype) / (passes * Learning.STEPS)
+    rates = rate * np.minimum(1 - done, 8 * done + 0.1)
+    for i, some in enumerate(rates.reshape(passes, Learning.STEPS)):
         which = (i - passes) % len(chunks)
         learner = descend(learner, chunks[which]._replace(options=None), later[which].value, some)
     return learner

@@ -4,39 +4,36 @@ Each layer's inputs are whitened before Adam sees its gradient. A step then chan
 output by a known amount, however alike the inputs are, and far fewer steps are needed.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from musejax._base.checks import Array
 from musejax._base.compile import compiled
-from musejax._guides.controls import Move
-from musejax._guides.network.network import Network, unit_scale
+from musejax._base.pytree import Number, PyTree
+from musejax._estimator.controls import inverse_length
+from musejax._guides.network.network import Network
 from musejax._guides.network.scales import Scales
-from musejax._guides.training import CHUNK, Stage
-
-STEPS = 8  # in a pass over a chunk
-_MOMENTUM, _MEMORY = 0.9, 0.99
-_PACES = 2, 1, 1.5, 1  # of the two layers, the units and the coefficients, relative to the stage's
-_USUAL_ROWS = 50
-_RIDGE = 0.03  # of the whitening, which keeps steps short where inputs hardly differ
-_WILD = 10.0  # From this many mean misses on, a miss counts in proportion and not squared.
+from musejax._guides.network.terms import Slopes, Terms
+from musejax._guides.training import Moves, Sample
+from musejax._guides.tuning import Learning, Networks, Training
 
 
 class Learner(NamedTuple):
     network: Network
-    coefficients: Any
+    coefficients: Array
     # Running means: of each array's gradient and of its square, and of the functions' products.
-    moments: list[Any]
-    gram: Any
-    white: Any  # its `whitening`
-    fresh: Any  # 1 until a stage's first pass
-    steps: Any
+    moments: list[Array]
+    gram: Array
+    white: Array  # its `whitening`
+    fresh: Array  # 1 until a stage's first pass
+    steps: Array
 
     @classmethod
-    def initial(cls, scales: Scales, step: Move, linear: bool, value: float) -> "Learner":
+    def initial(cls, scales: Scales, step: Moves, linear: bool, value: float) -> "Learner":
         network, coefficients = Network.initial(scales, step, linear)
         coefficients[0, 0] = value
         moments = [np.zeros((2, *x.shape)) for x in (*network[1:], coefficients)]
@@ -61,7 +58,9 @@ class Learner(NamedTuple):
         )
 
 
-def fitted(network: Network, coefficients: Any, chunk: Stage, read: Any) -> tuple[Any, Any, Any]:
+def fitted(
+    network: Network, coefficients: Array, chunk: Sample, read: PyTree
+) -> tuple[jax.Array, ...]:
     """The functions, the continuation value and the control. `read` is from `Scales.read`."""
     inputs, sizes = read
     functions, mixes = network.functions(inputs), network.mixes
@@ -71,60 +70,68 @@ def fitted(network: Network, coefficients: Any, chunk: Stage, read: Any) -> tupl
     # Products are accurate enough to learn from, and far smaller to keep than the gradients.
     squares = (mixes[:, :, None] * mixes[:, None]).reshape(len(mixes), -1) @ chunk.seen.gradients
     slopes, moves = coefficients[3:] @ functions, mixes @ chunk.step.shifts
-    read = chunk.step, chunk.seen, sizes, moves, unit_scale(squares)
-    return functions, value, network.control(slopes, lax.stop_gradient(value), *read)
+    counts = Slopes.counts_for(len(mixes), chunk.step)
+    terms = Terms.of(counts, slopes, lax.stop_gradient(value), chunk.seen, sizes)
+    inverse = inverse_length(squares, Networks.SHORTEST_UNIT)
+    return functions, value, terms.on(chunk.step, moves, inverse)
 
 
 @compiled
-def descend(learner: Learner, chunk: Stage, target: jax.Array, paces: jax.Array) -> Learner:
-    """One pass over a chunk, with a pace for each step."""
+def descend(learner: Learner, chunk: Sample, target: jax.Array, rates: jax.Array) -> Learner:
+    """One pass over a chunk, with a learning rate for each step."""
     network, scales = learner.network, learner.network.scales
     read = scales.read(chunk.seen)
     some = network.functions(read[0][:, :512])
     gram = learner.gram + jnp.maximum(learner.fresh, 0.3) * (some @ some.T / 512 - learner.gram)
-    white = whitening(gram, _RIDGE)
-    places = np.r_[[False] * 3, network.counts(chunk.step).are_places()][:, None]
+    white = whitening(gram, Learning.RIDGE)
+    places = np.r_[[False] * 3, Slopes.counts_for(len(network.units), chunk.step).are_places()][
+        :, None
+    ]
     # A step of the slopes moves the control by more, the more terms it has and the more their sizes
-    # vary. Unless that is made up for, the misses grow, and the steps with them.
+    # vary. Unless that is made up for, the residuals grow, and the steps with them.
     swing = jnp.maximum((read[1] ** 2).sum() / max(read[1].size, 1), 1)
-    swing *= max(len(places) / _USUAL_ROWS, 1)
+    swing *= max(len(places) / Learning.USUAL_ROWS, 1)
     calm = jnp.where(np.arange(len(places))[:, None] < 3, 1, 1 / swing)
     longest = jnp.abs(target - target.mean()).mean() / 4
     # Steps are too short to cross an offset, such as a coupon that each stage adds.
-    misses = target[:512] - learner.coefficients[0] @ some
+    residuals = target[:512] - learner.coefficients[0] @ some
     offset = jnp.where(
-        jnp.abs(misses.mean()) > jnp.abs(misses - misses.mean()).mean(), misses.mean(), 0
+        jnp.abs(residuals.mean()) > jnp.abs(residuals - residuals.mean()).mean(),
+        residuals.mean(),
+        0,
     )
     coefficients = learner.coefficients.at[0, 0].add(offset)
 
-    def loss(weights: list[jax.Array], chunk: Stage, read: Any, target: Any) -> Any:
+    def loss(weights: list[jax.Array], chunk: Sample, read: PyTree, target: Array) -> PyTree:
         _, value, control = fitted(Network(scales, *weights[:3]), weights[3], chunk, read)
-        miss = target - value - control
-        usual = lax.stop_gradient(jnp.mean(chunk.weight * jnp.abs(miss))) + 1e-30
-        square = (miss * (1 / usual)) ** 2
-        return jnp.mean(chunk.weight * square * lax.rsqrt(1 + square / _WILD**2)), usual
+        residual = target - value - control
+        usual = lax.stop_gradient(jnp.mean(chunk.weight * jnp.abs(residual))) + 1e-30
+        square = (residual * (1 / usual)) ** 2
+        return jnp.mean(chunk.weight * square * lax.rsqrt(1 + square / Learning.WILD**2)), usual
 
-    def step(carry: Any, batch: Any) -> tuple[Any, None]:
+    def step(carry: PyTree, batch: PyTree) -> tuple[PyTree, None]:
         weights, moments, steps = carry
         gradients, usual = jax.grad(loss, has_aux=True)(weights, *batch[:3])
-        # Amounts of money move in units of the usual miss, and so ever less as the fit improves.
+        # Amounts of money move in units of the usual residual, and so ever less as the fit improves.
         units = 1, 1, 1, jnp.where(places, 1, calm * jnp.minimum(usual, longest))
         corners = [white[: x.shape[1], : x.shape[1]] for x in weights]
         corners[2] = jnp.eye(weights[2].shape[1])  # The units do not read the functions.
         moved, means = [], []
-        for x, gradient, past, unit, corner, pace in zip(
-            weights, gradients, moments, units, corners, _PACES, strict=True
+        for x, gradient, past, unit, corner, rate in zip(
+            weights, gradients, moments, units, corners, Learning.RATES, strict=True
         ):
             means.append(_remembered(past, unit * gradient @ corner.T, steps + 1))
             direction = means[-1][0] * lax.rsqrt(means[-1][1] + 1e-12)
-            moved.append(x - pace * batch[3] * unit * (direction @ corner))
+            moved.append(x - rate * batch[3] * unit * (direction @ corner))
         return (moved, means, steps + 1), None
 
     def split(x: jax.Array) -> jax.Array:
-        return jnp.moveaxis(x.reshape(*x.shape[:-1], STEPS, CHUNK // STEPS), -2, 0)
+        return jnp.moveaxis(
+            x.reshape(*x.shape[:-1], Learning.STEPS, Training.CHUNK // Learning.STEPS), -2, 0
+        )
 
     start = [*network[1:], coefficients], learner.moments, learner.steps
-    batches = *jax.tree.map(split, (chunk, read, target)), paces
+    batches = *jax.tree.map(split, (chunk, read, target)), rates
     (weights, moments, steps), _ = lax.scan(step, start, batches)
     return Learner(
         Network(scales, *weights[:3]), weights[3], moments, gram, white, 0 * steps, steps
@@ -134,11 +141,11 @@ def descend(learner: Learner, chunk: Stage, target: jax.Array, paces: jax.Array)
 def _remembered(moments: jax.Array, gradient: jax.Array, steps: jax.Array) -> jax.Array:
     gradient = jnp.where(jnp.abs(gradient) < 1e15, gradient, 0)
     is_mean = np.array([True, False])[:, None, None]
-    share = jnp.where(is_mean, 1 - _MOMENTUM, jnp.maximum(1 - _MEMORY, 1 / steps))
+    share = jnp.where(is_mean, 1 - Learning.MOMENTUM, jnp.maximum(1 - Learning.DECAY, 1 / steps))
     return moments + share * (jnp.where(is_mean, gradient, gradient**2) - moments)
 
 
-def whitening(gram: jax.Array, ridge: Any) -> jax.Array:
+def whitening(gram: jax.Array, ridge: Number) -> jax.Array:
     """The lower triangular `W` with `W (gram + ridge) Wᵀ = I`. Its corners whiten the first rows.
 
     It is Gauss's elimination. LAPACK's threads would spin for minutes on cores that are busy.
@@ -153,7 +160,7 @@ def whitening(gram: jax.Array, ridge: Any) -> jax.Array:
         pivot = jnp.sqrt(jnp.maximum(row[i], least[i]))
         return row / pivot, jnp.where(index == i, pivot - 1, row[:size] / pivot * (index > i))
 
-    def eliminate(i: jax.Array, carry: Any) -> Any:
+    def eliminate(i: jax.Array, carry: PyTree) -> PyTree:
         # Carried, or XLA would work them out again for every entry.
         both, (row, multiples) = carry
         both -= multiples[:, None] * row

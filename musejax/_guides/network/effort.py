@@ -1,28 +1,21 @@
-"""How much to spend on learning a guide. It follows from the job, and never from the clock.
+"""How much to spend on learning a guide. It follows from the job and the device."""
 
-The seconds here are those of one usual CPU core. Only their ratios matter, but for `max_seconds`.
-"""
-
+import functools
 import math
+import time
 from typing import NamedTuple
 
-from musejax._base.compile import on_cpu
-from musejax._guides.budget import Budget
-from musejax._guides.training import CHUNK
-from musejax._problem.problem import Problem, state_size
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
-_QUICK_CHUNKS = 16
-# The passes of a quick fit: at every stage, and more near the horizon and the start, where
-# each stage differs most from its neighbour.
-_EVERY, _SHARED, _FEWEST, _LAST, _FIRST = 4, 100, 12, 80, 24
-# Where rewards add up, values keep changing shape long before the horizon.
-_ACTING = 160
-_PASS_SECONDS, _POLISH_SECONDS = 0.003, 0.002  # for a chunk
-_NODE_SECONDS, _NORMAL_SECONDS, _NUMBER_SECONDS = 3e-7, 5e-8, 3e-9
-_AUDITS = 3  # what they multiply a run's time by, for a given error
-_ACCELERATOR = 30  # times faster at draws, and no faster at learning's small steps
-_LONGEST_STEP = 6
-_LEAST_GAIN, _MOST = 2, 64  # Between the two, a multiple of a quick fit's effort is worth it.
+from musejax._base.compile import compiled, on_cpu
+from musejax._engine.batch import default_tile
+from musejax._engine.random import Stream, fold
+from musejax._guides.budget import Budget
+from musejax._guides.tuning import Efforts, Learning, Training
+from musejax._problem.problem import Problem, state_size, width
 
 
 class Effort(NamedTuple):
@@ -33,26 +26,35 @@ class Effort(NamedTuple):
     def of(cls, problem: Problem, multiple: float) -> "Effort":
         """This multiple of a quick fit's."""
         stages = range(int(problem.start), problem.horizon)
-        each = max(_EVERY + _SHARED / len(stages) ** 0.75, _FEWEST)
+        each = max(Efforts.EVERY + Efforts.SHARED / len(stages) ** 0.75, Efforts.FEWEST)
         quick = {
-            k: each + _LAST / (problem.horizon - k) ** 2 + _FIRST / (k + 1 - stages[0]) ** 2
+            k: each
+            + Efforts.LAST / (problem.horizon - k) ** 2
+            + Efforts.FIRST / (k + 1 - stages[0]) ** 2
             for k in stages
         }
-        if problem._ways > 1:
+        if problem._node.ways > 1:
             quick = {
-                k: count + _ACTING / (problem.horizon - k) ** 0.5 for k, count in quick.items()
+                k: count + Efforts.ACTING / (problem.horizon - k) ** 0.5
+                for k, count in quick.items()
             }
         passes = {k: math.ceil(multiple * count) for k, count in quick.items()}
-        return cls(math.ceil(_QUICK_CHUNKS * min(problem._ways, 2) * multiple**0.8), passes)
+        return cls(
+            math.ceil(Efforts.QUICK_CHUNKS * min(problem._node.ways, 2) * multiple**0.8), passes
+        )
 
     @classmethod
     def for_paths(cls, problem: Problem, paths: int) -> "Effort":
-        chunks = -(-paths // CHUNK)
-        return cls.of(problem, min(max(chunks / _QUICK_CHUNKS, 1), _MOST))._replace(chunks=chunks)
+        chunks = -(-paths // Training.CHUNK)
+        return cls.of(problem, min(max(chunks / Efforts.QUICK_CHUNKS, 1), Efforts.MOST))._replace(
+            chunks=chunks
+        )
 
     def seconds(self, problem: Problem) -> float:
-        chunk = _POLISH_SECONDS + CHUNK * _node_seconds(problem)
-        return sum(self.chunks * chunk + count * _PASS_SECONDS for count in self.passes.values())
+        chunk = Efforts.POLISH_SECONDS + Training.CHUNK * _node_seconds(problem)
+        return sum(
+            self.chunks * chunk + count * Efforts.PASS_SECONDS for count in self.passes.values()
+        )
 
 
 def multiple_for(problem: Problem, budget: Budget, deviation: float = 0, spent: float = 1) -> float:
@@ -62,18 +64,51 @@ def multiple_for(problem: Problem, budget: Budget, deviation: float = 0, spent: 
     for a quarter of it, and a run to a given error should learn for half as long as it draws.
     """
     quick = Effort.of(problem, 1).seconds(problem)
-    speed = 1 if on_cpu() else _ACCELERATOR
-    draw = _AUDITS * (problem.horizon - int(problem.start)) * _node_seconds(problem) / speed
+    speed = 1 if on_cpu() else speed_up(default_tile(problem), width(problem))
+    draw = Efforts.AUDITS * (problem.horizon - int(problem.start)) * _node_seconds(problem) / speed
     multiples = [min(budget.max_seconds, budget.n * draw / 2) / 4 / quick]
     if budget.tol is not None:
         draws = min(deviation / budget.tol, 1e9) ** 2 * spent**0.5
         # By steps, since on some problems the variance falls far faster.
-        multiples.append(min((draws * draw / 2 / quick) ** (2 / 3), _LONGEST_STEP * spent))
+        multiples.append(min((draws * draw / 2 / quick) ** (2 / 3), Efforts.LONGEST_STEP * spent))
     multiple = min(multiples)
-    return min(multiple, _MOST) if _LEAST_GAIN * spent <= multiple < math.inf else spent
+    return (
+        min(multiple, Efforts.MOST) if Efforts.LEAST_GAIN * spent <= multiple < math.inf else spent
+    )
+
+
+@functools.cache
+def speed_up(lanes: int, normals: int) -> float:
+    """How much faster the device draws in full tiles than in learning's small batches.
+
+    It is timed once, and rounded to a power of 4, so that a key gives the same fit from run to run.
+    """
+
+    def seconds_a_lane(lanes: int) -> float:
+        def timed() -> float:
+            began = time.perf_counter()
+            _draw(np.zeros(2, np.uint32), normals, lanes).block_until_ready()
+            return time.perf_counter() - began
+
+        return min(timed() for _ in range(4)) / lanes
+
+    ratio = seconds_a_lane(min(lanes, Training.CHUNK // Learning.STEPS)) / seconds_a_lane(lanes)
+    return 4.0 ** max(round(math.log(ratio, 4)), 0)
+
+
+@functools.partial(compiled, static_argnums=(1, 2))
+def _draw(key: jax.Array, normals: int, lanes: int) -> jax.Array:
+    def step(i: jax.Array, x: jax.Array) -> jax.Array:
+        return x * jnp.exp(Stream.of(fold(key, i)).normals((normals,), lanes))
+
+    return lax.fori_loop(0, 16, step, jnp.ones((normals, lanes)))
 
 
 def _node_seconds(problem: Problem) -> float:
     normals = problem.noise.size if problem.noise else 1
-    one = _NODE_SECONDS + _NORMAL_SECONDS * normals + _NUMBER_SECONDS * state_size(problem)
-    return one * problem._ways
+    one = (
+        Efforts.NODE_SECONDS
+        + Efforts.NORMAL_SECONDS * normals
+        + Efforts.NUMBER_SECONDS * state_size(problem)
+    )
+    return one * problem._node.ways

@@ -4,7 +4,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,32 +14,38 @@ from musejax._base.bar import new_bar
 from musejax._base.checks import Array
 from musejax._engine import faults
 from musejax._engine.random import fold
-from musejax._guides.budget import Budget
-from musejax._guides.guide import Values
+from musejax._guides.family import Brief, Family, Values
 from musejax._guides.network.backward import learn, rehearsed
 from musejax._guides.network.effort import Effort, multiple_for
+from musejax._guides.network.network import Network
 from musejax._guides.scouts import Scouting
-from musejax._guides.training import CHUNK, Stage, simulate
+from musejax._guides.training import Sample, simulate
+from musejax._guides.tuning import Learning, Networks, Training
 from musejax._problem.problem import Problem
 
-_MOST_STORED = 2**28  # numbers, which bounds the default number of paths
 
+class NetworkDesign(NamedTuple):
+    brief: Brief
+    memory: float  # as in `learn`
 
-def learned(
-    problem: Problem,
-    key: Array,
-    paths: int | None,
-    scouting: Scouting,
-    budget: Budget,
-    memory: float,
-) -> tuple[Values, float]:
-    """The values, and the multiple of a quick fit's effort that the budget called for.
+    def fit(self, problem: Problem, key: Array) -> tuple[Values, float]:
+        """With a goal for the error, each fit shows whether a longer one would pay."""
+        problem, (_, _, paths, budget) = cut_short(problem), self.brief
+        if paths:
+            return self._learned(problem, key, Effort.for_paths(problem, paths), "fitting")[0], 1
+        multiple, spent = multiple_for(problem, budget), 0.0
+        while multiple > spent:
+            label, spent = "fitting for longer" if spent else "fitting", multiple
+            values, deviation = self._learned(problem, key, Effort.of(problem, spent), label)
+            multiple = multiple_for(problem, budget, deviation, spent)
+        return values, spent
 
-    It ends at about `budget.until`.
-    """
-
-    def with_effort(effort: Effort, label: str = "fitting") -> tuple[Values, float]:
-        chunks: list[dict[int, Stage]] = []
+    def _learned(
+        self, problem: Problem, key: Array, effort: Effort, label: str
+    ) -> tuple[Values, float]:
+        """It ends at about the budget's `until`."""
+        _, scouting, paths, budget = self.brief
+        chunks: list[dict[int, Sample]] = []
         now, stages = time.monotonic(), len(effort.passes)
         until = math.inf if paths else budget.until
         with _reporter(budget.progress, label) as report:
@@ -56,23 +62,23 @@ def learned(
                 until,
                 lambda k: report(0.25 + 0.75 * (problem.horizon - k) / stages),
                 lens=scouting.lens,
-                memory=memory,
+                memory=self.memory,
             )
 
-    if paths:
-        return with_effort(Effort.for_paths(problem, paths))[0], 1
-    values, deviation = with_effort(Effort.of(problem, spent := multiple_for(problem, budget)))
-    while (multiple := multiple_for(problem, budget, deviation, spent)) > spent:
-        values, deviation = with_effort(Effort.of(problem, spent := multiple), "fitting for longer")
-    return values, spent
+
+NETWORK = Family(lambda brief: NetworkDesign(brief, Learning.MEMORY), Network)
+
+
+def cut_short(problem: Problem) -> Problem:
+    return problem._ended_at(problem._horizon.far_enough(Networks.MOST_STAGES))
 
 
 def _chunks(
     problem: Problem, key: Array, paths: int | None, scouting: Scouting, effort: Effort
-) -> Iterator[tuple[dict[int, Stage], int]]:
+) -> Iterator[tuple[dict[int, Sample], int]]:
     """Each chunk, and how many there will be: at least one, and no more than memory allows."""
 
-    def chunk(i: int) -> dict[int, Stage]:
+    def chunk(i: int) -> dict[int, Sample]:
         stages = simulate(problem, scouting.lens, fold(key, i), scouting.steering)
         faults.raise_if_any([stage.fault for stage in stages.values()])
         unused: dict[str, Any] = dict.fromkeys(("fault", "state", "flags", "leaning"))
@@ -80,11 +86,11 @@ def _chunks(
 
     first = chunk(0)
     stored = sum(x.size for x in jax.tree.leaves(first))
-    count = effort.chunks if paths else min(effort.chunks, max(_MOST_STORED // stored, 1))
+    count = effort.chunks if paths else min(effort.chunks, max(Training.MOST_STORED // stored, 1))
     remedy = "pass fewer paths or features"
     limits.at_most("the fit", count * stored, limits.ARRAY_NUMBERS, "numbers to keep", remedy)
-    if paths and paths < CHUNK:
-        which = np.arange(CHUNK) * paths // CHUNK  # These fill the one chunk.
+    if paths and paths < Training.CHUNK:
+        which = np.arange(Training.CHUNK) * paths // Training.CHUNK  # These fill the one chunk.
         first = jax.tree.map(lambda x: np.asarray(x)[..., which], first)
     yield first, count
     for i in range(1, count):
@@ -92,7 +98,7 @@ def _chunks(
 
 
 @contextlib.contextmanager
-def _reporter(show: bool | None, label: str) -> Iterator[Callable[[float], Any]]:
+def _reporter(show: bool | None, label: str) -> Iterator[Callable[[float], object]]:
     """A function to call with the share that is done."""
     bar = new_bar(show, total=1.0, desc=label, bar_format="{l_bar}{bar}| {elapsed}<{remaining}")
     with contextlib.nullcontext() if bar is None else bar:

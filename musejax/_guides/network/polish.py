@@ -3,74 +3,80 @@
 It sharpens the continuation value near the boundary, and fits how noisy and how doubtful that is.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from musejax._base.checks import Array
 from musejax._base.compile import compiled
-from musejax._engine.lanewise import largest
+from musejax._base.rows import largest
 from musejax._guides.network.descent import Learner, fitted, whitening
-from musejax._guides.training import Stage
+from musejax._guides.network.network import Network
+from musejax._guides.training import Sample
+from musejax._guides.tuning import Learning
 
-# Penalties on the change. The best is chosen on held-out paths; the middle one serves the doubts.
-_RIDGES = 1e-5, 3e-4, 1e-2
 _ROUNDING = 2e-6  # of the functions' products, which must not pass for a better fit
-_ELSEWHERE = 0.1  # the weight of a state far from the boundary
 
 
 class Later(NamedTuple):
     """What a chunk's paths are worth from the next stage on."""
 
-    value: Any  # the larger of the reward and the fitted continuation value
-    smooth: Any  # the same, with a fading share of each later step's surprise
-    cash: Any  # the rule's reward, less the controls
+    value: Array  # the larger of the reward and the fitted continuation value
+    smooth: Array  # the same, with a fading share of each later step's surprise
+    cash: Array  # the rule's reward, less the controls
 
 
-class Terms(NamedTuple):
+class Limits(NamedTuple):
     """Of a stage's fit."""
 
     # Of going on, to judge by the lowest and the highest later rewards.
-    least: Any
-    most: Any
-    memory: Any  # the share of a later surprise that `smooth` keeps at each step back
+    least: Array
+    most: Array
+    memory: Array  # the share of a later surprise that `smooth` keeps at each step back
 
 
 class Polish(NamedTuple):
-    rows: Any  # the change of the continuation value, the spread, and the leverage
-    mean_spread: Any
+    rows: Array  # the change of the continuation value, the spread, and the leverage
+    mean_spread: Array
 
 
-def polish(learner: Learner, chunks: list[Stage], later: list[Later], terms: Terms) -> Polish:
+def polish(learner: Learner, chunks: list[Sample], later: list[Later], limits: Limits) -> Polish:
     """`later` is moved one stage back, in place."""
     size, dtype = len(learner.gram), learner.gram.dtype
     sums, seen = np.zeros((2, size, size + 3), dtype), []
     for chunk, worth in zip(chunks, later, strict=True):
         sums, *found = _gather(
-            sums, learner.network, learner.coefficients, learner.white, chunk, worth, terms
+            sums, learner.network, learner.coefficients, learner.white, chunk, worth, limits
         )
         seen.append(found)
     solved = _solve(sums)
     for i, chunk in enumerate(chunks):
         fit = learner.network, learner.coefficients
-        later[i] = _step_back(solved.rows, fit, *seen[i], chunk, later[i], terms)
+        later[i] = _step_back(solved.rows, fit, *seen[i], chunk, later[i], limits)
     return jax.device_get(solved)
 
 
 @compiled
 def _gather(
-    sums: Any, network: Any, coefficients: Any, white: Any, chunk: Stage, later: Later, terms: Terms
+    sums: Array,
+    network: Network,
+    coefficients: Array,
+    white: Array,
+    chunk: Sample,
+    later: Later,
+    limits: Limits,
 ) -> tuple[jax.Array, ...]:
     """Add each half of a chunk to its own normal equations."""
     functions, value, control = fitted(
         network, coefficients, chunk, network.scales.read(chunk.seen)
     )
-    has_choice = (chunk.reward > jnp.maximum(terms.least, chunk.floor)) & (terms.memory > 0)
+    has_choice = (chunk.reward > jnp.maximum(limits.least, chunk.floor)) & (limits.memory > 0)
     has_choice &= chunk.options is None  # Every value of going on enters a choice among actions.
     margin = jnp.where(has_choice, jnp.abs(chunk.reward - value), 0)
     typical = margin.sum() / (has_choice.sum() + 1) + 1e-30
-    focus = _ELSEWHERE + has_choice / (1 + (margin / (0.3 * typical)) ** 2)
+    focus = Learning.ELSEWHERE + has_choice / (1 + (margin / (Learning.FOCUS * typical)) ** 2)
     smooth, cash = (chunk.weight * (x - control - value) for x in (later.smooth, later.cash))
     leverage = jnp.sqrt(((white @ functions) ** 2).sum(axis=0))
     # For a normal law, the mean of the second is the deviation.
@@ -84,13 +90,13 @@ def _solve(sums: jax.Array) -> Polish:
     size = sums.shape[1]
     grams, targets = jnp.split(sums / sums[:, :1, :1], [size], axis=2)
 
-    def solved(gram: jax.Array, target: jax.Array, ridge: Any) -> jax.Array:
+    def solved(gram: jax.Array, target: jax.Array, ridge: Array) -> jax.Array:
         white = whitening(gram, ridge)
         return (white @ target).T @ white
 
-    ridges = np.array(_RIDGES)
+    ridges = np.array(Learning.RIDGES)
     found = jax.vmap(jax.vmap(solved, (None, None, 0)), (0, 0, None))(grams, targets, ridges)
-    # Each half judges the other's change, by how much that lowers its own squared misses.
+    # Each half judges the other's change, by how much that lowers its own squared residuals.
     unit = jnp.abs(found[:, -1, 0]).max() + 1e-30
     tried = found[::-1, :, 0] / unit
     # Rounding can leave the products indefinite, so that a wild change would seem to gain most.
@@ -105,14 +111,14 @@ def _solve(sums: jax.Array) -> Polish:
 
 @compiled
 def _step_back(
-    rows: Any,
-    fit: Any,
-    functions: Any,
-    value: Any,
-    control: Any,
-    chunk: Stage,
+    rows: Array,
+    fit: tuple[Network, Array],
+    functions: Array,
+    value: Array,
+    control: Array,
+    chunk: Sample,
     later: Later,
-    terms: Terms,
+    limits: Limits,
 ) -> Later:
     value += rows[0] @ functions
     smooth, cash = (value + chunk.weight * (x - control - value) for x in later[1:])
@@ -125,7 +131,7 @@ def _step_back(
         best = largest(values)
         followed = largest(jnp.where(options.taken, values, -jnp.inf)) == best
         best = jnp.where(jnp.isfinite(best), best, value)  # At the start, nothing is offered.
-        return Later(best, best + terms.memory * followed * (smooth - value), best + cash - value)
-    held = jnp.maximum(value.clip(terms.least, terms.most), chunk.floor)
-    going_on = held, held + terms.memory * (smooth - held), cash
+        return Later(best, best + limits.memory * followed * (smooth - value), best + cash - value)
+    held = jnp.maximum(value.clip(limits.least, limits.most), chunk.floor)
+    going_on = held, held + limits.memory * (smooth - held), cash
     return Later(*(jnp.where(chunk.reward > held, chunk.reward, x) for x in going_on))

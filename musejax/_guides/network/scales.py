@@ -1,6 +1,7 @@
 """Put a stage's inputs on one scale, and within a range: a wild fit makes a wild draw."""
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +9,8 @@ import numpy as np
 
 from musejax._base.checks import Array
 from musejax._guides.outlook import Outlook
+from musejax._guides.tuning import Networks
 
-_ROOM = 0.25  # beyond the training paths' range, as a share of it
 _SAMPLE = 4096  # paths that set the centres and the scales
 
 
@@ -39,7 +40,10 @@ class Scales(NamedTuple):
         spread = np.maximum(rows[:, :_SAMPLE].std(axis=1, dtype=float), (high - low) / 30)
         varies = high - low > 3e-5 * np.abs(centre) + 1e-30
         varies[len(seen.inputs) :] &= not linear
-        room, moves = _ROOM * (high - low), seen.sizes[:, :_SAMPLE].mean(axis=1, dtype=float)
+        room, moves = (
+            Networks.ROOM * (high - low),
+            seen.sizes[:, :_SAMPLE].mean(axis=1, dtype=float),
+        )
         numbers = {
             "low": low - room,
             "high": high + room,
@@ -63,7 +67,7 @@ class Scales(NamedTuple):
         """
         return seen.inputs[0] - seen.inputs[0].clip(self.low[0], self.high[0])
 
-    def carried(self, weights: Any, old: "Scales") -> np.ndarray:
+    def carried(self, weights: Array, old: "Scales") -> np.ndarray:
         """Weights that do on these scales what they did on `old`. The rows follow a constant.
 
         Only a mild change is made good. After a greater one they are better learned anew.
@@ -77,7 +81,7 @@ class Scales(NamedTuple):
         return weights
 
 
-def _rows(xp: Any, seen: Outlook, positive: Array) -> Any:
+def _rows(xp: ModuleType, seen: Outlook, positive: Array) -> Array:
     # A vol that is the same in every state is then ignored, as it should be on a nearby problem.
     levels = xp.where(positive[:, None], xp.maximum(seen.moved, 1e-30), 1)
     return xp.concatenate([seen.inputs, xp.log(levels), seen.sizes / levels])

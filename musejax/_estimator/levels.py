@@ -1,6 +1,5 @@
 """The geometric level N, drawn so that its law is exactly the p(N) that draws are divided by."""
 
-import math
 from typing import Any
 
 import jax
@@ -8,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from musejax._engine.line import LARGEST_FAMILY
+from musejax._base.pytree import Number
+from musejax._engine.line import LARGEST_LEVEL
 from musejax._engine.random import Stream
-
-# A family of a higher level is reported as a fault, so its probability is never needed.
-LARGEST_LEVEL = int(math.log2(LARGEST_FAMILY))
 
 _LEVELS_PER_WORD = 12
 
 
-def draw_levels(stream: Stream, lanes: int, r: Any, cap: Any = None) -> tuple[jax.Array, jax.Array]:
+def draw_levels(
+    stream: Stream, lanes: int, r: Number, cap: Number | None = None
+) -> tuple[jax.Array, jax.Array]:
     """`N ~ Geo(r)` and `p(N)` for each lane. With a cap, `min(N, cap)` and its probability.
 
     A 32-bit word is compared with integer thresholds near `2^32 (1 - r)^n`, and `p` is read off
@@ -40,7 +39,7 @@ def draw_levels(stream: Stream, lanes: int, r: Any, cap: Any = None) -> tuple[ja
     return level if cap is None else jnp.minimum(level, cap), chance
 
 
-def _law(r: Any, cap: Any) -> tuple[jax.Array, jax.Array]:
+def _law(r: Number, cap: Number | None) -> tuple[jax.Array, jax.Array]:
     """One word's thresholds, and for each N the probability of `min(N, cap)`."""
     dtype = jnp.result_type(float)
     n = np.arange(1, _LEVELS_PER_WORD + 1)
@@ -51,7 +50,7 @@ def _law(r: Any, cap: Any) -> tuple[jax.Array, jax.Array]:
     exactly = (above - thresholds).astype(dtype) * 2.0**-32
     at_least = jnp.concatenate([jnp.ones(1, dtype), thresholds.astype(dtype) * 2.0**-32])
 
-    levels = np.arange(LARGEST_LEVEL + 1)
+    levels = np.arange(LARGEST_LEVEL + 1)  # A higher one is a fault, and needs no probability.
     words, rest = divmod(levels if cap is None else jnp.minimum(levels, cap), _LEVELS_PER_WORD)
     law = exactly[rest] if cap is None else jnp.where(levels < cap, exactly[rest], at_least[rest])
     return thresholds, law * at_least[-1] ** words.astype(dtype)

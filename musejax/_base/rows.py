@@ -1,0 +1,53 @@
+"""Operations on a few rows of lanes, in forms that a CPU fuses and vectorises."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from musejax._base.pytree import Number, State
+
+SHORT = 8  # A reduction this short is written out, so that XLA fuses it with its neighbours.
+
+
+def numbers(x: State) -> jax.Array:
+    """A tile's states as rows."""
+    return jnp.concatenate([y.reshape(-1, y.shape[-1]).astype(float) for y in jax.tree.leaves(x)])
+
+
+def total(rows: jax.Array, axis: int = 0) -> jax.Array:
+    """The sum over an axis before the lanes'."""
+    if 0 < rows.shape[axis] <= SHORT:
+        return written_out(lax.add, rows, axis)
+    return jnp.sum(rows, axis, rows.dtype)
+
+
+def largest(rows: jax.Array) -> jax.Array:
+    """The maximum of the rows, which is NaN if any entry is."""
+    if len(rows) <= SHORT:
+        return written_out(lax.max, rows, 0)
+    top = rows.max(0)
+    return jnp.where(jnp.isnan(rows).any(0), jnp.nan, top) if rows.dtype.kind == "f" else top
+
+
+def first_largest(rows: jax.Array) -> jax.Array:
+    """Which row that is. A CPU's `argmax` takes ten times as long."""
+    found = jnp.where((rows == largest(rows)) | jnp.isnan(rows), len(rows) - row_index(rows), 1)
+    return len(rows) - largest(found)
+
+
+def chosen(rows: jax.Array, which: Number) -> jax.Array:
+    """Each lane's entry of the row `which`. Rows are the last axis but one."""
+    is_it = lax.broadcasted_iota(jnp.int32, rows.shape[-2:], 0) == which
+    return total(jnp.where(is_it, rows, 0), rows.ndim - 2)
+
+
+def row_index(rows: jax.Array) -> jax.Array:
+    return lax.broadcasted_iota(jnp.int32, rows.shape, 0)
+
+
+def written_out(operation: Callable[..., jax.Array], rows: jax.Array, axis: int) -> jax.Array:
+    terms = (lax.index_in_dim(rows, i, axis, keepdims=False) for i in range(rows.shape[axis]))
+    return functools.reduce(operation, terms)

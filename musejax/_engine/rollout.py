@@ -1,0 +1,152 @@
+"""Walk a tile of paths forward under a policy. Draws, training, bounds and Greeks all use it.
+
+At each stage the policy gets a `Visit`. It takes an option, which gives a `Departure`, and steps:
+
+    def policy(visit, memory):
+        return visit.take(option).step(), memory
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from musejax._base.pytree import Number, Stage, State
+from musejax._base.rows import chosen
+from musejax._engine import faults
+from musejax._engine.batch import Batch
+from musejax._engine.random import Stream
+
+M = TypeVar("M")  # what a policy remembers along its paths
+
+
+class Path(NamedTuple):
+    """A tile of paths at stage k."""
+
+    k: jax.Array
+    stream: Stream
+    x: State
+    since: jax.Array  # the stage of each lane's first state; the last stage if the lane is unused
+    until: jax.Array  # the stage at which it ended; the last stage while it runs
+    paid: jax.Array  # so far. It is NaN after a fault, which ends the path.
+    fault: jax.Array
+
+    @classmethod
+    def begun(cls, batch: Batch, x: State, since: Stage, stream: Stream) -> "Path":
+        lanes = jax.tree.leaves(x)[0].shape[-1]
+        first, last, fault = (
+            jnp.full(lanes, each, jnp.int32) for each in (since, batch.last, faults.NONE)
+        )
+        return cls(first.min(), stream, x, first, last, jnp.zeros(lanes), fault)
+
+    def running(self, batch: Batch) -> jax.Array:
+        return (self.until == batch.last) & (self.since < batch.last)
+
+
+class Visit(NamedTuple):
+    """The nodes that a tile of paths has come to."""
+
+    batch: Batch
+    path: Path
+    offers: jax.Array
+    arrived: jax.Array  # whether a lane has to choose. At its first state it only goes on.
+
+    @classmethod
+    def of(cls, batch: Batch, path: Path) -> "Visit":
+        arrived = (path.since < path.k) & (path.until == batch.last)
+        offers = batch.offers(path.k, path.x)
+        fault = batch.fault(path.k, arrived, offers)
+        paid = jnp.where(fault == faults.NONE, path.paid, jnp.nan)
+        path = path._replace(paid=paid, fault=jnp.minimum(path.fault, fault))
+        return cls(batch, path, offers, arrived)
+
+    @classmethod
+    def at(cls, batch: Batch, k: Stage, x: State, stream: Stream) -> "Visit":
+        """Of paths that the host takes from stage to stage."""
+        path = Path.begun(batch, x, batch.problem.start, stream)
+        return cls.of(batch, path._replace(k=jnp.asarray(k, jnp.int32)))
+
+    @property
+    def k(self) -> jax.Array:
+        return self.path.k
+
+    @property
+    def x(self) -> State:
+        return self.path.x
+
+    @property
+    def lanes(self) -> int:
+        return self.arrived.size
+
+    def failing(self, kind: int, where: jax.Array) -> "Visit":
+        """With a fault in these lanes, unless they have one."""
+        new = where & self.arrived & ~jnp.isnan(self.path.paid)
+        fault = faults.note(self.path.fault, kind, self.k, new)
+        paid = jnp.where(new, jnp.nan, self.path.paid)
+        return self._replace(path=self.path._replace(paid=paid, fault=fault))
+
+    def take(self, option: Number) -> "Departure":
+        batch, path, k = self.batch, self.path, self.k
+        paid = path.paid + jnp.where(self.arrived, chosen(self.offers, option), 0)
+        ends = self.arrived & ((option >= batch.ways) | jnp.isnan(paid))
+        goes_on = (path.since <= k) & (path.until == batch.last) & ~ends
+        lasts: Number = np.True_
+        if (ending := batch.horizon.chance_of_ending(k)) is not None:
+            lasts = path.stream.bits(self.lanes, 2) >= jnp.round(ending * 2.0**32).astype("uint32")
+        noise, stream = batch.path_noise(k, path.stream, self.lanes)
+        path = path._replace(
+            x=batch.node.taking(path.x, option, only=self.arrived),
+            stream=stream,
+            until=jnp.where(ends | (goes_on & ~jnp.asarray(lasts)), k, path.until),
+            paid=paid,
+        )
+        return Departure(batch, path, noise, goes_on, goes_on & lasts, ending)
+
+
+class Departure(NamedTuple):
+    """Paths that have made their choice."""
+
+    batch: Batch
+    path: Path
+    noise: jax.Array  # fresh, for their step
+    goes_on: jax.Array  # whether each chose to
+    moves: jax.Array  # whether it also outlasts an endless problem's chance of `ending`
+    ending: jax.Array | None
+
+    def step(self, noise: jax.Array | None = None) -> Path:
+        noise = self.noise if noise is None else noise
+        return self.to(self.batch.step(self.path.k + 1, self.path.x, noise, only=self.moves))
+
+    def to(self, x: State) -> Path:
+        """For a policy that takes the step itself."""
+        return self.path._replace(k=self.path.k + 1, x=x)
+
+
+Policy = Callable[[Visit, M], tuple[Path, M]]
+
+
+def rollout(
+    batch: Batch, path: Path, policy: Policy[M], memory: M, *, every_stage: bool = False
+) -> tuple[Path, M]:
+    """Follow the paths to their ends, and pay those that reach the last stage.
+
+    With `every_stage` the loop has a fixed length, so that JAX can differentiate it backwards.
+    """
+
+    def advance(carry: tuple[Path, M]) -> tuple[Path, M]:
+        return policy(Visit.of(batch, carry[0]), carry[1])
+
+    def any_left(carry: tuple[Path, M]) -> jax.Array:
+        return (carry[0].k < batch.last) & carry[0].running(batch).any()
+
+    if every_stage:
+        first = path._replace(k=jnp.int32(0)), memory
+        path, memory = lax.fori_loop(0, batch.last, lambda _, carry: advance(carry), first)
+    else:
+        path, memory = lax.while_loop(any_left, advance, (path, memory))
+    end = Visit.of(batch, path._replace(k=jnp.int32(batch.last)))
+    paid = end.path.paid + jnp.where(end.arrived, batch.node.last(end.offers), 0)
+    return end.path._replace(paid=paid), memory

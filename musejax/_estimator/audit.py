@@ -1,0 +1,128 @@
+"""Guided MUSE, second half: an audit estimates what the rule loses at the node that was picked.
+
+It draws a level N and `M 2^N` children, each a guided draw from that node. Level N has an estimate
+`L_N` of the loss from so many children. Let D_0 be `L_0`, and D_N be `L_N` less the average of
+`L_{N-1}` on the odd and on the even children. The means of D_N telescope to the limit of `E L_N`,
+so the audit returns `D_N / (q p(N))`. All that the proof needs is that `L_N` tends to the loss.
+
+`L_N` is the loss at the children's means, with two guards for the variance that vanish as N grows:
+a limit on each child's own correction, and the shrinking of losses that may be only noise.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from musejax._base.pytree import Number, PyTree, State
+from musejax._base.rows import chosen, row_index
+from musejax._engine.audits import Ends
+from musejax._engine.batch import Batch
+from musejax._engine.random import Stream
+from musejax._engine.rollout import Path
+from musejax._engine.tree import family_size
+from musejax._estimator.advice import Adviser, Schedule, by_depth
+from musejax._estimator.guided import Draw, Picked, follow, rule_value
+from musejax._estimator.levels import draw_levels
+from musejax._problem.node import Node
+
+
+class Auditor(NamedTuple):
+    """A rule for the walk over paths and audits. An audit's children never drift."""
+
+    batch: Batch
+    guide: Adviser
+    noted: Callable[[Path, Draw, Number], PyTree]  # what to sum over the draws' own paths
+    auditing: Number = True  # Without audits the draws are the rule's, and biased.
+
+    def follow(self, x: State, since: jax.Array, stream: Stream, depth: Number) -> Ends:
+        path = Path.begun(self.batch, x, since, stream)
+        path, draw = follow(self.batch, self.guide, path, depth, drifting=depth == 0)
+        return Ends(
+            value=rule_value(self.guide, path, draw, drifting=depth == 0),
+            presumed=jnp.where(self.auditing, draw.presumed, 0),
+            nodes=(path.until - since).astype(float),
+            notes=self.noted(path, draw, depth),
+            audited=draw.audited & self.auditing,
+            pick=draw.pick,
+            fault=path.fault,
+        )
+
+    def no_nodes(self, lanes: int) -> Picked:
+        return Picked.blank(self.batch.node, lanes)
+
+    def family(self, stream: Stream, lanes: int, depth: Number) -> tuple[jax.Array, ...]:
+        schedule = self.guide.schedule
+        level, chance = draw_levels(stream, lanes, by_depth(schedule.r, depth))
+        return level, chance, family_size(schedule.children, level)
+
+    def branched(self, x: State, picked: Picked, nested: Number) -> tuple[State, jax.Array]:
+        """Lanes take the ways in turn. One that is forbidden has no child."""
+        way = self._ways(picked)
+        return self.batch.node.taking(x, way, only=nested), chosen(picked.offers, way) > -jnp.inf
+
+    def excess(self, picked: Picked, value: jax.Array) -> jax.Array:
+        """A child's draw of its way's worth, less an amount that is the same for every option."""
+        node, way = self.batch.node, self._ways(picked)
+        centre = node.centre(picked.offers)
+        worth = chosen(node.centred(picked.offers, centre), way) + (value - centre)
+        if node.options > node.ways:
+            return worth
+        # The same child's worth under the rule's option takes out the noise that they share.
+        own = jnp.where(way == picked.option, worth, 0).reshape(-1, node.ways).sum(axis=1)
+        return worth - jnp.repeat(own, node.ways)
+
+    def _ways(self, picked: Picked) -> jax.Array:
+        return lax.iota(jnp.int32, picked.option.size) % self.batch.ways
+
+    def split(self, picked: Picked, size: jax.Array, correction: jax.Array) -> list[jax.Array]:
+        return limited(picked, size, correction)
+
+    def settle(self, picked: Picked, level: jax.Array, p: jax.Array, means: jax.Array) -> jax.Array:
+        found = difference(self.batch.node, self.guide.schedule, picked, level, means)
+        return found / (picked.chance * p)
+
+
+def limited(picked: Picked, size: Number, correction: jax.Array) -> list[jax.Array]:
+    """What the level below would see of a child's correction, and what this level adds.
+
+    A rare, huge correction could carry a mean across the boundary from afar, where audits are rare
+    and weigh the most. So a level of `size` children sees corrections only up to a limit, too small
+    for that. The limit doubles with the level, so in the end nothing is held back.
+    """
+    limit = picked.scale * size / 2
+    below = jnp.clip(correction, -limit / 2, limit / 2)
+    return [below, jnp.clip(correction, -limit, limit) - below]
+
+
+def difference(
+    node: Node, schedule: Schedule, picked: Picked, level: jax.Array, means: jax.Array
+) -> jax.Array:
+    """D_N. At level 0 the guide's presumed loss is taken off, as its path has added that.
+
+    `means` (4, 2, ways, lanes) holds, for the odd and the even children, the means of their excess,
+    of its square in units of `scale`, and of the two parts of their corrections.
+    """
+    offers = node.centred(picked.offers, node.centre(picked.offers))
+    goes_on = (row_index(offers) < node.ways) & (offers > -jnp.inf)
+
+    def loss(excess: jax.Array, square: jax.Array, correction: jax.Array, at: jax.Array) -> Number:
+        """L at this level."""
+        worths = jnp.where(goes_on, excess + correction, offers)
+        gains = worths - chosen(worths, picked.option)
+        # At an exact tie half of all means show a gain, at every level, and the variance would be
+        # infinite. So one under z standard errors is shrunk. As z² grows only in proportion to the
+        # level, z standard errors tend to 0.
+        caution = picked.caution * (1 + schedule.growth * at)
+        variance = jnp.maximum(square - (excess / picked.scale) ** 2, 0)
+        doubt = picked.scale * jnp.sqrt(caution * variance / (schedule.children * jnp.exp2(at)))
+        share = jnp.abs(gains) / doubt
+        return node.value(gains * jnp.where(share < 1, share ** (schedule.steepness * caution), 1))
+
+    excess, square, below, added = means
+    level = jnp.asarray(level, float)
+    whole = loss(excess.mean(0), square.mean(0), (below + added).mean(0), level)
+    odd, even = (loss(excess[i], square[i], below[i], level - 1) for i in range(2))
+    return whole - jnp.where(level == 0, picked.presumed, (odd + even) / 2)

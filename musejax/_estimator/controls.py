@@ -1,0 +1,183 @@
+"""Control variates: functions of a step's noise whose mean, given the state, is exactly zero.
+
+A guide chooses directions, places and slopes from the state alone, and never sees the noise. Along
+any such direction the step's normals have a standard normal projection, so each `Shape` below has
+mean zero, whatever its numbers are.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import scipy
+from jax import lax
+
+from musejax._base.arrays import namespace
+from musejax._base.pytree import Number, Stage
+from musejax._base.rows import total
+from musejax._engine.fusion import materialise
+
+# Outside these squared lengths a vector has no direction: its terms could underflow or overflow.
+SHORTEST, _LONGEST = 1e-24, 1e36
+
+
+class Move(NamedTuple):
+    """One step's noise, after a drift along the leading direction."""
+
+    k: Stage
+    noise: jax.Array
+    direction: jax.Array | None  # (normals, lanes), of length 1 or 0. Key noise has none.
+    along: jax.Array  # the projection on it
+    exists: jax.Array  # 1, or 0 in the lanes that have no direction
+
+    @classmethod
+    def of(cls, k: Stage, noise: jax.Array, vector: jax.Array | None, drift: jax.Array) -> "Move":
+        if vector is None:
+            return cls(k, noise, None, 0 * drift, 0 * drift)
+        z = noise.reshape(vector.shape)
+        if len(z) == 1:
+            return cls(k, noise + drift, jnp.ones_like(z), z[0] + drift, jnp.ones_like(drift))
+        direction = materialise(lambda: vector * inverse_length(total(vector * vector)), k)
+
+        def drifted() -> tuple[jax.Array, jax.Array, jax.Array]:
+            moved, exists = z + drift * direction, total(direction * direction) > 0.5
+            return moved.reshape(noise.shape), total(direction * moved), exists.astype(z.dtype)
+
+        noise, along, exists = materialise(drifted, k)
+        return cls(k, noise, direction, along, exists)
+
+    @property
+    def normals(self) -> jax.Array:
+        return self.noise.reshape(-1, self.noise.shape[-1])
+
+
+class Shape(Protocol):
+    def __call__(self, w: jax.Array) -> jax.Array:
+        """Of mean zero for a standard normal `w`."""
+
+
+class Line(NamedTuple):
+    slope: Number
+
+    def __call__(self, w: jax.Array) -> jax.Array:
+        return self.slope * w
+
+
+class Parabola(NamedTuple):
+    slope: Number
+
+    def __call__(self, w: jax.Array) -> jax.Array:
+        return self.slope * (w * w - 1)
+
+
+class Kink(NamedTuple):
+    slope: Number
+    at: Number
+
+    def __call__(self, w: jax.Array) -> jax.Array:
+        at, xp = self.at, namespace(self.at)
+        erf = lax.erf if xp is jnp else scipy.special.erf
+        mean = math.sqrt(2 / math.pi) * xp.exp(-at * at / 2) + at * erf(at * 0.5**0.5)
+        return self.slope * (abs(w - at) - mean)
+
+
+class Ramp(NamedTuple):
+    """A smooth step from `-slope` to `slope`, as at a barrier."""
+
+    slope: Number
+    at: Number
+    width: float
+
+    def __call__(self, w: jax.Array) -> jax.Array:
+        mean = -lax.erf(self.at / (2 + 2 * self.width**2) ** 0.5)
+        return self.slope * (lax.erf((w - self.at) / (self.width * 2**0.5)) - mean)
+
+
+def summed(shapes: Sequence[Shape], w: jax.Array, exists: Number = 1) -> jax.Array:
+    """Over the shapes, and over the rows of `w`."""
+    rows = sum(shape(w) for shape in shapes) * exists
+    # As a product, which a CPU vectorises whatever made the rows.
+    return rows[0] if len(w) == 1 else jnp.ones(len(w)) @ rows
+
+
+class Control(Protocol):
+    def __call__(self, move: Move) -> jax.Array:
+        """Of mean zero given the state."""
+
+
+class Linear(NamedTuple):
+    vectors: jax.Array  # (rows, normals, lanes)
+    slopes: jax.Array
+
+    def __call__(self, move: Move) -> jax.Array:
+        shifts = materialise(lambda: total(self.vectors * move.normals, 1), move.k)
+        return summed([Line(self.slopes)], shifts)
+
+
+class Leading(NamedTuple):
+    """Shapes of the projection on the leading direction."""
+
+    shapes: Sequence[Shape]
+
+    def __call__(self, move: Move) -> jax.Array:
+        return summed(self.shapes, move.along[None], move.exists)
+
+
+class Each(NamedTuple):
+    """Shapes of each normal itself."""
+
+    shapes: Sequence[Shape]
+
+    def __call__(self, move: Move) -> jax.Array:
+        return summed(self.shapes, move.normals)
+
+
+class Along(NamedTuple):
+    """Shapes of the projections on several vectors. One with a shorter squared length adds 0."""
+
+    vectors: jax.Array  # (rows, normals, lanes)
+    shapes: Sequence[Shape]
+    shortest: float = SHORTEST
+
+    def __call__(self, move: Move) -> jax.Array:
+        # Length and projection come from the same rounded vector, so they fit each other.
+        inverse = materialise(
+            lambda: inverse_length(total(self.vectors**2, 1), self.shortest), move.k
+        )
+        shifts = materialise(lambda: total(self.vectors * move.normals, 1), move.k)
+        return summed(self.shapes, shifts * inverse, inverse > 0)
+
+
+class Bend(NamedTuple):
+    """`bend`, times any function of the leading projection."""
+
+    slope: Callable[[jax.Array], jax.Array]
+
+    def __call__(self, move: Move) -> jax.Array:
+        return materialise(lambda: bend(move), move.k) * self.slope(move.along)
+
+
+class Unless(NamedTuple):
+    off: Number
+    control: Control
+
+    def __call__(self, move: Move) -> jax.Array:
+        return jnp.where(self.off, 0, self.control(move))
+
+
+def bend(move: Move) -> jax.Array:
+    """About how a sum of exponentials, such as a basket, bends off its leading direction.
+
+    Given `along`, normal i has the mean square `1 + direction[i]² (along² - 1)`.
+    """
+    assert move.direction is not None
+    squares = move.normals**2 - 1 - move.direction**2 * (move.along**2 - 1)
+    return total(move.direction * squares)
+
+
+def inverse_length(square: jax.Array, shortest: float = SHORTEST) -> jax.Array:
+    """Zero where there is no direction. A CPU's `rsqrt` is approximate, and would be a bias."""
+    exists = (square > max(shortest, SHORTEST)) & (square < _LONGEST)
+    return exists / jnp.sqrt(jnp.where(exists, square, 1))

@@ -1,0 +1,65 @@
+"""Importance sampling: some of the draws' own paths drift, and every path is weighted for it.
+
+A path picks one drift from a mixture, and adds it to each step's normals along the leading
+direction. Its weight is the true density over the whole mixture's, which depends on the path
+through two sums alone.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from musejax._base.checks import Array
+from musejax._base.pytree import Number
+from musejax._estimator.controls import Move
+
+PARTS = 2**16  # Shares are whole numbers of these, so they are exactly the chances drawn with.
+
+
+class Trail(NamedTuple):
+    """What a path's weight depends on."""
+
+    along: Array  # the sum of its normals along the leading direction
+    steps: Array  # how many there were
+
+    def after(self, move: Move, moves: Number = True) -> "Trail":
+        along, exists = (jnp.where(moves, term, 0) for term in (move.along, move.exists))
+        return Trail(self.along + along, self.steps + exists)
+
+    def log_ratio(self, drift: Array) -> Array:
+        """Of the path's density with this drift to that without."""
+        return drift * (self.along - drift * self.steps / 2)
+
+
+class Mixture(NamedTuple):
+    """The drifts that paths pick from. The first is zero, which bounds the weights."""
+
+    drifts: Array
+    shares: Array
+    anchor: Array  # () A draw is `anchor + weight * (value - anchor)`, for any number.
+    controlled: Array  # () whether the draws subtract their controls
+
+    def stopped(self) -> "Mixture":
+        shares = np.eye(1, len(self.drifts))[0]
+        return Mixture(self.drifts, shares, np.zeros(()), np.asarray(True))
+
+    @property
+    def any_drifts(self) -> Array:
+        return self.shares[0] < 1
+
+    def pick(self, bits: jax.Array, on: Number) -> jax.Array:
+        """Each lane's drift, from a uniform word."""
+
+        def picked() -> jax.Array:
+            uniform = (bits >> 16).astype(float) / PARTS
+            passed = uniform >= jnp.cumsum(self.shares)[:-1, None]
+            return jnp.asarray(self.drifts)[passed.sum(axis=0)]
+
+        return lax.cond(on, picked, lambda: jnp.zeros(bits.shape))
+
+    def weight(self, trail: Trail) -> jax.Array:
+        logs = trail.log_ratio(jnp.asarray(self.drifts)[:, None]) + jnp.log(self.shares)[:, None]
+        return 1 / jnp.exp(logs).sum(axis=0)

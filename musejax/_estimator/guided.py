@@ -1,0 +1,157 @@
+"""Guided MUSE, first half: follow the guide's rule, and pick at most one node of a path to audit.
+
+At each node the rule's option loses `h = value - worth of that option`, at the true means. So for
+any rule, the problem's value is the mean of what a path is paid, plus the sum of `h` along it. Each
+node that may lose has a chance q > 0 of being picked, so its `h / q` stands for the whole sum.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from musejax._base.pytree import Number, PyTree
+from musejax._engine import faults
+from musejax._engine.audits import Pick
+from musejax._engine.batch import Batch
+from musejax._engine.fusion import materialise
+from musejax._engine.rollout import Departure, Path, Visit, rollout
+from musejax._estimator.advice import Advice, Adviser, by_depth, is_usable
+from musejax._estimator.controls import Move
+from musejax._estimator.drift import Trail
+from musejax._problem.node import Node
+
+# A node's chance of an audit is a whole number of 2^-30ths, so it is exactly the chance divided by.
+UNITS = 2**30
+
+
+class Picked(NamedTuple):
+    """What an audit knows of its node. The last three are the guide's `Advice`."""
+
+    offers: jax.Array
+    option: jax.Array
+    chance: jax.Array  # q, over its path's weight
+    presumed: jax.Array
+    scale: jax.Array
+    caution: jax.Array
+
+    @classmethod
+    def blank(cls, node: Node, lanes: int) -> "Picked":
+        ones = jnp.ones(lanes)
+        return cls(jnp.ones((node.options, lanes)), jnp.zeros(lanes, jnp.int32), *[ones] * 4)
+
+
+class Draw(NamedTuple):
+    """What each path has gathered besides its pay."""
+
+    control: jax.Array  # the sum over its steps
+    presumed: jax.Array  # the sum over its nodes, by their weights. Audits subtract it again.
+    trail: Trail
+    weight: jax.Array  # which undoes its drift
+    hedge: jax.Array  # a control for the weight's own steps
+    wished: jax.Array  # the sum of the chances that the guide asked for
+    given: jax.Array  # the sum of the chances, in units
+    audited: jax.Array
+    pick: Pick  # valid where `audited`
+    notes: PyTree  # the guide's own
+
+
+def follow(
+    batch: Batch, guide: Adviser, path: Path, depth: Number, drifting: Number
+) -> tuple[Path, Draw]:
+    """`depth` is the number of audits above these paths. If `drifting`, they are the mixture's."""
+    lanes, mixture = path.since.size, guide.mixture
+    drifting = drifting & mixture.any_drifts
+    drift = mixture.pick(path.stream.bits(lanes, 1), drifting)
+    uniform = (path.stream.bits(lanes) >> 2).astype(jnp.int32)
+    # An audit's child is one path for each way, and those share the budget.
+    budget = by_depth(guide.schedule.budget, depth) / jnp.where(depth > 0, batch.ways, 1)
+
+    def policy(visit: Visit, draw: Draw) -> tuple[Path, Draw]:
+        k, floor = visit.k, materialise(lambda: batch.floor(visit.k, visit.x), visit.k)
+        advice = guide.advise(visit, floor, depth, draw.weight)
+        may_lose = visit.arrived & ~batch.node.is_settled(visit.offers, advice.option, floor)
+
+        # The chances cut the unit interval into pieces, and one uniform number makes the pick.
+        wish = jnp.where(may_lose & (advice.wish > 0), advice.wish, 0)
+        units = jnp.where(may_lose, chance_units(wish, draw.wished, budget), 0)
+        picked = (draw.given <= uniform) & (uniform - draw.given < units)
+        presumed = jnp.where(may_lose, advice.presumed, 0)
+        chance = units * (1 / UNITS) / draw.weight
+        node = Picked(visit.offers, advice.option, chance, presumed, advice.scale, advice.caution)
+        pick = jax.tree.map(lambda a, b: jnp.where(picked, a, b), Pick(visit.x, k, node), draw.pick)
+        visit = visit.failing(faults.BAD_GUIDE, ~is_usable(advice, visit.offers))
+        visit = visit.failing(faults.BAD_PLAN, units > UNITS - draw.given)
+
+        leaving = visit.take(advice.option)
+        move = Move.of(k, leaving.noise, advice.leading, drift)
+        trail = draw.trail.after(move, leaving.moves)
+
+        def reweighted() -> tuple[jax.Array, jax.Array]:
+            # The weight's step has mean zero, so any multiple that is known before it is a control.
+            # This one lets what a path has gained so far count with the weight that it had then.
+            weight = mixture.weight(trail)
+            so_far = leaving.path.paid + advice.value - draw.control - mixture.anchor
+            so_far = jnp.where(leaving.moves & visit.arrived, so_far, 0)
+            return weight, draw.hedge + (weight - draw.weight) * so_far
+
+        weight, hedge = lax.cond(drifting, reweighted, lambda: (draw.weight, draw.hedge))
+        return leaving.step(move.noise), Draw(
+            control=draw.control + step_control(leaving, advice, move),
+            presumed=draw.presumed + draw.weight * presumed,
+            trail=trail,
+            weight=weight,
+            hedge=hedge,
+            wished=draw.wished + wish,
+            given=draw.given + units,
+            audited=draw.audited | picked,
+            pick=pick,
+            notes=advice.noted(draw.notes, jnp.where(may_lose, draw.weight, 0), picked),
+        )
+
+    zeros, none = jnp.zeros(lanes), jnp.zeros(lanes, jnp.int32)
+    first = Draw(
+        control=zeros,
+        presumed=zeros,
+        trail=Trail(zeros, zeros),
+        weight=zeros + 1,
+        hedge=zeros,
+        wished=zeros,
+        given=none,
+        audited=none > 0,
+        pick=Pick(path.x, path.until, Picked.blank(batch.node, lanes)),
+        notes=guide.blank_notes(lanes),
+    )
+    return rollout(batch, path, policy, first)
+
+
+def rule_value(guide: Adviser, path: Path, draw: Draw, drifting: Number) -> jax.Array:
+    """An unbiased draw of what the rule is paid, from what `follow` returned."""
+    mixture = guide.mixture
+    controlled = mixture.controlled | ~jnp.asarray(drifting)
+    value = path.paid - jnp.where(controlled, draw.control, 0)
+    weighted = mixture.anchor + draw.weight * (value - mixture.anchor)
+    return jnp.where(drifting, weighted - jnp.where(controlled, draw.hedge, 0), value)
+
+
+def step_control(leaving: Departure, advice: Advice, move: Move) -> jax.Array:
+    """The sum of the guide's controls, in the lanes that go on."""
+    none = jnp.zeros_like(move.along)
+    control = materialise(lambda: sum((each(move) for each in advice.controls), none), move.k)
+    if (ending := leaving.ending) is not None:
+        # A path that outlasts the chance of ending is worth more by that much, and the guide's
+        # value is a control for that chance too: the two cases have mean zero together.
+        lasting = (control + ending * advice.value) / (1 - ending)
+        control = jnp.where(leaving.moves, lasting, -advice.value)
+    return jnp.where(leaving.goes_on, control, 0)
+
+
+def chance_units(wish: jax.Array, before: jax.Array, budget: Number) -> jax.Array:
+    """A node's chance: as wished at first, then damped so that a path's sum stays under budget.
+
+    These are the increments of `budget * s / (budget + s)`, with `s` the sum of the wishes, rounded
+    up so that none is zero.
+    """
+    damped = budget * (budget / (budget + before)) * (wish / (budget + before + wish))
+    return (jnp.where(damped > 0, damped, 0) * UNITS).astype(jnp.int32) + 1

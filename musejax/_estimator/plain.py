@@ -1,0 +1,60 @@
+"""Plain MUSE: the paper's Algorithms 1 and 2, for any kind of node.
+
+A node draws a level N and 2^N children. With `v` its map, Δ_0 is `v` at its one child, and Δ_N is
+`v` at the children's mean less the average of `v` at the means of the odd and the even ones. The
+means of Δ_N telescope to `v` at the true mean, so `Δ_N / p(N)` is an unbiased draw of the node's
+value. Each child is such a draw from the next stage.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from musejax._base.checks import Array
+from musejax._base.rows import chosen
+from musejax._engine.random import Stream
+from musejax._engine.tree import family_size
+from musejax._estimator.levels import draw_levels
+from musejax._problem.node import Node
+
+
+class Plain(NamedTuple):
+    """A rule for the walk over trees."""
+
+    node: Node
+    r: Array  # one for each stage, the first's first, or one for all
+    cap: Array | None  # of the level, which makes a bias
+
+    channels, groups, base = 1, 2, 1  # type: ignore[misc]
+
+    def levels(self, stream: Stream, k: jax.Array, lanes: int) -> tuple[jax.Array, jax.Array]:
+        r = jnp.asarray(self.r)
+        return draw_levels(stream, lanes, r.at[k - 1].get(mode="clip") if r.ndim else r, self.cap)
+
+    def centre(self, offers: jax.Array, level: jax.Array) -> jax.Array:
+        """An only child is taken as it is, since a reward such as -1e9, which forbids stopping,
+        would round its value away."""
+        return jnp.where(level == 0, 0, self.node.centre(offers))
+
+    def combine(
+        self, offers: jax.Array, excess: jax.Array, level: jax.Array, chance: jax.Array
+    ) -> jax.Array:
+        node, half = self.node, family_size(0.5, level)
+        odd, even = excess.reshape(2, node.ways, -1)
+        first = node.value(node.worths(offers, odd + even))
+        centred = node.centred(offers, node.centre(offers))
+        later = antithetic_difference(node, centred, odd / half, even / half)
+        return (jnp.where(level == 0, first, later) / chance)[None]
+
+
+def antithetic_difference(node: Node, offers: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+    """`v((a + b) / 2) - (v(a) + v(b)) / 2`, for the node's map `v`.
+
+    Written as it reads, that leaves a rounding error where it should be zero, which 1 / p(N) then
+    magnifies. It is also what each half loses by the choice that is right for their mean, and that
+    is exactly zero where they agree.
+    """
+    option = node.choose(node.worths(offers, (a + b) / 2))
+    odd, even = node.worths(offers, a), node.worths(offers, b)
+    return (chosen(odd, option) - node.value(odd) + (chosen(even, option) - node.value(even))) / 2

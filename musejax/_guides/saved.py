@@ -1,0 +1,81 @@
+"""Read a guide back from its arrays, as a checkpoint or `Guide.save` holds them."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from musejax._base import files
+from musejax._base.records import Malformed
+from musejax._estimator.drift import Mixture
+from musejax._guides.ending import Edges, Ending
+from musejax._guides.family import Values, fields
+from musejax._guides.fit import FAMILIES, checked_options
+from musejax._guides.guide import Guide, UserFunction
+from musejax._guides.origin import Origin, Signature
+from musejax._guides.outlook import Lens
+from musejax._guides.stakes import AuditPlan
+
+
+def load_guide(
+    path: str | os.PathLike[str],
+    *,
+    features: UserFunction | None = None,
+    continuation: UserFunction | None = None,
+) -> Guide:
+    """The guide that `guide.save(path)` wrote. The file holds numbers only, and runs no code.
+
+    Args:
+        path: the file.
+        features, continuation: the functions that `fit_guide` was given, if any.
+
+    Example:
+        >>> guide = mj.load_guide("max-call.guide")
+        >>> mj.estimate(option, key=0, n=10**5, method=mj.Guided(guide=guide))
+    """
+    _, features, continuation = checked_options(None, features, continuation)
+    file = files.SealedFile("path", path, files.GUIDE)
+
+    def read(content: dict[str, Any]) -> Guide:
+        if not isinstance(needed := content["functions"], list):
+            raise Malformed("functions is not of the right type")
+        for name, given in ("features", features), ("continuation", continuation):
+            if (name in needed) != (given is not None):
+                raise ValueError(
+                    f"{file.name} was fitted with {name}: pass the same function as {name}="
+                    if name in needed
+                    else f"{file.name} was fitted without {name}: leave {name} out"
+                )
+        return from_arrays(files.decoded(content["arrays"])).with_functions(features, continuation)
+
+    guide = file.read(read)
+    guide.check_plan(file.name)
+    return guide
+
+
+def from_arrays(arrays: Mapping[str, np.ndarray]) -> Guide:
+    """The inverse of `Guide.to_arrays`, without the user's functions."""
+
+    def read(kind: Any, at: str, **parts: object) -> Any:
+        stored = fields(kind, arrays, f"{at}.")
+        return kind(**stored, **parts) if stored else None
+
+    def under(at: str) -> dict[str, np.ndarray]:
+        return {name.removeprefix(at): x for name, x in arrays.items() if name.startswith(at)}
+
+    bases = (family.basis.stored_in(under("values.basis.")) for family in FAMILIES)
+    if (basis := next(filter(None, bases), None)) is None:
+        raise Malformed("values.basis is of no known family")
+    coarser = sorted({name.partition(".")[0] for name in under("coarser.")})
+    return Guide(
+        values=read(Values, "values", basis=basis),
+        audits=read(AuditPlan, "audits"),
+        mixture=read(Mixture, "mixture"),
+        start=arrays["start"],
+        lens=Lens(None, arrays["side"], read(Ending, "ending", edges=read(Edges, "ending.edges"))),
+        own_continuation=None,
+        origin=read(Origin, "origin", audits=read(AuditPlan, "origin.audits")),
+        shape=Signature._make(map(str, read(Signature, "shape"))),
+        coarser=tuple(from_arrays(under(f"coarser.{which}.")) for which in coarser),
+    )

@@ -1,0 +1,183 @@
+"""Every tuned number of the guides, with its reason. Each can cost variance or time, never bias.
+
+`bench/ablations.py` turns the heuristics off one at a time, by changing these.
+"""
+
+
+class Scouts:
+    """A first look with drifted paths."""
+
+    RARE = 0.1  # Under this share of paths with a reward, too few would train the boundary.
+    ENOUGH = 0.4  # A drift reaches the rewards if this share of its paths does.
+    NEAR = 4  # Drifts of up to so many deviations are always tried: a run meets paths that far out.
+    EARLY = 2.1  # Rewards on an early date may be likelier, and take up to this times the drift.
+
+
+class Drifts:
+    """Importance sampling of the draws' own paths."""
+
+    # How far each drift carries a path by the horizon, in deviations. Neighbours overlap.
+    DISTANCES = 1, 2, 3, 4, 5, 6.3, 8, 10, 12.5, 16, 20, 25
+    GAIN = 4  # The weights cost time, so paths drift only if that divides the variance by this.
+    KURTOSIS = 300  # They also do above this, where a few of 100,000 draws hold half the variance.
+    UNDRIFTED = 0.1  # The least share with no drift, which keeps the weights under 10.
+    SPREAD = 0.1  # The share spread over all drifts tried, as the trial may have missed a reward.
+    # On rare paths controls have heavy tails, so they are kept only if they gain this much.
+    CONTROLS_GAIN = 4
+    GROUPS = 8  # That is judged by a median over groups, so that one large draw does not decide.
+    SEEK_CHOICES = True
+
+
+class Stakes:
+    """What an audit may find at a node. Its chance of one is in proportion to that."""
+
+    BAND = 1.5  # uncertainties from the boundary, at which the stake has fallen to about a third
+    NOISE_KEPT = 0.15  # the least share of an audit's noise that shrinking leaves in its finding
+    ODDS_GAIN = 6  # Shrinking ends, and all the noise is kept, at odds of about one in this.
+    MOST_LEVERAGE = 30  # Beyond this, a few far states would take all the audits.
+    EARLY_SHARE = 3  # A node takes at most this times an even share of its path's budget.
+
+
+class Shrinking:
+    """How warily an audit takes a small loss: see `_estimator/audit.py`."""
+
+    # z² is minus this times the log of this times the odds that a loss is real. So it is 0 where
+    # the guide may well be wrong, and a false loss is about as rare as a real one elsewhere.
+    PER_LOG_ODDS = 4
+    MOST = 30.0  # Noise passes z = 5.5 once in 10^7 audits, which is rare enough.
+    GROWTH = 1 / 8  # with each level, which outweighs the growth of 1 / p(N) at a tie
+    STEEPNESS = 1 / 6  # A steeper cut would make lumps of real losses that are near z errors.
+
+
+class Pilots:
+    """Trial runs that measure a guide's error."""
+
+    PATHS, FEWEST_PATHS = 2**13, 2**10  # for each look along paths; and when time is short
+    CHILDREN = 128  # of each probed node, which shows errors from about a tenth of their noise
+    SMALLEST_POOL = 64  # probes behind one stage's error
+    # On another problem than its own, a guide is taken to have at least this error and this loss.
+    # They are shares of a child's noise. That can be tiny, so the error is also one of the worths'.
+    STALE_ERROR, STALE_LOSS, STALE_WORTH = 0.25, 0.025, 0.03
+    GUESSED_ERROR = 0.25  # of a guide that there was no time to measure
+    GUESSED_CONTESTED = 1 / 24  # the share of its nodes that are taken to lie on the boundary
+    SCOUTINGS = 3  # A pilot takes about as long as so many scoutings, to compile and to run.
+    CALM = True
+
+
+class Plans:
+    """How many audits to make, and with how many children M."""
+
+    # With d audits above it, an audit has θ = -log2(1 - r) = 1 + FIRST * FALL^d. That keeps the
+    # tail index above 2 at every depth that the stack holds, so that the variance is finite.
+    FIRST, FALL, DEPTHS = 0.22, 0.6, 9
+    FEWEST_CHILDREN, USUAL_CHILDREN = 8, 32  # Shrinking needs a fair estimate of their variance.
+    SHARP = 0.01  # Above this error, as a share of a child's noise, a guide starts with 4 times M.
+    FEWEST_AUDITS = 1 / 200  # a draw, so that 100,000 draws have hundreds
+    # The variance of an audit's finding, over the square of its node's stake. Much of it lies in
+    # rare high levels, so M is sized as if it were RESERVE times more.
+    NOISE, RESERVE = 2.0, 12.0
+    MOST_NOISE, MOST_WORK = 0.5, 6.0  # that audits may add, as multiples of the rule's
+    MOST_THRIFT = 4  # A long run has many audits anyway, and makes them up to this much rarer.
+    MOST_MADE_UP = 30  # the factor on a rate, for the audits that paths cannot take
+    FAR_SHARE = 0.25  # Audits far from the boundary guard against errors that the pilot missed.
+    # The children that a nested path may expect: at least, and at most by depth. The last holds for
+    # all deeper paths and is below 1, so a draw's expected cost is linear in the horizon.
+    LEAST_OFFSPRING, MOST_OFFSPRING = 0.1, (6, 6, 6, 6, 0.7)
+    PER_LOSS, PER_ERROR = 12, 2  # It expects the square of these times the guide's loss and error.
+    # The nodes that those children may take, and the children that any horizon can afford.
+    NESTED_NODES, CHEAP_OFFSPRING = 40, 0.4
+    # Nested audits add about this times their `needed` over their number to a child's variance.
+    LUMPS, SMOOTH_OFFSPRING = 0.05, 0.65
+    WHOLE_BUDGET = 0.9  # of the chance that a path has an audit; the rest allows for rounding up
+    MORE_AUDITS, SCARCE, SPARE = 2, True, 4
+
+
+class Grids:
+    """Values by backward induction over one free number."""
+
+    NODES, REACH = 128, 6.5  # of the quadrature, which covers all but 10^-10 of a normal
+    MOST_ASIDE = 0.05  # what the other directions may move the state by, as a share of the first
+    MOST_NORMALS = 16  # of a step, for a grid to be worth trying
+    MOST_NUMBERS = 8  # in a state, for the same
+    # Many modes get fewer points each. The entries of all stages: as wished for, and at most.
+    MOST_POINTS, FEWEST_POINTS, USUAL_ENTRIES, MOST_ENTRIES = 512, 128, 2**19, 2**22
+    MOST_STAGES = 4096  # that are added to an endless problem's
+    ROOM = 0.05  # beyond the scouts' range, as a share of it, for nearby starts
+    ACCURACY = 1 / 2048  # the usual error of a value, as a share of a child's noise
+    KINKS = -2, -4 / 3, -2 / 3, 0, 2 / 3, 4 / 3, 2  # of the controls. Powers have wilder tails.
+    MOVED_LEVERAGE = 3.0  # where the reward is not the one that was fitted
+    FOLLOW_REWARD = 1
+
+
+class Networks:
+    """The learned guide's inputs and shape."""
+
+    WIDTH = 32  # of each layer. Wider ones cost more time than they save variance.
+    UNITS = 4, 10  # directions with controls of their own: for one factor, and for more
+    ACCURACY = 1 / 32  # the usual error of a value, as a share of a child's noise
+    MOST_MOVED = 6  # factors that controls follow; each costs a gradient at every node
+    SMALL_STATE = 4  # Without `factors`, a state this small is its own factors.
+    # An array of the state up to this size is an input too: beside `factors`, and without them.
+    SMALL_ARRAY, MEDIUM_ARRAY = 16, 128
+    ALL_ARRAYS = 160  # numbers in them at most, the smallest arrays first
+    FEW_NORMALS = 16  # Up to so many get controls each, as one that makes a jump has no gradient.
+    # Inputs level off at this many deviations, or the few paths out there would bend the whole fit.
+    LEVEL_OFF = 4.0
+    ROOM = 0.25  # Inputs are held within their training range, and this share of it more.
+    FURTHEST_KINK = 6.0  # in deviations, beyond which a control would only add rounding
+    RAMP, EDGE_RAMP = 0.07, 0.005  # half the width of a step that is learned, and of a known one
+    SHORTEST_UNIT = 1e-6  # A mix of factors that cancel to this has only rounding for a direction.
+    MOST_STAGES = 256  # that are added to an endless problem's
+
+
+class Training:
+    """The paths that a network learns from."""
+
+    CHUNK = 2**11  # paths that are simulated, kept and learned from together
+    MOST_STORED = 2**28  # numbers, which bounds the default number of paths
+    MOST_WEIGHT = 4.0  # of one drifted step, which spares the fit wild targets
+    # Paths try actions at random, each with preferences of this size, which change about twice. So
+    # some hoard their rights or fill a store, and others do not. That alone would leave few paths
+    # in between, so most steer for a level of their own, in the numbers that actions move.
+    PREFERENCE, CHANGES, STEERED = 3.0, 2, 0.85
+    FEWEST_ENDED, FEWEST_CROSSED = 32, 5  # scouts that show an ending, and an edge that leads there
+    EDGES = 4  # enough for a double barrier on the largest and the smallest asset
+
+
+class Learning:
+    """Descent and least squares at each stage."""
+
+    # The targets keep this share of each later surprise. All of them would bury one step under the
+    # noise of hundreds, and none would pass on the fit's errors.
+    MEMORY = 0.8
+    STEPS = 8  # of descent, in a pass over a chunk
+    # Within a stage the learning rate soon rises to this, and falls to zero. It is best for so many
+    # passes, and lower for fewer, which could not mend what it shakes up, and for more.
+    # Under a few it falls no further, or the network would lag ever more behind the stages.
+    RATE, USUAL_PASSES, FEW_PASSES = 0.008, 32, 12
+    RATES = 2, 1, 1.5, 1  # of the two layers, the units and the coefficients, relative to that
+    MOMENTUM, DECAY = 0.9, 0.99  # Adam's. The second is short, as a stage has few steps.
+    USUAL_ROWS = 50  # With more slopes than this, each takes shorter steps.
+    RIDGE = 0.03  # of the whitening, which keeps steps short where inputs hardly differ
+    WILD = 10.0  # From this many mean residuals on, one counts in proportion and not squared.
+    GROWN = 3  # Rewards that vary this many times more than a later stage's show a steep discount.
+    SURVEYED = 32  # chunks that set a stage's ranges
+    # Penalties on the least squares. Held-out paths choose one; the middle one serves the spread.
+    RIDGES = 1e-5, 3e-4, 1e-2
+    ELSEWHERE, FOCUS = 0.1, 0.3  # the weight far from the boundary, and the width of "near"
+    LEAST_SPREAD = 0.25  # at any state, as a share of its stage's mean
+
+
+class Efforts:
+    """How long a network learns. The seconds are those of one usual CPU core."""
+
+    QUICK_CHUNKS = 16
+    # The passes of a quick fit: at every stage, and more near the horizon and the start, where
+    # each stage differs most from its neighbour.
+    EVERY, SHARED, FEWEST, LAST, FIRST = 4, 100, 12, 80, 24
+    ACTING = 160  # Where rewards add up, values keep changing shape long before the horizon.
+    PASS_SECONDS, POLISH_SECONDS = 0.003, 0.002  # for a chunk
+    NODE_SECONDS, NORMAL_SECONDS, NUMBER_SECONDS = 3e-7, 5e-8, 3e-9
+    AUDITS = 3  # what they multiply a run's time by, for a given error
+    LONGEST_STEP = 6  # from one fit to the next, since on some problems the variance falls quickly
+    LEAST_GAIN, MOST = 2, 64  # Between the two, a multiple of a quick fit's effort is worth it.
