@@ -12,8 +12,10 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 from jax.tree_util import Partial
 
+from musejax._base.jaxprs import Program, inner_programs, opened
 from musejax._base.pytree import Frozen, PyTree, Record, static
 from musejax._base.structure import Numbers, Structure, split
 
@@ -124,7 +126,7 @@ def traced(tree: T, use: Callable[[T], Any]) -> T:
 
 
 def _trace(live: Live, args: PyTree) -> Traced:
-    def trace() -> tuple[Any, PyTree, Hashable]:
+    def trace() -> tuple[ClosedJaxpr, PyTree, Hashable]:
         call = jax.make_jaxpr(lambda function, args: function(*args), return_shape=True)
         return *call(_types(live.function), args), live.facts(*args)
 
@@ -136,11 +138,11 @@ def _trace(live: Live, args: PyTree) -> Traced:
     return Traced([], numbers, structure, jax.tree.structure(results), facts)
 
 
-def _may_be_stale(program: Any) -> bool:
+def _may_be_stale(program: Program) -> bool:
     """Whether it holds a program other than those of JAX's own plain functions."""
     for equation in program.eqns:
-        for inner in (x for x in jax.tree.leaves(equation.params) if hasattr(x, "eqns")):
-            source = str(getattr(inner, "jaxpr", inner).debug_info.func_src_info)
+        for inner in inner_programs(equation):
+            source = str(opened(inner).debug_info.func_src_info)
             is_loop_or_choice = equation.primitive.name in ("cond", "scan", "while")
             if is_loop_or_choice or _JAX_SOURCE not in source or _may_be_stale(inner):
                 return True

@@ -3,19 +3,24 @@
 Functions that differ only in their numbers have equal structures, and so share compiled programs.
 """
 
+import dataclasses
 import hashlib
+import itertools
 import re
-from collections.abc import Hashable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal, Primitive
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive, Var
+from jax.typing import ArrayLike
 
 from musejax._base.checks import Array
+from musejax._base.jaxprs import Program, array_type, bind, interpret, opened
 
+T = TypeVar("T")
 _PLACEMENTS = "sharding", "out_sharding"  # parameters that go with `off_mesh`
 
 
@@ -35,23 +40,19 @@ class _Number(NamedTuple):
     place: int
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
 class _Fixed:
     """A value that is part of the structure. Its `key` stands for it in comparisons."""
 
-    def __init__(self, value: Any, key: Hashable) -> None:
-        self.value, self.key = value, key
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Fixed) and self.key == other.key
-
-    def __hash__(self) -> int:
-        return hash(self.key)
+    value: Any = dataclasses.field(compare=False)
+    key: Hashable
 
     def __repr__(self) -> str:
         return repr(self.key)
 
 
 _Operand = _Variable | _Number | _Fixed
+_Argument = _Operand | Literal  # What a literal becomes depends on the operation that reads it.
 
 
 class _Operation(NamedTuple):
@@ -71,7 +72,7 @@ class _Block(NamedTuple):
 class Structure(_Fixed):
     """A function's operations. Hashable, and equal for equal code."""
 
-    def __init__(self, block: _Block, inputs: tuple[tuple[Any, Any], ...]) -> None:
+    def __init__(self, block: _Block, inputs: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> None:
         super().__init__(block, (block, inputs))
         self._inputs, self._hash = inputs, hash(self.key)
 
@@ -83,7 +84,7 @@ class Structure(_Fixed):
         """The same in every process."""
         return hashlib.sha256(re.sub("0x[0-9a-f]+", "", repr(self)).encode()).hexdigest()
 
-    def __call__(self, numbers: Numbers, args: Sequence[Any]) -> list[Any]:
+    def __call__(self, numbers: Numbers, args: Sequence[Array]) -> list[Array]:
         typed = [
             x if getattr(x, "dtype", None) == dtype else jnp.asarray(x, dtype)
             for x, (_, dtype) in zip(args, self._inputs, strict=True)
@@ -91,8 +92,7 @@ class Structure(_Fixed):
         return [jnp.asarray(x) for x in _run(self.value, numbers, typed)]
 
 
-def split(program: Any) -> tuple[Structure, Numbers]:
-    """Of a closed jaxpr."""
+def split(program: ClosedJaxpr) -> tuple[Structure, Numbers]:
     splitter = _Splitter()
     block = splitter.block(program)
     scalars = {dtype: np.array(values, dtype) for dtype, values in splitter.scalars.items()}
@@ -104,38 +104,24 @@ class _Splitter:
     """Reads a program, with the calls in it written out, and sets its numbers aside."""
 
     def __init__(self) -> None:
-        self.scalars: dict[str, list[Any]] = {}
+        self.scalars: dict[str, list[np.ndarray]] = {}
         self.arrays: list[Array] = []
 
-    def block(self, program: Any) -> _Block:
+    def block(self, program: ClosedJaxpr) -> _Block:
         operations: list[_Operation] = []
-        places = map(_Variable, range(2**62))
-        arguments = [next(places) for _ in program.in_avals]
-        results = tuple(map(self._operand, self._read(program, arguments, operations, places)))
-        return _Block(tuple(operations), results)
+        places = map(_Variable, itertools.count())
 
-    def _read(
-        self, program: Any, arguments: list[Any], into: list[_Operation], places: Iterator[Any]
-    ) -> list[Any]:
-        jaxpr, constants = program.jaxpr, map(self._array, program.consts)
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+        def record(equation: JaxprEqn, args: list[_Argument]) -> list[_Argument]:
+            if equation.primitive.name in ("pvary", "reshard"):
+                return args  # A walk is traced as for one device.
+            operations.append(self._operation(equation, args))
+            return [next(places) for _ in equation.outvars]
 
-        def read(variables: Any) -> list[Any]:
-            return [v if isinstance(v, Literal) else known[v] for v in variables]
+        inputs: list[_Argument] = [next(places) for _ in program.in_avals]
+        results = interpret(program, inputs, record, self._array, literal=lambda x: x)
+        return _Block(tuple(operations), tuple(map(self._operand, results)))
 
-        for equation in jaxpr.eqns:
-            name, args = equation.primitive.name, read(equation.invars)
-            if name in ("jit", "pjit"):
-                results = self._read(equation.params["jaxpr"], args, into, places)
-            elif name in ("pvary", "reshard"):  # A walk is traced as for one device.
-                results = args
-            else:
-                into.append(self._operation(equation, args))
-                results = [next(places) for _ in equation.outvars]
-            known.update(zip(equation.outvars, results, strict=True))
-        return read(jaxpr.outvars)
-
-    def _operation(self, equation: Any, args: list[Any]) -> _Operation:
+    def _operation(self, equation: JaxprEqn, args: list[_Argument]) -> _Operation:
         name, params = equation.primitive.name, equation.params
         becomes_real = name == "convert_element_type" and _is_real(equation.outvars[0])
         if name == "pow" and isinstance(args[1], Literal):
@@ -143,7 +129,7 @@ class _Splitter:
             args = [args[0], _literal(args[1])]
         operands = tuple(self._operand(arg, becomes_real) for arg in args)
         params = {name: None if name in _PLACEMENTS else x for name, x in params.items()}
-        programs: Sequence[Any] = ()
+        programs: Sequence[ClosedJaxpr] = ()
         if name == "cond" and params.get("branches_platforms") is None:
             programs, params = params["branches"], {}
         elif name == "while":
@@ -155,11 +141,11 @@ class _Splitter:
         blocks = tuple(map(self.block, programs))
         return _Operation(equation.primitive, operands, _Fixed(params, key), blocks)
 
-    def _operand(self, arg: Any, becomes_real: bool = False) -> _Operand:
+    def _operand(self, arg: _Argument, becomes_real: bool = False) -> _Operand:
         """Whole numbers stay in the structure: as indices and sizes they shape the code."""
         if not isinstance(arg, Literal):
             return arg
-        aval: Any = arg.aval
+        aval = array_type(arg)
         if aval.shape:
             return self._array(arg.val)
         if not (becomes_real or _is_real(arg)):
@@ -168,48 +154,48 @@ class _Splitter:
         values.append(np.asarray(arg.val, dtype))
         return _Number(dtype, len(values) - 1)
 
-    def _array(self, value: Any) -> _Number:
+    def _array(self, value: ArrayLike) -> _Number:
         # A copy, since a run may outlast an edit in place.
         self.arrays.append(off_mesh(value) if isinstance(value, jax.Array) else np.array(value))
         return _Number(None, len(self.arrays) - 1)
 
 
-def _is_real(variable: Any) -> bool:
-    return jnp.issubdtype(variable.aval.dtype, jnp.floating)
+def _is_real(variable: Var | Literal) -> bool:
+    return jnp.issubdtype(array_type(variable).dtype, jnp.floating)
 
 
 def _literal(literal: Literal) -> _Fixed:
     return _Fixed(literal.val, (str(literal.aval), _described(literal.val)))
 
 
-def _scan_params(equation: Any) -> dict[str, Any]:
+def _scan_params(equation: JaxprEqn) -> dict[str, Any]:
     """What is scanned over or stacked has one axis more outside the loop than inside."""
     body = equation.params["jaxpr"]
 
-    def whole(outside: Any, inside: Any) -> int:
-        return sum(v.aval.ndim == aval.ndim for v, aval in zip(outside, inside, strict=True))
+    def whole(outside: Sequence[Var | Literal], inside: Sequence[Array]) -> int:
+        return sum(array_type(v).ndim == x.ndim for v, x in zip(outside, inside, strict=True))
 
     carried = whole(equation.outvars, body.out_avals)
     options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
     return {"first": whole(equation.invars, body.in_avals) - carried, "second": carried, **options}
 
 
-def _signature(equation: Any, derivatives: bool = True) -> Hashable:
+def _signature(equation: JaxprEqn, derivatives: bool = True) -> Hashable:
     """All that decides what an operation computes from its operands."""
     params = equation.params
     if not equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
         return _described(params, derivatives)
     # Its rules are new objects at each trace, so it is known by the derivative that they give.
-    plain = {name: x for name, x in params.items() if hasattr(x, "eqns") or isinstance(x, int)}
+    plain = {name: x for name, x in params.items() if isinstance(x, Program | int)}
     return _described(plain, derivatives), _derivative(equation) if derivatives else None
 
 
-def _derivative(equation: Any) -> Hashable:
+def _derivative(equation: JaxprEqn) -> Hashable:
     skipped = equation.params.get("num_consts", 0)
     moving = [i for i, v in enumerate(equation.invars) if i >= skipped and _is_real(v)]
 
-    def slopes(args: list[Any]) -> Any:
-        def real_results(moved: dict[int, Any]) -> list[Any]:
+    def slopes(args: list[Array]) -> tuple[dict[int, Array]]:
+        def real_results(moved: dict[int, Array]) -> list[Array]:
             given = [moved.get(i, x) for i, x in enumerate(args)]
             results = bind(equation.primitive, given, equation.params)
             return [x for x, v in zip(results, equation.outvars, strict=True) if _is_real(v)]
@@ -217,7 +203,7 @@ def _derivative(equation: Any) -> Hashable:
         results, backward = jax.vjp(real_results, {i: args[i] for i in moving})
         return backward(results)
 
-    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(array_type, equation.invars)]
     try:
         return _described(jax.make_jaxpr(slopes)(shapes), derivatives=False)
     except Exception:  # A rule that fails here will say so when a derivative is asked for.
@@ -235,12 +221,12 @@ def _described(node: Any, derivatives: bool = True) -> Hashable:
     if isinstance(node, float) or (hasattr(node, "__array__") and not isinstance(node, type)):
         array = on_host(node)
         return array.dtype.name, array.shape, hashlib.sha256(array.tobytes()).hexdigest()
-    if not hasattr(node, "eqns"):
+    if not isinstance(node, Program):
         return node if isinstance(node, Hashable) else _Fixed(node, id(node))
-    jaxpr, words = getattr(node, "jaxpr", node), [_described(getattr(node, "consts", ()))]
+    jaxpr, words = opened(node), [_described(getattr(node, "consts", ()))]
     places = {v: i for i, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
-    def read(variables: Any) -> Hashable:
+    def read(variables: Sequence[Var | Literal]) -> Hashable:
         return tuple(_literal(v) if isinstance(v, Literal) else places[v] for v in variables)
 
     for equation in jaxpr.eqns:
@@ -249,12 +235,12 @@ def _described(node: Any, derivatives: bool = True) -> Hashable:
     return *words, read(jaxpr.outvars)
 
 
-def on_host(value: Any) -> np.ndarray:
+def on_host(value: object) -> np.ndarray:
     is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
     return np.asarray(jax.random.key_data(value) if is_key else value)
 
 
-def off_mesh(value: Any) -> Any:
+def off_mesh(value: T) -> T | np.ndarray:
     """An array that was made under a mesh, as a plain one: each device of ours needs all of it."""
     if not isinstance(value, jax.Array) or isinstance(value, jax.core.Tracer):
         return value
@@ -262,18 +248,10 @@ def off_mesh(value: Any) -> Any:
     return value if is_key or jax.typeof(value).sharding.mesh.empty else np.asarray(value)
 
 
-def bind(primitive: Primitive, args: Sequence[Any], params: dict[str, Any]) -> list[Any]:
-    """The results of one equation of a jaxpr."""
-    found: Any = primitive.get_bind_params(params)
-    functions, params = found if isinstance(found, tuple) else ((), found)  # by JAX's release
-    results = primitive.bind(*functions, *args, **params)
-    return results if primitive.multiple_results else [results]
-
-
-def _run(block: _Block, numbers: Numbers, args: Sequence[Any]) -> list[Any]:
+def _run(block: _Block, numbers: Numbers, args: Sequence[Array]) -> list[Array]:
     variables = list(args)
 
-    def read(operand: _Operand) -> Any:
+    def read(operand: _Operand) -> Array:
         if isinstance(operand, _Variable):
             return variables[operand.place]
         if isinstance(operand, _Fixed):
@@ -291,7 +269,7 @@ def _run(block: _Block, numbers: Numbers, args: Sequence[Any]) -> list[Any]:
     return list(map(read, block.results))
 
 
-def _run_nested(operation: _Operation, numbers: Numbers, args: list[Any]) -> list[Any]:
+def _run_nested(operation: _Operation, numbers: Numbers, args: list[Array]) -> list[Array]:
     parts = [lambda *x, block=block: _run(block, numbers, x) for block in operation.blocks]
     if operation.primitive.name == "cond":
         return lax.switch(args[0], parts, *args[1:])
@@ -302,7 +280,7 @@ def _run_nested(operation: _Operation, numbers: Numbers, args: list[Any]) -> lis
         test, body = parts
         return lax.while_loop(lambda x: test(*first, *x)[0], lambda x: body(*second, *x), rest)
 
-    def advance(carried: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
+    def advance(carried: list[Array], rows: list[Array]) -> tuple[list[Array], list[Array]]:
         results = parts[0](*first, *carried, *rows)
         return results[:n], results[n:]
 

@@ -13,10 +13,10 @@ from musejax._base.arrays import namespace
 from musejax._base.checks import Array
 from musejax._base.functions import HoldsUserClasses, Live, method_of
 from musejax._base.pytree import PyTree
+from musejax._contracts.convexity import Convexity, convexity_of
 from musejax._contracts.corners import may_have_corner
 from musejax._contracts.path_payoffs import PathPayoff
 from musejax._contracts.payoffs import Payoff, basket_factors
-from musejax._contracts.shape import Shape, shape_of
 from musejax._models.model import Process
 from musejax._problem.problem import Normal, user_function
 
@@ -24,13 +24,13 @@ _LEADING = 4  # of the payoff's factors, which come before the model's
 
 
 class _Facts(NamedTuple):
-    shape: Shape
+    convexity: Convexity
     may_have_corner: bool
 
 
 def study_payoff(payoff: Callable[..., Any], spots: Any) -> _Facts:
     program = jax.make_jaxpr(lambda payoff, spots: payoff(spots))(payoff, spots)
-    return _Facts(shape_of(program), may_have_corner(program))
+    return _Facts(convexity_of(program), may_have_corner(program))
 
 
 class Function(Payoff):

@@ -1,16 +1,19 @@
 """Whether a payoff may have a corner: a jump, or a kink that bends down, as at a cap.
 
 A holder may do best to exercise on a corner. Near a kink that bends up, as at a strike, waiting is
-always better. So the rules are those of `shape.py`, with "convex" read as "convex but for a smooth
-function". What they cannot prove counts as a corner, which costs variance and never bias.
+always better. So the rules are those of `convexity.py`, with "convex" read as "convex but for a
+smooth function". What they cannot prove counts as a corner, which costs variance and never bias.
 """
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.typing import ArrayLike
 
-from musejax._contracts.shape import Shape, input_shapes, shape_after, walk
+from musejax._base.jaxprs import array_type, interpret
+from musejax._contracts.convexity import ENTERED, Convexity, convexity_after, of_inputs
 
 # Not tanh and its like, which are how a digital is written to look smooth.
 _SMOOTH = {"div", "dot_general", "exp", "integer_pow", "log", "mul", "pow", "reduce_prod", "sqrt"}
@@ -19,49 +22,50 @@ _ZERO = 0
 
 
 class _Value(NamedTuple):
-    shape: Shape
+    convexity: Convexity
     name: int  # Values of one name are equal.
-    sides: tuple[int, int]  # It is the first less the second, or says that the first is greater.
+    sides: tuple[int, int]  # names (a, b), such that it is `a - b` or the test `a > b`
 
 
-def may_have_corner(program: Any) -> bool:
-    """Of a payoff traced as for `shape_of`."""
-    reader = _Reader()
-    inputs = [reader.named(("input", i), shape) for i, shape in enumerate(input_shapes(program))]
-    return not walk(program, inputs, reader.number, reader.results)[0].shape.convex
+def may_have_corner(program: ClosedJaxpr) -> bool:
+    """Of a payoff traced as for `convexity_of`."""
+    values = _ValueNumbering()
+    inputs = [values.named(("input", i), found) for i, found in enumerate(of_inputs(program))]
+    results = interpret(program, inputs, values.results, values.number, calls=ENTERED)
+    return not results[0].convexity.convex
 
 
-class _Reader:
-    """It names equal values alike, to tell `where(s < k, k - s, 0)` from a gap option."""
+class _ValueNumbering:
+    """It gives equal values one name, to tell `where(s < k, k - s, 0)` from a gap option."""
 
     def __init__(self) -> None:
         self._names: dict[Hashable, int] = {((), np.zeros(()).tobytes()): _ZERO}
 
-    def named(self, recipe: Hashable, shape: Shape) -> _Value:
-        name = self._names.setdefault(recipe, len(self._names))
-        return _Value(shape, name, (name, _ZERO))
+    def named(self, expression: Hashable, convexity: Convexity) -> _Value:
+        name = self._names.setdefault(expression, len(self._names))
+        return _Value(convexity, name, (name, _ZERO))
 
-    def number(self, value: Any) -> _Value:
+    def number(self, value: ArrayLike) -> _Value:
         try:
-            recipe: Hashable = np.shape(value), np.asarray(value, np.float64).tobytes()
+            expression: Hashable = np.shape(value), np.asarray(value, np.float64).tobytes()
         except TypeError:  # a tracer, or a key
-            recipe = id(value)
-        return self.named(recipe, Shape.of_number(value))
+            expression = id(value)
+        return self.named(expression, Convexity.of_number(value))
 
-    def results(self, equation: Any, args: list[_Value]) -> list[_Value]:
-        kind, shapes = equation.primitive.name, [arg.shape for arg in args]
+    def results(self, equation: JaxprEqn, args: list[_Value]) -> list[_Value]:
+        kind, operands = equation.primitive.name, [arg.convexity for arg in args]
         if _only_repeats(equation):
             return args
         if kind == "select_n" and len(args) == 3:
             test, no, yes = args
             hinges = {_less(yes, no): "max", _less(no, yes): "min"}
             if test.sides in hinges:
-                kind, shapes = hinges[test.sides], shapes[1:]
-        shape = shape_after(equation, kind, shapes)
-        if kind in _SMOOTH and all(each.affine for each in shapes):
-            shape = shape._replace(convex=True, concave=True)
-        recipe = kind, str(equation.params), *(arg.name for arg in args)
-        results = [self.named((recipe, i), shape) for i in range(len(equation.outvars))]
+                kind, operands = hinges[test.sides], operands[1:]
+        found = convexity_after(equation, kind, operands)
+        if kind in _SMOOTH and all(each.affine for each in operands):
+            found = found._replace(convex=True, concave=True)
+        expression = kind, str(equation.params), *(arg.name for arg in args)
+        results = [self.named((expression, i), found) for i in range(len(equation.outvars))]
         if kind == "sub" or kind in _GREATER:
             return [results[0]._replace(sides=_less(*args[:: _GREATER.get(kind, 1)]))]
         return results
@@ -74,11 +78,11 @@ def _less(first: _Value, second: _Value) -> tuple[int, int]:
     return second.sides[::-1] if first.name == _ZERO else (first.name, second.name)
 
 
-def _only_repeats(equation: Any) -> bool:
+def _only_repeats(equation: JaxprEqn) -> bool:
     """Whether it spreads one number over an array, or makes a float of the same number."""
     if equation.primitive.name == "broadcast_in_dim":
-        return not equation.invars[0].aval.shape
+        return not array_type(equation.invars[0]).shape
     if equation.primitive.name != "convert_element_type":
         return False
-    before, after = (str(v.aval.dtype) for v in (*equation.invars, *equation.outvars))
+    before, after = (str(array_type(v).dtype) for v in (*equation.invars, *equation.outvars))
     return before != "bool" and after in ("float32", "float64")

@@ -11,7 +11,7 @@ from musejax._base.checks import Array
 from musejax._base.pytree import PyTree
 from musejax._contracts.barrier import ALIVE, KnockOut, Watched
 from musejax._contracts.contract import Contract, is_built_in, live_payoff
-from musejax._contracts.shape import Shape
+from musejax._contracts.convexity import Convexity
 
 
 class _ToMaturity(NamedTuple):
@@ -41,31 +41,31 @@ def _either_date(contract: Contract, law: _ToMaturity, k: Any, x: PyTree) -> jax
 def _next_date(contract: Contract, k: Any, x: PyTree) -> Any:
     """By Jensen's inequality, a convex payoff is worth at least what it pays at the forward."""
     process, payoff = contract.process, contract.payoff
-    shape, discount = _shape(contract, k, x), row(process.discounts, k + 1)
-    floor = _by_sign(contract, shape)
+    proven, discount = _convexity(contract, k, x), row(process.discounts, k + 1)
+    floor = _by_sign(contract, proven)
     if (forward := process.forward(k + 1, contract.model_state(x))) is None:
         return floor
     spots, exact = forward
     paid = contract.pay(k + 1, spots, contract.remember(k + 1, spots, contract.memory(x)))
-    convex = payoff._is_convex(spots.size) if is_built_in(payoff) else shape.convex
+    convex = payoff._is_convex(spots.size) if is_built_in(payoff) else proven.convex
     return jnp.where(exact & convex, discount * jnp.reshape(paid, ()), floor)
 
 
-def _shape(contract: Contract, k: Any, x: PyTree) -> Shape:
+def _convexity(contract: Contract, k: Any, x: PyTree) -> Convexity:
     """Read off the code at each call, so that it holds for whatever the code now refers to."""
     payoff, observed = contract.payoff, jax.tree.map(jnp.asarray, contract.observed(k, x))
     if is_built_in(payoff) or len(observed) > 1:
-        return Shape()
-    return live_payoff(payoff).function.facts(*observed).shape
+        return Convexity()
+    return live_payoff(payoff).function.facts(*observed).convexity
 
 
-def _by_sign(contract: Contract, shape: Shape) -> jax.Array:
-    return jnp.where(shape.nonnegative & (jnp.min(contract.process.discounts) >= 0), 0.0, -jnp.inf)
+def _by_sign(contract: Contract, proven: Convexity) -> jax.Array:
+    return jnp.where(proven.nonnegative & (jnp.min(contract.process.discounts) >= 0), 0.0, -jnp.inf)
 
 
 def _at_least_nothing(knock_out: KnockOut, k: Any, x: Watched) -> jax.Array:
     contract = knock_out.contract
-    return jnp.where(x.status == ALIVE, _by_sign(contract, _shape(contract, k, x.market)), 0)
+    return jnp.where(x.status == ALIVE, _by_sign(contract, _convexity(contract, k, x.market)), 0)
 
 
 def _last_date(contract: Contract, law: _ToMaturity, k: Any, x: PyTree) -> Any:

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn
 
+from musejax._base.jaxprs import CALLS, Program, array_type, inner_programs, interpret
 from musejax._base.pytree import PyTree
 from musejax._engine.fusion import materialise
 
@@ -42,7 +43,14 @@ def lanewise(function: Callable[..., PyTree], *args: PyTree, anchor: Any = None)
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
     if not _is_straight(program):
         return jax.vmap(function, -1, -1)(*args)
-    results = _run(program, [_Lanes(leaf) for leaf in leaves], lanes, anchor)
+
+    def apply(equation: JaxprEqn, args: list[Any]) -> list[Any]:
+        results = _apply(equation, args, lanes)
+        if anchor is not None and _is_extreme(equation) and isinstance(results[0], _Lanes):
+            return materialise(functools.partial(list, results), anchor)
+        return results
+
+    results = interpret(program, [_Lanes(leaf) for leaf in leaves], apply, lambda x: x)
     return jax.tree.unflatten(jax.tree.structure(shapes), [_spread(r, lanes) for r in results])
 
 
@@ -84,48 +92,23 @@ def _written_out(operation: Any, rows: jax.Array, axis: int) -> jax.Array:
     return functools.reduce(operation, terms)
 
 
-def _is_call(equation: Any) -> bool:
-    return equation.primitive.name in ("jit", "pjit")
-
-
-def _is_extreme(equation: Any) -> bool:
+def _is_extreme(equation: JaxprEqn) -> bool:
     """Whether it is a maximum or minimum that is written out, and long enough to be dear."""
     is_kind = equation.primitive.name in ("reduce_max", "reduce_min")
-    return is_kind and _SHORT // 2 < equation.invars[0].aval.size <= _SHORT
+    return is_kind and _SHORT // 2 < array_type(equation.invars[0]).size <= _SHORT
 
 
-def _is_straight(program: Any) -> bool:
+def _is_straight(program: Program) -> bool:
     """Whether it is free of loops, branches and custom derivatives, which `vmap` handles."""
 
-    def is_plain(equation: Any) -> bool:
-        if _is_call(equation):
-            return _is_straight(equation.params["jaxpr"])
-        values = jax.tree.leaves(equation.params)
-        return not any(hasattr(value, "eqns") for value in values)
+    def is_plain(equation: JaxprEqn) -> bool:
+        inner = inner_programs(equation)
+        return _is_straight(inner[0]) if equation.primitive.name in CALLS else not inner
 
     return not program.effects and all(map(is_plain, program.eqns))
 
 
-def _run(program: Any, inputs: list[Any], lanes: int, anchor: Any) -> list[Any]:
-    jaxpr = program.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
-
-    def read(variables: Any) -> list[Any]:
-        return [v.val if isinstance(v, Literal) else known[v] for v in variables]
-
-    for equation in jaxpr.eqns:
-        args = read(equation.invars)
-        if _is_call(equation):
-            results = _run(equation.params["jaxpr"], args, lanes, anchor)
-        else:
-            results = _apply(equation, args, lanes)
-            if anchor is not None and _is_extreme(equation) and isinstance(results[0], _Lanes):
-                results = materialise(functools.partial(list, results), anchor)
-        known.update(zip(equation.outvars, results, strict=True))
-    return read(jaxpr.outvars)
-
-
-def _apply(equation: Any, args: list[Any], lanes: int) -> list[Any]:
+def _apply(equation: JaxprEqn, args: list[Any], lanes: int) -> list[Any]:
     primitive, params = equation.primitive, equation.params
 
     def bind(*arrays: Any) -> list[Any]:
@@ -134,7 +117,7 @@ def _apply(equation: Any, args: list[Any], lanes: int) -> list[Any]:
 
     if not any(isinstance(arg, _Lanes) for arg in args):
         return bind(*args)
-    name, shape = primitive.name, (*equation.outvars[0].aval.shape, lanes)
+    name, shape = primitive.name, (*array_type(equation.outvars[0]).shape, lanes)
     first = args[0].array if isinstance(args[0], _Lanes) else args[0]
     if name in _ELEMENTWISE:
         results = bind(*(jnp.broadcast_to(_spread(arg, lanes), shape) for arg in args))

@@ -148,13 +148,13 @@ FORMULAS = st.recursive(
 def test_what_is_read_off_a_payoffs_code_is_true(formulas, parameter):
     a, b = 2 * np.random.default_rng(0).normal(size=(2, 400, 2))
     for formula in formulas:
-        shape = study_payoff(Partial(formula, 1.0), jnp.ones(2)).shape
+        proven = study_payoff(Partial(formula, 1.0), jnp.ones(2)).convexity
         at = jax.vmap(lambda s, formula=formula: formula(jnp.asarray(parameter), s))
         left, middle, right = (np.asarray(at(s), float) for s in (a, (a + b) / 2, b))
         bend, slack = left + right - 2 * middle, 1e-4 * (1 + np.abs(left) + np.abs(right))
-        assert not shape.convex or (bend >= -slack).all()
-        assert not shape.concave or (bend <= slack).all()
-        assert not shape.nonnegative or (left >= 0).all()
+        assert not proven.convex or (bend >= -slack).all()
+        assert not proven.concave or (bend <= slack).all()
+        assert not proven.nonnegative or (left >= 0).all()
 
 
 @pytest.mark.parametrize(
@@ -171,5 +171,5 @@ def test_what_is_read_off_a_payoffs_code_is_true(formulas, parameter):
     ],
 )
 def test_everyday_payoffs_are_recognised(payoff, convex, nonnegative):
-    shape = study_payoff(Partial(payoff), jnp.ones(2)).shape
-    assert (shape.convex, shape.nonnegative) == (convex, nonnegative)
+    proven = study_payoff(Partial(payoff), jnp.ones(2)).convexity
+    assert (proven.convex, proven.nonnegative) == (convex, nonnegative)

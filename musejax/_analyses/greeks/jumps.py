@@ -9,8 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn
 
+from musejax._base.jaxprs import Program, array_type, inner_programs, interpret, opened
 from musejax._engine.batch import Batch, blank_noise
 from musejax._problem.problem import Problem
 
@@ -34,23 +35,13 @@ def may_jump(problem: Problem, moved: Any) -> bool:
             return reward == _JUMPS
 
 
-def _run(program: Any, inputs: list[int]) -> list[int]:
-    jaxpr = getattr(program, "jaxpr", program)
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-
-    def read(variables: Any) -> list[int]:
-        return [_STILL if isinstance(v, Literal) else known.get(v, _STILL) for v in variables]
-
-    for equation in jaxpr.eqns:
-        known.update(zip(equation.outvars, _apply(equation, read(equation.invars)), strict=True))
-    return read(jaxpr.outvars)
+def _run(program: Program, inputs: list[int]) -> list[int]:
+    return interpret(program, inputs, _apply, lambda constant: _STILL)
 
 
-def _apply(equation: Any, args: list[int]) -> list[int]:
+def _apply(equation: JaxprEqn, args: list[int]) -> list[int]:
     name, most = equation.primitive.name, max(args, default=_STILL)
-    inner = [x for x in jax.tree.leaves(equation.params) if hasattr(x, "eqns")]
-    if name in ("jit", "pjit"):
-        return _run(inner[0], args)
+    inner = inner_programs(equation)
     if most != _MOVES or name.startswith("custom_"):
         return [most] * len(equation.outvars)
     is_nan = name in ("eq", "ne") and equation.invars[0] is equation.invars[1]
@@ -58,11 +49,10 @@ def _apply(equation: Any, args: list[int]) -> list[int]:
         return [_STILL]
     if name == "scan":
         # What is scanned over keeps its own kind. Anything else may be carried, and come to move.
-        own = zip(equation.invars, getattr(inner[0], "jaxpr", inner[0]).invars, args, strict=True)
-        kinds = [most if whole.aval.shape == part.aval.shape else arg for whole, part, arg in own]
+        own = zip(equation.invars, opened(inner[0]).invars, args, strict=True)
+        kinds = [most if array_type(a).shape == array_type(b).shape else arg for a, b, arg in own]
         return [max(most, *_run(inner[0], kinds))] * len(equation.outvars)
     for program in inner:
-        count = len(getattr(program, "jaxpr", program).invars)
-        most = max(most, *_run(program, [_MOVES] * count))
-    is_real = (jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in equation.outvars)
+        most = max(most, *_run(program, [_MOVES] * len(opened(program).invars)))
+    is_real = (jnp.issubdtype(array_type(v).dtype, jnp.inexact) for v in equation.outvars)
     return [most if inner or (real and name not in _STEPPED) else _JUMPS for real in is_real]
