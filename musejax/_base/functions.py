@@ -78,17 +78,17 @@ class HoldsUserClasses(Record):
         raise NotImplementedError
 
 
-def method_of(owner: Any, method: str) -> Callable[..., Any]:
-    """A bound method as a pytree, with its owner's leaves."""
-    return Partial(_call_method, owner, _Name(method))
+class _BoundMethod(Record):
+    owner: PyTree
+    name: str = static()
+
+    def __call__(self, *args: Any) -> Any:
+        return getattr(self.owner, self.name)(*args)
 
 
-class _Name(Record):
-    text: str = static()
-
-
-def _call_method(owner: Any, method: _Name, *args: Any) -> Any:
-    return getattr(owner, method.text)(*args)
+def live_methods(role: str, owner: object, *names: str) -> list[Live]:
+    """Methods of a user's model or payoff, each with its owner's numbers as leaves."""
+    return [Live(f"{role}.{name}", _BoundMethod(owner, name)) for name in names]
 
 
 def has_functions(tree: PyTree, kind: Any = Live | Traced) -> bool:

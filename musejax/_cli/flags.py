@@ -119,15 +119,13 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     parser.add_argument("--version", action="version", version=f"musejax {mj.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
+    def add(name: str, about: str, examples: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=about, description=about, epilog=examples, **layout)
+
     about = "price a Bermudan, American or swing option on Black-Scholes assets"
-    price = commands.add_parser(
-        "price", help=about, description=about, epilog=_PRICE_EXAMPLES, **layout
-    )
+    price = add("price", about, _PRICE_EXAMPLES)
     _add_option_flags(price)
-    about = "price a Bermudan swaption under Hull-White"
-    swaption = commands.add_parser(
-        "swaption", help=about, description=about, epilog=_SWAPTION_EXAMPLES, **layout
-    )
+    swaption = add("swaption", "price a Bermudan swaption under Hull-White", _SWAPTION_EXAMPLES)
     _add_swaption_flags(swaption)
     for command in price, swaption:
         _add_job_flags(command, spots=command is price)
@@ -135,9 +133,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         _add_host_flags(command)
 
     about = "show a stored result or checkpoint, or merge several independent ones"
-    merge = commands.add_parser(
-        "merge", help=about, description=about, epilog=_MERGE_EXAMPLES, **layout
-    )
+    merge = add("merge", about, _MERGE_EXAMPLES)
     merge.add_argument("files", nargs="+", metavar="FILE", help="output of --json, or a checkpoint")
     for command in price, swaption, merge:
         command.add_argument("--json", action="store_true", help="print one line of JSON")
@@ -214,11 +210,8 @@ def _add_swaption_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_job_flags(parser: argparse.ArgumentParser, spots: bool) -> None:
-    add = (
-        parser.add_argument_group("in place of one price")
-        .add_mutually_exclusive_group()
-        .add_argument
-    )
+    group = parser.add_argument_group("in place of one price")
+    add = group.add_mutually_exclusive_group().add_argument
     several = _several(_numbers)
     add("--greeks", action="store_true", help="delta, gamma, vega, rho and theta")
     add("--implied-vol", type=_number, metavar="PRICE", help="the vol at which it has this price")

@@ -8,7 +8,7 @@ import numpy as np
 
 from musejax._base.arrays import namespace, require, row
 from musejax._base.checks import Array, brief, floats
-from musejax._base.pytree import Frozen, PyTree, Record, is_traced, static
+from musejax._base.pytree import Frozen, PyTree, Record, State, is_traced, static
 from musejax._contracts.bridge import Bridge
 from musejax._contracts.contract import Contract
 from musejax._market.curve import integral
@@ -101,18 +101,12 @@ class KnockOut(Record):
     bridge: Bridge | None
     worth: Array | None  # (T, pieces + 1): the discount at each point of the grid, for a bridge
     at_touch: bool = static()  # whether the holder may exercise as a spot meets the barrier
+    has_factors = True
 
     @classmethod
     def of(
-        cls,
-        contract: Contract,
-        barrier: Barrier,
-        model: Any,
-        grid: Array,
-        init: PyTree,
-        today: bool,
-        at_touch: bool,
-    ) -> tuple["KnockOut", Watched]:
+        cls, contract: Contract, barrier: Barrier, model: Any, grid: Array, at_touch: bool
+    ) -> "KnockOut":
         bridge, worth = None, None
         if barrier.continuous:
             bridge = Bridge.of(model, grid, barrier.rebate is not None)
@@ -122,9 +116,12 @@ class KnockOut(Record):
                 # piece, which keeps a lower bound, and loses in proportion to the step.
                 xp = namespace(worth)
                 worth = xp.minimum(worth, xp.concatenate([worth[:, :1], worth[:, :-1]], axis=1))
-        met = barrier._is_met(contract.observed(0, init)[0])
-        status = namespace(met).where(met & today, GONE, ALIVE).astype(np.int32)
-        return cls(contract, barrier, bridge, worth, at_touch), Watched(init, status)
+        return cls(contract, barrier, bridge, worth, at_touch)
+
+    def watching(self, init: State, today: bool) -> Watched:
+        """Today's state. Unless `today` is an exercise date, its spots are not checked here."""
+        met = self.barrier._is_met(self.contract.observed(0, init)[0])
+        return Watched(init, namespace(met).where(met & today, GONE, ALIVE).astype(np.int32))
 
     @property
     def process(self) -> Any:
@@ -204,10 +201,6 @@ class KnockOut(Record):
     def pay_today(self, x: Watched) -> Any:
         paid, rebate = self.contract.pay_today(x.market), self._rebate
         return namespace(paid, rebate, x.status).where(x.status == ALIVE, paid, rebate)
-
-    @property
-    def has_factors(self) -> bool:
-        return True
 
     def factors(self, k: Any, x: Watched) -> jax.Array:
         own, spots = self.contract.factors(k, x.market), self.observed(k, x)[0]

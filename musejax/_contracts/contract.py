@@ -11,8 +11,8 @@ from jax.flatten_util import ravel_pytree
 from musejax._base import limits
 from musejax._base.arrays import namespace
 from musejax._base.checks import Array
-from musejax._base.functions import HoldsUserClasses, Live, method_of
-from musejax._base.pytree import PyTree
+from musejax._base.functions import HoldsUserClasses, Live, live_methods
+from musejax._base.pytree import Number, PyTree, Record
 from musejax._contracts.convexity import Convexity, convexity_of
 from musejax._contracts.corners import may_have_corner
 from musejax._contracts.path_payoffs import PathPayoff
@@ -50,21 +50,15 @@ class Function(Payoff):
         return self.function(spots)
 
 
-class _PathFunctions(PathPayoff):
+class _PathFunctions(PathPayoff, Record):
     """The methods of a user's `PathPayoff`."""
 
     function: Live
     factors: Live | None
-    _first: Live
-    _update: Live
+    first: Live
+    update: Live
 
-    def first(self, spots: Any) -> PyTree:
-        return self._first(spots)
-
-    def update(self, spots: Any, memory: PyTree, n: Any) -> PyTree:
-        return self._update(spots, memory, n)
-
-    def __call__(self, spots: Any, memory: PyTree) -> Any:
+    def __call__(self, spots: Array, memory: PyTree) -> Number:
         return self.function(spots, memory)
 
 
@@ -77,15 +71,12 @@ def live_payoff(payoff: Any) -> Any:
     """The payoff as one of our own classes."""
     if type(payoff).__module__.startswith(__package__):
         return payoff
-
-    def live(method: str) -> Any:
-        return Live(f"payoff.{method}", method_of(payoff, method))
-
-    factors = None if getattr(payoff, "factors", None) is None else live("factors")
+    has_factors = getattr(payoff, "factors", None) is not None
+    factors = live_methods("payoff", payoff, "factors")[0] if has_factors else None
     if not isinstance(payoff, PathPayoff):
         return Function(payoff)._replace(factors=factors)
-    functions: Any = _PathFunctions
-    return functions(Live("payoff", payoff), factors, live("first"), live("update"))
+    first, update = live_methods("payoff", payoff, "first", "update")
+    return _PathFunctions(Live("payoff", payoff), factors, first, update)
 
 
 def arguments(payoff: Any, values: Any) -> Any:

@@ -1,6 +1,6 @@
 """What going on is proven to be worth. The holder may always wait for a fixed later date."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,6 @@ from musejax._contracts.contract import Contract, is_built_in, live_payoff
 from musejax._contracts.convexity import Convexity
 
 
-class _ToMaturity(NamedTuple):
-    """The law of a lognormal level on the last date, by the stage that it is seen from."""
-
-    growth: Array  # the forward, over the level now
-    deviation: Array  # of its logarithm
-
-
 def min_continuation(contract: Contract | KnockOut, assets: int) -> Partial:
     """The better of waiting for the next date and for the last, where their values are known."""
     if isinstance(contract, KnockOut):
@@ -31,11 +24,12 @@ def min_continuation(contract: Contract | KnockOut, assets: int) -> Partial:
         return Partial(_next_date, contract)
     xp = namespace(moments)
     growth, variance = (xp.cumsum(steps[::-1])[::-1] for steps in moments)
-    return Partial(_either_date, contract, _ToMaturity(xp.exp(growth), root(variance)))
+    return Partial(_either_date, contract, xp.exp(growth), root(variance))
 
 
-def _either_date(contract: Contract, law: _ToMaturity, k: Any, x: PyTree) -> jax.Array:
-    return jnp.maximum(_next_date(contract, k, x), _last_date(contract, law, k, x))
+def _either_date(contract: Contract, growth: Array, std: Array, k: Any, x: PyTree) -> jax.Array:
+    """By stage, the tables hold the last date's forward over the level now, and its log's std."""
+    return jnp.maximum(_next_date(contract, k, x), _last_date(contract, growth, std, k, x))
 
 
 def _next_date(contract: Contract, k: Any, x: PyTree) -> Any:
@@ -68,10 +62,10 @@ def _at_least_nothing(knock_out: KnockOut, k: Any, x: Watched) -> jax.Array:
     return jnp.where(x.status == ALIVE, _by_sign(contract, _convexity(contract, k, x.market)), 0)
 
 
-def _last_date(contract: Contract, law: _ToMaturity, k: Any, x: PyTree) -> Any:
+def _last_date(contract: Contract, growth: Array, std: Array, k: Any, x: PyTree) -> Any:
     """Black's value of the European option."""
     payoff = contract.payoff_at(-1)
-    forward, deviation = payoff._level(x) * row(law.growth, k), row(law.deviation, k)
+    forward, deviation = payoff._level(x) * row(growth, k), row(std, k)
     # By parity, the payoff at the forward plus the option that is out of the money. That one is
     # small where going on nearly ties, so its rounding is too.
     low, high = jnp.minimum(forward, payoff.strike), jnp.maximum(forward, payoff.strike)

@@ -58,10 +58,8 @@ def swaption(
         raise TypeError(f"payer is {brief(payer)}: pass True, or False for a receiver")
     if not isinstance(stub, bool | np.bool_ | None):
         raise TypeError(f"stub is {brief(stub)}: pass True, or False if the dates give notice")
-    strike, notional = (
-        floats("strike", strike, max_ndim=0),
-        floats("notional", notional, max_ndim=0),
-    )
+    strike = floats("strike", strike, max_ndim=0)
+    notional = floats("notional", notional, max_ndim=0)
     require("notional", notional, lambda n: n > 0, "pass a positive amount, and set payer=")
     warn_if_percent("strike", strike, above=0.5)
     times, calendar = option_times("dates", dates, today)

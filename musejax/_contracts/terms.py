@@ -90,8 +90,8 @@ class Terms(HoldsUserClasses):
             check_payoff(payoff, contract.observed(0, init))
         if self.barrier is None:
             return contract, init
-        when = self.today, self.at_touch
-        return KnockOut.of(contract, self.barrier, self.model, self.grid, init, *when)
+        knock_out = KnockOut.of(contract, self.barrier, self.model, self.grid, self.at_touch)
+        return knock_out, knock_out.watching(init, self.today)
 
 
 def remembered(payoff: PathPayoff, rows: list[Array], seen: int = 0, memory: PyTree = ()) -> PyTree:

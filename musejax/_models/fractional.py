@@ -1,6 +1,6 @@
 """Fractional Brownian motion, stepped exactly by carrying its forecasts."""
 
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from musejax._base import limits
 from musejax._base.arrays import namespace, require, row
 from musejax._base.checks import Array, floats
-from musejax._market.curve import Curve, discounts, shifted, stage_times
+from musejax._market.curve import Curve, discounts, stage_times
 from musejax._market.inputs import one_asset, read_rate
 from musejax._models.model import BaseModel, Process
 from musejax._problem.problem import Normal
@@ -57,9 +57,6 @@ class FractionalBrownian(BaseModel):
             raise ValueError("hurst is too near 1 for these dates: pass a lower one") from None
         loadings = xp.pad(xp.cumsum(factor, axis=0).T, ((0, 0), (1, 0))) * self.vol
         return _Forecasts(discounts(self.rate, grid), loadings), self.spot * np.ones(times.size)
-
-    def _shifted(self, vol: Any, rate: Any) -> Self:
-        return self._replace(vol=self.vol + vol, rate=shifted(self.rate, rate))
 
 
 class _Forecasts(Process):

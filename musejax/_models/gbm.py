@@ -10,7 +10,7 @@ from musejax._base.arrays import require, row
 from musejax._base.checks import Array, brief
 from musejax._base.pytree import is_traced, static
 from musejax._market.correlation import Independent, correlation
-from musejax._market.curve import Curve, deviation, discounts, integral, shifted
+from musejax._market.curve import Curve, deviation, discounts, integral
 from musejax._market.dividends import Dividends
 from musejax._market.inputs import numbers, per_asset, read_rate, warn_if_percent
 from musejax._market.labels import Labels
@@ -53,9 +53,6 @@ class Lognormal(BaseModel):
         scale = deviation(self.vol, start, end) * np.ones(self.spot.size)
         drift, discount = carry - scale**2 / 2, discounts(self.rate, grid)
         return Diffusion(discount, drift, scale, growth=carry.sum(1), cash=None, mixer=self._mixer)
-
-    def _shifted(self, vol: Any, rate: Any) -> Self:
-        return self._replace(vol=shifted(self.vol, vol), rate=shifted(self.rate, rate))
 
 
 class GBM(Lognormal):

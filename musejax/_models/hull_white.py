@@ -4,14 +4,14 @@ Paths are drawn under the forward measure of the last date T. There the discount
 is `P(0, T) / P(t, T)`, a function of the rate at t alone, so the state is one number.
 """
 
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from musejax._base.arrays import decay_time, namespace, require, root, row
 from musejax._base.checks import Array, floats
-from musejax._market.curve import Curve, discounts, shifted, stage_times, value_at
+from musejax._market.curve import Curve, discounts, stage_times, value_at
 from musejax._market.inputs import read_rate, warn_if_percent
 from musejax._models.model import BaseModel, Process
 from musejax._problem.problem import Normal
@@ -54,9 +54,6 @@ class HullWhite(BaseModel):
         mean = forwards - tilt * variance
         tables = decay, mean[1:] - decay * mean[:-1], scale, forwards, tilt, variance
         return ShortRate(discounts(self.rate, grid), *tables), forwards[:1]
-
-    def _shifted(self, vol: Any, rate: Any) -> Self:
-        return self._replace(vol=self.vol + vol, rate=shifted(self.rate, rate))
 
 
 class ShortRate(Process):

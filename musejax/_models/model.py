@@ -9,8 +9,9 @@ import numpy as np
 from musejax._base import limits
 from musejax._base.arrays import namespace, row
 from musejax._base.checks import Array
-from musejax._base.functions import Live, method_of
+from musejax._base.functions import Live, live_methods
 from musejax._base.pytree import PyTree, Record, static
+from musejax._market.curve import shifted
 from musejax._market.dates import INSTANT
 from musejax._market.labels import Labelled
 from musejax._problem.problem import WITHOUT_STAGE, Normal, Problem, call_user
@@ -101,8 +102,9 @@ class BaseModel(Labelled):
     """A law for the spots and a discount curve, not yet tied to dates."""
 
     _negative_spots = False
-    _shifts: ClassVar[tuple[str, ...]] = ()  # Those that have Greeks, of "vol", "rate" and "time".
-    # With "spot" too, delta comes from paths, for want of a score.
+    # What may be shifted for a Greek, of "vol", "rate" and "time". A model without a score for
+    # its first step may add "spot", and then delta is differentiated along paths.
+    _shifts: ClassVar[tuple[str, ...]] = ()
 
     @property
     def caveat(self) -> str | None:
@@ -139,7 +141,8 @@ class BaseModel(Labelled):
 
     def _shifted(self, vol: Any, rate: Any) -> Self:
         """The model with these numbers added to every vol and to the whole rate curve."""
-        raise NotImplementedError
+        shifts = {"vol": vol, "rate": rate}
+        return self._replace(**{name: shifted(vars(self)[name], shifts[name]) for name in shifts})
 
 
 @dataclass_transform(eq_default=False)
@@ -186,7 +189,7 @@ class Model(BaseModel):
 
     def _process(self, grid: Array) -> tuple[Process, PyTree]:
         # A Problem checks the noise and makes arrays of the state, in the words users know.
-        init = Problem(self.init(), _unused, _unused, 1, noise=self.noise).init
+        init = Problem(self.init(), lambda *_: None, lambda *_: None, 1, noise=self.noise).init
         times = namespace(grid).append(0.0, grid[:, -1])
         return _Custom(_discounts(self, times), times, self), init
 
@@ -203,42 +206,20 @@ def _discounts(model: Model, times: Array) -> jax.Array:
 class _Methods(Model):
     """What a call needs of a user's model, once its first state and its discounts are known."""
 
-    _step: Live
-    _spots: Live
-    _factors: Live
-    _noise: Normal | None = static()
-    _caveat: str | None = static()
-
-    @property
-    def noise(self) -> Normal | None:
-        return self._noise
-
-    @property
-    def caveat(self) -> str | None:
-        return self._caveat
-
-    def step(self, t0: Any, t1: Any, x: PyTree, noise: jax.Array) -> PyTree:
-        return self._step(t0, t1, x, noise)
-
-    def spots(self, x: PyTree) -> Any:
-        return self._spots(x)
-
-    def factors(self, x: PyTree) -> Any:
-        return self._factors(x)
+    step: Live
+    spots: Live
+    factors: Live
+    # The defaults take the place of the base class's properties, which cannot be set.
+    noise: Normal | None = static(default=None)
+    caveat: str | None = static(default=None)
 
 
 def live_model(model: Any) -> Any:
     """The model as one of our own classes."""
     if not isinstance(model, Model) or isinstance(model, _Methods):
         return model
-    step, spots, factors = (
-        Live(f"model.{name}", method_of(model, name)) for name in ("step", "spots", "factors")
-    )
+    step, spots, factors = live_methods("model", model, "step", "spots", "factors")
     return _Methods(step, spots, factors, model.noise, model.caveat)
-
-
-def _unused(*args: Any) -> None:
-    pass
 
 
 class _Custom(Process):
@@ -267,7 +248,7 @@ class _Custom(Process):
 
     @property
     def has_factors(self) -> bool:
-        return type(self.model).factors is not Model.factors
+        return getattr(self.model.factors, "__func__", None) is not Model.factors
 
     def factors(self, k: Any, x: PyTree) -> jax.Array:
         return jnp.asarray(self.model.factors(x), float).reshape(-1)

@@ -8,7 +8,7 @@ from musejax._base.arrays import decay_time, namespace, require, root, row
 from musejax._base.checks import Array, floats
 from musejax._base.pytree import static
 from musejax._market.correlation import Independent, correlation
-from musejax._market.curve import Curve, discounts, shifted
+from musejax._market.curve import Curve, discounts
 from musejax._market.inputs import per_asset, read_rate
 from musejax._market.labels import Labels
 from musejax._models.model import BaseModel, Process
@@ -59,9 +59,6 @@ class OrnsteinUhlenbeck(BaseModel):
             discounts(self.rate, grid), decay, pull, scale, self._mixer, self.spot.size
         )
         return process, self.spot
-
-    def _shifted(self, vol: Any, rate: Any) -> Self:
-        return self._replace(vol=self.vol + vol, rate=shifted(self.rate, rate))
 
 
 class _Reverting(Process):
