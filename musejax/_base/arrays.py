@@ -25,14 +25,14 @@ def row(table: Array, index: Any) -> jax.Array:
     return jnp.asarray(table)[index]
 
 
-def held(x: Any) -> Any:
-    """For a comparison that guards a continuous function against 0/0, and so makes no jump."""
+def detached(x: Any) -> Any:
+    """Without its derivative, so that a comparison which only guards against 0/0 is no jump."""
     return jax.lax.stop_gradient(x) if is_traced(x) else x
 
 
 def root(x: Any) -> Any:
     """The square root, with derivative 0 at 0 so that an empty step leaks no NaN."""
-    xp, zero = namespace(x), held(x) == 0
+    xp, zero = namespace(x), detached(x) == 0
     return xp.where(zero, 0.0, xp.sqrt(xp.where(zero, 1.0, x)))
 
 
@@ -48,5 +48,5 @@ def require(name: str, value: Any, holds: Any, remedy: str) -> None:
 
 def decay_time(speed: Any, time: Any) -> Any:
     """`∫ exp(-speed t) dt` from 0 to `time`, for a speed of zero too."""
-    xp, zero = namespace(speed, time), held(speed) == 0
+    xp, zero = namespace(speed, time), detached(speed) == 0
     return xp.where(zero, time, -xp.expm1(-speed * time) / xp.where(zero, 1.0, speed))

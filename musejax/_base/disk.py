@@ -13,7 +13,7 @@ T = TypeVar("T")
 _PAUSES = 0.01, 0.03, 0.1, 0.3, 1.0  # seconds
 
 
-def patiently(action: Callable[[], T]) -> T:
+def with_retries(action: Callable[[], T]) -> T:
     """Windows refuses a file for as long as a reader, a virus scanner or a backup has it open."""
     for pause in _PAUSES:
         try:
@@ -28,7 +28,7 @@ def put(path: Path, data: bytes, may_replace: Callable[[], bool]) -> bool:
 
     Of several writers that find no file at the same moment, only one goes unasked.
     """
-    with beside(path, data) as temporary:
+    with temporary_beside(path, data) as temporary:
 
         def attempt() -> bool:
             if not path.exists() and _created(path, temporary):
@@ -37,11 +37,11 @@ def put(path: Path, data: bytes, may_replace: Callable[[], bool]) -> bool:
                 temporary.replace(path)
             return allowed
 
-        return patiently(attempt)
+        return with_retries(attempt)
 
 
 @contextlib.contextmanager
-def beside(path: Path, data: bytes) -> Iterator[Path]:
+def temporary_beside(path: Path, data: bytes) -> Iterator[Path]:
     """A hidden file with the data, in the path's folder."""
     temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     try:
@@ -53,7 +53,7 @@ def beside(path: Path, data: bytes) -> Iterator[Path]:
         yield temporary
     finally:
         with contextlib.suppress(OSError):
-            patiently(temporary.unlink)
+            with_retries(temporary.unlink)
 
 
 def _created(path: Path, source: Path) -> bool:
@@ -70,7 +70,7 @@ def _created(path: Path, source: Path) -> bool:
     except FileExistsError:
         return False
     try:
-        patiently(lambda: source.replace(path))
+        with_retries(lambda: source.replace(path))
     except OSError:
         path.unlink(missing_ok=True)
         raise

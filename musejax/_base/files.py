@@ -46,7 +46,7 @@ class SealedFile:
     def read(self, reader: Callable[[dict[str, Any]], T]) -> T:
         """What `reader` makes of the content."""
         try:
-            text = disk.patiently(self._text)
+            text = disk.with_retries(self._text)
         except FileNotFoundError:
             raise FileNotFoundError(f"{self.name} does not exist: pass a {self._format}") from None
         except OSError as error:
@@ -81,7 +81,7 @@ class SealedFile:
         try:
             if self.path.exists():
                 return False
-            with disk.beside(self.path, b""):
+            with disk.temporary_beside(self.path, b""):
                 return True
         except OSError as error:
             raise self._unusable(error) from None

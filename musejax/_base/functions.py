@@ -1,4 +1,4 @@
-"""A user's functions: live in what the user holds, and traced afresh for each call.
+"""A user's functions: kept as given (`Live`), and traced afresh for each call (`Traced`).
 
 JAX finds a compiled program by the identity of a function. That misses an edited global, and an
 equal new lambda compiles again. So no live function reaches a compiled program.

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-_ALL, _FEW = 6, 4  # Up to so many values are all ranked, and of more only so many.
+_ALL = 6  # Up to this many values are all ranked.
+_FEW = 4  # Of more values, only this many of the largest are.
 
 
 def leaders(values: jax.Array) -> jax.Array:

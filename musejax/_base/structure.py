@@ -21,7 +21,7 @@ from musejax._base.checks import Array
 from musejax._base.jaxprs import Program, array_type, bind, interpret, opened
 
 T = TypeVar("T")
-_PLACEMENTS = "sharding", "out_sharding"  # parameters that go with `off_mesh`
+_PLACEMENTS = "sharding", "out_sharding"  # parameters that name a mesh, and are dropped
 
 
 class Numbers(NamedTuple):

@@ -47,8 +47,8 @@ def trim(folder: Path, most_bytes: int) -> None:
                 path.unlink()
 
 
-def healed(warning: str) -> bool:
-    """Whether the warning was of a damaged entry that is now gone, so that JAX writes it anew."""
+def drop_damaged(warning: str) -> bool:
+    """Delete the entry that JAX warned of, so that it is written anew. False if none went."""
     found, folder = re.match(UNREADABLE, warning), _folder()
     if not found or not folder:
         return False

@@ -17,7 +17,7 @@ import jax
 
 import musejax as mj
 from musejax._cli import cache, job, machine, other_jobs
-from musejax._cli.flags import doubts, parse
+from musejax._cli.flags import ambiguities, parse
 from musejax._methods.method import MAX_NODES
 
 DRAWS = 10**6
@@ -84,9 +84,9 @@ def _price(flags: argparse.Namespace) -> int:
         (option, description), method = job.option(flags), job.method(flags)
     except ValueError as error:
         # A word that was misread may well be the cause.
-        raise ValueError(". ".join([str(error), *doubts(flags)])) from None
-    for doubt in doubts(flags):
-        _say("warning", doubt)
+        raise ValueError(". ".join([str(error), *ambiguities(flags)])) from None
+    for note in ambiguities(flags):
+        _say("warning", note)
     heading = f"{'option':<14}{description}\n"
     if other:
         text = other_jobs.run(other, flags, option, method)
@@ -131,7 +131,7 @@ def _show(result: mj.Result, as_json: bool, heading: str = "") -> None:
 
 
 def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
-    if not cache.healed(str(message)):
+    if not cache.drop_damaged(str(message)):
         _say("warning", message)
 
 

@@ -55,7 +55,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Read(argparse.Action):
-    """Stores what `read` makes of a flag's text, and keeps that text for `doubts`."""
+    """Stores what `read` makes of a flag's text, and keeps that text for `ambiguities`."""
 
     def __init__(self, *names: Any, read: Callable[[str], Any], **options: Any) -> None:
         super().__init__(*names, **options)
@@ -79,18 +79,18 @@ def _several(read: Callable[[str], Any]) -> dict[str, Any]:
     return _one(read) | {"nargs": "+", "metavar": "T" if read is _dates else "X"}
 
 
-def doubts(flags: argparse.Namespace) -> list[str]:
+def ambiguities(flags: argparse.Namespace) -> list[str]:
     """For each flag with a word that has another reading, the first such word."""
     found = []
     for flag, (read, texts) in getattr(flags, "as_typed", {}).items():
         words = re.split("[ \t\n]+", _timed(" ".join(texts)))
-        each = (doubt for word in words for doubt in _doubts(word, read, bool(flags.today)))
-        if doubt := next(each, None):
-            found.append(f"{flag} {doubt}")
+        each = (note for word in words for note in _ambiguities(word, read, bool(flags.today)))
+        if note := next(each, None):
+            found.append(f"{flag} {note}")
     return found
 
 
-def _doubts(word: str, read: Callable[[str], Any], calendar: bool) -> Iterator[str]:
+def _ambiguities(word: str, read: Callable[[str], Any], calendar: bool) -> Iterator[str]:
     word = word.strip(",")
     if read is _count:
         if other := readings.as_thousands(word):

@@ -8,7 +8,7 @@ from musejax._base import limits
 from musejax._base.checks import Array, brief, whole
 from musejax._base.pytree import PyTree, is_traced
 from musejax._contracts.barrier import Barrier
-from musejax._contracts.bermudan import Bermudan, announced
+from musejax._contracts.bermudan import Bermudan, warn_if_knocked_out
 from musejax._contracts.contract import is_built_in, live_payoff
 from musejax._contracts.path_payoffs import PathPayoff
 from musejax._contracts.terms import Terms
@@ -20,7 +20,8 @@ from musejax._models.gbm import known_times
 from musejax._models.model import BaseModel
 
 _STRIDES = 1, 2, 4  # of each grid, in steps of the finest
-_ONE_NORMAL, _MORE_NORMALS = 256, 64  # steps by default: a grid guide is far quicker
+# The default steps, by the normals in one. With one normal the guide is a grid, and far quicker.
+_ONE_NORMAL, _MORE_NORMALS = 256, 64
 # Dates crowd towards today, where a spot near the exercise boundary would spoil the extrapolation.
 # The first step is about this share of an even one.
 _FIRST = 0.05
@@ -68,7 +69,7 @@ class American(Bermudan):
 
     @property
     def _orders(self) -> tuple[float, ...]:
-        """The powers of the step in a grid's error. Dates miss a corner by the step's root."""
+        """The powers of the step h in a grid's error. A corner of the payoff adds one in √h."""
         if is_built_in(self.payoff):
             corner = self.payoff._has_corner(self._assets)
         else:
@@ -137,18 +138,18 @@ def american(
     if barrier is not None and not barrier.continuous:
         raise ValueError("barrier is watched on dates, and there are none: pass continuous=True")
     if times[0] == 0:
-        return announced(Bermudan(terms.on(times)))
+        return warn_if_knocked_out(Bermudan(terms.on(times)))
     if steps is None:
         noise = Bermudan(terms.on(np.array([INSTANT]))).noise
         steps = _ONE_NORMAL if noise and noise.size == 1 else _MORE_NORMALS
     steps = whole("steps", steps, minimum=2 * _STRIDES[-1], maximum=limits.DATES)
     events = np.union1d(_ex_dates(terms.model), _new_strikes(terms.payoff))
     grids = _nested(float(times[0]), events, steps)
-    return announced(American(terms._replace(at_touch=barrier is not None), grids))
+    return warn_if_knocked_out(American(terms._replace(at_touch=barrier is not None), grids))
 
 
 def _new_strikes(payoff: Any) -> np.ndarray:
-    """The first moments of each. The eve of one is the last date of the strike before."""
+    """The first instant of each later strike. `_nested` adds the last of the strike before."""
     if not is_built_in(payoff) or not isinstance(payoff.strike, Curve):
         return np.empty(0)
     return known_times("strike", payoff.strike.times)[:-1] + 2 * INSTANT

@@ -94,12 +94,12 @@ class Watched(NamedTuple):
 
 
 class KnockOut(Record):
-    """As a `Contract`, around one."""
+    """A `Contract` with a barrier. It has the same methods, over a `Watched` state."""
 
     contract: Contract
     barrier: Barrier
     bridge: Bridge | None
-    worth: Array | None  # (T, pieces + 1): the discount at each point of the grid, for a bridge
+    discounts: Array | None  # (T, pieces + 1): at each point of the grid, if there is a bridge
     at_touch: bool = static()  # whether the holder may exercise as a spot meets the barrier
     has_factors = True
 
@@ -107,16 +107,17 @@ class KnockOut(Record):
     def of(
         cls, contract: Contract, barrier: Barrier, model: Any, grid: Array, at_touch: bool
     ) -> "KnockOut":
-        bridge, worth = None, None
+        bridge, discounts = None, None
         if barrier.continuous:
             bridge = Bridge.of(model, grid, barrier.rebate is not None)
-            worth = namespace(model, grid).exp(-integral(model.rate, 0 * grid, grid)[..., 0])
+            discounts = namespace(model, grid).exp(-integral(model.rate, 0 * grid, grid)[..., 0])
             if at_touch and barrier.rebate is None:
                 # No time is drawn for the hit. Exercise then counts as at the worse end of its
                 # piece, which keeps a lower bound, and loses in proportion to the step.
-                xp = namespace(worth)
-                worth = xp.minimum(worth, xp.concatenate([worth[:, :1], worth[:, :-1]], axis=1))
-        return cls(contract, barrier, bridge, worth, at_touch)
+                xp = namespace(discounts)
+                starts = xp.concatenate([discounts[:, :1], discounts[:, :-1]], axis=1)
+                discounts = xp.minimum(discounts, starts)
+        return cls(contract, barrier, bridge, discounts, at_touch)
 
     def watching(self, init: State, today: bool) -> Watched:
         """Today's state. Unless `today` is an exercise date, its spots are not checked here."""
@@ -171,13 +172,14 @@ class KnockOut(Record):
     def reward(self, k: Any, x: Watched) -> jax.Array:
         ended: Any = 0
         if self.barrier.rebate is not None or self.at_touch:
-            paid, worth = self._rebate, self.process.discount(k, self.model_state(x))
-            if self.worth is not None:
+            paid, discount = self._rebate, self.process.discount(k, self.model_state(x))
+            if self.discounts is not None:
                 level, point = self._paid_at(x.status)
-                worth = jnp.where(np.arange(self._points) == point, row(self.worth, k - 1), 0).sum()
+                is_point = np.arange(self._points) == point
+                discount = jnp.where(is_point, row(self.discounts, k - 1), 0).sum()
                 if self.at_touch:
                     paid = jnp.where(level > 0, self._exercised(k, level, x.market), paid)
-            ended = jnp.where(x.status == GONE, 0, paid * worth)
+            ended = jnp.where(x.status == GONE, 0, paid * discount)
         return jnp.where(x.status == ALIVE, self.contract.reward(k, x.market), ended)
 
     @property
@@ -186,8 +188,8 @@ class KnockOut(Record):
 
     @property
     def _points(self) -> int:
-        assert self.worth is not None
-        return self.worth.shape[1]
+        assert self.discounts is not None
+        return self.discounts.shape[1]
 
     def _paid_at(self, status: Any) -> tuple[Any, Any]:
         """The level of an exercise at the touch, or 0 for the rebate, and the point of the grid."""

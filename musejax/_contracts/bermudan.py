@@ -16,8 +16,8 @@ from musejax._contracts.barrier import Barrier, Watched
 from musejax._contracts.floors import min_continuation
 from musejax._contracts.past import check_past_dates, past_spots
 from musejax._contracts.path_payoffs import PathPayoff
-from musejax._contracts.reach import unreached
-from musejax._contracts.terms import Terms, remembered
+from musejax._contracts.reach import unreached_tail
+from musejax._contracts.terms import Terms, memory_after
 from musejax._market.calendar import option_times
 from musejax._market.labels import Labels, align, asset_labels
 from musejax._models.model import BaseModel
@@ -77,7 +77,7 @@ class Bermudan(Problem):
     def _with(self, **terms: Any) -> "Bermudan":
         """The option with another model or payoff of the same kind."""
         option = self._rebuilt(self._terms._replace(**terms))
-        return option if self._is_knocked_out else announced(option)
+        return option if self._is_knocked_out else warn_if_knocked_out(option)
 
     def _rebuilt(self, terms: Terms) -> "Bermudan":
         return Bermudan(terms)
@@ -97,7 +97,7 @@ class Bermudan(Problem):
         return self.model.caveat
 
     def _doubts(self, n: float) -> list[str]:
-        return unreached(self._contract, self.start, self.init, self.horizon, n)
+        return unreached_tail(self._contract, self.start, self.init, self.horizon, n)
 
     def given(self, k: Any, x: PyTree) -> Self:
         """The value of going on from state `x` on date k, still discounted to today."""
@@ -204,15 +204,15 @@ def bermudan(
         seen = past_spots(past, terms.model, terms.payoff, spots.size)
         check_past_dates(past, len(seen), calendar)
         terms = terms._replace(
-            past=(np.int32(len(seen)), remembered(terms.payoff, seen or [spots]))
+            past=(np.int32(len(seen)), memory_after(terms.payoff, seen or [spots]))
         )
     elif past is not None:
         raise ValueError("past is for path-dependent payoffs only: leave it out")
-    return announced(Bermudan(terms))
+    return warn_if_knocked_out(Bermudan(terms))
 
 
-def announced(option: Bermudan) -> Bermudan:
-    """Warn of an option that is over, as the user gets it. Its parts and copies say nothing."""
+def warn_if_knocked_out(option: Bermudan) -> Bermudan:
+    """Called only on what the user gets, so that inner copies do not repeat the warning."""
     if option._is_knocked_out:
         spots = np.asarray(option._contract.observed(0, option.init)[0]).squeeze().tolist()
         warn(f"spot {brief(spots)} is at or beyond the barrier, so the option is knocked out today")

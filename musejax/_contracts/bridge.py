@@ -15,9 +15,9 @@ from musejax._market.dates import Dated
 from musejax._models.gbm import GBM, Diffusion, known_times
 from musejax._models.model import BaseModel
 
-# Of a corridor's reflections, and the variance in its squared widths beyond which no path stays
-# inside. Each leaves out a chance of under 1e-10.
-_IMAGES, _WIDEST = 8, 5.0
+# Between two barriers, each of these leaves out a chance of under 1e-10.
+_IMAGES = 8  # the reflections on each side, in the method of images
+_WIDEST = 5.0  # the variance, in squared widths, beyond which no path stays inside
 
 
 def bridge_breaks(model: BaseModel) -> np.ndarray:
@@ -45,7 +45,7 @@ class Bridge(Record):
         return cls(kept, integral(model.rate, start, end)[..., 0] if rebate else None)
 
     def normals(self, assets: int) -> int:
-        """One decides on the hit. A rebate takes a time in each piece, and the spots then."""
+        """How many: one for the hit, and for a rebate a time in each piece and the spots then."""
         return 1 + (self.interest is not None) * self.kept.shape[1] * (assets + 1)
 
     def hit(
@@ -73,11 +73,11 @@ class Bridge(Record):
                 middle = (
                     begin + share * (end - begin) + root(share * (1 - share)) * scale * more[1:]
                 )
-                early = alive * _stays(low, high, begin, middle, share * variance)
+                early = alive * _survival(low, high, begin, middle, share * variance)
                 begin, variance = middle, (1 - share) * variance
             after = jnp.maximum(x * jnp.exp(move) - cash, 1e-30)
-            stays = _stays(low, high, begin, end, variance)
-            alive = early * stays * _stays(low, high, jnp.log(after), jnp.log(after), 0)
+            stays = _survival(low, high, begin, end, variance)
+            alive = early * stays * _survival(low, high, jnp.log(after), jnp.log(after), 0)
             return (after, alive), jnp.stack([early, alive])
 
         timed: list[Any] = [None, None]
@@ -89,7 +89,7 @@ class Bridge(Record):
             alive = piece(start, jax.tree.map(lambda y: y[0], inputs))[1]
         else:
             alive = jax.lax.scan(piece, start, inputs)[1].reshape(-1)
-        # The chances fall, so those that this number is under are the halves that were survived.
+        # `alive` is the falling chance of surviving each half of each piece: invert it at `u`.
         u = jax.scipy.special.ndtr(more[0])
         lasted = (u <= alive) & (alive > 0)
         before, after = jnp.where(lasted, alive, 1).min(), jnp.where(lasted, 0, alive).max()
@@ -108,14 +108,14 @@ class Bridge(Record):
             (sign, jnp.log(at)) for sign, at in zip((1, -1), ends, strict=True) if at is not None
         ]
         room = [(sign * (begin - at), sign * (end - at)) for sign, at in sides]
-        chances = jnp.cumsum(_first(room, variance))
+        chances = jnp.cumsum(_first_passage(room, variance))
         which = (chances[:-1] <= jnp.minimum(u, 1 - 1e-6) * chances[-1]).sum()
         drops = row(self.kept if process.cash is None else process.cash, k - 1).any()
         inside = jnp.stack([a for a, _ in room]).min() > 0
         return jnp.where(inside & ~drops, 1 + which, 0)
 
 
-def _first(room: list[tuple[Any, Any]], variance: Any) -> jax.Array:
+def _first_passage(room: list[tuple[Any, Any]], variance: Any) -> jax.Array:
     """The chance that a Brownian bridge meets a level, and before the one on its other side.
 
     `room` has, for one side or both, how far inside that level each bridge begins and ends.
@@ -133,7 +133,7 @@ def _first(room: list[tuple[Any, Any]], variance: Any) -> jax.Array:
     return jnp.where(variance < _WIDEST * width**2, met, 1 - a / width).clip(0, 1).reshape(-1)
 
 
-def _stays(low: Any, high: Any, begin: Any, end: Any, variance: Any) -> jax.Array:
+def _survival(low: Any, high: Any, begin: Any, end: Any, variance: Any) -> jax.Array:
     """The chance that independent Brownian bridges all stay between the two, by reflection."""
     a, b = (begin - low, end - low) if low is not None else (high - begin, high - end)
     inside, rate = (a > 0) & (b > 0), -2 / jnp.maximum(variance, 1e-30)

@@ -20,7 +20,7 @@ from musejax._contracts.payoffs import Payoff, basket_factors
 from musejax._models.model import Process
 from musejax._problem.problem import Normal, user_function
 
-_LEADING = 4  # of the payoff's factors, which come before the model's
+_LEADING = 4  # This many of the payoff's factors come before the model's.
 
 
 class _Facts(NamedTuple):

@@ -42,7 +42,7 @@ def check_past_dates(past: Any, count: int, calendar: Calendar) -> None:
         rows = Dates.on_calendar("past", index)
         if (np.diff(rows.instants) < 0).any():
             raise ValueError("past is not sorted by date: pass the earliest row first")
-        last = calendar.visits("past", rows)[-1] if calendar.today else -1
+        last = calendar.event_times("past", rows)[-1] if calendar.today else -1
         if last > 0:
             raise ValueError("past has rows after today: drop them, or check today=")
         if last == 0 and calendar.times[0] == 0:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from musejax._base.arrays import namespace
 from musejax._base.pytree import PyTree
-from musejax._contracts.payoffs import BasePayoff, Weighted, excess, read_strike
+from musejax._contracts.payoffs import BasePayoff, WeightedPayoff, excess, read_strike
 
 
 class PathPayoff(BasePayoff):
@@ -40,7 +40,7 @@ class PathPayoff(BasePayoff):
         )
 
 
-class _Running(Weighted, PathPayoff):
+class _Running(WeightedPayoff, PathPayoff):
     """Remembers one statistic of the basket's level."""
 
     _is_put = False

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from musejax._base.arrays import held, namespace, root
+from musejax._base.arrays import detached, namespace, root
 from musejax._base.checks import Array, floats
 from musejax._base.pytree import static
 from musejax._base.ranks import leaders
@@ -33,7 +33,7 @@ class BasePayoff(Labelled):
         return not self._is_convex(assets)
 
     def _powers(self, assets: int) -> Array | None:
-        """Those of the spots, if this is a built-in put or call on their product."""
+        """The exponents, if this is a built-in put or call on `prod(spots ** powers)`."""
         return None
 
 
@@ -57,7 +57,7 @@ class Payoff(BasePayoff):
         )
 
 
-class Weighted(BasePayoff):
+class WeightedPayoff(BasePayoff):
     """A payoff with a strike and one weight per asset, by default 1/d each."""
 
     strike: Any
@@ -153,7 +153,7 @@ class _Single(_Vanilla):
         return np.ones(1)
 
 
-class _Basket(Weighted, _Vanilla):
+class _Basket(WeightedPayoff, _Vanilla):
     def _level(self, spots: Any) -> Any:
         return self._average(spots)
 
@@ -161,7 +161,7 @@ class _Basket(Weighted, _Vanilla):
         return basket_factors(spots if self.weights is None else spots * self.weights * spots.size)
 
 
-class _Geometric(Weighted, _Vanilla):
+class _Geometric(WeightedPayoff, _Vanilla):
     def _fitted(self, model: BaseModel, assets: int) -> Self:
         if model._negative_spots:
             raise ValueError(
@@ -185,9 +185,9 @@ class _Geometric(Weighted, _Vanilla):
     def _level(self, spots: Any) -> Any:
         # A cash dividend can ruin an asset, and the log of zero would make gradients NaN.
         xp = namespace(self, spots)
-        ruined = held(spots) == 0
+        ruined = detached(spots) == 0
         level = xp.exp(self._average(xp.log(xp.where(ruined, 1.0, spots))))
-        power = held(self._average(ruined * 1.0))
+        power = detached(self._average(ruined * 1.0))
         return xp.where(power == 0, level, xp.where(power > 0, 0.0, xp.inf))
 
 

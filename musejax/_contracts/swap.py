@@ -33,13 +33,13 @@ class Swap(BaseModel, Record):
         short, init = self.rates._process(grid)
         times, xp = stage_times(grid), namespace(self, grid)
 
-        def worth(when: Array) -> Array:
+        def present_value(when: Array) -> Array:
             growth = integral(self.rates.rate, times[0] + 0 * when, when)[:, 0]
             return self.notional * xp.exp(-growth)
 
         last = self.payments == self.payments[-1]
-        paid = (self.strike * self.accruals + last) * worth(self.payments)
-        received = (1 + self.strike * self.accrued) * worth(self.starts)
+        paid = (self.strike * self.accruals + last) * present_value(self.payments)
+        received = (1 + self.strike * self.accrued) * present_value(self.starts)
         first = namespace(self.payments).searchsorted(self.payments, self.starts, side="right")
         level = received - range_sums(paid[:, None], first, 0 * first + paid.size)[:, 0]
         staged = {"times": times, "starts": self.starts, "received": received, "level": level}

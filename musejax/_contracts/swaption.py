@@ -102,7 +102,7 @@ def _schedule(calendar: Calendar, payments: Any, start: Any) -> tuple[np.ndarray
         """Calendar dates all take the last payment's time of day, so they are whole days apart."""
         if dates.clock and paid.clock:
             return np.asarray(last + (dates.numbers - paid.numbers[-1]) / 365)
-        return calendar.visits(name, dates)
+        return calendar.event_times(name, dates)
 
     ends = np.append(on_days("start", first), on_days("payments", paid))
     if ends[1] <= ends[0]:

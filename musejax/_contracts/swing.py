@@ -26,7 +26,7 @@ class Holding(NamedTuple):
     wait: Any  # dates that must pass before the next exercise
 
 
-class _Terms(Record):
+class _SwingRules(Record):
     contract: Contract
     optional: Array  # the rights that may lapse
     # By stage: the later dates that an exercise blocks, and the most exercises after this date.
@@ -60,19 +60,25 @@ class Swing(Control):
 
     _caveat: str | None = static()
 
-    def __init__(self, terms: _Terms, init: Holding, caveat: str | None) -> None:
+    def __init__(self, rules: _SwingRules, init: Holding, caveat: str | None) -> None:
         step, reward, allowed, factors = (
-            Partial(f, terms) for f in (_Terms.step, _Terms.reward, _Terms.allowed, _Terms.factors)
+            Partial(f, rules)
+            for f in (
+                _SwingRules.step,
+                _SwingRules.reward,
+                _SwingRules.allowed,
+                _SwingRules.factors,
+            )
         )
         super().__init__(
             init,
             step,
             reward,
-            len(terms.room) - 1,
+            len(rules.room) - 1,
             actions=2,
             allowed=allowed,
-            noise=terms.contract.process.noise,
-            factors=factors if terms.contract.has_factors else None,
+            noise=rules.contract.process.noise,
+            factors=factors if rules.contract.has_factors else None,
         )
         self._set(_caveat=caveat)
 
@@ -137,5 +143,5 @@ def swing(
         )
     rights = min(rights, int(room[0]))
     optional, blocked = np.asarray(rights - least, np.int32), np.append(0, blocked).astype(np.int32)
-    terms = _Terms(option._contract, optional, blocked, room, option._today)
-    return Swing(terms, Holding(option.init, np.int32(rights), np.int32(0)), option.caveat)
+    rules = _SwingRules(option._contract, optional, blocked, room, option._today)
+    return Swing(rules, Holding(option.init, np.int32(rights), np.int32(0)), option.caveat)

@@ -83,7 +83,7 @@ class Terms(HoldsUserClasses):
         if isinstance(payoff, PathPayoff):
             seen, memory = self.past
             if self.today or not seen:
-                memory = remembered(payoff, [spots], int(seen), memory)
+                memory = memory_after(payoff, [spots], int(seen), memory)
             contract = PathContract(process, payoff, np.asarray(seen + self.today, np.int32))
             init = init, memory
         if not is_built_in(payoff):
@@ -94,7 +94,9 @@ class Terms(HoldsUserClasses):
         return knock_out, knock_out.watching(init, self.today)
 
 
-def remembered(payoff: PathPayoff, rows: list[Array], seen: int = 0, memory: PyTree = ()) -> PyTree:
+def memory_after(
+    payoff: PathPayoff, rows: list[Array], seen: int = 0, memory: PyTree = ()
+) -> PyTree:
     for n, spots in enumerate(arguments(payoff, rows), start=seen):
         memory = payoff.update(spots, arguments(payoff, memory), n) if n else payoff.first(spots)
     return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), memory)

@@ -13,7 +13,16 @@ import numpy as np
 
 from musejax._base.arrays import namespace
 from musejax._base.checks import Array, warn
-from musejax._market.dates import DAY, INSTANT, ONE_KIND, Clock, Dated, Dates, parsed, read_dates
+from musejax._market.dates import (
+    DAY,
+    INSTANT,
+    ONE_KIND,
+    Dated,
+    Dates,
+    TimesOfDay,
+    parsed,
+    read_dates,
+)
 from musejax._market.dividends import Dividends
 
 T = TypeVar("T")
@@ -22,7 +31,7 @@ _NEVER = 1e6  # years: beyond any calendar, and finite so that a margin can be t
 
 class Today(NamedTuple):
     day: float
-    clock: Clock  # as it was given
+    clock: TimesOfDay  # as it was given
     wall: float  # the share of the day that has gone
     offset: float  # of its zone, in days
 
@@ -69,10 +78,10 @@ class Calendar(NamedTuple):
 
     def midnights(self, name: str, dates: Dates) -> np.ndarray:
         """Those that begin the days of `dates`. They are whole days apart, in any zone."""
-        clock = dates.clock and Clock((None,) * dates.numbers.size, zoned=False)
+        clock = dates.clock and TimesOfDay((None,) * dates.numbers.size, zoned=False)
         return np.asarray(self.years(name, dates._replace(clock=clock)))
 
-    def visits(self, name: str, dates: Dates) -> np.ndarray:
+    def event_times(self, name: str, dates: Dates) -> np.ndarray:
         """The times of exercise dates or fixings. On today's own day, a plain date is now."""
         times = np.asarray(self.years(name, dates))
         if not (dates.clock and self.today):
@@ -118,7 +127,8 @@ class Calendar(NamedTuple):
             own, live = (self.dates.numbers, self.times, self.dates.clock.plain), self.times >= 0
             days, times, plain = map(np.append, (days, times, plain), (x[live] for x in own))
         order, xp = np.argsort(days), namespace(dates.numbers)
-        # Row 0 is for a time of day, which only plain dates bind. Row 1 is for a plain date.
+        # Row 0 serves a time of day, which compares by day with plain dates only. Row 1 serves a
+        # plain date, which does so with all.
         binds = np.stack([plain, np.ones_like(plain)])[:, order]
         never = np.full((2, 1), _NEVER)
         early = np.hstack([-never, np.where(binds, times[order], -never)])
@@ -138,7 +148,7 @@ def option_times(name: str, dates: Any, today: Any) -> tuple[np.ndarray, Calenda
     """An option's dates in years, negative for those gone; and the calendar that they make."""
     read = read_dates(name, dates)
     now = None if today is None else Today.of(today, dates, read)
-    times = Calendar(now, read, np.empty(0)).visits(name, read)
+    times = Calendar(now, read, np.empty(0)).event_times(name, read)
     if times.max() < 0:
         raise ValueError(f"{name} all lie before today: the option has expired, check today=")
     if times[-1] == 0 and now and now.wall > 0 and read.clock and read.clock.plain[-1]:

@@ -17,24 +17,24 @@ _ROUNDING = 1e-6
 class Independent(Record):
     """No correlation. Subclasses multiply by the symmetric square root `R` of theirs."""
 
-    def mix(self, z: Any) -> Any:
+    def correlate(self, z: Any) -> Any:
         """`R z` along the last axis."""
         return z
 
-    def unmix(self, z: jax.Array) -> tuple[jax.Array, Any]:
+    def decorrelate(self, z: jax.Array) -> tuple[jax.Array, Any]:
         """`R⁻¹ z`, and the diagonal of the inverse correlation matrix."""
         return z, 1.0
 
     def score(self, z: jax.Array, scale: Any, more_mean: Any, more_scale: Any) -> jax.Array:
-        """Each asset's part of what the log-density of `scale * mix(z)` gains, to first order."""
-        gain = self.unmix(z)[0] * (more_mean + more_scale * self.mix(z)) - more_scale
+        """Each asset's part of what the log-density of `scale * correlate(z)` gains, to first order."""
+        gain = self.decorrelate(z)[0] * (more_mean + more_scale * self.correlate(z)) - more_scale
         return gain / jnp.where(scale == 0, jnp.inf, scale)  # A piece of no length gains nothing.
 
     def is_singular(self) -> bool:
         return False
 
     def no_density(self, scales: Array, k: Any) -> str | None:
-        """Why `scales[k - 1] * mix(z)` has no density, as far as tracers let that be seen."""
+        """Why `scales[k - 1] * correlate(z)` has no density, as far as tracers let that be seen."""
         if not is_traced((scales, k)) and (np.asarray(scales)[k - 1 : k] == 0).any():
             return "vol is zero in the first step, which leaves no density to differentiate"
         if self.is_singular():
@@ -48,13 +48,13 @@ class Equal(Independent):
     common: Array
     rest: Array
 
-    def mix(self, z: Any) -> Any:
+    def correlate(self, z: Any) -> Any:
         return z * self.rest + z.mean(-1, keepdims=True) * (self.common - self.rest)
 
-    def unmix(self, z: jax.Array) -> tuple[jax.Array, Any]:
+    def decorrelate(self, z: jax.Array) -> tuple[jax.Array, Any]:
         share = 1 / z.shape[-1]
         inverse = Equal(1 / self.common, 1 / self.rest)
-        return inverse.mix(z), share / self.common**2 + (1 - share) / self.rest**2
+        return inverse.correlate(z), share / self.common**2 + (1 - share) / self.rest**2
 
     def is_singular(self) -> bool:
         return not is_traced(self) and min(float(self.common), float(self.rest)) ** 2 < _ROUNDING
@@ -65,12 +65,12 @@ class Full(Independent):
 
     root: Array
 
-    def mix(self, z: Any) -> Any:
+    def correlate(self, z: Any) -> Any:
         return product(z, self.root)
 
-    def unmix(self, z: jax.Array) -> tuple[jax.Array, Any]:
+    def decorrelate(self, z: jax.Array) -> tuple[jax.Array, Any]:
         inverse = namespace(self.root).linalg.inv(self.root)
-        return self._replace(root=inverse).mix(z), (inverse**2).sum(0)
+        return self._replace(root=inverse).correlate(z), (inverse**2).sum(0)
 
     def is_singular(self) -> bool:
         return not is_traced(self) and bool(np.linalg.eigvalsh(self.root)[0] ** 2 < _ROUNDING)

@@ -19,10 +19,10 @@ ONE_KIND = "zoned and unzoned times cannot be mixed, so give a zone to all or to
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
 
 
-class Clock(NamedTuple):
-    """What calendar dates say besides their days."""
+class TimesOfDay(NamedTuple):
+    """The clock of some calendar dates: what they say besides their days."""
 
-    # Of a day since each one's midnight, which is UTC's if they are zoned. None for a plain date.
+    # Days since each one's midnight, which is UTC's if they are zoned. None for a plain date.
     shares: tuple[float | None, ...]
     zoned: bool
 
@@ -39,7 +39,7 @@ class Dates(NamedTuple):
     """Years and no clock, or the ordinals of days as they were written, each in its own zone."""
 
     numbers: Array
-    clock: Clock | None
+    clock: TimesOfDay | None
 
     @classmethod
     def of(cls, name: str, dates: Any) -> "Dates":
@@ -61,7 +61,7 @@ class Dates(NamedTuple):
             raise ValueError(f"{name} has times with and without a time zone: {ONE_KIND}")
         if not any(zoned) and not any(shares):  # That is how pandas holds plain dates.
             shares = (None,) * len(days)
-        return cls(np.array(days, float), Clock(shares, zoned[0]))
+        return cls(np.array(days, float), TimesOfDay(shares, zoned[0]))
 
     @property
     def instants(self) -> Array:
@@ -69,7 +69,9 @@ class Dates(NamedTuple):
         return self.numbers + (self.clock.elapsed if self.clock else 0)
 
     def only(self, indices: Any) -> "Dates":
-        clock = self.clock and Clock(tuple(self.clock.shares[i] for i in indices), self.clock.zoned)
+        clock = self.clock and TimesOfDay(
+            tuple(self.clock.shares[i] for i in indices), self.clock.zoned
+        )
         return Dates(self.numbers[np.asarray(indices)], clock)
 
     def matches(self, other: "Dates") -> bool:
@@ -82,7 +84,7 @@ class Dates(NamedTuple):
 
 
 def _moment(name: str, date: Any) -> tuple[int, float | None, bool]:
-    """Its day, and its entries of a `Clock`."""
+    """Its day, and its entries of a `TimesOfDay`."""
     try:
         date_or_time = parsed(date)
         day = date_or_time.toordinal()
@@ -161,7 +163,7 @@ class Dated(Frozen):
 
     times: Array  # Day numbers if there is a `_clock`, until `bermudan` turns them into years.
     values: Array
-    _clock: Clock | None = static()
+    _clock: TimesOfDay | None = static()
     _labels: Labels = static()
 
     def _read(

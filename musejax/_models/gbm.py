@@ -123,9 +123,9 @@ class Diffusion(Process):
         return Normal(assets if pieces == 1 else (pieces, assets))
 
     def log_returns(self, k: Any, z: jax.Array) -> jax.Array:
-        mixed = self.mixer.mix(z)
+        shocks = self.mixer.correlate(z)
         drift, scale = (row(table, k - 1).reshape(z.shape) for table in (self.drift, self.scale))
-        return drift + scale * mixed
+        return drift + scale * shocks
 
     def step(self, k: Any, x: jax.Array, z: jax.Array) -> jax.Array:
         returns = self.log_returns(k, z)
@@ -146,7 +146,7 @@ class Diffusion(Process):
     def log_moments(self, powers: Array) -> tuple[Array, Array] | None:
         if self.cash is not None:
             return None
-        variance = (self.mixer.mix(self.scale * powers) ** 2).sum((1, 2))
+        variance = (self.mixer.correlate(self.scale * powers) ** 2).sum((1, 2))
         apart = (self.scale**2 * powers).sum((1, 2))
         return (self.growth * powers).sum(1) + (variance - apart) / 2, variance
 
@@ -157,8 +157,8 @@ class Diffusion(Process):
     def score(self, k: Any, x: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         # The spots enter through the first piece alone, whatever is paid after it.
         scale = row(self.scale, k - 1)[0]
-        unmixed, precision = self.mixer.unmix(jnp.atleast_2d(z)[0])
-        slope = unmixed / scale  # The score in log x.
+        decorrelated, precision = self.mixer.decorrelate(jnp.atleast_2d(z)[0])
+        slope = decorrelated / scale  # The score in log x.
         return slope / x, (slope**2 - precision / scale**2 - slope) / x**2
 
     def no_score(self, k: Any) -> str | None:
@@ -168,7 +168,7 @@ class Diffusion(Process):
         drift, scale = row(other.drift, k - 1), row(other.scale, k - 1)
         return self.mixer.score(jnp.atleast_2d(z), row(self.scale, k - 1), drift, scale).sum(0)
 
-    def holding(self, other: Any) -> Self:
+    def with_law_of(self, other: Any) -> Self:
         return self._replace(drift=other.drift, scale=other.scale)
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from musejax._base.arrays import decay_time, held, namespace, require, root, row
+from musejax._base.arrays import decay_time, detached, namespace, require, root, row
 from musejax._base.checks import Array, floats, warn, whole
 from musejax._base.pytree import is_traced, static
 from musejax._market.curve import Curve, discounts, integral, shifted
@@ -15,7 +15,7 @@ from musejax._market.inputs import one_asset, read_rate, warn_if_percent
 from musejax._models.model import BaseModel, Process
 from musejax._problem.problem import Normal
 
-State = tuple[Array, Array]
+_HestonState = tuple[Array, Array]
 
 # Andersen's switch from the quadratic to the exponential law, in variance over squared mean.
 _SWITCH = 1.5
@@ -90,7 +90,7 @@ class Heston(BaseModel):
         enough = 8 * int(np.clip(np.ceil(3 * (longest - INSTANT)), 1, 128))
         return self._replace(substeps=self.substeps or enough)
 
-    def _process(self, grid: Array) -> tuple[Process, State]:
+    def _process(self, grid: Array) -> tuple[Process, _HestonState]:
         assert self.substeps is not None
         start, end = grid[:, 0], grid[:, 1]
         carry = integral(self.rate, start, end) - integral(self.dividend, start, end)
@@ -125,11 +125,11 @@ class _Scheme(Process):
     def noise(self) -> Normal:
         return Normal(self.substeps + 1)
 
-    def step(self, k: Any, x: State, z: jax.Array) -> State:
+    def step(self, k: Any, x: _HestonState, z: jax.Array) -> _HestonState:
         v, mean, deviation = self._given_variance(k, x[1], z)
         return x[0] * jnp.exp(mean + deviation * z[0]), v
 
-    def score(self, k: Any, x: State, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def score(self, k: Any, x: _HestonState, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         inverse = 1 / self._given_variance(k, x[1], z)[2]
         slope = z[0] * inverse
         return slope / x[0], (slope**2 - inverse**2 - slope) / x[0] ** 2
@@ -152,7 +152,7 @@ class _Scheme(Process):
             v, log_return, unexplained = carry
             mean = v * decay + theta * kappa * span
             spread = root(v * decay * span + theta * kappa * span**2 / 2)  # sd of v, over xi
-            variation = xi * spread / jnp.where(held(mean) == 0, 1.0, mean)
+            variation = xi * spread / jnp.where(detached(mean) == 0, 1.0, mean)
             multiple, surprise = _variance_law(variation, z)
             after = mean * multiple
             area = base + weight * (v + after)
@@ -166,10 +166,10 @@ class _Scheme(Process):
         (v, log_return, unexplained), _ = jax.lax.scan(substep, (v + zero, zero, zero), z[1:])
         return v, row(self.carry, k - 1) + log_return, root(unexplained)
 
-    def spots(self, k: Any, x: State) -> Array:
+    def spots(self, k: Any, x: _HestonState) -> Array:
         return x[0]
 
-    def factors(self, k: Any, x: State) -> jax.Array:
+    def factors(self, k: Any, x: _HestonState) -> jax.Array:
         return jnp.reshape(x[1], 1)
 
 

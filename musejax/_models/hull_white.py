@@ -48,21 +48,21 @@ class HullWhite(BaseModel):
         times, xp = stage_times(grid), namespace(self, grid)
         decay = xp.exp(-self.speed * xp.diff(times))
         scale = root(decay_time(2 * self.speed, xp.diff(times))) * self.vol
-        tilt = decay_time(self.speed, times[-1] - times)
+        exposure = decay_time(self.speed, times[-1] - times)
         variance = self.vol**2 * decay_time(2 * self.speed, times - times[0])
         forwards = value_at(self.rate, times)
-        mean = forwards - tilt * variance
-        tables = decay, mean[1:] - decay * mean[:-1], scale, forwards, tilt, variance
+        mean = forwards - exposure * variance
+        tables = decay, mean[1:] - decay * mean[:-1], scale, forwards, exposure, variance
         return ShortRate(discounts(self.rate, grid), *tables), forwards[:1]
 
 
 class ShortRate(Process):
     decay: Array
-    pull: Array
+    intercept: Array
     scale: Array
     # For stages 0..T: today's forward rate, the last bond's exposure, and the rate's variance.
     forwards: Array
-    tilt: Array
+    exposure: Array
     variance: Array
 
     @property
@@ -70,11 +70,13 @@ class ShortRate(Process):
         return Normal(1)
 
     def step(self, k: Any, x: jax.Array, z: jax.Array) -> jax.Array:
-        return row(self.decay, k - 1) * x + row(self.pull, k - 1) + row(self.scale, k - 1) * z
+        return row(self.decay, k - 1) * x + row(self.intercept, k - 1) + row(self.scale, k - 1) * z
 
     def discount(self, k: Any, x: jax.Array) -> Any:
-        tilt, above = row(self.tilt, k), x[0] - row(self.forwards, k)
-        return row(self.discounts, k) * jnp.exp(tilt * (above + tilt * row(self.variance, k) / 2))
+        exposure, above = row(self.exposure, k), x[0] - row(self.forwards, k)
+        return row(self.discounts, k) * jnp.exp(
+            exposure * (above + exposure * row(self.variance, k) / 2)
+        )
 
     def no_score(self, k: Any) -> str | None:
         return "HullWhite has no spot, and rho moves its curve"

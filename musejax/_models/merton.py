@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from musejax._base.arrays import held, namespace, require, row
+from musejax._base.arrays import detached, namespace, require, row
 from musejax._base.checks import Array
 from musejax._market.inputs import warn_if_percent
 from musejax._models.gbm import Diffusion, Lognormal
@@ -136,9 +136,9 @@ class _Jumps(Process):
         drift = jnp.asarray(other.diffusion.drift).at[:, 0].add(-other.compensator)
         moved = self.diffusion.log_density(k, x, z[:-2], other.diffusion._replace(drift=drift))
         mean = row(self.expected, k - 1)
-        surprise = (self._count(k, z) - mean) / jnp.where(held(mean) == 0, jnp.inf, mean)
+        surprise = (self._count(k, z) - mean) / jnp.where(detached(mean) == 0, jnp.inf, mean)
         return moved + surprise * row(other.expected, k - 1)
 
-    def holding(self, other: Any) -> Self:
+    def with_law_of(self, other: Any) -> Self:
         held = {name: getattr(other, name) for name in ("thresholds", "expected", "compensator")}
-        return self._replace(diffusion=self.diffusion.holding(other.diffusion), **held)
+        return self._replace(diffusion=self.diffusion.with_law_of(other.diffusion), **held)

@@ -93,7 +93,7 @@ class Process(Record):
         """
         raise NotImplementedError
 
-    def holding(self, other: Any) -> Self:
+    def with_law_of(self, other: Any) -> Self:
         """This process with `other`'s tables, of those that `log_density` reads."""
         raise NotImplementedError
 
@@ -191,7 +191,7 @@ class Model(BaseModel):
         # A Problem checks the noise and makes arrays of the state, in the words users know.
         init = Problem(self.init(), lambda *_: None, lambda *_: None, 1, noise=self.noise).init
         times = namespace(grid).append(0.0, grid[:, -1])
-        return _Custom(_discounts(self, times), times, self), init
+        return _UserProcess(_discounts(self, times), times, self), init
 
 
 def _discounts(model: Model, times: Array) -> jax.Array:
@@ -203,7 +203,7 @@ def _discounts(model: Model, times: Array) -> jax.Array:
     return discounts.reshape(-1)
 
 
-class _Methods(Model):
+class _ModelFunctions(Model):
     """What a call needs of a user's model, once its first state and its discounts are known."""
 
     step: Live
@@ -216,20 +216,20 @@ class _Methods(Model):
 
 def live_model(model: Any) -> Any:
     """The model as one of our own classes."""
-    if not isinstance(model, Model) or isinstance(model, _Methods):
+    if not isinstance(model, Model) or isinstance(model, _ModelFunctions):
         return model
     step, spots, factors = live_methods("model", model, "step", "spots", "factors")
-    return _Methods(step, spots, factors, model.noise, model.caveat)
+    return _ModelFunctions(step, spots, factors, model.noise, model.caveat)
 
 
-class _Custom(Process):
+class _UserProcess(Process):
     times: Array
     model: Model
 
-    def current(self) -> "_Custom":
-        if isinstance(self.model, _Methods):
+    def current(self) -> "_UserProcess":
+        if isinstance(self.model, _ModelFunctions):
             return self
-        return _Custom(_discounts(self.model, self.times), self.times, live_model(self.model))
+        return _UserProcess(_discounts(self.model, self.times), self.times, live_model(self.model))
 
     @property
     def noise(self) -> Normal | None:

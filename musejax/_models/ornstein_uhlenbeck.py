@@ -54,16 +54,16 @@ class OrnsteinUhlenbeck(BaseModel):
         dt = grid[:, 1:] - grid[:, :1]
         decay = namespace(self.speed, dt).exp(-self.speed * dt)
         scale = root(decay_time(2 * self.speed, dt)) * self.vol
-        pull = (1 - decay) * self.mean
+        intercept = (1 - decay) * self.mean
         process = _Reverting(
-            discounts(self.rate, grid), decay, pull, scale, self._mixer, self.spot.size
+            discounts(self.rate, grid), decay, intercept, scale, self._mixer, self.spot.size
         )
         return process, self.spot
 
 
 class _Reverting(Process):
     decay: Array
-    pull: Array
+    intercept: Array
     scale: Array
     mixer: Independent
     assets: int = static()
@@ -73,15 +73,15 @@ class _Reverting(Process):
         return Normal(self.assets)
 
     def step(self, k: Any, x: jax.Array, z: jax.Array) -> jax.Array:
-        return self.forward(k, x)[0] + row(self.scale, k - 1) * self.mixer.mix(z)
+        return self.forward(k, x)[0] + row(self.scale, k - 1) * self.mixer.correlate(z)
 
     def forward(self, k: Any, x: jax.Array) -> tuple[jax.Array, Any]:
-        return row(self.decay, k - 1) * x + row(self.pull, k - 1), True
+        return row(self.decay, k - 1) * x + row(self.intercept, k - 1), True
 
     def score(self, k: Any, x: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         ratio = row(self.decay, k - 1) / row(self.scale, k - 1)
-        unmixed, precision = self.mixer.unmix(z)
-        return ratio * unmixed, ratio**2 * (unmixed**2 - precision)
+        decorrelated, precision = self.mixer.decorrelate(z)
+        return ratio * decorrelated, ratio**2 * (decorrelated**2 - precision)
 
     def no_score(self, k: Any) -> str | None:
         return self.mixer.no_density(self.scale, k)
@@ -90,5 +90,5 @@ class _Reverting(Process):
         mean, scale = other.forward(k, x)[0], row(other.scale, k - 1)
         return self.mixer.score(z, row(self.scale, k - 1), mean, scale)
 
-    def holding(self, other: Any) -> Self:
-        return self._replace(decay=other.decay, pull=other.pull, scale=other.scale)
+    def with_law_of(self, other: Any) -> Self:
+        return self._replace(decay=other.decay, intercept=other.intercept, scale=other.scale)

@@ -173,7 +173,7 @@ def test_the_manual_has_every_flag_and_its_examples_parse(cli):
     }
     for example in re.findall(r"^musejax ([^>\n]*)", page, re.MULTILINE):
         parsed = flags.parse(shlex.split(example))
-        assert parsed.command == "merge" or (job.option(parsed) and not flags.doubts(parsed))
+        assert parsed.command == "merge" or (job.option(parsed) and not flags.ambiguities(parsed))
 
 
 @pytest.mark.slow
@@ -277,4 +277,4 @@ def test_a_word_with_another_reading_names_it(cli, line, other, monkeypatch):
     ],
 )
 def test_plain_lists_and_fractions_raise_no_doubt(line):
-    assert flags.doubts(flags.parse(["price", *shlex.split(line)])) == []
+    assert flags.ambiguities(flags.parse(["price", *shlex.split(line)])) == []

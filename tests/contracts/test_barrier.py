@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from reference import assert_agrees, assert_mean
 
 import musejax as mj
-from musejax._contracts.bridge import _stays
+from musejax._contracts.bridge import _survival
 
 slow = pytest.mark.slow
 MODEL, PUT = mj.GBM(100, 0.3, 0.2, 0.03), mj.Put(100)
@@ -84,7 +84,7 @@ def test_a_corridors_reflections_agree_with_its_sine_series(a, b, variance):
     n = np.pi * np.arange(1, 200)
     killed = 2 * (np.sin(n * a) * np.sin(n * b)) @ np.exp(-(n**2) * variance / 2)
     free = np.exp(-((a - b) ** 2) / 2 / variance) / np.sqrt(2 * np.pi * variance)
-    assert _stays(0.0, 1.0, np.array([a]), np.array([b]), variance) == pytest.approx(
+    assert _survival(0.0, 1.0, np.array([a]), np.array([b]), variance) == pytest.approx(
         killed / free, abs=1e-5
     )
 

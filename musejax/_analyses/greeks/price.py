@@ -134,7 +134,7 @@ class _Plan(NamedTuple):
 def _holding(option: Bermudan, other: Bermudan) -> Bermudan:
     """The option, stepping with `other`'s tables wherever a score stands for them."""
     contract, step = option._contract, option.step
-    held = contract.with_process(contract.process.holding(other._contract.process))
+    held = contract.with_process(contract.process.with_law_of(other._contract.process))
     return option._replace(step=Partial(step.func, held))  # type: ignore[attr-defined]
 
 
