@@ -8,7 +8,7 @@ from musejax._base.checks import brief
 BAR_AFTER = 1.0  # seconds of work
 
 
-def checked_progress(progress: Any) -> bool | None:
+def checked_progress(progress: object) -> bool | None:
     if not isinstance(progress, bool | None):
         raise TypeError(f"progress is {brief(progress)}: pass True, False or None")
     return progress

@@ -35,7 +35,7 @@ def warn(message: str) -> None:
         warnings.warn(message, MuseWarning, stacklevel=level + 1)
 
 
-def floats(name: str, value: Any, *, max_ndim: int | None = None) -> Array:
+def floats(name: str, value: object, *, max_ndim: int | None = None) -> Array:
     """`value` as finite float64 numbers on the host. Tracers pass with their shape checked."""
     array: Array
     if is_traced(value):
@@ -73,7 +73,7 @@ def whole(name: str, value: Any, *, minimum: int = 1, maximum: int | None = None
     return number
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     """A short, one-line repr for an error message."""
     text = " ".join(repr(value).split())
     return text if len(text) <= 60 else text[:57] + "..."

@@ -7,7 +7,6 @@ JavaScript write both as 1. So each number first gets back the type that its fie
 import hashlib
 import json
 import sys
-from typing import Any
 
 # The fields that hold integers. All other numbers are floats. Stored checksums depend on this.
 _WHOLE = {
@@ -17,24 +16,25 @@ _WHOLE = {
 }
 
 
-def checksum(content: Any) -> str:
+def checksum(content: object) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def matches(content: Any, stated: Any) -> bool:
+def matches(content: object, stated: object) -> bool:
     return stated == checksum(content) or stated == checksum(respelled(content, signed_zero=True))
 
 
-def respelled(data: Any, *, signed_zero: bool = False) -> Any:
+def respelled(data: object, *, signed_zero: bool = False) -> object:
     """With each number of its field's type. JavaScript cannot write -0.0, so that becomes 0.0."""
 
-    def walk(item: Any, whole: bool) -> Any:
+    def walk(item: object, whole: bool) -> object:
         if isinstance(item, dict):
             return {name: walk(part, name in _WHOLE) for name, part in item.items()}
         if isinstance(item, list):
             return [walk(part, whole) for part in item]
-        is_number = isinstance(item, int | float) and not isinstance(item, bool)
-        if not is_number or not abs(item) <= sys.float_info.max:
+        if isinstance(item, bool) or not isinstance(item, int | float):
+            return item
+        if not abs(item) <= sys.float_info.max:  # NaN, infinity, or an int that no float holds
             return item
         if whole and item % 1 == 0:
             return int(item)

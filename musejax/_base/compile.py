@@ -2,20 +2,24 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from typing import Any
 
 import jax
 import numpy as np
+from jax.stages import Wrapped
 
-from musejax._base.pytree import is_traced
+from musejax._base.pytree import PyTree, is_traced
 from musejax._base.settings import in_this_threads_settings, in_trace
+
+_Options = dict[str, Any]  # XLA takes whole numbers too, which JAX's annotations leave out.
+_Statics = tuple[tuple[int, Hashable], ...]  # each static argument, with its place
 
 # None of these relaxes floating-point rules. Leave `xla_cpu_copy_insertion_use_region_analysis`
 # off: it is a little faster, but on JAX 0.12.1 it drops a copy that the tree walk needs.
-_CPU_OPTIONS: dict[str, Any] = {
+_CPU_OPTIONS: _Options = {
     # XLA stops at 256 bits. The hash runs twice as fast on 512, where the processor has them.
     "xla_cpu_prefer_vector_width": 512,
     # A tile's operations are too short to gain from running side by side, or from library calls.
@@ -28,17 +32,17 @@ _CPU_OPTIONS: dict[str, Any] = {
     # bits. The second lengthens compilation and saves nothing.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting",
 }
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_UNOPTIMISED: _Options = {"xla_backend_optimization_level": 0}
 _MOST_PROGRAMS = 128
 _REHEARSAL: ContextVar[ThreadPoolExecutor | None] = ContextVar("rehearsal", default=None)
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any]:
+def compiler_options() -> _Options:
     """The settings that this release of XLA knows. Other backends ignore them."""
     nothing = jax.jit(lambda: None).lower()
 
-    def known(options: dict[str, Any]) -> bool:
+    def known(options: _Options) -> bool:
         try:
             nothing.compile(options)
         except jax.errors.JaxRuntimeError:
@@ -57,16 +61,16 @@ def on_cpu() -> bool:
 
 
 def compiled(
-    function: Callable[..., Any],
+    function: Callable[..., PyTree],
     *,
     static_argnums: int | tuple[int, ...] = (),
     optimised: bool = True,
-) -> Callable[..., Any]:
+) -> Callable[..., PyTree]:
     """Like `jax.jit`, for positional arguments, with a bound on the programs that are kept."""
     fixed = np.atleast_1d(static_argnums).tolist()
 
     @functools.wraps(function)
-    def call(*args: Any) -> Any:
+    def call(*args: PyTree) -> PyTree:
         nested = is_traced(args) or in_trace()
         # JAX takes settings on the outermost call only.
         options = {} if nested else compiler_options() if optimised else _UNOPTIMISED
@@ -83,11 +87,11 @@ def compiled(
 
 
 def jitted(
-    function: Callable[..., Any],
-    args: tuple[Any, ...],
-    statics: tuple[tuple[int, Any], ...],
-    options: dict[str, Any],
-) -> Any:
+    function: Callable[..., PyTree],
+    args: tuple[PyTree, ...],
+    statics: _Statics,
+    options: _Options,
+) -> Wrapped:
     """A jitted function for arguments like these. `statics` are put among them, by place."""
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
@@ -97,8 +101,13 @@ def jitted(
 # JAX keeps a program for as long as its function lives. Each maps a few hundred pages of code, and
 # XLA crashes at Linux's limit of 65,530 maps. So each has a function of its own, kept here alone.
 @functools.lru_cache(maxsize=_MOST_PROGRAMS)
-def _program(function: Callable[..., Any], statics: Any, options: Any, *arguments: Any) -> Any:
-    def precise(*args: Any) -> Any:
+def _program(
+    function: Callable[..., PyTree],
+    statics: _Statics,
+    options: tuple[tuple[str, object], ...],
+    *key: Hashable,
+) -> Wrapped:
+    def precise(*args: PyTree) -> PyTree:
         given = list(args)
         for place, value in statics:
             given.insert(place, value)

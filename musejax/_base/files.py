@@ -16,6 +16,7 @@ from musejax._base.checks import brief
 from musejax._base.records import Malformed, typed
 
 T = TypeVar("T")
+Content = dict[str, Any]  # a JSON object
 
 RESULT, CHECKPOINT, GUIDE = "musejax result", "musejax checkpoint", "musejax guide"
 VERSIONS = {RESULT: 2, CHECKPOINT: 2, GUIDE: 1}
@@ -35,7 +36,7 @@ class Refusal(ValueError):
 class SealedFile:
     """A file of one format, with a checksum. Errors call it by the `argument` that named it."""
 
-    def __init__(self, argument: str, path: Any, format: str) -> None:
+    def __init__(self, argument: str, path: object, format: str) -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise TypeError(f"{argument} is {brief(path)}: pass the path of a file")
         self.name, self._format = f"{argument} {os.fspath(path)}", format
@@ -43,7 +44,7 @@ class SealedFile:
         self.path = Path(os.path.realpath(os.path.expanduser(path)))
         self._known = b""  # what this object last read or wrote
 
-    def read(self, reader: Callable[[dict[str, Any]], T]) -> T:
+    def read(self, reader: Callable[[Content], T]) -> T:
         """What `reader` makes of the content."""
         try:
             text = disk.with_retries(self._text)
@@ -54,7 +55,7 @@ class SealedFile:
         found, self._known = self._read(text, reader), text
         return found
 
-    def _read(self, text: bytes, reader: Callable[[dict[str, Any]], T]) -> T:
+    def _read(self, text: bytes, reader: Callable[[Content], T]) -> T:
         try:
             return reader(unsealed(parse(text), self._format))
         except TooNew:
@@ -86,7 +87,7 @@ class SealedFile:
         except OSError as error:
             raise self._unusable(error) from None
 
-    def replace(self, content: dict[str, Any]) -> None:
+    def replace(self, content: Content) -> None:
         """Write, unless the file holds something of another kind."""
 
         def may_replace() -> bool:
@@ -100,7 +101,7 @@ class SealedFile:
         except OSError as error:
             raise self._unusable(error) from None
 
-    def update(self, content: dict[str, Any], supersedes: Callable[[dict[str, Any]], bool]) -> None:
+    def update(self, content: Content, supersedes: Callable[[Content], bool]) -> None:
         """Write. If someone else has written since, their content goes to `supersedes` first."""
 
         def may_replace() -> bool:
@@ -110,10 +111,10 @@ class SealedFile:
         if disk.put(self.path, data := self._sealed(content), may_replace):
             self._known = data
 
-    def _sealed(self, content: dict[str, Any]) -> bytes:
-        content = checksum.respelled(content)
+    def _sealed(self, content: Content) -> bytes:
+        spelled = checksum.respelled(content)
         envelope = {"format": self._format, "version": VERSIONS[self._format]}
-        record = envelope | {"sha256": checksum.checksum(content), "content": content}
+        record = envelope | {"sha256": checksum.checksum(spelled), "content": spelled}
         return json.dumps(record).encode() + b"\n"
 
     def refusal(self, reason: str, remedy: str = "pass another path") -> Refusal:
@@ -141,12 +142,12 @@ def parse(text: str | bytes) -> Any:
 def _is_of_format(text: bytes, name: str) -> bool:
     """Whether it says so. A damaged file does if it still opens as ours do."""
     try:
-        return bool(format_of(parse(text)) == name)
+        return format_of(parse(text)) == name
     except Malformed:
         return text.startswith(json.dumps({"format": name})[:-1].encode())
 
 
-def format_of(record: Any) -> Any:
+def format_of(record: object) -> object:
     return record.get("format") if isinstance(record, dict) else None
 
 
@@ -158,7 +159,7 @@ def check_envelope(record: Any, name: str) -> None:
         raise TooNew(f"version {version} of the {name} format needs a later musejax: upgrade it")
 
 
-def unsealed(record: Any, name: str) -> dict[str, Any]:
+def unsealed(record: Any, name: str) -> Content:
     check_envelope(record, name)
     content = record.get("content")
     with contextlib.suppress(RecursionError):

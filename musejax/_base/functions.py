@@ -8,15 +8,17 @@ import itertools
 import numbers
 import os
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from types import UnionType
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
-from jax.tree_util import Partial
+from jax.tree_util import Partial, PyTreeDef
 
+from musejax._base.checks import Array
 from musejax._base.jaxprs import Program, inner_programs, opened
-from musejax._base.pytree import Frozen, PyTree, Record, static
+from musejax._base.pytree import Frozen, Number, PyTree, Record, static
 from musejax._base.structure import Numbers, Structure, split
 
 T = TypeVar("T")
@@ -30,34 +32,39 @@ _JAX_SOURCE = os.path.join(jax.__path__[0], "")
 class Live(Frozen):
     """A user's function. `study(function, *args)` may prove facts that depend on its numbers."""
 
-    function: Callable[..., Any]
+    function: Callable[..., PyTree]
     name: str = static()
     study: Callable[..., Hashable] | None = static()
 
-    def __init__(self, name: str, function: Callable[..., Any], study: Any = None) -> None:
+    def __init__(
+        self,
+        name: str,
+        function: Callable[..., PyTree],
+        study: Callable[..., Hashable] | None = None,
+    ) -> None:
         self._set(name=name, function=_as_pytree(function), study=study)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         return self.function(*args)
 
-    def facts(self, *args: Any) -> Any:
+    def facts(self, *args: PyTree) -> Any:
         return self.study and self.study(self.function, *args)
 
 
 class Traced(Record):
     """What a `Live` function computed when a call began. Its numbers are leaves."""
 
-    leaves: list[Any]  # the function's own
+    leaves: list[Array]  # the function's own
     numbers: Numbers
     structure: Structure = static()
-    results: Any = static()
+    results: PyTreeDef = static()
     proven: Hashable = static()
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         inputs = [*self.leaves, *jax.tree.leaves(args)]
         return self.results.unflatten(self.structure(self.numbers, inputs))
 
-    def facts(self, *args: Any) -> Any:
+    def facts(self, *args: PyTree) -> Any:
         return self.proven
 
 
@@ -66,14 +73,14 @@ class _Unused(Record):
 
     name: str = static()
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         raise RuntimeError(f"{self.name} was not traced with the rest: please report this")
 
 
 class HoldsUserClasses(Record):
     """Its fields may be instances of a user's classes, whose methods are functions like others."""
 
-    def with_live_methods(self) -> Any:
+    def with_live_methods(self) -> Self:
         """The same with only our own classes, which hold those methods as `Live` fields."""
         raise NotImplementedError
 
@@ -82,7 +89,7 @@ class _BoundMethod(Record):
     owner: PyTree
     name: str = static()
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         return getattr(self.owner, self.name)(*args)
 
 
@@ -91,16 +98,16 @@ def live_methods(role: str, owner: object, *names: str) -> list[Live]:
     return [Live(f"{role}.{name}", _BoundMethod(owner, name)) for name in names]
 
 
-def has_functions(tree: PyTree, kind: Any = Live | Traced) -> bool:
+def has_functions(tree: PyTree, kind: type | UnionType = Live | Traced) -> bool:
     leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Live | Traced))
     return any(isinstance(leaf, kind) for leaf in leaves)
 
 
-def is_live(node: Any) -> bool:
+def is_live(node: object) -> bool:
     return isinstance(node, Live)
 
 
-def traced(tree: T, use: Callable[[T], Any]) -> T:
+def traced(tree: T, use: Callable[[T], object]) -> T:
     """The tree with a `Traced` for each function that `use` calls, on arguments of those types."""
     tree = _map(HoldsUserClasses, lambda holder: holder.with_live_methods(), tree)
     if not has_functions(tree, Live):
@@ -109,7 +116,7 @@ def traced(tree: T, use: Callable[[T], Any]) -> T:
         calls: dict[Hashable, tuple[Live, PyTree]] = {}
 
         def watched(live: Live) -> Live:
-            def note(function: Any, *args: Any) -> Any:
+            def note(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
                 calls[_identity(live)] = live, _types(args)
                 return function(*args)
 
@@ -156,23 +163,23 @@ def _identity(live: Live) -> Hashable:
 
 
 def _types(tree: PyTree) -> PyTree:
-    def type_of(x: Any) -> jax.ShapeDtypeStruct:
+    def type_of(x: Number) -> jax.ShapeDtypeStruct:
         aval = jax.typeof(x)
         return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
     return jax.tree.map(type_of, tree)
 
 
-def _map(kind: type, change: Callable[[Any], Any], tree: T) -> T:
+def _map(kind: type, change: Callable[[PyTree], PyTree], tree: T) -> T:
     """Change each node of this kind, unless it lies within another or within a function."""
 
-    def is_leaf(node: Any) -> bool:
+    def is_leaf(node: object) -> bool:
         return isinstance(node, kind | Live | Traced)
 
     return jax.tree.map(lambda x: change(x) if isinstance(x, kind) else x, tree, is_leaf=is_leaf)
 
 
-def _as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
+def _as_pytree(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Keep a callable that is a pytree of numbers; make any other a pytree without leaves."""
     numeric = (jax.Array, np.ndarray, np.generic, numbers.Number)
     if all(isinstance(leaf, numeric) for leaf in jax.tree.leaves(function)):

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from collections.abc import Hashable, Iterable
 from typing import Any, Self, dataclass_transform
 
 import jax
@@ -34,22 +35,22 @@ class Frozen:
         fixed = [f.name for f in fields if f.metadata.get("static")]
         free = [f.name for f in fields if not f.metadata.get("static")]
 
-        def flatten(self: Frozen) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(self: Frozen) -> tuple[list[PyTree], tuple[Hashable, ...]]:
             children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in free]
             return children, tuple(getattr(self, name) for name in fixed)
 
-        def unflatten(structure: tuple[Any, ...], children: Any) -> Frozen:
+        def unflatten(structure: tuple[Hashable, ...], children: Iterable[PyTree]) -> Frozen:
             self = object.__new__(cls)
             self._set(**dict(zip(fixed + free, (*structure, *children), strict=True)))
             return self
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
-    def _set(self, **fields: Any) -> None:
+    def _set(self, **fields: object) -> None:
         for name, value in fields.items():
             object.__setattr__(self, name, value)
 
-    def _replace(self, **fields: Any) -> Self:
+    def _replace(self, **fields: object) -> Self:
         """A copy with some fields changed, unchecked."""
         other = copy.copy(self)
         other._set(**fields)

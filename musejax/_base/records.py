@@ -27,7 +27,7 @@ def plain(value: Any) -> Any:
     return [plain(item) for item in value] if isinstance(value, tuple | list) else value
 
 
-def typed(kind: type[T], data: Any, where: str = "") -> T:
+def typed(kind: type[T], data: object, where: str = "") -> T:
     """The inverse of `plain`, guided by the annotations of `kind`."""
     return _typed(kind, data, where)
 

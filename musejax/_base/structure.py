@@ -235,7 +235,7 @@ def _described(node: Any, derivatives: bool = True) -> Hashable:
     return *words, read(jaxpr.outvars)
 
 
-def on_host(value: object) -> np.ndarray:
+def on_host(value: Any) -> np.ndarray:
     is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
     return np.asarray(jax.random.key_data(value) if is_key else value)
 

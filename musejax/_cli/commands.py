@@ -11,7 +11,6 @@ import time
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -130,12 +129,12 @@ def _show(result: mj.Result, as_json: bool, heading: str = "") -> None:
     print(result.to_json() if as_json else heading + _in_flags(str(result)), flush=True)
 
 
-def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
     if not cache.drop_damaged(str(message)):
         _say("warning", message)
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     line = _in_flags(" ".join(str(message).splitlines()))
     print(f"musejax: {kind}: {line}", file=sys.stderr, flush=True)
 

@@ -57,11 +57,17 @@ class _Parser(argparse.ArgumentParser):
 class _Read(argparse.Action):
     """Stores what `read` makes of a flag's text, and keeps that text for `ambiguities`."""
 
-    def __init__(self, *names: Any, read: Callable[[str], Any], **options: Any) -> None:
-        super().__init__(*names, **options)
+    def __init__(self, read: Callable[[str], object], **options: Any) -> None:
+        super().__init__(**options)
         self._read = read
 
-    def __call__(self, parser: Any, flags: Any, given: Any, flag: str | None = None) -> None:
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        flags: argparse.Namespace,
+        given: Any,
+        flag: str | None = None,
+    ) -> None:
         texts = given if self.nargs else [given]
         try:
             values = [self._read(text) for text in texts]
@@ -71,11 +77,11 @@ class _Read(argparse.Action):
         vars(flags).setdefault("as_typed", {})[self.option_strings[-1]] = self._read, texts
 
 
-def _one(read: Callable[[str], Any]) -> dict[str, Any]:
+def _one(read: Callable[[str], object]) -> dict[str, Any]:
     return {"action": _Read, "read": read}
 
 
-def _several(read: Callable[[str], Any]) -> dict[str, Any]:
+def _several(read: Callable[[str], object]) -> dict[str, Any]:
     return _one(read) | {"nargs": "+", "metavar": "T" if read is _dates else "X"}
 
 
@@ -90,7 +96,7 @@ def ambiguities(flags: argparse.Namespace) -> list[str]:
     return found
 
 
-def _ambiguities(word: str, read: Callable[[str], Any], calendar: bool) -> Iterator[str]:
+def _ambiguities(word: str, read: Callable[[str], object], calendar: bool) -> Iterator[str]:
     word = word.strip(",")
     if read is _count:
         if other := readings.as_thousands(word):

@@ -38,8 +38,10 @@ def option(flags: argparse.Namespace) -> tuple[mj.Problem, str]:
     if flags.rights:
         if flags.american or barrier:
             raise ValueError("--rights makes a swing, which has no barrier and is not --american")
-        rights: Any = {"min_rights": flags.min_rights or 0, "refraction": flags.refraction or 0.0}
-        problem = mj.swing(*terms, rights=flags.rights, **rights, today=flags.today)
+        least, wait = flags.min_rights or 0, flags.refraction or 0.0
+        problem = mj.swing(
+            *terms, rights=flags.rights, min_rights=least, refraction=wait, today=flags.today
+        )
         when += f", up to {flags.rights} exercises"
     elif flags.min_rights is not None or flags.refraction is not None:
         raise ValueError("--min-rights and --refraction are for a swing: pass --rights too")
@@ -95,32 +97,32 @@ def _barrier(flags: argparse.Namespace) -> mj.Barrier | None:
     return None
 
 
-def _by_date(dates: list[Any], strikes: list[float]) -> mj.Curve:
+def _by_date(dates: list[float | str], strikes: list[float]) -> mj.Curve:
     if len(strikes) != len(dates):
         raise ValueError(f"--strike-by-date has {len(strikes)} numbers: pass {len(dates)}")
     return mj.Curve(dates, strikes) if dates[0] else mj.Curve([INSTANT, *dates[1:]], strikes)
 
 
-def _some(lists: Any) -> Any:
+def _some(lists: list[list[float]] | None) -> np.ndarray | None:
     """One number, several, or None."""
-    return lists and np.squeeze([*chain(*lists)])
+    return np.squeeze([*chain(*lists)]) if lists else None
 
 
-def _shown(dates: list[Any]) -> str:
+def _shown(dates: list[float | str]) -> str:
     shown = [date if isinstance(date, str) else f"{date:.4g}" for date in dates]
     if len(shown) > 5:
         shown = [*shown[:2], "...", f"{shown[-1]} ({len(dates)} in all)"]
     return ", ".join(shown)
 
 
-def _one_kind(flag: str, lists: list[list[Any]]) -> list[Any]:
+def _one_kind(flag: str, lists: list[list[float | str]]) -> list[float | str]:
     dates = [*chain(*lists)]
     if len({isinstance(date, str) for date in dates}) > 1:
         raise ValueError(f"{flag} mixes years and calendar dates: pass one kind")
     return dates
 
 
-def _dates(flags: argparse.Namespace) -> list[Any]:
+def _dates(flags: argparse.Namespace) -> list[float | str]:
     if flags.american:
         if flags.maturity is None or flags.dates or flags.exercises:
             raise ValueError("--american has no dates: pass --maturity alone")

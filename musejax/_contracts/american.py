@@ -6,15 +6,15 @@ import numpy as np
 
 from musejax._base import limits
 from musejax._base.checks import Array, brief, whole
-from musejax._base.pytree import PyTree, is_traced
+from musejax._base.pytree import Stage, State, is_traced
 from musejax._contracts.barrier import Barrier
 from musejax._contracts.bermudan import Bermudan, warn_if_knocked_out
-from musejax._contracts.contract import is_built_in, live_payoff
+from musejax._contracts.contract import is_built_in, live_payoff, strike_curve
 from musejax._contracts.path_payoffs import PathPayoff
+from musejax._contracts.payoffs import BasePayoff, PayoffLike
 from musejax._contracts.terms import Terms
 from musejax._market.calendar import option_times
-from musejax._market.curve import Curve
-from musejax._market.dates import INSTANT
+from musejax._market.dates import INSTANT, DateLike
 from musejax._models.fractional import FractionalBrownian
 from musejax._models.gbm import known_times
 from musejax._models.model import BaseModel
@@ -85,7 +85,7 @@ class American(Bermudan):
         fine, *others = (str(len(dates)) for dates in self._dates[: len(self._orders) + 1])
         return f"extrapolated from Bermudan options with {', '.join(others[::-1])} and {fine} dates"
 
-    def given(self, k: Any, x: PyTree) -> Any:
+    def given(self, k: Stage, x: State) -> Any:
         """That of `bermudan`."""
         return self.bermudan.given(k, x)
 
@@ -99,10 +99,10 @@ class American(Bermudan):
 
 def american(
     model: BaseModel,
-    payoff: Any,
-    maturity: Any,
+    payoff: PayoffLike,
+    maturity: DateLike,
     *,
-    today: Any = None,
+    today: DateLike | None = None,
     barrier: Barrier | None = None,
     steps: int | None = None,
 ) -> Bermudan:
@@ -148,11 +148,11 @@ def american(
     return warn_if_knocked_out(American(terms._replace(at_touch=barrier is not None), grids))
 
 
-def _new_strikes(payoff: Any) -> np.ndarray:
+def _new_strikes(payoff: BasePayoff) -> np.ndarray:
     """The first instant of each later strike. `_nested` adds the last of the strike before."""
-    if not is_built_in(payoff) or not isinstance(payoff.strike, Curve):
+    if (strikes := strike_curve(payoff)) is None:
         return np.empty(0)
-    return known_times("strike", payoff.strike.times)[:-1] + 2 * INSTANT
+    return known_times("strike", strikes.times)[:-1] + 2 * INSTANT
 
 
 def _ex_dates(model: BaseModel) -> np.ndarray:

@@ -5,14 +5,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from musejax._base.arrays import namespace, require, row
 from musejax._base.checks import Array, brief, floats
-from musejax._base.pytree import Frozen, PyTree, Record, State, is_traced, static
+from musejax._base.pytree import Frozen, Number, PyTree, Record, Stage, State, is_traced, static
 from musejax._contracts.bridge import Bridge
 from musejax._contracts.contract import Contract
 from musejax._market.curve import integral
 from musejax._market.labels import Labels, align, asset_labels
+from musejax._models.model import Process
 from musejax._problem.problem import Normal
 
 # A higher status means that it was knocked out on the way to this stage. It says when that is paid
@@ -43,7 +45,12 @@ class Barrier(Frozen):
     _labels: tuple[Labels, Labels] = static()
 
     def __init__(
-        self, *, down: Any = None, up: Any = None, continuous: bool = False, rebate: Any = 0.0
+        self,
+        *,
+        down: ArrayLike | None = None,
+        up: ArrayLike | None = None,
+        continuous: bool = False,
+        rebate: ArrayLike = 0.0,
     ) -> None:
         if down is None and up is None:
             raise TypeError("Barrier has no level: pass down=, up= or both")
@@ -72,11 +79,11 @@ class Barrier(Frozen):
             raise ValueError("down is not below up: pass the lower level as down")
         return self._replace(**levels, _labels=(None, None))
 
-    def _is_met(self, spots: Any) -> Any:
+    def _is_met(self, spots: Array) -> bool | np.bool_ | Array:
         below = False if self.down is None else (spots <= self.down).any()
         return below | (False if self.up is None else (spots >= self.up).any())
 
-    def _at_touch(self, level: Any, spots: jax.Array) -> jax.Array:
+    def _at_touch(self, level: Array, spots: jax.Array) -> jax.Array:
         """The spots an instant before one meets this level, counted as in `Bridge.touched`."""
         margin = _INSIDE * jnp.finfo(spots.dtype).eps
         down = None if self.down is None else self.down * (1 + margin) + 0 * spots
@@ -89,8 +96,8 @@ class Barrier(Frozen):
 class Watched(NamedTuple):
     """A knock-out's state."""
 
-    market: PyTree  # that of the option without its barrier
-    status: Any
+    market: State  # that of the option without its barrier
+    status: State
 
 
 class KnockOut(Record):
@@ -128,7 +135,7 @@ class KnockOut(Record):
     def process(self) -> Any:
         return self.contract.process
 
-    def with_process(self, process: Any) -> "KnockOut":
+    def with_process(self, process: Process) -> "KnockOut":
         return self._replace(contract=self.contract.with_process(process))
 
     @property
@@ -146,13 +153,13 @@ class KnockOut(Record):
             return z
         return z[: self.process.noise.size].reshape(self.process.noise.shape)
 
-    def model_state(self, x: Watched) -> PyTree:
+    def model_state(self, x: Watched) -> State:
         return self.contract.model_state(x.market)
 
-    def observed(self, k: Any, x: Watched) -> tuple[Any, ...]:
+    def observed(self, k: Stage, x: Watched) -> tuple[PyTree, ...]:
         return self.contract.observed(k, x.market)
 
-    def step(self, k: Any, x: Watched, z: jax.Array) -> Watched:
+    def step(self, k: Stage, x: Watched, z: jax.Array) -> Watched:
         market = self.contract.step(k, x.market, own := self.model_noise(z))
         if self.bridge is None:
             hit = self.barrier._is_met(self.contract.observed(k, market)[0])
@@ -169,8 +176,8 @@ class KnockOut(Record):
             status = jnp.where(exercises, hit + level * self._points, status)
         return Watched(market, jnp.where(x.status == ALIVE, status, GONE).astype(jnp.int32))
 
-    def reward(self, k: Any, x: Watched) -> jax.Array:
-        ended: Any = 0
+    def reward(self, k: Stage, x: Watched) -> jax.Array:
+        ended: Number = 0
         if self.barrier.rebate is not None or self.at_touch:
             paid, discount = self._rebate, self.process.discount(k, self.model_state(x))
             if self.discounts is not None:
@@ -183,7 +190,7 @@ class KnockOut(Record):
         return jnp.where(x.status == ALIVE, self.contract.reward(k, x.market), ended)
 
     @property
-    def _rebate(self) -> Any:
+    def _rebate(self) -> Number:
         return 0.0 if self.barrier.rebate is None else self.barrier.rebate
 
     @property
@@ -191,20 +198,20 @@ class KnockOut(Record):
         assert self.discounts is not None
         return self.discounts.shape[1]
 
-    def _paid_at(self, status: Any) -> tuple[Any, Any]:
+    def _paid_at(self, status: Array) -> tuple[Array, Array]:
         """The level of an exercise at the touch, or 0 for the rebate, and the point of the grid."""
         return divmod(status - 1, self._points)
 
-    def _exercised(self, k: Any, level: Any, spots: jax.Array) -> jax.Array:
+    def _exercised(self, k: Stage, level: Array, spots: jax.Array) -> jax.Array:
         """What exercise pays at this level. Other assets count as they end the step."""
         paid = self.contract.pay(k, self.barrier._at_touch(level, jnp.asarray(spots, float)), ())
         return jnp.reshape(paid, ())
 
-    def pay_today(self, x: Watched) -> Any:
+    def pay_today(self, x: Watched) -> Array:
         paid, rebate = self.contract.pay_today(x.market), self._rebate
         return namespace(paid, rebate, x.status).where(x.status == ALIVE, paid, rebate)
 
-    def factors(self, k: Any, x: Watched) -> jax.Array:
+    def factors(self, k: Stage, x: Watched) -> jax.Array:
         own, spots = self.contract.factors(k, x.market), self.observed(k, x)[0]
         if spots.size == 1:
             return own

@@ -6,19 +6,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from numpy.typing import ArrayLike
 
 from musejax._base import limits
 from musejax._base.checks import Array, brief, warn
 from musejax._base.compile import compiled
 from musejax._base.functions import has_functions, traced
-from musejax._base.pytree import PyTree, is_traced
-from musejax._contracts.barrier import Barrier, Watched
+from musejax._base.pytree import Stage, State, is_traced
+from musejax._contracts.barrier import Barrier, KnockOut, Watched
+from musejax._contracts.contract import Contract
 from musejax._contracts.floors import min_continuation
 from musejax._contracts.past import check_past_dates, past_spots
 from musejax._contracts.path_payoffs import PathPayoff
+from musejax._contracts.payoffs import PayoffLike
 from musejax._contracts.reach import unreached_tail
 from musejax._contracts.terms import Terms, memory_after
 from musejax._market.calendar import option_times
+from musejax._market.dates import DateLike, DatesLike
 from musejax._market.labels import Labels, align, asset_labels
 from musejax._models.model import BaseModel
 from musejax._problem.problem import Problem, width
@@ -74,7 +78,7 @@ class Bermudan(Problem):
         """The same without exercise today, which shares compiled code with such an option."""
         return self._replace(_terms=self._terms._replace(today=False))
 
-    def _with(self, **terms: Any) -> "Bermudan":
+    def _with(self, **terms: object) -> "Bermudan":
         """The option with another model or payoff of the same kind."""
         option = self._rebuilt(self._terms._replace(**terms))
         return option if self._is_knocked_out else warn_if_knocked_out(option)
@@ -99,14 +103,14 @@ class Bermudan(Problem):
     def _doubts(self, n: float) -> list[str]:
         return unreached_tail(self._contract, self.start, self.init, self.horizon, n)
 
-    def given(self, k: Any, x: PyTree) -> Self:
+    def given(self, k: Stage, x: State) -> Self:
         """The value of going on from state `x` on date k, still discounted to today."""
         if self.horizon == 0:
             raise ValueError("k has no later date to go on to: pass dates after today to bermudan")
         return super().given(k, x)._waiting()
 
-    def as_state(self, name: str, x: PyTree) -> PyTree:
-        def in_order(leaf: Any) -> Any:
+    def as_state(self, name: str, x: State) -> State:
+        def in_order(leaf: object) -> object:
             labels = asset_labels(leaf)
             return align(name, np.asarray(leaf), labels, self._order) if labels else leaf
 
@@ -167,17 +171,17 @@ class Bermudan(Problem):
 
 
 @compiled
-def _pay_today(contract: Any, x: PyTree) -> jax.Array:
+def _pay_today(contract: Contract | KnockOut, x: State) -> jax.Array:
     return jnp.asarray(contract.pay_today(x))
 
 
 def bermudan(
     model: BaseModel,
-    payoff: Any,
-    dates: Any,
+    payoff: PayoffLike,
+    dates: DatesLike,
     *,
-    today: Any = None,
-    past: Any = None,
+    today: DateLike | None = None,
+    past: ArrayLike | None = None,
     barrier: Barrier | None = None,
 ) -> Bermudan:
     """The option to take `payoff` on one of `dates`, as a `Problem`.

@@ -1,5 +1,6 @@
 """Whether a GBM's path met a barrier between two dates, given where it began and ended."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 
 from musejax._base.arrays import root, row
 from musejax._base.checks import Array
-from musejax._base.pytree import Record
+from musejax._base.pytree import Number, PyTree, Record, Stage
 from musejax._market.correlation import Independent
 from musejax._market.curve import integral
 from musejax._market.dates import Dated
@@ -18,6 +19,7 @@ from musejax._models.model import BaseModel
 # Between two barriers, each of these leaves out a chance of under 1e-10.
 _IMAGES = 8  # the reflections on each side, in the method of images
 _WIDEST = 5.0  # the variance, in squared widths, beyond which no path stays inside
+_Levels = tuple[Array | None, Array | None]  # down and up
 
 
 def bridge_breaks(model: BaseModel) -> np.ndarray:
@@ -39,7 +41,7 @@ class Bridge(Record):
     interest: Array | None  # over each piece, if there is a rebate
 
     @classmethod
-    def of(cls, model: Any, grid: Array, rebate: bool) -> "Bridge":
+    def of(cls, model: GBM, grid: Array, rebate: bool) -> "Bridge":
         start, end, paid = grid[:, :-1], grid[:, 1:], model.discrete_dividends
         kept = 0 * start[..., None] if paid is None or paid._cash else paid._total(start, end)
         return cls(kept, integral(model.rate, start, end)[..., 0] if rebate else None)
@@ -49,7 +51,7 @@ class Bridge(Record):
         return 1 + (self.interest is not None) * self.kept.shape[1] * (assets + 1)
 
     def hit(
-        self, process: Diffusion, ends: Any, k: Any, x: Any, z: Any, more: Any
+        self, process: Diffusion, ends: _Levels, k: Stage, x: Array, z: jax.Array, more: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """0 for none. Else 1 plus the index of the point of the grid at which a rebate is paid.
 
@@ -62,7 +64,7 @@ class Bridge(Record):
         cash = 0 * kept if process.cash is None else row(process.cash, k - 1)
         low, high = (None if end is None else jnp.log(end) for end in ends)
 
-        def piece(carry: Any, inputs: Any) -> tuple[Any, jax.Array]:
+        def piece(carry: PyTree, inputs: PyTree) -> tuple[PyTree, jax.Array]:
             (x, alive), (move, kept, cash, scale, interest, more) = carry, inputs
             begin, variance, early = jnp.log(x), scale**2, alive
             end = begin + move - kept
@@ -80,7 +82,7 @@ class Bridge(Record):
             alive = early * stays * _survival(low, high, jnp.log(after), jnp.log(after), 0)
             return (after, alive), jnp.stack([early, alive])
 
-        timed: list[Any] = [None, None]
+        timed: list[Array | None] = [None, None]
         if self.interest is not None:
             timed = [row(self.interest, k - 1), more[1:].reshape(len(returns), -1)]
         inputs = returns, kept, cash, row(process.scale, k - 1), *timed
@@ -96,7 +98,9 @@ class Bridge(Record):
         point = jnp.where(lasted.all(), 0, 1 + (lasted.sum() + 1) // 2)
         return point, (u - after) / jnp.maximum(before - after, 1e-30)
 
-    def touched(self, process: Diffusion, ends: Any, k: Any, x: Any, y: Any, u: Any) -> jax.Array:
+    def touched(
+        self, process: Diffusion, ends: _Levels, k: Stage, x: Array, y: Array, u: jax.Array
+    ) -> jax.Array:
         """Given a hit on the way from `x` to `y`: 1 plus the index of the level, by a uniform `u`.
 
         The levels are each asset's lower one, and then each one's upper. It is 0 where none was
@@ -115,7 +119,7 @@ class Bridge(Record):
         return jnp.where(inside & ~drops, 1 + which, 0)
 
 
-def _first_passage(room: list[tuple[Any, Any]], variance: Any) -> jax.Array:
+def _first_passage(room: Sequence[tuple[Array, Array]], variance: Number) -> jax.Array:
     """The chance that a Brownian bridge meets a level, and before the one on its other side.
 
     `room` has, for one side or both, how far inside that level each bridge begins and ends.
@@ -133,7 +137,7 @@ def _first_passage(room: list[tuple[Any, Any]], variance: Any) -> jax.Array:
     return jnp.where(variance < _WIDEST * width**2, met, 1 - a / width).clip(0, 1).reshape(-1)
 
 
-def _survival(low: Any, high: Any, begin: Any, end: Any, variance: Any) -> jax.Array:
+def _survival(low: Any, high: Any, begin: Array, end: Array, variance: Number) -> jax.Array:
     """The chance that independent Brownian bridges all stay between the two, by reflection."""
     a, b = (begin - low, end - low) if low is not None else (high - begin, high - end)
     inside, rate = (a > 0) & (b > 0), -2 / jnp.maximum(variance, 1e-30)

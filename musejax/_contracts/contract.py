@@ -12,11 +12,12 @@ from musejax._base import limits
 from musejax._base.arrays import namespace
 from musejax._base.checks import Array
 from musejax._base.functions import HoldsUserClasses, Live, live_methods
-from musejax._base.pytree import Number, PyTree, Record
+from musejax._base.pytree import Number, PyTree, Record, Stage, State
 from musejax._contracts.convexity import Convexity, convexity_of
 from musejax._contracts.corners import may_have_corner
 from musejax._contracts.path_payoffs import PathPayoff
-from musejax._contracts.payoffs import Payoff, basket_factors
+from musejax._contracts.payoffs import BasePayoff, Payoff, basket_factors
+from musejax._market.curve import Curve
 from musejax._models.model import Process
 from musejax._problem.problem import Normal, user_function
 
@@ -28,7 +29,7 @@ class _Facts(NamedTuple):
     may_have_corner: bool
 
 
-def study_payoff(payoff: Callable[..., Any], spots: Any) -> _Facts:
+def study_payoff(payoff: Callable[..., Number], spots: Array) -> _Facts:
     program = jax.make_jaxpr(lambda payoff, spots: payoff(spots))(payoff, spots)
     return _Facts(convexity_of(program), may_have_corner(program))
 
@@ -37,16 +38,16 @@ class Function(Payoff):
     """Any callable as a payoff."""
 
     function: Any
-    factors: Callable[..., Any] | None
+    factors: Callable[..., Number] | None
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: object) -> None:
         factors = getattr(function, "factors", None)
         self._set(
             function=user_function("payoff", function, "(spots)", study=study_payoff),
             factors=None if factors is None else user_function("factors", factors, "(spots)"),
         )
 
-    def __call__(self, spots: Any) -> Any:
+    def __call__(self, spots: jax.Array) -> Number:
         return self.function(spots)
 
 
@@ -55,19 +56,25 @@ class _PathFunctions(PathPayoff, Record):
 
     function: Live
     factors: Live | None
-    first: Live
-    update: Live
+    first: Callable[..., PyTree]
+    update: Callable[..., PyTree]
 
     def __call__(self, spots: Array, memory: PyTree) -> Number:
         return self.function(spots, memory)
 
 
-def is_built_in(payoff: Any) -> bool:
+def is_built_in(payoff: object) -> bool:
     is_ours = type(payoff).__module__.startswith(__package__)
     return is_ours and not isinstance(payoff, Function | _PathFunctions)
 
 
-def live_payoff(payoff: Any) -> Any:
+def strike_curve(payoff: BasePayoff) -> Curve | None:
+    """The strike of a built-in payoff, if it varies by date."""
+    strike = vars(payoff)["strike"] if is_built_in(payoff) else None
+    return strike if isinstance(strike, Curve) else None
+
+
+def live_payoff(payoff: BasePayoff) -> Any:
     """The payoff as one of our own classes."""
     if type(payoff).__module__.startswith(__package__):
         return payoff
@@ -79,7 +86,7 @@ def live_payoff(payoff: Any) -> Any:
     return _PathFunctions(Live("payoff", payoff), factors, first, update)
 
 
-def arguments(payoff: Any, values: Any) -> Any:
+def arguments(payoff: BasePayoff, values: PyTree) -> PyTree:
     """Built-in payoffs work on the host in float64. A user's is promised JAX arrays."""
     return values if is_built_in(payoff) else jax.tree.map(jnp.asarray, values)
 
@@ -93,7 +100,7 @@ class Contract(HoldsUserClasses):
     def with_live_methods(self) -> "Contract":
         return self._replace(process=self.process.current(), payoff=live_payoff(self.payoff))
 
-    def payoff_at(self, k: Any) -> Any:
+    def payoff_at(self, k: Stage) -> Any:
         strike = self.payoff.strike if is_built_in(self.payoff) else 0
         if not np.ndim(strike):
             return self.payoff
@@ -109,34 +116,34 @@ class Contract(HoldsUserClasses):
     def model_noise(self, z: jax.Array) -> jax.Array:
         return z
 
-    def model_state(self, x: PyTree) -> PyTree:
+    def model_state(self, x: State) -> State:
         return x
 
-    def memory(self, x: PyTree) -> PyTree:
+    def memory(self, x: State) -> PyTree:
         return ()
 
-    def joined(self, state: PyTree, memory: PyTree) -> PyTree:
+    def joined(self, state: State, memory: PyTree) -> State:
         """The state with this `model_state` and `memory`."""
         return state
 
-    def remember(self, k: Any, spots: jax.Array, memory: PyTree) -> PyTree:
+    def remember(self, k: Stage, spots: Array, memory: PyTree) -> PyTree:
         """The memory once the spots of stage k have been seen."""
         return memory
 
-    def pay(self, k: Any, spots: jax.Array, memory: PyTree) -> Any:
+    def pay(self, k: Stage, spots: Array, memory: PyTree) -> Any:
         return self.payoff_at(k)(spots)
 
-    def pay_today(self, x: PyTree) -> Any:
+    def pay_today(self, x: State) -> Number:
         return self.payoff_at(0)(*arguments(self.payoff, self.observed(0, x)))
 
-    def observed(self, k: Any, x: PyTree) -> tuple[Any, ...]:
+    def observed(self, k: Stage, x: State) -> tuple[PyTree, ...]:
         """The payoff's arguments."""
         return (self.process.spots(k, x),)
 
-    def step(self, k: Any, x: PyTree, z: jax.Array) -> PyTree:
+    def step(self, k: Stage, x: State, z: jax.Array) -> State:
         return self.process.step(k, x, z)
 
-    def reward(self, k: Any, x: PyTree) -> jax.Array:
+    def reward(self, k: Stage, x: State) -> jax.Array:
         paid = self.payoff_at(k)(*jax.tree.map(jnp.asarray, self.observed(k, x)))
         return self.process.discount(k, self.model_state(x)) * jnp.reshape(paid, ())
 
@@ -144,7 +151,7 @@ class Contract(HoldsUserClasses):
     def has_factors(self) -> bool:
         return getattr(self.payoff, "factors", None) is not None or self.process.has_factors
 
-    def factors(self, k: Any, x: PyTree) -> jax.Array:
+    def factors(self, k: Stage, x: State) -> jax.Array:
         observed = jax.tree.map(jnp.asarray, self.observed(k, x))
         if getattr(self.payoff, "factors", None) is not None:
             own = jnp.asarray(self.payoff.factors(*observed), float).reshape(-1)
@@ -160,26 +167,26 @@ class PathContract(Contract):
 
     seen: Array  # How many observations precede stage 1.
 
-    def model_state(self, x: PyTree) -> PyTree:
+    def model_state(self, x: State) -> State:
         return x[0]
 
-    def memory(self, x: PyTree) -> PyTree:
+    def memory(self, x: State) -> PyTree:
         return x[1]
 
-    def joined(self, state: PyTree, memory: PyTree) -> PyTree:
+    def joined(self, state: State, memory: PyTree) -> State:
         return state, memory
 
-    def pay(self, k: Any, spots: jax.Array, memory: PyTree) -> Any:
+    def pay(self, k: Stage, spots: Array, memory: PyTree) -> Any:
         return self.payoff_at(k)(spots, memory)
 
-    def observed(self, k: Any, x: PyTree) -> tuple[Any, ...]:
+    def observed(self, k: Stage, x: State) -> tuple[PyTree, ...]:
         return self.process.spots(k, x[0]), x[1]
 
-    def step(self, k: Any, x: PyTree, z: jax.Array) -> PyTree:
+    def step(self, k: Stage, x: State, z: jax.Array) -> State:
         state = self.process.step(k, x[0], z)
         return state, self.remember(k, self.process.spots(k, state), x[1])
 
-    def remember(self, k: Any, spots: jax.Array, memory: PyTree) -> PyTree:
+    def remember(self, k: Stage, spots: Array, memory: PyTree) -> PyTree:
         n = k - 1 + self.seen
         # With nothing seen the memory is a placeholder, and `update` never has to handle n = 0.
         first = self.payoff.first(spots)

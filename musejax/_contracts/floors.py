@@ -1,14 +1,12 @@
 """What going on is proven to be worth. The holder may always wait for a fixed later date."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from musejax._base.arrays import namespace, root, row
 from musejax._base.checks import Array
-from musejax._base.pytree import PyTree
+from musejax._base.pytree import Stage, State
 from musejax._contracts.barrier import ALIVE, KnockOut, Watched
 from musejax._contracts.contract import Contract, is_built_in, live_payoff
 from musejax._contracts.convexity import Convexity
@@ -27,12 +25,12 @@ def min_continuation(contract: Contract | KnockOut, assets: int) -> Partial:
     return Partial(_either_date, contract, xp.exp(growth), root(variance))
 
 
-def _either_date(contract: Contract, growth: Array, std: Array, k: Any, x: PyTree) -> jax.Array:
+def _either_date(contract: Contract, growth: Array, std: Array, k: Stage, x: State) -> jax.Array:
     """By stage, the tables hold the last date's forward over the level now, and its log's std."""
     return jnp.maximum(_next_date(contract, k, x), _last_date(contract, growth, std, k, x))
 
 
-def _next_date(contract: Contract, k: Any, x: PyTree) -> Any:
+def _next_date(contract: Contract, k: Stage, x: State) -> jax.Array:
     """By Jensen's inequality, a convex payoff is worth at least what it pays at the forward."""
     process, payoff = contract.process, contract.payoff
     proven, discount = _convexity(contract, k, x), row(process.discounts, k + 1)
@@ -45,7 +43,7 @@ def _next_date(contract: Contract, k: Any, x: PyTree) -> Any:
     return jnp.where(exact & convex, discount * jnp.reshape(paid, ()), floor)
 
 
-def _convexity(contract: Contract, k: Any, x: PyTree) -> Convexity:
+def _convexity(contract: Contract, k: Stage, x: State) -> Convexity:
     """Read off the code at each call, so that it holds for whatever the code now refers to."""
     payoff, observed = contract.payoff, jax.tree.map(jnp.asarray, contract.observed(k, x))
     if is_built_in(payoff) or len(observed) > 1:
@@ -57,12 +55,12 @@ def _by_sign(contract: Contract, proven: Convexity) -> jax.Array:
     return jnp.where(proven.nonnegative & (jnp.min(contract.process.discounts) >= 0), 0.0, -jnp.inf)
 
 
-def _at_least_nothing(knock_out: KnockOut, k: Any, x: Watched) -> jax.Array:
+def _at_least_nothing(knock_out: KnockOut, k: Stage, x: Watched) -> jax.Array:
     contract = knock_out.contract
     return jnp.where(x.status == ALIVE, _by_sign(contract, _convexity(contract, k, x.market)), 0)
 
 
-def _last_date(contract: Contract, growth: Array, std: Array, k: Any, x: PyTree) -> Any:
+def _last_date(contract: Contract, growth: Array, std: Array, k: Stage, x: State) -> jax.Array:
     """Black's value of the European option."""
     payoff = contract.payoff_at(-1)
     forward, deviation = payoff._level(x) * row(growth, k), row(std, k)

@@ -1,8 +1,7 @@
 """The spots that a path-dependent payoff observed before today."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from musejax._base import limits
 from musejax._base.arrays import require
@@ -14,7 +13,9 @@ from musejax._market.labels import align, asset_labels, common_order, row_labels
 from musejax._models.model import BaseModel, Model
 
 
-def past_spots(past: Any, model: BaseModel, payoff: BasePayoff, assets: int) -> list[Array]:
+def past_spots(
+    past: ArrayLike | None, model: BaseModel, payoff: BasePayoff, assets: int
+) -> list[Array]:
     """One row of spots per observation, in the order of the option's assets."""
     limits.length_at_most("past", past, limits.PAST_ROWS, "rows")
     rows = floats("past", [] if past is None else past, max_ndim=2)
@@ -29,7 +30,7 @@ def past_spots(past: Any, model: BaseModel, payoff: BasePayoff, assets: int) -> 
     return list(align("past", rows, labels, order))
 
 
-def check_past_dates(past: Any, count: int, calendar: Calendar) -> None:
+def check_past_dates(past: ArrayLike | None, count: int, calendar: Calendar) -> None:
     """Refuse `count` rows that do not fit the calendar."""
     if (gone := np.flatnonzero(calendar.times < 0)).size:
         if count != gone.size:
@@ -38,7 +39,7 @@ def check_past_dates(past: Any, count: int, calendar: Calendar) -> None:
                 "today: pass past= with the spots on each"
             )
         check_rows("past", past, calendar.dates.only(gone))
-    elif is_calendar(index := row_labels(past)):
+    elif (index := row_labels(past)) and is_calendar(index):
         rows = Dates.on_calendar("past", index)
         if (np.diff(rows.instants) < 0).any():
             raise ValueError("past is not sorted by date: pass the earliest row first")

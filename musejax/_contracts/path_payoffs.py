@@ -1,13 +1,14 @@
 """Payoffs that remember the spots on earlier dates: Asian, lookback, and a user's own."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
 from musejax._base.arrays import namespace
-from musejax._base.pytree import PyTree
+from musejax._base.checks import Array
+from musejax._base.pytree import Number, PyTree, Stage
 from musejax._contracts.payoffs import BasePayoff, WeightedPayoff, excess, read_strike
+from musejax._market.curve import CurveLike
 
 
 class PathPayoff(BasePayoff):
@@ -23,17 +24,17 @@ class PathPayoff(BasePayoff):
         ...     def __call__(self, spots, peak): return 1 - spots[0] / peak
     """
 
-    def first(self, spots: Any) -> PyTree:
+    def first(self, spots: jax.Array) -> PyTree:
         """The memory after the first observation."""
         raise TypeError(f"payoff {type(self).__name__} lacks first: define first(self, spots)")
 
-    def update(self, spots: Any, memory: PyTree, n: Any) -> PyTree:
+    def update(self, spots: jax.Array, memory: PyTree, n: Stage) -> PyTree:
         """The memory after one more observation, when `n` have gone before."""
         raise TypeError(
             f"payoff {type(self).__name__} lacks update: define update(self, spots, memory, n)"
         )
 
-    def __call__(self, spots: Any, memory: PyTree) -> Any:
+    def __call__(self, spots: jax.Array, memory: PyTree) -> Number:
         """What exercise pays. `memory` includes these spots."""
         raise TypeError(
             f"payoff {type(self).__name__} lacks __call__: define __call__(self, spots, memory)"
@@ -45,14 +46,14 @@ class _Running(WeightedPayoff, PathPayoff):
 
     _is_put = False
 
-    def __init__(self, strike: Any, *, weights: Any = None) -> None:
+    def __init__(self, strike: CurveLike | None, *, weights: ArrayLike | None = None) -> None:
         self._set(strike=None if strike is None else read_strike(strike))
         self._set_weights(weights)
 
-    def first(self, spots: Any) -> Any:
+    def first(self, spots: Array) -> Array:
         return self._average(spots)
 
-    def __call__(self, spots: Any, memory: Any) -> Any:
+    def __call__(self, spots: Array, memory: Array) -> Array:
         floating = self.strike is None
         level, strike = (self._average(spots), memory) if floating else (memory, self.strike)
         return excess(strike, level) if self._is_put else excess(level, strike)
@@ -63,12 +64,12 @@ class _Running(WeightedPayoff, PathPayoff):
 
 
 class _Asian(_Running):
-    def update(self, spots: Any, memory: Any, n: Any) -> Any:
+    def update(self, spots: Array, memory: Array, n: Stage) -> Array:
         return memory + (self._average(spots) - memory) / (n + 1)
 
 
 class _Lookback(_Running):
-    def update(self, spots: Any, memory: Any, n: Any) -> Any:
+    def update(self, spots: Array, memory: Array, n: Stage) -> Array:
         xp = namespace(self, spots, memory)
         highest = self._is_put == (self.strike is None)
         return (xp.maximum if highest else xp.minimum)(memory, self._average(spots))

@@ -1,16 +1,18 @@
 """Puts and calls on one number made from the spots, and the base class for a user's payoff."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from musejax._base.arrays import detached, namespace, root
 from musejax._base.checks import Array, floats
-from musejax._base.pytree import static
+from musejax._base.pytree import Number, static
 from musejax._base.ranks import leaders
-from musejax._market.curve import Curve
+from musejax._market.curve import Curve, CurveLike
 from musejax._market.labels import Labelled, Labels, align, asset_labels
 from musejax._models.model import BaseModel
 
@@ -24,7 +26,7 @@ class BasePayoff(Labelled):
         """This payoff in the model's order of assets, or an error if the two do not fit."""
         return self
 
-    def _is_convex(self, assets: int) -> Any:
+    def _is_convex(self, assets: int) -> bool | np.bool_ | Array:
         """Whether a built-in payoff is convex in the spots that it sees on exercise."""
         return True
 
@@ -35,6 +37,9 @@ class BasePayoff(Labelled):
     def _powers(self, assets: int) -> Array | None:
         """The exponents, if this is a built-in put or call on `prod(spots ** powers)`."""
         return None
+
+
+PayoffLike = BasePayoff | Callable[[jax.Array], Number]
 
 
 class Payoff(BasePayoff):
@@ -51,7 +56,7 @@ class Payoff(BasePayoff):
         ...     def __call__(self, spots): return abs(spots[0] - self.strike)
     """
 
-    def __call__(self, spots: Any) -> Any:
+    def __call__(self, spots: jax.Array) -> Number:
         raise TypeError(
             f"payoff {type(self).__name__} lacks __call__: define __call__(self, spots)"
         )
@@ -60,16 +65,16 @@ class Payoff(BasePayoff):
 class WeightedPayoff(BasePayoff):
     """A payoff with a strike and one weight per asset, by default 1/d each."""
 
-    strike: Any
+    strike: Any  # a number or a Curve, a table by stage in a `Contract`, or None if it floats
     weights: Array | None
     _labels: Labels = static()
     nonnegative = True
 
-    def __init__(self, strike: Any, *, weights: Any = None) -> None:
+    def __init__(self, strike: CurveLike, *, weights: ArrayLike | None = None) -> None:
         self._set(strike=read_strike(strike))
         self._set_weights(weights)
 
-    def _set_weights(self, weights: Any) -> None:
+    def _set_weights(self, weights: ArrayLike | None) -> None:
         array = None if weights is None else floats("weights", weights, max_ndim=1).reshape(-1)
         self._set(weights=array, _labels=asset_labels(weights))
 
@@ -83,11 +88,11 @@ class WeightedPayoff(BasePayoff):
         weights = align("weights", self.weights, self._labels, model._order)
         return self._replace(weights=weights, _labels=model._order or self._labels)
 
-    def _average(self, values: Any) -> Any:
+    def _average(self, values: Array) -> Array:
         return values.mean() if self.weights is None else (values * self.weights).sum()
 
 
-def read_strike(strike: Any) -> Curve | Array:
+def read_strike(strike: CurveLike) -> Curve | Array:
     if isinstance(strike, Curve):
         if strike._table.shape[1] > 1:
             raise ValueError("strike is a Curve with several columns: pass one number per piece")
@@ -100,7 +105,7 @@ def read_strike(strike: Any) -> Curve | Array:
     return number
 
 
-def excess(high: Any, low: Any) -> Any:
+def excess(high: Number, low: Number) -> Array:
     return namespace(high, low).maximum(high - low, 0.0)
 
 
@@ -120,19 +125,19 @@ class _Vanilla(Payoff):
     nonnegative = True
     _is_put = False
 
-    def __init__(self, strike: Any) -> None:
+    def __init__(self, strike: CurveLike) -> None:
         self._set(strike=read_strike(strike))
 
-    def __call__(self, spots: Any) -> Any:
+    def __call__(self, spots: Array) -> Array:
         return self._at(self._level(namespace(spots).asarray(spots).reshape(-1)))
 
-    def _at(self, level: Any) -> Any:
+    def _at(self, level: Array) -> Array:
         return excess(self.strike, level) if self._is_put else excess(level, self.strike)
 
-    def factors(self, spots: jax.Array) -> jax.Array:
+    def factors(self, spots: jax.Array) -> Array:
         return self._level(spots)[None]
 
-    def _level(self, spots: Any) -> Any:
+    def _level(self, spots: Array) -> Array:
         raise NotImplementedError
 
 
@@ -146,7 +151,7 @@ class _Single(_Vanilla):
             )
         return self
 
-    def _level(self, spots: Any) -> Any:
+    def _level(self, spots: Array) -> Array:
         return spots[0]
 
     def _powers(self, assets: int) -> Array:
@@ -154,10 +159,10 @@ class _Single(_Vanilla):
 
 
 class _Basket(WeightedPayoff, _Vanilla):
-    def _level(self, spots: Any) -> Any:
+    def _level(self, spots: Array) -> Array:
         return self._average(spots)
 
-    def factors(self, spots: jax.Array) -> jax.Array:
+    def factors(self, spots: jax.Array) -> Array:
         return basket_factors(spots if self.weights is None else spots * self.weights * spots.size)
 
 
@@ -170,7 +175,7 @@ class _Geometric(WeightedPayoff, _Vanilla):
             )
         return super()._fitted(model, assets)
 
-    def _is_convex(self, assets: int) -> Any:
+    def _is_convex(self, assets: int) -> bool | np.bool_ | Array:
         # The level is concave if the weights are 0 or more and add up to 1 at most.
         if self.weights is None or not self._is_put:
             return self._is_put
@@ -182,7 +187,7 @@ class _Geometric(WeightedPayoff, _Vanilla):
     def _powers(self, assets: int) -> Array:
         return np.full(assets, 1 / assets) if self.weights is None else self.weights
 
-    def _level(self, spots: Any) -> Any:
+    def _level(self, spots: Array) -> Array:
         # A cash dividend can ruin an asset, and the log of zero would make gradients NaN.
         xp = namespace(self, spots)
         ruined = detached(spots) == 0
@@ -192,24 +197,24 @@ class _Geometric(WeightedPayoff, _Vanilla):
 
 
 class _Max(_Vanilla):
-    def _is_convex(self, assets: int) -> Any:
+    def _is_convex(self, assets: int) -> bool | np.bool_ | Array:
         return not self._is_put or assets == 1
 
-    def _level(self, spots: Any) -> Any:
+    def _level(self, spots: Array) -> Array:
         return spots.max()
 
-    def factors(self, spots: jax.Array) -> jax.Array:
+    def factors(self, spots: jax.Array) -> Array:
         return leaders(spots)
 
 
 class _Min(_Vanilla):
-    def _is_convex(self, assets: int) -> Any:
+    def _is_convex(self, assets: int) -> bool | np.bool_ | Array:
         return self._is_put or assets == 1
 
-    def _level(self, spots: Any) -> Any:
+    def _level(self, spots: Array) -> Array:
         return spots.min()
 
-    def factors(self, spots: jax.Array) -> jax.Array:
+    def factors(self, spots: jax.Array) -> Array:
         return -leaders(-spots)
 
 

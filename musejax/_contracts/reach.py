@@ -6,13 +6,12 @@ lies beyond that.
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from musejax._base.pytree import PyTree, is_traced
+from musejax._base.pytree import Stage, State, is_traced
 from musejax._contracts.barrier import KnockOut
 from musejax._contracts.contract import Contract
 
@@ -21,7 +20,7 @@ _UNREACHED = 0.002
 
 
 def unreached_tail(
-    contract: Contract | KnockOut, k: Any, x: PyTree, last: int, n: float
+    contract: Contract | KnockOut, k: Stage, x: State, last: int, n: float
 ) -> list[str]:
     """A warning, if `n` draws from state `x` of stage `k` miss a part of the forward that pays."""
     if is_traced((contract, k, x)) or (law := contract.process.weighted_log_law()) is None:

@@ -1,10 +1,10 @@
 """The value of the swap that an exercise enters, as the one spot of a model."""
 
-from typing import Any, Self
+from typing import Self
 
 from musejax._base.arrays import decay_time, namespace
 from musejax._base.checks import Array
-from musejax._base.pytree import Record
+from musejax._base.pytree import Number, Record, Stage
 from musejax._market.curve import integral, stage_times
 from musejax._market.sums import range_sums
 from musejax._models.hull_white import HullWhite, ShortRate
@@ -46,7 +46,7 @@ class Swap(BaseModel, Record):
         bond = {"speed": self.rates.speed, "payments": self.payments, "paid": paid}
         return _SwapValue(**vars(short), **staged, **bond), init
 
-    def _shifted(self, vol: Any, rate: Any) -> Self:
+    def _shifted(self, vol: Number, rate: Number) -> Self:
         return self._replace(rates=self.rates._shifted(vol, rate))
 
 
@@ -61,7 +61,7 @@ class _SwapValue(ShortRate):
     payments: Array
     paid: Array
 
-    def spots(self, k: Any, x: Array) -> Array:
+    def spots(self, k: Stage, x: Array) -> Array:
         xp = namespace(self, k, x)
         swap = self.times, self.starts, self.received, self.level
         time, start, received, level = (xp.asarray(table)[k] for table in swap)

@@ -1,8 +1,7 @@
 """The right to enter a swap, as an option on that swap's value."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from musejax._base.arrays import require
 from musejax._base.checks import brief, floats, warn
@@ -10,7 +9,7 @@ from musejax._contracts.bermudan import Bermudan, bermudan
 from musejax._contracts.payoffs import Call, Put
 from musejax._contracts.swap import Swap
 from musejax._market.calendar import Calendar, option_times
-from musejax._market.dates import DAY, Dates, read_dates
+from musejax._market.dates import DAY, DateLike, Dates, DatesLike, read_dates
 from musejax._market.inputs import warn_if_percent
 from musejax._models.hull_white import HullWhite
 
@@ -19,15 +18,15 @@ _HOLIDAYS = 7 * DAY  # what they and weekends may add to a notice in business da
 
 def swaption(
     model: HullWhite,
-    strike: Any,
-    dates: Any,
-    payments: Any,
+    strike: ArrayLike,
+    dates: DatesLike,
+    payments: DatesLike,
     *,
     payer: bool = True,
-    notional: Any = 1.0,
-    today: Any = None,
-    start: Any = None,
-    accruals: Any = None,
+    notional: ArrayLike = 1.0,
+    today: DateLike | None = None,
+    start: DateLike | None = None,
+    accruals: ArrayLike | None = None,
     stub: bool | None = None,
 ) -> Bermudan:
     """The option to enter a fixed-for-floating swap on one of `dates`, as a `Problem`.
@@ -90,7 +89,9 @@ def swaption(
     return bermudan(swap, (Call if payer else Put)(0.0), times[times >= 0])
 
 
-def _schedule(calendar: Calendar, payments: Any, start: Any) -> tuple[np.ndarray, np.ndarray]:
+def _schedule(
+    calendar: Calendar, payments: DatesLike, start: DateLike | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The days of today and of each date, and those on which periods begin and end, in years."""
     paid = read_dates("payments", payments, earlier=True)
     first = calendar.dates.only([0]) if start is None else read_dates("start", start, earlier=True)

@@ -1,19 +1,21 @@
 """An option with several rights to exercise, as a problem with two actions."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from numpy.typing import ArrayLike
 
 from musejax._base.arrays import row
 from musejax._base.checks import Array, floats, whole
-from musejax._base.pytree import PyTree, Record, is_traced, static
+from musejax._base.pytree import Record, Stage, State, is_traced, static
 from musejax._contracts.bermudan import bermudan
 from musejax._contracts.contract import Contract
+from musejax._contracts.payoffs import PayoffLike
 from musejax._market.calendar import option_times
-from musejax._market.dates import DAY, INSTANT
+from musejax._market.dates import DAY, INSTANT, DateLike, DatesLike
 from musejax._models.model import BaseModel
 from musejax._problem.control import Control
 
@@ -21,9 +23,9 @@ from musejax._problem.control import Control
 class Holding(NamedTuple):
     """A swing's state."""
 
-    market: PyTree  # that of the Bermudan option
-    rights: Any  # that are left
-    wait: Any  # dates that must pass before the next exercise
+    market: State  # that of the Bermudan option
+    rights: np.int32 | Array  # that are left
+    wait: np.int32 | Array  # dates that must pass before the next exercise
 
 
 class _SwingRules(Record):
@@ -34,24 +36,24 @@ class _SwingRules(Record):
     room: Array
     today: bool = static()  # whether stage 1 is today
 
-    def step(self, k: Any, x: Holding, a: Any, z: jax.Array) -> Holding:
+    def step(self, k: Stage, x: Holding, a: int | Array, z: jax.Array) -> Holding:
         market = self.contract.step(jnp.maximum(k - self.today, 1), x.market, z)
         if self.today:
             market = jax.tree.map(lambda old, new: jnp.where(k == 1, old, new), x.market, market)
         wait = jnp.where(a == 1, row(self.blocked, k - 1), jnp.maximum(x.wait - 1, 0))
         return Holding(market, x.rights - a, wait)
 
-    def reward(self, k: Any, x: Holding, a: Any) -> jax.Array:
+    def reward(self, k: Stage, x: Holding, a: int | Array) -> jax.Array:
         return jnp.where(a == 1, self.contract.reward(k - self.today, x.market), 0)
 
-    def allowed(self, k: Any, x: Holding, a: Any) -> jax.Array:
+    def allowed(self, k: Stage, x: Holding, a: int | Array) -> jax.Array:
         owed = x.rights - self.optional
         # Using a right that may lapse on nothing never gains, and would only make ties to audit.
         useful = (owed > 0) | ~(self.reward(k, x, 1) <= 0)
         can = (x.rights > 0) & (x.wait == 0) & useful
         return jnp.where(a == 1, can, ~can | (owed <= row(self.room, k)))
 
-    def factors(self, k: Any, x: Holding) -> jax.Array:
+    def factors(self, k: Stage, x: Holding) -> jax.Array:
         return self.contract.factors(k - self.today, x.market)
 
 
@@ -82,7 +84,7 @@ class Swing(Control):
         )
         self._set(_caveat=caveat)
 
-    def as_state(self, name: str, x: PyTree) -> PyTree:
+    def as_state(self, name: str, x: State) -> State:
         plain = type(x) in (tuple, list) and len(x) == len(Holding._fields)
         return super().as_state(name, Holding(*x) if plain else x)
 
@@ -94,14 +96,14 @@ class Swing(Control):
 
 def swing(
     model: BaseModel,
-    payoff: Any,
-    dates: Any,
+    payoff: PayoffLike,
+    dates: DatesLike,
     *,
     rights: int,
     min_rights: int = 0,
     refraction: float = 0.0,
-    today: Any = None,
-    past: Any = None,
+    today: DateLike | None = None,
+    past: ArrayLike | None = None,
 ) -> Swing:
     """The option to take `payoff` on up to `rights` of the `dates`, once a date at most.
 

@@ -1,14 +1,12 @@
 """A model, a payoff and dates, checked and fitted to each other."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from musejax._base import limits
 from musejax._base.checks import Array, brief
 from musejax._base.functions import HoldsUserClasses
-from musejax._base.pytree import PyTree, is_traced, static
+from musejax._base.pytree import PyTree, State, is_traced, static
 from musejax._contracts.barrier import Barrier, KnockOut
 from musejax._contracts.bridge import bridge_breaks
 from musejax._contracts.contract import (
@@ -18,12 +16,13 @@ from musejax._contracts.contract import (
     arguments,
     is_built_in,
     live_payoff,
+    strike_curve,
 )
 from musejax._contracts.path_payoffs import PathPayoff
 from musejax._contracts.payoffs import BasePayoff
 from musejax._contracts.user_code import check_payoff, refuse_pandas
 from musejax._market.calendar import Calendar
-from musejax._market.curve import Curve, stage_times, value_at
+from musejax._market.curve import stage_times, value_at
 from musejax._models.model import BaseModel, Model, live_model
 
 
@@ -31,15 +30,15 @@ class Terms(HoldsUserClasses):
     """What an option is built from, checked, and with its times in years."""
 
     model: BaseModel
-    payoff: Any
+    payoff: BasePayoff
     barrier: Barrier | None
     grid: Array
-    past: Any  # for a path payoff: how many spots it saw before today, and its memory of them
+    past: PyTree  # for a path payoff: how many spots it saw before today, and its memory of them
     today: bool = static()  # whether it is an exercise date
     at_touch: bool = static(default=False)  # whether the moment that a barrier is met is one too
 
     @classmethod
-    def of(cls, model: Any, payoff: Any, barrier: Any, calendar: Calendar) -> "Terms":
+    def of(cls, model: object, payoff: object, barrier: object, calendar: Calendar) -> "Terms":
         """With no dates yet."""
         if not isinstance(model, BaseModel):
             raise TypeError(f"model is {brief(model)}: pass mj.GBM(...) or another mj.Model")
@@ -73,12 +72,12 @@ class Terms(HoldsUserClasses):
     def with_live_methods(self) -> "Terms":
         return self._replace(model=live_model(self.model), payoff=live_payoff(self.payoff))
 
-    def contract(self) -> tuple[Any, PyTree]:
-        """It may be a `KnockOut`. With today's state."""
+    def contract(self) -> tuple[Contract | KnockOut, State]:
+        """With today's state."""
         process, init = self.model._process(self.grid)
         payoff, spots = self.payoff, process.spots(0, init)
-        if is_built_in(payoff) and isinstance(payoff.strike, Curve):
-            payoff = payoff._replace(strike=value_at(payoff.strike, stage_times(self.grid)))
+        if (strikes := strike_curve(payoff)) is not None:
+            payoff = payoff._replace(strike=value_at(strikes, stage_times(self.grid)))
         contract = Contract(process, payoff)
         if isinstance(payoff, PathPayoff):
             seen, memory = self.past

@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from musejax._base.pytree import PyTree
 from musejax._market.labels import row_labels
 from musejax._problem.problem import WITHOUT_STAGE, call_user
 
 
-def refuse_pandas(name: str, owner: Any) -> None:
+def refuse_pandas(name: str, owner: PyTree) -> None:
     """A user's own fields cannot be aligned, since only the user knows which are per asset."""
     for path, leaf in jax.tree.leaves_with_path(owner):
         if row_labels(leaf) is not None:
@@ -20,7 +21,7 @@ def refuse_pandas(name: str, owner: Any) -> None:
             )
 
 
-def check_payoff(payoff: Any, arguments: tuple[Any, ...]) -> None:
+def check_payoff(payoff: Any, arguments: tuple[PyTree, ...]) -> None:
     paid = call_user(
         "payoff", jax.eval_shape, lambda *args: payoff(*args), *arguments, remedy=WITHOUT_STAGE
     )
@@ -34,7 +35,7 @@ def check_payoff(payoff: Any, arguments: tuple[Any, ...]) -> None:
         _check_indices(lambda: payoff.update(spots, *memory, 1), spots.size)
 
 
-def _check_indices(call: Callable[[], Any], assets: int) -> None:
+def _check_indices(call: Callable[[], object], assets: int) -> None:
     """JAX clamps an index past the end, so `call` passes NumPy arrays, which raise."""
     try:
         with np.errstate(all="ignore"):

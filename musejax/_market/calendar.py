@@ -6,19 +6,22 @@ years, so each date gets a time that leaves it on the right side of today and th
 """
 
 import datetime
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from musejax._base.arrays import namespace
 from musejax._base.checks import Array, warn
+from musejax._base.pytree import PyTree
 from musejax._market.dates import (
     DAY,
     INSTANT,
     ONE_KIND,
     Dated,
+    DateLike,
     Dates,
+    DatesLike,
     TimesOfDay,
     parsed,
     read_dates,
@@ -40,7 +43,7 @@ class Today(NamedTuple):
         return Dates(np.array([self.day]), self.clock)
 
     @classmethod
-    def of(cls, today: Any, dates: Any, read: Dates) -> "Today":
+    def of(cls, today: DateLike, dates: DatesLike, read: Dates) -> "Today":
         """A plain one begins in the zone of the next of `dates`."""
         (day,), clock = Dates.on_calendar("today", [today])
         assert clock is not None
@@ -99,7 +102,7 @@ class Calendar(NamedTuple):
         and else counts whole days. A term of the contract holds `all_day`.
         """
 
-        def placed(node: Any) -> Any:
+        def placed(node: PyTree) -> PyTree:
             if not (isinstance(node, Dated) and node._clock):
                 return node
             dates, xp = Dates(node.times, node._clock), namespace(node.times)
@@ -144,7 +147,9 @@ def _margin(times: Array | float) -> Array:
     return 2 * INSTANT * namespace(times).maximum(abs(times), 1.0)
 
 
-def option_times(name: str, dates: Any, today: Any) -> tuple[np.ndarray, Calendar]:
+def option_times(
+    name: str, dates: DatesLike, today: DateLike | None
+) -> tuple[np.ndarray, Calendar]:
     """An option's dates in years, negative for those gone; and the calendar that they make."""
     read = read_dates(name, dates)
     now = None if today is None else Today.of(today, dates, read)

@@ -8,7 +8,7 @@ import numpy as np
 
 from musejax._base.arrays import namespace, product, require
 from musejax._base.checks import Array
-from musejax._base.pytree import Record, is_traced
+from musejax._base.pytree import Number, Record, Stage, is_traced
 
 # A matrix computed in float32 misses symmetry, its unit diagonal and its rank by about this much.
 _ROUNDING = 1e-6
@@ -21,19 +21,19 @@ class Independent(Record):
         """`R z` along the last axis."""
         return z
 
-    def decorrelate(self, z: jax.Array) -> tuple[jax.Array, Any]:
+    def decorrelate(self, z: jax.Array) -> tuple[jax.Array, Number]:
         """`R⁻¹ z`, and the diagonal of the inverse correlation matrix."""
         return z, 1.0
 
-    def score(self, z: jax.Array, scale: Any, more_mean: Any, more_scale: Any) -> jax.Array:
-        """Each asset's part of what the log-density of `scale * correlate(z)` gains, to first order."""
+    def score(self, z: jax.Array, scale: Array, more_mean: Array, more_scale: Array) -> jax.Array:
+        """By asset, the first-order gain in the log-density of `scale * correlate(z)`."""
         gain = self.decorrelate(z)[0] * (more_mean + more_scale * self.correlate(z)) - more_scale
         return gain / jnp.where(scale == 0, jnp.inf, scale)  # A piece of no length gains nothing.
 
     def is_singular(self) -> bool:
         return False
 
-    def no_density(self, scales: Array, k: Any) -> str | None:
+    def no_density(self, scales: Array, k: Stage) -> str | None:
         """Why `scales[k - 1] * correlate(z)` has no density, as far as tracers let that be seen."""
         if not is_traced((scales, k)) and (np.asarray(scales)[k - 1 : k] == 0).any():
             return "vol is zero in the first step, which leaves no density to differentiate"
@@ -51,7 +51,7 @@ class Equal(Independent):
     def correlate(self, z: Any) -> Any:
         return z * self.rest + z.mean(-1, keepdims=True) * (self.common - self.rest)
 
-    def decorrelate(self, z: jax.Array) -> tuple[jax.Array, Any]:
+    def decorrelate(self, z: jax.Array) -> tuple[jax.Array, Number]:
         share = 1 / z.shape[-1]
         inverse = Equal(1 / self.common, 1 / self.rest)
         return inverse.correlate(z), share / self.common**2 + (1 - share) / self.rest**2
@@ -68,7 +68,7 @@ class Full(Independent):
     def correlate(self, z: Any) -> Any:
         return product(z, self.root)
 
-    def decorrelate(self, z: jax.Array) -> tuple[jax.Array, Any]:
+    def decorrelate(self, z: jax.Array) -> tuple[jax.Array, Number]:
         inverse = namespace(self.root).linalg.inv(self.root)
         return self._replace(root=inverse).correlate(z), (inverse**2).sum(0)
 
@@ -113,7 +113,7 @@ def _full(corr: Array) -> Full:
         return Full((vectors * _root(values, slack)) @ vectors.T)
 
 
-def _root(eigenvalues: Any, slack: Any) -> Array:
+def _root(eigenvalues: Array, slack: Number) -> Array:
     """Square roots, where a value below zero by no more than rounding is zero."""
     xp = namespace(eigenvalues)
     rounded = (eigenvalues < 0) & (eigenvalues >= -slack)

@@ -1,10 +1,11 @@
 """Piecewise-constant rates, dividend yields and volatilities."""
 
-from typing import Any
+from numpy.typing import ArrayLike
 
 from musejax._base.arrays import namespace, root
 from musejax._base.checks import Array
-from musejax._market.dates import INSTANT, Dated
+from musejax._base.pytree import Number
+from musejax._market.dates import INSTANT, Dated, DatesLike
 from musejax._market.sums import range_sums
 
 
@@ -19,10 +20,13 @@ class Curve(Dated):
         >>> rate = Curve(until=[1, 3], values=[0.03, 0.05])  # 3% for a year, then 5%
     """
 
-    def __init__(self, until: Any, values: Any) -> None:
+    def __init__(self, until: DatesLike, values: ArrayLike) -> None:
         self._read("until", until, "values", values)
         if self.times[0] == 0:
             raise ValueError("until starts at 0: pass the time at which each piece ends")
+
+
+CurveLike = Curve | ArrayLike
 
 
 def integral(curve: Curve | Array, start: Array, end: Array, power: int = 1) -> Array:
@@ -59,7 +63,7 @@ def value_at(curve: Curve | Array, times: Array) -> Array:
     return namespace(curve, times).asarray(curve._table)[piece, 0]
 
 
-def stage_times(grid: Array) -> Any:
+def stage_times(grid: Array) -> Array:
     """Those of stages 0..T. The first is today."""
     return namespace(grid).append(grid[0, 0] if len(grid) else 0.0, grid[:, -1])
 
@@ -70,7 +74,7 @@ def discounts(rate: Curve | Array, grid: Array) -> Array:
     return namespace(rate, times).exp(-integral(rate, 0 * times + times[0], times)[:, 0])
 
 
-def shifted(curve: Curve | Array, shift: Any) -> Curve | Array:
+def shifted(curve: Curve | Array, shift: Number) -> Curve | Array:
     """A parallel shift by one number, or by one per asset."""
     if isinstance(curve, Curve):
         return curve._replace(values=curve._table + shift)

@@ -2,9 +2,11 @@
 
 import datetime
 import re
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from musejax._base import limits
 from musejax._base.arrays import require
@@ -17,6 +19,9 @@ INSTANT = 1e-6
 DAY = 1 / 365
 ONE_KIND = "zoned and unzoned times cannot be mixed, so give a zone to all or to none"
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
+
+DateLike = float | str | datetime.date | np.datetime64  # in years, or on the calendar
+DatesLike = DateLike | Sequence[DateLike] | ArrayLike
 
 
 class TimesOfDay(NamedTuple):
@@ -42,7 +47,7 @@ class Dates(NamedTuple):
     clock: TimesOfDay | None
 
     @classmethod
-    def of(cls, name: str, dates: Any) -> "Dates":
+    def of(cls, name: str, dates: object) -> "Dates":
         try:
             items = np.atleast_1d(np.asarray(dates))
         except ValueError:  # Ragged: `floats` has the words for it.
@@ -55,7 +60,7 @@ class Dates(NamedTuple):
         return cls(np.asarray(floats(name, dates, max_ndim=1)).reshape(-1), None)
 
     @classmethod
-    def on_calendar(cls, name: str, dates: Any) -> "Dates":
+    def on_calendar(cls, name: str, dates: Iterable[object]) -> "Dates":
         days, shares, zoned = zip(*(_moment(name, date) for date in dates), strict=True)
         if len(set(zoned)) > 1:
             raise ValueError(f"{name} has times with and without a time zone: {ONE_KIND}")
@@ -68,7 +73,7 @@ class Dates(NamedTuple):
         """Numbers that put them in order."""
         return self.numbers + (self.clock.elapsed if self.clock else 0)
 
-    def only(self, indices: Any) -> "Dates":
+    def only(self, indices: Iterable[int]) -> "Dates":
         clock = self.clock and TimesOfDay(
             tuple(self.clock.shares[i] for i in indices), self.clock.zoned
         )
@@ -83,7 +88,7 @@ class Dates(NamedTuple):
         return bool((np.abs(apart) < INSTANT).all())
 
 
-def _moment(name: str, date: Any) -> tuple[int, float | None, bool]:
+def _moment(name: str, date: object) -> tuple[int, float | None, bool]:
     """Its day, and its entries of a `TimesOfDay`."""
     try:
         date_or_time = parsed(date)
@@ -102,7 +107,7 @@ def _moment(name: str, date: Any) -> tuple[int, float | None, bool]:
         ) from None
 
 
-def parsed(date: Any) -> Any:
+def parsed(date: object) -> Any:
     """A date or a datetime."""
     if isinstance(date, np.datetime64):
         return (date if isinstance(date.item(), datetime.date) else date.astype("M8[us]")).item()
@@ -114,7 +119,7 @@ def parsed(date: Any) -> Any:
         return datetime.datetime.fromisoformat(date)
 
 
-def read_dates(name: str, dates: Any, *, earlier: bool = False) -> Dates:
+def read_dates(name: str, dates: DatesLike, *, earlier: bool = False) -> Dates:
     """Increasing dates. Years are negative only if `earlier` allows it."""
     limits.length_at_most(name, dates, limits.DATES, "dates")
     if is_traced(dates):
@@ -142,7 +147,7 @@ def is_calendar(labels: Labels) -> bool:
     )
 
 
-def check_rows(name: str, values: Any, dates: Dates, own: Labels = None) -> None:
+def check_rows(name: str, values: object, dates: Dates, own: Labels = None) -> None:
     """Refuse pandas `values` whose index is neither `dates` nor `own`, the index of those."""
     index = row_labels(values)
     if index is None or index == (tuple(range(len(index))) if own is None else own):
@@ -167,7 +172,13 @@ class Dated(Frozen):
     _labels: Labels = static()
 
     def _read(
-        self, dates_name: str, dates: Any, name: str, values: Any, *, earlier: bool = False
+        self,
+        dates_name: str,
+        dates: DatesLike,
+        name: str,
+        values: object,
+        *,
+        earlier: bool = False,
     ) -> None:
         times, clock = read = read_dates(dates_name, dates, earlier=earlier)
         table = floats(name, values, max_ndim=2)

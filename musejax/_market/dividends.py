@@ -1,13 +1,12 @@
 """Dividends paid on given dates."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from musejax._base.arrays import namespace, require
 from musejax._base.checks import Array
 from musejax._base.pytree import is_traced, static
-from musejax._market.dates import INSTANT, Dated
+from musejax._market.dates import INSTANT, Dated, DatesLike
 from musejax._market.sums import range_sums
 
 
@@ -29,7 +28,13 @@ class Dividends(Dated):
 
     _cash: bool = static()
 
-    def __init__(self, dates: Any, *, cash: Any = None, proportional: Any = None) -> None:
+    def __init__(
+        self,
+        dates: DatesLike,
+        *,
+        cash: ArrayLike | None = None,
+        proportional: ArrayLike | None = None,
+    ) -> None:
         if (cash is None) == (proportional is None):
             raise TypeError("Dividends takes one kind: pass either cash= or proportional=")
         self._set(_cash=cash is not None)
@@ -50,5 +55,5 @@ class Dividends(Dated):
         return range_sums(amounts, *(xp.searchsorted(due, t, side="right") for t in (start, end)))
 
 
-def _is_empty(values: Any) -> bool:
+def _is_empty(values: object) -> bool:
     return not is_traced(values) and np.asarray(values, object).size == 0

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from musejax._base import limits
 from musejax._base.checks import Array, floats, warn
@@ -13,7 +14,7 @@ from musejax._market.labels import Labels, align, asset_labels, common_order, ro
 
 
 def per_asset(
-    *, corr: Any = None, curves: tuple[str, ...] = (), **inputs: Any
+    *, corr: ArrayLike | None = None, curves: tuple[str, ...] = (), **inputs: object
 ) -> tuple[dict[str, Any], Labels]:
     """Inputs that are one number or one per asset, in one order, and that order's labels.
 
@@ -61,7 +62,7 @@ def per_asset(
     return read, order
 
 
-def one_asset(spot: Any) -> Array:
+def one_asset(spot: ArrayLike) -> Array:
     """The spot of a model that has one asset, with shape (1,)."""
     spots = _constant("spot", spot, max_ndim=1).reshape(-1)
     if spots.size != 1:
@@ -69,7 +70,7 @@ def one_asset(spot: Any) -> Array:
     return spots
 
 
-def read_rate(name: str, value: Any) -> Curve | Array:
+def read_rate(name: str, value: object) -> Curve | Array:
     """One number, or one curve, for all assets."""
     rate = value if isinstance(value, Curve) else _constant(name, value, max_ndim=0)
     if isinstance(rate, Curve) and rate._table.shape[1] > 1:

@@ -1,7 +1,5 @@
 """Sums over ranges of a table's rows, in memory that grows with the rows plus the ranges."""
 
-from typing import Any
-
 from musejax._base.arrays import namespace
 from musejax._base.checks import Array
 
@@ -14,7 +12,7 @@ def range_sums(rows: Array, low: Array, high: Array) -> Array:
     """
     xp = namespace(rows, low, high)
     rows = xp.asarray(rows)
-    total: Any = xp.zeros((*low.shape, rows.shape[1]))
+    total: Array = xp.zeros((*low.shape, rows.shape[1]))
     while len(rows):
         # An end that has no partner inside the range is added now. The rest are added in pairs.
         for end, index in (low, low), (high, high - 1):

@@ -1,15 +1,15 @@
 """Fractional Brownian motion, stepped exactly by carrying its forecasts."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from musejax._base import limits
 from musejax._base.arrays import namespace, require, row
 from musejax._base.checks import Array, floats
-from musejax._market.curve import Curve, discounts, stage_times
+from musejax._base.pytree import Stage
+from musejax._market.curve import Curve, CurveLike, discounts, stage_times
 from musejax._market.inputs import one_asset, read_rate
 from musejax._models.model import BaseModel, Process
 from musejax._problem.problem import Normal
@@ -38,7 +38,9 @@ class FractionalBrownian(BaseModel):
     _negative_spots = True
     _shifts = ("vol", "rate", "time", "spot")
 
-    def __init__(self, spot: Any, vol: Any, rate: Any = 0.0, *, hurst: Any) -> None:
+    def __init__(
+        self, spot: ArrayLike, vol: ArrayLike, rate: CurveLike = 0.0, *, hurst: ArrayLike
+    ) -> None:
         self._set(spot=one_asset(spot), vol=floats("vol", vol, max_ndim=0))
         self._set(rate=read_rate("rate", rate), hurst=floats("hurst", hurst, max_ndim=0))
         require("vol", self.vol, lambda v: v >= 0, "pass a volatility of 0 or more")
@@ -48,7 +50,7 @@ class FractionalBrownian(BaseModel):
         limits.at_most("dates", len(grid), limits.FRACTIONAL_DATES, "dates for FractionalBrownian")
         xp = namespace(self.hurst, grid)
         times = stage_times(grid)
-        variance = abs(times[:, None] - times) ** (2 * self.hurst)
+        variance = namespace(times).abs(times[:, None] - times) ** (2 * self.hurst)
         # The increments' covariance is far better conditioned than the levels'.
         covariance = -xp.diff(xp.diff(variance, axis=0), axis=1) / 2
         try:
@@ -66,16 +68,16 @@ class _Forecasts(Process):
     def noise(self) -> Normal:
         return Normal()
 
-    def step(self, k: Any, x: jax.Array, z: jax.Array) -> jax.Array:
+    def step(self, k: Stage, x: jax.Array, z: jax.Array) -> jax.Array:
         return x + row(self.loadings, k - 1) * z
 
-    def spots(self, k: Any, x: Array) -> Array:
+    def spots(self, k: Stage, x: Array) -> Array:
         return namespace(k, x).asarray(x)[k][None]
 
-    def forward(self, k: Any, x: jax.Array) -> tuple[Any, Any]:
+    def forward(self, k: Stage, x: jax.Array) -> tuple[Array, bool]:
         return self.spots(k, x), True
 
-    def factors(self, k: Any, x: jax.Array) -> jax.Array:
+    def factors(self, k: Stage, x: jax.Array) -> jax.Array:
         """The expected moves over 1, 2, 4 and more stages, and to the last."""
         ends = [jnp.minimum(k + 2**i, x.size - 1) for i in range((x.size - 1).bit_length() + 1)]
         return jnp.stack([row(x, end) for end in ends]) - row(x, k)

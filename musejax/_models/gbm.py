@@ -5,12 +5,13 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from musejax._base.arrays import require, row
 from musejax._base.checks import Array, brief
-from musejax._base.pytree import is_traced, static
+from musejax._base.pytree import Stage, is_traced, static
 from musejax._market.correlation import Independent, correlation
-from musejax._market.curve import Curve, deviation, discounts, integral
+from musejax._market.curve import Curve, CurveLike, deviation, discounts, integral
 from musejax._market.dividends import Dividends
 from musejax._market.inputs import numbers, per_asset, read_rate, warn_if_percent
 from musejax._market.labels import Labels
@@ -30,7 +31,7 @@ class Lognormal(BaseModel):
     _labels: Labels = static()
     _shifts = ("vol", "rate", "time")
 
-    def _read(self, rate: Any, **inputs: Any) -> None:
+    def _read(self, rate: CurveLike, **inputs: Any) -> None:
         if isinstance(inputs["dividend"], Dividends) or isinstance(inputs["vol"], Dividends):
             raise TypeError("dividend is a yield: pass mj.Dividends to GBM as discrete_dividends=")
         read, labels = per_asset(**inputs, curves=("vol", "dividend", "discrete_dividends"))
@@ -74,11 +75,11 @@ class GBM(Lognormal):
 
     def __init__(
         self,
-        spot: Any,
-        vol: Any,
-        rate: Any = 0.0,
-        dividend: Any = 0.0,
-        corr: Any = None,
+        spot: ArrayLike,
+        vol: CurveLike,
+        rate: CurveLike = 0.0,
+        dividend: CurveLike = 0.0,
+        corr: ArrayLike | None = None,
         *,
         discrete_dividends: Dividends | None = None,
     ) -> None:
@@ -122,12 +123,12 @@ class Diffusion(Process):
         pieces, assets = self.scale.shape[-2:]
         return Normal(assets if pieces == 1 else (pieces, assets))
 
-    def log_returns(self, k: Any, z: jax.Array) -> jax.Array:
+    def log_returns(self, k: Stage, z: jax.Array) -> jax.Array:
         shocks = self.mixer.correlate(z)
         drift, scale = (row(table, k - 1).reshape(z.shape) for table in (self.drift, self.scale))
         return drift + scale * shocks
 
-    def step(self, k: Any, x: jax.Array, z: jax.Array) -> jax.Array:
+    def step(self, k: Stage, x: jax.Array, z: jax.Array) -> jax.Array:
         returns = self.log_returns(k, z)
         if self.cash is None:
             return x * jnp.exp(returns if z.ndim == 1 else returns.sum(0))
@@ -139,7 +140,7 @@ class Diffusion(Process):
         pieces = jnp.atleast_2d(jnp.exp(returns)), row(self.cash, k - 1)
         return jax.lax.scan(pay, jnp.asarray(x, returns.dtype), pieces, unroll=8)[0]
 
-    def forward(self, k: Any, x: jax.Array) -> tuple[jax.Array, Any]:
+    def forward(self, k: Stage, x: jax.Array) -> tuple[jax.Array, bool | Array]:
         exact = True if self.cash is None else ~row(self.cash, k - 1).any()
         return x * jnp.exp(row(self.growth, k - 1)), exact
 
@@ -154,21 +155,21 @@ class Diffusion(Process):
         variance = (self.scale**2).sum(1)
         return variance / 2, variance
 
-    def score(self, k: Any, x: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def score(self, k: Stage, x: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         # The spots enter through the first piece alone, whatever is paid after it.
         scale = row(self.scale, k - 1)[0]
         decorrelated, precision = self.mixer.decorrelate(jnp.atleast_2d(z)[0])
         slope = decorrelated / scale  # The score in log x.
         return slope / x, (slope**2 - precision / scale**2 - slope) / x**2
 
-    def no_score(self, k: Any) -> str | None:
+    def no_score(self, k: Stage) -> str | None:
         return self.mixer.no_density(self.scale[:, 0], k)
 
-    def log_density(self, k: Any, x: jax.Array, z: jax.Array, other: Any) -> jax.Array:
+    def log_density(self, k: Stage, x: jax.Array, z: jax.Array, other: Self) -> jax.Array:
         drift, scale = row(other.drift, k - 1), row(other.scale, k - 1)
         return self.mixer.score(jnp.atleast_2d(z), row(self.scale, k - 1), drift, scale).sum(0)
 
-    def with_law_of(self, other: Any) -> Self:
+    def with_law_of(self, other: Self) -> Self:
         return self._replace(drift=other.drift, scale=other.scale)
 
 

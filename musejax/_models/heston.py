@@ -1,15 +1,16 @@
 """Heston's stochastic variance, by Andersen's quadratic-exponential scheme."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from musejax._base.arrays import decay_time, detached, namespace, require, root, row
 from musejax._base.checks import Array, floats, warn, whole
-from musejax._base.pytree import is_traced, static
-from musejax._market.curve import Curve, discounts, integral, shifted
+from musejax._base.pytree import Number, PyTree, Stage, is_traced, static
+from musejax._market.curve import Curve, CurveLike, discounts, integral, shifted
 from musejax._market.dates import INSTANT
 from musejax._market.inputs import one_asset, read_rate, warn_if_percent
 from musejax._models.model import BaseModel, Process
@@ -55,15 +56,15 @@ class Heston(BaseModel):
 
     def __init__(
         self,
-        spot: Any,
+        spot: ArrayLike,
         *,
-        v0: Any,
-        kappa: Any,
-        theta: Any,
-        xi: Any,
-        rho: Any,
-        rate: Any = 0.0,
-        dividend: Any = 0.0,
+        v0: ArrayLike,
+        kappa: ArrayLike,
+        theta: ArrayLike,
+        xi: ArrayLike,
+        rho: ArrayLike,
+        rate: CurveLike = 0.0,
+        dividend: CurveLike = 0.0,
         substeps: int | None = None,
     ) -> None:
         self._set(spot=one_asset(spot), rho=floats("rho", rho, max_ndim=0))
@@ -106,7 +107,7 @@ class Heston(BaseModel):
         )
         return process, (self.spot, self.v0)
 
-    def _shifted(self, vol: Any, rate: Any) -> Self:
+    def _shifted(self, vol: Number, rate: Number) -> Self:
         v0, theta = ((root(variance) + vol) ** 2 for variance in (self.v0, self.theta))
         return self._replace(v0=v0, theta=theta, rate=shifted(self.rate, rate))
 
@@ -125,22 +126,22 @@ class _Scheme(Process):
     def noise(self) -> Normal:
         return Normal(self.substeps + 1)
 
-    def step(self, k: Any, x: _HestonState, z: jax.Array) -> _HestonState:
+    def step(self, k: Stage, x: _HestonState, z: jax.Array) -> _HestonState:
         v, mean, deviation = self._given_variance(k, x[1], z)
         return x[0] * jnp.exp(mean + deviation * z[0]), v
 
-    def score(self, k: Any, x: _HestonState, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def score(self, k: Stage, x: _HestonState, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         inverse = 1 / self._given_variance(k, x[1], z)[2]
         slope = z[0] * inverse
         return slope / x[0], (slope**2 - inverse**2 - slope) / x[0] ** 2
 
-    def no_score(self, k: Any) -> str | None:
+    def no_score(self, k: Stage) -> str | None:
         kappa, theta, _, rho = self.parameters
         if not is_traced(self.parameters) and (abs(rho) == 1 or kappa * theta == 0):
             return "with rho at ±1, or kappa or theta at 0, the first step may have no density"
         return None
 
-    def _given_variance(self, k: Any, v: Array, z: jax.Array) -> tuple[Any, ...]:
+    def _given_variance(self, k: Stage, v: Array, z: jax.Array) -> tuple[Array, ...]:
         """The next variance, and the normal law of the log-return given the variance's path."""
         kappa, theta, xi, rho = map(jnp.asarray, self.parameters)
         dt, decay, span = (row(table, k - 1) for table in (self.dt, self.decay, self.span))
@@ -148,7 +149,7 @@ class _Scheme(Process):
         weight = span / (1 + decay)
         base = theta * jnp.maximum(dt - 2 * weight, 0.0)
 
-        def substep(carry: tuple[Any, Any, Any], z: jax.Array) -> tuple[tuple[Any, Any, Any], None]:
+        def substep(carry: PyTree, z: jax.Array) -> tuple[PyTree, None]:
             v, log_return, unexplained = carry
             mean = v * decay + theta * kappa * span
             spread = root(v * decay * span + theta * kappa * span**2 / 2)  # sd of v, over xi
@@ -166,10 +167,10 @@ class _Scheme(Process):
         (v, log_return, unexplained), _ = jax.lax.scan(substep, (v + zero, zero, zero), z[1:])
         return v, row(self.carry, k - 1) + log_return, root(unexplained)
 
-    def spots(self, k: Any, x: _HestonState) -> Array:
+    def spots(self, k: Stage, x: _HestonState) -> Array:
         return x[0]
 
-    def factors(self, k: Any, x: _HestonState) -> jax.Array:
+    def factors(self, k: Stage, x: _HestonState) -> jax.Array:
         return jnp.reshape(x[1], 1)
 
 

@@ -4,14 +4,14 @@ Paths are drawn under the forward measure of the last date T. There the discount
 is `P(0, T) / P(t, T)`, a function of the rate at t alone, so the state is one number.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
 from musejax._base.arrays import decay_time, namespace, require, root, row
 from musejax._base.checks import Array, floats
-from musejax._market.curve import Curve, discounts, stage_times, value_at
+from musejax._base.pytree import Stage
+from musejax._market.curve import Curve, CurveLike, discounts, stage_times, value_at
 from musejax._market.inputs import read_rate, warn_if_percent
 from musejax._models.model import BaseModel, Process
 from musejax._problem.problem import Normal
@@ -37,7 +37,7 @@ class HullWhite(BaseModel):
     _negative_spots = True
     _shifts = ("vol", "rate", "time")
 
-    def __init__(self, rate: Any, speed: Any, vol: Any) -> None:
+    def __init__(self, rate: CurveLike, speed: ArrayLike, vol: ArrayLike) -> None:
         self._set(rate=read_rate("rate", rate), speed=floats("speed", speed, max_ndim=0))
         self._set(vol=floats("vol", vol, max_ndim=0))
         require("speed", self.speed, lambda s: s >= 0, "pass a speed of 0 or more")
@@ -69,14 +69,14 @@ class ShortRate(Process):
     def noise(self) -> Normal:
         return Normal(1)
 
-    def step(self, k: Any, x: jax.Array, z: jax.Array) -> jax.Array:
+    def step(self, k: Stage, x: jax.Array, z: jax.Array) -> jax.Array:
         return row(self.decay, k - 1) * x + row(self.intercept, k - 1) + row(self.scale, k - 1) * z
 
-    def discount(self, k: Any, x: jax.Array) -> Any:
+    def discount(self, k: Stage, x: jax.Array) -> jax.Array:
         exposure, above = row(self.exposure, k), x[0] - row(self.forwards, k)
         return row(self.discounts, k) * jnp.exp(
             exposure * (above + exposure * row(self.variance, k) / 2)
         )
 
-    def no_score(self, k: Any) -> str | None:
+    def no_score(self, k: Stage) -> str | None:
         return "HullWhite has no spot, and rho moves its curve"

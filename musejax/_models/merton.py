@@ -1,14 +1,18 @@
 """Merton's jump diffusion, stepped exactly."""
 
-from typing import Any, Self
+from types import ModuleType
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from musejax._base.arrays import detached, namespace, require, row
 from musejax._base.checks import Array
+from musejax._base.pytree import Stage
+from musejax._market.curve import CurveLike
 from musejax._market.inputs import warn_if_percent
 from musejax._models.gbm import Diffusion, Lognormal
 from musejax._models.model import Process
@@ -38,15 +42,15 @@ class Merton(Lognormal):
 
     def __init__(
         self,
-        spot: Any,
-        vol: Any,
-        rate: Any = 0.0,
-        dividend: Any = 0.0,
-        corr: Any = None,
+        spot: ArrayLike,
+        vol: CurveLike,
+        rate: CurveLike = 0.0,
+        dividend: CurveLike = 0.0,
+        corr: ArrayLike | None = None,
         *,
-        intensity: Any,
-        jump_mean: Any,
-        jump_vol: Any,
+        intensity: ArrayLike,
+        jump_mean: ArrayLike,
+        jump_vol: ArrayLike,
     ) -> None:
         jumps = {"intensity": intensity, "jump_mean": jump_mean, "jump_vol": jump_vol}
         self._read(rate, spot=spot, vol=vol, dividend=dividend, corr=corr, **jumps)
@@ -73,7 +77,7 @@ class Merton(Lognormal):
 
 def _thresholds(expected: Array) -> Array:
     """Along a new axis 1, the j-th is what a standard normal exceeds as often as Poisson does j."""
-    special: Any = scipy.special
+    special: ModuleType = scipy.special
     if isinstance(expected, np.ndarray):
         # Past this count lies less than 1e-20, which no floating-point normal reaches.
         most = expected.max(initial=0.0)
@@ -102,19 +106,19 @@ class _Jumps(Process):
         pieces, assets = self.diffusion.scale.shape[-2:]
         return Normal((pieces + 2, assets))
 
-    def _count(self, k: Any, z: jax.Array) -> jax.Array:
+    def _count(self, k: Stage, z: jax.Array) -> jax.Array:
         # The thresholds have no derivative. This shows `may_jump` what they depend on.
         exceeded = z[-2] > row(self.thresholds, k - 1) + 0 * row(self.expected, k - 1)
         # A count beyond the table is unknown, and must not pass for the table's last.
         return jnp.where(exceeded[-1], jnp.nan, exceeded.sum(0, dtype=z.dtype))
 
-    def step(self, k: Any, x: jax.Array, z: jax.Array) -> jax.Array:
+    def step(self, k: Stage, x: jax.Array, z: jax.Array) -> jax.Array:
         count = self._count(k, z)
         jumps = count * self.mean + jnp.sqrt(count) * self.vol * z[-1]
         returns = self.diffusion.log_returns(k, z[:-2]).sum(0)
         return x * jnp.exp(returns + jumps - row(self.compensator, k - 1))
 
-    def forward(self, k: Any, x: jax.Array) -> tuple[jax.Array, Any]:
+    def forward(self, k: Stage, x: jax.Array) -> tuple[jax.Array, bool | Array]:
         return self.diffusion.forward(k, x)
 
     def weighted_log_law(self) -> tuple[Array, Array]:
@@ -122,23 +126,23 @@ class _Jumps(Process):
         jumps, size = self.expected + self.compensator, self.mean + self.vol**2
         return mean + jumps * size - self.compensator, variance + jumps * (size**2 + self.vol**2)
 
-    def score(self, k: Any, x: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def score(self, k: Stage, x: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         return self.diffusion.score(k, x, z)
 
-    def no_score(self, k: Any) -> str | None:
+    def no_score(self, k: Stage) -> str | None:
         return self.diffusion.no_score(k)
 
     @property
     def smooth_normals(self) -> int:
         return self.diffusion.smooth_normals
 
-    def log_density(self, k: Any, x: jax.Array, z: jax.Array, other: Any) -> jax.Array:
+    def log_density(self, k: Stage, x: jax.Array, z: jax.Array, other: Self) -> jax.Array:
         drift = jnp.asarray(other.diffusion.drift).at[:, 0].add(-other.compensator)
         moved = self.diffusion.log_density(k, x, z[:-2], other.diffusion._replace(drift=drift))
         mean = row(self.expected, k - 1)
         surprise = (self._count(k, z) - mean) / jnp.where(detached(mean) == 0, jnp.inf, mean)
         return moved + surprise * row(other.expected, k - 1)
 
-    def with_law_of(self, other: Any) -> Self:
+    def with_law_of(self, other: Self) -> Self:
         held = {name: getattr(other, name) for name in ("thresholds", "expected", "compensator")}
         return self._replace(diffusion=self.diffusion.with_law_of(other.diffusion), **held)

@@ -1,20 +1,24 @@
 """What `bermudan` asks of a model, and the base class for a user's own."""
 
-from typing import Any, ClassVar, Self, dataclass_transform
+from collections.abc import Callable
+from typing import ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from musejax._base import limits
 from musejax._base.arrays import namespace, row
 from musejax._base.checks import Array
-from musejax._base.functions import Live, live_methods
-from musejax._base.pytree import PyTree, Record, static
+from musejax._base.functions import live_methods
+from musejax._base.pytree import Number, Record, Stage, State, static
 from musejax._market.curve import shifted
 from musejax._market.dates import INSTANT
 from musejax._market.labels import Labelled
 from musejax._problem.problem import WITHOUT_STAGE, Normal, Problem, call_user
+
+M = TypeVar("M", bound="BaseModel")
 
 
 class Process(Record):
@@ -26,18 +30,18 @@ class Process(Record):
     def noise(self) -> Normal | None:
         raise NotImplementedError
 
-    def step(self, k: Any, x: PyTree, z: jax.Array) -> PyTree:
+    def step(self, k: Stage, x: State, z: jax.Array) -> State:
         raise NotImplementedError
 
     def current(self) -> "Process":
         """With whatever it took from a user's code as that code is now."""
         return self
 
-    def spots(self, k: Any, x: PyTree) -> Any:
+    def spots(self, k: Stage, x: State) -> Array:
         """What the payoff sees of the state, of shape (d,)."""
         return x
 
-    def discount(self, k: Any, x: PyTree) -> Any:
+    def discount(self, k: Stage, x: State) -> jax.Array:
         """What 1 paid in this state counts for."""
         return row(self.discounts, k)
 
@@ -45,11 +49,11 @@ class Process(Record):
     def has_factors(self) -> bool:
         return type(self).factors is not Process.factors
 
-    def factors(self, k: Any, x: PyTree) -> jax.Array:
+    def factors(self, k: Stage, x: State) -> jax.Array:
         """What the future depends on besides the spots."""
         return jnp.zeros(0)
 
-    def forward(self, k: Any, x: PyTree) -> tuple[jax.Array, Any] | None:
+    def forward(self, k: Stage, x: State) -> tuple[Array, bool | Array] | None:
         """The mean of stage k's spots given the state before it, and whether that is exact.
 
         None if the process does not know it. Floors rest on it, so a guess would be a bias.
@@ -65,14 +69,14 @@ class Process(Record):
         weighted by its spot. None if the spots are not products of independent steps."""
         return None
 
-    def score(self, k: Any, x: PyTree, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def score(self, k: Stage, x: State, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         """`p'/p` and `p''/p` in each spot of `x`, for the density p of `step(k, x, z)`.
 
         They are quadratic in z if the process `has_density`, and else in its first entry at least.
         """
         raise NotImplementedError
 
-    def no_score(self, k: Any) -> str | None:
+    def no_score(self, k: Stage) -> str | None:
         """Why step `k` has no score, or None if it has one."""
         return "this model's first step has no density that musejax knows"
 
@@ -85,7 +89,7 @@ class Process(Record):
     def has_density(self) -> bool:
         return type(self).log_density is not Process.log_density
 
-    def log_density(self, k: Any, x: PyTree, z: jax.Array, other: Any) -> jax.Array:
+    def log_density(self, k: Stage, x: State, z: jax.Array, other: Self) -> jax.Array:
         """For each asset: what the log-density of `step(k, x, z)` gains from `other`'s tables.
 
         It is linear in them, and right to first order up to a constant. So the tables' derivatives
@@ -93,7 +97,7 @@ class Process(Record):
         """
         raise NotImplementedError
 
-    def with_law_of(self, other: Any) -> Self:
+    def with_law_of(self, other: Self) -> Self:
         """This process with `other`'s tables, of those that `log_density` reads."""
         raise NotImplementedError
 
@@ -120,7 +124,7 @@ class BaseModel(Labelled):
         """The times that a step cannot cross exactly."""
         return np.empty(0)
 
-    def _grid(self, times: np.ndarray, more_breaks: Any = ()) -> np.ndarray:
+    def _grid(self, times: np.ndarray, more_breaks: ArrayLike = ()) -> np.ndarray:
         """Row k - 1 runs from date k - 1 through the breaks to date k, which pads short rows."""
         breaks = np.union1d(self._breaks(), more_breaks)
         starts = np.append(0.0, times)[:-1]
@@ -135,11 +139,11 @@ class BaseModel(Labelled):
         """The model with whatever it leaves to the dates filled in."""
         return self
 
-    def _process(self, grid: Array) -> tuple[Process, PyTree]:
+    def _process(self, grid: Array) -> tuple[Process, State]:
         """The process on `grid`, and its state today. Any number in either may be traced."""
         raise NotImplementedError
 
-    def _shifted(self, vol: Any, rate: Any) -> Self:
+    def _shifted(self, vol: Number, rate: Number) -> Self:
         """The model with these numbers added to every vol and to the whole rate curve."""
         shifts = {"vol": vol, "rate": rate}
         return self._replace(**{name: shifted(vars(self)[name], shifts[name]) for name in shifts})
@@ -167,27 +171,27 @@ class Model(BaseModel):
     def noise(self) -> Normal | None:
         return None
 
-    def init(self) -> PyTree:
+    def init(self) -> State:
         """The state today."""
         raise TypeError(f"model {type(self).__name__} lacks init: define init(self)")
 
-    def step(self, t0: Any, t1: Any, x: PyTree, noise: jax.Array) -> PyTree:
+    def step(self, t0: jax.Array, t1: jax.Array, x: State, noise: jax.Array) -> State:
         """The state at time `t1`, given the state `x` at time `t0`."""
         raise TypeError(f"model {type(self).__name__} lacks step: define step(self, t0, t1, x, z)")
 
-    def discount(self, t: Any) -> Any:
+    def discount(self, t: jax.Array) -> Number:
         """Today's value of 1 paid at time `t`."""
         raise TypeError(f"model {type(self).__name__} lacks discount: define discount(self, t)")
 
-    def spots(self, x: PyTree) -> Any:
+    def spots(self, x: State) -> Number:
         """What the payoff sees of the state: one number, or one per asset. By default, all."""
         return x
 
-    def factors(self, x: PyTree) -> Any:
+    def factors(self, x: State) -> Number:
         """One or two numbers besides the spots that the future depends on. By default, none."""
         return jnp.zeros(0)
 
-    def _process(self, grid: Array) -> tuple[Process, PyTree]:
+    def _process(self, grid: Array) -> tuple[Process, State]:
         # A Problem checks the noise and makes arrays of the state, in the words users know.
         init = Problem(self.init(), lambda *_: None, lambda *_: None, 1, noise=self.noise).init
         times = namespace(grid).append(0.0, grid[:, -1])
@@ -206,15 +210,15 @@ def _discounts(model: Model, times: Array) -> jax.Array:
 class _ModelFunctions(Model):
     """What a call needs of a user's model, once its first state and its discounts are known."""
 
-    step: Live
-    spots: Live
-    factors: Live
+    step: Callable[..., State]
+    spots: Callable[..., Number]
+    factors: Callable[..., Number]
     # The defaults take the place of the base class's properties, which cannot be set.
     noise: Normal | None = static(default=None)
     caveat: str | None = static(default=None)
 
 
-def live_model(model: Any) -> Any:
+def live_model(model: M) -> "M | _ModelFunctions":
     """The model as one of our own classes."""
     if not isinstance(model, Model) or isinstance(model, _ModelFunctions):
         return model
@@ -235,10 +239,10 @@ class _UserProcess(Process):
     def noise(self) -> Normal | None:
         return self.model.noise
 
-    def step(self, k: Any, x: PyTree, z: jax.Array) -> PyTree:
+    def step(self, k: Stage, x: State, z: jax.Array) -> State:
         return self.model.step(row(self.times, k - 1), row(self.times, k), x, z)
 
-    def spots(self, k: Any, x: PyTree) -> jax.Array:
+    def spots(self, k: Stage, x: State) -> jax.Array:
         spots = self.model.spots(jax.tree.map(jnp.asarray, x))
         if not isinstance(spots, jax.Array | np.ndarray) or spots.ndim > 1:
             raise TypeError(
@@ -250,5 +254,5 @@ class _UserProcess(Process):
     def has_factors(self) -> bool:
         return getattr(self.model.factors, "__func__", None) is not Model.factors
 
-    def factors(self, k: Any, x: PyTree) -> jax.Array:
+    def factors(self, k: Stage, x: State) -> jax.Array:
         return jnp.asarray(self.model.factors(x), float).reshape(-1)

@@ -1,14 +1,15 @@
 """Mean-reverting Gaussian levels, stepped exactly."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
+from numpy.typing import ArrayLike
 
 from musejax._base.arrays import decay_time, namespace, require, root, row
 from musejax._base.checks import Array, floats
-from musejax._base.pytree import static
+from musejax._base.pytree import Stage, static
 from musejax._market.correlation import Independent, correlation
-from musejax._market.curve import Curve, discounts
+from musejax._market.curve import Curve, CurveLike, discounts
 from musejax._market.inputs import per_asset, read_rate
 from musejax._market.labels import Labels
 from musejax._models.model import BaseModel, Process
@@ -42,7 +43,14 @@ class OrnsteinUhlenbeck(BaseModel):
     _shifts = ("vol", "rate", "time")
 
     def __init__(
-        self, spot: Any, vol: Any, rate: Any = 0.0, *, mean: Any, speed: Any, corr: Any = None
+        self,
+        spot: ArrayLike,
+        vol: ArrayLike,
+        rate: CurveLike = 0.0,
+        *,
+        mean: ArrayLike,
+        speed: ArrayLike,
+        corr: ArrayLike | None = None,
     ) -> None:
         read, labels = per_asset(spot=spot, vol=vol, mean=mean, corr=corr)
         self._set(**read, rate=read_rate("rate", rate), speed=floats("speed", speed, max_ndim=0))
@@ -72,23 +80,23 @@ class _Reverting(Process):
     def noise(self) -> Normal:
         return Normal(self.assets)
 
-    def step(self, k: Any, x: jax.Array, z: jax.Array) -> jax.Array:
+    def step(self, k: Stage, x: jax.Array, z: jax.Array) -> jax.Array:
         return self.forward(k, x)[0] + row(self.scale, k - 1) * self.mixer.correlate(z)
 
-    def forward(self, k: Any, x: jax.Array) -> tuple[jax.Array, Any]:
+    def forward(self, k: Stage, x: jax.Array) -> tuple[jax.Array, bool | Array]:
         return row(self.decay, k - 1) * x + row(self.intercept, k - 1), True
 
-    def score(self, k: Any, x: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def score(self, k: Stage, x: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         ratio = row(self.decay, k - 1) / row(self.scale, k - 1)
         decorrelated, precision = self.mixer.decorrelate(z)
         return ratio * decorrelated, ratio**2 * (decorrelated**2 - precision)
 
-    def no_score(self, k: Any) -> str | None:
+    def no_score(self, k: Stage) -> str | None:
         return self.mixer.no_density(self.scale, k)
 
-    def log_density(self, k: Any, x: jax.Array, z: jax.Array, other: Any) -> jax.Array:
+    def log_density(self, k: Stage, x: jax.Array, z: jax.Array, other: Self) -> jax.Array:
         mean, scale = other.forward(k, x)[0], row(other.scale, k - 1)
         return self.mixer.score(z, row(self.scale, k - 1), mean, scale)
 
-    def with_law_of(self, other: Any) -> Self:
+    def with_law_of(self, other: Self) -> Self:
         return self._replace(decay=other.decay, intercept=other.intercept, scale=other.scale)

@@ -190,7 +190,9 @@ class Result:
             raise TypeError(f"source is {brief(source)}: pass JSON text or a pathlib.Path")
         is_file = isinstance(source, os.PathLike)
         text = (
-            disk.patiently(Path(source).read_bytes) if isinstance(source, os.PathLike) else source
+            disk.with_retries(Path(source).read_bytes)
+            if isinstance(source, os.PathLike)
+            else source
         )
         try:
             return stored.read_result(cls, files.parse(text))

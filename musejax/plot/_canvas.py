@@ -1,6 +1,7 @@
 """Axes to draw on, and the one place that imports matplotlib."""
 
 import importlib
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,14 @@ import numpy as np
 from musejax._base.checks import brief
 
 
-def matplotlib(module: str) -> Any:
+def matplotlib(module: str) -> ModuleType:
     try:
         return importlib.import_module(f"matplotlib.{module}")
     except ImportError as error:
         raise ImportError("musejax.plot needs matplotlib: run pip install matplotlib") from error
 
 
-def canvas(ax: Any, panels: int = 1) -> Any:
+def canvas(ax: object, panels: int = 1) -> Any:
     """The caller's axes, checked, or new ones: a single one, or an array of `panels`."""
     if ax is None:
         size = (6.4, 4.0) if panels == 1 else (4.8 * panels, 3.6)

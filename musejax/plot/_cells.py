@@ -1,6 +1,7 @@
 """A grid of states to colour: stage against one number, or two numbers at one stage."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -10,6 +11,9 @@ from musejax._base.pytree import PyTree
 from musejax._problem.problem import Problem
 from musejax.plot._canvas import canvas, matplotlib
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 class Cells(NamedTuple):
     stages: np.ndarray
@@ -17,7 +21,9 @@ class Cells(NamedTuple):
     states: PyTree
 
     @classmethod
-    def checked(cls, problem: Problem, stages: Any, x: Any, y: Any, k: Any, state: Any) -> "Cells":
+    def checked(
+        cls, problem: Problem, stages: np.ndarray, x: object, y: object, k: object, state: object
+    ) -> "Cells":
         if (y is None) != (k is None):
             raise TypeError("k and y go together: pass both for two dimensions, or neither for one")
         grids = [_checked_grid("x", x)] + ([] if y is None else [_checked_grid("y", y)])
@@ -25,7 +31,9 @@ class Cells(NamedTuple):
             stages = np.array([whole("k", k, minimum=stages[0], maximum=stages[-1])])
         return cls(stages, grids, _states(problem, grids, state))
 
-    def drawn(self, ax: Any, codes: np.ndarray, colours: dict[str, Any], title: str) -> Any:
+    def drawn(
+        self, ax: "Axes | None", codes: np.ndarray, colours: Mapping[str, object], title: str
+    ) -> "Axes":
         """`codes` (stages, states) number the entries of `colours`."""
         ax, (stages, grids, _) = canvas(ax), self
         palette = matplotlib("colors").ListedColormap(list(colours.values()))
@@ -44,7 +52,7 @@ class Cells(NamedTuple):
         return ax
 
 
-def _checked_grid(name: str, values: Any) -> np.ndarray:
+def _checked_grid(name: str, values: object) -> np.ndarray:
     grid = np.ravel(floats(name, values, max_ndim=1))
     if grid.size < 2 or np.any(np.diff(grid) <= 0):
         raise ValueError(f"{name} is {brief(values)}: pass two or more increasing numbers")
@@ -56,7 +64,7 @@ def _edges(grid: np.ndarray) -> np.ndarray:
     return (padded[:-1] + padded[1:]) / 2
 
 
-def _states(problem: Problem, grids: list[np.ndarray], state: Any) -> PyTree:
+def _states(problem: Problem, grids: list[np.ndarray], state: object) -> PyTree:
     """The state of every cell along a first axis, with x changing fastest."""
     points = np.stack(np.meshgrid(*grids), axis=-1).reshape(-1, len(grids))
     if state is None:

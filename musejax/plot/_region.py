@@ -1,13 +1,15 @@
 """Where Algorithm 3 stops, on a grid of states."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from musejax._analyses.stopping.judge import Judge, require_concrete
 from musejax._analyses.stopping.paths import later_stages, rewards_along
+from musejax._base.checks import Array
 from musejax._base.pytree import PyTree
 from musejax._methods.method import MAX_NODES, Method
 from musejax._problem.control import require_stopping
@@ -15,22 +17,25 @@ from musejax._problem.problem import Problem, checked_problem
 from musejax.plot._canvas import matplotlib
 from musejax.plot._cells import Cells
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _COLOURS = {"go on": "#d6e4f0", "unresolved": "#f2c14e", "stop": "#b5482a"}
 
 
 def exercise_region(
     problem: Problem,
-    x: Any,
-    y: Any = None,
+    x: ArrayLike,
+    y: ArrayLike | None = None,
     *,
-    key: Any,
+    key: int | Array,
     k: int | None = None,
     state: Callable[..., PyTree] | None = None,
     n: int = 2**14,
     method: Method | None = None,
-    max_nodes: Any = MAX_NODES,
-    ax: Any = None,
-) -> Any:
+    max_nodes: float = MAX_NODES,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Colour a grid of states by the adaptive decision there: stop, go on, or unresolved.
 
     With `x` alone the grid is stage against x, for every stage but the last. With `y` too it is

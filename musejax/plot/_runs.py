@@ -1,6 +1,7 @@
 """How a run converged, and where its time and variance went."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
@@ -10,6 +11,9 @@ from musejax._driver.tune import Tuning
 from musejax._methods.method import Draws
 from musejax._result.result import Result
 from musejax.plot._canvas import canvas, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # With more devices than this, a bar for each cannot be read.
 _MOST_BARS = 32
@@ -21,8 +25,8 @@ def running_mean(
     level: float = 0.95,
     truth: float | None = None,
     label: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The running estimate of the value of waiting, in its pointwise confidence band.
 
     Args:
@@ -52,7 +56,7 @@ def running_mean(
     return ax
 
 
-def by_level(draws: Draws, *, ax: Any = None) -> Any:
+def by_level(draws: Draws, *, ax: "Sequence[Axes] | np.ndarray | None" = None) -> np.ndarray:
     """Each level's share of the cost and of the variance. Both should fall as the level rises.
 
     Args:
@@ -77,7 +81,7 @@ def by_level(draws: Draws, *, ax: Any = None) -> Any:
     return axes
 
 
-def device_times(result: Result, *, ax: Any = None) -> Any:
+def device_times(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     """The busy seconds of each device and their mean: bars, or a histogram for many devices.
 
     Args:
@@ -102,7 +106,7 @@ def device_times(result: Result, *, ax: Any = None) -> Any:
     return ax
 
 
-def tuning(study: Tuning, *, ax: Any = None) -> Any:
+def tuning(study: Tuning, *, ax: "Sequence[Axes] | np.ndarray | None" = None) -> np.ndarray:
     """The cost of a draw, and cost times variance, against r.
 
     Args:
@@ -125,6 +129,6 @@ def tuning(study: Tuning, *, ax: Any = None) -> Any:
     return axes
 
 
-def _require(name: str, value: Any, kind: type, maker: str) -> None:
+def _require(name: str, value: object, kind: type, maker: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} is {brief(value)}: pass what {maker} returns")
