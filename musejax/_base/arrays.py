@@ -56,3 +56,21 @@ def decay_time(speed: Number, time: Number) -> Array:
     """`∫ exp(-speed t) dt` from 0 to `time`, for a speed of zero too."""
     xp, zero = namespace(speed, time), detached(speed) == 0
     return xp.where(zero, time, -xp.expm1(-speed * time) / xp.where(zero, 1.0, speed))
+
+
+def range_sums(rows: Array, low: Array, high: Array) -> Array:
+    """`rows[low:high].sum(0)` for each pair of indices, in memory of the rows (n, d) plus pairs.
+
+    A range is made of sums of 1, 2, 4, ... rows that lie inside it. A difference of running sums
+    would lose a short range's digits in float32, and could make a variance negative.
+    """
+    xp = namespace(rows, low, high)
+    rows = xp.asarray(rows)
+    total: Array = xp.zeros((*low.shape, rows.shape[1]))
+    while len(rows):
+        # An end that has no partner inside the range is added now. The rest are added in pairs.
+        for end, index in (low, low), (high, high - 1):
+            alone = (low < high) & (end % 2 == 1)
+            total = total + xp.where(alone[..., None], xp.take(rows, index, 0, mode="clip"), 0.0)
+        rows, low, high = rows[:-1:2] + rows[1::2], (low + 1) // 2, high // 2
+    return total

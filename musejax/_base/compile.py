@@ -14,6 +14,7 @@ from jax.stages import Wrapped
 from musejax._base.pytree import PyTree, is_traced
 from musejax._base.settings import in_this_threads_settings, in_trace
 
+_Function = Callable[..., PyTree]
 _Options = dict[str, Any]  # XLA takes whole numbers too, which JAX's annotations leave out.
 _Statics = tuple[tuple[int, Hashable], ...]  # each static argument, with its place
 
@@ -61,11 +62,8 @@ def on_cpu() -> bool:
 
 
 def compiled(
-    function: Callable[..., PyTree],
-    *,
-    static_argnums: int | tuple[int, ...] = (),
-    optimised: bool = True,
-) -> Callable[..., PyTree]:
+    function: _Function, *, static_argnums: int | tuple[int, ...] = (), optimised: bool = True
+) -> _Function:
     """Like `jax.jit`, for positional arguments, with a bound on the programs that are kept."""
     fixed = np.atleast_1d(static_argnums).tolist()
 
@@ -87,10 +85,7 @@ def compiled(
 
 
 def jitted(
-    function: Callable[..., PyTree],
-    args: tuple[PyTree, ...],
-    statics: _Statics,
-    options: _Options,
+    function: _Function, args: tuple[PyTree, ...], statics: _Statics, options: _Options
 ) -> Wrapped:
     """A jitted function for arguments like these. `statics` are put among them, by place."""
     leaves, structure = jax.tree.flatten(args)
@@ -101,12 +96,7 @@ def jitted(
 # JAX keeps a program for as long as its function lives. Each maps a few hundred pages of code, and
 # XLA crashes at Linux's limit of 65,530 maps. So each has a function of its own, kept here alone.
 @functools.lru_cache(maxsize=_MOST_PROGRAMS)
-def _program(
-    function: Callable[..., PyTree],
-    statics: _Statics,
-    options: tuple[tuple[str, object], ...],
-    *key: Hashable,
-) -> Wrapped:
+def _program(function: _Function, statics: _Statics, options: tuple, *key: Hashable) -> Wrapped:
     def precise(*args: PyTree) -> PyTree:
         given = list(args)
         for place, value in statics:

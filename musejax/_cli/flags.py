@@ -61,13 +61,7 @@ class _Read(argparse.Action):
         super().__init__(**options)
         self._read = read
 
-    def __call__(
-        self,
-        parser: argparse.ArgumentParser,
-        flags: argparse.Namespace,
-        given: Any,
-        flag: str | None = None,
-    ) -> None:
+    def __call__(self, parser: object, flags: object, given: Any, flag: str | None = None) -> None:
         texts = given if self.nargs else [given]
         try:
             values = [self._read(text) for text in texts]

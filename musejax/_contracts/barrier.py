@@ -97,7 +97,7 @@ class Watched(NamedTuple):
     """A knock-out's state."""
 
     market: State  # that of the option without its barrier
-    status: State
+    status: int | Array
 
 
 class KnockOut(Record):
@@ -198,9 +198,9 @@ class KnockOut(Record):
         assert self.discounts is not None
         return self.discounts.shape[1]
 
-    def _paid_at(self, status: Array) -> tuple[Array, Array]:
+    def _paid_at(self, status: int | Array) -> tuple[Array, Array]:
         """The level of an exercise at the touch, or 0 for the rebate, and the point of the grid."""
-        return divmod(status - 1, self._points)
+        return divmod(jnp.asarray(status) - 1, self._points)
 
     def _exercised(self, k: Stage, level: Array, spots: jax.Array) -> jax.Array:
         """What exercise pays at this level. Other assets count as they end the step."""

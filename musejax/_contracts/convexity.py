@@ -84,9 +84,8 @@ def _apply(name: str, params: dict[str, Any], args: list[Convexity]) -> Convexit
     if name in ("min", "reduce_min"):
         return Convexity(concave=every.concave, nonnegative=every.nonnegative)
     if name in ("abs", "square") or (name == "integer_pow" and params["y"] == 2):
-        return Convexity(
-            convex=every.affine or (every.convex and every.nonnegative), nonnegative=True
-        )
+        convex = every.affine or (every.convex and every.nonnegative)
+        return Convexity(convex=convex, nonnegative=True)
     if name == "exp":
         return Convexity(convex=every.convex, nonnegative=True)
     if name == "select_n":

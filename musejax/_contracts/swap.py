@@ -2,11 +2,10 @@
 
 from typing import Self
 
-from musejax._base.arrays import decay_time, namespace
+from musejax._base.arrays import decay_time, namespace, range_sums
 from musejax._base.checks import Array
 from musejax._base.pytree import Number, Record, Stage
 from musejax._market.curve import integral, stage_times
-from musejax._market.sums import range_sums
 from musejax._models.hull_white import HullWhite, ShortRate
 from musejax._models.model import BaseModel
 

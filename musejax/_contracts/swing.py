@@ -63,24 +63,15 @@ class Swing(Control):
     _caveat: str | None = static()
 
     def __init__(self, rules: _SwingRules, init: Holding, caveat: str | None) -> None:
-        step, reward, allowed, factors = (
-            Partial(f, rules)
-            for f in (
-                _SwingRules.step,
-                _SwingRules.reward,
-                _SwingRules.allowed,
-                _SwingRules.factors,
-            )
-        )
         super().__init__(
             init,
-            step,
-            reward,
+            Partial(_SwingRules.step, rules),
+            Partial(_SwingRules.reward, rules),
             len(rules.room) - 1,
             actions=2,
-            allowed=allowed,
+            allowed=Partial(_SwingRules.allowed, rules),
             noise=rules.contract.process.noise,
-            factors=factors if rules.contract.has_factors else None,
+            factors=Partial(_SwingRules.factors, rules) if rules.contract.has_factors else None,
         )
         self._set(_caveat=caveat)
 

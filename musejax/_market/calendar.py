@@ -18,11 +18,11 @@ from musejax._market.dates import (
     DAY,
     INSTANT,
     ONE_KIND,
+    Clock,
     Dated,
     DateLike,
     Dates,
     DatesLike,
-    TimesOfDay,
     parsed,
     read_dates,
 )
@@ -34,7 +34,7 @@ _NEVER = 1e6  # years: beyond any calendar, and finite so that a margin can be t
 
 class Today(NamedTuple):
     day: float
-    clock: TimesOfDay  # as it was given
+    clock: Clock  # as it was given
     wall: float  # the share of the day that has gone
     offset: float  # of its zone, in days
 
@@ -81,7 +81,7 @@ class Calendar(NamedTuple):
 
     def midnights(self, name: str, dates: Dates) -> np.ndarray:
         """Those that begin the days of `dates`. They are whole days apart, in any zone."""
-        clock = dates.clock and TimesOfDay((None,) * dates.numbers.size, zoned=False)
+        clock = dates.clock and Clock((None,) * dates.numbers.size, zoned=False)
         return np.asarray(self.years(name, dates._replace(clock=clock)))
 
     def event_times(self, name: str, dates: Dates) -> np.ndarray:

@@ -2,11 +2,10 @@
 
 from numpy.typing import ArrayLike
 
-from musejax._base.arrays import namespace, root
+from musejax._base.arrays import namespace, range_sums, root
 from musejax._base.checks import Array
 from musejax._base.pytree import Number
 from musejax._market.dates import INSTANT, Dated, DatesLike
-from musejax._market.sums import range_sums
 
 
 class Curve(Dated):

@@ -24,8 +24,8 @@ DateLike = float | str | datetime.date | np.datetime64  # in years, or on the ca
 DatesLike = DateLike | Sequence[DateLike] | ArrayLike
 
 
-class TimesOfDay(NamedTuple):
-    """The clock of some calendar dates: what they say besides their days."""
+class Clock(NamedTuple):
+    """What calendar dates say besides their days."""
 
     # Days since each one's midnight, which is UTC's if they are zoned. None for a plain date.
     shares: tuple[float | None, ...]
@@ -44,7 +44,7 @@ class Dates(NamedTuple):
     """Years and no clock, or the ordinals of days as they were written, each in its own zone."""
 
     numbers: Array
-    clock: TimesOfDay | None
+    clock: Clock | None
 
     @classmethod
     def of(cls, name: str, dates: object) -> "Dates":
@@ -66,7 +66,7 @@ class Dates(NamedTuple):
             raise ValueError(f"{name} has times with and without a time zone: {ONE_KIND}")
         if not any(zoned) and not any(shares):  # That is how pandas holds plain dates.
             shares = (None,) * len(days)
-        return cls(np.array(days, float), TimesOfDay(shares, zoned[0]))
+        return cls(np.array(days, float), Clock(shares, zoned[0]))
 
     @property
     def instants(self) -> Array:
@@ -74,9 +74,7 @@ class Dates(NamedTuple):
         return self.numbers + (self.clock.elapsed if self.clock else 0)
 
     def only(self, indices: Iterable[int]) -> "Dates":
-        clock = self.clock and TimesOfDay(
-            tuple(self.clock.shares[i] for i in indices), self.clock.zoned
-        )
+        clock = self.clock and Clock(tuple(self.clock.shares[i] for i in indices), self.clock.zoned)
         return Dates(self.numbers[np.asarray(indices)], clock)
 
     def matches(self, other: "Dates") -> bool:
@@ -89,7 +87,7 @@ class Dates(NamedTuple):
 
 
 def _moment(name: str, date: object) -> tuple[int, float | None, bool]:
-    """Its day, and its entries of a `TimesOfDay`."""
+    """Its day, and its entries of a `Clock`."""
     try:
         date_or_time = parsed(date)
         day = date_or_time.toordinal()
@@ -168,17 +166,11 @@ class Dated(Frozen):
 
     times: Array  # Day numbers if there is a `_clock`, until `bermudan` turns them into years.
     values: Array
-    _clock: TimesOfDay | None = static()
+    _clock: Clock | None = static()
     _labels: Labels = static()
 
     def _read(
-        self,
-        dates_name: str,
-        dates: DatesLike,
-        name: str,
-        values: object,
-        *,
-        earlier: bool = False,
+        self, dates_name: str, dates: DatesLike, name: str, values: object, *, earlier: bool = False
     ) -> None:
         times, clock = read = read_dates(dates_name, dates, earlier=earlier)
         table = floats(name, values, max_ndim=2)

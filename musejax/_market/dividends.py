@@ -3,11 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from musejax._base.arrays import namespace, require
+from musejax._base.arrays import namespace, range_sums, require
 from musejax._base.checks import Array
 from musejax._base.pytree import is_traced, static
 from musejax._market.dates import INSTANT, Dated, DatesLike
-from musejax._market.sums import range_sums
 
 
 class Dividends(Dated):

@@ -74,9 +74,8 @@ class ShortRate(Process):
 
     def discount(self, k: Stage, x: jax.Array) -> jax.Array:
         exposure, above = row(self.exposure, k), x[0] - row(self.forwards, k)
-        return row(self.discounts, k) * jnp.exp(
-            exposure * (above + exposure * row(self.variance, k) / 2)
-        )
+        on_curve, variance = row(self.discounts, k), row(self.variance, k)
+        return on_curve * jnp.exp(exposure * (above + exposure * variance / 2))
 
     def no_score(self, k: Stage) -> str | None:
         return "HullWhite has no spot, and rho moves its curve"

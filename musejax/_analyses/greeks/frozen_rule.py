@@ -154,7 +154,7 @@ def _step(
     payoff mixes them, and it is differentiated backwards: the cost is O(d), not O(d²).
     """
 
-    def advance(process: Process, state: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:
+    def advance(process: Process, state: PyTree) -> tuple[PyTree, Array, jax.Array]:
         state = process.step(k, state, z)
         return state, process.spots(k, state), process.discount(k, state)
 
