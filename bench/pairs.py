@@ -14,7 +14,8 @@ from scipy.stats import qmc
 import musejax as mj
 from musejax._engine.batch import Batch
 from musejax._engine.random import Stream
-from musejax._guides.follow import follow
+from musejax._engine.rollout import Path
+from musejax._estimator.guided import follow
 
 LANES, TILES = 4096, 200
 RANDOM = np.random.default_rng(0)
@@ -38,7 +39,10 @@ def tile_mean(problem, guide, normals):
     batch, table = Batch(problem), normals.reshape(problem.horizon, -1, LANES)
     batch.noise = lambda stream, lanes: table[stream.rank // lanes]
     stream, since = Stream.of(np.zeros(2, np.uint32)), np.zeros(LANES, np.int32)
-    return follow(batch, guide, batch.start(LANES), since, stream, 0, False).value.mean()
+    path, draw = follow(
+        batch, guide, Path.begun(batch, batch.start(LANES), since, stream), 0, False
+    )
+    return (path.paid - draw.control).mean()
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from musejax._base.checks import Array
 from musejax._base.pytree import Number, State
 
 SHORT = 8  # A reduction this short is written out, so that XLA fuses it with its neighbours.
@@ -17,37 +18,37 @@ def numbers(x: State) -> jax.Array:
     return jnp.concatenate([y.reshape(-1, y.shape[-1]).astype(float) for y in jax.tree.leaves(x)])
 
 
-def total(rows: jax.Array, axis: int = 0) -> jax.Array:
+def total(rows: Array, axis: int = 0) -> jax.Array:
     """The sum over an axis before the lanes'."""
     if 0 < rows.shape[axis] <= SHORT:
         return written_out(lax.add, rows, axis)
     return jnp.sum(rows, axis, rows.dtype)
 
 
-def largest(rows: jax.Array) -> jax.Array:
+def largest(rows: Array) -> jax.Array:
     """The maximum of the rows, which is NaN if any entry is."""
     if len(rows) <= SHORT:
         return written_out(lax.max, rows, 0)
-    top = rows.max(0)
+    top = jnp.max(rows, 0)
     return jnp.where(jnp.isnan(rows).any(0), jnp.nan, top) if rows.dtype.kind == "f" else top
 
 
-def first_largest(rows: jax.Array) -> jax.Array:
+def first_largest(rows: Array) -> jax.Array:
     """Which row that is. A CPU's `argmax` takes ten times as long."""
     found = jnp.where((rows == largest(rows)) | jnp.isnan(rows), len(rows) - row_index(rows), 1)
     return len(rows) - largest(found)
 
 
-def chosen(rows: jax.Array, which: Number) -> jax.Array:
+def chosen(rows: Array, which: Number) -> jax.Array:
     """Each lane's entry of the row `which`. Rows are the last axis but one."""
     is_it = lax.broadcasted_iota(jnp.int32, rows.shape[-2:], 0) == which
     return total(jnp.where(is_it, rows, 0), rows.ndim - 2)
 
 
-def row_index(rows: jax.Array) -> jax.Array:
+def row_index(rows: Array) -> jax.Array:
     return lax.broadcasted_iota(jnp.int32, rows.shape, 0)
 
 
-def written_out(operation: Callable[..., jax.Array], rows: jax.Array, axis: int) -> jax.Array:
+def written_out(operation: Callable[..., jax.Array], rows: Array, axis: int) -> jax.Array:
     terms = (lax.index_in_dim(rows, i, axis, keepdims=False) for i in range(rows.shape[axis]))
     return functools.reduce(operation, terms)

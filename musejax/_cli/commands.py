@@ -11,13 +11,12 @@ import time
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 
 import musejax as mj
 from musejax._cli import cache, job, machine, other_jobs
-from musejax._cli.flags import doubts, parse
+from musejax._cli.flags import ambiguities, parse
 from musejax._methods.method import MAX_NODES
 
 DRAWS = 10**6
@@ -84,9 +83,9 @@ def _price(flags: argparse.Namespace) -> int:
         (option, description), method = job.option(flags), job.method(flags)
     except ValueError as error:
         # A word that was misread may well be the cause.
-        raise ValueError(". ".join([str(error), *doubts(flags)])) from None
-    for doubt in doubts(flags):
-        _say("warning", doubt)
+        raise ValueError(". ".join([str(error), *ambiguities(flags)])) from None
+    for note in ambiguities(flags):
+        _say("warning", note)
     heading = f"{'option':<14}{description}\n"
     if other:
         text = other_jobs.run(other, flags, option, method)
@@ -130,12 +129,12 @@ def _show(result: mj.Result, as_json: bool, heading: str = "") -> None:
     print(result.to_json() if as_json else heading + _in_flags(str(result)), flush=True)
 
 
-def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
-    if not cache.healed(str(message)):
+def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
+    if not cache.drop_damaged(str(message)):
         _say("warning", message)
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     line = _in_flags(" ".join(str(message).splitlines()))
     print(f"musejax: {kind}: {line}", file=sys.stderr, flush=True)
 

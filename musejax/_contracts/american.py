@@ -6,21 +6,22 @@ import numpy as np
 
 from musejax._base import limits
 from musejax._base.checks import Array, brief, whole
-from musejax._base.pytree import PyTree, is_traced
+from musejax._base.pytree import Stage, State, is_traced
 from musejax._contracts.barrier import Barrier
-from musejax._contracts.bermudan import Bermudan, announced
-from musejax._contracts.contract import is_built_in, live_payoff
+from musejax._contracts.bermudan import Bermudan, warn_if_knocked_out
+from musejax._contracts.contract import is_built_in, live_payoff, strike_curve
 from musejax._contracts.path_payoffs import PathPayoff
+from musejax._contracts.payoffs import BasePayoff, PayoffLike
 from musejax._contracts.terms import Terms
 from musejax._market.calendar import option_times
-from musejax._market.curve import Curve
-from musejax._market.dates import INSTANT
+from musejax._market.dates import INSTANT, DateLike
 from musejax._models.fractional import FractionalBrownian
 from musejax._models.gbm import known_times
 from musejax._models.model import BaseModel
 
 _STRIDES = 1, 2, 4  # of each grid, in steps of the finest
-_ONE_NORMAL, _MORE_NORMALS = 256, 64  # steps by default: a grid guide is far quicker
+# The default steps, by the normals in one. With one normal the guide is a grid, and far quicker.
+_ONE_NORMAL, _MORE_NORMALS = 256, 64
 # Dates crowd towards today, where a spot near the exercise boundary would spoil the extrapolation.
 # The first step is about this share of an even one.
 _FIRST = 0.05
@@ -68,7 +69,7 @@ class American(Bermudan):
 
     @property
     def _orders(self) -> tuple[float, ...]:
-        """The powers of the step in a grid's error. Dates miss a corner by the step's root."""
+        """The powers of the step h in a grid's error. A corner of the payoff adds one in √h."""
         if is_built_in(self.payoff):
             corner = self.payoff._has_corner(self._assets)
         else:
@@ -84,7 +85,7 @@ class American(Bermudan):
         fine, *others = (str(len(dates)) for dates in self._dates[: len(self._orders) + 1])
         return f"extrapolated from Bermudan options with {', '.join(others[::-1])} and {fine} dates"
 
-    def given(self, k: Any, x: PyTree) -> Any:
+    def given(self, k: Stage, x: State) -> Any:
         """That of `bermudan`."""
         return self.bermudan.given(k, x)
 
@@ -98,10 +99,10 @@ class American(Bermudan):
 
 def american(
     model: BaseModel,
-    payoff: Any,
-    maturity: Any,
+    payoff: PayoffLike,
+    maturity: DateLike,
     *,
-    today: Any = None,
+    today: DateLike | None = None,
     barrier: Barrier | None = None,
     steps: int | None = None,
 ) -> Bermudan:
@@ -137,21 +138,21 @@ def american(
     if barrier is not None and not barrier.continuous:
         raise ValueError("barrier is watched on dates, and there are none: pass continuous=True")
     if times[0] == 0:
-        return announced(Bermudan(terms.on(times)))
+        return warn_if_knocked_out(Bermudan(terms.on(times)))
     if steps is None:
         noise = Bermudan(terms.on(np.array([INSTANT]))).noise
         steps = _ONE_NORMAL if noise and noise.size == 1 else _MORE_NORMALS
     steps = whole("steps", steps, minimum=2 * _STRIDES[-1], maximum=limits.DATES)
     events = np.union1d(_ex_dates(terms.model), _new_strikes(terms.payoff))
     grids = _nested(float(times[0]), events, steps)
-    return announced(American(terms._replace(at_touch=barrier is not None), grids))
+    return warn_if_knocked_out(American(terms._replace(at_touch=barrier is not None), grids))
 
 
-def _new_strikes(payoff: Any) -> np.ndarray:
-    """The first moments of each. The eve of one is the last date of the strike before."""
-    if not is_built_in(payoff) or not isinstance(payoff.strike, Curve):
+def _new_strikes(payoff: BasePayoff) -> np.ndarray:
+    """The first instant of each later strike. `_nested` adds the last of the strike before."""
+    if (strikes := strike_curve(payoff)) is None:
         return np.empty(0)
-    return known_times("strike", payoff.strike.times)[:-1] + 2 * INSTANT
+    return known_times("strike", strikes.times)[:-1] + 2 * INSTANT
 
 
 def _ex_dates(model: BaseModel) -> np.ndarray:

@@ -1,24 +1,15 @@
 """What going on is proven to be worth. The holder may always wait for a fixed later date."""
 
-from typing import Any, NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from musejax._base.arrays import namespace, root, row
 from musejax._base.checks import Array
-from musejax._base.pytree import PyTree
+from musejax._base.pytree import Stage, State
 from musejax._contracts.barrier import ALIVE, KnockOut, Watched
 from musejax._contracts.contract import Contract, is_built_in, live_payoff
-from musejax._contracts.shape import Shape
-
-
-class _ToMaturity(NamedTuple):
-    """The law of a lognormal level on the last date, by the stage that it is seen from."""
-
-    growth: Array  # the forward, over the level now
-    deviation: Array  # of its logarithm
+from musejax._contracts.convexity import Convexity
 
 
 def min_continuation(contract: Contract | KnockOut, assets: int) -> Partial:
@@ -31,47 +22,48 @@ def min_continuation(contract: Contract | KnockOut, assets: int) -> Partial:
         return Partial(_next_date, contract)
     xp = namespace(moments)
     growth, variance = (xp.cumsum(steps[::-1])[::-1] for steps in moments)
-    return Partial(_either_date, contract, _ToMaturity(xp.exp(growth), root(variance)))
+    return Partial(_either_date, contract, xp.exp(growth), root(variance))
 
 
-def _either_date(contract: Contract, law: _ToMaturity, k: Any, x: PyTree) -> jax.Array:
-    return jnp.maximum(_next_date(contract, k, x), _last_date(contract, law, k, x))
+def _either_date(contract: Contract, growth: Array, std: Array, k: Stage, x: State) -> jax.Array:
+    """By stage, the tables hold the last date's forward over the level now, and its log's std."""
+    return jnp.maximum(_next_date(contract, k, x), _last_date(contract, growth, std, k, x))
 
 
-def _next_date(contract: Contract, k: Any, x: PyTree) -> Any:
+def _next_date(contract: Contract, k: Stage, x: State) -> jax.Array:
     """By Jensen's inequality, a convex payoff is worth at least what it pays at the forward."""
     process, payoff = contract.process, contract.payoff
-    shape, discount = _shape(contract, k, x), row(process.discounts, k + 1)
-    floor = _by_sign(contract, shape)
+    proven, discount = _convexity(contract, k, x), row(process.discounts, k + 1)
+    floor = _by_sign(contract, proven)
     if (forward := process.forward(k + 1, contract.model_state(x))) is None:
         return floor
     spots, exact = forward
     paid = contract.pay(k + 1, spots, contract.remember(k + 1, spots, contract.memory(x)))
-    convex = payoff._is_convex(spots.size) if is_built_in(payoff) else shape.convex
+    convex = payoff._is_convex(spots.size) if is_built_in(payoff) else proven.convex
     return jnp.where(exact & convex, discount * jnp.reshape(paid, ()), floor)
 
 
-def _shape(contract: Contract, k: Any, x: PyTree) -> Shape:
+def _convexity(contract: Contract, k: Stage, x: State) -> Convexity:
     """Read off the code at each call, so that it holds for whatever the code now refers to."""
     payoff, observed = contract.payoff, jax.tree.map(jnp.asarray, contract.observed(k, x))
     if is_built_in(payoff) or len(observed) > 1:
-        return Shape()
-    return live_payoff(payoff).function.facts(*observed).shape
+        return Convexity()
+    return live_payoff(payoff).function.facts(*observed).convexity
 
 
-def _by_sign(contract: Contract, shape: Shape) -> jax.Array:
-    return jnp.where(shape.nonnegative & (jnp.min(contract.process.discounts) >= 0), 0.0, -jnp.inf)
+def _by_sign(contract: Contract, proven: Convexity) -> jax.Array:
+    return jnp.where(proven.nonnegative & (jnp.min(contract.process.discounts) >= 0), 0.0, -jnp.inf)
 
 
-def _at_least_nothing(knock_out: KnockOut, k: Any, x: Watched) -> jax.Array:
+def _at_least_nothing(knock_out: KnockOut, k: Stage, x: Watched) -> jax.Array:
     contract = knock_out.contract
-    return jnp.where(x.status == ALIVE, _by_sign(contract, _shape(contract, k, x.market)), 0)
+    return jnp.where(x.status == ALIVE, _by_sign(contract, _convexity(contract, k, x.market)), 0)
 
 
-def _last_date(contract: Contract, law: _ToMaturity, k: Any, x: PyTree) -> Any:
+def _last_date(contract: Contract, growth: Array, std: Array, k: Stage, x: State) -> jax.Array:
     """Black's value of the European option."""
     payoff = contract.payoff_at(-1)
-    forward, deviation = payoff._level(x) * row(law.growth, k), row(law.deviation, k)
+    forward, deviation = payoff._level(x) * row(growth, k), row(std, k)
     # By parity, the payoff at the forward plus the option that is out of the money. That one is
     # small where going on nearly ties, so its rounding is too.
     low, high = jnp.minimum(forward, payoff.strike), jnp.maximum(forward, payoff.strike)

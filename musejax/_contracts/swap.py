@@ -1,12 +1,11 @@
 """The value of the swap that an exercise enters, as the one spot of a model."""
 
-from typing import Any, Self
+from typing import Self
 
-from musejax._base.arrays import decay_time, namespace
+from musejax._base.arrays import decay_time, namespace, range_sums
 from musejax._base.checks import Array
-from musejax._base.pytree import Record
+from musejax._base.pytree import Number, Record, Stage
 from musejax._market.curve import integral, stage_times
-from musejax._market.sums import range_sums
 from musejax._models.hull_white import HullWhite, ShortRate
 from musejax._models.model import BaseModel
 
@@ -33,20 +32,20 @@ class Swap(BaseModel, Record):
         short, init = self.rates._process(grid)
         times, xp = stage_times(grid), namespace(self, grid)
 
-        def worth(when: Array) -> Array:
+        def present_value(when: Array) -> Array:
             growth = integral(self.rates.rate, times[0] + 0 * when, when)[:, 0]
             return self.notional * xp.exp(-growth)
 
         last = self.payments == self.payments[-1]
-        paid = (self.strike * self.accruals + last) * worth(self.payments)
-        received = (1 + self.strike * self.accrued) * worth(self.starts)
+        paid = (self.strike * self.accruals + last) * present_value(self.payments)
+        received = (1 + self.strike * self.accrued) * present_value(self.starts)
         first = namespace(self.payments).searchsorted(self.payments, self.starts, side="right")
         level = received - range_sums(paid[:, None], first, 0 * first + paid.size)[:, 0]
         staged = {"times": times, "starts": self.starts, "received": received, "level": level}
         bond = {"speed": self.rates.speed, "payments": self.payments, "paid": paid}
         return _SwapValue(**vars(short), **staged, **bond), init
 
-    def _shifted(self, vol: Any, rate: Any) -> Self:
+    def _shifted(self, vol: Number, rate: Number) -> Self:
         return self._replace(rates=self.rates._shifted(vol, rate))
 
 
@@ -61,7 +60,7 @@ class _SwapValue(ShortRate):
     payments: Array
     paid: Array
 
-    def spots(self, k: Any, x: Array) -> Array:
+    def spots(self, k: Stage, x: Array) -> Array:
         xp = namespace(self, k, x)
         swap = self.times, self.starts, self.received, self.level
         time, start, received, level = (xp.asarray(table)[k] for table in swap)

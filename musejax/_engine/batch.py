@@ -156,7 +156,7 @@ class Batch:
         none = jnp.zeros((*self.problem.noise.shape, lanes))
         return lax.fori_loop(0, (weights > 0).sum(), add, (none, stream))
 
-    def step(self, k: jax.Array, x: State, noise: jax.Array, only: Number = True) -> PyTree:
+    def step(self, k: Stage, x: State, noise: jax.Array, only: Number = True) -> PyTree:
         """The states at stage k. Lanes outside `only` keep theirs."""
 
         def compute() -> PyTree:
@@ -186,7 +186,7 @@ class Batch:
             return jax.tree.map(lambda y: y[None], function(x))
         return lax.map(lambda way: function(self.node.taking(x, way)), lax.iota("int32", self.ways))
 
-    def floor(self, k: jax.Array, x: State) -> jax.Array:
+    def floor(self, k: Stage, x: State) -> jax.Array:
         """What going on from stage k is proven to be worth at least. Never NaN."""
         least, proven = self.problem.min_reward, self.problem.min_continuation
         floor = jnp.full(

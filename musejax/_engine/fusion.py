@@ -1,16 +1,18 @@
 """Control over XLA's loop fusion on CPU."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from musejax._base.pytree import Number, Stage
+
 T = TypeVar("T")
 
 
-def materialise(compute: Callable[[], T], anchor: jax.Array) -> T:
+def materialise(compute: Callable[[], T], anchor: Stage) -> T:
     """`compute()`, written to memory before anything reads it, on CPU only.
 
     Left alone, XLA fuses hash, logarithm and exponential into one loop whose dependency chain is
@@ -29,7 +31,7 @@ def materialise(compute: Callable[[], T], anchor: jax.Array) -> T:
     )
 
 
-def pair(first: Any, second: jax.Array) -> jax.Array:
+def pair(first: Number, second: jax.Array) -> jax.Array:
     """The two stacked, by a selection: XLA fuses and vectorises that, but not `jnp.stack`."""
     is_first = lax.broadcasted_iota(jnp.int32, (2, *second.shape), 0) == 0
     return jnp.where(is_first, first, second)

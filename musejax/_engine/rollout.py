@@ -11,7 +11,6 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from musejax._base.pytree import Number, Stage, State
@@ -93,14 +92,14 @@ class Visit(NamedTuple):
         paid = path.paid + jnp.where(self.arrived, chosen(self.offers, option), 0)
         ends = self.arrived & ((option >= batch.ways) | jnp.isnan(paid))
         goes_on = (path.since <= k) & (path.until == batch.last) & ~ends
-        lasts: Number = np.True_
+        lasts = jnp.ones(self.lanes, bool)
         if (ending := batch.horizon.chance_of_ending(k)) is not None:
             lasts = path.stream.bits(self.lanes, 2) >= jnp.round(ending * 2.0**32).astype("uint32")
         noise, stream = batch.path_noise(k, path.stream, self.lanes)
         path = path._replace(
             x=batch.node.taking(path.x, option, only=self.arrived),
             stream=stream,
-            until=jnp.where(ends | (goes_on & ~jnp.asarray(lasts)), k, path.until),
+            until=jnp.where(ends | (goes_on & ~lasts), k, path.until),
             paid=paid,
         )
         return Departure(batch, path, noise, goes_on, goes_on & lasts, ending)

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from musejax._base.arrays import namespace
 from musejax._base.checks import Array
@@ -55,7 +56,7 @@ class Adviser(Protocol):
     def blank_notes(self, lanes: int) -> PyTree: ...
 
 
-def needs(guide: Adviser) -> dict[str, Array]:
+def needs(guide: Adviser) -> dict[str, Array | np.bool_]:
     """Whether each thing that the proof needs of a guide's numbers holds."""
     schedule, mixture = guide.schedule, guide.mixture
     xp, shares = namespace(schedule, mixture), mixture.shares
@@ -84,5 +85,5 @@ def by_depth(table: Array, depth: Number) -> jax.Array:
     return jnp.asarray(table)[jnp.minimum(depth, len(table) - 1)]
 
 
-def _within(values: Array, low: float, high: float) -> Array:
+def _within(values: Array, low: float, high: float) -> Array | np.bool_:
     return ((values > low) & (values < high)).all()

@@ -108,7 +108,9 @@ def difference(
     offers = node.centred(picked.offers, node.centre(picked.offers))
     goes_on = (row_index(offers) < node.ways) & (offers > -jnp.inf)
 
-    def loss(excess: jax.Array, square: jax.Array, correction: jax.Array, at: jax.Array) -> Number:
+    def loss(
+        excess: jax.Array, square: jax.Array, correction: jax.Array, at: jax.Array
+    ) -> jax.Array:
         """L at this level."""
         worths = jnp.where(goes_on, excess + correction, offers)
         gains = worths - chosen(worths, picked.option)

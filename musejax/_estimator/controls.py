@@ -15,6 +15,7 @@ import scipy
 from jax import lax
 
 from musejax._base.arrays import namespace
+from musejax._base.checks import Array
 from musejax._base.pytree import Number, Stage
 from musejax._base.rows import total
 from musejax._engine.fusion import materialise
@@ -54,29 +55,29 @@ class Move(NamedTuple):
 
 
 class Shape(Protocol):
-    def __call__(self, w: jax.Array) -> jax.Array:
+    def __call__(self, w: Array) -> Array:
         """Of mean zero for a standard normal `w`."""
 
 
 class Line(NamedTuple):
-    slope: Number
+    slope: Array | float
 
-    def __call__(self, w: jax.Array) -> jax.Array:
+    def __call__(self, w: Array) -> Array:
         return self.slope * w
 
 
 class Parabola(NamedTuple):
-    slope: Number
+    slope: Array | float
 
-    def __call__(self, w: jax.Array) -> jax.Array:
+    def __call__(self, w: Array) -> Array:
         return self.slope * (w * w - 1)
 
 
 class Kink(NamedTuple):
-    slope: Number
-    at: Number
+    slope: Array | float
+    at: Array | float
 
-    def __call__(self, w: jax.Array) -> jax.Array:
+    def __call__(self, w: Array) -> Array:
         at, xp = self.at, namespace(self.at)
         erf = lax.erf if xp is jnp else scipy.special.erf
         mean = math.sqrt(2 / math.pi) * xp.exp(-at * at / 2) + at * erf(at * 0.5**0.5)
@@ -86,18 +87,18 @@ class Kink(NamedTuple):
 class Ramp(NamedTuple):
     """A smooth step from `-slope` to `slope`, as at a barrier."""
 
-    slope: Number
-    at: Number
+    slope: Array | float
+    at: Array | float
     width: float
 
-    def __call__(self, w: jax.Array) -> jax.Array:
+    def __call__(self, w: Array) -> Array:
         mean = -lax.erf(self.at / (2 + 2 * self.width**2) ** 0.5)
         return self.slope * (lax.erf((w - self.at) / (self.width * 2**0.5)) - mean)
 
 
-def summed(shapes: Sequence[Shape], w: jax.Array, exists: Number = 1) -> jax.Array:
+def summed(shapes: Sequence[Shape], w: Array, exists: Number = 1) -> jax.Array:
     """Over the shapes, and over the rows of `w`."""
-    rows = sum(shape(w) for shape in shapes) * exists
+    rows = jnp.asarray(sum(shape(w) for shape in shapes) * exists)
     # As a product, which a CPU vectorises whatever made the rows.
     return rows[0] if len(w) == 1 else jnp.ones(len(w)) @ rows
 
@@ -137,7 +138,7 @@ class Each(NamedTuple):
 class Along(NamedTuple):
     """Shapes of the projections on several vectors. One with a shorter squared length adds 0."""
 
-    vectors: jax.Array  # (rows, normals, lanes)
+    vectors: Array  # (rows, normals, lanes)
     shapes: Sequence[Shape]
     shortest: float = SHORTEST
 
@@ -153,7 +154,7 @@ class Along(NamedTuple):
 class Bend(NamedTuple):
     """`bend`, times any function of the leading projection."""
 
-    slope: Callable[[jax.Array], jax.Array]
+    slope: Callable[[Array], jax.Array]
 
     def __call__(self, move: Move) -> jax.Array:
         return materialise(lambda: bend(move), move.k) * self.slope(move.along)
@@ -177,7 +178,7 @@ def bend(move: Move) -> jax.Array:
     return total(move.direction * squares)
 
 
-def inverse_length(square: jax.Array, shortest: float = SHORTEST) -> jax.Array:
+def inverse_length(square: Array, shortest: float = SHORTEST) -> jax.Array:
     """Zero where there is no direction. A CPU's `rsqrt` is approximate, and would be a bias."""
     exists = (square > max(shortest, SHORTEST)) & (square < _LONGEST)
-    return exists / jnp.sqrt(jnp.where(exists, square, 1))
+    return jnp.where(exists, 1 / jnp.sqrt(jnp.where(exists, square, 1)), 0)

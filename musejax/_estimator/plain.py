@@ -6,7 +6,7 @@ means of Δ_N telescope to `v` at the true mean, so `Δ_N / p(N)` is an unbiased
 value. Each child is such a draw from the next stage.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +19,15 @@ from musejax._estimator.levels import draw_levels
 from musejax._problem.node import Node
 
 
-class Plain(NamedTuple):
+@dataclass(frozen=True)
+class Plain:
     """A rule for the walk over trees."""
 
     node: Node
     r: Array  # one for each stage, the first's first, or one for all
     cap: Array | None  # of the level, which makes a bias
 
-    channels, groups, base = 1, 2, 1  # type: ignore[misc]
+    channels, groups, base = 1, 2, 1
 
     def levels(self, stream: Stream, k: jax.Array, lanes: int) -> tuple[jax.Array, jax.Array]:
         r = jnp.asarray(self.r)

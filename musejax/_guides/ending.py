@@ -28,7 +28,7 @@ class Edges(NamedTuple):
     level: Array  # of the factor or its logarithm, times the side
 
     @classmethod
-    def among(cls, factors: Array, sizes: Array, shifts: Array, ends: np.ndarray) -> "Edges":
+    def among(cls, factors: Array, sizes: Array, shifts: Array, ends: Array) -> "Edges":
         """From steps (factors, steps). Each edge accounts for most of the `ends` that are left."""
         candidates = []
         for i, side, logs in itertools.product(range(len(sizes)), (1, -1), (True, False)):
@@ -43,10 +43,10 @@ class Edges(NamedTuple):
             is_new = crossed[left].sum() >= max(Training.FEWEST_CROSSED, crossed.sum() / 4)
             edges.append(edge if is_new else (0, 0, False, 0.0))
             left &= ~crossed
-        kinds = np.int32, sizes.dtype, bool, sizes.dtype
+        kinds = np.dtype("int32"), sizes.dtype, np.dtype(bool), sizes.dtype
         return cls._make(map(np.array, zip(*edges, strict=True), kinds))
 
-    def ramps(self, factors: Array, sizes: Array, slope: Number = 1) -> Ramp:
+    def ramps(self, factors: Array, sizes: Array, slope: Array | float = 1) -> Ramp:
         """Of each edge's factor's move, towards it: `slope` times a crossing, less its mean."""
         side, size = self.side[:, None], sizes[self.factor]
         place, unit = _scaled(jnp, factors[self.factor], self.logs[:, None])
@@ -91,7 +91,7 @@ class Ending(NamedTuple):
     def holds(self, flags: Array) -> Array:
         return (flags == self.flags[:, None]).any(axis=-2)
 
-    def replaced(self, x: State) -> tuple[State, jax.Array]:
+    def replaced(self, x: State) -> tuple[State, Array]:
         """Each lane that is over takes a neighbour's state. The second result says which."""
         over = self.holds(scalars(x))
         lane = lax.iota(jnp.int32, over.size)

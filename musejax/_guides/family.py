@@ -52,7 +52,7 @@ class Basis(Protocol):
     def is_learned(self) -> bool:
         """Whether it comes from random paths, and so errs most where few of them go."""
 
-    def read(self, coefficients: jax.Array, site: Site) -> Reading:
+    def read(self, coefficients: Array, site: Site) -> Reading:
         """The first three rows of `coefficients` must be enough for all but `for_step`."""
 
     @classmethod

@@ -188,7 +188,9 @@ class Guide(Record):
 
     def advise(self, visit: Visit, floor: jax.Array, depth: Number, weight: jax.Array) -> Advice:
         batch, k, plan, here = visit.batch, visit.k, self.audits, at(self.values, visit.k)
-        option, reading, fitted, own, best = self.consult(visit, floor, nested=depth > 0)
+        option, reading, fitted, own, best = self.consult(
+            visit, floor, nested=jnp.greater(depth, 0)
+        )
         others = jnp.where(row_index(best) == option, -jnp.inf, best)
         rival = jnp.where(chosen(others, top := first_largest(others)) > -jnp.inf, top, option)
 

@@ -72,7 +72,7 @@ def _outcomes(batch: Batch, init: Array) -> jax.Array:
     horizon, noise = batch.problem.horizon, batch.problem.noise
     flat, unravel = ravel_pytree(batch.init)
 
-    def outcome(k: jax.Array, size: jax.Array) -> jax.Array:
+    def outcome(k: Array, size: Array) -> jax.Array:
         key = jax.random.fold_in(
             jax.random.key(0, impl="threefry2x32"), size.astype(jnp.int32) + 999
         )

@@ -52,6 +52,9 @@ class Outlook(NamedTuple):
     def moved(self) -> Array:
         return self.inputs[len(self.inputs) - len(self.sizes) :]
 
+    def without_gradients(self) -> "Outlook":
+        return self._replace(gradients=self.sizes[:0])
+
 
 def outlook(batch: Batch, lens: Lens, k: Stage, x: State, reward: Array, floor: Array) -> Outlook:
     def read() -> tuple[jax.Array, jax.Array]:
@@ -59,8 +62,8 @@ def outlook(batch: Batch, lens: Lens, k: Stage, x: State, reward: Array, floor: 
         state = x if batch.ways == 1 else after_action(batch, k, x)
         # Stage 0 has no reward, whatever the user's function returns there.
         now = jnp.where((k == 0) | jnp.isnan(reward), 0, reward)[None]
-        if lens.features is not None:
-            own = lanewise(lambda x: vector("features", lens.features, k, own_state(x)), state)
+        if (features := lens.features) is not None:
+            own = lanewise(lambda x: vector("features", features, k, own_state(x)), state)
             return jnp.concatenate([now, own, jnp.zeros_like(vectors[:, 0])]), vectors
         gains = _finite(jnp.stack([later, floor]) - now)
         most = Networks.MEDIUM_ARRAY if batch.problem.factors is None else Networks.SMALL_ARRAY
@@ -99,7 +102,7 @@ def gradients(batch: Batch, lens: Lens, k: Stage, x: State) -> jax.Array:
     return materialise(lambda: _ahead(batch, lens.side, k, x)[1], k)
 
 
-def leading(gradients: jax.Array) -> jax.Array | None:
+def leading(gradients: Array) -> jax.Array | None:
     """The direction for drifts: the first factor's, unless that is a reward and flat here."""
     if not len(gradients):
         return None
@@ -157,7 +160,7 @@ def factors_of(batch: Batch, k: Stage, x: State, side: Number = 1) -> jax.Array:
     like = max(arrays, key=len)
     like = like if like.size > 1 else state
     others = jnp.stack([like.mean(), (side * like).min() * side])
-    return jnp.concatenate([reward, others[:1], side * leaders(side * like), others[1:]])
+    return jnp.concatenate([reward, others[:1], side * leaders(like * side), others[1:]])
 
 
 def leaning(batch: Batch, k: Stage, x: State) -> jax.Array:

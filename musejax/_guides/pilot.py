@@ -120,7 +120,7 @@ class Pilot:
             for option, run in zip(options[:ways], runs, strict=False)
         ]
         rival, own = (
-            np.take_along_axis(picks.node.offers, option[None], 0).T
+            np.take_along_axis(picks.node.offers, np.asarray(option, int)[None], 0).T
             + (option < ways)[:, None] * values.reshape(-1, Pilots.CHILDREN)
             for option, values in zip(options, (children[0], children[-1]), strict=True)
         )

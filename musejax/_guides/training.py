@@ -75,7 +75,7 @@ class Sample(NamedTuple):
 class Steering(NamedTuple):
     """Path i drifts by `drifts[i % len(drifts)]` a step, until its reward passes its stage's."""
 
-    drifts: np.ndarray
+    drifts: Array
     until: np.ndarray  # (horizon + 1,)
     starts: State = None  # (..., Training.CHUNK), if not the problem's own
 
@@ -111,7 +111,7 @@ def _off_target(batch: Batch, k: Stage, x: State, allowed: jax.Array) -> jax.Arr
         random.random(after.shape[2]) < Training.STEERED,
     )
     off = jnp.where(moved & valid, (after - low) / (high - low) - place, 0)
-    return steers * (off**2).sum(axis=1)
+    return (off**2).sum(axis=1) * steers
 
 
 def start_states(problem: Problem, lanes: int, starts: list[State] | None = None) -> State:
@@ -151,7 +151,7 @@ def _advance(
         )
         own = jax.tree.map(lambda y: chosen(jnp.moveaxis(y, 0, -2), way), seen)
         taken = row_index(visit.offers) == way
-        return way, preferences, own, Options(visit.offers, seen._replace(gradients=None), taken)
+        return way, preferences, own, Options(visit.offers, seen.without_gradients(), taken)
 
     def tile(stream: Stream, lanes: PyTree) -> tuple[Stream, PyTree]:
         x, drift, preferences = lanes

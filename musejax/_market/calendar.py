@@ -6,14 +6,26 @@ years, so each date gets a time that leaves it on the right side of today and th
 """
 
 import datetime
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from musejax._base.arrays import namespace
 from musejax._base.checks import Array, warn
-from musejax._market.dates import DAY, INSTANT, ONE_KIND, Clock, Dated, Dates, parsed, read_dates
+from musejax._base.pytree import PyTree
+from musejax._market.dates import (
+    DAY,
+    INSTANT,
+    ONE_KIND,
+    Clock,
+    Dated,
+    DateLike,
+    Dates,
+    DatesLike,
+    parsed,
+    read_dates,
+)
 from musejax._market.dividends import Dividends
 
 T = TypeVar("T")
@@ -31,7 +43,7 @@ class Today(NamedTuple):
         return Dates(np.array([self.day]), self.clock)
 
     @classmethod
-    def of(cls, today: Any, dates: Any, read: Dates) -> "Today":
+    def of(cls, today: DateLike, dates: DatesLike, read: Dates) -> "Today":
         """A plain one begins in the zone of the next of `dates`."""
         (day,), clock = Dates.on_calendar("today", [today])
         assert clock is not None
@@ -72,7 +84,7 @@ class Calendar(NamedTuple):
         clock = dates.clock and Clock((None,) * dates.numbers.size, zoned=False)
         return np.asarray(self.years(name, dates._replace(clock=clock)))
 
-    def visits(self, name: str, dates: Dates) -> np.ndarray:
+    def event_times(self, name: str, dates: Dates) -> np.ndarray:
         """The times of exercise dates or fixings. On today's own day, a plain date is now."""
         times = np.asarray(self.years(name, dates))
         if not (dates.clock and self.today):
@@ -90,7 +102,7 @@ class Calendar(NamedTuple):
         and else counts whole days. A term of the contract holds `all_day`.
         """
 
-        def placed(node: Any) -> Any:
+        def placed(node: PyTree) -> PyTree:
             if not (isinstance(node, Dated) and node._clock):
                 return node
             dates, xp = Dates(node.times, node._clock), namespace(node.times)
@@ -118,7 +130,8 @@ class Calendar(NamedTuple):
             own, live = (self.dates.numbers, self.times, self.dates.clock.plain), self.times >= 0
             days, times, plain = map(np.append, (days, times, plain), (x[live] for x in own))
         order, xp = np.argsort(days), namespace(dates.numbers)
-        # Row 0 is for a time of day, which only plain dates bind. Row 1 is for a plain date.
+        # Row 0 serves a time of day, which compares by day with plain dates only. Row 1 serves a
+        # plain date, which does so with all.
         binds = np.stack([plain, np.ones_like(plain)])[:, order]
         never = np.full((2, 1), _NEVER)
         early = np.hstack([-never, np.where(binds, times[order], -never)])
@@ -134,11 +147,13 @@ def _margin(times: Array | float) -> Array:
     return 2 * INSTANT * namespace(times).maximum(abs(times), 1.0)
 
 
-def option_times(name: str, dates: Any, today: Any) -> tuple[np.ndarray, Calendar]:
+def option_times(
+    name: str, dates: DatesLike, today: DateLike | None
+) -> tuple[np.ndarray, Calendar]:
     """An option's dates in years, negative for those gone; and the calendar that they make."""
     read = read_dates(name, dates)
     now = None if today is None else Today.of(today, dates, read)
-    times = Calendar(now, read, np.empty(0)).visits(name, read)
+    times = Calendar(now, read, np.empty(0)).event_times(name, read)
     if times.max() < 0:
         raise ValueError(f"{name} all lie before today: the option has expired, check today=")
     if times[-1] == 0 and now and now.wall > 0 and read.clock and read.clock.plain[-1]:

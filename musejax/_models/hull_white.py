@@ -4,14 +4,14 @@ Paths are drawn under the forward measure of the last date T. There the discount
 is `P(0, T) / P(t, T)`, a function of the rate at t alone, so the state is one number.
 """
 
-from typing import Any, Self
-
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
 from musejax._base.arrays import decay_time, namespace, require, root, row
 from musejax._base.checks import Array, floats
-from musejax._market.curve import Curve, discounts, shifted, stage_times, value_at
+from musejax._base.pytree import Stage
+from musejax._market.curve import Curve, CurveLike, discounts, stage_times, value_at
 from musejax._market.inputs import read_rate, warn_if_percent
 from musejax._models.model import BaseModel, Process
 from musejax._problem.problem import Normal
@@ -37,7 +37,7 @@ class HullWhite(BaseModel):
     _negative_spots = True
     _shifts = ("vol", "rate", "time")
 
-    def __init__(self, rate: Any, speed: Any, vol: Any) -> None:
+    def __init__(self, rate: CurveLike, speed: ArrayLike, vol: ArrayLike) -> None:
         self._set(rate=read_rate("rate", rate), speed=floats("speed", speed, max_ndim=0))
         self._set(vol=floats("vol", vol, max_ndim=0))
         require("speed", self.speed, lambda s: s >= 0, "pass a speed of 0 or more")
@@ -48,36 +48,34 @@ class HullWhite(BaseModel):
         times, xp = stage_times(grid), namespace(self, grid)
         decay = xp.exp(-self.speed * xp.diff(times))
         scale = root(decay_time(2 * self.speed, xp.diff(times))) * self.vol
-        tilt = decay_time(self.speed, times[-1] - times)
+        exposure = decay_time(self.speed, times[-1] - times)
         variance = self.vol**2 * decay_time(2 * self.speed, times - times[0])
         forwards = value_at(self.rate, times)
-        mean = forwards - tilt * variance
-        tables = decay, mean[1:] - decay * mean[:-1], scale, forwards, tilt, variance
+        mean = forwards - exposure * variance
+        tables = decay, mean[1:] - decay * mean[:-1], scale, forwards, exposure, variance
         return ShortRate(discounts(self.rate, grid), *tables), forwards[:1]
-
-    def _shifted(self, vol: Any, rate: Any) -> Self:
-        return self._replace(vol=self.vol + vol, rate=shifted(self.rate, rate))
 
 
 class ShortRate(Process):
     decay: Array
-    pull: Array
+    intercept: Array
     scale: Array
     # For stages 0..T: today's forward rate, the last bond's exposure, and the rate's variance.
     forwards: Array
-    tilt: Array
+    exposure: Array
     variance: Array
 
     @property
     def noise(self) -> Normal:
         return Normal(1)
 
-    def step(self, k: Any, x: jax.Array, z: jax.Array) -> jax.Array:
-        return row(self.decay, k - 1) * x + row(self.pull, k - 1) + row(self.scale, k - 1) * z
+    def step(self, k: Stage, x: jax.Array, z: jax.Array) -> jax.Array:
+        return row(self.decay, k - 1) * x + row(self.intercept, k - 1) + row(self.scale, k - 1) * z
 
-    def discount(self, k: Any, x: jax.Array) -> Any:
-        tilt, above = row(self.tilt, k), x[0] - row(self.forwards, k)
-        return row(self.discounts, k) * jnp.exp(tilt * (above + tilt * row(self.variance, k) / 2))
+    def discount(self, k: Stage, x: jax.Array) -> jax.Array:
+        exposure, above = row(self.exposure, k), x[0] - row(self.forwards, k)
+        on_curve, variance = row(self.discounts, k), row(self.variance, k)
+        return on_curve * jnp.exp(exposure * (above + exposure * variance / 2))
 
-    def no_score(self, k: Any) -> str | None:
+    def no_score(self, k: Stage) -> str | None:
         return "HullWhite has no spot, and rho moves its curve"

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
-from musejax._estimator.levels import draw_levels
 from musejax._engine.random import Stream, _minus_twice_log, fold, key_words, threefry
+from musejax._estimator.levels import draw_levels
 
 WORD = st.integers(0, 2**32 - 1)
 KEY = np.array([3, 5], np.uint32)

@@ -12,8 +12,8 @@ from jax.tree_util import Partial
 
 import musejax as mj
 from musejax._engine.batch import default_tile
-from musejax._estimator.levels import draw_levels
 from musejax._engine.random import Stream, fold, key_words
+from musejax._estimator.levels import draw_levels
 from musejax._methods.sample import _sample
 
 HORIZON, DRAWS, TILE, RANKS = 4, 37, 5, 2**15

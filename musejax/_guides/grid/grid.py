@@ -67,7 +67,7 @@ class Grid(NamedTuple):
         modes = fields(Modes, arrays, "modes.")
         return cls(**fields(cls, arrays), modes=Modes(**modes) if modes else None)
 
-    def read(self, coefficients: jax.Array, site: Site) -> Reading:
+    def read(self, coefficients: Array, site: Site) -> Reading:
         """Leverage grows past the grid's ends, and with another reward than the one fitted."""
         continuation, spread, rewards, *slopes = coefficients
         k, points = site.k, self._points(continuation)
@@ -145,6 +145,6 @@ class Grid(NamedTuple):
         return jnp.where(jnp.abs(difference) > slack, share * difference, 0) * Grids.FOLLOW_REWARD
 
 
-def shapes(slopes: Sequence[Number]) -> list[Shape]:
+def shapes(slopes: Sequence[Array | float]) -> list[Shape]:
     """Of the leading projection."""
     return [Line(slopes[0]), Parabola(slopes[1]), *map(Kink, slopes[2:], Grids.KINKS)]

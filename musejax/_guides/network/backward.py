@@ -40,9 +40,9 @@ def learn(
     limits = Limits(rewards.min(), rewards.max(), rewards.dtype.type(memory))
     if unbounded:
         limits = limits._replace(least=rewards.dtype.type(-np.inf), most=rewards.dtype.type(np.inf))
-    fits, learner, clock, finest = [], None, _Clock(until), 0.0
+    fits, learner, deadline, finest = [], None, _Deadline(until), 0.0
     for k in reversed(range(start, horizon)):
-        share = clock.share(passes[k] + len(later), sum(passes[j] + len(later) for j in stages))
+        share = deadline.share(passes[k] + len(later), sum(passes[j] + len(later) for j in stages))
         chunks = stages.pop(k)[: len(later)]
         del later[max(round(share * len(chunks)), 1) :], chunks[len(later) :]
         seen = _joined([chunk.seen for chunk in chunks[: Learning.SURVEYED]])
@@ -58,7 +58,7 @@ def learn(
             ]
         if ending is not None:
             later = [
-                Later(*(np.where(chunk.ends, ending.reward, x) for x in worth))
+                Later(*(np.where(np.asarray(chunk.ends), ending.reward, x) for x in worth))
                 for chunk, worth in zip(chunks, later, strict=True)
             ]
             limits = limits._replace(
@@ -109,10 +109,10 @@ def _trained(learner: Learner, chunks: list[Sample], later: list[Later], passes:
 
 def _joined(outlooks: list[Outlook]) -> Outlook:
     inputs, sizes, _ = zip(*outlooks, strict=True)
-    return Outlook(np.concatenate(inputs, axis=1), np.concatenate(sizes, axis=1), None)
+    return Outlook(np.concatenate(inputs, axis=1), np.concatenate(sizes, axis=1), np.empty(0))
 
 
-class _Clock:
+class _Deadline:
     """Judges by the last few stages whether the rest will end in time."""
 
     def __init__(self, until: float) -> None:

@@ -4,6 +4,7 @@ Each layer's inputs are whitened before Adam sees its gradient. A step then chan
 output by a known amount, however alike the inputs are, and far fewer steps are needed.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -26,7 +27,7 @@ class Learner(NamedTuple):
     network: Network
     coefficients: Array
     # Running means: of each array's gradient and of its square, and of the functions' products.
-    moments: list[Array]
+    moments: Sequence[Array]
     gram: Array
     white: Array  # its `whitening`
     fresh: Array  # 1 until a stage's first pass
@@ -100,7 +101,7 @@ def descend(learner: Learner, chunk: Sample, target: jax.Array, rates: jax.Array
         residuals.mean(),
         0,
     )
-    coefficients = learner.coefficients.at[0, 0].add(offset)
+    coefficients = jnp.asarray(learner.coefficients).at[0, 0].add(offset)
 
     def loss(weights: list[jax.Array], chunk: Sample, read: PyTree, target: Array) -> PyTree:
         _, value, control = fitted(Network(scales, *weights[:3]), weights[3], chunk, read)
@@ -112,7 +113,7 @@ def descend(learner: Learner, chunk: Sample, target: jax.Array, rates: jax.Array
     def step(carry: PyTree, batch: PyTree) -> tuple[PyTree, None]:
         weights, moments, steps = carry
         gradients, usual = jax.grad(loss, has_aux=True)(weights, *batch[:3])
-        # Amounts of money move in units of the usual residual, and so ever less as the fit improves.
+        # Amounts of money move in units of the usual residual: ever less as the fit improves.
         units = 1, 1, 1, jnp.where(places, 1, calm * jnp.minimum(usual, longest))
         corners = [white[: x.shape[1], : x.shape[1]] for x in weights]
         corners[2] = jnp.eye(weights[2].shape[1])  # The units do not read the functions.
@@ -145,7 +146,7 @@ def _remembered(moments: jax.Array, gradient: jax.Array, steps: jax.Array) -> ja
     return moments + share * (jnp.where(is_mean, gradient, gradient**2) - moments)
 
 
-def whitening(gram: jax.Array, ridge: Number) -> jax.Array:
+def whitening(gram: Array, ridge: Number) -> jax.Array:
     """The lower triangular `W` with `W (gram + ridge) Wᵀ = I`. Its corners whiten the first rows.
 
     It is Gauss's elimination. LAPACK's threads would spin for minutes on cores that are busy.

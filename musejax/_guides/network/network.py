@@ -81,7 +81,7 @@ class Network(NamedTuple):
             level = jnp.concatenate([level, _activation(weights @ level)])
         return jnp.concatenate([rows[:_STRAIGHT], level[_STRAIGHT:]])
 
-    def read(self, coefficients: jax.Array, site: Site) -> Reading:
+    def read(self, coefficients: Array, site: Site) -> Reading:
         batch, lens, k, x, reward, floor = site
         seen = outlook(batch, lens, k, x, reward, floor)
         factors = len(seen.sizes)
@@ -115,7 +115,7 @@ class Network(NamedTuple):
         return Reading(value, rows[1], rows[2], for_step)
 
 
-def _activation(x: jax.Array) -> jax.Array:
+def _activation(x: Array) -> jax.Array:
     """`x` times a smooth step. That is a polynomial, at a third of a logistic function's cost."""
-    t = (0.4 * x).clip(-1, 1)
-    return x * (0.5 + t * (15 / 16 + t * t * (3 / 16 * t * t - 10 / 16)))
+    t = jnp.clip(0.4 * x, -1, 1)
+    return (0.5 + t * (15 / 16 + t * t * (3 / 16 * t * t - 10 / 16))) * x

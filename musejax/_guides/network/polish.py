@@ -67,7 +67,7 @@ def _gather(
     chunk: Sample,
     later: Later,
     limits: Limits,
-) -> tuple[jax.Array, ...]:
+) -> tuple[Array, ...]:
     """Add each half of a chunk to its own normal equations."""
     functions, value, control = fitted(
         network, coefficients, chunk, network.scales.read(chunk.seen)

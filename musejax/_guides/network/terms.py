@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from musejax._base.pytree import Number
+from musejax._base.checks import Array
 from musejax._base.rows import total
 from musejax._estimator.controls import Kink, Line, Parabola, Ramp, Shape, summed
 from musejax._guides.outlook import Outlook
@@ -57,17 +57,17 @@ class Terms(NamedTuple):
     lines: jax.Array
     units: list[Shape]
     own: list[Shape]
-    bend: Callable[[jax.Array], jax.Array]
-    edge: Number
+    bend: Callable[[Array], jax.Array]
+    edge: jax.Array | float
 
     @classmethod
     def of(
-        cls, counts: Slopes, rows: jax.Array, value: jax.Array, seen: Outlook, sizes: jax.Array
+        cls, counts: Slopes, rows: Array, value: jax.Array, seen: Outlook, sizes: jax.Array
     ) -> "Terms":
         """`sizes` is from `Scales.read`. All terms grow with it, as values mostly do."""
         s, size = Slopes(*jnp.split(rows, np.cumsum(counts)[:-1])), total(sizes) / len(sizes)
 
-        def curves(places: jax.Array, *slopes: Number) -> list[Shape]:
+        def curves(places: jax.Array, *slopes: Array | float) -> list[Shape]:
             square, kink, step, line = (size * slope for slope in slopes)
             at = places.clip(-Networks.FURTHEST_KINK, Networks.FURTHEST_KINK)
             # The kink's own linear part is taken out, so that descent moves the two apart.
@@ -82,7 +82,7 @@ class Terms(NamedTuple):
             edge=s.edge[0] + s.edge_share[0] * value if counts.edge else 0,
         )
 
-    def on(self, step: Moves, moves: jax.Array, inverse: jax.Array) -> jax.Array:
+    def on(self, step: Moves, moves: Array, inverse: jax.Array) -> jax.Array:
         """Their sum over a training step. `inverse` makes the units' `moves` standard normals."""
         control = summed([Line(self.lines)], step.shifts) + summed(self.own, step.normals)
         control += summed(self.units, moves * inverse, inverse > 0)

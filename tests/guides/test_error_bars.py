@@ -17,7 +17,8 @@ from scipy.stats import norm
 
 import musejax as mj
 from musejax._engine import audits
-from musejax._guides.drift import DISTANCES, Mixture, Trail, best_mixture
+from musejax._estimator.drift import Trail
+from musejax._guides.drift import DISTANCES, best_mixture, mixture_of
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
@@ -159,7 +160,7 @@ def test_the_put_that_the_paper_prints_as_zero():
 @given(st.integers(0, 2**32 - 1), st.integers(1, 400))
 def test_a_mixtures_weights_undo_its_drifts(seed, steps):
     random = np.random.default_rng(seed)
-    mixture = Mixture.of(
+    mixture = mixture_of(
         400, random.random(DISTANCES.size) * (np.abs(DISTANCES) < 7) + (DISTANCES == 0)
     )
     along = np.linspace(-16, 16, 3201) * math.sqrt(steps)
@@ -174,7 +175,7 @@ def test_a_mixtures_weights_undo_its_drifts(seed, steps):
 @given(st.integers(0, 2**32 - 1), st.sampled_from([0.1, 3.0]), st.floats(0, 0.01))
 def test_one_large_draw_does_not_decide_on_the_controls(seed, residual, outlier):
     """One step, paid beyond three deviations. Controls leave an error in proportion to that."""
-    random, trial = np.random.default_rng(seed), Mixture.of(1, np.abs(DISTANCES) < 7)
+    random, trial = np.random.default_rng(seed), mixture_of(1, np.abs(DISTANCES) < 7)
     along = random.choice(trial.drifts, 8192, p=trial.shares) + random.normal(size=8192)
     reward = np.maximum(along - 3, 0)
     value = norm.pdf(3) - 3 * norm.sf(3) + residual * reward * random.normal(size=8192)

@@ -16,7 +16,6 @@ from reference import assert_agrees, assert_mean
 import musejax as mj
 from musejax._base.rows import first_largest
 from musejax._guides.grid.modes import Modes
-from musejax._methods.muse import antithetic_difference, regret
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
@@ -229,12 +228,6 @@ def test_what_serves_only_stopping_says_so():
     for method in mj.baselines.LongstaffSchwartz(), mj.baselines.PathMaximum():
         with pytest.raises(ValueError, match="has actions"):
             mj.estimate(chain(2), 0, 10, method=method)
-
-
-@given(st.lists(st.floats(-8, 8, width=16), min_size=2, max_size=2))
-def test_stopping_is_the_case_of_two_actions(halves):
-    both = jnp.array([[[0.0], [half]] for half in halves])
-    assert regret(both)[0] == antithetic_difference(*jnp.array(halves))
 
 
 @given(st.integers(2, 30), st.sampled_from([1, 0.1, 2500]), st.integers(0, 2))

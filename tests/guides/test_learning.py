@@ -1,8 +1,10 @@
 """The learned guide: what it sees, how good it gets, and what it spends."""
 
 import io
+import itertools
 import math
 import sys
+import time
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +23,7 @@ from musejax._base.compile import compiled, rehearsal
 from musejax._base.ranks import leaders
 from musejax._guides.budget import Budget
 from musejax._guides.network.descent import whitening
-from musejax._guides.network.effort import Effort, multiple_for
+from musejax._guides.network.effort import Effort, multiple_for, speed_up
 from musejax._guides.network.polish import _solve
 from musejax._guides.network.scales import Scales
 from musejax._guides.outlook import Outlook
@@ -85,6 +87,12 @@ def test_effort_follows_the_job():
     assert multiple_for(option, Budget(n=10**8)) > 2
     minute = Effort.of(option, multiple_for(option, Budget(max_seconds=60)))
     assert 5 < minute.seconds(option) < 20
+
+
+def test_an_accelerators_gain_from_wide_tiles_is_measured(monkeypatch):
+    """On a clock by which every tile takes as long, however wide."""
+    monkeypatch.setattr(time, "perf_counter", itertools.count().__next__)
+    assert speed_up.__wrapped__(256 * 70, 2) == 64
 
 
 @pytest.mark.slow

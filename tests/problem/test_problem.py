@@ -37,7 +37,7 @@ def one_stage(problem):
     def run(problem):
         batch, k = Batch(problem), problem.start + 1
         x = batch.step(k, batch.start(2), jnp.array([0.5, 1.5]))
-        return x, batch.reward(k, x)
+        return x, batch.worth(k, x)
 
     return jax.jit(run)(problem)
 

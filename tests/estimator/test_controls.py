@@ -14,11 +14,14 @@ from scipy.stats import norm
 
 import musejax as mj
 from musejax._engine.batch import Batch
-from musejax._guides.controls import Move, move, moving_kink, moving_step
+from musejax._estimator.controls import Kink, Move, Ramp, bend
+from musejax._guides.family import Site
 from musejax._guides.grid import grid
-from musejax._guides.network.network import Network, Slopes
+from musejax._guides.network.network import Network
 from musejax._guides.network.scales import Scales
+from musejax._guides.network.terms import Slopes
 from musejax._guides.outlook import Lens, outlook
+from musejax._guides.training import Moves, own_normals
 
 LENS = Lens(None, np.ones(()))
 
@@ -52,8 +55,8 @@ def _control(problem, network, coefficients, noise):
     batch, k, zeros = Batch(problem), jnp.int32(0), jnp.zeros(noise.shape[1])
     with jax.default_matmul_precision("highest"):
         x = batch.start(zeros.size)
-        _, gradients, control = network.evaluate(coefficients, batch, LENS, k, x, zeros, zeros)
-        return control(move(gradients, k, noise, zeros))
+        leading, controls = network.read(coefficients, Site(batch, LENS, k, x, zeros, zeros))[3]()
+        return sum(control(Move.of(k, noise, leading, zeros)) for control in controls)
 
 
 @given(
@@ -67,31 +70,34 @@ def test_parabolas_along_any_mixture_of_factors_have_mean_zero(seed, normals, ap
     matrix, problem = chain(seed, normals, apart)
     problem = problem(matrix * 10 ** np.array(powers)[:, None])
     seen = jax.device_get(_outlook(problem))
-    step = Move(*[None] * 3, shifts=seen.sizes, bend=None, normals=())
+    step = Moves(None, seen.sizes, None, normals=range(own_normals(seen)), crossed=None)
     network, coefficients = Network.initial(Scales.over(seen, linear=False), step, linear=False)
-    counts = network.counts(step)
+    counts = Slopes.counts_for(len(network.units), step)
     coefficients[3:, 0] = np.repeat([n in ("lines", "squares") for n in Slopes._fields], counts)
     # The mean over these points is exact for polynomials of degree three.
     points = math.sqrt(normals) * np.hstack([np.eye(normals), -np.eye(normals)])
     assert abs(np.mean(_control(problem, network, coefficients, points), dtype=float)) < 2e-5
 
 
-@given(st.floats(-6, 6), st.sampled_from([moving_kink, moving_step]))
+@given(st.floats(-6, 6), st.sampled_from([lambda at: Kink(1, at), lambda at: Ramp(1, at, 0.07)]))
 def test_kinks_and_steps_have_mean_zero_wherever_they_are(at, term):
     z = np.linspace(-9, 9, 18001)
-    assert abs(np.asarray(term(jnp.asarray(z), at), float) @ norm.pdf(z) * 0.001) < 1e-6
+    assert (
+        abs(np.asarray(term(jnp.asarray(at))(jnp.asarray(z)), float) @ norm.pdf(z) * 0.001) < 1e-6
+    )
 
 
 @given(st.floats(0, 6.3), st.floats(-2, 2))
 def test_the_bend_has_mean_zero_behind_any_gate(angle, gate):
     line = np.linspace(-7, 7, 141)
     z = np.stack(np.meshgrid(line, line)).reshape(2, -1)
-    gradients = np.array([[math.cos(angle), math.sin(angle)]])[..., None] + 0 * z
-    step = jax.jit(move)(gradients, 0, z, 0 * z[0])
-    gated = np.asarray(step.bend * np.tanh(2 * (step.along - gate)), float)
+    vector = np.array([[math.cos(angle)], [math.sin(angle)]]) + 0 * z
+    step = jax.jit(Move.of)(0, z, vector, 0 * z[0])
+    gated = np.asarray(bend(step) * np.tanh(2 * (step.along - gate)), float)
     assert abs(gated @ norm.pdf(z).prod(axis=0) * 0.1**2) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_nearly_dependent_factors_do_not_bias_the_value(seed):
     matrix, problem = chain(seed, 4, 0.11)
@@ -104,5 +110,5 @@ def test_nearly_dependent_factors_do_not_bias_the_value(seed):
 
 def test_a_grids_controls_have_mean_zero():
     z = np.linspace(-9, 9, 18001)
-    terms = np.array(grid.controls(z))
+    terms = np.array([shape(z) for shape in grid.shapes([1] * 9)])
     assert len(terms) == 9 and np.abs(terms @ norm.pdf(z) * 0.001).max() < 1e-6

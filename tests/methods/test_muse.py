@@ -14,9 +14,16 @@ from hypothesis import strategies as st
 from reference import assert_mean, iid, iid_value
 
 import musejax as mj
-from musejax._methods.muse import antithetic_difference
+from musejax._estimator import plain
+from musejax._problem.node import Stopping
 
 NUMBER = st.floats(-(2.0**100), 2.0**100, width=32).filter(lambda x: x == 0 or abs(x) > 1e-30)
+
+
+def antithetic_difference(a, b):
+    """At a reward of zero."""
+    a, b = a.reshape(1, -1), b.reshape(1, -1)
+    return plain.antithetic_difference(Stopping(), np.zeros((2, a.size), a.dtype), a, b)
 
 
 def draws_of(problem, n, blocks, method=None):

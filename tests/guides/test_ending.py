@@ -63,7 +63,7 @@ def test_each_edge_is_found_once():
 def test_crossing_an_edge_is_a_control_of_mean_zero(factor, size, level, side, logs):
     edges = Edges(*(np.array([x]) for x in (0, side, logs, level)))
     z = np.linspace(-9, 9, 18001)
-    crossed = edges.surprise(*(jnp.asarray(x + 0 * z)[None] for x in (factor, size, size * z)))
+    crossed = edges.crossed(*(jnp.asarray(x + 0 * z)[None] for x in (factor, size, size * z)))
     assert abs(np.asarray(crossed, float) @ norm.pdf(z) * 0.001) < 1e-6
 
 
