@@ -14,13 +14,12 @@ import jax
 import jax.numpy as jnp
 
 import musejax as mj
-from musejax._analyses.greeks import likelihood
-from musejax._analyses.greeks.job import Job
-from musejax._analyses.greeks.rows import summarised
+from musejax._analyses.greeks.job import GreeksTask, Scored
 from musejax._driver import jobs
 from musejax._driver.sizing import block_size
 from musejax._engine import faults
 from musejax._methods.method import Block
+from musejax._result.rows import summarised
 from musejax._result.tally import Digest, Tally
 
 accelerator_sizes = functools.partial(mock.patch.object, jax, "default_backend", lambda: "gpu")
@@ -38,7 +37,8 @@ def rates(assets):
     option, method = cases.basket_put(assets), mj.MUSE()
     with accelerator_sizes():
         size = block_size(option, method)
-        smaller = Job(option, None, 1, None, False).block_size(size)
+        task = GreeksTask(option, method, [], ["delta", "gamma"])
+        smaller = task.block_size(method.lanes(option))
 
     @functools.partial(jax.jit, static_argnums=0)
     def digest(n):
@@ -51,10 +51,8 @@ def rates(assets):
         size, lambda: worker.do(lambda *_: (outputs, None, None), job).tally, Tally.merged
     )
     rows = jax.jit(lambda: summarised(jnp.sin(jnp.ones((2 * assets, smaller)).cumsum(1)), smaller))
-    scored = likelihood.Scored(digest(smaller), rows(), True, None)
-    greeks = _draws_a_second(
-        smaller, lambda: likelihood._summary(scored, smaller), likelihood.Weighted.merged
-    )
+    scored = Scored(digest(smaller), rows(), [])
+    greeks = _draws_a_second(smaller, lambda: task.tally(scored, smaller), Tally.merged)
     return {"assets": assets, "values": values, "greeks": greeks}
 
 
@@ -77,7 +75,7 @@ def beside_busy_cores():
 
 
 def start_elsewhere(path):
-    with accelerator_sizes(), mock.patch("musejax._driver.estimate.beside", mock.MagicMock()):
+    with accelerator_sizes(), mock.patch("musejax._driver.stored.beside", mock.MagicMock()):
         return {"n": mj.estimate(cases.basket_put(100), 0, 1000, checkpoint=path).n}
 
 

@@ -16,7 +16,7 @@ import musejax as mj
 from musejax._base.records import plain, typed
 from musejax._driver import jobs
 from musejax._driver.blocks import Dealer, Halt
-from musejax._driver.devices import launches_for, workers
+from musejax._driver.devices import traced_for, workers
 from musejax._driver.hosts import Team
 from musejax._driver.pool import Finished, Pool
 from musejax._driver.sizing import block_size
@@ -33,9 +33,9 @@ class Recording:
         self.size, self.jobs = block_size(option, method), {}
         self.blocks = -(-draws // self.size)
         worker = jobs.Worker(self.size, jobs.blank_split(option, method, self.size))
-        launches = launches_for(
+        launches = traced_for(
             jobs.digest_block, (option, method), self.size, devices, worker.blank
-        )
+        )()
 
         def timed(launch, job):
             began = time.perf_counter()
@@ -75,7 +75,7 @@ def _merged(pool, layout):
     total = Tally.empty()
     for ready in Dealer(pool, Team(alone=True), layout, splits=True).rounds(lambda: Halt.NO):
         for span in ready:
-            total = total.merged(span.outcome.tally)
+            total = total.merged(span.outcome)
     return total
 
 

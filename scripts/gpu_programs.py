@@ -16,15 +16,15 @@ from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import musejax as mj
-from musejax._analyses.greeks import control, frozen_rule, likelihood
-from musejax._analyses.greeks.job import Job
-from musejax._analyses.greeks.shifts import shift_of
+from musejax._analyses.greeks.control import ControlVariate, frame_of
+from musejax._analyses.greeks.job import GreeksTask, draw_greeks
+from musejax._analyses.greeks.result import NAMES
 from musejax._driver import jobs
 from musejax._driver.sizing import block_size
-from musejax._engine.batch import default_tile
 from musejax._guides import fit, runner, training
 from musejax._guides.grid import induction
 from musejax._guides.network import backward, polish
+from musejax._result.identity import Source
 
 # JAX takes this share of a card. A run keeps two blocks in flight.
 USABLE, IN_FLIGHT = 0.75, 2
@@ -119,17 +119,13 @@ def guided(assets, dates):
 
 def greeks(assets):
     option, method = basket(assets, 3), mj.MUSE()
-    clock, job = shift_of(option, "time").process, Job(option, KEY, 1, None, False)
-    frame = jax.device_get(control.frame_of(option, clock))
-    rule = fit.fit_rule(option, 0, 2048)
-    shifts = [shift_of(option, name) for name in ("vol", "rate")]
+    task, rule = GreeksTask(option, method, [], list(NAMES)), fit.fit_rule(option, 0, 2048)
     with accelerator_sizes():
-        n = job.block_size(block_size(option, method))
-        args = option, method, clock, frame.directions, control.Control.none(frame), KEY, COUNT
-        yield "delta, gamma, theta", lambda *args: likelihood._block(*args[:-1], n, args[-1]), args
-        m = job.block_size(frozen_rule._TILES * default_tile(option))
-        args = option, rule, shifts, KEY, COUNT
-        yield "vega, rho", lambda *args: frozen_rule._by_paths(*args[:-1], m, args[-1]), args
+        n = task.block_size(tile := method.lanes(option))
+        (part,) = task.parts(Source((0, 0), "", 32, tile, n), {})
+        variate = ControlVariate.none(jax.device_get(frame_of(option, part.clock)))
+        args = *task.arguments([part._replace(rule=rule, variate=variate)]), KEY, COUNT
+        yield "block", lambda *args: draw_greeks(*args[:-1], n, args[-1]), args
 
 
 def mapped():

@@ -88,9 +88,9 @@ def _price(flags: argparse.Namespace) -> int:
         _say("warning", note)
     heading = f"{'option':<14}{description}\n"
     if other:
-        text = other_jobs.run(other, flags, option, method)
-        print(text if flags.json else heading + text, flush=True)
-        return 0
+        text, interrupted = other_jobs.run(other, flags, option, method)
+        print(text if flags.json else heading + _in_flags(text), flush=True)
+        return INTERRUPTED if interrupted else 0
     unset = flags.draws is None and flags.tol is None and flags.max_seconds is None
     status = 0
     with machine.stdout_reserved() if flags.coordinator else contextlib.nullcontext():

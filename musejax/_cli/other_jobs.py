@@ -10,13 +10,15 @@ import numpy as np
 import musejax as mj
 from musejax._analyses.greeks.result import NAMES
 from musejax._contracts.bermudan import Bermudan
+from musejax._methods.method import Method
+from musejax._problem.problem import Problem
 
 _DRAWS = 100_000
 # The run's flags that each job has no use for.
-_UNUSED = "max_seconds", "checkpoint", "save_every", "coordinator", "max_nodes"
+_UNUSED = "checkpoint", "save_every", "coordinator", "max_nodes"
 _JOBS = {
-    "greeks": (*_UNUSED, "tol"),
-    "implied_vol": (*_UNUSED, "tol", "r", "max_level"),
+    "greeks": ("coordinator",),
+    "implied_vol": (*_UNUSED, "tol", "max_seconds", "r", "max_level"),
     "chain_strikes": _UNUSED,
     "chain_spots": _UNUSED,
 }
@@ -31,29 +33,38 @@ def chosen(flags: argparse.Namespace) -> str | None:
     return None
 
 
-def run(job: str, flags: argparse.Namespace, option: Any, method: Any) -> str:
-    """The text to print."""
+def run(
+    job: str, flags: argparse.Namespace, option: Problem, method: Method | None
+) -> tuple[str, bool]:
+    """The text to print, and whether Ctrl-C cut the job short."""
     if not isinstance(option, Bermudan):
         raise ValueError(f"{_flag(job)} is not for a swing: leave it out, or --rights")
-    n = flags.draws or (None if flags.tol else _DRAWS)
-    how = {"method": method, "devices": flags.devices, "progress": flags.progress}
+    n = flags.draws or (None if flags.tol or flags.max_seconds else _DRAWS)
+    how = {name: getattr(flags, name) for name in ("tol", "max_seconds", "devices", "progress")}
     found: Any
+    interrupted = False
     if job == "greeks":
-        found = mj.greeks(option, flags.seed, n, **how)
+        how |= {name: x for name in _UNUSED if (x := getattr(flags, name)) is not None}
+        try:
+            found = mj.greeks(option, flags.seed, n, method=method, **how)
+        except mj.Interrupted as interrupt:
+            found, interrupted = interrupt.result, True
         greeks = {name: vars(greek) for name in NAMES if (greek := getattr(found, name))}
-        record = {name: getattr(found, name) for name in ("value", "stderr", "warnings")} | greeks
+        record = {
+            x: getattr(found, x) for x in ("value", "stderr", "n", "complete", "warnings")
+        } | greeks
     elif job == "implied_vol":
         found = mj.implied_vol(
-            option, flags.implied_vol, key=flags.seed, n=n, devices=flags.devices
+            option, flags.implied_vol, key=flags.seed, n=n or _DRAWS, devices=flags.devices
         )
         record = found._asdict() | {"result": json.loads(found.result.to_json())}
     else:
         rows: Any = {job.removeprefix("chain_"): [*chain(*getattr(flags, job))]}
-        found = mj.chain(option, flags.seed, n, tol=flags.tol, **rows, **how)
+        found = mj.chain(option, flags.seed, n, method=method, **rows, **how)
         record = found.columns | {"bias": found.bias, "warnings": found.warnings}
     if flags.json:
-        return json.dumps(record, default=lambda x: np.asarray(x).tolist())
-    return f"{'implied vol':<14}{found}" if job == "implied_vol" else str(found)
+        return json.dumps(record, default=lambda x: np.asarray(x).tolist()), interrupted
+    return f"{'implied vol':<14}{found}" if job == "implied_vol" else str(found), interrupted
 
 
 def _flag(name: str) -> str:

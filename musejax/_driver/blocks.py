@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from musejax._base.pytree import PyTree
 from musejax._base.records import plain, typed
-from musejax._driver.devices import launches_for, workers
+from musejax._driver.devices import Device, Launch, traced_for
+from musejax._driver.goal import Mergeable
 from musejax._driver.hosts import Team, error_record, read_error
-from musejax._driver.jobs import Done, Job, Layout, Then, finish
-from musejax._driver.pool import Finished, Pool
-from musejax._engine.random import fold
+from musejax._driver.jobs import Done, Job, Key, Layout, Then, finish
+from musejax._driver.pool import Finished, Pool, Work
 
 # Seconds between two exchanges of several processes, and the longest wait for news in one.
 ROUND = 0.2
@@ -39,39 +40,48 @@ class _Report(NamedTuple):
     halt: Halt
 
 
-def run_blocks(
-    function: Callable[..., Any],
-    args: tuple[Any, ...],
-    reduce: Callable[[Any, int], Any],
-    *,
-    key: np.ndarray,
-    size: int,
-    n: int,
-    devices: Any = None,
-) -> Iterator[Any]:
-    """The summaries of `n` draws in blocks of `size`, in order, from this process's devices.
+class Blocks(NamedTuple):
+    """What a `Run` draws: `work(launch, job)` is what is kept of a job, on that launch's device."""
 
-    Args:
-        function: `function(*args, block_key, size, count)`, pure, with `size` static and `count`
-            traced. It is compiled here, once for each function object and shape of `args`.
-        args: pytrees of arrays.
-        reduce: `reduce(outputs, count)` makes a summary of the outputs, which are still on the
-            device. It runs in the device's thread, and its errors are raised in order.
-        key: two words from `key_words`. Block i gets `fold(key, i)`.
-    """
+    key: Key
+    size: int
+    devices: list[Device]
+    launches: list[Launch]
+    work: Work
+    splits: bool = False  # if `work` is a `Worker`'s, which takes spans and puts off huge families
 
-    def work(launch: Callable[..., Any], job: Job) -> Any:
-        return reduce(launch(fold(key, job.first // size), np.int32(job.count)), job.count)
+    @classmethod
+    def compiled(
+        cls,
+        function: Callable[..., PyTree],
+        args: tuple[PyTree, ...],
+        reduce: Callable[[PyTree, int], Mergeable],
+        key: Key,
+        size: int,
+        devices: list[Device],
+    ) -> "Blocks":
+        """Of the pure `function(*args, block_key, size, count)`, whose `size` is static.
 
-    devices, layout = workers(devices), Layout(tuple(key.tolist()), size, n)
-    with Pool(devices, launches_for(function, args, size, devices), work) as pool:
-        for ready in Dealer(pool, Team(alone=True), layout).rounds(lambda: Halt.NO):
-            yield from (span.outcome for span in ready)
+        `reduce(outputs, count)` runs in the device's thread, and its errors are raised in order.
+        """
+
+        def work(launch: Launch, job: Job) -> Mergeable:
+            return reduce(launch(job.block_key(size), np.int32(job.count)), job.count)
+
+        return cls(key, size, devices, traced_for(function, args, size, devices)(), work)
+
+    @classmethod
+    def on_host(
+        cls, draw: Callable[[Job], Mergeable], key: Key, size: int, devices: list[Device]
+    ) -> "Blocks":
+        """Of a function that launches its own programs, and so on JAX's default device alone."""
+        devices = devices if devices[0].platform == "cpu" else devices[:1]
+        return cls(key, size, devices, [draw] * len(devices), lambda launch, job: launch(job))
 
 
 class Span(NamedTuple):
     job: Job
-    outcome: Any
+    outcome: Any  # what is kept of its draws, or the exception that they raised
     work: list[tuple[str, float]]  # devices and their seconds: first the job's own, then helpers'
 
 
@@ -148,14 +158,18 @@ class Dealer:
 
             self._undealt.append((job, take))
 
+        def close(outcome: object) -> None:
+            kept = outcome.tally if isinstance(outcome, Done) else outcome
+            place.append(span._replace(outcome=kept))
+
         begin = functools.partial(finish, self.layout.size, start) if self._splits else start
-        begin(span.job, lambda outcome: place.append(span._replace(outcome=outcome)))
+        begin(span.job, close)
 
     def _exchange(self, report: _Report) -> list[_Report]:
-        def sent(outcome: Any) -> Any:
+        def sent(outcome: object) -> object:
             return error_record(outcome) if isinstance(outcome, Exception) else plain(outcome)
 
-        def received(outcome: Any) -> Any:
+        def received(outcome: object) -> Done | BaseException:
             return read_error(outcome) if isinstance(outcome, list) else typed(Done, outcome)
 
         blocks = [[*finished[:-1], sent(finished.outcome)] for finished in report.finished]

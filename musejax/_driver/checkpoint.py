@@ -16,7 +16,7 @@ from musejax._result.result import Result
 _AT_RISK, _PAUSES, _SAVING = 0.25, (2, 300), 0.02
 
 
-class State(NamedTuple):
+class RunState(NamedTuple):
     """All that a run needs to go on."""
 
     result: Result
@@ -25,11 +25,13 @@ class State(NamedTuple):
     setting: Setting
     fitted: dict[str, np.ndarray]
     kept: int = 0  # draws from before the last source of `result`, which made the rest
+    figures: tuple[str, ...] = ()  # as in `Task`
 
-    def is_same_run(self, other: "State") -> bool:
+    def is_same_run(self, other: "RunState") -> bool:
         """Whether both are states of one run, however far each has come."""
         return (
-            (self.result._sources, self.kept) == (other.result._sources, other.kept)
+            (self.result._sources, self.kept, self.figures)
+            == (other.result._sources, other.kept, other.figures)
             and self.result._problem.matches(other.result._problem)
             and self.setting.matches(other.setting)
             and files.encoded(self.fitted) == files.encoded(other.fitted)
@@ -42,29 +44,34 @@ class State(NamedTuple):
             "setting": plain(self.setting),
             "fitted": files.encoded(self.fitted),
             "kept": self.kept,
-        }
+        } | ({"figures": list(self.figures)} if self.figures else {})
 
     @classmethod
-    def read(cls, record: dict[str, Any]) -> "State":
+    def read(cls, record: dict[str, Any]) -> "RunState":
         return cls(
             result=stored.read_result(Result, record["result"]),
             whole=record["whole"] and stored.read_result(Result, record["whole"]),
             setting=typed(Setting, record["setting"]),
             fitted=files.decoded(record["fitted"]),
             kept=typed(int, record.get("kept", 0), "kept"),  # Version 1 has one source.
+            figures=typed(tuple[str, ...], record.get("figures", []), "figures"),
         )
 
 
 class Checkpoint(files.SealedFile):
-    def __init__(self, path: Any, every: float | None = None) -> None:
-        super().__init__("checkpoint", path, files.CHECKPOINT)
+    def __init__(
+        self, path: object, every: float | None = None, format: str = files.CHECKPOINT
+    ) -> None:
+        super().__init__("checkpoint", path, format)
         self._every = every
 
     @classmethod
-    def checked(cls, path: Any, every: Any) -> "Checkpoint | None":
+    def checked(
+        cls, path: object, every: object, format: str = files.CHECKPOINT
+    ) -> "Checkpoint | None":
         if path is None and every is not None:
             raise ValueError("save_every needs a file to save in: pass checkpoint too")
-        return None if path is None else cls(path, positive("save_every", every))
+        return None if path is None else cls(path, positive("save_every", every), format)
 
     def pause(self, run: float, save: float) -> float:
         """Seconds until the next save, after this call has run so long and a save took so long.
@@ -74,15 +81,15 @@ class Checkpoint(files.SealedFile):
         return self._every or max(float(np.clip(run * _AT_RISK, *_PAUSES)), save / _SAVING)
 
     @functools.cached_property
-    def saved(self) -> State | None:
+    def saved(self) -> RunState | None:
         """What the file held at first, or None if there is no file yet and one can be written."""
-        return None if self.is_new() else self.read(State.read)
+        return None if self.is_new() else self.read(RunState.read)
 
-    def save(self, state: State) -> None:
+    def save(self, state: RunState) -> None:
         """Another process may have saved here too. Of one run, the longer state stays."""
 
         def supersedes(record: dict[str, Any]) -> bool:
-            other = State.read(record)
+            other = RunState.read(record)
             if not state.is_same_run(other):
                 raise self.refusal("was written by another run meanwhile")
             return state.result.n >= other.result.n

@@ -12,11 +12,13 @@ import numpy as np
 
 from musejax._base.checks import brief, whole
 from musejax._base.compile import compiler_options, jitted, on_cpu
+from musejax._base.pytree import PyTree
 from musejax._base.settings import in_this_threads_settings
 
-Device = Any
+Device = Any  # `jax.Device`, which type checkers cannot read
+Devices = int | Device | Sequence[Device] | None  # as a caller names them
 # (key, count, *more) -> the block's outputs, still on the device.
-Launch = Callable[..., Any]
+Launch = Callable[..., PyTree]
 _MOST_SHARED = 8  # A container may show far more cores than it is allowed to use.
 
 
@@ -24,7 +26,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def chosen_devices(devices: Any) -> list[Device]:
+def chosen_devices(devices: Devices) -> list[Device]:
     """This process's share of `devices`: None for all, a count, one device or several."""
     local = jax.local_devices()
     if devices is None:
@@ -49,7 +51,7 @@ def chosen_devices(devices: Any) -> list[Device]:
     return mine
 
 
-def workers(devices: Any) -> list[Device]:
+def workers(devices: Devices) -> list[Device]:
     """`chosen_devices`. By default JAX makes one device of a whole CPU: it counts once a core."""
     chosen = chosen_devices(devices)
     whole_cpu = devices is None and jax.device_count() == 1 and chosen[0].platform == "cpu"
@@ -61,27 +63,17 @@ def device_name(device: Device) -> str:
     return name if jax.process_count() == 1 else f"process {device.process_index} {name}"
 
 
-def launches_for(
-    function: Callable[..., Any],
-    args: tuple[Any, ...],
-    size: int,
-    devices: Sequence[Device],
-    *more: Any,
-) -> list[Launch]:
-    """`function(*args, key, size, count, *more)` for each device. A launch passes `more` anew."""
-    return traced_for(function, args, size, devices, *more)()
-
-
 def traced_for(
-    function: Callable[..., Any],
-    args: tuple[Any, ...],
+    function: Callable[..., PyTree],
+    args: tuple[PyTree, ...],
     size: int,
     devices: Sequence[Device],
-    *more: Any,
+    *more: PyTree,
 ) -> Callable[[], list[Launch]]:
-    """`launches_for` in two parts. The second compiles, and may run in another thread.
+    """`function(*args, key, size, count, *more)` for each device. A launch passes `more` anew.
 
-    Tracing stays in the caller's thread, where its warning filters apply.
+    It is traced now, in the thread where the caller's warning filters apply. The function that is
+    returned compiles it, and may run in another.
     """
     blank = np.zeros(2, np.uint32), np.int32(0), *more
     block = jitted(function, (*args, *blank), ((len(args) + 1, size),), compiler_options())
@@ -103,12 +95,12 @@ def traced_for(
     return launches
 
 
-def beside(devices: Sequence[Device]) -> contextlib.AbstractContextManager[Any]:
+def beside(devices: Sequence[Device]) -> contextlib.AbstractContextManager[object]:
     """Within this, tiles and blocks are sized for these devices, and fits run on one of them."""
     if devices[0].platform == "cpu" and on_cpu():
         return contextlib.nullcontext()  # The setting is part of each program's identity.
     return jax.default_device(devices[0])
 
 
-def _launch(program: Any, placed: tuple[Any, ...], *args: Any) -> Any:
+def _launch(program: jax.stages.Compiled, placed: tuple[PyTree, ...], *args: PyTree) -> PyTree:
     return jax.block_until_ready(program(*placed, *args))

@@ -1,43 +1,37 @@
 """The host layer's entry point."""
 
 import os
-import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 
 from musejax._base.bar import checked_progress
+from musejax._base.checks import Array
 from musejax._base.pytree import is_traced
 from musejax._base.settings import outside_any_mesh
 from musejax._driver.checkpoint import Checkpoint
-from musejax._driver.devices import Launch, beside, traced_for, workers
+from musejax._driver.devices import Devices, workers
 from musejax._driver.goal import Goal
 from musejax._driver.hosts import Team
-from musejax._driver.jobs import Worker, blank_split, digest_block
-from musejax._driver.run import Run
-from musejax._driver.start import blank_state, starting_state
-from musejax._engine.current import current
+from musejax._driver.stored import run_task
+from musejax._driver.task import Task
 from musejax._engine.random import key_words
 from musejax._methods.choose import default_method, default_named
 from musejax._methods.method import MAX_NODES, Method
 from musejax._methods.sample import check_job
 from musejax._problem.problem import Problem, checked_problem
-from musejax._result.identity import Source
 from musejax._result.result import Result
 
 
 @outside_any_mesh
 def estimate(
     problem: Problem,
-    key: Any,
-    n: Any = None,
+    key: int | Array,
+    n: float | None = None,
     *,
     tol: float | None = None,
     max_seconds: float | None = None,
     method: Method | None = None,
-    devices: Any = None,
+    devices: Devices = None,
     checkpoint: str | os.PathLike[str] | None = None,
     save_every: float | None = None,
     progress: bool | None = None,
@@ -72,47 +66,25 @@ def estimate(
         >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
         >>> mj.estimate(option, key=0, tol=0.01).value  # about 8.19
     """
-    began = time.monotonic()
     if is_traced((problem, key, n, method)):
         raise TypeError("estimate runs on the host: under jit, vmap or grad, use mj.sample")
-    progress, goal = checked_progress(progress), Goal.checked(n, tol, max_seconds)
+    progress, goal = checked_progress(progress), Goal.checked("estimate", n, tol, max_seconds)
     devices, team = workers(devices), Team()
     file = Checkpoint.checked(checkpoint, save_every)
     problem = checked_problem(problem)
-    method = _chosen(method, problem, goal, file, team)
+    method = chosen_method(method, problem, goal, file, team)
     # With today as the only date nothing is drawn, so any method serves and no job is too large.
     if not (problem.horizon == 0 and isinstance(method, Method)):
         check_job(problem, method, goal.certain_draws, max_nodes)
-    stated, words = (problem, method), np.asarray(key_words(key))
-    problem, method = current(problem, method)
-
-    def traced(method: Method, source: Source) -> tuple[Callable[[], list[Launch]], Worker]:
-        size, job = source.block_size, (problem, method._replace(tile=source.tile))
-        split = blank_split(problem, method, size)
-        return traced_for(digest_block, job, size, devices, split), Worker(size, split)
-
-    def doubts(n: int) -> list[str]:
-        return method.doubts(problem) + stated[0]._doubts(n)
-
-    with beside(devices):
-        blank = blank_state(problem, method, stated, words)
-        if any(list(other) != list(goal) for other in team.exchange(goal)):
-            raise ValueError("n, tol or max_seconds differ between processes: call estimate alike")
-        with ThreadPoolExecutor(1, "musejax") as ahead:
-            budget = goal.budget(began, progress)._replace(
-                foresee=lambda like: ahead.submit(traced(like, blank.result._sources[0])[0])
-            )
-            state = starting_state(blank, problem, method, goal, file, team, budget)
-            run = Run(state, goal, team, file, began, doubts)
-            run.claim()
-        if not run.reached:
-            launches, worker = traced(method.restored(state.fitted), state.result._sources[-1])
-            run.draw(devices, launches(), worker, progress, max_nodes)
-    return run.final_result()
+    task, words = Task(problem, method, devices), np.asarray(key_words(key))
+    asked = [goal.n, goal.tol, goal.max_seconds]
+    if any(other != asked for other in team.exchange(asked)):
+        raise ValueError("n, tol or max_seconds differ between processes: call estimate alike")
+    return run_task(task, words, goal, file, team, progress, max_nodes)
 
 
-def _chosen(
-    method: Any, problem: Problem, goal: Goal, file: Checkpoint | None, team: Team
+def chosen_method(
+    method: Method | None, problem: Problem, goal: Goal, file: Checkpoint | None, team: Team
 ) -> Method:
     """A stored run keeps its method, whatever a new goal or a later release would choose."""
 

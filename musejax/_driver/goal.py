@@ -1,7 +1,9 @@
 """When a run may stop, and how far it still has to go."""
 
 import math
-from typing import Any, NamedTuple
+import time
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, Self, cast
 
 from musejax._base.checks import positive, whole
 from musejax._guides.budget import Budget
@@ -17,60 +19,120 @@ PATIENT_NODES = 2e7
 _FIT_SHARE = 0.75  # of `max_seconds`, by which the fit should end
 
 
-class Goal(NamedTuple):
-    """The first of these to be reached ends the run."""
-
-    n: int | None
-    tol: float | None
-    max_seconds: float | None
-
-    @classmethod
-    def checked(cls, n: Any, tol: Any, max_seconds: Any) -> "Goal":
-        if n is None and tol is None and max_seconds is None:
-            raise TypeError(
-                "estimate needs to know when to stop: pass n (draws), tol (a standard error) or "
-                "max_seconds"
-            )
-        n = None if n is None else whole("n", n)
-        return cls(n, positive("tol", tol), positive("max_seconds", max_seconds))
+class Mergeable(Protocol):
+    """What is kept of some draws. A run with a tolerance or a progress bar keeps a `Tally`."""
 
     @property
-    def certain_draws(self) -> int:
-        """How many draws to expect at least, for judging a job's size beforehand."""
-        if self.n is not None and self.tol is None and self.max_seconds is None:
-            return self.n
-        return min(self.n or LEAST_DRAWS, LEAST_DRAWS)
+    def n(self) -> int: ...
+    @property
+    def nodes(self) -> int: ...
+    def merged(self, later: Self) -> Self: ...
 
-    def budget(self, began: float, progress: bool | None) -> Budget:
-        seconds = self.max_seconds or math.inf
-        return Budget(self.n or math.inf, self.tol, seconds, began + _FIT_SHARE * seconds, progress)
 
-    def reached(self, tally: Tally, stages: int) -> bool:
-        """Depends on the draws alone, so every device count and every resume stops alike."""
-        if stages == 0 or (self.n is not None and tally.n >= self.n):
-            return True
-        if self.tol is None or tally.n < LEAST_DRAWS or tally.estimate().stderr > self.tol:
+class Target(NamedTuple):
+    """A standard error that the mean of some draws is to reach."""
+
+    name: str  # as the caller wrote it, such as "tol=0.01"
+    tol: float
+    tally: Tally
+    stages: int = 1  # as for `tails.doubts`
+
+    @property
+    def is_missed(self) -> bool:
+        return not self.tally.estimate().stderr <= self.tol
+
+    @property
+    def is_safely_met(self) -> bool:
+        if self.is_missed:
             return False
-        stderr = tails.cautious_stderr(tally)
-        if tails.doubts(tally, stages):
+        tally, stderr = self.tally, tails.cautious_stderr(self.tally)
+        if tails.doubts(tally, self.stages):
             noise = stderr**2 - tally.rounding**2
             patient = math.sqrt(PATIENCE * noise + tally.rounding**2)
             return patient <= self.tol and tally.nodes >= PATIENT_NODES
         return stderr <= self.tol
 
-    def shortfall(self, tally: Tally) -> str | None:
-        """What was asked for and not reached, if anything."""
-        if self.tol is not None and tally.estimate().stderr <= self.tol:
-            return None
-        if self.tol is not None:
-            return f"tol={self.tol:g}"
-        return f"n={self.n:,}" if self.n is not None and tally.n < self.n else None
+    @property
+    def draws(self) -> float:
+        """About how many it needs in all."""
+        room = self.tol**2 - self.tally.rounding**2
+        return self.tally.n * self.tally.moments.stderr**2 / room if room > 0 else math.inf
 
-    def draws_for_tol(self, tally: Tally) -> float | None:
-        """About how many draws `tol` needs in all, once enough are in to tell."""
-        if self.tol is None or tally.n < LEAST_DRAWS:
+
+class Goal(NamedTuple):
+    """A run ends at `n` draws, at `max_seconds`, or once all its targets are met."""
+
+    n: int | None
+    tol: float | None = None  # the target for the value
+    max_seconds: float | None = None
+    began: float = 0.0  # on the monotonic clock
+    stages: int = 1  # that are left to stop at. With none there is nothing to draw.
+    others: Callable[[Tally], list[Target]] | None = None  # targets besides `tol`
+    least: int = LEAST_DRAWS
+
+    @classmethod
+    def checked(cls, caller: str, n: object, tol: object, max_seconds: object) -> "Goal":
+        """Its time runs from now."""
+        if n is None and tol is None and max_seconds is None:
+            raise TypeError(
+                f"{caller} needs to know when to stop: pass n (draws), tol (a standard error) or "
+                "max_seconds"
+            )
+        n = None if n is None else whole("n", n)
+        return cls(n, positive("tol", tol), positive("max_seconds", max_seconds), time.monotonic())
+
+    @property
+    def has_targets(self) -> bool:
+        return self.tol is not None or self.others is not None
+
+    @property
+    def deadline(self) -> float:
+        return self.began + (self.max_seconds or math.inf)
+
+    @property
+    def certain_draws(self) -> int:
+        """How many draws to expect at least, for judging a job's size beforehand."""
+        if self.n is not None and not self.has_targets and self.max_seconds is None:
+            return self.n
+        return min(self.n or self.least, self.least)
+
+    def first(self, share: float) -> "Goal":
+        """For a part of the work that may take this share of the time that is left."""
+        now = time.monotonic()
+        return self.until(now + share * (self.deadline - now))
+
+    def until(self, deadline: float) -> "Goal":
+        """With its time from now to this deadline, which may be past or infinite."""
+        now = time.monotonic()
+        seconds = max(deadline - now, 1e-9) if deadline < math.inf else None
+        return self._replace(began=now, max_seconds=seconds)
+
+    def budget(self, progress: bool | None) -> Budget:
+        seconds = self.max_seconds or math.inf
+        until = self.began + _FIT_SHARE * seconds
+        return Budget(self.n or math.inf, self.tol, seconds, until, progress)
+
+    def targets(self, drawn: Mergeable) -> list[Target]:
+        tally = cast(Tally, drawn)
+        own = [Target(f"tol={self.tol:g}", self.tol, tally, self.stages)] if self.tol else []
+        return own + (self.others(tally) if self.others and drawn.n else [])
+
+    def reached(self, drawn: Mergeable) -> bool:
+        """Depends on the draws alone, so every device count and every resume stops alike."""
+        if self.stages == 0 or (self.n is not None and drawn.n >= self.n):
+            return True
+        enough = self.has_targets and drawn.n >= self.least
+        return enough and all(target.is_safely_met for target in self.targets(drawn))
+
+    def shortfall(self, drawn: Mergeable) -> str | None:
+        """What was asked for and not reached, if anything."""
+        if self.stages == 0:
             return None
-        if tally.rounding >= self.tol:
-            return math.inf
-        ratio = tally.moments.stderr / self.tol / math.sqrt(1 - (tally.rounding / self.tol) ** 2)
-        return tally.n * ratio * ratio
+        if self.has_targets:
+            return ", ".join(x.name for x in self.targets(drawn) if x.is_missed) or None
+        return f"n={self.n:,}" if self.n is not None and drawn.n < self.n else None
+
+    def farthest(self, drawn: Mergeable) -> Target | None:
+        """The target that needs the most draws, once enough are in to tell."""
+        targets = self.targets(drawn) if drawn.n >= self.least else []
+        return max(targets, key=lambda target: target.draws, default=None)

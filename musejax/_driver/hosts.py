@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from musejax._driver.devices import Device
+
 _ERRORS = {
     kind.__name__: kind
     for kind in (ValueError, TypeError, OverflowError, OSError, KeyboardInterrupt, RuntimeError)
@@ -83,7 +85,7 @@ def _mesh() -> Mesh:
     return Mesh(np.array([firsts[index] for index in sorted(firsts)]), ("process",))
 
 
-def _my_device() -> Any:
+def _my_device() -> Device:
     return _mesh().local_devices[0]
 
 

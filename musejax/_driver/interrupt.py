@@ -4,16 +4,15 @@ import signal
 import threading
 from typing import Any, Self
 
-from musejax._result.result import Result
-
 
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C ended a run. `result` holds the finished work, marked incomplete.
 
-    It is still a `KeyboardInterrupt`, so a loop or a notebook stops as its user meant it to.
+    That is a `Result`, or from `greeks` a `Greeks`. The exception is still a `KeyboardInterrupt`,
+    so a loop or a notebook stops as its user meant it to.
     """
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Any) -> None:
         super().__init__(result)
         self.result = result
 
@@ -41,7 +40,7 @@ class CtrlC:
         if self._ours:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
-    def _note(self, *signal_and_frame: Any) -> None:
+    def _note(self, *signal_and_frame: object) -> None:
         if self.pressed:
             raise KeyboardInterrupt
         self.pressed = True

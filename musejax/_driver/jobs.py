@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from musejax._base.checks import Array
+from musejax._driver.devices import Launch
 from musejax._engine import faults
 from musejax._engine.random import fold
-from musejax._engine.split import Split, size_and_stage
+from musejax._engine.split import PutOff, Split, size_and_stage
 from musejax._methods.method import Method
 from musejax._methods.sample import draw_block
 from musejax._problem.problem import Problem
@@ -22,23 +23,32 @@ _HUGE = 2
 _SPANS_OF_A_LENGTH, LONGEST_SPAN = 1024, 8
 _CHILDREN = 2**32 - 4  # A second word under a block's key that no walk has.
 
+Key = tuple[int, int]  # a key's two words, as JSON can hold them
 Then = Callable[[Any], None]
 
 
 class Job(NamedTuple):
     """Its blocks are those from draw `first` on. Block i has the key `fold(key, i)`."""
 
-    key: tuple[int, int]
+    key: Key
     first: int
     count: int  # type: ignore[assignment]  # hides tuple.count
     parent: tuple[int, ...] | None = None  # as in `Split`
     sums: tuple[tuple[float, ...], ...] | None = None
 
+    def block_key(self, size: int) -> Array:
+        """That of its first block."""
+        return fold(np.array(self.key, np.uint32), self.first // size)
+
+
+def as_key(words: Array) -> Key:
+    return int(words[0]), int(words[1])
+
 
 class Layout(NamedTuple):
     """How a run is cut into jobs. That depends on nothing but these numbers."""
 
-    key: tuple[int, int]
+    key: Key
     size: int
     n: float  # infinite if the run has no fixed end
     longest: int = 1
@@ -55,7 +65,7 @@ class Layout(NamedTuple):
 class Family(NamedTuple):
     """Children that were put off."""
 
-    key: tuple[int, int]
+    key: Key
     size: int
     piece: int  # as many as are about a block's work
     parent: tuple[int, ...]
@@ -88,8 +98,8 @@ def blank_split(problem: Problem, method: Method, size: int) -> Split:
 
 
 def digest_block(
-    problem: Problem, method: Method, key: Array, n: int, count: Any, split: Split
-) -> Any:
+    problem: Problem, method: Method, key: Array, n: int, count: Array, split: Split
+) -> tuple[Digest, PutOff | None, jax.Array | None]:
     """The program that `Worker` launches."""
     draws = draw_block(problem, method, key, n, count, split)
     return Digest.of(draws, count), draws.put_off, draws.sums
@@ -101,7 +111,7 @@ class Worker(NamedTuple):
     size: int
     blank: Split
 
-    def do(self, launch: Callable[..., Any], job: Job) -> Done:
+    def do(self, launch: Launch, job: Job) -> Done:
         split = self.blank
         if job.parent:
             split = split._replace(parent=np.array(job.parent, split.parent.dtype))
@@ -115,8 +125,8 @@ class Worker(NamedTuple):
         batches = done.tally.batches.within(job.first + job.count)
         return done._replace(tally=done.tally._replace(batches=batches))
 
-    def _block(self, launch: Callable[..., Any], job: Job, split: Split, first: int) -> Done:
-        key = fold(np.array(job.key, np.uint32), first // self.size)
+    def _block(self, launch: Launch, job: Job, split: Split, first: int) -> Done:
+        key = job._replace(first=first).block_key(self.size)
         count = min(self.size, job.first + job.count - first)
         digest, put_off, sums = jax.device_get(launch(key, np.int32(count), split))
         faults.raise_if_any(digest.fault)
@@ -131,7 +141,7 @@ class Worker(NamedTuple):
     def _family(self, key: Array, parent: np.ndarray) -> Family:
         size, stage = size_and_stage(parent)
         blocks = max(int(self.blank.most[stage] / _HUGE / self.size), 1)
-        return Family(tuple(key.tolist()), size, blocks * self.size, tuple(parent.tolist()))
+        return Family(as_key(key), size, blocks * self.size, tuple(parent.tolist()))
 
 
 def finish(size: int, start: Callable[[Job, Then], None], job: Job, then: Then) -> None:

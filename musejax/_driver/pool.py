@@ -7,21 +7,22 @@ import statistics
 import threading
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
+from musejax._base.pytree import PyTree
 from musejax._base.settings import in_this_threads_settings
 from musejax._driver.devices import Device, Launch, device_name
 from musejax._driver.jobs import Job
 
 # Does a job with a device's launch, in that device's thread.
-Work = Callable[[Launch, Job], Any]
+Work = Callable[[Launch, Job], object]
 
 
 class Finished(NamedTuple):
     number: int  # of the job
     device: str
     seconds: float
-    outcome: Any  # what the work returned, or the exception that it raised
+    outcome: object  # what the work returned, or the exception that it raised
 
 
 class Pool:
@@ -78,7 +79,7 @@ class Pool:
                 deadline = 0
 
     def _work(self, name: str, launch: Launch, busy: threading.Lock) -> None:
-        def timed(*args: Any) -> Any:
+        def timed(*args: PyTree) -> PyTree:
             with busy:
                 began = time.perf_counter()
                 outputs = launch(*args)

@@ -2,11 +2,11 @@
 
 import math
 import time
-from typing import Self
+from typing import Self, cast
 
 from musejax._base.bar import new_bar
 from musejax._base.checks import warn
-from musejax._driver.goal import Goal
+from musejax._driver.goal import Goal, Mergeable
 from musejax._result.display import duration, plus_minus
 from musejax._result.tally import Tally
 
@@ -15,11 +15,10 @@ _TIMED_FOR = 1.0  # seconds of drawing before a projection is worth a warning
 
 
 class Progress:
-    def __init__(self, goal: Goal, start: Tally, show: bool | None, deadline: float) -> None:
-        self._goal, self._deadline = goal, deadline
-        self._began, self._first = time.monotonic(), start.n
+    def __init__(self, goal: Goal, first: int, show: bool | None) -> None:
+        self._goal, self._began, self._first = goal, time.monotonic(), first
         self._projected = self._warned = False
-        self._bar = new_bar(show, total=goal.n, initial=start.n, unit=" draws", unit_scale=True)
+        self._bar = new_bar(show, total=goal.n, initial=first, unit=" draws", unit_scale=True)
 
     def __enter__(self) -> Self:
         return self
@@ -28,27 +27,29 @@ class Progress:
         if self._bar is not None:
             self._bar.close()
 
-    def show(self, tally: Tally) -> None:
-        if self._bar is None or tally.n <= self._first:
+    def show(self, drawn: Mergeable) -> None:
+        if self._bar is None or drawn.n <= self._first:
             return
-        in_time = tally.n + self._speed(tally) * max(self._deadline - time.monotonic(), 0)
-        total = min(self._goal.n or math.inf, self._goal.draws_for_tol(tally) or math.inf, in_time)
-        self._bar.total = max(total, tally.n) if total < math.inf else None
-        self._bar.set_postfix_str(plus_minus(*tally.estimate()), refresh=False)
-        self._bar.update(tally.n - self._bar.n)
+        goal, target = self._goal, self._goal.farthest(drawn)
+        in_time = drawn.n + self._speed(drawn) * max(goal.deadline - time.monotonic(), 0)
+        total = min(goal.n or math.inf, target.draws if target else math.inf, in_time)
+        self._bar.total = max(total, drawn.n) if total < math.inf else None
+        self._bar.set_postfix_str(plus_minus(*cast(Tally, drawn).estimate()), refresh=False)
+        self._bar.update(drawn.n - self._bar.n)
 
-    def check_tol(self, tally: Tally, max_nodes: float) -> None:
-        """Raise if `tol` would take over `max_nodes`. Warn once if it is otherwise far off."""
-        goal, draws = self._goal, self._goal.draws_for_tol(tally)
-        if draws is None or tally.n <= self._first:
+    def check_tol(self, drawn: Mergeable, max_nodes: float) -> None:
+        """Raise if a target would take over `max_nodes`. Warn once if it is otherwise far off."""
+        goal, target = self._goal, self._goal.farthest(drawn)
+        if target is None or drawn.n <= self._first:
             return
-        if tally.rounding >= (goal.tol or 0) and goal.n is None and goal.max_seconds is None:
+        tally, draws = target.tally, target.draws
+        if tally.rounding >= target.tol and goal.n is None and goal.max_seconds is None:
             raise ValueError(
-                f"tol={goal.tol:g} is below the {tally.rounding:.1e} that rounding moves the value "
+                f"{target.name} is below the {tally.rounding:.1e} that rounding moves the value "
                 f"by (so far {plus_minus(*tally.estimate())}): raise tol, or set JAX_ENABLE_X64=1"
             )
         seconds = (draws - tally.n) / self._speed(tally)
-        outlook = f"tol={goal.tol:g} needs about {draws:.1e} draws and {duration(seconds)} more"
+        outlook = f"{target.name} needs about {draws:.1e} draws and {duration(seconds)} more"
         nodes = min(draws, goal.n or math.inf) * tally.nodes / tally.n
         # Only the first projection can refuse: later, an error would throw real work away.
         is_first, self._projected = not self._projected, True
@@ -63,7 +64,7 @@ class Progress:
             return
         if draws > (goal.n or math.inf):
             advice = "the run will end at n before that"
-        elif now + seconds > self._deadline:
+        elif now + seconds > goal.deadline:
             advice = "the run will end at max_seconds before that"
         elif seconds > LONG_WAIT:
             advice = "raise tol or set max_seconds if that is too long"
@@ -74,5 +75,5 @@ class Progress:
             self._bar.clear()
         warn(f"{outlook}: {advice}")
 
-    def _speed(self, tally: Tally) -> float:
-        return (tally.n - self._first) / max(time.monotonic() - self._began, 1e-6)
+    def _speed(self, drawn: Mergeable) -> float:
+        return (drawn.n - self._first) / max(time.monotonic() - self._began, 1e-6)

@@ -3,23 +3,26 @@
 import dataclasses
 import time
 import warnings
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from musejax._base.checks import MuseWarning, floats, whole
+from musejax._base.checks import Array, MuseWarning, floats, whole
 from musejax._base.settings import outside_any_mesh
-from musejax._driver.blocks import run_blocks
+from musejax._driver.devices import workers
+from musejax._driver.goal import Goal
+from musejax._driver.jobs import Key, as_key
+from musejax._driver.run import Run
 from musejax._driver.sizing import block_size
-from musejax._engine import faults
+from musejax._driver.task import value_blocks
 from musejax._engine.current import current
 from musejax._engine.random import key_words
-from musejax._methods.method import MAX_NODES, Block
+from musejax._methods.method import MAX_NODES
 from musejax._methods.muse import LARGEST_USEFUL_R, MUSE
-from musejax._methods.sample import check_job, draw_block
+from musejax._methods.sample import check_job
 from musejax._methods.tail_index import largest_r
 from musejax._problem.problem import Problem
-from musejax._result.moments import Moments
+from musejax._result.tally import Tally
 
 _GRID = tuple(r / 100 for r in range(54, 65))
 
@@ -74,7 +77,12 @@ class Tuning:
 
 @outside_any_mesh
 def tune_r(
-    problem: Problem, key: Any, n: int = 10**5, *, r: Any = _GRID, max_nodes: Any = MAX_NODES
+    problem: Problem,
+    key: int | Array,
+    n: int = 10**5,
+    *,
+    r: ArrayLike = _GRID,
+    max_nodes: float = MAX_NODES,
 ) -> Tuning:
     """Run plain MUSE for each r, and find the one that reaches a given error most cheaply.
 
@@ -105,10 +113,11 @@ def tune_r(
     if problem.horizon - int(problem.start) < 2:
         raise ValueError("problem has under two stages to go, so r has no effect: use any r")
 
-    # One block size for every r, so that they share a compilation. The first run pays for it.
-    size = block_size(problem, MUSE())
-    _run(problem, methods[-1], key, size, 2)
-    value, variance, nodes, seconds = np.array([_run(problem, m, key, size, n) for m in methods]).T
+    # One block size for every r, so that they share a compilation.
+    size, words = block_size(problem, MUSE()), as_key(key_words(key))
+    value, variance, nodes, seconds = np.array(
+        [_run(problem, m, words, size, n) for m in methods]
+    ).T
     if not variance.all():
         raise ValueError(f"n is {n}, and all draws were equal: take more, until they vary")
     cost = np.array([method.expected_nodes(problem) for method in methods])
@@ -117,18 +126,8 @@ def tune_r(
     return Tuning(r=grid, cost=cost, n=n, limit=limit, **found)
 
 
-def _run(problem: Problem, method: MUSE, key: Any, size: int, n: int) -> tuple[float, ...]:
+def _run(problem: Problem, method: MUSE, key: Key, size: int, n: int) -> tuple[float, ...]:
     """The mean, variance and mean nodes of n draws, and the seconds they took."""
-    began, total, nodes = time.perf_counter(), Moments(), 0.0
-    words = np.asarray(key_words(key))
-    for moments, cost in run_blocks(
-        draw_block, (problem, method), _summary, key=words, size=size, n=n
-    ):
-        total, nodes = total.merged(moments), nodes + cost
-    return total.mean, total.m2 / (n - 1), nodes / n, time.perf_counter() - began
-
-
-def _summary(draws: Block, count: int) -> tuple[Moments, float]:
-    faults.raise_if_any(draws.fault)
-    values = np.asarray(draws.values, np.float64)[:count]
-    return Moments.of(values), float(np.sum(np.asarray(draws.nodes)[:count], dtype=np.float64))
+    blocks, began = value_blocks(problem, method, key, size, workers(None))(), time.perf_counter()
+    moments, nodes, *_ = Run(Goal(n), Tally.empty()).draw(blocks)
+    return moments.mean, moments.m2 / (n - 1), nodes / n, time.perf_counter() - began

@@ -14,7 +14,10 @@ from musejax._result.consistency import contradiction
 def result_record(result: Any) -> dict[str, Any]:
     """The figures that other programs want, and then the fields that they derive from."""
     headline = _figures(result) | {"warnings": list(result.warnings)}
-    return {"format": RESULT, "version": VERSIONS[RESULT], **headline, **plain(result)}
+    fields = plain(result)
+    if result._tally.rows is None:  # Only a result within a checkpoint of Greeks has any.
+        del fields["tally"]["rows"]
+    return {"format": RESULT, "version": VERSIONS[RESULT], **headline, **fields}
 
 
 def read_result(kind: Any, record: Any) -> Any:
@@ -73,7 +76,7 @@ def _upgraded(record: dict[str, Any]) -> dict[str, Any]:
         return record
     if record["version"] == 1 and isinstance(tally.get("audits"), dict):
         tally = tally | {"audits": tally["audits"] | {"stake": None, "exposed": 0, "rounding": 0}}
-    return record | {"tally": {"grids": []} | tally}
+    return record | {"tally": {"grids": [], "rows": None} | tally}
 
 
 def _finite(number: float) -> float | None:

@@ -3,20 +3,21 @@
 The chunks are short, centred and scaled, so float32 serves them. The host joins them in float64.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from musejax._base.checks import Array
 from musejax._result.batches import Batches
 from musejax._result.moments import Moments
 
 EXTREMES = 10  # How many of the smallest draws, and of the largest, are kept.
 
 
-def in_chunks(rows: jax.Array, count: Any, chunks: int) -> tuple[jax.Array, jax.Array]:
+def in_chunks(rows: jax.Array, count: int | Array, chunks: int) -> tuple[jax.Array, jax.Array]:
     """The first `count` of rows (rows, n) as (rows, chunks, width), and which of those are live.
 
     Each chunk takes the least power of two that will do.
@@ -31,16 +32,16 @@ def in_chunks(rows: jax.Array, count: Any, chunks: int) -> tuple[jax.Array, jax.
 
 
 class Summary(NamedTuple):
-    """Of several rows of draws."""
+    """Of several rows of draws. Its arrays are JAX's until `on_host`."""
 
-    sizes: Any  # (chunks,)
+    sizes: np.ndarray  # (chunks,)
     # (rows, chunks): the first draw, the mean's distance from it, and the unit of `powers`.
-    first: Any
-    shift: Any
-    unit: Any
-    powers: Any  # the sums of the deviations' second, third and fourth powers
-    highest: Any  # (rows, EXTREMES) descending, and infinite past the last draw
-    lowest: Any  # negated
+    first: np.ndarray
+    shift: np.ndarray
+    unit: np.ndarray
+    powers: list[np.ndarray]  # the sums of the deviations' second, third and fourth powers
+    highest: np.ndarray  # (rows, EXTREMES) descending, and infinite past the last draw
+    lowest: np.ndarray  # negated
 
     @classmethod
     def of(cls, draws: jax.Array, live: jax.Array, ranked: int | None = None) -> "Summary":
@@ -53,7 +54,7 @@ class Summary(NamedTuple):
         d = jnp.where(live, (apart - shift[..., None]) / unit[..., None], 0)
         powers = [(d**power).sum(axis=2) for power in (2, 3, 4)]
         ends = [_highest(jnp.where(live, x, -jnp.inf)) for x in (draws[:ranked], -draws[:ranked])]
-        return cls(sizes, draws[..., 0], shift, unit, powers, *ends)
+        return cls._make([sizes, draws[..., 0], shift, unit, powers, *ends])
 
     def on_host(self) -> "Summary":
         """In float64, without the empty chunks."""
@@ -70,7 +71,7 @@ class Summary(NamedTuple):
         between = self.sizes * d * d
         m4 = m4 + d * (4 * m3 + d * (6 * m2 + between))
         sums = m2 + between, m3 + d * (3 * m2 + between), m4
-        return Moments(int(n), self.first[:, 0] + shift, *(x.sum(axis=1) for x in sums))
+        return Moments._make([int(n), self.first[:, 0] + shift, *(x.sum(axis=1) for x in sums)])
 
     def batches(self) -> Batches:
         """Of the first row."""

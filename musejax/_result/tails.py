@@ -2,7 +2,7 @@
 
 import math
 
-from musejax._result.tally import Audits, Tally
+from musejax._result.tally import AuditTally, Tally
 
 FEW_DRAWS = 100  # Below this, the normal approximation needs no further reason for doubt.
 FEW_LARGEST = 3  # This many draws ...
@@ -57,7 +57,7 @@ def _heavy_tail(tally: Tally, remedy: str | None) -> str | None:
     )
 
 
-def _nothing_to_correct(tally: Tally, audits: Audits) -> bool:
+def _nothing_to_correct(tally: Tally, audits: AuditTally) -> bool:
     """Whether corrections are few because the rule is right, and not because audits were.
 
     Floors may have settled nearly all paths. Otherwise it takes as many audits as the corrections
@@ -69,7 +69,7 @@ def _nothing_to_correct(tally: Tally, audits: Audits) -> bool:
     return unseen <= tally.estimate().stderr / 2
 
 
-def _few_corrections(audits: Audits) -> str | None:
+def _few_corrections(audits: AuditTally) -> str | None:
     if audits.corrections == 0:
         return (
             f"none of {audits.made:,} audits corrected the guide's rule, so the value is only that "

@@ -1,15 +1,17 @@
 """All that is kept of a run's draws. Its size is bounded, and two tallies merge."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from musejax._base.checks import Array
 from musejax._engine import faults
 from musejax._methods.method import Block, Notes
 from musejax._result.batches import MOST, Batches
 from musejax._result.moments import Estimate, Moments
+from musejax._result.rows import Rows
 from musejax._result.summary import Summary, extremes_of, in_chunks
 
 # Fourth powers of draws must stay within float64.
@@ -20,12 +22,12 @@ class Digest(NamedTuple):
     """A block, reduced on its device."""
 
     summary: Summary  # of the values and, if guided, the rule's, their difference and `grids`
-    counts: Any  # by chunk: nodes and, if guided, audits and corrections
+    counts: Array  # by chunk: nodes and, if guided, audits and corrections
     notes: Notes | None
-    fault: Any
+    fault: Array
 
     @classmethod
-    def of(cls, draws: Block, count: Any) -> "Digest":
+    def of(cls, draws: Block, count: int | Array) -> "Digest":
         rows, counted = [draws.values], [draws.nodes]
         if draws.rule is not None:
             gap, audited = draws.values - draws.rule, draws.levels >= 0
@@ -36,7 +38,7 @@ class Digest(NamedTuple):
         return cls(Summary.of(both[: len(rows)], live, ranked=1), counts, draws.notes, draws.fault)
 
 
-class Audits(NamedTuple):
+class AuditTally(NamedTuple):
     """The guided method's draws, split into the rule's value and what the audits add to it."""
 
     rule: Moments
@@ -48,8 +50,8 @@ class Audits(NamedTuple):
     exposed: int
     rounding: float
 
-    def merged(self, other: "Audits") -> "Audits":
-        return Audits(
+    def merged(self, other: "AuditTally") -> "AuditTally":
+        return AuditTally(
             rule=self.rule.merged(other.rule),
             gap=self.gap.merged(other.gap),
             made=self.made + other.made,
@@ -65,8 +67,9 @@ class Tally(NamedTuple):
     nodes: int
     extremes: tuple[float, ...]  # ascending
     batches: Batches
-    audits: Audits | None
+    audits: AuditTally | None
     grids: tuple[Moments, ...] = ()  # as in `Block`
+    rows: Rows | None = None  # of other figures, which each draw gave beside its value
 
     @classmethod
     def empty(cls) -> "Tally":
@@ -86,7 +89,7 @@ class Tally(NamedTuple):
         audits = None
         if parts:
             notes = digest.notes or Notes(stake=math.inf, exposed=0, rounding=0)
-            audits = Audits(
+            audits = AuditTally(
                 rule=parts[0],
                 gap=parts[1],
                 made=counts[0],
@@ -97,6 +100,20 @@ class Tally(NamedTuple):
             )
         extremes = tuple(summary.extremes()[0].tolist())
         return cls(values, nodes, extremes, summary.batches(), audits, tuple(parts[2:]))
+
+    @classmethod
+    def of_values(cls, values: np.ndarray, nodes: int) -> "Tally":
+        """Of draws that are on the host, as one batch."""
+        moments = Moments.of(values)
+        batch = Batches(*np.array([[moments.n], [moments.n * moments.mean], [moments.m2]]))
+        return cls(moments, nodes, tuple(extremes_of(values).tolist()), batch, None)
+
+    def row(self, i: int) -> "Tally":
+        """The tally of one of `rows`."""
+        assert self.rows is not None
+        moments = Moments(self.n, *(float(x[i]) for x in self.rows.sums))
+        extremes = tuple(float(x[i]) for x in self.rows.extremes)
+        return Tally(moments, self.nodes, extremes, Batches.empty(), None)
 
     @property
     def n(self) -> int:
@@ -122,4 +139,5 @@ class Tally(NamedTuple):
             self.batches.merged(later.batches),
             self.audits.merged(later.audits) if self.audits and later.audits else None,
             tuple(map(Moments.merged, self.grids, later.grids)),
+            self.rows.merged(later.rows) if self.rows and later.rows else None,
         )

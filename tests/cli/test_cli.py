@@ -81,6 +81,17 @@ def test_contracts_that_flags_describe():
     assert option("--rights 2 --payoff put").actions == 2
 
 
+@pytest.mark.parametrize(
+    ("job", "flag", "more"),
+    [("greeks", "--greeks", {"checkpoint": "run.json"}), ("chain", "--chain-spots 90", {})],
+)
+def test_a_job_gets_the_runs_flags(cli, job, flag, more, monkeypatch):
+    monkeypatch.setattr(mj, job, call := mock.Mock(side_effect=ValueError("the run began")))
+    cli(f"price {flag} --tol 0.1 --max-seconds 5 {' '.join(f'--{x} {more[x]}' for x in more)}")
+    assert call.call_args.args[2] is None
+    assert call.call_args.kwargs.items() >= ({"tol": 0.1, "max_seconds": 5} | more).items()
+
+
 @pytest.mark.slow
 def test_jobs_in_place_of_one_price(cli):
     def run(line):
@@ -137,7 +148,8 @@ def test_jobs_in_place_of_one_price(cli):
         ("--rebate 1", "--barrier-up"),
         ("--cash 1", "--ex-dates"),
         ("--strike-by-date 1,2", "--strike-by-date"),
-        ("--greeks --tol 1", "--tol"),
+        ("--implied-vol 1 --tol 1", "--tol"),
+        ("--chain-spots 90 --checkpoint run.json", "--checkpoint"),
         ("--greeks --implied-vol 1", "--greeks"),
         ("--rights 2 --greeks", "swing"),
         ("--min-rights 1", "--rights"),

@@ -10,10 +10,12 @@ import pytest
 from driver_jobs import PATIENCE
 
 from musejax._driver import blocks, pool
-from musejax._driver.blocks import Dealer, Halt, run_blocks
+from musejax._driver.blocks import Blocks, Dealer, Halt
+from musejax._driver.goal import Goal
 from musejax._driver.hosts import Team
 from musejax._driver.jobs import LONGEST_SPAN, Layout
 from musejax._driver.pool import Pool
+from musejax._driver.run import Listed, Run
 from musejax._engine.random import fold
 
 KEY = np.array([0, 1], np.uint32)
@@ -99,16 +101,16 @@ def test_the_earliest_error_is_raised(deal):
         deal(work, 10)
 
 
-def test_run_blocks_serves_any_function():
+def test_a_run_serves_any_function():
     def function(scale, key, size, count):
         return {"key": key, "lanes": scale * jnp.ones((size, 2))}
 
     def reduce(outputs, count):
-        return outputs["key"].tolist(), outputs["lanes"][:count].sum()
+        return Listed(count, ((outputs["key"].tolist(), outputs["lanes"][:count].sum()),))
 
-    summaries = run_blocks(function, (3.0,), reduce, key=KEY, size=4, n=9, devices=jax.devices()[0])
+    each = Blocks.compiled(function, (3.0,), reduce, KEY, 4, jax.devices()[:1])
     wanted = [(fold(KEY, i).tolist(), total) for i, total in enumerate([24, 24, 6])]
-    assert list(summaries) == wanted
+    assert list(Run(Goal(9), Listed()).draw(each).outputs) == wanted
 
 
 def test_spans_grow_with_the_run_and_tile_it():

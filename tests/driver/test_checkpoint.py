@@ -105,7 +105,9 @@ def test_a_run_of_another_stream_keeps_its_draws_and_adds_new_ones(method, path,
 
 def test_the_file_is_read_once(path, monkeypatch):
     mj.estimate(PROBLEM, 0, 1000, checkpoint=path)
-    monkeypatch.setattr(checkpoint.State, "read", read := mock.Mock(wraps=checkpoint.State.read))
+    monkeypatch.setattr(
+        checkpoint.RunState, "read", read := mock.Mock(wraps=checkpoint.RunState.read)
+    )
     mj.estimate(PROBLEM, 0, 2000, checkpoint=path)
     assert read.call_count == 1
 

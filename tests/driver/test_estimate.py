@@ -156,15 +156,15 @@ def test_n_caps_tol_and_says_so():
 
 def test_tol_distrusts_a_lucky_variance():
     normal = np.random.default_rng(0).normal(size=40_000)
-    assert Goal(None, 0.0051, None).reached(tally_of(normal), 3)
-    assert not Goal(None, 10.0, None).reached(tally_of(normal[:1000]), 3)
+    assert Goal(None, 0.0051, None).reached(tally_of(normal))
+    assert not Goal(None, 10.0, None).reached(tally_of(normal[:1000]))
     # Zero variance, or one draw with most of it, needs more effort, but a bounded amount.
     ample = goal.PATIENT_NODES / normal.size
-    assert not Goal(None, 1.0, None).reached(tally_of(0 * normal), 3)
-    assert Goal(None, 1.0, None).reached(tally_of(0 * normal, ample), 3)
+    assert not Goal(None, 1.0, None).reached(tally_of(0 * normal))
+    assert Goal(None, 1.0, None).reached(tally_of(0 * normal, ample))
     spiked = tally_of(np.append(normal, 1000), ample)
-    assert not Goal(None, 2 * spiked.moments.stderr, None).reached(spiked, 3)
-    assert Goal(None, 4 * spiked.moments.stderr, None).reached(spiked, 3)
+    assert not Goal(None, 2 * spiked.moments.stderr, None).reached(spiked)
+    assert Goal(None, 4 * spiked.moments.stderr, None).reached(spiked)
 
 
 def test_unreachable_tol_is_refused_with_the_projected_time():

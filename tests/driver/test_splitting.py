@@ -11,7 +11,7 @@ from guides import replanned, shifted
 from reference import assert_agrees, iid_value
 
 import musejax as mj
-from musejax._driver import estimate, jobs
+from musejax._driver import jobs, task
 from musejax._driver.checkpoint import Checkpoint
 from musejax._engine import batch
 
@@ -28,7 +28,7 @@ def split_from(monkeypatch, children):
         shared.extend([job.count] if job.parent else [])
         return work(self, launch, job)
 
-    monkeypatch.setattr(estimate, "blank_split", eager)
+    monkeypatch.setattr(task, "blank_split", eager)
     monkeypatch.setattr(jobs.Worker, "do", counted)
     return shared
 
@@ -65,7 +65,7 @@ def test_tiny_blocks_that_share_out_most_families_stay_unbiased(monkeypatch, gui
     if guided:
         guide = replanned(PROBLEM, shifted(mj.fit_guide(PROBLEM, 0), 1.0))
         method, size = mj.Guided(guide=guide._replace(origin=None), tile=16), 16
-    monkeypatch.setattr("musejax._driver.start.block_size", lambda *args: size)
+    monkeypatch.setattr("musejax._driver.task.block_size", lambda *args: size)
     shared = split_from(monkeypatch, 2)
     res = mj.estimate(PROBLEM, 0, 24_000, method=method, devices=1)
     assert len(shared) > 300

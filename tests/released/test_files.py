@@ -9,13 +9,13 @@ import contracts
 import pytest
 from driver_jobs import precision, rewritten
 from reference import assert_agrees
-from released import FOLDER, PROGRAMS
+from released import FOLDER, GREEKS_DRAWS, PROGRAMS, greeks
 
 import musejax as mj
 from musejax._base import files
 
-CHECKPOINTS, RESULTS, GUIDES = (
-    sorted(FOLDER.glob(f"*/{kind}-*.json")) for kind in ("checkpoint", "result", "guide")
+CHECKPOINTS, RESULTS, GUIDES, GREEKS = (
+    sorted(FOLDER.glob(f"*/{kind}-*.json")) for kind in ("checkpoint", "result", "guide", "greeks")
 )
 MORE = 100_000
 
@@ -46,7 +46,7 @@ def single_precision():
 
 
 def test_each_format_has_a_file_of_its_current_version():
-    records = [json.loads(path.read_text()) for path in CHECKPOINTS + RESULTS + GUIDES]
+    records = [json.loads(path.read_text()) for path in CHECKPOINTS + RESULTS + GUIDES + GREEKS]
     assert {(r["format"], r["version"]) for r in records} >= set(files.VERSIONS.items())
 
 
@@ -74,6 +74,21 @@ def test_a_checkpoint_gives_its_value_then_extends_and_merges(path, tmp_path, mo
     assert longer == mj.Result.from_json(copy)
     assert_true(longer, program)
     assert_true(longer.merge(program.run(MORE, key=1)), program)
+
+
+@each(GREEKS)
+@pytest.mark.parametrize("stream", [None, "a later stream"])
+def test_a_checkpoint_of_greeks_gives_its_figures_then_extends(path, stream, tmp_path, monkeypatch):
+    monkeypatch.setattr("musejax._driver.start.VERSION", "later")
+    if stream:
+        monkeypatch.setattr(mj.Guided, "stream", stream)
+    then, copy = json.loads(path.read_text())["content"]["result"], rewritten(path, tmp_path / "x")
+    old = greeks(GREEKS_DRAWS, checkpoint=copy)
+    assert (old.value, *old.delta.value) == (then["value"], then["tally"]["rows"]["sums"][0][0])
+    longer = greeks(GREEKS_DRAWS + MORE, checkpoint=copy)
+    assert longer.n == GREEKS_DRAWS + MORE
+    assert_agrees(*longer.delta.value, *longer.delta.stderr, contracts.EXACT["put"].delta, cap=0.02)
+    assert not stream or len(json.loads(copy.read_text())["content"]["result"]["sources"]) == 2
 
 
 @each(RESULTS)

@@ -17,7 +17,8 @@ DIGESTS = {"0.1.0": "2fd9651e8c9d7a44", "0.2.0": "5c27d1bf00d89297"}
 
 
 def accepts_every_call(now, then):
-    """The old parameters are as they were, and any new ones are optional keywords."""
+    """The old parameters are as they were, or optional now, and new ones are optional keywords."""
+    now = [[*p[:2], None] if [*p[:2], None] in then else p for p in now]
     added = [p for p in now if p not in then]
     optional = all(kind == "KEYWORD_ONLY" and default is not None for _, kind, default in added)
     return [p for p in now if p in then] == then and optional
@@ -38,7 +39,14 @@ def test_what_was_released_is_still_there(name, then):
 def test_breaks_are_seen():
     a, b = ["a", "POSITIONAL_OR_KEYWORD", None], ["b", "POSITIONAL_OR_KEYWORD", "1"]
     assert accepts_every_call([a, b, ["c", "KEYWORD_ONLY", "None"]], [a, b])
-    for now in [a], [b, a], [a, [*b[:2], "2"]], [a, b, ["c", "KEYWORD_ONLY", None]]:
+    assert accepts_every_call([[*a[:2], "None"], b], [a, b])
+    for now in (
+        [a],
+        [b, a],
+        [a, [*b[:2], None]],
+        [a, [*b[:2], "2"]],
+        [a, b, ["c", "KEYWORD_ONLY", None]],
+    ):
         assert not accepts_every_call(now, [a, b])
 
 

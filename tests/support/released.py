@@ -123,6 +123,12 @@ PROGRAMS = {
     "regression": Program(_put, mj.baselines.LongstaffSchwartz, PUT, 1.5),
 }
 SAVED_GUIDES = "guided", "long-default"  # a grid, and a network
+GREEKS_DRAWS = 1000
+
+
+def greeks(n, **options):
+    """A user's call of `greeks`. Its checkpoint holds a guide and a control variate."""
+    return mj.greeks(_put(), 0, n, method=mj.MUSE(), **options)
 
 
 def _write_new(path, text):
@@ -136,7 +142,12 @@ def main():
     if not sys.argv[1:]:
         rows = (json.dumps({k: v})[1:-1] for k, v in (names() | command_line()).items())
         _write_new(folder / "interface.json", "{\n" + ",\n".join(rows) + "\n}")
-    for name in sys.argv[1:] or PROGRAMS:
+    for name in sys.argv[1:] or [*PROGRAMS, "greeks"]:
+        if name == "greeks":
+            path = folder / f"greeks-{files.VERSIONS[files.GREEKS_CHECKPOINT]}.json"
+            if not path.exists():
+                greeks(GREEKS_DRAWS, checkpoint=path)
+            continue
         program = PROGRAMS[name]
         if not list(folder.glob(f"checkpoint-*-{name}.json")):
             path = folder / "new.json"

@@ -3,17 +3,24 @@
 import dataclasses
 import math
 import time
-from typing import Any
 
 import numpy as np
 
 from musejax._analyses.bounds.dual import dual_gaps
 from musejax._analyses.bounds.foresight import best_totals
-from musejax._base.checks import brief, whole
+from musejax._base.bar import checked_progress
+from musejax._base.checks import Array, brief
 from musejax._base.pytree import is_traced
 from musejax._base.settings import outside_any_mesh
-from musejax._driver.devices import beside, chosen_devices
-from musejax._driver.estimate import estimate
+from musejax._driver.blocks import Blocks
+from musejax._driver.devices import Devices, beside, workers
+from musejax._driver.goal import Goal, Target
+from musejax._driver.hosts import Team
+from musejax._driver.jobs import Job, as_key
+from musejax._driver.run import Run
+from musejax._driver.sizing import block_size
+from musejax._driver.start import immediate_reward
+from musejax._driver.task import FIT, value_blocks
 from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
 from musejax._methods.guided import Guided
@@ -22,12 +29,16 @@ from musejax._methods.sample import check_job
 from musejax._problem.problem import Problem, checked_problem, require_dates
 from musejax._result import display, intervals, tails
 from musejax._result.batches import Batches
-from musejax._result.moments import Estimate, Moments
+from musejax._result.moments import Estimate
 from musejax._result.tally import Tally
 
 # A path of the upper bound costs about as much as this many of the lower's.
 _DRAWS_PER_OUTER, _FEWEST_OUTER = 512, 512
-_FIT, _DUAL = 1, 4  # Second words under the user's key. Blocks of draws have 0.
+# Paths in a block of the upper bound. Fewer leave lanes idle, but let a timed run stop sooner.
+_SMALLEST_BLOCK, _LARGEST_BLOCK = 64, 2048
+# Of the time that is left, the fit may plan for this share, and then the lower bound takes this.
+_FIT_SHARE, _LOW_SHARE = 1 / 2, 1 / 3
+_DUAL = 4  # A second word under the user's key, as `FIT` is.
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
@@ -38,13 +49,14 @@ class Bracket:
         low: the value of the guide's rule, an `Estimate` that is biased low.
         high: a martingale's upper bound, an `Estimate` that is biased high.
         n: the draws behind `low`.
-        caveat, warnings, seconds: as in a `Result`.
+        caveat, complete, warnings, seconds: as in a `Result`.
     """
 
     low: Estimate
     high: Estimate
     n: int
     caveat: str | None
+    complete: bool
     warnings: tuple[str, ...]
     seconds: float = dataclasses.field(compare=False)
 
@@ -65,7 +77,7 @@ class Bracket:
         rows = [
             ("low", f"{display.plus_minus(*self.low)}, biased low: a fitted rule's value"),
             ("high", f"{display.plus_minus(*self.high)}, biased high: its martingale's bound"),
-            ("95% interval", f"[{left}, {right}]"),
+            ("95% interval", f"[{left}, {right}]" + ("" if self.complete else "  (incomplete)")),
             ("work", f"{self.n:,} draws, {display.duration(self.seconds)}"),
         ]
         rows += [("note", self.caveat)] if self.caveat else []
@@ -81,11 +93,13 @@ class Bracket:
 @outside_any_mesh
 def bounds(
     problem: Problem,
-    key: Any,
-    n: Any,
+    key: int | Array,
+    n: float | None = None,
     *,
+    tol: float | None = None,
+    max_seconds: float | None = None,
     method: Guided | None = None,
-    devices: Any = None,
+    devices: Devices = None,
     progress: bool | None = None,
     max_nodes: float = MAX_NODES,
 ) -> Bracket:
@@ -94,12 +108,15 @@ def bounds(
     For a `Control` the upper bound is that of foresight, charged with the guide's controls.
 
     Both are biased, in opposite directions, for any guide. Neither makes an audit, so their error
-    bars hold where audits give `estimate` heavy tails.
+    bars hold where audits give `estimate` heavy tails. Give at least one of `n`, `tol` and
+    `max_seconds`; the first to be reached ends each side.
 
     Args:
         problem: a `Problem`, or an option from `bermudan`.
         key: a JAX key of either style, or an int.
         n: draws of the rule's value. The upper bound takes n / 512 nested paths, at least 512.
+        tol: the standard error for each side to reach.
+        max_seconds: for the fit and both sides together. Each side makes one block at least.
         method: `Guided(...)`, for its guide or for the options of the fit.
         devices, progress, max_nodes: as for `estimate`. The upper bound runs on one device.
 
@@ -107,44 +124,94 @@ def bounds(
         >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
         >>> low, high = mj.bounds(option, key=0, n=10**5).interval(0.95)  # around 8.1908
     """
-    began, method = time.monotonic(), Guided() if method is None else method
+    method = Guided() if method is None else method
     if is_traced((problem, key, n, method)):
         raise TypeError("bounds runs on the host: call it outside jit, vmap and grad")
     if not isinstance(method, Guided):
         raise TypeError(f"method is {brief(method)}: pass mj.Guided(...), or leave it out")
-    n, words = whole("n", n), np.asarray(key_words(key))
-    chosen = chosen_devices(devices)
-    check_job(checked_problem(problem), method, n, max_nodes)
-    unseen = problem._doubts(n)
+    goal, progress = Goal.checked("bounds", n, tol, max_seconds), checked_progress(progress)
+    devices, words, stated = workers(devices), np.asarray(key_words(key)), checked_problem(problem)
+    check_job(stated, method, goal.certain_draws, max_nodes)
     problem, method = current(problem, method)
     require_dates(problem, "bounds")
-    with beside(chosen):
-        guide = method.ready(problem, fold(words, 0, _FIT)).guide
-    assert guide is not None
+    immediate, stages = immediate_reward(problem), problem.horizon - int(problem.start)
+    each = _for_each_side(goal)
+    with beside(devices):
+        budget = goal.first(_FIT_SHARE).budget(progress)
+        guide = method.ready(problem, fold(words, 0, FIT), budget=budget).guide
+        assert guide is not None
+        follower = method._following(guide)
 
-    options: Any = {"devices": devices, "progress": progress, "max_nodes": max_nodes}
-    rule = estimate(problem, key, n, method=method._following(guide), **options)
-    high, outer = (
-        Estimate(rule.continuation, rule.stderr),
-        max(n // _DRAWS_PER_OUTER, _FEWEST_OUTER),
-    )
-    if rule._stages > 1:
-        timed = guide.timed(problem)
-        upper = dual_gaps if problem._node.ways == 1 else best_totals
-        with beside(chosen):
-            draws = upper(timed, guide, fold(words, 0, _DUAL), outer)
-        moments = Moments.of(draws * timed._horizon.worth_from(int(problem.start)))
-        # Most gaps are zero and a few are large, so their variance is itself uncertain.
-        stderr = tails.cautious_stderr(Tally.empty()._replace(moments=moments))
-        gap_added = Estimate(high.value + moments.mean, math.hypot(high.stderr, stderr))
-        high = gap_added if problem._node.ways == 1 else Estimate(moments.mean, stderr)
+        rule, low = Tally.empty(), Estimate(0.0, 0.0)
+        if stages:
+            size = block_size(problem, follower)
+            blocks = value_blocks(problem, follower, as_key(words), size, devices)()
+            run = Run(each.first(_LOW_SHARE if stages > 1 else 1), rule, Team())
+            rule = run.draw(blocks, progress, max_nodes)
+            low = rule.estimate()
+        high, outer = low, None
+        if stages > 1:
+            timed = guide.timed(problem)
+            worth = timed._horizon.worth_from(int(problem.start))
+            upper = dual_gaps if problem._node.ways == 1 else best_totals
+
+            def draw(job: Job) -> Tally:
+                key = job.block_key(1)  # Blocks differ in size, so their first path numbers them.
+                draws = np.asarray(upper(timed, guide, key, job.count) * worth, np.float64)
+                return Tally.of_values(draws, job.count * _DRAWS_PER_OUTER * rule.nodes // rule.n)
+
+            blocks = Blocks.on_host(draw, as_key(fold(words, 0, _DUAL)), _LARGEST_BLOCK, devices)
+            outer = _outer_paths(blocks, each, progress, max_nodes)
+            # Most gaps are zero and a few are large, so their variance is itself uncertain.
+            mean, stderr = outer.moments.mean, tails.cautious_stderr(outer)
+            gap_added = Estimate(low.value + mean, math.hypot(low.stderr, stderr))
+            high = gap_added if problem._node.ways == 1 else Estimate(mean, stderr)
+    missed = _shortfalls(goal, rule, outer, max(low.stderr, high.stderr)) if stages else []
     # With one stage only the tails are judged, which is all that a run without audits has.
-    doubts = tails.doubts(rule._tally, min(rule._stages, 1), remedy="give the guide factors")
+    doubts = tails.doubts(rule, min(stages, 1), remedy="give the guide factors")
+    least = -math.inf if immediate is None else immediate
     return Bracket(
-        low=Estimate(rule.value, rule.stderr),
-        high=Estimate(rule._or_immediate(high.value), high.stderr),
+        low=low._replace(value=max(low.value, least)),
+        high=high._replace(value=max(high.value, least)),
         n=rule.n,
-        caveat=rule.caveat,
-        warnings=(*unseen, *doubts),
-        seconds=time.monotonic() - began,
+        caveat=getattr(problem, "caveat", None),
+        complete=not missed,
+        warnings=(*missed, *stated._doubts(rule.n or 1), *doubts),
+        seconds=time.monotonic() - goal.began,
     )
+
+
+def _for_each_side(goal: Goal) -> Goal:
+    """The upper bound may add a gap to the rule's value, so each takes half of `tol`'s variance."""
+    if (tol := goal.tol) is None:
+        return goal
+    return goal._replace(tol=None, others=lambda x: [Target(f"tol={tol:g}", tol / 2**0.5, x)])
+
+
+def _outer_paths(blocks: Blocks, goal: Goal, progress: bool | None, max_nodes: float) -> Tally:
+    """Under a time limit, one small block comes first, and its time sets the size of the rest."""
+    paths, first = goal.n and max(goal.n // _DRAWS_PER_OUTER, _FEWEST_OUTER), Tally.empty()
+    if goal.max_seconds:
+        began, first = time.monotonic(), Run(Goal(_SMALLEST_BLOCK), first).draw(blocks)
+        if (now := time.monotonic()) >= goal.deadline:
+            return first
+        # A block takes at most a quarter of the time left, even if it is in proportion to its size.
+        size = first.n * (goal.deadline - now) / 4 / max(now - began, 1e-6)
+        blocks = blocks._replace(size=int(np.clip(size, _SMALLEST_BLOCK, _LARGEST_BLOCK)))
+    return Run(goal._replace(n=paths, least=_FEWEST_OUTER), first).draw(blocks, progress, max_nodes)
+
+
+def _shortfalls(goal: Goal, rule: Tally, outer: Tally | None, stderr: float) -> list[str]:
+    """A warning for each way in which the bounds were cut short."""
+    found, paths = [], math.inf if outer is None else outer.n
+    at_n = goal.n is not None and min(rule.n, (paths + 1) * _DRAWS_PER_OUTER) >= goal.n
+    if stderr > goal.tol if goal.tol else goal.n and not at_n:
+        aim = f"tol={goal.tol:g}" if goal.tol else f"n={goal.n:,}"
+        cause, limit = ("reached n", "n") if at_n else ("ran out of max_seconds", "max_seconds")
+        found.append(f"the run {cause} before {aim}: raise {limit}")
+    if paths < _FEWEST_OUTER:
+        found.append(
+            f"the upper bound had time for {paths} paths, which may have missed the rule's rarer "
+            f"losses: raise max_seconds, until it takes {_FEWEST_OUTER} and this warning goes"
+        )
+    return found

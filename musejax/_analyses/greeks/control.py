@@ -7,7 +7,7 @@ exact, and g is fitted to other draws, so the mean is `E[W Y]` whatever g is.
 
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,12 +33,13 @@ class Frame(NamedTuple):
     bends: Array  # (weights, directions, directions): E[W (w_i w_j - δ_ij)]
 
 
-class Control(NamedTuple):
+class ControlVariate(NamedTuple):
+    directions: Array  # of the frame that it was fitted in
     coefficients: Array  # of `_terms`
     weighted_means: Array  # E[W g], for each weight
 
     @classmethod
-    def fitted(cls, frame: Frame, along: Array, values: Array) -> "Control":
+    def fitted(cls, frame: Frame, along: Array, values: Array) -> "ControlVariate":
         """By least squares on draws and their projections (directions, n)."""
         xp = namespace(along)
         # The weights are largest in the tails, so the fit should be good there.
@@ -49,23 +50,30 @@ class Control(NamedTuple):
         # A weight is quadratic with mean zero: orthogonal to the constant and the higher terms.
         pairs = [frame.bends[:, i, j] for i, j in _pairs(len(along))]
         means = xp.array([*frame.slopes.T, *pairs], float)
-        return cls(coefficients, xp.einsum("i,iw", coefficients[1 : 1 + len(means)], means))
+        means = xp.einsum("i,iw", coefficients[1 : 1 + len(means)], means)
+        return cls(frame.directions, coefficients, means)
 
     @classmethod
-    def none(cls, frame: Frame) -> "Control":
+    def none(cls, frame: Frame) -> "ControlVariate":
         terms = len(_terms(np.zeros((len(frame.directions), 1))))
-        return cls(np.zeros(terms), np.zeros(len(frame.slopes)))
+        return cls(frame.directions, np.zeros(terms), np.zeros(len(frame.slopes)))
 
-    def surprise(self, along: Array) -> jax.Array:
+    def along(self, z: Array) -> Array:
+        """The projections (directions, n) of noise (*shape, n)."""
+        return self.directions @ z.reshape(-1, z.shape[-1])
+
+    def surprise(self, along: Array) -> Array:
         """g less its mean, which is the first coefficient."""
         return self.coefficients[1:] @ _terms(along)[1:]
 
-    def weighed(self, option: Bermudan, clock: Any, directions: Array, z: Any, values: Any) -> Any:
+    def weighed(
+        self, option: Bermudan, clock: Process | None, z: jax.Array, values: Array
+    ) -> jax.Array:
         """Draws (weights, n) of the Greeks, from those of the value and their first noise."""
 
-        def both(z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def both(z: jax.Array) -> tuple[jax.Array, Array]:
             scores = lanewise(functools.partial(weights, option, clock=clock), z)
-            return scores, self.surprise(directions @ z.reshape(-1, z.shape[-1]))
+            return scores, self.surprise(self.along(z))
 
         scores, surprise = both(z)
         rows = scores * (values - surprise - self.coefficients[0])
@@ -80,7 +88,7 @@ class Control(NamedTuple):
         return rows + jnp.einsum("i,iwn,in->wn", masses / masses.sum(), scores, surprise)
 
 
-def _terms(w: Any) -> Any:
+def _terms(w: Array) -> Array:
     """Hermite polynomials: to degree two in all directions, and to degree four in the first."""
     square = w[0] * w[0]
     pairs = (w[i] * w[j] - (i == j) for i, j in _pairs(len(w)))

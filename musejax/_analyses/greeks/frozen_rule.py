@@ -8,11 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from musejax._analyses.greeks.job import FIT, RULE_PATHS, Job
-from musejax._analyses.greeks.request import SHIFTS, takes_scores
-from musejax._analyses.greeks.rows import Rows, summarised
 from musejax._analyses.greeks.rule_paths import follow_rule, ruled
-from musejax._analyses.greeks.shifts import Shift, shift_of
+from musejax._analyses.greeks.shifts import Shift
 from musejax._base.arrays import row
 from musejax._base.checks import Array
 from musejax._base.pytree import PyTree
@@ -24,13 +21,7 @@ from musejax._engine.lanewise import lanewise
 from musejax._engine.random import Stream, fold
 from musejax._engine.rollout import Path, Visit, rollout
 from musejax._guides.guide import Guide
-from musejax._methods.guided import Guided
-from musejax._methods.method import Method
 from musejax._models.model import Process
-from musejax._result.summary import Summary
-from musejax._result.tally import Tally
-
-_TILES = 16  # in a block
 
 
 class _Slopes(NamedTuple):
@@ -40,45 +31,20 @@ class _Slopes(NamedTuple):
     memory: jax.Array  # (numbers remembered, rows)
 
 
-def rule_draws(job: Job, method: Method, names: list[str]) -> Rows:
-    """A row for each asset's vega, then one for each other Greek."""
-    option, paths = job.option, job._replace(key=job.key_for(RULE_PATHS))
-    guide = getattr(method, "guide", None)
-    if guide is None and option.horizon > 1:
-        guide = Guided().ready(option, job.key_for(FIT)).guide
-    shifts = [
-        shift_of(option, SHIFTS[name]) for name in ("vega", *(x for x in names if x != "vega"))
-    ]
-    block, total = _by_scores if takes_scores(option) else _by_paths, None
-    with job.bar() as bar:
-        for rows in paths.blocks(block, (guide, shifts), _summary, _TILES * default_tile(option)):
-            total = rows if total is None else total.merged(rows)
-            n, *sums = total.moments
-            last = total.moments._make([n, *(float(x[-1]) for x in sums)])
-            bar.show(Tally.empty()._replace(moments=last))
-    assert total is not None
-    return total
-
-
-def _summary(outputs: tuple[Summary, jax.Array], count: int) -> Rows:
-    faults.raise_if_any(outputs[1])
-    return Rows.of(outputs[0])
-
-
-def _by_paths(option: Bermudan, guide: Any, shifts: Any, key: Array, n: int, count: Any) -> Any:
-    return _block(_differentiate, option, guide, shifts, key, n, count)
-
-
-def _by_scores(option: Bermudan, guide: Any, shifts: Any, key: Array, n: int, count: Any) -> Any:
-    return _block(_weigh, option, guide, shifts, key, n, count)
-
-
-def _block(
-    follow: Any, option: Bermudan, guide: Any, shifts: list[Shift], key: Array, n: int, count: Any
-) -> tuple[Summary, jax.Array]:
+def rule_draws(
+    option: Bermudan,
+    guide: Guide | None,
+    shifts: list[Shift],
+    by_scores: bool,
+    key: Array,
+    n: int,
+    count: Array,
+) -> tuple[jax.Array, jax.Array]:
+    """Draws (rows, n): a row for each asset's vega, then one for each other shift. And a fault."""
     batch, lanes = Batch(option), min(default_tile(option), n)
+    follow = _weigh if by_scores else _differentiate
 
-    def tile(index: jax.Array, carry: Any) -> Any:
+    def tile(index: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         draws, fault = carry
         found, faulty = follow(batch, guide, shifts, Stream.of(fold(key, index)), lanes)
         first = index * lanes
@@ -88,9 +54,7 @@ def _block(
 
     tiles = jnp.asarray(-(-count // lanes), jnp.int32)
     start = jnp.zeros((option._assets + len(shifts) - 1, n)), jnp.int32(faults.NONE)
-    with jax.default_matmul_precision("highest"):
-        draws, fault = lax.fori_loop(jnp.int32(0), tiles, tile, start)
-    return summarised(draws, count), fault
+    return lax.fori_loop(jnp.int32(0), tiles, tile, start)
 
 
 def _rows(by_asset: list[jax.Array]) -> jax.Array:

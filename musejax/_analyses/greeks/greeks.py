@@ -1,44 +1,50 @@
 """The entry point: check the call, and run what it asks for."""
 
-import math
-import time
-from typing import Any
+import functools
+import os
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from musejax._analyses.greeks.frozen_rule import rule_draws
-from musejax._analyses.greeks.job import FIT, GRIDS, Job
-from musejax._analyses.greeks.likelihood import weighted_draws
-from musejax._analyses.greeks.report import Report
-from musejax._analyses.greeks.request import IN_SPOTS, has_own_greeks, takes_weights, wanted
+from musejax._analyses.greeks.job import GreeksTask
+from musejax._analyses.greeks.report import report, today
+from musejax._analyses.greeks.request import takes_weights, tolerances, wanted
 from musejax._analyses.greeks.result import Greeks
 from musejax._base.bar import checked_progress
-from musejax._base.checks import brief, whole
+from musejax._base.checks import Array, brief
+from musejax._base.files import GREEKS_CHECKPOINT
 from musejax._base.pytree import is_traced
 from musejax._base.settings import outside_any_mesh
 from musejax._contracts.bermudan import Bermudan
-from musejax._driver.devices import beside, chosen_devices
+from musejax._driver.checkpoint import Checkpoint
+from musejax._driver.devices import Devices, workers
+from musejax._driver.estimate import chosen_method
+from musejax._driver.goal import Goal, Target
+from musejax._driver.hosts import Team
+from musejax._driver.interrupt import Interrupted
 from musejax._driver.start import immediate_reward
-from musejax._engine.current import current
+from musejax._driver.stored import run_task
 from musejax._engine.random import key_words
-from musejax._methods.choose import default_method
-from musejax._methods.extrapolation import weights
 from musejax._methods.guided import Guided
 from musejax._methods.method import MAX_NODES, Method
 from musejax._methods.muse import MUSE
 from musejax._methods.sample import check_job
-from musejax._result.moments import Estimate
+from musejax._result.tally import Tally
 
 
 @outside_any_mesh
 def greeks(
     option: Bermudan,
-    key: Any,
-    n: Any,
+    key: int | Array,
+    n: float | None = None,
     *,
-    which: Any = None,
+    tol: float | Mapping[str, float] | None = None,
+    max_seconds: float | None = None,
+    which: str | Collection[str] | None = None,
     method: Method | None = None,
-    devices: Any = None,
+    devices: Devices = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    save_every: float | None = None,
     progress: bool | None = None,
     max_nodes: float = MAX_NODES,
 ) -> Greeks:
@@ -46,107 +52,68 @@ def greeks(
 
     Delta, gamma and mostly theta are unbiased. Vega and rho hold a fitted exercise rule fixed, so
     they are **not**, and each Greek's `bias` says which it is.
-    Where exercise today is best, all are the payoff's own. Memory
-    does not grow with `n`, and the result does not depend on the number of devices.
+    Where exercise today is best, all are the payoff's own.
+
+    Give at least one of `n`, `tol` and `max_seconds`; the first to be reached ends the run. Memory
+    does not grow with the draws. With `n` or `tol`, the result does not depend on the number of
+    devices, nor on interruptions.
 
     Args:
         option: from `bermudan`, `american` or `swaption`.
         key: a JAX key of either style, or an int.
         n: the number of draws, and of further paths for vega and rho.
+        tol: the value's standard error, or several by name, as in `{"delta": 1e-3, "vega": 0.05}`.
+            The names are "value" and those of `which`. A Greek's holds for each asset.
         which: one or more of "delta", "gamma", "vega", "rho" and "theta"; one that the option does
             not have is an error. By default, all that it has. Without vega and rho it is quicker.
         method: `MUSE(...)` or `Guided(...)`. By default, the one that suits the option.
-        devices, progress, max_nodes: as for `estimate`.
+        max_seconds, devices, checkpoint, save_every, progress, max_nodes: as for `estimate`.
+
+    Raises:
+        Interrupted: on Ctrl-C. Its `result` has the Greeks of the finished work.
 
     Example:
         >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
         >>> mj.greeks(option, key=0, n=10**6).delta.value  # about [-0.347]
     """
-    began = time.monotonic()
     if is_traced((option, key, n, method)):
         raise TypeError("greeks runs on the host: call it outside jit, vmap and grad")
     if not isinstance(option, Bermudan):
         raise TypeError(f"option is {brief(option)}: pass what mj.bermudan returns")
-    progress = checked_progress(progress)
-    n, words = whole("n", n), np.asarray(key_words(key))
-    chosen = chosen_devices(devices)
     names, missing = wanted(option, which)
-    found = [name for name in names if name not in missing]
-    weighted = [name for name in found if option.horizon and takes_weights(option, name)]
-    if method is None and option.horizon > 1 and weighted != found:
+    tols = tolerances(tol, names)
+    # The least tolerance stands for all of them, until the method is chosen.
+    goal = Goal.checked("greeks", n, min(tols.values(), default=None), max_seconds)
+    progress, words = checked_progress(progress), np.asarray(key_words(key))
+    devices, team = workers(devices), Team(alone=True)
+    file = Checkpoint.checked(checkpoint, save_every, GREEKS_CHECKPOINT)
+    if method is None and option.horizon > 1 and not all(takes_weights(option, x) for x in names):
         method = Guided()  # A rule has to be fitted anyway.
-    method = _checked_method(option, method, n, max_nodes)
-    doubts = option._doubts(n)
-    option, method = current(option, method)
-    immediate = immediate_reward(option)
-    report = Report(option)
-    waiting = Estimate(0.0, 0.0)
-
-    runs = []
-    if option.horizon:
-        later = option._waiting()
-        job = Job(option=later, key=words, n=n, devices=devices, progress=progress)
-        with beside(chosen):
-            method = method.ready(later, job.key_for(FIT))
-            runs = [(*run, weighted_draws(*run[1:], weighted)) for run in _runs(job, method)]
-        for weight, *_, draws in runs:
-            value, stderr = draws.value.estimate()
-            waiting = Estimate(
-                waiting.value + weight * value, math.hypot(waiting.stderr, weight * stderr)
-            )
-            report.doubt_value(draws)
-        report.warnings += method.doubts(option) + doubts
-
-    # By the finest grid: where an American option is best exercised, waiting extrapolates to a tie.
-    exercised = report.decide(immediate, runs[0][-1].value.estimate() if runs else waiting)
-    if exercised:
-        own = has_own_greeks(option)
-        missing = {name: why for name, why in missing.items() if name in IN_SPOTS and not own}
-        report.add_own([name for name in names if name not in missing])
-    for weight, job, own_method, draws in [] if exercised else runs:
-        report.add_weighted(weighted, draws, method.bias, weight)
-        if by_rule := [name for name in found if name not in weighted]:
-            with beside(chosen):
-                report.add_by_rule(by_rule, rule_draws(job, own_method, by_rule), weight)
-    for why in dict.fromkeys(missing.values()):
-        lacking = " or ".join(name for name in missing if missing[name] == why)
-        report.warnings.append(f"there is no {lacking}, as {why}")
-
-    return Greeks(
-        **report.found,
-        value=waiting.value if immediate is None else max(immediate, waiting.value),
-        stderr=waiting.stderr,
-        continuation=waiting.value,
-        immediate=immediate,
-        exercised=exercised,
-        assets=report.assets,
-        method=method.name,
-        bias=option._bias or method.bias,
-        caveat=option.caveat,
-        warnings=tuple(dict.fromkeys(report.warnings)),
-        n=n if option.horizon else 0,
-        seconds=time.monotonic() - began,
-    )
-
-
-def _runs(job: Job, method: Any) -> list[tuple[float, Job, Method]]:
-    """Independent ones, each with its weight."""
-    if not job.option._grids:
-        return [(1, job, method)]
-    return [
-        (weight, job._replace(option=grid, key=job.key_for(GRIDS + i)), own)
-        for i, (weight, (grid, own)) in enumerate(
-            zip(weights(job.option), method.by_grid(job.option), strict=False)
-        )
-    ]
-
-
-def _checked_method(option: Bermudan, method: Any, n: int, max_nodes: Any) -> Method:
-    if method is None:
-        method = default_method(option) if option.horizon else MUSE()
+    method = chosen_method(method, option, goal, file, team)
     if not isinstance(method, MUSE | Guided):
         name = method.name if isinstance(method, Method) else brief(method)
         raise TypeError(f"method is {name}: pass mj.MUSE() or mj.Guided()")
     if option.horizon:
-        check_job(option, method, n, max_nodes)
-    return method
+        check_job(option, method, goal.certain_draws, max_nodes)
+    task = GreeksTask(option, method, devices, names)
+    goal = goal._replace(tol=tols.pop("value", None))
+    if tols:
+        immediate = immediate_reward(task.problem)
+        goal = goal._replace(others=functools.partial(_targets, task, immediate, tols))
+    try:
+        return report(task, run_task(task, words, goal, file, team, progress, max_nodes), missing)
+    except Interrupted as interrupt:
+        raise Interrupted(report(task, interrupt.result, missing)) from None
+
+
+def _targets(
+    task: GreeksTask, immediate: float | None, tols: dict[str, float], tally: Tally
+) -> list[Target]:
+    """Each Greek's noisiest entry. Where exercise today is clearly best, none has any error."""
+    if tally.rows is None or all(today(task.problem, immediate, tally)):
+        return []
+    squares = tally.rows.sums[1]
+    noisiest = {name: max(task.rows[name], key=lambda i: squares[i]) for name in tols}
+    return [
+        Target(f"tol={x:g} for {name}", x, tally.row(noisiest[name])) for name, x in tols.items()
+    ]

@@ -1,50 +1,195 @@
-"""What the runs of one call to `greeks` share."""
+"""What `greeks` hands the driver. Each draw gives the value, and each entry of each Greek."""
 
+import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from musejax._analyses.greeks.control import ControlVariate, frame_of
+from musejax._analyses.greeks.first_step import without_first_control
+from musejax._analyses.greeks.frozen_rule import rule_draws
+from musejax._analyses.greeks.likelihood import Sample, weighted_draws
+from musejax._analyses.greeks.request import SHIFTS, takes_scores, takes_weights
+from musejax._analyses.greeks.shifts import Shift, shift_of
+from musejax._base.checks import Array
 from musejax._base.compile import on_cpu
+from musejax._base.pytree import Record, static
 from musejax._contracts.bermudan import Bermudan
-from musejax._driver.blocks import run_blocks
+from musejax._driver.blocks import Blocks
+from musejax._driver.devices import Device
 from musejax._driver.goal import Goal
-from musejax._driver.progress import Progress
+from musejax._driver.jobs import as_key
+from musejax._driver.run import Listed, Run
+from musejax._driver.task import Arrays, Task, fitted_arrays
+from musejax._engine import faults
 from musejax._engine.random import fold
-from musejax._problem.problem import width
-from musejax._result.tally import Tally
+from musejax._guides.budget import Budget
+from musejax._guides.guide import Guide
+from musejax._methods.extrapolation import extrapolated, weights
+from musejax._methods.guided import Guided
+from musejax._methods.method import Method
+from musejax._models.model import Process
+from musejax._problem.problem import Problem, width
+from musejax._result.identity import Source
+from musejax._result.rows import Rows, summarised
+from musejax._result.summary import Summary
+from musejax._result.tally import Digest, Tally
 
 # A block holds a few numbers for every draw and asset. This bounds their product, on a CPU and
 # on an accelerator.
 _CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**21, 2**27
+# The pilot that fits the control variate takes this share of the draws, within these limits.
+_PILOT_SHARE, _PILOT_DRAWS = 1 / 16, (2**10, 2**15)
+_PILOT, RULE_PATHS = 2, 3  # Second words under a key, as `FIT` is.
+_STORED = "control_variate."  # begins the names of its arrays in a checkpoint
 
-# Second words under the user's key. Blocks of draws have 0.
-FIT, PILOT, RULE_PATHS, GRIDS = 1, 2, 3, 4
 
+class Part(Record):
+    """A Bermudan option and all that its draws need. An American option has one for each grid."""
 
-class Job(NamedTuple):
     option: Bermudan
-    key: np.ndarray
-    n: int
-    devices: Any  # as the caller chose them
-    progress: bool | None
+    method: Method
+    clock: Process | None  # the process's derivative in time, if theta takes weights
+    variate: ControlVariate | None  # if any Greek takes weights
+    rule: Guide | None
+    shifts: list[Shift]  # if any Greek follows the rule
+    by_scores: bool = static()
 
-    def key_for(self, purpose: int) -> np.ndarray:
-        return np.asarray(fold(self.key, 0, purpose))
 
-    def block_size(self, wanted: int) -> int:
+class Scored(NamedTuple):
+    """A block, reduced on its device."""
+
+    value: Digest
+    rows: Summary
+    samples: list[Sample | None]  # of each part. They stay on the device, but for the pilot.
+
+
+class GreeksTask(Task):
+    """`rows` has each Greek's places in the tally. Its last row is the value with no control."""
+
+    problem: Bermudan
+    keeping = "keep what greeks returns"
+
+    def __init__(
+        self, option: Bermudan, method: Method, devices: list[Device], names: list[str]
+    ) -> None:
+        super().__init__(option, method, devices)
+        self.figures = tuple(names)
+        self.weighted = [name for name in names if option.horizon and takes_weights(option, name)]
+        self._by_rule = [name for name in names if name not in self.weighted]
+        # Plain MUSE has no rule, so one is fitted for the Greeks that follow it.
+        lacks_rule = self._by_rule and option.horizon > 1 and not isinstance(method, Guided)
+        self._fitter = Guided() if lacks_rule else self.method
+        self.stream = f"{self._fitter.stream}/greeks-1"
+
+        assets, drawn = option._assets, []
+        if self.weighted:
+            drawn += (
+                ["delta"] * assets + ["gamma"] * assets + ["theta"] * ("theta" in self.weighted)
+            )
+        self._shifted = ["vega", *(x for x in self._by_rule if x != "vega")] * bool(self._by_rule)
+        drawn += self._shifted[:1] * assets + self._shifted[1:]
+        self._kept = np.flatnonzero([name in names for name in drawn])
+        kept = [drawn[i] for i in self._kept]
+        self.rows = {name: [i for i, x in enumerate(kept) if x == name] for name in names}
+
+    def block_size(self, tile: int) -> int:
         numbers = _CPU_NUMBERS if on_cpu() else _ACCELERATOR_NUMBERS
-        return min(wanted, 2 ** max(math.floor(math.log2(numbers / width(self.option))), 0))
+        most = 2 ** max(math.floor(math.log2(numbers / width(self.problem))), 0)
+        return min(super().block_size(tile), most)
 
-    def blocks(
-        self, function: Callable[..., Any], args: tuple[Any, ...], reduce: Any, size: int
-    ) -> Iterator[Any]:
-        """The summaries of `function(option, *args, key, size, count)`, in order."""
-        size, args = self.block_size(size), (self.option, *args)
-        return run_blocks(
-            function, args, reduce, key=self.key, size=size, n=self.n, devices=self.devices
+    def fit(self, source: Source, budget: Budget) -> Arrays:
+        fitted = fitted_arrays(self._fitter, self.problem._waiting(), source, budget)
+        if not self.weighted:
+            return fitted
+        parts = self.parts(source, fitted)
+        frames = [jax.device_get(frame_of(part.option, part.clock)) for part in parts]
+        parts = [
+            x._replace(variate=ControlVariate.none(f)) for x, f in zip(parts, frames, strict=True)
+        ]
+        key = as_key(fold(np.array(source.key, np.uint32), 0, _PILOT))
+        blocks = Blocks.compiled(
+            draw_greeks, self.arguments(parts), _samples, key, source.block_size, self.devices
+        )
+        n = int(np.clip(budget.n * _PILOT_SHARE, *_PILOT_DRAWS))
+        pilot = Run(Goal(n).until(budget.until), Listed[list[Sample]]()).draw(blocks)
+        samples = jax.tree.map(lambda *x: np.hstack(x), *pilot.outputs)
+        for i, (frame, sample) in enumerate(zip(frames, samples, strict=True)):
+            variate = ControlVariate.fitted(frame, *sample)
+            fitted |= {f"{_STORED}{i}.{name}": x for name, x in variate._asdict().items()}
+        return fitted
+
+    def blocks(self, source: Source, fitted: Arrays) -> Blocks:
+        args = self.arguments(self.parts(source, fitted))
+        return Blocks.compiled(
+            draw_greeks, args, self.tally, source.key, source.block_size, self.devices
         )
 
-    def bar(self) -> Progress:
-        return Progress(Goal(self.n, None, None), Tally.empty(), self.progress, math.inf)
+    def arguments(self, parts: list[Part]) -> tuple[Bermudan, list[Part], np.ndarray]:
+        """The first three of `draw_greeks`."""
+        return self.problem._waiting(), parts, self._kept
+
+    def parts(self, source: Source, fitted: Arrays) -> list[Part]:
+        option = self.problem._waiting()
+        own = {name: x for name, x in fitted.items() if not name.startswith(_STORED)}
+        ready = self._fitter.restored(own)
+        grids = ready.by_grid(option) if isinstance(ready, Guided) and option._grids else None
+
+        def part(i: int, problem: Problem, fitter: Method) -> Part:
+            grid = cast(Bermudan, problem)
+            method = fitter if self._fitter is self.method else self.method
+            method = without_first_control(method, grid.start) if self.weighted else method
+            arrays = [fitted.get(f"{_STORED}{i}.{name}") for name in ControlVariate._fields]
+            return Part(
+                option=grid,
+                method=method._replace(tile=source.tile),
+                clock=shift_of(grid, "time").process if "theta" in self.weighted else None,
+                variate=None if arrays[0] is None else ControlVariate._make(arrays),
+                rule=getattr(fitter, "guide", None) if self._by_rule else None,
+                shifts=[shift_of(grid, SHIFTS[name]) for name in self._shifted],
+                by_scores=bool(self._by_rule) and takes_scores(grid),
+            )
+
+        pairs = grids[: len(weights(option))] if grids else [(option, ready)]
+        return [part(i, *pair) for i, pair in enumerate(pairs)]
+
+    def tally(self, block: Scored, count: int) -> Tally:
+        value, rows = Tally.of(jax.device_get(block.value)), Rows.of(block.rows)
+        for name, places in self.rows.items():
+            if not np.isfinite(rows.sums[0][places]).all():
+                raise ValueError(
+                    f"{name} is NaN or infinite: give the payoff a finite derivative and the spots "
+                    f"a positive vol, or leave {name} out of which"
+                )
+        return value._replace(rows=rows)
+
+
+def draw_greeks(
+    option: Bermudan, parts: list[Part], kept: Array, key: Array, n: int, count: Array
+) -> Scored:
+    """Parts and rule paths take keys of their own, so all are independent."""
+    blocks, rows, samples = [], [], []
+    for i, x in enumerate(parts):
+        draws, weighted, sample = weighted_draws(
+            x.option, x.method, x.clock, x.variate, fold(key, i), n, count
+        )
+        if x.shifts:
+            paths = fold(key, i, RULE_PATHS)
+            slopes, fault = rule_draws(x.option, x.rule, x.shifts, x.by_scores, paths, n, count)
+            weighted = jnp.vstack([weighted, slopes])
+            draws = draws._replace(fault=jnp.minimum(draws.fault, fault))
+        blocks.append(draws)
+        rows.append(jnp.vstack([weighted[kept], draws.values if sample is None else sample.values]))
+        samples.append(sample)
+    if option._grids:
+        blocks = [extrapolated(option, jax.tree.map(lambda *x: jnp.stack(x), *blocks))]
+        rows = [functools.reduce(jnp.add, map(jnp.multiply, weights(option), rows))]
+    return Scored(Digest.of(blocks[0], count), summarised(rows[0], count), samples)
+
+
+def _samples(block: Scored, count: int) -> Listed[list[Sample]]:
+    faults.raise_if_any(block.value.fault)
+    return Listed(count, (jax.tree.map(lambda x: np.asarray(x)[..., :count], block.samples),))

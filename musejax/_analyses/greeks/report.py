@@ -1,117 +1,117 @@
-"""Turn draws into Greeks, each with its label, and gather the reasons to take care."""
+"""Turn a run's tally into Greeks, each with its label, and gather the reasons to take care."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
-from musejax._analyses.greeks.likelihood import Weighted
-from musejax._analyses.greeks.request import IN_SPOTS, has_jump, is_degenerate, takes_scores
-from musejax._analyses.greeks.result import SCALARS, Greek
-from musejax._analyses.greeks.rows import Rows
+from musejax._analyses.greeks.job import GreeksTask
+from musejax._analyses.greeks.request import (
+    IN_SPOTS,
+    has_jump,
+    has_own_greeks,
+    is_degenerate,
+    takes_scores,
+)
+from musejax._analyses.greeks.result import NAMES, SCALARS, Greek, Greeks
 from musejax._analyses.greeks.today import payoff_greeks
 from musejax._contracts.bermudan import Bermudan
 from musejax._result import tails
-from musejax._result.moments import Estimate
+from musejax._result.result import Result
 from musejax._result.tally import Tally
 
 _TIE = 3  # standard errors
+_AS_IN_A_RESULT = ["value", "stderr", "continuation", "immediate", "n", "seconds"]
+_AS_IN_A_RESULT += ["method", "bias", "caveat", "complete"]
 
 _FROZEN = "under a frozen, fitted exercise rule, whose error is not in the standard error"
 _CONTINUOUS = "wrong if the payoff jumps, as a digital or a barrier does"
 _ON_A_KINK = "wrong if paths sit on the payoff's kink, as a zero vol or a singular corr lets them"
 
 
-class Report:
-    def __init__(self, option: Bermudan) -> None:
-        self.option = option
-        self.assets = option._order or tuple(range(option._assets))
-        self.found: dict[str, Greek] = {}
-        self.warnings: list[str] = []
-        self._stages = option.horizon - int(option.start)
-        self._worth_doubting, self._remedy = True, "use the guided method"
+def today(option: Bermudan, immediate: float | None, tally: Tally) -> tuple[bool, bool]:
+    """Whether to exercise today, and whether that choice is clear."""
+    floor = option.min_reward
+    if option.horizon == 0 or immediate is None or (floor is not None and immediate <= floor):
+        return option.horizon == 0, True
+    # By the finest grid: where an American option is best exercised, waiting extrapolates to a tie.
+    waiting, stderr = tally.estimate(*tally.grids[:1])
+    return immediate > waiting, abs(immediate - waiting) > _TIE * stderr
 
-    def doubt_value(self, draws: Weighted) -> None:
-        # The control alone would make draws of zero look like information.
-        value = draws.value if draws.paid else draws.value._replace(extremes=(0.0,))
-        self.warnings += tails.doubts(value, self._stages)
-        if value.audits:
-            self._remedy = "give the guide factors"
-        self._worth_doubting = draws.paid and value.n >= tails.FEW_DRAWS
 
-    def decide(self, immediate: float | None, waiting: Estimate) -> bool:
-        """Whether to exercise today."""
-        if self.option.horizon == 0:
-            return True
-        floor = self.option.min_reward
-        if immediate is None or (floor is not None and immediate <= floor):
-            return False
-        exercised = immediate > waiting.value
-        if abs(immediate - waiting.value) <= _TIE * waiting.stderr:
-            self.warnings.append(
-                f"exercising today and waiting are within {_TIE} standard errors, and the Greeks "
-                f"jump between the two; these are for {'exercising' if exercised else 'waiting'}: "
-                "take more draws, or leave today out of dates for those of waiting"
+def report(task: GreeksTask, result: Result, missing: dict[str, str]) -> Greeks:
+    """`missing` has the Greeks asked for that waiting does not have, and why not."""
+    option, tally, warnings = task.problem, result._tally, list(result._notes)
+    assets = option._order or tuple(range(option._assets))
+    # The control variate alone would make draws of zero look like information.
+    paid = bool(tally.n) and any(tally.row(-1).extremes)
+    warnings += tails.doubts(tally if paid else tally._replace(extremes=(0.0,)), task.stages)
+    exercised, clear = today(option, result.immediate, tally)
+    if not clear:
+        warnings.append(
+            f"exercising today and waiting are within {_TIE} standard errors, and the Greeks "
+            f"jump between the two; these are for {'exercising' if exercised else 'waiting'}: "
+            "take more draws, or leave today out of dates for those of waiting"
+        )
+    found: dict[str, Greek] = {}
+    if exercised:
+        names, own = [*task.figures, *missing], has_own_greeks(option)
+        missing = {name: why for name, why in missing.items() if name in IN_SPOTS and not own}
+        found, kink = _own(option, [x for x in NAMES if x in names and x not in missing])
+        warnings += kink
+    for name in () if exercised else task.figures:
+        rows = [tally.row(i) for i in task.rows[name]]
+        value, stderr = np.transpose([row.moments.estimate for row in rows])
+        figures = (value.item(), stderr.item()) if name in SCALARS else (value, stderr)
+        found[name] = Greek(*figures, _bias(task, name))
+        if paid and tally.n >= tails.FEW_DRAWS:
+            warnings += _doubts(name, rows, assets, guided=tally.audits is not None)
+    for why in dict.fromkeys(missing.values()):
+        lacking = " or ".join(name for name in missing if missing[name] == why)
+        warnings.append(f"there is no {lacking}, as {why}")
+    fields: dict[str, Any] = found | {name: getattr(result, name) for name in _AS_IN_A_RESULT}
+    return Greeks(
+        **fields,
+        exercised=exercised,
+        assets=assets,
+        warnings=tuple(dict.fromkeys(warnings)),
+    )
+
+
+def _own(option: Bermudan, names: list[str]) -> tuple[dict[str, Greek], list[str]]:
+    """The payoff's own Greeks, and a warning if it has a kink."""
+    zeros, warnings = np.zeros(option._assets), []
+    values = {"vega": zeros, "rho": 0.0, "theta": 0.0}
+    if set(names) & set(IN_SPOTS):
+        own = payoff_greeks(option)
+        values |= {"delta": own.delta, "gamma": own.gamma}
+        if own.kinked:
+            warnings.append(
+                "the payoff has a kink at today's spots, so delta differs on either side and "
+                "gamma leaves the kink out: move a spot to the side that you need"
             )
-        return exercised
+    return {x: Greek(values[x], 0.0 if x in SCALARS else zeros.copy()) for x in names}, warnings
 
-    def add_own(self, names: list[str]) -> None:
-        zeros = np.zeros(len(self.assets))
-        values = {"vega": zeros, "rho": 0.0, "theta": 0.0}
-        if set(names) & set(IN_SPOTS):
-            own = payoff_greeks(self.option)
-            values |= {"delta": own.delta, "gamma": own.gamma}
-            if own.kinked:
-                self.warnings.append(
-                    "the payoff has a kink at today's spots, so delta differs on either side and "
-                    "gamma leaves the kink out: move a spot to the side that you need"
-                )
-        for name in names:
-            self.found[name] = Greek(values[name], 0.0 if name in SCALARS else zeros.copy())
 
-    def add_weighted(self, names: list[str], draws: Weighted, bias: Any, weight: float) -> None:
-        if draws.rows is None:
-            return
-        tallies, d = draws.rows.tallies(), len(self.assets)
-        parts = {"delta": tallies[:d], "gamma": tallies[d : 2 * d], "theta": tallies[2 * d :]}
-        for name in names:
-            self._add(name, parts[name], [bias and f"the value's draws are {bias}"], weight)
+def _bias(task: GreeksTask, name: str) -> str | None:
+    option, bias = task.problem, task.method.bias
+    reasons = [bias and f"the value's draws are {bias}"]
+    if name not in task.weighted:
+        reasons = [_FROZEN] * (task.stages > 1)
+        reasons += [_CONTINUOUS] * (has_jump(option) and not takes_scores(option))
+        reasons += [_ON_A_KINK] * is_degenerate(option.model)
+    return "; ".join(filter(None, [option._bias, *reasons])) or None
 
-    def add_by_rule(self, names: list[str], rows: Rows, weight: float) -> None:
-        reasons = [_FROZEN] * (self._stages > 1)
-        reasons += [_CONTINUOUS] * (has_jump(self.option) and not takes_scores(self.option))
-        reasons += [_ON_A_KINK] * is_degenerate(self.option.model)
-        tallies, d = rows.tallies(), len(self.assets)
-        others = iter(tallies[d:])
-        for name in names:
-            self._add(name, tallies[:d] if name == "vega" else [next(others)], reasons, weight)
 
-    def _add(self, name: str, tallies: list[Tally], reasons: list[Any], weight: float) -> None:
-        """An American option's Greek is a weighted sum of those of independent runs."""
-        value, stderr = np.transpose([tally.moments.estimate for tally in tallies])
-        if not np.isfinite(value).all():
-            raise ValueError(
-                f"{name} is NaN or infinite: give the payoff a finite derivative and the spots a "
-                f"positive vol, or leave {name} out of which"
-            )
-        so_far = self.found.get(name, Greek(0.0, 0.0))
-        value, stderr = so_far.value + weight * value, np.hypot(so_far.stderr, weight * stderr)
-        if name in SCALARS:
-            value, stderr = value.item(), stderr.item()
-        bias = "; ".join(filter(None, [self.option._bias, *reasons])) or None
-        self.found[name] = Greek(value, stderr, bias)
-        if self._worth_doubting:
-            self._doubt(name, tallies)
-
-    def _doubt(self, name: str, tallies: list[Tally]) -> None:
-        # With one stage, only the tails are judged: the value has answered for the audits.
-        doubts = {
-            i: found[0]
-            for i, t in enumerate(tallies)
-            if (found := tails.doubts(t, 1, remedy=self._remedy))
-        }
-        if not doubts:
-            return
-        first = next(iter(doubts))
-        subject = name if len(tallies) == 1 else f"{name} of asset {self.assets[first]}"
-        others = f" and {len(doubts) - 1:,} more" if len(doubts) > 1 else ""
-        self.warnings.append(f"{subject}{others}: {doubts[first]}")
+def _doubts(
+    name: str, rows: list[Tally], assets: tuple[Hashable, ...], *, guided: bool
+) -> list[str]:
+    # With one stage, only the tails are judged: the value has answered for the audits.
+    remedy = "give the guide factors" if guided else "use the guided method"
+    doubts = {i: x[0] for i, row in enumerate(rows) if (x := tails.doubts(row, 1, remedy=remedy))}
+    if not doubts:
+        return []
+    first = next(iter(doubts))
+    subject = name if len(rows) == 1 else f"{name} of asset {assets[first]}"
+    others = f" and {len(doubts) - 1:,} more" if len(doubts) > 1 else ""
+    return [f"{subject}{others}: {doubts[first]}"]

@@ -1,13 +1,13 @@
 """Which Greeks to compute, and why the others cannot be."""
 
-from typing import Any
+from collections.abc import Collection, Mapping
 
 import jax
 import numpy as np
 
 from musejax._analyses.greeks.jumps import may_jump
 from musejax._analyses.greeks.result import NAMES
-from musejax._base.checks import brief
+from musejax._base.checks import brief, positive
 from musejax._base.pytree import is_traced
 from musejax._contracts.bermudan import Bermudan
 from musejax._contracts.contract import is_built_in
@@ -22,8 +22,10 @@ IN_SPOTS = "delta", "gamma"
 SHIFTS = {"delta": "spot", "vega": "vol", "rho": "rate", "theta": "time"}
 
 
-def wanted(option: Bermudan, which: Any) -> tuple[list[str], dict[str, str]]:
-    """The Greeks asked for, and for those that waiting does not have, why not."""
+def wanted(
+    option: Bermudan, which: str | Collection[str] | None
+) -> tuple[list[str], dict[str, str]]:
+    """Of the Greeks asked for, those that waiting has, and for the others why not."""
     names = list(NAMES) if which is None else _checked(which)
     missing = {name: reason for name in names if (reason := _obstacle(option, name))}
     if missing and (which is not None or len(missing) == len(names)):
@@ -33,7 +35,16 @@ def wanted(option: Bermudan, which: Any) -> tuple[list[str], dict[str, str]]:
         raise ValueError(
             f"option has no {first}, as {missing[first]}: {remedy}take differences of mj.estimate"
         )
-    return names, missing
+    return [name for name in names if name not in missing], missing
+
+
+def tolerances(tol: object, names: list[str]) -> dict[str, float]:
+    """The standard errors to reach, by name. A lone number is the value's."""
+    if not isinstance(tol, Mapping):
+        return {"value": number} if (number := positive("tol", tol)) else {}
+    if not tol or not all(name in ("value", *names) and tol[name] is not None for name in tol):
+        raise ValueError(f"tol is {brief(tol)}: pass numbers for some of {['value', *names]}")
+    return {name: positive(f"tol[{name!r}]", number) or 0 for name, number in tol.items()}
 
 
 def takes_weights(option: Bermudan, name: str) -> bool:
@@ -67,7 +78,7 @@ def is_degenerate(model: BaseModel) -> bool:
     return (not is_traced(vol) and bool((numbers(vol) == 0).any())) or mixer.is_singular()
 
 
-def _checked(which: Any) -> list[str]:
+def _checked(which: str | Collection[str]) -> list[str]:
     names = [which] if isinstance(which, str) else which
     known = isinstance(names, list | tuple | set | frozenset) and all(
         isinstance(name, str) and name in NAMES for name in names

@@ -40,7 +40,7 @@ class Greeks:
         immediate: the payoff today, or None if today is no exercise date.
         exercised: whether exercise today is best, so that the Greeks are the payoff's own.
         assets: the labels of pandas inputs, or else 0..d - 1.
-        method, bias, caveat, warnings, n, seconds: as in a `Result`.
+        method, bias, caveat, complete, warnings, n, seconds: as in a `Result`.
     """
 
     delta: Greek | None = None
@@ -57,6 +57,7 @@ class Greeks:
     method: str
     bias: str | None
     caveat: str | None
+    complete: bool = True
     warnings: tuple[str, ...]
     n: int
     seconds: float
@@ -82,7 +83,8 @@ class Greeks:
 
     def _parts(self) -> tuple[list[tuple[str, str]], list[list[str]], list[tuple[str, str]]]:
         """Labelled lines, a table with a row for each asset, and more lines."""
-        above = [("value", plus_minus(self.value, self.stderr))]
+        mark = "" if self.complete else "  (incomplete)"
+        above = [("value", plus_minus(self.value, self.stderr) + mark)]
         if self.immediate is not None:
             waiting = plus_minus(self.continuation, self.stderr)
             choice = "exercise" if self.exercised else "wait"

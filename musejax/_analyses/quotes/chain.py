@@ -10,19 +10,21 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from musejax._base import limits
 from musejax._base.arrays import require
 from musejax._base.bar import checked_progress, new_bar
 from musejax._base.checks import Array, brief, floats
-from musejax._base.pytree import is_traced
+from musejax._base.pytree import Number, is_traced
 from musejax._base.settings import in_this_threads_settings, outside_any_mesh
 from musejax._contracts.bermudan import Bermudan
 from musejax._contracts.contract import is_built_in
 from musejax._contracts.swap import Swap
-from musejax._driver.devices import beside, chosen_devices, workers
+from musejax._driver.devices import Devices, beside, chosen_devices, workers
 from musejax._driver.estimate import estimate
 from musejax._driver.goal import Goal
+from musejax._driver.hosts import Team
 from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
 from musejax._guides.budget import Budget
@@ -88,14 +90,15 @@ class Chain:
 @outside_any_mesh
 def chain(
     option: Bermudan,
-    key: Any,
-    n: Any = None,
+    key: int | Array,
+    n: float | None = None,
     *,
-    strikes: Any = None,
-    spots: Any = None,
+    strikes: ArrayLike | None = None,
+    spots: ArrayLike | None = None,
     tol: float | None = None,
+    max_seconds: float | None = None,
     method: Method | None = None,
-    devices: Any = None,
+    devices: Devices = None,
     progress: bool | None = None,
 ) -> Chain:
     """The option's value at each of several strikes or spots, with one compilation.
@@ -106,6 +109,8 @@ def chain(
     Args:
         option: from `bermudan`, `american` or `swaption`.
         key, n, tol: as for `estimate`, for each row.
+        max_seconds: for the whole table. Each row takes an equal share of the time that is left
+            when it starts, and makes one block at least.
         strikes: one for each row, in place of a built-in payoff's.
         spots: one for each row, or a row with one for each asset. With `strikes`, as many of each.
         method: by default the guided one. Under one that is given, each row is fitted apart.
@@ -115,16 +120,12 @@ def chain(
         >>> put = mj.american(mj.GBM(100, 0.2, 0.05), mj.Put(100), maturity=1)
         >>> print(mj.chain(put, key=0, n=20_000, strikes=range(90, 111, 5)))
     """
-    began, progress = time.monotonic(), checked_progress(progress)
+    progress = checked_progress(progress)
     if is_traced((option, key, strikes, spots)):
         raise TypeError("chain runs on the host: under jit, use vmap with mj.price")
     if not isinstance(option, Bermudan) or int(option.start):
         raise TypeError(f"option is {brief(option)}: pass what mj.bermudan or mj.american returns")
-    if n is None and tol is None:
-        raise TypeError(
-            "chain needs to know when to stop: pass n (draws) or tol (a standard error)"
-        )
-    goal, given = Goal.checked(n, tol, None), _checked(option, strikes, spots)
+    goal, given = Goal.checked("chain", n, tol, max_seconds), _checked(option, strikes, spots)
     rows = [dict(zip(given, row, strict=True)) for row in zip(*given.values(), strict=True)]
     shares = method is None and option.horizon > 0 and not isinstance(option.model, Model)
     scales = np.ones(len(rows))
@@ -138,13 +139,22 @@ def chain(
     options = [_moved(option, **row) for row in rows]
     methods = [Guided() if method is None else method] * len(rows)
     if shares and len(rows) > 1:
-        budget = Budget(n=(goal.n or np.inf) * len(rows), tol=goal.tol, progress=progress)
+        budget = goal._replace(n=goal.n and goal.n * len(rows)).budget(progress)
         with beside(chosen_devices(devices)):
             methods = _shared(options, np.asarray(key_words(key)), budget)
 
-    def priced(i: int, devices: Any) -> Result:
-        how: Any = {"tol": goal.tol and goal.tol / scales[i], "method": methods[i]}
-        return estimate(options[i], key, goal.n, devices=devices, progress=False, **how)
+    def priced(i: int, devices: Devices, at_once: int) -> Result:
+        share = goal.first(min(at_once / (len(rows) - i), 1)).max_seconds
+        return estimate(
+            options[i],
+            key,
+            goal.n,
+            tol=goal.tol and goal.tol / scales[i],
+            max_seconds=Team().exchange(share)[0],  # Processes must call `estimate` alike.
+            method=methods[i],
+            devices=devices,
+            progress=False,
+        )
 
     results, bar = [], new_bar(progress, total=len(rows), desc="pricing")
     with contextlib.nullcontext() if bar is None else bar:
@@ -162,27 +172,28 @@ def chain(
         warnings=tuple(
             f"{x}: {text}" for x, r in zip(names, results, strict=True) for text in r.warnings
         ),
-        seconds=time.monotonic() - began,
+        seconds=time.monotonic() - goal.began,
     )
 
 
 def _side_by_side(
-    priced: Callable[[int, Any], Result], rows: int, devices: Any
+    priced: Callable[[int, Devices, int], Result], rows: int, devices: Devices
 ) -> Iterator[Result]:
     """In order. Many rows each take one core, which then never waits for another's last block."""
     cores = workers(devices)
-    yield priced(0, devices)  # It compiles for all.
+    yield priced(0, devices, 1)  # It compiles for all.
     threads = ThreadPoolExecutor(len(cores), "musejax")
     try:
         if rows > 2 * len(cores) and len(set(cores)) == jax.device_count() == 1:
-            yield from threads.map(in_this_threads_settings(lambda i: priced(i, 1)), range(1, rows))
+            on_one_core = in_this_threads_settings(lambda i: priced(i, 1, len(cores)))
+            yield from threads.map(on_one_core, range(1, rows))
         else:
-            yield from (priced(i, devices) for i in range(1, rows))
+            yield from (priced(i, devices, 1) for i in range(1, rows))
     finally:
         threads.shutdown(cancel_futures=True)
 
 
-def _checked(option: Any, strikes: Any, spots: Any) -> dict[str, Any]:
+def _checked(option: Any, strikes: ArrayLike | None, spots: ArrayLike | None) -> dict[str, Any]:
     given, model = {}, option.model
     if strikes is not None:
         if not is_built_in(option.payoff) or option.payoff.strike is None:
@@ -223,7 +234,7 @@ def _scales(option: Bermudan) -> bool:
     )
 
 
-def _moved(option: Bermudan, strike: Any = None, spot: Any = None) -> Bermudan:
+def _moved(option: Bermudan, strike: Number | None = None, spot: Number | None = None) -> Bermudan:
     model: Any = option.model
     payoff = option.payoff
     if spot is not None:
@@ -249,6 +260,6 @@ def _shared(options: list[Bermudan], key: Array, budget: Budget) -> list[Method]
     return [Guided(guide=guide if share >= _RARE else None) for share in often]
 
 
-def _shown(numbers: Any) -> str:
+def _shown(numbers: ArrayLike) -> str:
     listed = np.ravel(numbers)
     return " ".join(f"{x:g}" for x in listed[:5]) + " ..." * (listed.size > 5)

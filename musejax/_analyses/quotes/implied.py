@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from musejax._base.checks import brief, floats, whole
+from musejax._base.checks import Array, brief, floats, whole
 from musejax._base.pytree import is_traced
 from musejax._base.settings import outside_any_mesh
 from musejax._contracts.bermudan import Bermudan
+from musejax._driver.devices import Devices
 from musejax._driver.estimate import estimate
 from musejax._engine.random import fold, key_words
 from musejax._market.inputs import numbers
@@ -42,7 +43,7 @@ class ImpliedVol(NamedTuple):
 
 @outside_any_mesh
 def implied_vol(
-    option: Bermudan, price: Any, *, key: Any, n: Any = 100_000, devices: Any = None
+    option: Bermudan, price: float, *, key: int | Array, n: int = 100_000, devices: Devices = None
 ) -> ImpliedVol:
     """The one flat vol, for all assets, at which `estimate` gives `price`.
 
@@ -81,7 +82,7 @@ def implied_vol(
         raise ValueError("option has a vol of 0: pass one whose vol is a first guess")
     words = np.asarray(key_words(key))
 
-    def priced(vol: float, draws: int = min(n, _SEARCH_DRAWS), key: Any = words) -> Result:
+    def priced(vol: float, draws: int = min(n, _SEARCH_DRAWS), key: Array = words) -> Result:
         moved = option._with(model=model._shifted(vol, 0.0))
         return estimate(moved, key, draws, method=Guided(), devices=devices, progress=False)
 

@@ -1,7 +1,6 @@
 """Running estimates of the value of going on, for many states of one stage at once."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +9,25 @@ from jax import lax
 
 from musejax._base.compile import compiled, on_cpu
 from musejax._base.pytree import PyTree
+from musejax._driver.blocks import Blocks
+from musejax._driver.devices import workers
+from musejax._driver.goal import Goal
+from musejax._driver.jobs import Job
+from musejax._driver.run import Listed, Run
 from musejax._engine import faults
 from musejax._engine.random import fold
 from musejax._methods.method import Method
 from musejax._methods.sample import draw_block
 from musejax._problem.problem import Problem
+from musejax._result.moments import Moments
 
-# A job is one block of draws from one state. Both sizes are fixed, so that every stage, number of
+# A piece is one block of draws from one state. Both sizes are fixed, so that every stage, number of
 # states and number of draws shares one compilation.
-_JOBS_PER_CALL = 64
+_PIECES_PER_CALL = 64
 
 
 def block_size() -> int:
-    """Draws a job: few on a CPU, where a clear case should be cheap; enough to fill a GPU."""
+    """Draws a piece: few on a CPU, where a clear case should be cheap; enough to fill a GPU."""
     return 2**10 if on_cpu() else 2**15
 
 
@@ -33,11 +38,11 @@ class Continuations:
     """
 
     def __init__(self, problem: Problem, method: Method, states: PyTree, keys: np.ndarray) -> None:
-        self._job = jax.device_put((problem, method))
+        self._fixed = jax.device_put((problem, method))
         self._states, self._keys = states, keys
         self.n = np.zeros(len(keys), np.int64)
         self.nodes = np.zeros(len(keys))
-        # Sums are taken about each state's first draw: nothing cancels, and equal draws give 0.
+        # Sums are taken about a state's first mean: nothing cancels, and equal draws give 0.
         self._centre, self._sum, self._squares = np.zeros((3, len(keys)))
 
     @property
@@ -58,37 +63,42 @@ class Continuations:
         """Take the states `which` from `done` draws, a whole number of blocks, to `total`."""
         size = block_size()
         blocks = -(-(total - done) // size)
-        for first in range(0, len(which) * blocks, _JOBS_PER_CALL):
-            jobs = np.arange(first, min(first + _JOBS_PER_CALL, len(which) * blocks))
-            block = done // size + jobs % blocks
-            self._run(which[jobs // blocks], block, np.minimum(total - block * size, size))
+
+        def draw(job: Job) -> Listed[PyTree]:
+            """The driver's draws are pieces here."""
+            state, block = np.divmod(job.first + np.arange(job.count), blocks)
+            block += done // size
+            count = np.minimum(total - block * size, size).astype(np.int32)
+            return Listed(job.count, (self._pieces(which[state], block, count),))
+
+        run = Run(Goal(len(which) * blocks), Listed[PyTree]())
+        drawn = run.draw(Blocks.on_host(draw, (0, 0), _PIECES_PER_CALL, workers(None)))
+        for state, block, count, mean, squares, nodes in drawn.outputs:
+            self._centre[state[block == 0]] = mean[block == 0]
+            apart = mean - self._centre[state]
+            np.add.at(self._sum, state, count * apart)
+            np.add.at(self._squares, state, squares + count * apart**2)
+            np.add.at(self.nodes, state, nodes)
         self.n[which] = total
 
-    def _run(self, state: np.ndarray, block: np.ndarray, count: np.ndarray) -> None:
-        jobs = (
-            jax.tree.map(lambda x: x[state], self._states),
-            fold(self._keys[state].T, block),
-            count.astype(np.int32),
-        )
-        padded = jax.tree.map(lambda x: x[np.arange(_JOBS_PER_CALL) % len(state)], jobs)
-        values, nodes, fault = _draw(*self._job, padded, len(state), block_size())
+    def _pieces(self, state: np.ndarray, block: np.ndarray, count: np.ndarray) -> PyTree:
+        """The arguments, and each piece's mean, sum of squared deviations and nodes."""
+        states = jax.tree.map(lambda x: x[state], self._states)
+        pieces = states, fold(self._keys[state].T, block), count
+        padded = jax.tree.map(lambda x: x[np.arange(_PIECES_PER_CALL) % len(state)], pieces)
+        values, nodes, fault = jax.device_get(_draw(*self._fixed, padded, len(state), block_size()))
         faults.raise_if_any(fault)
-        values = np.asarray(values, np.float64)[: len(state)]
-        self._centre[state[block == 0]] = values[block == 0, 0]
-        live = np.arange(block_size()) < count[:, None]
-        centred = np.where(live, values - self._centre[state, None], 0)
-        np.add.at(self._sum, state, centred.sum(axis=1))
-        np.add.at(self._squares, state, (centred**2).sum(axis=1))
-        np.add.at(self.nodes, state, np.asarray(nodes)[: len(state)])
+        moments = [Moments.of(row[:n])[1:3] for row, n in zip(values, count, strict=False)]
+        return state, block, count, *np.transpose(moments), nodes[: len(state)]
 
 
 @functools.partial(compiled, static_argnums=4)
-def _draw(problem: Problem, method: Method, jobs: Any, live: Any, size: int) -> Any:
-    """The first `live` jobs, one after the other: under vmap all would wait for the slowest."""
+def _draw(problem: Problem, method: Method, pieces: PyTree, live: int, size: int) -> PyTree:
+    """The first `live` pieces, one after the other: under vmap all would wait for the slowest."""
 
-    def run(i: jax.Array, carry: Any) -> Any:
+    def run(i: jax.Array, carry: PyTree) -> PyTree:
         values, nodes, fault = carry
-        x, key, count = jax.tree.map(lambda leaf: leaf[i], jobs)
+        x, key, count = jax.tree.map(lambda leaf: leaf[i], pieces)
         draws = draw_block(problem.given(problem.start, x), method, key, size, count)
         cost = jnp.where(jnp.arange(size) < count, draws.nodes, 0).sum()
         return (
@@ -97,5 +107,5 @@ def _draw(problem: Problem, method: Method, jobs: Any, live: Any, size: int) -> 
             jnp.minimum(fault, draws.fault),
         )
 
-    empty = jnp.zeros((_JOBS_PER_CALL, size)), jnp.zeros(_JOBS_PER_CALL), jnp.int32(faults.NONE)
+    empty = jnp.zeros((_PIECES_PER_CALL, size)), jnp.zeros(_PIECES_PER_CALL), jnp.int32(faults.NONE)
     return lax.fori_loop(0, live, run, empty)

@@ -1,15 +1,14 @@
 """One step of Algorithm 3: stop now, or go on?"""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
 
-from musejax._analyses.stopping.action import best_action
+from musejax._analyses.stopping.action import Action, best_action
 from musejax._analyses.stopping.judge import Judge, require_concrete
 from musejax._analyses.stopping.paths import rewards_along
-from musejax._base.checks import whole
+from musejax._base.checks import Array, whole
 from musejax._base.pytree import PyTree
 from musejax._base.settings import outside_any_mesh
 from musejax._engine.current import current
@@ -69,13 +68,13 @@ def decide(
     k: int,
     x: PyTree,
     *,
-    key: Any,
+    key: int | Array,
     n: int = 2**17,
     tolerance: float | str = "adaptive",
     confidence: float = 0.95,
     method: Method | None = None,
-    max_nodes: Any = MAX_NODES,
-) -> Any:
+    max_nodes: float = MAX_NODES,
+) -> Decision | Action:
     """Whether to stop at stage `k`, having seen the state `x`; for a `Control`, what to do.
 
     It returns a `Decision`, or for a `Control` a record with `action`, `resolved`, and each
@@ -108,16 +107,24 @@ def decide(
     x = problem.as_state("x", x)
     # Anything that the method fits is fitted on paths from x, where it will be used.
     later = checked_problem(problem.given(k, x)) if k < last_stage(problem) else problem
-    test = {"n": n, "tolerance": tolerance, "confidence": confidence}
-    judge = Judge(later, key, **test, method=method, max_nodes=max_nodes)
+    judge = Judge(
+        later,
+        key,
+        n=n,
+        tolerance=tolerance,
+        confidence=confidence,
+        method=method,
+        max_nodes=max_nodes,
+    )
     if isinstance(problem, Control):
         return best_action(judge, k, x)
     states = jax.tree.map(lambda leaf: np.asarray(leaf)[None], x)
     rewards = rewards_along(judge.problem, [k], jax.tree.map(lambda leaf: leaf[None], states), 1)[0]
     if k == last_stage(problem):
-        nothing: Any = {"continuation": -np.inf, "stderr": 0, "interval": (-np.inf, -np.inf)}
-        unused: Any = {"n": 0, "nodes": 0, "method": judge.method.name, "bias": None}
-        return Decision(stop=True, resolved=True, reward=rewards.item(), **nothing, **unused)
+        never = -np.inf
+        return Decision(
+            True, True, rewards.item(), never, 0, (never, never), 0, 0, judge.method.name, None
+        )
     verdict = judge(k, states, rewards, np.arange(1), report=True)
     mean, margin = verdict.continuation.item(), verdict.margin.item()
     return Decision(

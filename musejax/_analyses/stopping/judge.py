@@ -1,12 +1,12 @@
 """The test at the heart of Algorithm 3: is the reward in hand worth more than going on?"""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from musejax._analyses.stopping.continuation import Continuations, block_size
-from musejax._base.checks import brief, floats, whole
+from musejax._base.checks import Array, brief, floats, whole
 from musejax._base.pytree import PyTree, is_traced
 from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
@@ -37,13 +37,13 @@ class Judge:
     def __init__(
         self,
         problem: Problem,
-        key: Any,
+        key: int | Array,
         *,
-        n: Any,
-        tolerance: Any = "adaptive",
-        confidence: Any = 0.95,
+        n: int,
+        tolerance: float | str = "adaptive",
+        confidence: float = 0.95,
         method: Method | None,
-        max_nodes: Any,
+        max_nodes: float,
     ) -> None:
         require_concrete(problem=problem, key=key, method=method)
         problem, method = current(problem, method)
@@ -106,13 +106,13 @@ class Judge:
         )
 
 
-def require_concrete(**arguments: Any) -> None:
+def require_concrete(**arguments: PyTree) -> None:
     for name, value in arguments.items():
         if is_traced(value):
             raise TypeError(f"{name} is traced, but decisions run on the host: call without jit")
 
 
-def _checked_tolerance(tolerance: Any) -> tuple[float, bool]:
+def _checked_tolerance(tolerance: float | str) -> tuple[float, bool]:
     if isinstance(tolerance, str):
         if tolerance == "adaptive":
             return 0.0, True

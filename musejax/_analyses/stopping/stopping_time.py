@@ -3,14 +3,13 @@
 import dataclasses
 import math
 import numbers
-from typing import Any
 
 import jax
 import numpy as np
 
 from musejax._analyses.stopping.judge import Judge, require_concrete
 from musejax._analyses.stopping.paths import checked_paths, later_stages, rewards_along, simulate
-from musejax._base.checks import whole
+from musejax._base.checks import Array, whole
 from musejax._base.pytree import PyTree
 from musejax._base.settings import outside_any_mesh
 from musejax._methods.method import MAX_NODES, Method
@@ -74,14 +73,14 @@ class StoppingTimes:
 @outside_any_mesh
 def stopping_time(
     problem: Problem,
-    paths: Any = None,
+    paths: int | PyTree | None = None,
     *,
-    key: Any,
+    key: int | Array,
     n: int = 2**14,
     tolerance: float | str = "adaptive",
     confidence: float = 0.95,
     method: Method | None = None,
-    max_nodes: Any = MAX_NODES,
+    max_nodes: float = MAX_NODES,
 ) -> StoppingTimes:
     """Follow each path until `decide` says stop: the paper's Algorithm 3.
 
@@ -106,9 +105,16 @@ def stopping_time(
         2
     """
     require_concrete(paths=paths)
-    test = {"n": n, "tolerance": tolerance, "confidence": confidence}
     require_stopping(checked_problem(problem), "stopping_time", "use mj.decide stage by stage")
-    judge = Judge(problem, key, **test, method=method, max_nodes=max_nodes)
+    judge = Judge(
+        problem,
+        key,
+        n=n,
+        tolerance=tolerance,
+        confidence=confidence,
+        method=method,
+        max_nodes=max_nodes,
+    )
     if paths is None or isinstance(paths, numbers.Real):
         single, count = paths is None, 1 if paths is None else whole("paths", paths, maximum=2**30)
         paths = simulate(judge.problem, judge.paths_key, count)
@@ -153,9 +159,8 @@ def _follow(judge: Judge, paths: PyTree, count: int) -> StoppingTimes:
             break
 
     reward = rewards[np.arange(count), stage].astype(np.float64)
-    found: Any = {"resolved": resolved, "continuation": continuation, "margin": margin}
-    work: Any = {"n": n, "nodes": nodes, "method": judge.method.name, "bias": judge.method.bias}
-    return StoppingTimes(stage=stage, reward=reward, paths=paths, **found, **work)
+    name, bias = judge.method.name, judge.method.bias
+    return StoppingTimes(stage, reward, resolved, continuation, margin, paths, n, nodes, name, bias)
 
 
 def _pick(paths: PyTree, which: np.ndarray, column: int) -> PyTree:

@@ -51,6 +51,26 @@ def test_with_one_decision_the_upper_bound_is_exact_for_any_rule():
     assert_agrees(*found.high, iid_value(2), cap=0.008)
 
 
+def test_each_side_reaches_tol_on_any_number_of_devices():
+    method = mj.Guided(continuation=lambda k, x: 9.0)
+    found, alone = (mj.bounds(iid(2), 0, tol=0.02, method=method, devices=d) for d in (None, 1))
+    assert found == alone and found.complete
+    assert_agrees(*found.low, 0.0, cap=0.02)
+    assert_agrees(*found.high, iid_value(2), cap=0.02)
+    short = mj.bounds(iid(2), 0, 1000, tol=1e-3, method=method)
+    assert not short.complete and "reached n before tol=0.001" in short.warnings[0]
+
+
+def test_bounds_that_are_out_of_time_say_so():
+    method = mj.Guided(continuation=lambda k, x: 9.0)
+    found = mj.bounds(iid(2), 0, 10**9, max_seconds=1e-9, method=method)
+    assert 0 < found.n < 10**9 and "incomplete" in str(found)
+    assert "max_seconds before n=" in found.warnings[0] and "64 paths" in found.warnings[1]
+    in_time = mj.bounds(iid(2), 0, 1000, max_seconds=10**6, method=method)
+    assert in_time.complete
+    assert_agrees(*in_time.high, iid_value(2), cap=0.06)
+
+
 @pytest.mark.slow
 def test_today_and_a_single_date():
     found = mj.bounds(put(60.0, dates=[0, 1, 2, 3]), 0, 10_000)
@@ -67,6 +87,9 @@ def test_today_and_a_single_date():
         (lambda: mj.bounds("put", 0, 10), "problem"),
         (lambda: mj.bounds(put(), "a", 10), "key"),
         (lambda: mj.bounds(put(), 0, 0), "n"),
+        (lambda: mj.bounds(put(), 0), "bounds"),
+        (lambda: mj.bounds(put(), 0, tol=-1), "tol"),
+        (lambda: mj.bounds(put(), 0, max_seconds=0), "max_seconds"),
         (lambda: mj.bounds(put(), 0, 10, method=mj.MUSE()), "method"),
         (lambda: mj.bounds(put(), 0, 10, devices=99), "devices"),
         (lambda: mj.bounds(put(60.0, dates=[0]), 0, 10).interval(95), "level"),

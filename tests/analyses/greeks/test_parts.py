@@ -13,11 +13,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import musejax as mj
-from musejax._analyses.greeks.control import Control, frame_of, weights
+from musejax._analyses.greeks.control import ControlVariate, frame_of, weights
 from musejax._analyses.greeks.first_step import first_noise, without_first_control
-from musejax._analyses.greeks.rows import Rows, summarised
 from musejax._engine.random import key_words
 from musejax._result.moments import Moments
+from musejax._result.rows import Rows, summarised
 
 PLAIN = {"method": mj.MUSE(), "which": ("delta", "gamma")}
 
@@ -39,7 +39,7 @@ def test_the_control_is_added_back_exactly():
     model = mj.GBM([80, 100, 120], [0.1, 0.2, 0.3], corr=np.eye(3) * 0.6 + 0.4)
     option = mj.bermudan(model, mj.GeometricPut(100), [1])
     frame, rng = jax.device_get(frame_of(option)), np.random.default_rng(0)
-    control = Control.fitted(frame, rng.normal(size=(3, 20)), rng.normal(size=20))
+    control = ControlVariate.fitted(frame, rng.normal(size=(3, 20)), rng.normal(size=20))
     nodes, mass = np.polynomial.hermite_e.hermegauss(5)
     z = np.reshape(np.meshgrid(nodes, nodes, nodes), (3, -1))
     mass = np.prod(np.meshgrid(mass, mass, mass), axis=0).ravel() / mass.sum() ** 3
@@ -57,7 +57,8 @@ def test_rows_merge_as_tallies_do(first, second):
     draws = np.random.default_rng(first).standard_t(3, (2, 128)).astype(np.float32)
     parts = [(draws[:, :64], first), (draws[:, first : first + 64], second)]
     rows = Rows.merged(*(Rows.of(_summarised(*part)) for part in parts))
-    for tally, row in zip(rows.tallies(), draws[:, : first + second], strict=True):
+    for i, row in enumerate(draws[:, : first + second]):
+        tally = tally_of(row)._replace(rows=rows).row(i)
         np.testing.assert_allclose(tally.moments, Moments.of(row), rtol=1e-5, atol=1e-5)
         assert tally.extremes == tally_of(row).extremes
 
@@ -91,8 +92,9 @@ def test_a_worthless_option_says_that_it_is_below_resolution():
 
 
 def test_rare_payoffs_and_few_draws_cast_doubt():
-    found = mj.greeks(contracts.put(330), 0, 20_000, **PLAIN)
-    assert any(text.startswith("gamma: 3 draws hold") for text in found.warnings)
+    # About two draws of each run are paid, and in one run of nine none is.
+    runs = [mj.greeks(contracts.put(300), key, 20_000, **PLAIN) for key in range(5)]
+    assert any(text.startswith("gamma: 3 draws hold") for run in runs for text in run.warnings)
     assert "too few" in mj.greeks(contracts.put(), 0, 1, **PLAIN).warnings[0]
 
 
@@ -148,7 +150,13 @@ def option_on(model, payoff=jnp.sum):
     [
         ({"option": mj.Problem(0.0, max, max, 2)}, "option is .*bermudan"),
         ({"n": 0}, "n is 0"),
-        ({"n": None}, "n is None"),
+        ({"n": None}, "greeks needs to know when to stop"),
+        ({"tol": 0}, "tol is 0"),
+        ({"tol": {}}, "tol is {}"),
+        ({"tol": {"delta": -1}}, r"tol\['delta'\] is -1"),
+        ({"tol": {"vega": 1}, "which": "delta"}, r"tol is .*\['value', 'delta'\]"),
+        ({"max_seconds": 0}, "max_seconds is 0"),
+        ({"save_every": 1}, "pass checkpoint too"),
         ({"key": "a"}, "key is"),
         ({"which": "vanna"}, "which is 'vanna'"),
         ({"which": []}, "which is"),

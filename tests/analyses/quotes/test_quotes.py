@@ -32,6 +32,13 @@ def test_a_chain_of_strikes_from_far_out_to_deep_in():
     assert len(str(chain).splitlines()) == 7 and "unbiased" in chain._repr_html_()
 
 
+def test_a_chain_that_is_out_of_time_has_every_row_and_says_so():
+    put = contracts.put(dates=[0, 1, 2, 3])
+    chain = mj.chain(put, 0, 10**9, spots=[100, 110], max_seconds=1e-9, method=mj.MUSE())
+    assert_agrees(chain.value[0], chain.stderr[0], contracts.EXACT["put"].value, cap=0.3)
+    assert any(x.startswith("spot 110: the run ran out of max_seconds") for x in chain.warnings)
+
+
 @pytest.mark.slow
 def test_a_chain_of_spots_to_a_given_error():
     chain = mj.chain(weekly(36, 40).option(), 0, tol=1e-4, spots=[36, 40, 44])

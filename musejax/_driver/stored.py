@@ -1,0 +1,128 @@
+"""A run that gives a `Result`, and that a checkpoint can resume or extend."""
+
+import dataclasses
+import time
+
+import numpy as np
+
+from musejax._base.checks import warn
+from musejax._base.files import Refusal
+from musejax._driver.blocks import Halt
+from musejax._driver.checkpoint import Checkpoint, RunState
+from musejax._driver.devices import beside
+from musejax._driver.goal import Goal
+from musejax._driver.hosts import Team
+from musejax._driver.interrupt import Interrupted
+from musejax._driver.run import Ledger, Run
+from musejax._driver.start import starting_state
+from musejax._driver.task import Task
+from musejax._result.display import duration
+from musejax._result.result import Result
+from musejax._result.tally import Tally
+
+
+def run_task(
+    task: Task,
+    key: np.ndarray,
+    goal: Goal,
+    file: Checkpoint | None,
+    team: Team,
+    progress: bool | None,
+    max_nodes: float,
+) -> Result:
+    """Load or fit, and draw to the goal. Ctrl-C raises `Interrupted` if any draw is finished."""
+    goal = goal._replace(stages=task.stages)
+    with beside(task.devices):
+        state = starting_state(task, key, goal, file, team, goal.budget(progress))
+        return StoredRun(task, state, goal, team, file).finish(progress, max_nodes)
+
+
+class StoredRun(Run[Tally]):
+    def __init__(
+        self, task: Task, state: RunState, goal: Goal, team: Team, file: Checkpoint | None
+    ) -> None:
+        super().__init__(goal, Tally.empty(), team)
+        self._task, self._start, self._file, self._kept = task, state, file, state.kept
+        self._all, self._whole = (
+            Ledger(result._tally, {work.name: work for work in result.devices})
+            for result in (state.result, state.whole or state.result)
+        )
+        self._next_save = 0.0
+        # A new run is saved at once, for the sake of its guide.
+        self._saved_n = state.result.n if state.result.seconds else None
+        self._save_failure: str | None = None
+
+    def finish(self, progress: bool | None, max_nodes: float) -> Result:
+        """The result, with process 0's clock and its news in every process."""
+        # If another run took the path during the fit, this one ends here.
+        self._team.from_leader(lambda: self._save(first=True))
+        late = None
+        if not self.reached:
+            blocks = self._task.blocks(self._start.result._sources[-1], self._start.fitted)
+            if (now := time.monotonic()) > self._goal.deadline:
+                late = (
+                    f"compiling and the least fit took {duration(now - self._goal.began)}, longer "
+                    "than max_seconds allowed, so the run made one block of draws: raise "
+                    "max_seconds, or call again, which compiles nothing"
+                )
+            try:
+                self.draw(blocks, progress, max_nodes)
+            except KeyboardInterrupt:
+                if not self._all.drawn.n:
+                    raise
+                raise Interrupted(self._result()) from None
+        result = self._result()
+        seconds, *news = self._team.exchange([result.seconds, late, self._save_failure])[0]
+        notes = (*result._notes, *filter(None, news))
+        return dataclasses.replace(result, seconds=seconds, _notes=notes)
+
+    def _save(self, *, first: bool = False, last: bool = False) -> None:
+        began, file, n = time.monotonic(), self._file, self._all.drawn.n
+        # How the run ended is news, even if no draw is.
+        is_due = last or (began >= self._next_save and self._saved_n != n)
+        if file is None or not self._team.leads or not is_due:
+            return
+        whole = None if self._whole.drawn.n == n else self._as_result(self._whole)
+        try:
+            file.save(self._start._replace(result=self._result(), whole=whole))
+            self._saved_n, self._save_failure = n, None
+        except (OSError, Refusal) as error:
+            if first and isinstance(error, Refusal):
+                raise
+            # The draws in memory are worth more than the file, so the run goes on and tries again.
+            cause = f"it {error.reason}" if isinstance(error, Refusal) else error.strerror
+            failure = f"{file.name} could not be saved ({cause}): {self._task.keeping}"
+            if self._save_failure is None:
+                warn(failure)
+            self._save_failure = failure
+        now = time.monotonic()
+        self._next_save = now + file.pause(now - self._goal.began, now - began)
+
+    def _result(self) -> Result:
+        goal, tally, notes = self._goal, self._all.drawn, []
+        missed = goal.shortfall(tally)
+        complete = missed is None and (self.reached or self._halt == Halt.TIME)
+        if not complete:
+            cause, remedy = self._why_incomplete()
+            notes.append(f"the run {cause}{f' before {missed}' if missed else ''}: {remedy}")
+        if goal.n is not None and tally.n > goal.n:
+            notes.append(f"the checkpoint already held more than n={goal.n:,} draws: all are used")
+        notes += self._task.doubts(tally.n)
+        result = self._as_result(self._all)
+        return dataclasses.replace(result, complete=complete, _notes=tuple(notes))
+
+    def _why_incomplete(self) -> tuple[str, str]:
+        resume = "with a checkpoint, the same call goes on from here"
+        if self.reached:
+            return "reached n", "raise n"
+        if self._halt == Halt.TIME:
+            return "ran out of max_seconds", resume if self._file else "raise max_seconds"
+        return "was interrupted" if self._halt else "was saved", resume
+
+    def _as_result(self, ledger: Ledger[Tally]) -> Result:
+        return dataclasses.replace(
+            self._start.result,
+            seconds=self._start.result.seconds + time.monotonic() - self._goal.began,
+            devices=tuple(ledger.devices.values()),
+            _tally=ledger.drawn,
+        )

@@ -1,0 +1,68 @@
+"""What a stored run fits and draws."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from musejax._driver.blocks import Blocks
+from musejax._driver.devices import Device, traced_for
+from musejax._driver.jobs import Key, Worker, blank_split, digest_block
+from musejax._driver.sizing import block_size
+from musejax._engine.current import current
+from musejax._engine.random import fold
+from musejax._guides.budget import Budget
+from musejax._methods.method import Method
+from musejax._problem.problem import Problem
+from musejax._result.identity import Source
+
+FIT = 1  # The second word, under a run's key, of its fit's key. Blocks of draws have 0.
+
+Arrays = dict[str, np.ndarray]
+
+
+class Task:
+    """A problem's value. A subclass draws other figures beside it, as the tally's `rows`."""
+
+    figures: tuple[str, ...] = ()  # their names
+    keeping = "keep this result with to_json"  # what to do if the checkpoint cannot be saved
+
+    def __init__(self, problem: Problem, method: Method, devices: list[Device]) -> None:
+        self.stated, self.devices = (problem, method), devices
+        self.problem, self.method = current(problem, method)
+        self.stages = problem.horizon - int(problem.start)
+        self.stream = method.stream
+
+    def block_size(self, tile: int) -> int:
+        return block_size(self.problem, self.method._replace(tile=tile))
+
+    def fit(self, source: Source, budget: Budget) -> Arrays:
+        """All that `blocks` needs, and that the same call could not make again at once."""
+        with ThreadPoolExecutor(1, "musejax") as ahead:
+            budget = budget._replace(foresee=lambda like: ahead.submit(self._traced(like, source)))
+            return fitted_arrays(self.method, self.problem, source, budget)
+
+    def blocks(self, source: Source, fitted: Arrays) -> Blocks:
+        return self._traced(self.method.restored(fitted), source)()
+
+    def doubts(self, n: int) -> list[str]:
+        return self.method.doubts(self.problem) + self.stated[0]._doubts(n)
+
+    def _traced(self, method: Method, source: Source) -> Callable[[], Blocks]:
+        method = method._replace(tile=source.tile)
+        return value_blocks(self.problem, method, source.key, source.block_size, self.devices)
+
+
+def fitted_arrays(method: Method, problem: Problem, source: Source, budget: Budget) -> Arrays:
+    fitted = method.ready(problem, fold(np.array(source.key, np.uint32), 0, FIT), budget=budget)
+    # A guide that the caller passed, and that needed no change, is passed again to resume.
+    return {} if fitted is method else fitted.fitted_arrays()
+
+
+def value_blocks(
+    problem: Problem, method: Method, key: Key, size: int, devices: list[Device]
+) -> Callable[[], Blocks]:
+    """Blocks that each give a `Tally` of a ready method's draws. The function returned compiles."""
+    split, job = blank_split(problem, method, size), method._replace(tile=method.lanes(problem))
+    launches = traced_for(digest_block, (problem, job), size, devices, split)
+    return lambda: Blocks(key, size, devices, launches(), Worker(size, split).do, splits=True)
