@@ -79,7 +79,8 @@ def test_a_checkpoint_gives_its_value_then_extends_and_merges(path, tmp_path, mo
 @each(GREEKS)
 @pytest.mark.parametrize("stream", [None, "a later stream"])
 def test_a_checkpoint_of_greeks_gives_its_figures_then_extends(path, stream, tmp_path, monkeypatch):
-    monkeypatch.setattr("musejax._driver.start.VERSION", "later")
+    for module in "start", "fingerprint":  # As in a later release.
+        monkeypatch.setattr(f"musejax._driver.{module}.VERSION", "later")
     if stream:
         monkeypatch.setattr(mj.Guided, "stream", stream)
     then, copy = json.loads(path.read_text())["content"]["result"], rewritten(path, tmp_path / "x")
