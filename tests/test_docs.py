@@ -45,9 +45,9 @@ def broken_links(page):
             yield link
 
 
-LONG = {"actions.md", "baselines.md", "contracts.md", "devices.md", "greeks.md", "methods.md"}
+QUICK = {"README.md", "guide.md", "market-inputs.md", "runs.md"}
 RUNS = [
-    pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in LONG))
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name not in QUICK))
     for page in PAGES
     if program(read(page))
 ]

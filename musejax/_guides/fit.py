@@ -30,7 +30,7 @@ from musejax._problem.problem import Problem, checked_problem
 from musejax._problem.user import optional_function
 
 # The first that suits a problem serves it.
-FAMILIES = GRID, NETWORK
+FAMILIES = [GRID, NETWORK]
 
 
 @outside_any_mesh

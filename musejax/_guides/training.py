@@ -159,7 +159,7 @@ def _advance(
         reward = batch.node.last(visit.offers)
         if preferences is None:
             way, options = jnp.zeros((), jnp.int32), None
-            seen = outlook(batch, lens, before, x, reward, floor)
+            seen = outlook(batch, lens, before, x, batch.node.centre(visit.offers), floor)
         else:
             way, preferences, seen, options = explored(visit, preferences)
         confused = (k < problem.horizon) & ~jnp.isfinite(total(seen.inputs * 0))
