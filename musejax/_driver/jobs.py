@@ -62,7 +62,7 @@ class Layout(NamedTuple):
         return Job(self.key, first, int(min(self.span(first), self.n - first)))
 
 
-class Family(NamedTuple):
+class HugeFamily(NamedTuple):
     """Children that were put off."""
 
     key: Key
@@ -75,7 +75,7 @@ class Held(NamedTuple):
     """A block that must run again, once these families' sums are known."""
 
     first: int
-    families: tuple[Family, ...]
+    families: tuple[HugeFamily, ...]
 
 
 class Done(NamedTuple):
@@ -138,10 +138,10 @@ class Worker(NamedTuple):
             return Done(Tally.empty(), tuple(sums.tolist()))
         return Done(Tally.of(digest), ())
 
-    def _family(self, key: Array, parent: np.ndarray) -> Family:
+    def _family(self, key: Array, parent: np.ndarray) -> HugeFamily:
         size, stage = size_and_stage(parent)
         blocks = max(int(self.blank.most[stage] / _HUGE / self.size), 1)
-        return Family(as_key(key), size, blocks * self.size, tuple(parent.tolist()))
+        return HugeFamily(as_key(key), size, blocks * self.size, tuple(parent.tolist()))
 
 
 def finish(size: int, start: Callable[[Job, Then], None], job: Job, then: Then) -> None:
@@ -165,7 +165,7 @@ def finish(size: int, start: Callable[[Job, Then], None], job: Job, then: Then) 
             x if isinstance(x, Exception) else functools.reduce(Done.merged, [*earlier, *x])
         )
 
-    def share_out(family: Family, then: Then) -> None:
+    def share_out(family: HugeFamily, then: Then) -> None:
         pieces = [
             Job(family.key, first, min(family.piece, family.size - first), family.parent)
             for first in range(0, family.size, family.piece)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal
 
 from musejax._base import limits
 from musejax._base.compile import on_cpu
@@ -96,7 +96,7 @@ class Batch:
                 "from its last argument, as in jax.random.normal(key)"
             )
 
-    def _trace_step(self) -> tuple[Any, PyTree]:
+    def _trace_step(self) -> tuple[ClosedJaxpr, PyTree]:
         """The program of one step, and the shapes and types of its result."""
         noise = blank_noise(self.problem)
         trace = jax.make_jaxpr(lambda *args: self._unconverted_step(*args), return_shape=True)
@@ -150,7 +150,7 @@ class Batch:
             return self.noise(stream, lanes), stream.advance(lanes)
         weights = jnp.asarray(self.problem._blend)[k]
 
-        def add(i: Any, so_far: tuple[jax.Array, Stream]) -> tuple[jax.Array, Stream]:
+        def add(i: Number, so_far: tuple[jax.Array, Stream]) -> tuple[jax.Array, Stream]:
             return so_far[0] + weights[i] * self.noise(so_far[1], lanes), so_far[1].advance(lanes)
 
         none = jnp.zeros((*self.problem.noise.shape, lanes))
@@ -199,15 +199,15 @@ class Batch:
         return jnp.fmax(floor, self.horizon.discounted(k, own))
 
 
-def _operands(program: Any) -> list[Any]:
+def _operands(program: ClosedJaxpr) -> list[Any]:
     return [*program.jaxpr.outvars, *(v for equation in program.eqns for v in equation.invars)]
 
 
-def _ignores_last_input(program: Any) -> bool:
+def _ignores_last_input(program: ClosedJaxpr) -> bool:
     return not any(operand is program.jaxpr.invars[-1] for operand in _operands(program))
 
 
-def _host_numbers(program: Any) -> list[bytes]:
+def _host_numbers(program: ClosedJaxpr) -> list[bytes]:
     """The Python and NumPy numbers that tracing fixed in a program."""
     literals = [operand.val for operand in _operands(program) if isinstance(operand, Literal)]
     values = [*program.consts, *literals]

@@ -14,7 +14,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 
 from musejax._base.jaxprs import CALLS, Program, array_type, inner_programs, interpret
-from musejax._base.pytree import PyTree
+from musejax._base.pytree import PyTree, Stage
 from musejax._base.rows import SHORT, written_out
 from musejax._engine.fusion import materialise
 
@@ -31,7 +31,7 @@ class _Lanes(NamedTuple):
     array: jax.Array
 
 
-def lanewise(function: Callable[..., PyTree], *args: PyTree, anchor: Any = None) -> PyTree:
+def lanewise(function: Callable[..., PyTree], *args: PyTree, anchor: Stage | None = None) -> PyTree:
     """The same as `jax.vmap(function, -1, -1)(*args)`.
 
     With an `anchor` for `materialise`, maxima and minima are written to memory. That pays where a

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from musejax._base.checks import Array, brief, whole
+from musejax._base.pytree import Number
 from musejax._engine.fusion import materialise, pair
 
 # Names the mapping from keys to draws. Stored runs record it, and migrate if it has changed. Change
@@ -82,25 +83,25 @@ class Stream(NamedTuple):
     def rank(self) -> jax.Array:
         return self.state[2]
 
-    def advance(self, count: Any) -> "Stream":
+    def advance(self, count: Number) -> "Stream":
         """Move past `count` nodes. Long before ranks would wrap, go on under the next key."""
         rank = self.rank + jnp.asarray(count, jnp.uint32)
         spent = rank >> 31
         state = jnp.stack([self.state[0], self.state[1] + spent, rank * (1 - spent)])
         return self._replace(state=state)
 
-    def shared(self, lanes: int, by: int, only: Any) -> "Stream":
+    def shared(self, lanes: int, by: int, only: Number) -> "Stream":
         """If `only`, each run of so many lanes gets the same numbers."""
         if by == 1:
             return self
         lane = lax.iota(jnp.uint32, lanes)
         return self._replace(places=jnp.where(only, lane - lane % by, lane))
 
-    def _words(self, lanes: int, purpose: Any) -> tuple[jax.Array, jax.Array]:
+    def _words(self, lanes: int, purpose: Number) -> tuple[jax.Array, jax.Array]:
         places = lax.iota(jnp.uint32, lanes) if self.places is None else self.places
         return threefry(self.state, self.rank + places, purpose)
 
-    def bits(self, lanes: int, index: Any = 0) -> jax.Array:
+    def bits(self, lanes: int, index: Number = 0) -> jax.Array:
         """Each lane's `index`-th uniform 32-bit word, independent of its noise."""
         return self._words(lanes, _DECISIONS + jnp.asarray(index, jnp.uint32))[0]
 

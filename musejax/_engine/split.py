@@ -27,7 +27,7 @@ class Parent(NamedTuple):
     """The record of one family."""
 
     size: Any  # of the children that were put off. It is 0 in the record of no family.
-    stage: Any
+    stage: jax.Array
     state: PyTree
     numbers: PyTree  # whatever else their sums depend on
 
@@ -73,7 +73,7 @@ class Split(NamedTuple):
         """
         most = jnp.maximum(jnp.asarray(self.most).at[parents.stage].get(mode="clip"), kept)
 
-        def one(carry: Any) -> Any:
+        def one(carry: PyTree) -> PyTree:
             (found, records), size, sums = carry
             lane = jnp.argmax(size > most).astype(jnp.int32)
             parent = jax.tree.map(lambda x: x[..., lane] if jnp.ndim(x) else x, parents)
@@ -82,7 +82,7 @@ class Split(NamedTuple):
             sums = add(sums, lane, jnp.asarray(self.sums)[found])
             return PutOff(found + 1, records), size.at[lane].set(kept), sums
 
-        def any_left(carry: Any) -> jax.Array:
+        def any_left(carry: PyTree) -> jax.Array:
             return ((carry[1] - most).max() > 0) & (carry[0].found < SLOTS)
 
         return lax.while_loop(any_left, one, (so_far, parents.size, sums))

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from musejax._base.pytree import Number
+
 T = TypeVar("T")
 
 
@@ -27,14 +29,14 @@ def _stacked(frames: Sequence[T]) -> T:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *frames)
 
 
-def at(stack: T, index: Any) -> T:
+def at(stack: T, index: Number) -> T:
     def take(array: jax.Array) -> jax.Array:
         return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
     return jax.tree.map(take, stack)
 
 
-def put(stack: T, index: Any, frame: T) -> T:
+def put(stack: T, index: Number, frame: T) -> T:
     def update(array: jax.Array, value: jax.Array) -> jax.Array:
         return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 

@@ -75,7 +75,7 @@ def _not_differentiable(function: Callable[..., Any]) -> Callable[..., Any]:
     guarded = jax.custom_jvp(functools.partial(function))
 
     @guarded.defjvp
-    def refuse(primals: Any, tangents: Any) -> Any:
+    def refuse(primals: PyTree, tangents: PyTree) -> Any:
         raise TypeError(
             "sample cannot be differentiated: the derivative of Δ_N / p(N) holds an indicator and "
             "has infinite variance, so its error bars would be wrong. Use mj.greeks, or mj.price, "

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from musejax._base.checks import Array
-from musejax._base.pytree import PyTree
+from musejax._base.pytree import Number, PyTree
 from musejax._base.rows import chosen, first_largest
 from musejax._engine import faults
 from musejax._engine.batch import Batch, check_stack, gather, in_lanes
@@ -100,7 +100,7 @@ def walk(
     rule: Rule,
     key: Array,
     n: int,
-    count: Any,
+    count: Number,
     lanes: int,
     split: Split | None = None,
 ) -> Trees:
@@ -114,9 +114,10 @@ def walk(
     start, count, shared = origin.stage, jnp.asarray(count, jnp.int32), origin.size > 0
     no_excess = jnp.zeros((2, rule.channels, lanes * groups))
 
-    def frame(tile: _Tile, level: Any, chance: Any, line: Line, nodes: Any) -> _Frame:
-        own = {"level": level, "chance": chance, "line": line, "nodes": nodes}
-        return _Frame(**tile._asdict(), **own, excess=no_excess)
+    def frame(
+        tile: _Tile, level: jax.Array, chance: jax.Array, line: Line, nodes: jax.Array
+    ) -> _Frame:
+        return _Frame(tile.state, tile.offers, level, chance, tile.place, line, no_excess, nodes)
 
     def collect(parents: _Frame, place: Children, values: jax.Array) -> jax.Array:
         """The parents' `excess` once these children's values are added."""
@@ -143,7 +144,7 @@ def walk(
         """
         k = w.k + 1
 
-        def next_tile(carry: Any) -> Any:
+        def next_tile(carry: PyTree) -> PyTree:
             _, top, stream, fault, _ = carry
             line, place = top.line.read(lanes, groups)
             noise = batch.noise(stream.shared(lanes, ways, has_parents(k)), lanes)
@@ -181,7 +182,7 @@ def walk(
         top, stack = top._replace(excess=sums[0]), put(w.stack, w.k, w.top)
         return w._replace(k=k, top=top, stack=stack, fault=fault, put_off=put_off)
 
-    def add_known(sums: Any, lane: jax.Array, known: jax.Array) -> Any:
+    def add_known(sums: PyTree, lane: jax.Array, known: jax.Array) -> Any:
         excess, corner = known[: rule.channels * groups], (0 * lane, 0 * lane, lane * groups)
         return (
             lax.dynamic_update_slice(sums[0], excess.reshape(1, -1, groups), corner),
@@ -205,7 +206,7 @@ def walk(
         )
         return lax.while_loop(lambda w: (w.k > start) & (w.top.line.left == 0), ascend, w)
 
-    def root(trees: Any) -> _Frame:
+    def root(trees: jax.Array) -> _Frame:
         """The frame above the trees. Its lanes have one child each, and hand its value on.
 
         A split's parent is its first lane, and has all the children.
@@ -236,7 +237,7 @@ def walk(
     return Trees(values, nodes, levels, w.fault.min(), w.put_off, sums.sum(axis=0))
 
 
-def family_size(base: Any, level: jax.Array) -> jax.Array:
+def family_size(base: Number, level: jax.Array) -> jax.Array:
     """`base * 2^level`, exactly: `exp2` would round."""
     exponent = jnp.minimum(level, 64) + 127
-    return base * lax.bitcast_convert_type(exponent << 23, jnp.float32).astype(float)
+    return lax.bitcast_convert_type(exponent << 23, jnp.float32).astype(float) * base

@@ -11,7 +11,7 @@ from musejax._base.arrays import namespace
 from musejax._base.checks import Array
 from musejax._base.pytree import Number, PyTree
 from musejax._engine.rollout import Visit
-from musejax._estimator.controls import Control
+from musejax._estimator.controls import Variate
 from musejax._estimator.drift import PARTS, Mixture
 
 
@@ -21,7 +21,7 @@ class Advice(NamedTuple):
     option: jax.Array
     value: jax.Array  # of going on, as a guess
     leading: jax.Array | None  # (normals, lanes) the direction to drift in; None for key noise
-    controls: Sequence[Control]  # for the next step
+    controls: Sequence[Variate]  # for the next step
     wish: jax.Array  # the chance of an audit that it would like
     presumed: jax.Array  # what the option loses, as a guess
     scale: jax.Array  # about how far the worths lie apart. It must be positive.

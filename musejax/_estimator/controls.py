@@ -7,7 +7,7 @@ mean zero, whatever its numbers are.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,12 +54,7 @@ class Move(NamedTuple):
         return self.noise.reshape(-1, self.noise.shape[-1])
 
 
-class Shape(Protocol):
-    def __call__(self, w: Array) -> Array:
-        """Of mean zero for a standard normal `w`."""
-
-
-class Line(NamedTuple):
+class Straight(NamedTuple):
     slope: Array | float
 
     def __call__(self, w: Array) -> Array:
@@ -96,16 +91,15 @@ class Ramp(NamedTuple):
         return self.slope * (lax.erf((w - self.at) / (self.width * 2**0.5)) - mean)
 
 
+# Each of these has mean zero at a standard normal `w`.
+Shape = Straight | Parabola | Kink | Ramp
+
+
 def summed(shapes: Sequence[Shape], w: Array, exists: Number = 1) -> jax.Array:
     """Over the shapes, and over the rows of `w`."""
     rows = jnp.asarray(sum(shape(w) for shape in shapes) * exists)
     # As a product, which a CPU vectorises whatever made the rows.
     return rows[0] if len(w) == 1 else jnp.ones(len(w)) @ rows
-
-
-class Control(Protocol):
-    def __call__(self, move: Move) -> jax.Array:
-        """Of mean zero given the state."""
 
 
 class Linear(NamedTuple):
@@ -114,7 +108,7 @@ class Linear(NamedTuple):
 
     def __call__(self, move: Move) -> jax.Array:
         shifts = materialise(lambda: total(self.vectors * move.normals, 1), move.k)
-        return summed([Line(self.slopes)], shifts)
+        return summed([Straight(self.slopes)], shifts)
 
 
 class Leading(NamedTuple):
@@ -162,10 +156,14 @@ class Bend(NamedTuple):
 
 class Unless(NamedTuple):
     off: Number
-    control: Control
+    control: "Variate"
 
     def __call__(self, move: Move) -> jax.Array:
         return jnp.where(self.off, 0, self.control(move))
+
+
+# All the controls that there are. Each has mean zero given the state.
+Variate = Linear | Leading | Each | Along | Bend | Unless
 
 
 def bend(move: Move) -> jax.Array:

@@ -13,7 +13,7 @@ import numpy as np
 from musejax._base.checks import Array
 from musejax._base.pytree import Stage, State
 from musejax._engine.batch import Batch
-from musejax._estimator.controls import Control
+from musejax._estimator.controls import Variate
 from musejax._guides.budget import Budget
 from musejax._guides.outlook import Lens
 from musejax._guides.scouts import Scouting
@@ -38,7 +38,7 @@ class Reading(NamedTuple):
     spread: jax.Array  # the standard deviation of one child's draw
     leverage: jax.Array  # the fit's error here, as a multiple of the usual
     # The leading direction and the controls, as in `Advice`. Many callers need neither.
-    for_step: Callable[[], tuple[jax.Array | None, Sequence[Control]]]
+    for_step: Callable[[], tuple[jax.Array | None, Sequence[Variate]]]
 
 
 class Basis(Protocol):

@@ -2,7 +2,6 @@
 
 import operator
 import time
-from typing import Any
 
 import jax
 import numpy as np
@@ -18,7 +17,7 @@ from musejax._guides.drift import mixture_of
 from musejax._guides.family import Brief, Values
 from musejax._guides.grid.grid import Grid
 from musejax._guides.grid.induction import GRID
-from musejax._guides.guide import Guide, UserFunction
+from musejax._guides.guide import Guide
 from musejax._guides.network.learning import NETWORK, NetworkDesign, cut_short
 from musejax._guides.origin import Signature, is_home, origin_of
 from musejax._guides.outlook import Lens
@@ -27,7 +26,7 @@ from musejax._guides.plan import guessed_audits, no_audits
 from musejax._guides.scouts import Scouting, scout
 from musejax._guides.tuning import Learning, Pilots
 from musejax._problem.problem import Problem, checked_problem
-from musejax._problem.user import optional_function
+from musejax._problem.user import UserFunction, optional_function
 
 # The first that suits a problem serves it.
 FAMILIES = [GRID, NETWORK]
@@ -36,7 +35,7 @@ FAMILIES = [GRID, NETWORK]
 @outside_any_mesh
 def fit_guide(
     problem: Problem,
-    key: Any,
+    key: int | Array,
     *,
     paths: int | None = None,
     features: UserFunction | None = None,
@@ -151,7 +150,7 @@ def adapted(guide: Guide, problem: Problem, key: Array, budget: Budget) -> Guide
 
 def fit_rule(
     problem: Problem,
-    key: Any,
+    key: int | Array,
     paths: int | None = None,
     features: UserFunction | None = None,
     *,

@@ -1,8 +1,7 @@
 """A frozen guide, and what it advises at a tile of nodes."""
 
 import os
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,9 +27,7 @@ from musejax._guides.stakes import AuditPlan, Doubt, PathNotes, Probe
 from musejax._guides.tuning import Shrinking, Stakes
 from musejax._problem.control import own_state
 from musejax._problem.problem import Problem
-from musejax._problem.user import vector
-
-UserFunction = Callable[..., Any]
+from musejax._problem.user import UserFunction, vector
 
 
 class Verdict(NamedTuple):

@@ -7,8 +7,7 @@ wild one, whichever is in the lead.
 
 import copy
 import itertools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +25,7 @@ from musejax._estimator.controls import SHORTEST
 from musejax._guides.ending import Ending
 from musejax._guides.tuning import Networks
 from musejax._problem.control import Taken, own_state
-from musejax._problem.user import vector
+from musejax._problem.user import UserFunction, vector
 
 _NO_DERIVATIVE = ValueError, TypeError, NotImplementedError  # as of a step with a while loop
 
@@ -34,7 +33,7 @@ _NO_DERIVATIVE = ValueError, TypeError, NotImplementedError  # as of a step with
 class Lens(Record):
     """How states are read."""
 
-    features: Callable[..., Any] | None
+    features: UserFunction | None
     side: Array  # 1 if the default factors follow the largest numbers, -1 if the smallest
     ending: Ending | None = None
 

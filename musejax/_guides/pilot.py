@@ -18,7 +18,7 @@ from musejax._guides import plan
 from musejax._guides.drift import best_mixture
 from musejax._guides.guide import Guide
 from musejax._guides.plan import Look, Quality
-from musejax._guides.runner import Followed, Runner
+from musejax._guides.runner import Runner, Trial
 from musejax._guides.stakes import AuditPlan, Probe
 from musejax._guides.training import start_states
 from musejax._guides.tuning import Drifts, Pilots, Plans
@@ -90,7 +90,7 @@ class Pilot:
         hurried = max(Pilots.FEWEST_PATHS, min(self._run.lanes, Pilots.PATHS))
         return int(share * Pilots.PATHS) if time.monotonic() < self._until else hurried
 
-    def _from_start(self, guide: Guide, *, depth: int = 1, states: bool = False) -> Followed:
+    def _from_start(self, guide: Guide, *, depth: int = 1, states: bool = False) -> Trial:
         count, drifts = jax.tree.leaves(self._starts)[0].shape[-1], bool(guide.mixture.any_drifts)
         since, which = np.full(count, self._problem.start), np.arange(self._some()) % count
         return self._run(

@@ -17,7 +17,7 @@ from musejax._guides.guide import Guide
 from musejax._problem.problem import Problem, last_stage
 
 
-class Followed(NamedTuple):
+class Trial(NamedTuple):
     paid: np.ndarray
     fault: np.ndarray
     draw: Draw
@@ -46,7 +46,7 @@ class Runner:
         depth: int = 1,
         drifting: bool = False,
         states: bool = False,
-    ) -> Followed:
+    ) -> Trial:
         """A path from each of the nodes `which`, of states `x` at stages `since`.
 
         Paths come back without their picks unless those are asked for. A fault is raised, unless
@@ -60,7 +60,7 @@ class Runner:
             settings = fold(self._key, self._tiles), np.int32(depth), np.bool_(drifting)
             self._tiles += 1
             paid, fault, draw = _follow(self._problem, fixed, state, stage, *settings)
-            tiles.append(Followed(paid, fault, draw if states else draw._replace(pick=None)))
+            tiles.append(Trial(paid, fault, draw if states else draw._replace(pick=None)))
         paths = jax.tree.map(lambda *x: np.concatenate(x, axis=-1)[..., : which.size], *tiles)
         if not drifting:
             faults.raise_if_any(paths.fault)

@@ -12,10 +12,11 @@ from musejax._estimator.drift import Mixture
 from musejax._guides.ending import Edges, Ending
 from musejax._guides.family import Values, fields
 from musejax._guides.fit import FAMILIES, checked_options
-from musejax._guides.guide import Guide, UserFunction
+from musejax._guides.guide import Guide
 from musejax._guides.origin import Origin, Signature
 from musejax._guides.outlook import Lens
 from musejax._guides.stakes import AuditPlan
+from musejax._problem.user import UserFunction
 
 
 def load_guide(

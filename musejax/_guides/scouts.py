@@ -1,7 +1,6 @@
 """A first look with drifted paths: how far do they have to go to reach a reward?"""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,6 +16,7 @@ from musejax._guides.outlook import Lens
 from musejax._guides.training import Sample, Steering, simulate, start_states
 from musejax._guides.tuning import Scouts, Training
 from musejax._problem.problem import Problem
+from musejax._problem.user import UserFunction
 
 
 class Scouting(NamedTuple):
@@ -26,14 +26,14 @@ class Scouting(NamedTuple):
     lens: Lens
 
     @classmethod
-    def none(cls, problem: Problem, features: Callable[..., Any] | None) -> "Scouting":
+    def none(cls, problem: Problem, features: UserFunction | None) -> "Scouting":
         never = np.full(problem.horizon + 1, np.inf)
         return cls(mixture_of(1), Steering(np.zeros(1), never), None, Lens(features, np.ones(())))
 
 
 def scout(
     problem: Problem,
-    features: Callable[..., Any] | None,
+    features: UserFunction | None,
     key: Array,
     starts: list[State] | None = None,
 ) -> Scouting:

@@ -38,7 +38,7 @@ def extrapolated(option: Any, grids: Block) -> Block:
     spare = len(by) < len(grids.values)
     check = _weighed(by if spare else _cancelling(option._orders[:-1]), grids.values[int(spare) :])
     stake, exposed, rounding, paid, squares = grids.notes
-    stake, rounding = (sum(abs(w) * x[i] for i, w in enumerate(by)) for x in (stake, rounding))
+    stake, rounding = (jnp.abs(jnp.array(by)) @ x[: len(by)] for x in (stake, rounding))
     return Block(
         values=value,
         nodes=grids.nodes.sum(axis=0),

@@ -1,7 +1,6 @@
 """What all methods that fit a guide share: holding it, storing it and checking that it fits."""
 
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -13,14 +12,15 @@ from musejax._guides.guide import Guide
 from musejax._guides.saved import from_arrays
 from musejax._methods.method import Method
 from musejax._problem.problem import Problem
+from musejax._problem.user import UserFunction
 
 
 class Fitted(Method):
     """Without a guide it holds the options for fitting one, and `ready` does that."""
 
     guide: Guide | None
-    features: Callable[..., Any] | None
-    continuation: Callable[..., Any] | None
+    features: UserFunction | None
+    continuation: UserFunction | None
     paths: int | None = static()
 
     @property

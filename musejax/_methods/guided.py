@@ -1,8 +1,6 @@
 """Guided MUSE: follow a fitted rule, and spend MUSE only on what that rule loses."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +24,7 @@ from musejax._methods.extrapolation import extrapolated
 from musejax._methods.fitted import Fitted
 from musejax._methods.method import Block, Notes, checked_tile
 from musejax._problem.problem import Problem, last_stage, width
+from musejax._problem.user import UserFunction
 
 # Every level of nesting has room for a tile of audits. This many numbers bound the default tile.
 _MOST_WAITING = 2**27
@@ -50,8 +49,8 @@ class Guided(Fitted):
         *,
         guide: Guide | None = None,
         paths: int | None = None,
-        features: Callable[..., Any] | None = None,
-        continuation: Callable[..., Any] | None = None,
+        features: UserFunction | None = None,
+        continuation: UserFunction | None = None,
         tile: int | None = None,
     ) -> None:
         if guide is not None and not isinstance(guide, Guide):

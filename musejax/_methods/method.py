@@ -1,6 +1,6 @@
 """What every estimator offers to `sample` and to the driver."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -42,11 +42,11 @@ class Draws(NamedTuple):
 class Notes(NamedTuple):
     """What a guided run's error bar cannot show. Each is a sum over paths."""
 
-    stake: Any  # what the rule may lose at the nodes that no floor settles, by the guide's error
-    exposed: Any  # the paths that met such a node, each by its weight
-    rounding: Any  # how far rounding the problem's numbers moves the reward
-    paid: Any = 0  # the rewards with no control, as crude Monte Carlo would draw them
-    squares: Any = 0  # of those
+    stake: Array  # what the rule may lose at the nodes that no floor settles, by the guide's error
+    exposed: Array  # the paths that met such a node, each by its weight
+    rounding: Array  # how far rounding the problem's numbers moves the reward
+    paid: Array = np.zeros(())  # the rewards with no control, as crude Monte Carlo would draw them
+    squares: Array = np.zeros(())  # of those
 
 
 class Block(NamedTuple):
@@ -135,5 +135,5 @@ def whole_families(problem: Problem, size: int) -> int:
     return max(size - size % unit, unit)
 
 
-def checked_tile(tile: Any) -> int | None:
+def checked_tile(tile: object) -> int | None:
     return None if tile is None else whole("tile", tile, maximum=LARGEST_TILE)

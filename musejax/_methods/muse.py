@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from musejax._base.checks import Array, floats, warn, whole
-from musejax._base.pytree import is_traced
+from musejax._base.pytree import Number, is_traced
 from musejax._engine.line import LARGEST_LEVEL
 from musejax._engine.split import Split
 from musejax._engine.tree import walk
@@ -50,7 +50,7 @@ class MUSE(Method):
     r: Array
     max_level: Array | None
 
-    def __init__(self, *, r: Any = 0.6, max_level: Any = None, tile: int | None = None) -> None:
+    def __init__(self, *, r: Any = 0.6, max_level: object = None, tile: int | None = None) -> None:
         if max_level is not None:
             level = whole("max_level", max_level, minimum=0, maximum=LARGEST_LEVEL)
             max_level = np.asarray(level, np.int32)
@@ -108,7 +108,7 @@ class MUSE(Method):
         return nodes if math.isfinite(nodes) else math.inf
 
     def draw(
-        self, problem: Problem, key: Array, n: int, count: Any, split: Split | None = None
+        self, problem: Problem, key: Array, n: int, count: Number, split: Split | None = None
     ) -> Block:
         r = self.r if self.r.size else np.asarray(0.6)  # One stage has no level.
         trees = walk(

@@ -1,14 +1,13 @@
 """The pure layer: draws as a function of a problem and a key."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from musejax._base.checks import Array, brief, whole
 from musejax._base.compile import compiled
-from musejax._base.pytree import is_traced
+from musejax._base.pytree import Number, is_traced
 from musejax._engine import faults
 from musejax._engine.current import current
 from musejax._engine.random import key_words
@@ -20,7 +19,12 @@ from musejax._problem.problem import Problem, checked_problem, last_stage
 
 
 def sample(
-    problem: Problem, key: Any, n: int, *, method: Method | None = None, max_nodes: Any = MAX_NODES
+    problem: Problem,
+    key: int | Array,
+    n: int,
+    *,
+    method: Method | None = None,
+    max_nodes: float = MAX_NODES,
 ) -> Draws:
     """`n` independent unbiased draws of the value of waiting (stages 1 to the horizon).
 
@@ -60,7 +64,7 @@ def checked_block(problem: Problem, method: Method, key: Array, n: int) -> Block
     return draws
 
 
-def check_job(problem: Problem, method: Method, n: float, max_nodes: Any) -> None:
+def check_job(problem: Problem, method: Method, n: float, max_nodes: float) -> None:
     """Refuse wrong types, a method that does not suit the problem, and work without end."""
     checked_problem(problem)
     if not isinstance(method, Method):
@@ -82,7 +86,7 @@ def check_job(problem: Problem, method: Method, n: float, max_nodes: Any) -> Non
 
 
 def draw_block(
-    problem: Problem, method: Method, key: Array, n: int, count: Any, split: Split | None = None
+    problem: Problem, method: Method, key: Array, n: int, count: Number, split: Split | None = None
 ) -> Block:
     """What `sample` and the driver compile: `count` draws in arrays of length `n`."""
     if problem.horizon == 0:

@@ -14,7 +14,7 @@ from musejax._base.checks import whole
 from musejax._base.pytree import Number, PyTree, Stage, State, is_traced, static
 from musejax._problem.node import Node, finite
 from musejax._problem.problem import Normal, Problem, require_dates
-from musejax._problem.user import call_user, optional_function, user_function
+from musejax._problem.user import UserFunction, call_user, optional_function, user_function
 
 
 class Taken(NamedTuple):
@@ -71,21 +71,21 @@ class Control(Problem):
         ... )
     """
 
-    allowed: Callable[..., Any] | None
+    allowed: UserFunction | None
     actions: int = static()
 
     def __init__(
         self,
         init: PyTree,
         step: Callable[..., PyTree],
-        reward: Callable[..., Any],
+        reward: UserFunction,
         horizon: int | None,
         *,
         actions: int,
-        allowed: Callable[..., Any] | None = None,
+        allowed: UserFunction | None = None,
         noise: Normal | None = None,
-        factors: Callable[..., Any] | None = None,
-        discount: Any = None,
+        factors: UserFunction | None = None,
+        discount: object = None,
     ) -> None:
         actions = whole("actions", actions, minimum=2)
         limits.at_most("actions", actions, limits.ACTIONS, "actions")
@@ -106,7 +106,7 @@ class Control(Problem):
     def _node(self) -> Node:
         return Actions(self.actions)
 
-    def given(self, k: Any, x: PyTree, *, action: Any = 0) -> Self:
+    def given(self, k: Stage, x: PyTree, *, action: Any = 0) -> Self:
         """The problem of the stages after k, once `action` was taken in `X_k = x`."""
         if not is_traced(action):
             action = np.int32(whole("action", action, minimum=0, maximum=self.actions - 1))
@@ -131,19 +131,19 @@ def require_stopping(problem: Problem, name: str, remedy: str) -> None:
         raise ValueError(f"problem {kind}, which {name} does not serve: {remedy}")
 
 
-def _step(step: Callable[..., PyTree], k: Any, x: Taken, noise: Any) -> Taken:
+def _step(step: Callable[..., PyTree], k: Stage, x: Taken, noise: PyTree) -> Taken:
     return Taken(step(k, *x, noise), jnp.zeros((), jnp.int32))
 
 
-def _reward(reward: Callable[..., Any], k: Any, x: Taken) -> Any:
+def _reward(reward: UserFunction, k: Stage, x: Taken) -> Any:
     return reward(k, *x)
 
 
-def _of_state(function: Callable[..., Any], k: Any, x: Taken) -> Any:
+def _of_state(function: UserFunction, k: Stage, x: Taken) -> Any:
     return function(k, x.state)
 
 
-def _by_action(allowed: Any) -> Callable[..., Any]:
+def _by_action(allowed: Any) -> UserFunction:
     try:
         inspect.signature(allowed).bind("k", "x", "a")
     except ValueError:  # It does not say what it takes.
@@ -153,11 +153,11 @@ def _by_action(allowed: Any) -> Callable[..., Any]:
     return Partial(_one, user_function("allowed", allowed, "(k, x, a)"))
 
 
-def _one(allowed: Callable[..., Any], k: Any, x: Taken, actions: int) -> jax.Array:
+def _one(allowed: UserFunction, k: Stage, x: Taken, actions: int) -> jax.Array:
     return _flags(allowed(k, *x), 1, "one boolean").reshape(())
 
 
-def _from_mask(allowed: Callable[..., Any], k: Any, x: Taken, actions: int) -> jax.Array:
+def _from_mask(allowed: UserFunction, k: Stage, x: Taken, actions: int) -> jax.Array:
     mask = _flags(allowed(k, x.state), actions, f"{actions} booleans, one for each action")
     return (mask.reshape(-1) & (jnp.arange(actions) == x.action)).any()
 

@@ -14,7 +14,13 @@ from musejax._base.checks import Array, brief, floats, whole
 from musejax._base.pytree import Frozen, PyTree, Stage, State, is_traced, static
 from musejax._problem.horizon import Endless, Horizon
 from musejax._problem.node import Node, Stopping
-from musejax._problem.user import call_user, optional_function, real_scalar, user_function
+from musejax._problem.user import (
+    UserFunction,
+    call_user,
+    optional_function,
+    real_scalar,
+    user_function,
+)
 
 _LEAST_ENDING = 1 / limits.DATES
 
@@ -70,10 +76,10 @@ class Problem(Frozen):
 
     init: PyTree
     step: Callable[..., PyTree]
-    reward: Callable[..., Any]
-    factors: Callable[..., Any] | None
+    reward: UserFunction
+    factors: UserFunction | None
     min_reward: Array | None
-    min_continuation: Callable[..., Any] | None
+    min_continuation: UserFunction | None
     start: Array  # The stage of `init`. A leaf, so that every stage shares one compilation.
     _ending: Array | None  # 1 - discount, which keeps its digits in float32
     # With no last stage it is None, until `checked_problem` puts a number there: see `Endless`.
@@ -89,14 +95,14 @@ class Problem(Frozen):
         self,
         init: PyTree,
         step: Callable[..., PyTree],
-        reward: Callable[..., Any],
+        reward: UserFunction,
         horizon: int | None,
         *,
-        discount: Any = None,
+        discount: object = None,
         noise: Normal | None = None,
-        min_reward: Any = None,
-        min_continuation: Callable[..., Any] | None = None,
-        factors: Callable[..., Any] | None = None,
+        min_reward: object = None,
+        min_continuation: UserFunction | None = None,
+        factors: UserFunction | None = None,
     ) -> None:
         if noise is not None and not isinstance(noise, Normal):
             raise TypeError(f"noise is {brief(noise)}: pass mj.Normal(shape), or None for a key")
@@ -158,7 +164,7 @@ class Problem(Frozen):
         """Reasons to distrust the mean of n draws that the draws cannot show, with remedies."""
         return []
 
-    def given(self, k: Any, x: PyTree) -> Self:
+    def given(self, k: Stage, x: PyTree) -> Self:
         """The problem of going on from `X_k = x`: stop at one of the stages k + 1..horizon."""
         if is_traced(k):
             start: Array = jnp.asarray(k, jnp.int32)
@@ -235,7 +241,7 @@ def _checked_ending(discount: Any, horizon: int | None) -> Array | None:
 def _as_state(name: str, state: PyTree) -> PyTree:
     """Arrays for all leaves. A list of plain numbers is one array, as its author means it."""
 
-    def is_numbers(node: Any) -> bool:
+    def is_numbers(node: PyTree) -> bool:
         return isinstance(node, list) and all(
             is_numbers(item) or getattr(item, "ndim", None) == 0 or isinstance(item, int | float)
             for item in node

@@ -13,6 +13,8 @@ from jax.tree_util import Partial
 from musejax._base.checks import brief
 from musejax._base.functions import Live
 
+UserFunction = Callable[..., Any]
+
 _WITH_STAGE = (
     "use jax.numpy, index jnp arrays with k, and use jnp.where in place of Python's if, max or a "
     "slice up to k"
@@ -20,9 +22,7 @@ _WITH_STAGE = (
 WITHOUT_STAGE = "use jnp.maximum and jnp.where, not max, if or NumPy"
 
 
-def user_function(
-    name: str, function: Any, signature: str, study: Any = None
-) -> Callable[..., Any]:
+def user_function(name: str, function: Any, signature: str, study: Any = None) -> UserFunction:
     """A callable as a `Live` one. Our own closures over pytrees need no watching."""
     if isinstance(function, Partial) and _is_ours(function.func):
         return function
@@ -44,13 +44,11 @@ def _is_ours(function: Any) -> bool:
     return inspect.isfunction(function) and str(function.__module__).startswith("musejax.")
 
 
-def optional_function(name: str, function: Any) -> Callable[..., Any] | None:
+def optional_function(name: str, function: Any) -> UserFunction | None:
     return None if function is None else user_function(name, function, "(k, x)")
 
 
-def call_user(
-    name: str, function: Callable[..., Any], *args: Any, remedy: str = _WITH_STAGE
-) -> Any:
+def call_user(name: str, function: UserFunction, *args: Any, remedy: str = _WITH_STAGE) -> Any:
     """Call a user's function on tracers. If JAX cannot trace it, say which and what to do."""
     try:
         return function(*args)
@@ -75,7 +73,7 @@ def real_scalar(name: str, value: object) -> jax.Array:
     return jnp.asarray(value, float).reshape(())
 
 
-def vector(name: str, function: Callable[..., Any], *args: Any) -> jax.Array:
+def vector(name: str, function: UserFunction, *args: Any) -> jax.Array:
     """What a user's function returns, as a flat array."""
     value = call_user(name, function, *args)
     try:

@@ -88,7 +88,7 @@ class Tally(NamedTuple):
         nodes, *counts = map(int, np.asarray(digest.counts, np.float64).sum(axis=1))
         audits = None
         if parts:
-            notes = digest.notes or Notes(stake=math.inf, exposed=0, rounding=0)
+            notes = digest.notes or Notes(*np.array([math.inf, 0, 0]))
             audits = AuditTally(
                 rule=parts[0],
                 gap=parts[1],

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from musejax._base.checks import Array
 from musejax._driver.estimate import estimate
 from musejax._problem.problem import Problem
 from musejax._result.display import plus_minus
@@ -31,7 +32,9 @@ class Bounds(NamedTuple):
         )
 
 
-def tree_bounds(problem: Problem, key: Any, n: int, *, branches: int = 5, **options: Any) -> Bounds:
+def tree_bounds(
+    problem: Problem, key: int | Array, n: int, *, branches: int = 5, **options: Any
+) -> Bounds:
     """Both sides of `BroadieGlasserman` on the same `n` trees.
 
     Args:

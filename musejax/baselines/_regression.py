@@ -1,6 +1,5 @@
 """The two regression methods, on the guide's network, controls and least squares."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from musejax._base.checks import Array
-from musejax._base.pytree import Number
+from musejax._base.pytree import Number, PyTree
 from musejax._engine import faults
 from musejax._engine.batch import Batch
 from musejax._engine.random import Stream, fold
@@ -22,6 +21,7 @@ from musejax._guides.guide import Guide
 from musejax._methods.fitted import Fitted
 from musejax._methods.method import Block, Method, checked_tile
 from musejax._problem.problem import Problem
+from musejax._problem.user import UserFunction
 
 
 def _classical(problem: Problem) -> Problem:
@@ -38,7 +38,7 @@ class _Regression(Fitted):
         self,
         *,
         paths: int | None = None,
-        features: Callable[..., Any] | None = None,
+        features: UserFunction | None = None,
         tile: int | None = None,
     ) -> None:
         paths, features, _ = checked_options(paths, features, None)
@@ -53,7 +53,7 @@ class _Regression(Fitted):
         Method.check(self, problem)
         super().check(problem)
 
-    def _fit(self, problem: Problem, key: Any, budget: Budget) -> Guide:
+    def _fit(self, problem: Problem, key: int | Array, budget: Budget) -> Guide:
         options: Any = {"memory": self._memory, "budget": budget}
         return fit_rule(_classical(problem), key, self.paths, self.features, **options)
 
@@ -67,7 +67,7 @@ class _Regression(Fitted):
                 "or call mj.estimate"
             )
 
-        def tile(index: jax.Array, carry: Any) -> Any:
+        def tile(index: jax.Array, carry: PyTree) -> PyTree:
             values, nodes, fault = carry
             live = index * lanes + lax.iota(jnp.int32, lanes) < count
             value, cost, found = self._tile(batch, guide, Stream.of(fold(key, index)), live)
@@ -80,7 +80,9 @@ class _Regression(Fitted):
         values, nodes, fault = lax.fori_loop(jnp.int32(0), tiles, tile, start)
         return Block(values.ravel()[:n], nodes.ravel()[:n], jnp.zeros(n, jnp.int32), None, fault)
 
-    def _tile(self, batch: Batch, guide: Guide, stream: Stream, live: jax.Array) -> Any:
+    def _tile(
+        self, batch: Batch, guide: Guide, stream: Stream, live: jax.Array
+    ) -> tuple[jax.Array, ...]:
         """Each lane's draw, nodes and fault."""
         raise NotImplementedError
 
@@ -106,7 +108,9 @@ class LongstaffSchwartz(_Regression):
     def expected_nodes(self, problem: Problem) -> float:
         return float(problem.horizon - problem.start)
 
-    def _tile(self, batch: Batch, guide: Guide, stream: Stream, live: jax.Array) -> Any:
+    def _tile(
+        self, batch: Batch, guide: Guide, stream: Stream, live: jax.Array
+    ) -> tuple[jax.Array, ...]:
         since = jnp.where(live, batch.problem.start, batch.problem.horizon).astype(jnp.int32)
         path = Path.begun(batch, batch.start(live.size), since, stream)
         path, draw = follow(batch, guide, path, depth=0, drifting=False)
@@ -139,7 +143,9 @@ class TsitsiklisVanRoy(_Regression):
     def expected_nodes(self, problem: Problem) -> float:
         return 1.0
 
-    def _tile(self, batch: Batch, guide: Guide, stream: Stream, live: jax.Array) -> Any:
+    def _tile(
+        self, batch: Batch, guide: Guide, stream: Stream, live: jax.Array
+    ) -> tuple[jax.Array, ...]:
         problem = batch.problem
         k = jnp.asarray(problem.start, jnp.int32) + 1
         x = batch.step(k, batch.start(live.size), batch.noise(stream, live.size))

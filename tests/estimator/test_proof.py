@@ -16,7 +16,7 @@ from musejax._engine.batch import Batch
 from musejax._engine.current import current
 from musejax._estimator.advice import Advice, Schedule
 from musejax._estimator.audit import Auditor
-from musejax._estimator.controls import Along, Bend, Each, Kink, Leading, Line, Parabola, Ramp
+from musejax._estimator.controls import Along, Bend, Each, Kink, Leading, Parabola, Ramp, Straight
 from musejax._estimator.drift import Mixture
 from musejax._guides.plan import R
 
@@ -76,7 +76,12 @@ class Careless(NamedTuple):
         rows = np.arange(len(offers))[:, None]
         liking = jnp.stack([offers + 1.5 * (rows == 0), jnp.sin(40 * whim * (1 + rows)), -offers])
         vectors = jnp.stack([jnp.stack([whim, 1 + 0 * x]), jnp.stack([3 + x * x, -whim])])
-        shapes = [Line(0.1), Parabola(0.1 + whim / 20), Kink(0.3, 0.2 + whim), Ramp(0.1, x, 0.1)]
+        shapes = [
+            Straight(0.1),
+            Parabola(0.1 + whim / 20),
+            Kink(0.3, 0.2 + whim),
+            Ramp(0.1, x, 0.1),
+        ]
         return Advice(
             option=jnp.where(offers > -jnp.inf, liking[self.rule], -jnp.inf).argmax(0).astype("i4"),
             value=whim,

@@ -11,7 +11,7 @@ import numpy as np
 from musejax._analyses.greeks.control import ControlVariate, frame_of
 from musejax._analyses.greeks.first_step import without_first_control
 from musejax._analyses.greeks.frozen_rule import rule_draws
-from musejax._analyses.greeks.likelihood import Sample, weighted_draws
+from musejax._analyses.greeks.likelihood import PilotDraws, weighted_draws
 from musejax._analyses.greeks.request import SHIFTS, takes_scores, takes_weights
 from musejax._analyses.greeks.shifts import Shift, shift_of
 from musejax._base.checks import Array
@@ -64,7 +64,7 @@ class Scored(NamedTuple):
 
     value: Digest
     rows: Summary
-    samples: list[Sample | None]  # of each part. They stay on the device, but for the pilot.
+    samples: list[PilotDraws | None]  # of each part. They stay on the device, but for the pilot.
 
 
 class GreeksTask(Task):
@@ -115,7 +115,7 @@ class GreeksTask(Task):
             draw_greeks, self.arguments(parts), _samples, key, source.block_size, self.devices
         )
         n = int(np.clip(budget.n * _PILOT_SHARE, *_PILOT_DRAWS))
-        pilot = Run(Goal(n).until(budget.until), Listed[list[Sample]]()).draw(blocks)
+        pilot = Run(Goal(n).until(budget.until), Listed[list[PilotDraws]]()).draw(blocks)
         samples = jax.tree.map(lambda *x: np.hstack(x), *pilot.outputs)
         for i, (frame, sample) in enumerate(zip(frames, samples, strict=True)):
             variate = ControlVariate.fitted(frame, *sample)
@@ -190,6 +190,6 @@ def draw_greeks(
     return Scored(Digest.of(blocks[0], count), summarised(rows[0], count), samples)
 
 
-def _samples(block: Scored, count: int) -> Listed[list[Sample]]:
+def _samples(block: Scored, count: int) -> Listed[list[PilotDraws]]:
     faults.raise_if_any(block.value.fault)
     return Listed(count, (jax.tree.map(lambda x: np.asarray(x)[..., :count], block.samples),))

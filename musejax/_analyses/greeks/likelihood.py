@@ -18,7 +18,7 @@ from musejax._methods.sample import draw_block
 from musejax._models.model import Process
 
 
-class Sample(NamedTuple):
+class PilotDraws(NamedTuple):
     """What a control variate is fitted to."""
 
     along: Array  # projections of the first step's noise
@@ -33,13 +33,13 @@ def weighted_draws(
     key: Array,
     n: int,
     count: Array,
-) -> tuple[Block, jax.Array, Sample | None]:
+) -> tuple[Block, jax.Array, PilotDraws | None]:
     """Draws of the value and, given a control variate, rows of deltas, gammas and perhaps theta."""
     draws = draw_block(option, method, key, n, count)
     if variate is None:
         return draws, jnp.zeros((0, n)), None
     z = first_noise(option, method, key, n)
-    sample = Sample(variate.along(z), draws.values)
+    sample = PilotDraws(variate.along(z), draws.values)
     surprise, rows = variate.surprise(sample.along), variate.weighed(option, clock, z, draws.values)
     # The control variate serves the value too.
     values, rule = jax.tree.map(lambda y: y - surprise, (draws.values, draws.rule))

@@ -15,7 +15,7 @@ from musejax._base.checks import Array
 from musejax._base.pytree import Number, State
 from musejax._base.rows import numbers
 from musejax._engine.fusion import materialise
-from musejax._estimator.controls import Control, Kink, Leading, Line, Parabola, Shape
+from musejax._estimator.controls import Kink, Leading, Parabola, Shape, Straight, Variate
 from musejax._guides.family import Reading, Site, fields
 from musejax._guides.grid.modes import Modes
 from musejax._guides.outlook import gradients, leading
@@ -78,7 +78,7 @@ class Grid(NamedTuple):
         beyond = jnp.abs(place.point - place.point.clip(0, points - 1)) + 8 * place.astray
         leverage = jnp.where(moved == 0, 1, Grids.MOVED_LEVERAGE) + beyond.clip(0, points)
 
-        def for_step() -> tuple[jax.Array | None, list[Control]]:
+        def for_step() -> tuple[jax.Array | None, list[Variate]]:
             here = [jnp.nan_to_num(self.linear(row, place), posinf=0, neginf=0) for row in slopes]
             return leading(gradients(site.batch, site.lens, k, site.x)), [Leading(shapes(here))]
 
@@ -147,4 +147,4 @@ class Grid(NamedTuple):
 
 def shapes(slopes: Sequence[Array | float]) -> list[Shape]:
     """Of the leading projection."""
-    return [Line(slopes[0]), Parabola(slopes[1]), *map(Kink, slopes[2:], Grids.KINKS)]
+    return [Straight(slopes[0]), Parabola(slopes[1]), *map(Kink, slopes[2:], Grids.KINKS)]

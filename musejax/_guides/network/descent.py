@@ -18,7 +18,7 @@ from musejax._base.pytree import Number, PyTree
 from musejax._estimator.controls import inverse_length
 from musejax._guides.network.network import Network
 from musejax._guides.network.scales import Scales
-from musejax._guides.network.terms import Slopes, Terms
+from musejax._guides.network.terms import LearnedControls, Slopes
 from musejax._guides.training import Moves, Sample
 from musejax._guides.tuning import Learning, Networks, Training
 
@@ -72,7 +72,7 @@ def fitted(
     squares = (mixes[:, :, None] * mixes[:, None]).reshape(len(mixes), -1) @ chunk.seen.gradients
     slopes, moves = coefficients[3:] @ functions, mixes @ chunk.step.shifts
     counts = Slopes.counts_for(len(mixes), chunk.step)
-    terms = Terms.of(counts, slopes, lax.stop_gradient(value), chunk.seen, sizes)
+    terms = LearnedControls.of(counts, slopes, lax.stop_gradient(value), chunk.seen, sizes)
     inverse = inverse_length(squares, Networks.SHORTEST_UNIT)
     return functions, value, terms.on(chunk.step, moves, inverse)
 

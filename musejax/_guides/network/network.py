@@ -10,11 +10,11 @@ from jax import lax
 
 from musejax._base.checks import Array
 from musejax._engine.fusion import materialise
-from musejax._estimator.controls import Along, Bend, Control, Each, Linear
+from musejax._estimator.controls import Along, Bend, Each, Linear, Variate
 from musejax._guides.ending import scalars
 from musejax._guides.family import Reading, Site, fields
 from musejax._guides.network.scales import Scales
-from musejax._guides.network.terms import Slopes, Terms
+from musejax._guides.network.terms import LearnedControls, Slopes
 from musejax._guides.origin import MISMATCH
 from musejax._guides.outlook import leading, outlook
 from musejax._guides.training import Moves, own_normals
@@ -94,14 +94,14 @@ class Network(NamedTuple):
             over = lens.ending.holds(scalars(x))
             value, rows = jnp.where(over, lens.ending.reward, value), jnp.where(over, 0, rows)
 
-        def for_step() -> tuple[jax.Array | None, list[Control]]:
+        def for_step() -> tuple[jax.Array | None, list[Variate]]:
             if not factors:
                 return None, []
             edges, vectors = lens.ending and lens.ending.edges, jnp.asarray(seen.gradients)
             counts = Slopes.counts(len(self.units), factors, own_normals(seen), bool(edges))
             slopes = jnp.where(jnp.abs(rows[3:]) < 1e30, rows[3:], 0)
-            terms = Terms.of(counts, slopes, value, seen, sizes)
-            controls: list[Control] = [
+            terms = LearnedControls.of(counts, slopes, value, seen, sizes)
+            controls: list[Variate] = [
                 Linear(vectors, terms.lines),
                 Along(jnp.tensordot(self.mixes, vectors, 1), terms.units, Networks.SHORTEST_UNIT),
                 *([Bend(terms.bend)] if vectors.shape[1] > 1 else []),

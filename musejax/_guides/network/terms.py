@@ -10,7 +10,7 @@ from jax import lax
 
 from musejax._base.checks import Array
 from musejax._base.rows import total
-from musejax._estimator.controls import Kink, Line, Parabola, Ramp, Shape, summed
+from musejax._estimator.controls import Kink, Parabola, Ramp, Shape, Straight, summed
 from musejax._guides.outlook import Outlook
 from musejax._guides.training import Moves
 from musejax._guides.tuning import Networks
@@ -51,7 +51,7 @@ class Slopes(NamedTuple):
         return np.repeat([x.endswith(("places", "gate", "share")) for x in self._fields], self)
 
 
-class Terms(NamedTuple):
+class LearnedControls(NamedTuple):
     """At a tile of states."""
 
     lines: jax.Array
@@ -63,7 +63,7 @@ class Terms(NamedTuple):
     @classmethod
     def of(
         cls, counts: Slopes, rows: Array, value: jax.Array, seen: Outlook, sizes: jax.Array
-    ) -> "Terms":
+    ) -> "LearnedControls":
         """`sizes` is from `Scales.read`. All terms grow with it, as values mostly do."""
         s, size = Slopes(*jnp.split(rows, np.cumsum(counts)[:-1])), total(sizes) / len(sizes)
 
@@ -72,7 +72,7 @@ class Terms(NamedTuple):
             at = places.clip(-Networks.FURTHEST_KINK, Networks.FURTHEST_KINK)
             # The kink's own linear part is taken out, so that descent moves the two apart.
             line += kink * lax.erf(at * 0.5**0.5)
-            return [Line(line), Parabola(square), Kink(kink, at), Ramp(step, at, Networks.RAMP)]
+            return [Straight(line), Parabola(square), Kink(kink, at), Ramp(step, at, Networks.RAMP)]
 
         return cls(
             lines=s.lines * sizes / jnp.maximum(seen.sizes, 1e-30) * (seen.sizes > 0),
@@ -84,7 +84,7 @@ class Terms(NamedTuple):
 
     def on(self, step: Moves, moves: Array, inverse: jax.Array) -> jax.Array:
         """Their sum over a training step. `inverse` makes the units' `moves` standard normals."""
-        control = summed([Line(self.lines)], step.shifts) + summed(self.own, step.normals)
+        control = summed([Straight(self.lines)], step.shifts) + summed(self.own, step.normals)
         control += summed(self.units, moves * inverse, inverse > 0)
         control += step.bend * self.bend(step.along)
         return control if step.crossed is None else control + self.edge * step.crossed
