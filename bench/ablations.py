@@ -19,26 +19,20 @@ import zoo
 
 import musejax as mj
 from musejax._base import compile
-from musejax._guides.tuning import Drifts, Grids, Learning, Pilots, Plans, Shrinking, Stakes
+from musejax._guides.tuning import Drifts, Learning, Plans, Shrinking, Stakes
 
 # The first of these change compiled code.
 COMPILED = {
     "shrinking small losses": (Shrinking, {"MOST": 0.0}),
     "early nodes leave some budget": (Stakes, {"EARLY_SHARE": 1e9}),
-    "a grid follows another reward": (Grids, {"FOLLOW_REWARD": 0}),
     "held-out choice of the ridge": (Learning, {"RIDGES": (3e-4,) * 3}),
     "least squares near the boundary": (Learning, {"ELSEWHERE": 1e3}),
 }
 HEURISTICS = COMPILED | {
     "drifts for a high kurtosis": (Drifts, {"KURTOSIS": np.inf}),
-    "drifts towards rare choices": (Drifts, {"SEEK_CHOICES": False}),
     "no controls on rare paths": (Drifts, {"CONTROLS_GAIN": 0}),
-    "calm probes asked apart": (Pilots, {"CALM": False}),
-    "an error for each stage": (Pilots, {"SMALLEST_POOL": 10**6}),
     "more children for a blunt guide": (Plans, {"SHARP": np.inf}),
     "more children for noisy audits": (Plans, {"RESERVE": 0}),
-    "more children for scarce audits": (Plans, {"SCARCE": False}),
-    "more audits with much at stake": (Plans, {"MORE_AUDITS": 1}),
     "rates made up for": (Plans, {"MOST_MADE_UP": 1}),
     "smaller lumps": (Plans, {"LUMPS": 0}),
     "a cap on nested budgets": (Plans, {"SPARE": 1e9}),

@@ -4,6 +4,8 @@ Each figure is the variance of a tile's mean of the rule's value, as a share of 
 independent normals. It is over 200 tiles of 4,096 paths, and so is good to about 15%.
 """
 
+from unittest import mock
+
 import cases
 import jax
 import numpy as np
@@ -37,11 +39,10 @@ def sobol(size):
 @jax.jit
 def tile_mean(problem, guide, normals):
     batch, table = Batch(problem), normals.reshape(problem.horizon, -1, LANES)
-    batch.noise = lambda stream, lanes: table[stream.rank // lanes]
     stream, since = Stream.of(np.zeros(2, np.uint32)), np.zeros(LANES, np.int32)
-    path, draw = follow(
-        batch, guide, Path.begun(batch, batch.start(LANES), since, stream), 0, False
-    )
+    path = Path.begun(batch, batch.start(LANES), since, stream)
+    with mock.patch.object(Batch, "noise", lambda _, stream, lanes: table[stream.rank // lanes]):
+        path, draw = follow.__wrapped__(problem, guide, path, 0, False)
     return (path.paid - draw.control).mean()
 
 

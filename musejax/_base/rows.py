@@ -41,6 +41,12 @@ def first_largest(rows: Array) -> jax.Array:
 
 def chosen(rows: Array, which: Number) -> jax.Array:
     """Each lane's entry of the row `which`. Rows are the last axis but one."""
+    if 0 < (count := rows.shape[-2]) <= SHORT:
+        return functools.reduce(
+            lambda rest, i: jnp.where(which == i, rows[..., i, :], rest),
+            range(count),
+            jnp.zeros((), rows.dtype),
+        )
     is_it = lax.broadcasted_iota(jnp.int32, rows.shape[-2:], 0) == which
     return total(jnp.where(is_it, rows, 0), rows.ndim - 2)
 

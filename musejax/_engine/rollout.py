@@ -17,6 +17,7 @@ from musejax._base.pytree import Number, Stage, State
 from musejax._base.rows import chosen
 from musejax._engine import faults
 from musejax._engine.batch import Batch
+from musejax._engine.fusion import materialise
 from musejax._engine.random import Stream
 
 M = TypeVar("M")  # what a policy remembers along its paths
@@ -56,7 +57,7 @@ class Visit(NamedTuple):
     @classmethod
     def of(cls, batch: Batch, path: Path) -> "Visit":
         arrived = (path.since < path.k) & (path.until == batch.last)
-        offers = batch.offers(path.k, path.x)
+        offers = materialise(lambda: batch.offers(path.k, path.x), path.k)
         fault = batch.fault(path.k, arrived, offers)
         paid = jnp.where(fault == faults.NONE, path.paid, jnp.nan)
         path = path._replace(paid=paid, fault=jnp.minimum(path.fault, fault))
@@ -79,6 +80,10 @@ class Visit(NamedTuple):
     @property
     def lanes(self) -> int:
         return self.arrived.size
+
+    def without_stream(self) -> "Visit":
+        """To be looked at, and not taken."""
+        return self._replace(path=self.path._replace(stream=Stream(jnp.zeros(0, jnp.uint32))))
 
     def failing(self, kind: int, where: jax.Array) -> "Visit":
         """With a fault in these lanes, unless they have one."""

@@ -10,6 +10,7 @@ import numpy as np
 from musejax._base.arrays import namespace
 from musejax._base.checks import Array
 from musejax._base.pytree import Number, PyTree
+from musejax._base.rows import chosen
 from musejax._engine.rollout import Visit
 from musejax._estimator.controls import Variate
 from musejax._estimator.drift import PARTS, Mixture
@@ -24,7 +25,7 @@ class Advice(NamedTuple):
     controls: Sequence[Variate]  # for the next step
     wish: jax.Array  # the chance of an audit that it would like
     presumed: jax.Array  # what the option loses, as a guess
-    scale: jax.Array  # about how far the worths lie apart. It must be positive.
+    scale: jax.Array  # positive: it sets the limit on a child's correction, and the unit of squares
     caution: jax.Array  # z²: a loss under z standard errors is left to later levels
     broken: jax.Array  # whether it has failed here
     # For its own records: `noted(notes, weight, picked)` gives the path's notes after this node.
@@ -51,7 +52,10 @@ class Adviser(Protocol):
     def mixture(self) -> Mixture: ...
 
     def advise(self, visit: Visit, floor: jax.Array, depth: Number, weight: jax.Array) -> Advice:
-        """`depth` counts the audits above these paths, and `weight` undoes their drift."""
+        """`depth` counts the audits above these paths, and `weight` undoes their drift.
+
+        The visit has no stream, so that the noise ahead cannot be seen.
+        """
 
     def blank_notes(self, lanes: int) -> PyTree: ...
 
@@ -69,6 +73,7 @@ def needs(guide: Adviser) -> dict[str, Array | np.bool_]:
         "the drifts' shares are the chances drawn with": (
             (shares >= 0).all() & (shares * PARTS % 1 == 0).all() & (shares.sum() == 1)
         ),
+        "shrinking ends": xp.isfinite(schedule.growth + schedule.steepness),
         "some paths never drift": (shares[0] > 0) & (mixture.drifts[0] == 0),
         "the drifts are finite": xp.isfinite(mixture.drifts).all() & xp.isfinite(mixture.anchor),
     }
@@ -76,9 +81,9 @@ def needs(guide: Adviser) -> dict[str, Array | np.bool_]:
 
 def is_usable(advice: Advice, offers: jax.Array) -> jax.Array:
     """The same for its advice. A control that is not finite leaves a draw that is not."""
-    finite = jnp.isfinite(advice.value + advice.presumed + advice.caution)
-    known = (advice.option >= 0) & (advice.option < len(offers))
-    return finite & known & (advice.scale > 0) & ~advice.broken
+    finite = jnp.isfinite(advice.value + advice.wish + advice.presumed + advice.caution)
+    allowed = chosen(1 * (offers > -jnp.inf), advice.option) > 0
+    return finite & allowed & (advice.scale > 0) & ~advice.broken
 
 
 def by_depth(table: Array, depth: Number) -> jax.Array:

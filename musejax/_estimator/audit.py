@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from musejax._base.pytree import Number, PyTree, State
-from musejax._base.rows import chosen, row_index
+from musejax._base.rows import chosen
 from musejax._engine.audits import Ends
 from musejax._engine.batch import Batch
 from musejax._engine.random import Stream
@@ -39,7 +39,7 @@ class Auditor(NamedTuple):
 
     def follow(self, x: State, since: jax.Array, stream: Stream, depth: Number) -> Ends:
         path = Path.begun(self.batch, x, since, stream)
-        path, draw = follow(self.batch, self.guide, path, depth, drifting=depth == 0)
+        path, draw = follow(self.batch.problem, self.guide, path, depth, depth == 0)
         return Ends(
             value=rule_value(self.guide, path, draw, drifting=depth == 0),
             presumed=jnp.where(self.auditing, draw.presumed, 0),
@@ -106,13 +106,12 @@ def difference(
     of its square in units of `scale`, and of the two parts of their corrections.
     """
     offers = node.centred(picked.offers, node.centre(picked.offers))
-    goes_on = (row_index(offers) < node.ways) & (offers > -jnp.inf)
 
     def loss(
         excess: jax.Array, square: jax.Array, correction: jax.Array, at: jax.Array
     ) -> jax.Array:
         """L at this level."""
-        worths = jnp.where(goes_on, excess + correction, offers)
+        worths = jnp.where(node.goes_on(offers), excess + correction, offers)
         gains = worths - chosen(worths, picked.option)
         # At an exact tie half of all means show a gain, at every level, and the variance would be
         # infinite. So one under z standard errors is shrunk. As z² grows only in proportion to the

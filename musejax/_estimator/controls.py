@@ -40,12 +40,16 @@ class Move(NamedTuple):
         z = noise.reshape(vector.shape)
         if len(z) == 1:
             return cls(k, noise + drift, jnp.ones_like(z), z[0] + drift, jnp.ones_like(drift))
-        direction = materialise(lambda: vector * inverse_length(total(vector * vector)), k)
+
+        def unit() -> jax.Array:
+            inverse = inverse_length(total(vector * vector))
+            return jnp.where(inverse > 0, vector * inverse, 0)
 
         def drifted() -> tuple[jax.Array, jax.Array, jax.Array]:
             moved, exists = z + drift * direction, total(direction * direction) > 0.5
             return moved.reshape(noise.shape), total(direction * moved), exists.astype(z.dtype)
 
+        direction = materialise(unit, k)
         noise, along, exists = materialise(drifted, k)
         return cls(k, noise, direction, along, exists)
 
@@ -97,6 +101,7 @@ Shape = Straight | Parabola | Kink | Ramp
 
 def summed(shapes: Sequence[Shape], w: Array, exists: Number = 1) -> jax.Array:
     """Over the shapes, and over the rows of `w`."""
+    assert all(isinstance(shape, Shape) for shape in shapes), "no other is known to have mean zero"
     rows = jnp.asarray(sum(shape(w) for shape in shapes) * exists)
     # As a product, which a CPU vectorises whatever made the rows.
     return rows[0] if len(w) == 1 else jnp.ones(len(w)) @ rows

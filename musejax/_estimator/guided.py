@@ -18,9 +18,10 @@ from musejax._engine.batch import Batch
 from musejax._engine.fusion import materialise
 from musejax._engine.rollout import Departure, Path, Visit, rollout
 from musejax._estimator.advice import Advice, Adviser, by_depth, is_usable
-from musejax._estimator.controls import Move
+from musejax._estimator.controls import Move, Variate
 from musejax._estimator.drift import Trail
 from musejax._problem.node import Node
+from musejax._problem.problem import Problem
 
 # A node's chance of an audit is a whole number of 2^-30ths, so it is exactly the chance divided by.
 UNITS = 2**30
@@ -57,11 +58,12 @@ class Draw(NamedTuple):
     notes: PyTree  # the guide's own
 
 
+@jax.jit  # so that the pilot and the draws share one trace
 def follow(
-    batch: Batch, guide: Adviser, path: Path, depth: Number, drifting: Number
+    problem: Problem, guide: Adviser, path: Path, depth: Number, drifting: Number
 ) -> tuple[Path, Draw]:
     """`depth` is the number of audits above these paths. If `drifting`, they are the mixture's."""
-    lanes, mixture = path.since.size, guide.mixture
+    batch, lanes, mixture = Batch(problem), path.since.size, guide.mixture
     drifting = drifting & mixture.any_drifts
     drift = mixture.pick(path.stream.bits(lanes, 1), drifting)
     uniform = (path.stream.bits(lanes) >> 2).astype(jnp.int32)
@@ -70,12 +72,15 @@ def follow(
 
     def policy(visit: Visit, draw: Draw) -> tuple[Path, Draw]:
         k, floor = visit.k, materialise(lambda: batch.floor(visit.k, visit.x), visit.k)
-        advice = guide.advise(visit, floor, depth, draw.weight)
-        may_lose = visit.arrived & ~batch.node.is_settled(visit.offers, advice.option, floor)
+        advice = guide.advise(visit.without_stream(), floor, depth, draw.weight)
+
+        def chances() -> jax.Array:
+            settled = batch.node.is_settled(visit.offers, advice.option, floor)
+            return (visit.arrived & ~settled) * chance_units(wish, draw.wished, budget)
 
         # The chances cut the unit interval into pieces, and one uniform number makes the pick.
-        wish = jnp.where(may_lose & (advice.wish > 0), advice.wish, 0)
-        units = jnp.where(may_lose, chance_units(wish, draw.wished, budget), 0)
+        wish = jnp.maximum(advice.wish, 0)
+        may_lose = (units := materialise(chances, k)) > 0
         picked = (draw.given <= uniform) & (uniform - draw.given < units)
         presumed = jnp.where(may_lose, advice.presumed, 0)
         chance = units * (1 / UNITS) / draw.weight
@@ -89,8 +94,9 @@ def follow(
         trail = draw.trail.after(move, leaving.moves)
 
         def reweighted() -> tuple[jax.Array, jax.Array]:
-            # The weight's step has mean zero, so any multiple that is known before it is a control.
-            # This one lets what a path has gained so far count with the weight that it had then.
+            # Under the mixture, the next weight has the present one as its mean. So their
+            # difference, times anything that is known before the step, is a control. This one lets
+            # what a path has gained so far count with the weight that it had then.
             weight = mixture.weight(trail)
             so_far = leaving.path.paid + advice.value - draw.control - mixture.anchor
             so_far = jnp.where(leaving.moves & visit.arrived, so_far, 0)
@@ -103,7 +109,7 @@ def follow(
             trail=trail,
             weight=weight,
             hedge=hedge,
-            wished=draw.wished + wish,
+            wished=draw.wished + jnp.where(may_lose, wish, 0),
             given=draw.given + units,
             audited=draw.audited | picked,
             pick=pick,
@@ -137,8 +143,8 @@ def rule_value(guide: Adviser, path: Path, draw: Draw, drifting: Number) -> jax.
 
 def step_control(leaving: Departure, advice: Advice, move: Move) -> jax.Array:
     """The sum of the guide's controls, in the lanes that go on."""
-    none = jnp.zeros_like(move.along)
-    control = materialise(lambda: sum((each(move) for each in advice.controls), none), move.k)
+    assert all(isinstance(x, Variate) for x in advice.controls), "no other has a known mean"
+    control = sum((each(move) for each in advice.controls), jnp.zeros_like(move.along))
     if (ending := leaving.ending) is not None:
         # A path that outlasts the chance of ending is worth more by that much, and the guide's
         # value is a control for that chance too: the two cases have mean zero together.

@@ -17,12 +17,12 @@ def mixture_of(stages: int, shares: ArrayLike = DISTANCES == 0) -> Mixture:
 
 
 def best_mixture(
-    trial: Mixture, trail: Trail, value: ArrayLike, reward: ArrayLike, needed: bool = False
+    trial: Mixture, trail: Trail, value: ArrayLike, reward: ArrayLike
 ) -> tuple[Mixture, float]:
     """The mixture to draw with, and a draw's standard deviation under it.
 
     `value` and `reward` are those of a trial mixture's paths, with their controls and without. It
-    drifts only where that pays, or is `needed`.
+    drifts only where that pays.
     """
     tried = np.flatnonzero(trial.shares)
     logs = Trail(*(np.asarray(x, float) for x in trail)).log_ratio(trial.drifts[tried, None])
@@ -50,7 +50,7 @@ def best_mixture(
     options = [(value, mean, tuned(value, mean)), (reward, least, tuned(reward, least))]
     variances = [variance(*option) for option in options]
     pays = second > Drifts.GAIN * min(variances) or fourth > Drifts.KURTOSIS * second**2
-    if tried.size == 1 or not (pays or needed):
+    if tried.size == 1 or not pays:
         return trial.stopped(), second**0.5
     controlled, plain = (variance(*option, groups=Drifts.GROUPS) for option in options)
     best, shares = int(Drifts.CONTROLS_GAIN * controlled > plain), np.zeros(DISTANCES.size)

@@ -50,7 +50,7 @@ class Basis(Protocol):
 
     @property
     def is_learned(self) -> bool:
-        """Whether it comes from random paths, and so errs most where few of them go."""
+        """Whether it comes from random paths, which is slow, and leaves a rough fit."""
 
     def read(self, coefficients: Array, site: Site) -> Reading:
         """The first three rows of `coefficients` must be enough for all but `for_step`."""
@@ -66,7 +66,7 @@ class Values(NamedTuple):
     basis: Basis
     coefficients: Array  # (rows, functions)
     least_spread: Array
-    # Of going on, to judge by the lowest and the highest later rewards that the fit saw.
+    # Of going on, to judge by the lowest and the highest that the fit saw at later stages.
     least_value: Array
     most_value: Array
 

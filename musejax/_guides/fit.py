@@ -132,7 +132,7 @@ def fit_within(
     if not for_reuse:
         return guide
     origin = jax.device_get(origin_of(problem))._replace(audits=pilot.audits(stale=True))
-    return guide._replace(origin=origin)
+    return guide._replace(origin=origin, lens=guide.lens._replace(reused=True))
 
 
 def adapted(guide: Guide, problem: Problem, key: Array, budget: Budget) -> Guide:
@@ -145,7 +145,7 @@ def adapted(guide: Guide, problem: Problem, key: Array, budget: Budget) -> Guide
         return guide
     key = fold(np.asarray(key), 0, 2**32 - 1)
     pilot = Pilot(problem, guide, guide.mixture.stopped(), fold(key, 1), budget.until)
-    return guide._replace(mixture=pilot.mixture, audits=pilot.audits(stale=True), origin=None)
+    return guide._replace(origin=guide.origin._replace(audits=pilot.audits(stale=True)))
 
 
 def fit_rule(

@@ -11,7 +11,7 @@ from jax import lax
 from musejax._base import files
 from musejax._base.checks import Array
 from musejax._base.pytree import Number, PyTree, Record, Stage, State, is_traced, static
-from musejax._base.rows import chosen, first_largest, row_index
+from musejax._base.rows import chosen, first_largest, largest, row_index
 from musejax._engine.batch import Batch
 from musejax._engine.fusion import materialise
 from musejax._engine.lanewise import lanewise
@@ -188,17 +188,21 @@ class Guide(Record):
         option, reading, fitted, own, best = self.consult(
             visit, floor, nested=jnp.greater(depth, 0)
         )
+
         others = jnp.where(row_index(best) == option, -jnp.inf, best)
-        rival = jnp.where(chosen(others, top := first_largest(others)) > -jnp.inf, top, option)
+        rival = jnp.where(largest(others) > -jnp.inf, first_largest(others), option)
 
         def gain(worths: jax.Array, theirs: jax.Array | None = None) -> jax.Array:
             return chosen(worths if theirs is None else theirs, rival) - chosen(worths, option)
 
-        margin, worth = -gain(best), chosen(best, option)
+        def compared() -> tuple[jax.Array, jax.Array, jax.Array]:
+            ends = (batch.node.worths(visit.offers, x) for x in (here.least_value, here.most_value))
+            return -gain(best), chosen(best, option), gain(*ends) > 0
+
+        margin, worth, contested = materialise(compared, k)
         usual = jnp.asarray(plan.error)[k] + here.basis.accuracy * reading.spread
         noise = reading.spread * lax.rsqrt(jnp.asarray(plan.children))
-        extremes = (batch.node.worths(visit.offers, x) for x in (here.least_value, here.most_value))
-        doubt = Doubt.of(margin, usual * reading.leverage + 1e-30, noise, gain(*extremes) > 0)
+        doubt = Doubt.of(margin, usual * reading.leverage + 1e-30, noise, contested)
         stake, choices = materialise(
             lambda: (doubt.stake, jnp.fmin(reading.leverage, Stakes.MOST_LEVERAGE) ** 2), k
         )
@@ -227,6 +231,6 @@ class Guide(Record):
             presumed=jnp.maximum(-margin, 0),
             scale=jnp.abs(margin) + doubt.uncertainty + 1e-6 * jnp.abs(worth),  # over rounding
             caution=doubt.caution,
-            broken=jnp.isnan(probe.own + probe.fitted) | ~jnp.isfinite(reading.spread),
+            broken=jnp.isnan(largest(own)) | ~jnp.isfinite(reading.spread),
             noted=noted,
         )

@@ -21,7 +21,7 @@ from musejax._guides.plan import Look, Quality
 from musejax._guides.runner import Runner, Trial
 from musejax._guides.stakes import AuditPlan, Probe
 from musejax._guides.training import start_states
-from musejax._guides.tuning import Drifts, Pilots, Plans
+from musejax._guides.tuning import Pilots
 from musejax._problem.problem import Problem
 
 
@@ -44,11 +44,8 @@ class Pilot:
         if (paths.fault != faults.NONE).any():
             trial = trial.stopped()
             paths = self._from_start(guide._replace(mixture=trial), depth=0)
-        # A network errs most where few paths go. If only those have a choice, audits need drifts.
-        exposed = np.mean(np.nan_to_num(paths.draw.weight) * (paths.draw.notes.choices > 0))
-        needed = guide.values.basis.is_learned and bool(0 < exposed < Plans.FEWEST_AUDITS)
         self.mixture, self._deviation = best_mixture(
-            trial, paths.draw.trail, paths.value, paths.paid, needed and Drifts.SEEK_CHOICES
+            trial, paths.draw.trail, paths.value, paths.paid
         )
         # Where the draws will not drift, the trial's drifts still show what rare paths meet.
         self._guide = guide._replace(mixture=self.mixture if self.mixture.any_drifts else trial)
@@ -135,11 +132,9 @@ class Pilot:
             for opinion in (probes.fitted, probes.own)
         ]
         trust_own = bool(residuals[1].mean() < residuals[0].mean())
-        # A few noisy probes would hide the error at all the calm ones, so those are asked apart.
-        calm = (noise * scale <= np.median(noise * scale)) | (not Pilots.CALM)
-        found = (_beyond_noise(residuals[trust_own], noise * scale, x) for x in (calm, calm | True))
-        squares = max(found, key=np.mean)
-        by_stage, error = _by_stage(squares, picks.stage, stages), math.sqrt(squares.mean())
+        # An error counts only if the probes' noise cannot account for it.
+        squares, chance = residuals[trust_own], math.sqrt(2) * np.linalg.norm(noise * scale)
+        error = math.sqrt(squares.mean()) if squares.sum() > 3 * chance else 0.0
         # Children that do not vary at all leave the shares of rounding.
         rounding = 1e-5 * float(np.abs(probes.worth).mean()) + error / 100 + 1e-30
         spread = max(math.sqrt(np.mean(noise * scale) * Pilots.CHILDREN), rounding)
@@ -147,24 +142,9 @@ class Pilot:
         ahead = self._problem._horizon.ahead
         lengths = ahead(self._problem.start) / np.mean(ahead(picks.stage))
         return Quality(
-            error=np.sqrt(np.maximum(by_stage, error**2 / 4)),
+            error=np.full(stages, error),
             error_share=error / spread + self._guide.values.basis.accuracy,
             loss_share=float(np.mean(loss * np.sqrt(scale))) / spread * (error > 0),
             trust_own=trust_own,
             lengths=float(lengths) / self._problem._node.ways,
         )
-
-
-def _beyond_noise(squares: np.ndarray, noise: np.ndarray, asked: np.ndarray) -> np.ndarray:
-    """Squared errors, by the probes that are `asked`. Zeros if their noise can account for them."""
-    is_real = squares[asked].sum() >= 3 * math.sqrt(2) * np.linalg.norm(noise[asked])
-    return is_real * np.where(asked, squares, squares[asked].mean())
-
-
-def _by_stage(values: np.ndarray, stage: Array, stages: int) -> np.ndarray:
-    """Each stage's mean, pooled with the nearest stages where it has too few values."""
-    means = []
-    for k in range(stages):
-        apart = np.abs(np.minimum(stage, stages - 1) - k)
-        means.append(values[apart <= np.sort(apart)[: Pilots.SMALLEST_POOL][-1]].mean())
-    return np.array(means)

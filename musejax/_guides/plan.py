@@ -108,15 +108,9 @@ def sized_audits(
     # Real losses are another matter. No M removes their noise, and only more audits do.
     losses = outer.needed * min(10 * loss, 1) ** 2
     most = min(most, affordable / max(losses, fewest))
-    # Where few paths can be audited at all, each audit weighs much, and can be sharper.
-    scarce = (fewest / (outer.made(outer.rate(fewest)) + 1e-30)) ** 2 * Plans.SCARCE
-    larger = _even(
-        min(most, size * max(Plans.RESERVE * outer.needed / Plans.FEWEST_AUDITS, scarce))
-    )
+    larger = _even(min(most, size * Plans.RESERVE * outer.needed / Plans.FEWEST_AUDITS))
     if larger > 1.5 * size:
         size, (outer, nested) = larger, looks(plan(larger))
-    # With much at stake, it takes more audits to show that the rule loses little.
-    fewest *= np.clip((4 * outer.needed / Plans.FEWEST_AUDITS) ** 0.5, 1, Plans.MORE_AUDITS)
     audits = max(min(outer.needed, affordable / size), fewest)
     offspring = min(offspring, most_offspring)
     rate = outer.rate(audits), nested.rate(float(offspring / (size * _FAMILY[1])))

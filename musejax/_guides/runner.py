@@ -72,5 +72,5 @@ def _follow(
     problem: Problem, guide: Guide, x: State, since: Array, key: Array, *how: Array
 ) -> PyTree:
     batch = Batch(problem)
-    path, draw = follow(batch, guide, Path.begun(batch, x, since, Stream.of(key)), *how)
+    path, draw = follow(problem, guide, Path.begun(batch, x, since, Stream.of(key)), *how)
     return path.paid, path.fault, draw

@@ -68,15 +68,17 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> Guide:
     bases = (family.basis.stored_in(under("values.basis.")) for family in FAMILIES)
     if (basis := next(filter(None, bases), None)) is None:
         raise Malformed("values.basis is of no known family")
+    ending = read(Ending, "ending", edges=read(Edges, "ending.edges"))
+    origin = read(Origin, "origin", audits=read(AuditPlan, "origin.audits"))
     coarser = sorted({name.partition(".")[0] for name in under("coarser.")})
     return Guide(
         values=read(Values, "values", basis=basis),
         audits=read(AuditPlan, "audits"),
         mixture=read(Mixture, "mixture"),
         start=arrays["start"],
-        lens=Lens(None, arrays["side"], read(Ending, "ending", edges=read(Edges, "ending.edges"))),
+        lens=Lens(None, arrays["side"], ending, reused=origin is not None),
         own_continuation=None,
-        origin=read(Origin, "origin", audits=read(AuditPlan, "origin.audits")),
+        origin=origin,
         shape=Signature._make(map(str, read(Signature, "shape"))),
         coarser=tuple(from_arrays(under(f"coarser.{which}.")) for which in coarser),
     )

@@ -1,5 +1,6 @@
 """How a guide's doubt at a node becomes its wish for an audit there."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -73,4 +74,7 @@ class Doubt(NamedTuple):
     @property
     def caution(self) -> jax.Array:
         per = Shrinking.PER_LOG_ODDS
-        return jnp.fmax(jnp.fmin(-per * jnp.log(per * self.odds), Shrinking.MOST), 0)
+        # A float's bits are its logarithm to within 0.06, at a small part of `log`'s cost.
+        bits = lax.bitcast_convert_type((per * self.odds).astype(jnp.float32), jnp.int32)
+        logarithm = math.log(2) * (bits.astype(float) * 2.0**-23 - 127)
+        return jnp.clip(-per * logarithm, 0, Shrinking.MOST)

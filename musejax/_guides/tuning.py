@@ -25,7 +25,6 @@ class Drifts:
     # On rare paths controls have heavy tails, so they are kept only if they gain this much.
     CONTROLS_GAIN = 4
     GROUPS = 8  # That is judged by a median over groups, so that one large draw does not decide.
-    SEEK_CHOICES = True
 
 
 class Stakes:
@@ -54,14 +53,12 @@ class Pilots:
 
     PATHS, FEWEST_PATHS = 2**13, 2**10  # for each look along paths; and when time is short
     CHILDREN = 128  # of each probed node, which shows errors from about a tenth of their noise
-    SMALLEST_POOL = 64  # probes behind one stage's error
     # On another problem than its own, a guide is taken to have at least this error and this loss.
     # They are shares of a child's noise. That can be tiny, so the error is also one of the worths'.
     STALE_ERROR, STALE_LOSS, STALE_WORTH = 0.25, 0.025, 0.03
     GUESSED_ERROR = 0.25  # of a guide that there was no time to measure
     GUESSED_CONTESTED = 1 / 24  # the share of its nodes that are taken to lie on the boundary
     SCOUTINGS = 3  # A pilot takes about as long as so many scoutings, to compile and to run.
-    CALM = True
 
 
 class Plans:
@@ -89,7 +86,7 @@ class Plans:
     # Nested audits add about this times their `needed` over their number to a child's variance.
     LUMPS, SMOOTH_OFFSPRING = 0.05, 0.65
     WHOLE_BUDGET = 0.9  # of the chance that a path has an audit; the rest allows for rounding up
-    MORE_AUDITS, SCARCE, SPARE = 2, True, 4
+    SPARE = 4  # Paths with more at stake than the pilot's may take this many times their share.
 
 
 class Grids:
@@ -106,7 +103,6 @@ class Grids:
     ACCURACY = 1 / 2048  # the usual error of a value, as a share of a child's noise
     KINKS = -2, -4 / 3, -2 / 3, 0, 2 / 3, 4 / 3, 2  # of the controls. Powers have wilder tails.
     MOVED_LEVERAGE = 3.0  # where the reward is not the one that was fitted
-    FOLLOW_REWARD = 1
 
 
 class Networks:

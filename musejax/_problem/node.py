@@ -32,7 +32,7 @@ class Node:
         raise NotImplementedError
 
     def value(self, worths: jax.Array) -> jax.Array:
-        """The node's map. It must be continuous, and pass a NaN on."""
+        """The node's map. It must be continuous, equal one of the worths, and pass a NaN on."""
         return largest(worths)
 
     def choose(self, worths: jax.Array) -> jax.Array:
@@ -52,13 +52,17 @@ class Node:
         return x
 
     def is_settled(self, offers: jax.Array, option: jax.Array, floor: jax.Array) -> jax.Array:
-        """Whether `option` is the right one for all means of at least `floor`."""
-        at_best = jnp.where(offers > -jnp.inf, self.worths(offers, jnp.inf), -jnp.inf)
+        """For a maximum: whether `option` is right for all means of at least `floor`."""
+        at_best = self.worths(offers, jnp.inf)
         others = largest(jnp.where(row_index(offers) == option, -jnp.inf, at_best))
         return chosen(self.worths(offers, floor), option) >= others
 
     def worths(self, offers: jax.Array, means: Number) -> jax.Array:
-        return offers + jnp.where(row_index(offers) < self.ways, means, 0)
+        return offers + jnp.where(self.goes_on(offers), means, 0)
+
+    def goes_on(self, offers: jax.Array) -> jax.Array:
+        """Whether each option is a way, and is allowed. The mean of any other is never read."""
+        return (row_index(offers) < self.ways) & (offers > -jnp.inf)
 
     def centred(self, offers: jax.Array, centre: jax.Array) -> jax.Array:
         """The offers that go with children less `centre`. Every worth is then as much lower."""

@@ -113,7 +113,7 @@ class LongstaffSchwartz(_Regression):
     ) -> tuple[jax.Array, ...]:
         since = jnp.where(live, batch.problem.start, batch.problem.horizon).astype(jnp.int32)
         path = Path.begun(batch, batch.start(live.size), since, stream)
-        path, draw = follow(batch, guide, path, depth=0, drifting=False)
+        path, draw = follow(batch.problem, guide, path, depth=0, drifting=False)
         return path.paid - draw.control, (path.until - since).astype(float), path.fault
 
 

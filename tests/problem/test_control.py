@@ -56,7 +56,9 @@ def test_plain_muse_on_an_enumerated_problem():
 
 
 def _greedy(k, x):
-    return jnp.array([0.0, 0.0, 1.2])
+    return jnp.where(
+        _mask(k, x), jnp.array([0.0, 0.0, 1.2]), jnp.nan
+    )  # Forbidden ones are not read.
 
 
 @pytest.mark.parametrize("continuation", [_greedy, slow(None)])

@@ -40,7 +40,7 @@ class _Outer(NamedTuple):
 
 
 class _Seen(NamedTuple):
-    reward: Array
+    reward: Array  # less anything that going on pays now
     stops: Array
     inner: Array  # the paths to take; none where a floor proves going on: the maximum skips those
     fault: Array
@@ -82,12 +82,12 @@ def _advance(
     batch = Batch(problem)
     guide, visit = guide.suited_to(batch), Visit.at(batch, k, outer.x, Stream.of(fold(key, k)))
     option, reading, *_ = guide.consult(visit, floor := batch.floor(k, outer.x))
-    reward, leaving = batch.node.last(visit.offers), visit.take(0)
+    reward, leaving = batch.node.centre(visit.offers), visit.take(0)
     inner = (reading.spread / (_CLEARANCE * (reward - reading.value))) ** 2
     inner = jnp.fmax(jnp.fmin(inner, _MOST_INNER), _FEWEST_INNER).astype(jnp.int32)
     inner *= visit.arrived & ~batch.node.is_settled(visit.offers, option, floor)
     drift = guide.mixture.pick(Stream.of(key).bits(visit.lanes), True)
     move = Move.of(k, leaving.noise, reading.for_step()[0], drift)
     path, trail = leaving.step(move.noise), outer.trail.after(move, leaving.moves)
-    seen = _Seen(reward, option == 1, inner, path.fault, leaving.moves)
+    seen = _Seen(reward, option >= batch.ways, inner, path.fault, leaving.moves)
     return _Outer(path.x, trail, guide.mixture.weight(trail)), seen

@@ -72,14 +72,15 @@ class Grid(NamedTuple):
         continuation, spread, rewards, *slopes = coefficients
         k, points = site.k, self._points(continuation)
         place = materialise(lambda: self.place(site.x, points), k)
-        moved = materialise(
-            lambda: self._moved(continuation, rewards, place, site.reward) * (k > 0), k
-        )
+        moved = jnp.zeros(())
+        if site.lens.reused:
+            rows = continuation, rewards
+            moved = materialise(lambda: self._moved(*rows, place, site.reward) * (k > 0), k)
         beyond = jnp.abs(place.point - place.point.clip(0, points - 1)) + 8 * place.astray
         leverage = jnp.where(moved == 0, 1, Grids.MOVED_LEVERAGE) + beyond.clip(0, points)
 
         def for_step() -> tuple[jax.Array | None, list[Variate]]:
-            here = [jnp.nan_to_num(self.linear(row, place), posinf=0, neginf=0) for row in slopes]
+            here = [self.linear(row, place) for row in slopes]
             return leading(gradients(site.batch, site.lens, k, site.x)), [Leading(shapes(here))]
 
         value = self.cubic(continuation, place) + moved
@@ -142,7 +143,7 @@ class Grid(NamedTuple):
         difference = reward - self.cubic(rewards, place)
         slack = jnp.abs(d - a - 3 * (c - b)) + jnp.abs(a + d - b - c) + 1e-5 * jnp.abs(reward)
         share = jnp.where(b == c, 0.5, jnp.clip((high - low) / (c - b), 0, 1))
-        return jnp.where(jnp.abs(difference) > slack, share * difference, 0) * Grids.FOLLOW_REWARD
+        return jnp.where(jnp.abs(difference) > slack, share * difference, 0)
 
 
 def shapes(slopes: Sequence[Array | float]) -> list[Shape]:

@@ -13,6 +13,7 @@ from musejax._base.checks import Array
 from musejax._base.compile import compiled
 from musejax._base.pytree import Number, PyTree, State
 from musejax._engine.batch import Batch
+from musejax._engine.fusion import materialise
 from musejax._engine.random import Stream
 from musejax._engine.stack import put
 from musejax._estimator.controls import Move
@@ -65,7 +66,7 @@ def _cut_short(problem: Problem) -> Problem:
 
 @functools.partial(compiled, static_argnums=2)
 def fit_grid(problem: Problem, grid: Grid, points: int) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """By stage: a guide's coefficients, and the least and the most of all later rewards.
+    """By stage: a guide's coefficients, and the least and the most of the next values.
 
     The coefficients are NaN if other directions matter too, as jumps do.
     """
@@ -110,25 +111,22 @@ def fit_grid(problem: Problem, grid: Grid, points: int) -> tuple[jax.Array, jax.
         return smooth, aside <= Grids.MOST_ASIDE**2 * moved
 
     def valued(k: jax.Array, x: State, later: PyTree) -> tuple[jax.Array, ...]:
-        """The states' values, the variance that later steps add, and the range of the values."""
+        """The states' values, and the variance that later steps add."""
         continuation, variance, least, most = later
         node, offers = batch.node, batch.offers(k, x)
         means = batch.each_way(lambda x: grid.cubic(continuation, grid.place(x, points)), x)
         worths = node.worths(offers, jnp.clip(means, least, most))
-        option = node.choose(worths)
+        option = materialise(lambda: node.choose(worths), k)
         noise = grid.linear(variance, grid.place(node.taking(x, option), points))
-        value, low, high = (
-            jnp.where(k < problem.horizon, node.value(each), node.last(offers))
-            for each in (worths, node.worths(offers, least), node.worths(offers, most))
-        )
+        value = jnp.where(k < problem.horizon, node.value(worths), node.last(offers))
         # The grid holds states that no path reaches, and those may allow nothing.
-        real = jnp.isfinite(value)
-        ends = low.min(where=real, initial=jnp.inf), high.max(where=real, initial=-jnp.inf)
-        return jnp.where(real, value, 0), jnp.where(option < node.ways, noise, 0), *ends
+        value = jnp.where(jnp.isfinite(value), value, 0)
+        return value, jnp.where(option < node.ways, noise, 0)
 
     def stage(later: PyTree, k: jax.Array) -> tuple[PyTree, PyTree]:
         after, will_do = children(k + 1)
-        *found, least, most = valued(k + 1, after, later)
+        found = valued(k + 1, after, later)
+        least, most = found[0].min(), found[0].max()
         value, later_noise = (y.reshape(-1, entries) for y in found)
         # Centred, since the chances do not add up to exactly 1.
         centre = jnp.where(will_do, value[len(value) // 2], jnp.nan)
