@@ -53,7 +53,7 @@ class Outlook(NamedTuple):
         return self.inputs[len(self.inputs) - len(self.sizes) :]
 
     def without_gradients(self) -> "Outlook":
-        return self._replace(gradients=self.sizes[:0])
+        return self._replace(gradients=self.sizes[..., :0, :])
 
 
 def outlook(batch: Batch, lens: Lens, k: Stage, x: State, reward: Array, floor: Array) -> Outlook:

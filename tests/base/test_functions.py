@@ -79,13 +79,14 @@ def test_a_payoff_reads_todays_strike():
         assert_agrees(result.value, result.stderr, black_scholes, cap=0.04)
 
 
+@pytest.mark.slow
 def test_a_continuation_reads_todays_threshold():
     problem, level = mj.Problem(0.0, lambda k, x, z: z, lambda k, x: x, 2, noise=mj.Normal()), 0.0
     method = mj.Guided(continuation=lambda k, x: level + 0 * x)
     # A rule that stops above c is worth the normal density at c.
-    for level in 0.0, 1.0:
+    for level, cap in (0.0, 1e-6), (1.0, 0.0015):
         rule = mj.estimate(problem, 0, 50_000, method=method).rule
-        assert_agrees(*rule, NormalDist().pdf(level), cap=0.0015)
+        assert_agrees(*rule, NormalDist().pdf(level), cap=cap)
 
 
 def _cell(seed):

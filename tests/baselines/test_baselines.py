@@ -120,6 +120,7 @@ def textbook_tsitsiklis_van_roy(seed, n=50_000):
     return value.mean()
 
 
+@pytest.mark.slow
 def test_longstaff_schwartz_is_low_on_a_poor_basis():
     result = mj.estimate(max_call(), 0, 1_000_000, method=LongstaffSchwartz(features=squares))
     assert_biased(result, MAX_CALL, "low")
@@ -145,7 +146,8 @@ def test_with_one_date_left_regressions_give_the_european_value(kind):
     spread = 0.2 / math.sqrt(3)
     d = -0.05 / 3 / spread + spread / 2
     call = 100 * (math.exp(-0.1 / 3) * norm.cdf(d) - math.exp(-0.05 / 3) * norm.cdf(d - spread))
-    assert_agrees(result.value, result.stderr, math.exp(-0.05 * 8 / 3) * call, cap=0.02)
+    cap = 0.001 if kind is LongstaffSchwartz else 0.02  # Only its paths have controls.
+    assert_agrees(result.value, result.stderr, math.exp(-0.05 * 8 / 3) * call, cap=cap)
 
 
 @pytest.mark.parametrize("kind", [LongstaffSchwartz, TsitsiklisVanRoy])

@@ -70,10 +70,11 @@ def test_a_dividend_may_drop_the_spot_through_the_barrier(paid):
     ("name", "cap"),
     [
         ("double knock-out call", 0.005),
-        pytest.param("up-and-out put", 0.001, marks=slow),
-        pytest.param("continuous down-and-out", 0.005, marks=slow),
+        ("up-and-out put", 0.001),
+        ("continuous down-and-out", 0.005),
     ],
 )
+@pytest.mark.slow
 def test_early_exercise_against_a_grid(name, cap):
     res = mj.estimate(zoo.ZOO[name].option(), 0, 200_000)
     assert_agrees(res.value, res.stderr, zoo.ZOO[name].truth(), cap=cap)

@@ -24,9 +24,10 @@ RATES = mj.HullWhite(0.04, 0.05, 0.01)
     ("terms", "truth"),
     [
         ((0.04, 0.05, 0.01, 0.04, 1, 9), 4.5530),
-        pytest.param((0.01, 0.03, 0.01, 0.011, 0.5, 8), 1.8893, marks=slow),
+        ((0.01, 0.03, 0.01, 0.011, 0.5, 8), 1.8893),
     ],
 )
+@pytest.mark.slow
 def test_the_reference_values(terms, truth):
     res = mj.estimate(zoo.swaption(*terms).option(), 0, 200_000)
     assert_agrees(res.value, res.stderr, truth, cap=3e-4, truth_stderr=2e-5)

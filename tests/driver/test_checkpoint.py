@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from driver_jobs import METHODS, PROBLEM, N, direct, precision, rewritten, run
+from driver_jobs import CAPS, METHODS, PROBLEM, N, direct, precision, rewritten, run
 from reference import assert_agrees, iid_value
 
 import musejax as mj
@@ -98,7 +98,7 @@ def test_a_run_of_another_stream_keeps_its_draws_and_adds_new_ones(method, path,
     run(method, N // 2, checkpoint=path)
     longer = run(method, checkpoint=path)
     assert longer == run(method, checkpoint=copy) and longer.n == N
-    assert_agrees(longer.value, longer.stderr, iid_value(3), cap=0.005)
+    assert_agrees(longer.value, longer.stderr, iid_value(3), cap=CAPS[method])
     with pytest.raises(ValueError, match="share draws"):
         longer.merge(first)
 

@@ -54,7 +54,7 @@ def test_plain_value_and_accounts():
 
 def test_guided_value_splits_into_rule_and_gap():
     res = direct("guided")
-    assert_agrees(res.value, res.stderr, iid_value(3), cap=0.001)
+    assert_agrees(res.value, res.stderr, iid_value(3), cap=0.0001)
     assert res.rule.value + res.gap.value == pytest.approx(res.value, abs=1e-12)
     assert 0 <= res.corrections <= res.audits < N and res.audits > 0
     assert "guide's rule" in str(res)

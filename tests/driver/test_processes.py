@@ -8,6 +8,7 @@ import musejax as mj
 METHODS = ["plain", "guided"]
 
 
+@pytest.mark.slow
 def test_one_two_and_eight_devices_agree(tmp_path_factory):
     n = 2 * N
     runs = [{"method": m, "n": n, "devices": d} for m in METHODS for d in (1, 2, None)]

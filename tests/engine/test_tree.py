@@ -13,7 +13,10 @@ from jax.tree_util import Partial
 import musejax as mj
 from musejax._engine.batch import default_tile
 from musejax._engine.random import Stream, fold, key_words
+from musejax._engine.tree import walk
 from musejax._estimator.levels import draw_levels
+from musejax._estimator.plain import Plain
+from musejax._methods.method import Block
 from musejax._methods.sample import _sample
 
 HORIZON, DRAWS, TILE, RANKS = 4, 37, 5, 2**15
@@ -152,17 +155,23 @@ def test_a_reward_that_is_not_finite_is_an_error_naming_the_stage(stage, poison)
     assert np.isnan(case.engine(raising=False).values).sum() == 1
 
 
-class OneLevel(mj.MUSE):
-    """Every node has the given level, and returns its children's mean minus its reward."""
+class Mean(Plain):
+    """Every node has the level `r`, and returns its children's mean excess."""
 
     def levels(self, stream, k, lanes):
         return jnp.full(lanes, self.r, jnp.int32), jnp.ones(lanes)
 
+    def combine(self, offers, excess, level, chance):
+        return excess.sum(axis=1) / 2.0**level + 0 * offers[1]
+
+
+class OneLevel(mj.MUSE):
     def expected_nodes(self, problem):
         return 1
 
-    def combine(self, reward, excess, level, chance):
-        return excess.sum(axis=1) / 2.0**level + 0 * reward
+    def draw(self, problem, key, n, count, split=None):
+        trees = walk(problem, Mean(problem._node, self.r, None), key, n, count, self.tile)
+        return Block(trees.values[0], trees.nodes, trees.levels, None, trees.fault)
 
 
 def offset(k, x):

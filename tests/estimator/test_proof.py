@@ -106,13 +106,16 @@ def draws(problem, guide):
 
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize(
-    ("problem", "truth", "cap"),
-    [(STOPPING, iid_value(STAGES), 0.012), (ACTING, acting_value(), 0.03)],
+    ("problem", "truth", "caps"),
+    [
+        (STOPPING, iid_value(STAGES), (0.011, 0.011, 0.012)),
+        (ACTING, acting_value(), (0.007, 0.015, 0.025)),
+    ],
     ids=["stopping", "actions"],
 )
-def test_any_rule_gives_the_exact_value(problem, truth, cap, rule):
+def test_any_rule_gives_the_exact_value(problem, truth, caps, rule):
+    cap = caps[RULES.index(rule)]
     own, values, fault = draws(current(problem, None)[0], Careless(RULES.index(rule)))
-    print(own.mean(), values.mean(), truth, values.std() / DRAWS**0.5)
     assert fault == faults.NONE and own.mean() < truth - 10 * cap
     assert_mean(values, truth, cap=cap)
 

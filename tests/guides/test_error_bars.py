@@ -60,6 +60,7 @@ def test_generated_contracts(seed):
     assert_sound(mj.estimate(contract.option(), 0, 100_000), truth, cap=0.01 * truth)
 
 
+@pytest.mark.slow
 def test_a_tie_that_no_floor_proves():
     """At a zero rate, a put deep in the money is worth the same now and later."""
     put = zoo.ZOO["put, zero rate"].option()
@@ -93,6 +94,7 @@ def test_a_users_rule_is_valued_even_where_a_floor_shows_it_wrong():
     assert_agrees(res.value, res.stderr, contracts.EXACT["call"].value, cap=0.05)
 
 
+@pytest.mark.slow
 def test_the_error_bar_includes_rounding_where_controls_leave_nothing_else():
     call = zoo.single("Call", 171.3, 100.1, 0.03, 0, 0.1, 50, 0.02)
     with precision(x64=False):

@@ -68,10 +68,10 @@ def test_a_spoiled_guide_lowers_the_rule_and_not_the_estimate(by):
 def test_a_guide_serves_another_spot_and_a_later_state():
     guide = mj.fit_guide(put(), 0)
     res = guided(put(60.0), 2**17, guide=guide)
-    assert_agrees(res.value, res.stderr, 35.30794, cap=0.05)
+    assert_agrees(res.value, res.stderr, 35.30794, cap=0.001)
     # One date is left, so this is Black and Scholes's put, discounted for two more years.
     res = guided(put().given(2, [100.0]), 2**17, guide=guide)
-    assert_agrees(res.value, res.stderr, 5.573526 * np.exp(-0.1), cap=0.005)
+    assert_agrees(res.value, res.stderr, 5.573526 * np.exp(-0.1), cap=0.002)
 
 
 @pytest.mark.parametrize(("strike", "vol"), [slow(101, 0.2), slow(100, 0.22), slow(95, 0.2)])
@@ -100,7 +100,7 @@ def test_a_reward_that_never_leaves_its_floor():
 @pytest.mark.parametrize("unit", [1e-8, 1e8])
 def test_the_unit_of_money_does_not_matter(unit):
     res = guided(put(100 * unit, 100 * unit), 2**17)
-    assert_agrees(res.value / unit, res.stderr / unit, 8.19084, cap=0.004)
+    assert_agrees(res.value / unit, res.stderr / unit, 8.19084, cap=0.002)
 
 
 @pytest.mark.slow
@@ -207,13 +207,14 @@ def _draws(method, key):
     return mj.sample(WALK, key, 2**17, method=method).values
 
 
-@pytest.mark.parametrize("transform", ["vmap", slow("pmap")])
+@pytest.mark.parametrize("transform", ["vmap", "pmap"])
+@pytest.mark.slow
 def test_sample_with_a_guide_under_transforms(transform):
     method = mj.Guided(guide=walk_guide(0.5))
     keys = jax.random.split(jax.random.key(0), 2 if transform == "vmap" else jax.device_count())
     mapped = getattr(jax, transform)(_draws, in_axes=(None, 0))
     values = (jax.jit(mapped) if transform == "vmap" else mapped)(method, keys)
-    assert_mean(values, enumerated(), cap=0.02)
+    assert_mean(values, enumerated(), cap=0.01)
 
 
 def test_it_lowers_for_accelerators_with_no_host_call_and_full_precision():

@@ -119,6 +119,7 @@ def test_finite_variance_r_meets_the_condition(horizon):
     assert horizon == 1 or (theta[-1] - 0.5) * theta[:-1].prod() < 0.95
 
 
+@pytest.mark.slow
 def test_the_automatic_choice_has_a_finite_variance_and_merges_with_the_papers():
     automatic, papers = (
         mj.estimate(iid(3), 0, 10**5),

@@ -91,7 +91,7 @@ def test_a_store_gets_a_grid_with_modes_that_can_be_saved(guide, tmp_path):
     mj.estimate(STORE.option(), 0, 1000, method=method, checkpoint=tmp_path / "run")
     res = mj.estimate(STORE.option(), 0, 50_000, method=method, checkpoint=tmp_path / "run")
     assert res == mj.estimate(STORE.option(), 0, 50_000, method=mj.Guided(guide=guide), devices=1)
-    assert_agrees(res.value, res.stderr, STORE.truth(), cap=1e-4, truth_stderr=2e-6)
+    assert_agrees(res.value, res.stderr, STORE.truth(), cap=4e-5, truth_stderr=2e-6)
     assert not res.warnings
 
 
@@ -171,7 +171,7 @@ def test_decide_finds_the_best_action():
         found = mj.decide(chain(2), 1, x, key=0)
         assert found.resolved and int(found) == values[x].argmax()
         assert (found.values[~ALLOWED[x]] == -np.inf).all()
-        assert_agrees(found.values[found], found.stderr[found], values[x].max(), cap=0.05)
+        assert_agrees(found.values[found], found.stderr[found], values[x].max(), cap=0.002)
     assert mj.decide(chain(2), 2, 0, key=0).action == PAID[0].argmax()
 
 

@@ -50,6 +50,7 @@ def test_audits_repair_a_guide_that_waits_too_long(guide):
     assert 0.901462 - res.rule.value > 10 * res.stderr
 
 
+@pytest.mark.slow
 def test_a_late_start_is_discounted_to_today(guide):
     res = mj.estimate(normals(0.9).given(100, 0.0), 0, 100_000, method=mj.Guided(guide=guide))
     assert_agrees(res.value / 0.9**100, res.stderr / 0.9**100, 0.901462, cap=3e-4)

@@ -115,7 +115,7 @@ def _put():
 PUT, MAX_CALL = contracts.EXACT["put"].value, contracts.EXACT["max_call_2_100"].value
 PROGRAMS = {
     "plain": Program(_put, mj.MUSE, PUT, 60),
-    "guided": Program(lambda: iid(3), mj.Guided, iid_value(3), 0.8),
+    "guided": Program(lambda: iid(3), mj.Guided, iid_value(3), 0.08),
     "short-default": Program(_put, lambda: None, PUT, 60),
     "long-default": Program(contracts.max_call, lambda: None, MAX_CALL, 3),
     "given-guide": Program(_put, lambda: mj.Guided(guide=mj.fit_guide(_put(), 1)), PUT, 1.5),

@@ -13,7 +13,7 @@ from musejax._engine.random import fold, key_words
 from musejax._methods.choose import default_method
 from musejax._methods.method import Method
 from musejax._methods.sample import check_job
-from musejax._problem.problem import Problem
+from musejax._problem.problem import Problem, checked_problem
 
 # What each key under the user's is for. A rule that shared numbers with its path could see ahead.
 _FITTING, _PATHS, _DECISIONS = range(3)
@@ -46,7 +46,9 @@ class Judge:
         max_nodes: float,
     ) -> None:
         require_concrete(problem=problem, key=key, method=method)
-        problem, method = current(problem, method)
+        method = default_method(checked_problem(problem)) if method is None else method
+        check_job(checked_problem(problem), method, 0, max_nodes)
+        problem, self.method = current(problem, method)
         self.problem, self.max_nodes = problem, max_nodes
         self.key = np.asarray(key_words(key))
         self.tolerance, adaptive = _checked_tolerance(tolerance)
@@ -58,8 +60,6 @@ class Judge:
         # Each look is one more chance to be wrong. They share the error rate equally, so that
         # all their intervals hold together, the one that ends the sampling included.
         self.z = -scipy.special.ndtri((1 - self.confidence) / (2 * len(self.looks)))
-        self.method = default_method(problem) if method is None else method
-        check_job(problem, self.method, 0, max_nodes)
         self._ready = False
 
     @property

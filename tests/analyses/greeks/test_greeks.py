@@ -160,6 +160,7 @@ def test_greeks_from_a_later_state():
     assert_greek(found.gamma, bend(price, 90, 0.25), cap=4e-4)
 
 
+@pytest.mark.slow
 def test_guided_greeks_from_a_later_state():
     def price(spot):
         return np.exp(-0.06 * 0.8) * quadrature(spot, 40, 0.06, 0.2, WEEKS[:10])
@@ -350,6 +351,7 @@ def test_zero_vol_has_a_rho_and_no_delta():
     assert "kink" in found.vega.bias and "kink" in found.rho.bias
 
 
+@pytest.mark.slow
 def test_vega_where_a_piece_of_the_vol_curve_is_zero():
     def price(shift):
         vols = np.array([[0.2, 0.3], [0.0, 0.3]]) + shift

@@ -67,6 +67,7 @@ def today_put(spot):
     return contracts.put(spot, dates=[0, 1, 2, 3])
 
 
+@pytest.mark.slow
 def test_exercise_today_gives_the_payoffs_greeks():
     found = mj.greeks(today_put(60), 0, 100_000, method=mj.MUSE())
     assert found.exercised and found.value == 40 and "payoff's own" in str(found)

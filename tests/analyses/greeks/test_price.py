@@ -71,6 +71,7 @@ def _scaled(scale, shift):
     return mj.Problem(0.0, lambda k, x, z: scale * z, lambda k, x: x + shift, 5, noise=mj.Normal())
 
 
+@pytest.mark.slow
 def test_an_own_problem_that_closes_over_its_numbers():
     by_scale, by_shift = gradients(
         _scaled, [1, 0], mj.Guided(guide=mj.fit_guide(_scaled(1.0, 0.0), 0))

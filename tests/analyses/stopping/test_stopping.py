@@ -160,6 +160,7 @@ def guided():
     return mj.Guided(guide=mj.fit_guide(iid(20), 0))
 
 
+@pytest.mark.slow
 def test_guided_rule_stops_at_the_exact_thresholds_of_a_long_horizon(guided):
     thresholds = np.array([iid_value(20 - k) for k in range(1, 20)] + [-math.inf])
     times = follow(iid(20), 150, method=guided, n=2**14)
@@ -171,7 +172,7 @@ def test_guided_rule_stops_at_the_exact_thresholds_of_a_long_horizon(guided):
 
 def test_guided_decision_reports_the_continuation_value(guided):
     decision = decide(iid(20), 5, 1.6, method=guided, n=100_000, tolerance=0)
-    assert_agrees(decision.continuation, decision.stderr, iid_value(15), cap=0.003)
+    assert_agrees(decision.continuation, decision.stderr, iid_value(15), cap=0.0003)
     assert decision.stop and decision.resolved and decision.method == "Guided"
 
 
