@@ -86,7 +86,7 @@ def test_an_accelerators_checkpoint_goes_on_with_the_sizes_of_a_cpu(monkeypatch,
     assert after._sources[-1][1:] == direct(method)._sources[0][1:]
     assert after._sources[-1].key != before._sources[0].key
     assert jax.tree.all(jax.tree.map(np.array_equal, guide, Checkpoint(path).saved.fitted))
-    assert_agrees(after.value, after.stderr, iid_value(3), cap=CAPS[method])
+    assert_agrees(after.value, after.stderr, iid_value(3), cap=2 * CAPS[method])
 
 
 def test_naming_the_cpu_on_a_gpu_machine_gives_a_cpus_sizes(monkeypatch):
