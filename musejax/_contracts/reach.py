@@ -7,6 +7,7 @@ lies beyond that.
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -33,17 +34,16 @@ def unreached_tail(
     heavy = beyond > _UNREACHED
     if not heavy.any():
         return []
-    spots = contract.observed(k, x)[0]
 
     def paid(growth: np.ndarray) -> float:
-        grown = jnp.asarray(spots * growth)
-        return abs(contract.pay(last, grown, contract.remember(last, grown, contract.memory(x))))
+        with jax.ensure_compile_time_eval():  # The key alone may be traced.
+            grown = jnp.asarray(contract.observed(k, x)[0] * growth)
+            amount = contract.pay(last, grown, contract.remember(last, grown, contract.memory(x)))
+            return np.nan if is_traced(amount) else abs(np.asarray(amount).item())
 
     # A put or a capped payoff is paid little there. A spread grows only if one asset does.
     heaviest = np.arange(heavy.size) == beyond.argmax()
-    if not any(
-        paid(1e8**some) > 10 * paid(1e4**some) for some in (heavy, heaviest, heavy ^ heaviest)
-    ):
+    if not any(paid(1e8**x) > 10 * paid(1e4**x) for x in (heavy, heaviest, heavy ^ heaviest)):
         return []
     return [
         f"the forward rests on spots too rare for {n:,.0f} draws to reach, so the value may be far "

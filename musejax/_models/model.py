@@ -201,7 +201,8 @@ class Model(BaseModel):
 
 def _discounts(model: Model, times: Array) -> jax.Array:
     each = jax.vmap(model.discount)
-    discounts = call_user("model.discount", each, jnp.asarray(times), remedy=WITHOUT_STAGE)
+    with jax.default_matmul_precision("highest"):
+        discounts = call_user("model.discount", each, jnp.asarray(times), remedy=WITHOUT_STAGE)
     discounts = jnp.asarray(discounts, float)
     if discounts.size != times.size:
         raise ValueError("model.discount gives several numbers for one time: return a scalar")

@@ -39,7 +39,7 @@ def test_a_forward_that_the_draws_cannot_reach_is_warned_of():
     call = mj.bermudan(mj.GBM(100, 2.0, 0.05), mj.Call(100), [5])
     assert any(UNREACHED in text for text in mj.estimate(call, 0, 100_000).warnings)
     with pytest.warns(mj.MuseWarning, match=UNREACHED):
-        mj.price(call, 0, 64, method=mj.MUSE())
+        jax.jit(lambda key: mj.price(call, key, 64, method=mj.MUSE()))(0)
 
 
 @pytest.mark.parametrize(
