@@ -26,10 +26,16 @@ def guided(problem, n, key=0, **options):
 QUICK = {"put", "deep_put", "max_call_2_90", "max_call_2_100", "max_call_2_110", "put_50_dates_36"}
 
 
+def cap_of(name):
+    """By the first part of the name that has one."""
+    caps = {"put_": 6e-5, "geometric": 5e-4, "deep": 6e-4, "max_call": 0.0022, "": 0.0014}
+    return next(cap for start, cap in caps.items() if name.startswith(start))
+
+
 @pytest.mark.parametrize("name", [name if name in QUICK else slow(name) for name in EXACT])
 def test_quadrature_rows(name):
     res = guided(EXACT[name].build(), 2**17)
-    assert_agrees(res.value, res.stderr, EXACT[name].value, cap=0.006, truth_stderr=2.5e-5)
+    assert_agrees(res.value, res.stderr, EXACT[name].value, cap=cap_of(name), truth_stderr=2.5e-5)
     assert res.bias is None and res.value == pytest.approx(res.rule.value + res.gap.value)
 
 
@@ -82,7 +88,7 @@ def test_a_sharp_guide_serves_another_strike_and_vol(strike, vol):
     )
     guide = mj.fit_guide(own.option(), 0)
     res, at_home = (guided(c.option(), 2**16, guide=guide) for c in (other, own))
-    assert_agrees(res.value, res.stderr, other.truth(), cap=0.02)
+    assert_agrees(res.value, res.stderr, other.truth(), cap=0.015)
     assert res.audits > 1.3 * at_home.audits
 
 
@@ -176,10 +182,13 @@ def test_a_users_rule_its_loss_and_the_optimum_match_enumeration(threshold):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("by", [-0.3, 0.3, -0.6, 0.6])
-def test_nested_audits_repair_a_guide_that_is_wrong_at_every_depth(by):
-    res = guided(WALK, 2**22, guide=replanned(WALK, shifted(walk_guide(0.5), by)))
-    assert_agrees(res.value, res.stderr, enumerated(), cap=0.02)
+@pytest.mark.parametrize(("by", "start"), [(-0.3, 0), (0.3, 0), (-0.6, 2), (0.6, 2)])
+def test_nested_audits_repair_a_guide_that_is_wrong_at_every_depth(by, start):
+    """Each level of nesting multiplies the variance, so the worst guides get fewer stages."""
+    walk = WALK.given(start, WALK.init)
+    res = guided(walk, 2**22, guide=replanned(walk, shifted(walk_guide(0.5), by)))
+    assert_agrees(res.value, res.stderr, enumerated(k=start), cap=0.006 if start else 0.02)
+    assert res.gap.value > 5 * res.stderr
 
 
 @pytest.mark.slow
@@ -283,4 +292,4 @@ def test_one_process_may_use_both_precisions(name):
     for x64 in True, False:
         with precision(x64=x64):
             res = guided(option, 2**17)
-        assert_agrees(res.value, res.stderr, EXACT[name].value, cap=0.006, truth_stderr=2.5e-5)
+        assert_agrees(res.value, res.stderr, EXACT[name].value, cap=cap_of(name), truth_stderr=2.5e-5)
