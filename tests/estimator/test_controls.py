@@ -105,7 +105,7 @@ def test_nearly_dependent_factors_do_not_bias_the_value(seed):
     # The controls leave so little that rounding these arrays shows, by up to 1e-5.
     weights, matrix = (np.array(jnp.asarray(x), float) for x in (problem.reward.args[0], matrix))
     truth = math.sqrt(2 / math.pi) * np.linalg.norm(weights @ matrix)
-    assert_agrees(res.value, res.stderr, truth, cap=0.0004)
+    assert_agrees(res.value, res.stderr, truth, cap=2e-5)
 
 
 def test_a_grids_controls_have_mean_zero():

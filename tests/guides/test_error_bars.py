@@ -82,7 +82,7 @@ def test_a_floor_of_ones_own_removes_every_audit():
         min_continuation=lambda k, x: x,
     )
     res = mj.estimate(walk, 0, 100_000)
-    assert_sound(res, math.sqrt(10 / math.pi), cap=0.001)
+    assert_sound(res, math.sqrt(10 / math.pi), cap=0.0003)
     assert res.audits == 0 and res.nodes == 5 * res.n
 
 
@@ -91,7 +91,7 @@ def test_a_users_rule_is_valued_even_where_a_floor_shows_it_wrong():
     method = mj.Guided(continuation=lambda k, x: 0.0)  # It exercises as soon as that pays.
     res = mj.estimate(contracts.call(), 0, 100_000, method=method)
     assert res.rule.value < res.value - 3
-    assert_agrees(res.value, res.stderr, contracts.EXACT["call"].value, cap=0.05)
+    assert_agrees(res.value, res.stderr, contracts.EXACT["call"].value, cap=0.002)
 
 
 @pytest.mark.slow
@@ -114,7 +114,7 @@ def test_a_flag_that_forbids_stopping_is_not_taken_for_rounding():
         (0.0, 1.0), step, lambda k, x: jnp.where(x[1] == 1, x[0], -1e9), 3, noise=mj.Normal()
     )
     res = mj.estimate(problem, 0, 100_000, method=mj.Guided())
-    assert_agrees(res.value, res.stderr, iid_value(3), cap=0.001)
+    assert_agrees(res.value, res.stderr, iid_value(3), cap=0.0003)
 
 
 @pytest.mark.slow
@@ -193,7 +193,7 @@ def test_drifts_that_break_a_users_step_are_not_used():
 
     problem = mj.Problem(0.0, step, lambda k, x: x, 2, noise=mj.Normal())
     res = mj.estimate(problem, 0, 100_000, method=mj.Guided())
-    assert_agrees(res.value, res.stderr, norm.pdf(0), cap=0.001)
+    assert_agrees(res.value, res.stderr, norm.pdf(0), cap=1e-6)
 
 
 @pytest.mark.slow

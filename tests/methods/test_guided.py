@@ -52,7 +52,7 @@ def test_published_rows(name):
 @pytest.mark.parametrize("horizon", [20, 50])
 def test_independent_normals(horizon, keyed):
     res = guided(iid(horizon, keyed=keyed), 2**19)
-    assert_agrees(res.value, res.stderr, iid_value(horizon), cap=0.005)
+    assert_agrees(res.value, res.stderr, iid_value(horizon), cap=0.002)
 
 
 @pytest.mark.slow
@@ -60,7 +60,7 @@ def test_a_payoff_that_names_no_factors():
     model = mj.GBM([100.0] * 5, 0.2, 0.05, dividend=0.1)
     option = mj.bermudan(model, lambda s: jnp.maximum(s.max() - 100, 0), np.arange(1, 10) / 3)
     res, row = guided(option, 2**18), CONTRACTS["max_call_5_100"]
-    assert_agrees(res.value, res.stderr, row.value, cap=0.02, truth_stderr=row.stderr)
+    assert_agrees(res.value, res.stderr, row.value, cap=0.006, truth_stderr=row.stderr)
 
 
 @pytest.mark.parametrize("by", [slow(-1.0), slow(1.0)])
@@ -114,7 +114,7 @@ def test_the_unit_of_money_does_not_matter(unit):
 def test_assets_that_move_as_one(dates, value):
     model = mj.GBM([100.0] * 3, 0.2, 0.05, corr=1.0)
     res = guided(mj.bermudan(model, mj.MinPut(100.0), dates), 2**17)
-    assert_agrees(res.value, res.stderr, value, cap=0.005)
+    assert_agrees(res.value, res.stderr, value, cap=0.001)
 
 
 def test_a_run_without_corrections_says_that_it_is_a_lower_bound():
@@ -201,7 +201,7 @@ def test_tiles_smaller_than_a_family(tile, n):
 @pytest.mark.slow
 def test_a_users_features():
     res = guided(put(), 2**18, features=lambda k, s: jnp.concatenate([s, s**2, jnp.log(s)]))
-    assert_agrees(res.value, res.stderr, 8.19084, cap=0.01)
+    assert_agrees(res.value, res.stderr, 8.19084, cap=0.004)
 
 
 @pytest.mark.slow
@@ -209,7 +209,7 @@ def test_cost_stays_bounded_where_every_decision_is_a_tie():
     """With no interest, a put deep in the money is worth the same now and later."""
     res = guided(put(36.0, 40.0, 0.0, 0.2, np.arange(1, 51) / 50), 2**17)
     assert res.nodes / res.n < 10 * 50
-    assert_agrees(res.value, res.stderr, 5.435643, cap=0.03)  # Black and Scholes
+    assert_agrees(res.value, res.stderr, 5.435643, cap=0.0001)  # Black and Scholes
 
 
 def _draws(method, key):

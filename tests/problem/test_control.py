@@ -72,7 +72,7 @@ def test_guided_on_an_enumerated_problem(continuation):
 def test_actions_with_no_last_stage():
     problem, truth = chain(None, discount=0.8), enumerated(200, 0.8)[0]
     res = mj.estimate(problem, 0, 100_000)
-    assert_agrees(res.value, res.stderr, truth, cap=0.006)
+    assert_agrees(res.value, res.stderr, truth, cap=0.0004)
     low, high = mj.bounds(problem, 0, 10_000).interval(0.9999)
     assert low < truth < high
 

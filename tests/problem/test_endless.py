@@ -46,7 +46,7 @@ def test_other_discounts(discount):
 def test_audits_repair_a_guide_that_waits_too_long(guide):
     spoiled = replanned(checked_problem(normals(0.9)), shifted(guide, 0.07))
     res = mj.estimate(normals(0.9), 0, 100_000, method=mj.Guided(guide=spoiled))
-    assert_agrees(res.value, res.stderr, 0.901462, cap=0.003)
+    assert_agrees(res.value, res.stderr, 0.901462, cap=0.001)
     assert 0.901462 - res.rule.value > 10 * res.stderr
 
 
@@ -75,7 +75,7 @@ def test_decide_and_a_traced_discount(guide):
 def test_a_price_that_reverts(paths):
     contract = zoo.ZOO["endless"]
     res = mj.estimate(contract.option(), 0, 100_000, method=mj.Guided(paths=paths))
-    assert_agrees(res.value, res.stderr, contract.truth(), cap=0.002, truth_stderr=5e-6)
+    assert_agrees(res.value, res.stderr, contract.truth(), cap=0.0002, truth_stderr=5e-6)
 
 
 def test_a_discount_with_a_last_stage():
@@ -97,7 +97,7 @@ def test_a_network_learns_under_a_steep_discount_in_the_reward():
     contract = zoo.ZOO["endless"]
     problem = mj.Problem(0.0, contract.option().step, _discounted, 150, noise=mj.Normal())
     res = mj.estimate(problem, 0, 100_000, method=mj.Guided(paths=2**14))
-    assert_agrees(res.value, res.stderr, contract.truth(), cap=0.002, truth_stderr=5e-6)
+    assert_agrees(res.value, res.stderr, contract.truth(), cap=0.0002, truth_stderr=5e-6)
 
 
 def _discounted(k, x):

@@ -25,7 +25,7 @@ def may_jump(problem: Problem, moved: Any) -> bool:
     def stage(problem: Problem, x: Any, k: Any, noise: Any) -> Any:
         batch = Batch(problem)
         x = batch.step_one(k, x, noise)
-        return batch.worth_one(k, x), x
+        return problem._paid(k, x), x
 
     program = jax.make_jaxpr(stage)(problem, Batch(problem).init, np.int32(1), blank_noise(problem))
     leaves, state = jax.tree.leaves(moved), [*map(int, jax.tree.leaves(moved.init))]

@@ -179,7 +179,7 @@ def test_guided_decision_reports_the_continuation_value(guided):
 @pytest.mark.slow
 def test_a_guide_is_fitted_where_none_is_given():
     decision = decide(iid(20), 10, 1.0, method=mj.Guided(), n=50_000, tolerance=0)
-    assert_agrees(decision.continuation, decision.stderr, iid_value(10), cap=0.004)
+    assert_agrees(decision.continuation, decision.stderr, iid_value(10), cap=0.0005)
     assert not decision.stop and decision.resolved
 
 
