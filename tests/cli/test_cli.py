@@ -232,6 +232,7 @@ def test_ctrl_c_shows_the_finished_work(tmp_path, tmp_path_factory):
     ("victim", "message"),
     [(1, "lost contact with another process"), pytest.param(0, "another ", marks=pytest.mark.slow)],
 )
+@pytest.mark.slow
 def test_a_killed_process_ends_the_other(victim, message, cli, tmp_path, tmp_path_factory):
     path, address = tmp_path / "run.json", free_address()
     line = f"{PUT} --draws 1e10 --checkpoint {path} --devices 1 --processes 2"

@@ -27,6 +27,7 @@ def assert_close(res, truth, cap):
     assert res.remaining_bias < 3e-4 * truth and not res.warnings
 
 
+@pytest.mark.slow
 def test_the_reference_put_is_labelled_and_stored_whole(tmp_path):
     mj.estimate(OPTION, 0, 1000, checkpoint=tmp_path / "run")
     res = mj.estimate(OPTION, 0, 20_000, checkpoint=tmp_path / "run")

@@ -43,6 +43,7 @@ CLOSED = [
 
 
 @pytest.mark.parametrize(("kind", "terms", "cap"), CLOSED)
+@pytest.mark.slow
 def test_continuous_barriers_match_closed_forms(kind, terms, cap):
     barrier = mj.Barrier(**terms, continuous=True)
     option = mj.bermudan(MODEL, getattr(mj, kind)(100), [1], barrier=barrier)
@@ -90,6 +91,7 @@ def test_a_corridors_reflections_agree_with_its_sine_series(a, b, variance):
     )
 
 
+@pytest.mark.slow
 def test_a_spot_beyond_the_barrier_is_worth_the_rebate():
     with pytest.warns(mj.MuseWarning, match="knocked out today"):
         option = mj.bermudan(MODEL, mj.Put(200), [0, 1], barrier=mj.Barrier(up=100, rebate=3))
@@ -114,6 +116,7 @@ def test_bad_input(model, barrier, message):
 
 
 @pytest.mark.parametrize("method", [mj.MUSE(), pytest.param(mj.Guided(), marks=slow)])
+@pytest.mark.slow
 def test_strikes_by_date(method):
     z, weights = normal_nodes(1201)
     spots = tree(100, lambda k, s, z: s * np.exp(0.03 + 0.2 * z), z, 2)

@@ -21,6 +21,7 @@ def test_one_two_and_eight_devices_agree(tmp_path_factory):
 
 
 @pytest.mark.parametrize("method", ["plain", pytest.param("guided", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_kill_and_resume(method, tmp_path, tmp_path_factory):
     path, least = tmp_path / "run.json", 0
     # First as soon as there is a file, which is before any draw; then twice among the draws.
@@ -35,6 +36,7 @@ def test_kill_and_resume(method, tmp_path, tmp_path_factory):
     assert run(method, n, checkpoint=path) == run(method, n)
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one(tmp_path, tmp_path_factory):
     path, foreign = tmp_path / "run.json", tmp_path / "notes.txt"
     foreign.write_text("mine")

@@ -74,6 +74,7 @@ def test_tiny_blocks_that_share_out_most_families_stay_unbiased(monkeypatch, gui
 
 
 @pytest.mark.parametrize("method", ["plain", "guided"])
+@pytest.mark.slow
 def test_an_accelerators_checkpoint_goes_on_with_the_sizes_of_a_cpu(monkeypatch, tmp_path, method):
     path = tmp_path / "run.json"
     with monkeypatch.context() as patch:

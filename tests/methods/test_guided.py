@@ -71,6 +71,7 @@ def test_a_spoiled_guide_lowers_the_rule_and_not_the_estimate(by):
     assert_agrees(res.value, res.stderr, 13.9018, cap=0.008)
 
 
+@pytest.mark.slow
 def test_a_guide_serves_another_spot_and_a_later_state():
     guide = mj.fit_guide(put(), 0)
     res = guided(put(60.0), 2**17, guide=guide)
@@ -292,4 +293,6 @@ def test_one_process_may_use_both_precisions(name):
     for x64 in True, False:
         with precision(x64=x64):
             res = guided(option, 2**17)
-        assert_agrees(res.value, res.stderr, EXACT[name].value, cap=cap_of(name), truth_stderr=2.5e-5)
+        assert_agrees(
+            res.value, res.stderr, EXACT[name].value, cap=cap_of(name), truth_stderr=2.5e-5
+        )

@@ -178,6 +178,7 @@ keys, mesh = jax.vmap(jax.random.key)(np.arange(2)), Mesh(jax.devices(), ("d",))
         return list(arrays.values())
 
 
+@pytest.mark.slow
 def test_pmap_and_shard_map(tmp_path):
     script = f"""
 def local(keys):
@@ -222,6 +223,7 @@ def test_the_program_for_an_accelerator(platform):
 
 
 @pytest.mark.parametrize("over", ["keys", "parameters"])
+@pytest.mark.slow
 def test_vmap_takes_about_the_memory_of_one_case(over):
     def mean(key, spot):
         option = mj.bermudan(mj.GBM(spot * np.ones(5), 0.2, 0.05), mj.BasketPut(100), [1, 2, 3])

@@ -62,6 +62,7 @@ def _greedy(k, x):
 
 
 @pytest.mark.parametrize("continuation", [_greedy, slow(None)])
+@pytest.mark.slow
 def test_guided_on_an_enumerated_problem(continuation):
     res = mj.estimate(chain(6), 0, 100_000, method=mj.Guided(continuation=continuation))
     assert_agrees(res.value, res.stderr, enumerated(6)[0], cap=0.006)
@@ -117,6 +118,7 @@ def _line(k, x, a):
 
 
 @pytest.mark.parametrize("method", [mj.MUSE(), slow(mj.Guided()), slow(mj.Guided(paths=2**14))])
+@pytest.mark.slow
 def test_thirteen_actions(method):
     """The best of these tangents is about the parabola x² / 2."""
     z, weights = normal_nodes(4001)

@@ -29,6 +29,7 @@ def guide():
     return mj.fit_guide(normals(0.9), 0)
 
 
+@pytest.mark.slow
 def test_independent_normals(guide):
     res = mj.estimate(normals(0.9), 0, 100_000, method=mj.Guided(guide=guide))
     assert_agrees(res.value, res.stderr, 0.901462, cap=2e-4)
@@ -56,6 +57,7 @@ def test_a_late_start_is_discounted_to_today(guide):
     assert_agrees(res.value / 0.9**100, res.stderr / 0.9**100, 0.901462, cap=3e-4)
 
 
+@pytest.mark.slow
 def test_bounds(guide):
     low, high = mj.bounds(normals(0.9), 0, 50_000, method=mj.Guided(guide=guide)).interval(0.999)
     assert low < 0.901462 < high < low + 0.005

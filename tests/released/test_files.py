@@ -20,8 +20,12 @@ CHECKPOINTS, RESULTS, GUIDES, GREEKS = (
 MORE = 100_000
 
 
-def each(paths):
-    return pytest.mark.parametrize("path", paths, ids=lambda p: f"{p.parent.name}-{p.stem}")
+def each(paths, slow=()):
+    cases = [pytest.param(p, marks=[pytest.mark.slow] * p.stem.endswith(slow)) for p in paths]
+    return pytest.mark.parametrize("path", cases, ids=lambda p: f"{p.parent.name}-{p.stem}")
+
+
+OWN_COMPILATION = "own-problem", "regression"
 
 
 def program_of(path):
@@ -61,7 +65,7 @@ def test_a_file_opens_whole(path):
     assert holds(now, then | {"version": now["version"]})
 
 
-@each(CHECKPOINTS)
+@each(CHECKPOINTS, slow=OWN_COMPILATION)
 def test_a_checkpoint_gives_its_value_then_extends_and_merges(path, tmp_path, monkeypatch):
     # As in a later release. Within one, a guide that another machine refits counts as another.
     monkeypatch.setattr("musejax._driver.start.VERSION", "later")
@@ -92,7 +96,7 @@ def test_a_checkpoint_of_greeks_gives_its_figures_then_extends(path, stream, tmp
     assert not stream or len(json.loads(copy.read_text())["content"]["result"]["sources"]) == 2
 
 
-@each(RESULTS)
+@each(RESULTS, slow=OWN_COMPILATION)
 def test_a_result_merges_with_a_new_run(path):
     program, old = program_of(path), mj.Result.from_json(path)
     merged = old.merge(program.run(MORE, key=1))

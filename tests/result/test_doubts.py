@@ -58,7 +58,9 @@ def test_only_a_payoff_that_grows_with_a_wild_spot_is_doubted(model, payoff, dou
     assert bool(mj.bermudan(model, payoff, [1, 5])._doubts(100_000)) == doubted
 
 
-@pytest.mark.parametrize("pays", [lambda p: p != 0, lambda p: ~(p == 0)])
+@pytest.mark.parametrize(
+    "pays", [lambda p: p != 0, pytest.param(lambda p: ~(p == 0), marks=pytest.mark.slow)]
+)
 def test_a_jump_made_by_an_equality_counts_in_vega(pays):
     def payoff(s):
         p = jnp.maximum(100 - s[0], 0)

@@ -44,6 +44,7 @@ def test_a_spoiled_guide_widens_the_interval_and_it_still_holds(by):
     )
 
 
+@pytest.mark.slow
 def test_with_one_decision_the_upper_bound_is_exact_for_any_rule():
     """This rule never stops and is worth 0, so the whole value is the gap."""
     problem = iid(2)

@@ -74,6 +74,7 @@ def test_the_tests_quadrature_gives_the_reference_values():
     ("spot", "strike", "rate", "dates", "method"),
     [(36, 40, 0.06, WEEKS, GUIDED), pytest.param(100, 100, 0.05, [1, 2, 3], PLAIN, marks=slow)],
 )
+@pytest.mark.slow
 def test_vega_and_rho_are_near_the_optimal_rules_and_labelled(spot, strike, rate, dates, method):
     found = mj.greeks(contracts.put(spot, strike, rate, dates=dates), 1, 50_000, method=method)
     vega = slope(lambda vol: quadrature(spot, strike, rate, vol, dates), 0.2, 0.002)
@@ -117,6 +118,7 @@ MATRIX = np.array([[1, 0.6, -0.3], [0.6, 1, 0.1], [-0.3, 0.1, 1]])
         pytest.param([1, 2, 3], GUIDED, 400_000, (4e-4, 5e-5), marks=slow),
     ],
 )
+@pytest.mark.slow
 def test_correlated_assets_each_get_their_own(dates, method, n, caps):
     option, exact = geometric_case(SPOT, VOL, MATRIX, dates)
     found = mj.greeks(option, 0, n, method=method)
@@ -283,6 +285,7 @@ def test_fractional_brownian_motion_has_all_but_gamma():
     assert found.gamma is None and "no gamma" in found.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_digital_has_unbiased_greeks():
     def price(spot, vol, rate, years=1):
         d = (np.log(spot / 100) + (rate - vol**2 / 2) * years) / (vol * years**0.5)

@@ -170,6 +170,7 @@ def test_guided_rule_stops_at_the_exact_thresholds_of_a_long_horizon(guided):
     assert np.array_equal(times.stage[clear], exact[clear])
 
 
+@pytest.mark.slow
 def test_guided_decision_reports_the_continuation_value(guided):
     decision = decide(iid(20), 5, 1.6, method=guided, n=100_000, tolerance=0)
     assert_agrees(decision.continuation, decision.stderr, iid_value(15), cap=0.0003)
