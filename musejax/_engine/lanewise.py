@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from musejax._base.jaxprs import CALLS, Program, array_type, inner_programs, interpret
+from musejax._base.jaxprs import CALLS, Program, array_type, inner_programs, interpret, opened
 from musejax._base.pytree import PyTree, Stage
 from musejax._base.rows import SHORT, written_out
+from musejax._engine import patches
 from musejax._engine.fusion import materialise
 
 _ELEMENTWISE = frozenset(
@@ -34,7 +35,7 @@ class _Lanes(NamedTuple):
 def lanewise(function: Callable[..., PyTree], *args: PyTree, anchor: Stage | None = None) -> PyTree:
     """The same as `jax.vmap(function, -1, -1)(*args)`.
 
-    With an `anchor` for `materialise`, maxima and minima are written to memory. That pays where a
+    With an `anchor` for `materialise`, long reductions are written to memory. That pays where a
     result is far larger than they are, as a Jacobian is: fused, each entry would repeat them.
     """
     leaves = jax.tree.leaves(args)
@@ -44,28 +45,78 @@ def lanewise(function: Callable[..., PyTree], *args: PyTree, anchor: Stage | Non
     if not _is_straight(program):
         return jax.vmap(function, -1, -1)(*args)
 
-    def apply(equation: JaxprEqn, args: list[Any]) -> list[Any]:
-        results = _apply(equation, args, lanes)
-        if anchor is not None and _is_extreme(equation) and isinstance(results[0], _Lanes):
-            return materialise(functools.partial(list, results), anchor)
-        return results
-
-    results = interpret(program, [_Lanes(leaf) for leaf in leaves], apply, lambda x: x)
+    results = _run(program, [_Lanes(leaf) for leaf in leaves], lanes, anchor)
     return jax.tree.unflatten(jax.tree.structure(shapes), [_spread(r, lanes) for r in results])
 
 
-def _is_extreme(equation: JaxprEqn) -> bool:
-    """Whether it is a maximum or minimum that is written out, and long enough to be dear."""
-    is_kind = equation.primitive.name in ("reduce_max", "reduce_min")
-    return is_kind and SHORT // 2 < array_type(equation.invars[0]).size <= SHORT
+def _run(program: Program, inputs: list[Any], lanes: int, anchor: Stage | None) -> list[Any]:
+    def apply(equation: JaxprEqn, args: list[Any]) -> list[Any]:
+        varies = any(isinstance(arg, _Lanes | patches.Patches) for arg in args)
+        if varies and (patched := patches.kept_apart(equation, args)):
+            return [patched]
+        if varies and equation.primitive.name == "scan":
+            return _scan(equation, list(map(whole, args)), lanes, anchor)
+        results = _apply(equation, list(map(whole, args)), lanes)
+        if anchor is not None and _is_dear(equation) and isinstance(results[0], _Lanes):
+            return materialise(functools.partial(list, results), anchor)
+        return results
+
+    def whole(value: Any) -> Any:
+        if not isinstance(value, patches.Patches):
+            return value
+        return _Lanes(value.joined(lambda piece: _spread(whole(piece), lanes)))
+
+    return list(map(whole, interpret(program, inputs, apply, lambda x: x)))
+
+
+def _scan(equation: JaxprEqn, args: list[Any], lanes: int, anchor: Stage | None) -> list[Any]:
+    """A loop of fixed length. What it carries alike in all lanes, such as a count, stays so."""
+    body = inner_programs(equation)[0]
+
+    def unstacked(outer: Any, inner: Any) -> int:
+        return sum(
+            array_type(a).ndim == array_type(b).ndim for a, b in zip(outer, inner, strict=True)
+        )
+
+    carried = unstacked(equation.outvars, opened(body).outvars)
+    end = unstacked(equation.invars, opened(body).invars)
+    fixed, first, rows = args[: end - carried], args[end - carried : end], args[end:]
+
+    def varying(carry: list[Any]) -> list[bool]:
+        flags = [isinstance(x, _Lanes) for x in (*fixed, *carry, *rows)]
+        return interpret(body, flags, lambda e, args: [any(args)] * len(e.outvars), lambda _: False)
+
+    def like(values: list[Any], flags: list[bool]) -> list[Any]:
+        pairs = zip(values, flags, strict=False)
+        return [_Lanes(_spread(x, lanes)) if varies else x for x, varies in pairs]
+
+    for _ in range(carried):
+        first = like(first, varying(first))
+
+    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = _run(body, [*fixed, *carry, *row], lanes, anchor)
+        return like(results, [isinstance(x, _Lanes) for x in carry]), results[carried:]
+
+    options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
+    last, stacked = lax.scan(step, first, rows, **options)
+    return [*last, *stacked]
+
+
+def _is_dear(equation: JaxprEqn) -> bool:
+    """Whether it is a long reduction that is written out: an extreme, or a Jacobian's sums."""
+    if (name := equation.primitive.name) not in _REDUCTIONS:
+        return False
+    operand, result = array_type(equation.invars[0]), array_type(equation.outvars[0])
+    is_long = SHORT // 2 * result.size < operand.size <= SHORT * result.size
+    return is_long and (result.size > 1) == (name == "reduce_sum")
 
 
 def _is_straight(program: Program) -> bool:
-    """Whether it is free of loops, branches and custom derivatives, which `vmap` handles."""
+    """Whether it is free of while loops, branches and custom derivatives, which `vmap` handles."""
 
     def is_plain(equation: JaxprEqn) -> bool:
         inner = inner_programs(equation)
-        return _is_straight(inner[0]) if equation.primitive.name in CALLS else not inner
+        return _is_straight(inner[0]) if equation.primitive.name in (*CALLS, "scan") else not inner
 
     return not program.effects and all(map(is_plain, program.eqns))
 

@@ -122,6 +122,36 @@ def loops(s, v, m, i, **_):
     ]
 
 
+def fixed_loops(k, s, v, m, **_):
+    """What is carried may begin alike in all lanes, and differ only after some rounds."""
+
+    def passed_on(carry, row):
+        count, a, b = carry
+        return (count + 1, b * v[count % 4], row * s), (count, a)
+
+    def nested(x, row):
+        return lax.scan(lambda y, z: (y * z + s, None), x, row)[0], None
+
+    return [
+        lax.scan(passed_on, (k, 1.0, 2.0), TABLE[0]),
+        lax.scan(lambda x, row: (x * row, x), v, m, reverse=True, unroll=2),
+        lax.fori_loop(0, 3, lambda i, x: x + v[i], 0.0),
+        jax.jacrev(lambda m: lax.scan(nested, v, m)[0])(m),
+    ]
+
+
+def gradients_of_parts(v, m, long, **_):
+    def overlapping(m):
+        return m[0, 1:] * m[1, 0] + m[:3, 2] ** 2 + (m[1:3, 1:3] * v[:2]).sum() + m[3, 3]
+
+    return [
+        jax.jacrev(overlapping)(m),
+        jax.grad(lambda x: x[2] * x[7] + 3 * x[0] + (x[::2] ** 2).sum())(long),
+        jax.grad(lambda m: (m * m).sum() + m[1][2:][0] ** 3 + m[:0].sum())(m),
+        lax.pad(lax.pad(v, 0.0, [(1, 2, 0)]), 0.0, [(2, 0, 0)]) + 1,
+    ]
+
+
 def derivatives(v, **_):
     return doubled(v), jax.nn.relu(v), jax.grad(lambda x: (doubled(x) * x).sum())(v)
 
@@ -156,7 +186,7 @@ def assert_same_as_vmap(function, *args):
     "function",
     [arithmetic, shapes, indexing, updates, order, cumulative, products, linear_algebra]
     + [reductions, integers_and_booleans, keys, branches, loops, derivatives, calls]
-    + [constants_and_pytrees],
+    + [fixed_loops, gradients_of_parts, constants_and_pytrees],
 )
 def test_kinds_of_function(function):
     key = jax.random.split(jax.random.key(0), LANES)
