@@ -117,6 +117,7 @@ def fit_within(
         values = jax.tree.map(lambda x: x[: problem.horizon], values)
         # Only learning needs an ending. Others would compile anew wherever the scouts found one.
         lens = scouting.lens if values.basis.is_learned else scouting.lens._replace(ending=None)
+        lens = lens._replace(reused=for_reuse)
         return _unplanned(problem, values, lens)._replace(own_continuation=continuation)
 
     def foresee(like: Values) -> None:
@@ -137,7 +138,7 @@ def fit_within(
     if not for_reuse:
         return guide
     origin = jax.device_get(origin_of(problem))._replace(audits=pilot.audits(stale=True))
-    return guide._replace(origin=origin, lens=guide.lens._replace(reused=True))
+    return guide._replace(origin=origin)
 
 
 def adapted(guide: Guide, problem: Problem, key: Array, budget: Budget) -> Guide:
