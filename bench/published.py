@@ -52,23 +52,21 @@ def callable_note(assets, corr):
 
 
 def note_as_term_sheet(assets, corr):
-    """The same note, with a stage for each day."""
+    """The same note."""
 
-    def issuer(t, spots, hit):
-        day = jnp.round(252 * t)
-        redemption = jnp.where(hit & (day == 252), jnp.minimum(spots.min(), 100), 100)
-        return jnp.where(day % 21 == 0, redemption, jnp.inf)
+    def redemption(t, s, hit):
+        return jnp.where(hit & (t == 1), jnp.minimum(s.min(), 100), 100)
 
     dividends = mj.Dividends([0.5], proportional=0.05)
-    model = mj.GBM([100.0] * assets, 0.2, 0, corr=corr, discrete_dividends=dividends)
     return mj.contract(
-        model,
-        np.arange(1, 253) / 252,
-        pays=lambda t, s, hit: 7 / 12 * (jnp.round(252 * t) % 21 == 0),
-        holder=lambda t, s, hit: jnp.where(t == 1, issuer(t, s, hit), -jnp.inf),
-        issuer=issuer,
+        mj.GBM([100.0] * assets, 0.2, 0, corr=corr, discrete_dividends=dividends),
+        np.arange(1, 13) / 12,
+        pays=lambda t, s, hit: 7 / 12,
+        holder=lambda t, s, hit: jnp.where(t == 1, redemption(t, s, hit), -jnp.inf),
+        issuer=redemption,
         remember=lambda t, s, hit: hit | (s.min() <= 70),
         memory=False,
+        fixings=np.arange(1, 253) / 252,
     )
 
 
@@ -152,6 +150,7 @@ ROWS = {
     "note 5": _row(callable_note, 5, 0.6, published=(-94.894, -94.837), narrower=5),
     "note 30": _row(callable_note, 30, 0.1, published=(-72.760, -71.830), narrower=5),
     "note 5, term sheet": _row(note_as_term_sheet, 5, 0.6, published=(94.837, 94.894), narrower=5),
+    "note 30, term sheet": _row(note_as_term_sheet, 30, 0.1, published=(71.83, 72.76), narrower=5),
     "knock-out 8": Row(functools.partial(knock_out, 8), None, 0.005, 120),
     "rough Bergomi": _row(rough_bergomi, published=(0.1038, 0.1095), seconds=300),
     "max-call 5000": Row(functools.partial(max_call, 5000), None, 0.1, 300),

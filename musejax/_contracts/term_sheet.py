@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.tree_util import Partial
 
 from musejax._base import limits
@@ -14,9 +15,10 @@ from musejax._base.checks import Array, brief
 from musejax._base.functions import HoldsUserClasses
 from musejax._base.pytree import Number, PyTree, Stage, State, static
 from musejax._contracts.user_code import check_indices, refuse_pandas
-from musejax._market.calendar import option_times
-from musejax._market.dates import DateLike, DatesLike
+from musejax._market.calendar import Calendar, option_times
+from musejax._market.dates import INSTANT, DateLike, DatesLike, read_dates
 from musejax._models.model import BaseModel, Process
+from musejax._problem.noise import Noise, Normal
 from musejax._problem.problem import Problem, as_state
 from musejax._problem.user import (
     WITHOUT_STAGE,
@@ -41,23 +43,57 @@ class Clauses(HoldsUserClasses):
     """A process and the functions of (t, spots, memory), as those of a `Problem`."""
 
     process: Process
-    times: Array  # by stage, from 0
+    times: Array  # of 0, and then of each moment: a date or a fixing
     functions: dict[str, UserFunction]  # those that were given
-    today: bool = static()  # whether stage 1 is today
+    today: bool = static()  # whether moment 1 is today
+    # With fixings, either a stage runs through several moments to its date, or each is a stage.
+    ends: Array | None = None  # by stage, its last moment
+    most: int = static(default=1)  # moments in a stage
+    is_date: Array | None = None  # by moment
 
     def with_live_methods(self) -> Self:
         return self._replace(process=self.process.current())
 
-    def view(self, k: Stage, x: Position) -> tuple[Stage, State]:
+    @property
+    def stage_times(self) -> Array:
+        return self.times if self.ends is None else self.times[self.ends]
+
+    @property
+    def noise(self) -> Noise | None:
+        if (noise := self.process.noise) is None or self.ends is None:
+            return noise and noise.through(Partial(Clauses.view, self))
+        return Normal((self.most, *noise.shape))
+
+    def view(self, moment: Stage, x: Position) -> tuple[Stage, State]:
         """The model's own step, and the state that it starts from."""
-        return jnp.maximum(k - self.today, 1), x.market
+        return jnp.maximum(moment - self.today, 1), x.market
 
     def step(self, k: Stage, x: Position, z: PyTree) -> Position:
-        market = self.process.step(*self.view(k, x), z)
+        if self.ends is None or (noise := self.process.noise) is None:
+            return self._to(k, x, z)
+        last = row(self.ends, k)
+
+        def advance(x: Position, each: tuple[jax.Array, jax.Array]) -> tuple[Position, None]:
+            moment, z = jnp.minimum(each[0], last), each[1]
+            after = self._to(moment, x, noise.drawn(*self.view(moment, x), z))
+            return jax.tree.map(lambda a, b: jnp.where(each[0] <= last, a, b), after, x), None
+
+        moments = row(self.ends, k - 1) + 1 + jnp.arange(self.most)
+        # A loop keeps its types, so the state first takes those that a step gives it.
+        types = jax.eval_shape(advance, x, (moments[0], z[0]))[0]
+        x = jax.tree.map(lambda y, like: jnp.asarray(y, like.dtype), x, types)
+        return lax.scan(advance, x, (moments, z))[0]
+
+    def _to(self, moment: Stage, x: Position, z: PyTree) -> Position:
+        market = self.process.step(*self.view(moment, x), z)
         if self.today:
-            market = jax.tree.map(lambda old, new: jnp.where(k == 1, old, new), x.market, market)
-        x = Position(market, x.memory)
-        return Position(market, self._call("remember", k, x)) if "remember" in self.functions else x
+            market = jax.tree.map(lambda a, b: jnp.where(moment == 1, a, b), x.market, market)
+        if "remember" not in self.functions:
+            return Position(market, x.memory)
+        return Position(market, self._call("remember", moment, Position(market, x.memory)))
+
+    def _moment(self, k: Stage) -> Stage:
+        return k if self.ends is None else row(self.ends, k)
 
     def pays(self, k: Stage, x: Position) -> jax.Array:
         return self._amount("pays", k, x, 0)
@@ -69,16 +105,20 @@ class Clauses(HoldsUserClasses):
         """On the last date the contract ends anyway, for nothing unless a party does better."""
         own = self._amount("holder", k, x, -np.inf)
         ended = jnp.maximum(own, jnp.minimum(self.issuer(k, x), 0))
-        return jnp.where(k == len(self.times) - 1, ended, own)
+        return jnp.where(self._moment(k) == len(self.times) - 1, ended, own)
 
     def factors(self, k: Stage, x: Position) -> jax.Array:
+        k = self._moment(k)
         own = vector("factors", self.functions["factors"], *self._arguments(k, x))
         return jnp.concatenate([own, self.process.factors(k - self.today, x.market)])
 
     def _amount(self, name: str, k: Stage, x: Position, otherwise: float) -> jax.Array:
         if name not in self.functions:
             return jnp.asarray(otherwise, float)
+        k = self._moment(k)
         amount = real_scalar(name, self._call(name, k, x))
+        if self.is_date is not None:
+            amount = jnp.where(row(self.is_date, k), amount, otherwise)
         # An infinity keeps out of the product, whose derivative it would make NaN.
         is_finite = jnp.isfinite(amount)
         paid = jnp.where(is_finite, amount, 0) * self.process.discount(k - self.today, x.market)
@@ -98,7 +138,8 @@ class TermSheet(Problem):
     Its state is `(the model's state, memory)`.
 
     Attributes:
-        times: the dates from today on, in years.
+        times: the dates from today on, in years. Where the model's noise is a key or has discrete
+            outcomes, as Merton's has, the fixings are among them.
     """
 
     _caveat: str | None = static()
@@ -109,17 +150,16 @@ class TermSheet(Problem):
             init,
             Partial(Clauses.step, clauses),
             Partial(Clauses.holder, clauses),
-            len(clauses.times) - 1,
+            len(clauses.stage_times) - 1,
             cash=Partial(Clauses.pays, clauses),
             cancel=Partial(Clauses.issuer, clauses),
             factors=Partial(Clauses.factors, clauses) if has_factors else None,
         )
-        noise = clauses.process.noise
-        self._set(_caveat=caveat, noise=noise and noise.through(Partial(Clauses.view, clauses)))
+        self._set(_caveat=caveat, noise=clauses.noise)
 
     @property
     def times(self) -> Array:
-        return self.step.args[0].times[1:]  # type: ignore[attr-defined]
+        return self.step.args[0].stage_times[1:]  # type: ignore[attr-defined]
 
     @property
     def caveat(self) -> str | None:
@@ -147,6 +187,7 @@ def contract(
     issuer: Clause | None = None,
     remember: Callable[[jax.Array, jax.Array, PyTree], PyTree] | None = None,
     memory: PyTree = None,
+    fixings: DatesLike | None = None,
     today: DateLike | None = None,
     factors: Clause | None = None,
 ) -> TermSheet:
@@ -164,6 +205,8 @@ def contract(
         issuer: what the issuer may end it for, or `inf` where there is no such right.
         remember: gives the new memory.
         memory: any pytree of numbers, as it is before the first date.
+        fixings: more dates on which the memory is updated and nothing else happens, such as the
+            daily closes of a barrier. They cost far less than `dates` do.
         factors: a few numbers that the value mostly depends on, as for a `Problem`.
 
     Example:
@@ -180,6 +223,8 @@ def contract(
         raise TypeError("contract pays nothing: pass pays, holder or issuer")
     if remember is not None and memory is None:
         raise TypeError("remember has no memory to start from: pass memory=, such as 0")
+    if fixings is not None and remember is None:
+        raise TypeError("fixings has nothing to update: pass remember= and memory=")
     refuse_pandas("model", model)
     given = dict(pays=pays, holder=holder, issuer=issuer, remember=remember, factors=factors)
     functions = {
@@ -191,14 +236,32 @@ def contract(
     model, times = calendar.in_years(model), times[times >= 0]
     if not times.any():
         raise ValueError("dates has none after today: pass later dates")
-    grid = model._grid(times[times > 0])
+    moments = times if fixings is None else _with_fixings(times, fixings, calendar)
+    grid = model._grid(moments[moments > 0])
     model = model._sized(grid)
     limits.check_problem("contract", len(grid), (grid.shape[1] - 1) * model._assets)
     process, market = model._process(grid)
-    clauses = Clauses(process, np.append(0.0, times), functions, bool(times[0] == 0))
+    clauses = Clauses(process, np.append(0.0, moments), functions, bool(moments[0] == 0))
+    if len(moments) > len(times):
+        is_date = np.append(True, np.isin(moments, times))
+        if process.noise is None or process.noise.discrete.any():
+            # Chances may depend on the state, and are checked and controlled a stage at a time.
+            clauses = clauses._replace(is_date=is_date)
+        else:
+            ends = np.flatnonzero(is_date).astype(np.int32)
+            clauses = clauses._replace(ends=ends, most=int(np.diff(ends).max()))
     sheet = TermSheet(clauses, Position(market, as_state("memory", memory)), model.caveat)
     _check_clauses(clauses, sheet.init)
     return sheet
+
+
+def _with_fixings(times: np.ndarray, fixings: DatesLike, calendar: Calendar) -> np.ndarray:
+    """In order. A fixing on a date is that date, and one before today is in the memory already."""
+    more = calendar.event_times("fixings", read_dates("fixings", fixings, earlier=True))
+    if more.max() > times[-1] + INSTANT:
+        raise ValueError("fixings runs past the last of dates: end it there, or add a later date")
+    nearest = times[np.searchsorted(times, more - INSTANT)]
+    return np.union1d(times, more[(more >= 0) & (nearest > more + INSTANT)])
 
 
 def _check_clauses(clauses: Clauses, init: Position) -> None:

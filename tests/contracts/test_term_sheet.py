@@ -136,7 +136,42 @@ def test_memory_is_updated_first_and_today_is_a_stage():
         memory={"dates": 0},
     )
     assert note.times.tolist() == [0, 1, 2]
-    assert_mean(mj.sample(note, 0, 2**18).values, 1 + 2, cap=0.008)
+    assert_mean(mj.sample(note, 0, 2**20).values, 1 + 2, cap=0.004)
+
+
+def average(model, dates, fixings):
+    """It pays the mean spot so far on each date."""
+    return mj.contract(
+        model,
+        dates,
+        pays=lambda t, s, m: m[0] / m[1],
+        remember=lambda t, s, m: (m[0] + s[0], m[1] + 1),
+        memory=(0, 0),
+        fixings=fixings,
+    )
+
+
+JUMPS = mj.Merton(1, 0.2, 0.3, intensity=1, jump_mean=-0.1, jump_vol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("model", "times"),
+    [(mj.GBM(1, 0.2, 0.3), [0.5, 1]), pytest.param(JUMPS, [0, 0.1, 0.2, 0.5, 0.8, 1], marks=slow)],
+)
+def test_fixings_update_the_memory_once_each_and_pay_nothing(model, times):
+    note = average(model, [0.5, 1], [-0.1, 0, 0.1, 0.2, 0.5 + 1e-13, 0.8])
+    assert note.times.tolist() == times
+    forwards = np.exp(0.3 * np.array([0, 0.1, 0.2, 0.5, 0.8, 1]))
+    truth = forwards[:4].mean() * np.exp(-0.15) + forwards.mean() * np.exp(-0.3)
+    res = mj.estimate(note, 0, 20_000)
+    assert_agrees(res.value, res.stderr, truth, cap=2e-4)
+
+
+def test_fixings_that_cannot_count_are_refused():
+    with pytest.raises(ValueError, match="fixings runs past the last of dates"):
+        average(JUMPS, [1], [0.5, 2])
+    with pytest.raises(TypeError, match="fixings has nothing to update: pass remember="):
+        mj.contract(JUMPS, [1], pays=lambda t, s, m: 1, fixings=[0.5])
 
 
 @slow
