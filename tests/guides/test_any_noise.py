@@ -9,9 +9,13 @@ import numpy as np
 import pytest
 import zoo
 from guides import replanned, shifted
+from hypothesis import given
+from hypothesis import strategies as st
 from reference import assert_agrees
 
 import musejax as mj
+from musejax._guides.grid.modes import count_of_levels
+from musejax._guides.tuning import Grids
 
 slow = pytest.mark.slow
 
@@ -55,11 +59,22 @@ def test_a_table_is_exact_and_one_that_is_wrong_still_gives_the_value():
     assert res.gap.value > 8 * res.stderr
 
 
+@given(st.floats(0.1, 8), st.floats(1, 1e12), st.floats(1e-6, 1e6))
+def test_a_far_outlier_does_not_make_a_price_look_like_a_count(spread, outlier, unit):
+    """It would get a table, in which no path finds its state."""
+    random = np.random.default_rng(0)
+    prices = np.append(np.exp(spread * random.normal(size=10_000)), outlier)
+    counts = np.append(np.cumsum(np.full(50, 0.1, np.float32)), np.arange(51) / 10)
+    assert count_of_levels(unit * prices) > Grids.MOST_LEVELS > count_of_levels(unit * counts) > 50
+
+
 @slow
 def test_a_grid_with_a_lattice_that_is_wrong_still_gives_the_value():
     contract = families.merton(100, 100, 0.08, 0.2, 1.0, -0.2, 0.2, 3, 1)
     guide = mj.fit_guide(problem := contract.option(), 0)
-    res = check(contract, 0.004, method=mj.Guided(guide=replanned(problem, shifted(guide, 1.0))))
+    res = check(
+        contract, 0.002, 2**20, method=mj.Guided(guide=replanned(problem, shifted(guide, 1.0)))
+    )
     assert res.gap.value > 8 * res.stderr
 
 

@@ -14,7 +14,7 @@ from musejax._guides.budget import Budget
 from musejax._guides.family import Brief, Family, Values
 from musejax._guides.grid.grid import Grid
 from musejax._guides.grid.induction import fit_grid, repeats
-from musejax._guides.grid.modes import Modes, levels, unique_columns
+from musejax._guides.grid.modes import Modes, count_of_levels, levels, unique_columns
 from musejax._guides.grid.refit import refit_grid
 from musejax._guides.grid.survey import moves, quadrature, reachable
 from musejax._guides.tuning import Grids, Lattices
@@ -49,7 +49,7 @@ def design(brief: Brief) -> GridDesign | None:
         return None
     values = [levels(row) for row in pooled]
     is_state = own_numbers(problem)
-    free = is_state & np.array([row.size > Grids.MOST_LEVELS for row in values])
+    free = is_state & np.array([count_of_levels(row) > Grids.MOST_LEVELS for row in pooled])
     if free.sum() > len(Grids.MOST_POINTS):
         return None
     lattice = quadrature(problem, scouts, free)

@@ -16,6 +16,7 @@ from musejax._base.checks import Array
 from musejax._base.rows import total
 
 ROUNDING = 1e-5  # Values that differ by less than this share of the largest are one.
+_USUAL = 0.99  # the share of a number's values that are not outliers
 _LEAST_ROOM = 256  # so that a few modes more compile nothing
 _GOLDEN = 2654435761  # Its multiples spread evenly over the words.
 
@@ -107,6 +108,13 @@ def levels(values: np.ndarray) -> np.ndarray:
     """The distinct ones, ascending."""
     values = np.unique(values).astype(float)
     return values[np.diff(values, prepend=-np.inf) > ROUNDING * np.abs(values).max()]
+
+
+def count_of_levels(values: np.ndarray) -> int:
+    """About how many there are. `levels` can take a whole crowd for one, beside a far outlier."""
+    sizes = np.abs(values[values != 0])
+    unit = ROUNDING * np.quantile(sizes, _USUAL) if sizes.size else 1
+    return np.unique(np.round(values / unit)).size
 
 
 def unique_columns(steps: np.ndarray) -> np.ndarray:
