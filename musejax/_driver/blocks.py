@@ -124,6 +124,11 @@ class Dealer:
                 return
             finished = self.pool.collect(ROUND * bool(self._running), eager=alone)
 
+    @property
+    def backlog(self) -> float:
+        """About the seconds that the huge families met so far will still take."""
+        return len(self._undealt) * self.pool.usual_seconds / max(len(self._running), 1)
+
     def _has_more(self) -> bool:
         # Even a run whose time went on compiling gives one block.
         owed = self.halt == Halt.TIME and self._dealt == self._first

@@ -1,4 +1,4 @@
-"""What a user hears during a run: a progress bar, and early word of a `tol` that is far off."""
+"""What a user hears during a run: a progress bar, and early word of a long wait."""
 
 import math
 import time
@@ -11,13 +11,14 @@ from musejax._result.display import duration, plus_minus
 from musejax._result.tally import Tally
 
 LONG_WAIT = 600.0  # seconds still to go that deserve a warning
+LONG_STALL = 60.0  # and seconds in which no draw will finish
 _TIMED_FOR = 1.0  # seconds of drawing before a projection is worth a warning
 
 
 class Progress:
     def __init__(self, goal: Goal, first: int, show: bool | None) -> None:
         self._goal, self._began, self._first = goal, time.monotonic(), first
-        self._projected = self._warned = False
+        self._projected = self._warned = self._stalled = False
         self._bar = new_bar(show, total=goal.n, initial=first, unit=" draws", unit_scale=True)
 
     def __enter__(self) -> Self:
@@ -71,9 +72,20 @@ class Progress:
         else:
             return
         self._warned = True
+        self._warn(f"{outlook}: {advice}")
+
+    def check_backlog(self, seconds: float) -> None:
+        if seconds > LONG_STALL and not self._stalled:
+            self._stalled = True
+            self._warn(
+                f"one draw has a rare, huge number of children, and needs about "
+                f"{duration(seconds)} more: wait for it, as leaving it out would be a bias"
+            )
+
+    def _warn(self, message: str) -> None:
         if self._bar is not None:
             self._bar.clear()
-        warn(f"{outlook}: {advice}")
+        warn(message)
 
     def _speed(self, drawn: Mergeable) -> float:
         return (drawn.n - self._first) / max(time.monotonic() - self._began, 1e-6)

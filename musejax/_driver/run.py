@@ -107,6 +107,7 @@ class Run(Generic[M]):
                 if self.reached:
                     return
             progress.show(self._whole.drawn)
+            progress.check_backlog(dealer.backlog)
             progress.check_tol(self._whole.drawn, max_nodes)
             self._save()
 

@@ -41,6 +41,14 @@ def test_shared_families_give_one_result_on_any_number_of_workers(monkeypatch):
     assert_agrees(one.value, one.stderr, iid_value(3), cap=0.01)
 
 
+def test_a_family_that_will_take_long_is_announced_once(monkeypatch):
+    split_from(monkeypatch, 2**11)
+    monkeypatch.setattr("musejax._driver.progress.LONG_STALL", 0)
+    with pytest.warns(mj.MuseWarning, match="rare, huge number of children") as heard:
+        assert run(devices=1).n == N
+    assert len(heard) == 1
+
+
 def _ramp(k, x, z):
     return x + 1
 
