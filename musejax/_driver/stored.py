@@ -81,7 +81,13 @@ class StoredRun(Run[Tally]):
         result = self._result()
         seconds, *news = self._team.exchange([result.seconds, late, self._save_failure])[0]
         notes = (*result._notes, *filter(None, news))
-        return dataclasses.replace(result, seconds=seconds, _notes=notes)
+        result = dataclasses.replace(result, seconds=seconds, _notes=notes)
+        if result._bracket or not (self._task.has_bracket and result._is_in_doubt):
+            return result
+        task, fitted, taken = self._task, self._start.fitted, time.monotonic() - self._goal.began
+        return result._bracketed_by(
+            lambda: task.bracket(result, fitted, Goal(None).until(time.monotonic() + taken))
+        )
 
     def _save(self, *, first: bool = False, last: bool = False) -> None:
         began, file, n = time.monotonic(), self._file, self._all.drawn.n
@@ -131,14 +137,15 @@ class StoredRun(Run[Tally]):
         return goal.deadline - _BRACKET_SHARE * (goal.max_seconds or 0) * bool(keeps)
 
     def _add_bracket(self) -> None:
-        """It takes no longer than the run did. Process 0 makes it, for all."""
+        """It takes no longer than the run did. Process 0 makes it, for all, if any time is left."""
         result, goal, now = self._result(), self._goal, time.monotonic()
         if not (self._task.has_bracket and result._is_in_doubt):
             return
 
         def made() -> object:
             limit = Goal(None).until(min(goal.deadline, 2 * now - goal.began))
-            bracket = self._task.bracket(result, self._start.fitted, limit)
+            in_time = now < goal.deadline
+            bracket = self._task.bracket(result, self._start.fitted, limit) if in_time else None
             return result_record(dataclasses.replace(result, _bracket=bracket))
 
         self._bracket = read_result(Result, self._team.from_leader(made))._bracket

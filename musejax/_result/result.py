@@ -145,6 +145,7 @@ class Result:
         """If the result warns of its error bar: bounds that hold all the same, as from `bounds`.
 
         A run of plain MUSE has no guide. It fits one, and draws for them, when this is first read.
+        A guided run that had used up its `max_seconds` draws for them then too.
         """
         if not self._is_in_doubt:
             return None

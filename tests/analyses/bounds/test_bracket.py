@@ -30,6 +30,13 @@ def test_the_bounds_of_a_single_draw_are_infinite_and_stored():
     assert mj.Result.from_json(res.to_json()).bounds == res.bounds
 
 
+def test_a_run_with_no_time_left_makes_them_when_asked():
+    res = mj.estimate(contracts.put(), 0, 60, max_seconds=1e-6, method=mj.Guided())
+    assert repr(res).startswith("value") and pickle.loads(pickle.dumps(res)) == res
+    low, high = res.bounds.interval(0.999)
+    assert low < TRUTH < high < low + 7 * res.rule.stderr and repr(res).startswith("bounds")
+
+
 @pytest.mark.slow
 def test_a_plain_result_makes_them_when_asked():
     res = mj.estimate(contracts.put(), 0, 60, method=mj.MUSE())
