@@ -11,7 +11,7 @@ import musejax as mj
 
 def swing_row(assets, rights, goal):
     """A put on 50 dates, or a basket put, which has no reference."""
-    option, truth = zoo.swing(100, 0.05, 0.3, 50, 1, rights)
+    option, truth, _ = zoo.swing(100, 0.05, 0.3, 50, 1, rights)
     if assets > 1:
         model = mj.GBM([100] * assets, 0.3, 0.05, corr=0.3)
         problem = mj.swing(model, mj.BasketPut(100), zoo.even(50, 1), rights=rights)

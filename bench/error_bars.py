@@ -1,7 +1,7 @@
 """Do guided error bars hold? Price each contract under many keys, refitting the guide for each.
 
     python bench/error_bars.py                  # the zoo
-    python bench/error_bars.py far digital      # those of its contracts that have these words
+    python bench/error_bars.py far digital      # those with these words, or of `families.HARD`
     python bench/error_bars.py --random 1000 1060    # generated problems, by their seeds
 
 A contract holds if its largest standard error is under 3 times the median, the median is under 3
@@ -60,7 +60,7 @@ def main():
     parser.add_argument("--draws", type=int, default=100_000)
     parser.add_argument("--out", type=Path, help="a file for the table")
     args = parser.parse_args()
-    named = [n for n in NAMED if not args.words or any(word in n for word in args.words)]
+    named = [n for n in NAMED if any(word in n for word in args.words)] if args.words else zoo.ZOO
     contracts = range(*args.random) if args.random else named
     # Contracts share no keys, or their intervals would miss together.
     firsts = args.first_key + args.keys * np.arange(len(contracts))

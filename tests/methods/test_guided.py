@@ -66,7 +66,7 @@ def test_a_payoff_that_names_no_factors():
 @pytest.mark.parametrize("by", [slow(-1.0), slow(1.0)])
 def test_a_spoiled_guide_lowers_the_rule_and_not_the_estimate(by):
     guide = replanned(max_call(), shifted(mj.fit_guide(max_call(), 1), by))
-    res = guided(max_call(), 2**17, guide=guide)
+    res = guided(max_call(), 2**21, guide=guide)
     assert res.rule.value < 13.9018 - 10 * res.stderr
     assert_agrees(res.value, res.stderr, 13.9018, cap=0.008)
 
