@@ -19,6 +19,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_pycollect_makeitem(name, obj):
+    """pytest would pass over a test that a wrong decorator has made into something else."""
+    if name.startswith("test_") and not callable(obj):
+        raise TypeError(f"{name} is no function: mark it with @pytest.mark.slow")
+
+
 @pytest.fixture(autouse=True)
 def room_to_compile():
     """Each compiled kernel maps memory, and XLA crashes at Linux's limit of 65,530 maps."""

@@ -119,7 +119,7 @@ def test_assets_that_move_as_one(dates, value):
     assert_agrees(res.value, res.stderr, value, cap=0.001)
 
 
-@slow
+@pytest.mark.slow
 def test_a_run_without_corrections_says_that_it_is_a_lower_bound():
     guide = mj.fit_guide(put(), 0)
     rare = guide._replace(audits=guide.audits._replace(rate=guide.audits.rate * 1e-9))

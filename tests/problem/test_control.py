@@ -50,7 +50,7 @@ def enumerated(horizon, discount=1.0):
     return going_on[0, 0], values
 
 
-@slow
+@pytest.mark.slow
 def test_plain_muse_on_an_enumerated_problem():
     res = mj.estimate(chain(3), 0, 400_000, method=mj.MUSE(r=0.575))
     assert_agrees(res.value, res.stderr, enumerated(3)[0], cap=0.012)
@@ -87,7 +87,7 @@ def guide():
     return mj.fit_guide(STORE.option(), 0)
 
 
-@slow
+@pytest.mark.slow
 def test_a_store_gets_a_grid_with_modes_that_can_be_saved(guide, tmp_path):
     guide.save(tmp_path / "guide")
     method = mj.Guided(guide=mj.load_guide(tmp_path / "guide"))
@@ -98,7 +98,7 @@ def test_a_store_gets_a_grid_with_modes_that_can_be_saved(guide, tmp_path):
     assert not res.warnings
 
 
-@slow
+@pytest.mark.slow
 def test_audits_repair_a_policy_that_loses_much(guide):
     """The guide thinks too well of injecting at first, and no second opinion knows better."""
     coefficients, grid = np.array(guide.values.coefficients), guide.values.basis
@@ -138,20 +138,20 @@ def test_the_first_largest_row_is_an_index(rows):
     assert found.dtype == np.int32 and (found == values.argmax(axis=0)).all()
 
 
-@slow
+@pytest.mark.slow
 def test_bounds_hold_the_value(guide):
     low, high = mj.bounds(STORE.option(), 0, 50_000, method=mj.Guided(guide=guide)).interval(0.999)
     assert low < STORE.truth() < high < low + 0.01
 
 
-@slow
+@pytest.mark.slow
 def test_foresight_is_refused_where_actions_lead_to_too_many_states(guide, monkeypatch):
     monkeypatch.setattr("musejax._analyses.bounds.foresight._MOST_STATES", 2)
     with pytest.raises(ValueError, match="over 2 states on one path"):
         mj.bounds(STORE.option(), 0, 100, method=mj.Guided(guide=guide))
 
 
-@slow
+@pytest.mark.slow
 def test_the_policy_is_plotted(guide):
     def state(price):
         return {"price": price, "held": 1.0}
@@ -173,7 +173,7 @@ def test_sample_under_jit_vmap_and_pmap(guide):
     np.testing.assert_allclose(jax.pmap(draws)(keys[:1])[0], both[0], atol=1e-4)
 
 
-@slow
+@pytest.mark.slow
 def test_decide_finds_the_best_action():
     values = enumerated(2)[1]
     for x in 1, 2:

@@ -53,18 +53,18 @@ def test_with_one_decision_the_upper_bound_is_exact_for_any_rule():
     assert_agrees(*found.high, iid_value(2), cap=0.008)
 
 
-@slow
+@pytest.mark.slow
 def test_each_side_reaches_tol_on_any_number_of_devices():
     method = mj.Guided(continuation=lambda k, x: 9.0)
-    found, alone = (mj.bounds(iid(2), 0, tol=0.008, method=method, devices=d) for d in (None, 1))
+    found, alone = (mj.bounds(iid(2), 0, tol=0.0025, method=method, devices=d) for d in (None, 1))
     assert found == alone and found.complete
     assert_agrees(*found.low, 0.0, cap=0.002)
-    assert_agrees(*found.high, iid_value(2), cap=0.008)
+    assert_agrees(*found.high, iid_value(2), cap=0.0025)
     short = mj.bounds(iid(2), 0, 1000, tol=1e-3, method=method)
     assert not short.complete and "reached n before tol=0.001" in short.warnings[0]
 
 
-@slow
+@pytest.mark.slow
 def test_bounds_that_are_out_of_time_say_so():
     method = mj.Guided(continuation=lambda k, x: 9.0)
     found = mj.bounds(iid(2), 0, 10**9, max_seconds=1e-9, method=method)
