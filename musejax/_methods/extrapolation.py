@@ -56,16 +56,17 @@ def extrapolated(orders: tuple[float, ...], blocks: list[Block]) -> Block:
     )
 
 
-def remaining_bias(value: float, fine: float, coarse_gain: float) -> float:
+def remaining_bias(value: float, fine: float, coarse_gain: float, noise: float = 0) -> float:
     """About how far the extrapolated value is off, by the means of `values` and `grids`.
 
     It is how far the next best extrapolation lies, or more where the gains shrink slowly.
     `coarse_gain` is what the two add to `fine` together. With two weights, that is what the middle
-    grid adds to the coarsest.
+    grid adds to the coarsest. `noise` is its standard error, and is not counted as bias.
     """
     gain = value - fine
-    ratio = coarse_gain / gain if gain else 2.0
-    return abs(2 * gain - coarse_gain) / (min(max(ratio, _SLOWEST), 2) - 1)
+    ratio = coarse_gain / gain if gain and abs(coarse_gain) > 4 * noise else 2.0
+    apart = max((2 * gain - coarse_gain) ** 2 - noise**2, 0) ** 0.5
+    return apart / (min(max(ratio, _SLOWEST), 2) - 1)
 
 
 def doubts(value: float, stderr: float, bias: float | None) -> tuple[str, ...]:

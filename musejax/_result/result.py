@@ -131,7 +131,8 @@ class Result:
         """American only: about how far extrapolation leaves `value` off, apart from `stderr`."""
         if not self._tally.grids:
             return None
-        bias = remaining_bias(self.continuation, *(grid.mean for grid in self._tally.grids))
+        fine, coarse = self._tally.grids
+        bias = remaining_bias(self.continuation, fine.mean, coarse.mean, coarse.stderr)
         return min(bias, self._or_immediate(self.continuation + bias) - self.value)
 
     @property

@@ -62,6 +62,14 @@ def test_against_quantlib(terms):
     )
 
 
+def test_noise_is_not_taken_for_bias():
+    assert remaining_bias(1.0, 1.0, 5e-4, 4e-4) == pytest.approx(3e-4)
+    assert remaining_bias(1.0, 1.0, 3e-4, 4e-4) == 0
+    # Gains that shrink slowly count for more only if they stand out from their noise.
+    clear, faint = (remaining_bias(1.01, 1.0, 0.012, noise) for noise in (1e-6, 0.0048))
+    assert (clear, faint) == pytest.approx((0.008 / (2**0.5 - 1), 0.0064))
+
+
 @slow
 def test_deep_in_the_money_it_is_exercised_today():
     res = mj.estimate(mj.american(mj.GBM(25, 0.2, 0.06), PUT, 1), 0, 10_000)
