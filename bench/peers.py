@@ -97,12 +97,12 @@ def _exponentials(key, tiles, assets, lanes):
     return jax.lax.fori_loop(0, tiles, add, start)[1].mean() / tiles
 
 
-_exponentials = compiled(_exponentials, static_argnames=("assets", "lanes"))
+_exponentials = compiled(_exponentials, static_argnums=(2, 3))
 
 
 def limit(assets, lanes, tiles, seed):
     """Only the engine's normals and their exponentials. Returns their mean, exp(VOL² / 2)."""
-    return float(_exponentials(np.array([0, seed], np.uint32), tiles, assets=assets, lanes=lanes))
+    return float(_exponentials(np.array([0, seed], np.uint32), tiles, assets, lanes))
 
 
 def quantlib(payoff, assets, dividend, dates, samples, seed):
