@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from musejax._base.jaxprs import CALLS, Program, array_type, inner_programs, interpret, opened
+from musejax._base.jaxprs import CALLS, Program, array_type, bind, inner_programs, interpret, opened
 from musejax._base.pytree import PyTree, Stage
 from musejax._base.rows import SHORT, written_out
 from musejax._engine import patches
@@ -124,16 +124,15 @@ def _is_straight(program: Program) -> bool:
 def _apply(equation: JaxprEqn, args: list[Any], lanes: int) -> list[Any]:
     primitive, params = equation.primitive, equation.params
 
-    def bind(*arrays: Any) -> list[Any]:
-        result = primitive.bind(*arrays, **params)
-        return result if primitive.multiple_results else [result]
+    def bound(*arrays: Any) -> list[Any]:
+        return bind(primitive, arrays, params)
 
     if not any(isinstance(arg, _Lanes) for arg in args):
-        return bind(*args)
+        return bound(*args)
     name, shape = primitive.name, (*array_type(equation.outvars[0]).shape, lanes)
     first = args[0].array if isinstance(args[0], _Lanes) else args[0]
     if name in _ELEMENTWISE:
-        results = bind(*(jnp.broadcast_to(_spread(arg, lanes), shape) for arg in args))
+        results = bound(*(jnp.broadcast_to(_spread(arg, lanes), shape) for arg in args))
     elif name == "broadcast_in_dim":
         axes = (*params["broadcast_dimensions"], len(shape) - 1)
         results = [lax.broadcast_in_dim(first, shape, axes)]
@@ -147,7 +146,8 @@ def _apply(equation: JaxprEqn, args: list[Any], lanes: int) -> list[Any]:
         results = [written_out(_REDUCTIONS[name], first, on[0])]
     else:
         axes = tuple(-1 if isinstance(arg, _Lanes) else None for arg in args)
-        results = jax.vmap(bind, axes, -1)(*(a.array if isinstance(a, _Lanes) else a for a in args))
+        arrays = (arg.array if isinstance(arg, _Lanes) else arg for arg in args)
+        results = jax.vmap(bound, axes, -1)(*arrays)
     return [_Lanes(result) for result in results]
 
 

@@ -17,6 +17,7 @@ from musejax._base.pytree import Number, PyTree
 from musejax._base.rows import chosen, first_largest
 from musejax._engine import faults
 from musejax._engine.batch import Batch, check_stack, gather, in_lanes
+from musejax._engine.fusion import materialise
 from musejax._engine.line import LARGEST_FAMILY, Children, Line
 from musejax._engine.random import Stream
 from musejax._engine.split import Parent, PutOff, Split
@@ -207,11 +208,9 @@ def walk(
     def ascend(w: _Walk) -> _Walk:
         """Turn the finished top frame into values, and add them to the sums of the frame above."""
         done, above = w.top, at(w.stack, w.k - 1)
-        parents, excess = (
-            Parents(w.k, done.state, done.offers, done.level, done.chance),
-            by_group(done.excess),
-        )
-        values = rule.combine(parents, excess)
+        parents = Parents(w.k, done.state, done.offers, done.level, done.chance)
+        excess = materialise(lambda: by_group(done.excess), w.k)
+        values = materialise(lambda: rule.combine(parents, excess), w.k)
         if not node.chooses:
             is_new = jnp.isnan(values.sum(0)) & ~jnp.isnan(excess.sum((0, 1)) + done.offers[0])
             w = w._replace(

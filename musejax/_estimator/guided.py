@@ -87,7 +87,8 @@ def follow(
         guesses = advice.value, presumed, advice.scale, advice.caution
         node = Picked(visit.offers, advice.option, chance, *guesses)
         pick = jax.tree.map(lambda a, b: jnp.where(picked, a, b), Pick(visit.x, k, node), draw.pick)
-        visit = visit.failing(faults.BAD_GUIDE, ~is_usable(advice, visit.offers))
+        usable = materialise(lambda: is_usable(advice, visit.offers), k)
+        visit = visit.failing(faults.BAD_GUIDE, ~usable)
         visit = visit.failing(faults.BAD_PLAN, units > UNITS - draw.given)
 
         leaving = visit.take(advice.option)
