@@ -40,6 +40,7 @@ class Verdict(NamedTuple):
     own: jax.Array
     best: jax.Array
     means: jax.Array  # of each way, by the rule if it has its own
+    spreads: jax.Array  # of each way
 
 
 class OwnPolicy(Record):
@@ -179,7 +180,8 @@ class Guide(Record):
 
         # With one way, the reading that weighs it also serves for going on.
         only = read(visit.x) if node.ways == 1 else None
-        means, _, leverage = only[:3] if only else batch.each_way(lambda x: read(x, 3)[:3], visit.x)
+        each = only[:3] if only else batch.each_way(lambda x: read(x, 3)[:3], visit.x)
+        means, spreads, leverage = each
         fitted = own = best = node.worths(offers, means)
         ruled = None
         if isinstance(self.own_continuation, OwnPolicy):
@@ -194,7 +196,7 @@ class Guide(Record):
         if not only:  # A choice is as doubtful as any of the values that it compares.
             leverage = largest(jnp.where(node.goes_on(offers), leverage, 1))
             reading = reading._replace(leverage=leverage)
-        return Verdict(option, reading, fitted, own, best, jnp.atleast_2d(means))
+        return Verdict(option, reading, fitted, own, best, *jnp.atleast_2d(means, spreads))
 
     def _own_means(self, batch: Batch, k: Stage, x: State) -> jax.Array:
         function, least = self.own_continuation, batch.problem.min_reward
@@ -216,14 +218,13 @@ class Guide(Record):
 
     def advise(self, visit: Visit, floor: jax.Array, depth: Number, weight: jax.Array) -> Advice:
         batch, k, plan, here = visit.batch, visit.k, self.audits, at(self.values, visit.k)
-        option, reading, fitted, own, best, _ = self.consult(
-            visit, floor, nested=jnp.greater(depth, 0)
-        )
-
-        node = batch.node
+        node, nested = batch.node, jnp.greater(depth, 0)
+        option, reading, fitted, own, best, _, spreads = self.consult(visit, floor, nested)
         sides = jnp.where((row_index(best) == option) | (best == -jnp.inf), 0, node.sides(option))
         gains = jnp.where(sides == 0, -jnp.inf, sides * (best - chosen(best, option)))
-        rival = jnp.where(largest(gains) > -jnp.inf, first_largest(gains), option)
+        # An exact tie is with a twin, such as selling from an empty store, and must hide no other.
+        ranked = jnp.where(gains == 0, jnp.finfo(gains.dtype).min, gains)
+        rival = jnp.where(largest(gains) > -jnp.inf, first_largest(ranked), option)
         side = chosen(sides, rival).astype(jnp.int32)
 
         def gain(worths: jax.Array, theirs: jax.Array | None = None) -> jax.Array:
@@ -236,17 +237,18 @@ class Guide(Record):
             return -gain(best), chosen(best, option), (gain(low, high) > 0) | (gain(high, low) > 0)
 
         margin, worth, contested = materialise(compared, k)
-        usual = jnp.asarray(plan.error)[k] + here.basis.accuracy * reading.spread
-        noise = (
-            reading.spread
-            * (1 if plan.kept is None else plan.kept)
-            * lax.rsqrt(jnp.asarray(plan.children))
-        )
+        # Two ways share their noise, but at least the difference of their spreads is left.
+        theirs = chosen(spreads, rival)
+        spread = jnp.maximum(reading.spread, theirs)
+        kept = spread * (1 if plan.kept is None else plan.kept)
+        left = jnp.maximum(kept, jnp.abs(reading.spread - theirs))
+        usual = jnp.asarray(plan.error)[k] + here.basis.accuracy * spread
+        noise = left * lax.rsqrt(jnp.asarray(plan.children))
         doubt = Doubt.of(margin, usual * reading.leverage + 1e-30, noise, contested)
         stake, choices = materialise(
             lambda: (doubt.stake, jnp.fmin(reading.leverage, Stakes.MOST_LEVERAGE) ** 2), k
         )
-        probe = Probe(rival, side, worth, gain(fitted), gain(own), reading.leverage, reading.spread)
+        probe = Probe(rival, side, worth, gain(fitted), gain(own), reading.leverage, spread)
 
         def noted(notes: PathNotes, weight: jax.Array, picked: jax.Array) -> PathNotes:
             return PathNotes(
