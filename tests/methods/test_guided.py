@@ -88,7 +88,7 @@ def test_a_sharp_guide_serves_another_strike_and_vol(strike, vol):
         zoo.single("Put", 100, k, 0.05, 0, v, 50, 1) for k, v in [(100, 0.2), (strike, vol)]
     )
     guide = mj.fit_guide(own.option(), 0)
-    res, at_home = (guided(c.option(), 2**16, guide=guide) for c in (other, own))
+    res, at_home = (guided(c.option(), 2**18, guide=guide) for c in (other, own))
     assert_agrees(res.value, res.stderr, other.truth(), cap=0.015)
     assert res.audits > 1.3 * at_home.audits
 
