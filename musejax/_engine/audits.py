@@ -34,6 +34,7 @@ from musejax._problem.problem import Problem, last_stage, state_size
 
 # Levels of nesting at most. Each has fewer paths than the last, and a full stack is a fault.
 DEEPEST = 48
+_SHALLOW = 6  # levels, for short paths: making a deep stack would take a tenth of their time
 _SMALL = 8  # numbers in a state
 
 
@@ -92,8 +93,8 @@ class AuditRule(Protocol):
     ) -> jax.Array:
         """The correction that each audit adds to its path's value.
 
-        `means` (4, 2, ways, lanes) holds, for the odd and the even children, the means of
-        the excess, of its square in units of `scale`, and of their corrections' two parts.
+        `means` (4, 2, ways, lanes) holds, for the odd and the even children, the means of the
+        excess, of its square plus the correction's in units of `scale`, and of that one's parts.
         """
 
 
@@ -167,14 +168,20 @@ def walk(
 
     `no_notes` are zeros in the shape of one lane's `Ends.notes`.
     """
-    # Where memory allows, the stack has one size for all horizons, which then share their program.
-    levels = DEEPEST if state_size(problem) <= _SMALL else min(last_stage(problem), DEEPEST)
+    levels = min(last_stage(problem), DEEPEST)
+    if state_size(problem) <= _SMALL:  # There is room for horizons to share a size, and a program.
+        levels = _SHALLOW if levels <= _SHALLOW else DEEPEST
     width = _width(lanes, rule)
     check_stack(problem, levels, (-(-lanes // width) + 2) * width)
     start = init, problem.start, np.int32(last_stage(problem))
     first = _begin(rule, start, no_notes, key, count, split, n, lanes, levels)
     w, *_ = repeat(lambda w, tile, _: _advance(w, follow(tile), rule, split), first)
     return _paths(w, n, 2 * rule.ways)
+
+
+def _square(x: jax.Array, node: PyTree) -> jax.Array:
+    """In units of the node's `scale`, and small enough that sums of them stay finite."""
+    return jnp.clip(x / node.scale, -1e12, 1e12) ** 2
 
 
 def _width(lanes: int, rule: AuditRule) -> int:
@@ -262,7 +269,7 @@ def _advance(
         excess = jnp.where(w.exists, rule.excess(w.parents, ends.value + ends.presumed), 0)
         too_deep = ends.audited & (depth == levels - 1)
         excess = jnp.where(too_deep, jnp.nan, excess)
-        square = jnp.clip(excess / w.parents.scale, -1e12, 1e12) ** 2
+        square = _square(excess, w.parents)
         # Nothing reads the draws' own sums. A GPU adds atomically, so they are spread out.
         spread = lax.iota(jnp.uint32, lanes) % (groups * width)
         slot = jnp.where(children.live & (depth > 0), children.slot, spread)
@@ -355,7 +362,8 @@ def _advance(
         slot = jnp.where(live & (above_root + w.depth > 1), slot, seat)
         owner, size = gather((above.audits.node, above.size), slot // groups)
         parts = rule.split(owner, size / ways, correction)
-        rows = jnp.where(live, jnp.stack([nodes, *jnp.zeros((2, width)), *parts]), 0)
+        rows = jnp.stack([nodes, jnp.zeros(width), _square(correction, owner), *parts])
+        rows = jnp.where(live, rows, 0)
         sums = put(w.frames.sums, w.depth - 1, add_into(above.sums, slot, rows))
         draw = jnp.where(outermost & live, top.audits.owner, scratch + seat)
         out = w.out.at[1:, draw].add(jnp.stack([correction, nodes, top.level + 1.0]))

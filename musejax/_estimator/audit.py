@@ -106,7 +106,7 @@ def difference(
     """D_N. At level 0 the guide's presumed loss is taken off, as its path has added that.
 
     `means` (4, 2, ways, lanes) holds, for the odd and the even children, the means of their excess,
-    of its square in units of `scale`, and of the two parts of their corrections.
+    of its square plus their correction's in units of `scale`, and of that correction's two parts.
     """
     offers = _centred(node, picked)
 
@@ -121,6 +121,8 @@ def difference(
         # level, z standard errors tend to 0.
         caution = picked.caution * (1 + schedule.growth * at)
         variance = jnp.maximum(square - (excess / picked.scale) ** 2, 0)
+        if node.ways > 1:  # The corrections of the rule's own way are in every gain.
+            variance += chosen(variance, picked.option)
         doubt = picked.scale * jnp.sqrt(caution * variance / (schedule.children * jnp.exp2(at)))
         share = jnp.abs(gains) / doubt
         return node.value(gains * jnp.where(share < 1, share ** (schedule.steepness * caution), 1))

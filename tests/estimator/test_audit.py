@@ -45,12 +45,14 @@ def test_an_audits_levels_telescope_to_the_loss_at_the_last(seed, option, cautio
     outcomes = np.array(list(itertools.product([0, 1], repeat=8))).T
     for level, size in enumerate([2, 4, 8]):
         values, corrections = excess[outcomes[:size]], limited(picked, size, correction)
-        parts = [values, (values / 0.7) ** 2, *np.array(corrections)[:, outcomes[:size]]]
+        squares = (excess**2 + correction**2)[outcomes[:size]]
+        parts = [values, squares / 0.7**2, *np.array(corrections)[:, outcomes[:size]]]
         total += np.mean(term(2, picked, level, np.reshape(parts, (4, -1, 2, 256)).mean(axis=1)))
     held = np.clip(correction, -0.7 * 4, 0.7 * 4)
     loss = np.maximum((2 * option - 1) * (excess + held)[outcomes].mean(axis=0), 0)
     z2 = caution * (1 + 2 / 8)
-    kept = np.minimum(loss / (np.sqrt(z2 * values.var(axis=0) / 8) + 1e-12), 1) ** (z2 / 6)
+    variance = values.var(axis=0) + (correction**2)[outcomes].mean(axis=0)
+    kept = np.minimum(loss / (np.sqrt(z2 * variance / 8) + 1e-12), 1) ** (z2 / 6)
     assert total == pytest.approx(np.mean(loss * kept), abs=1e-4)
 
 
@@ -83,6 +85,18 @@ def test_shrinking_only_defers_a_real_loss(loss):
 def test_audits_levels_keep_the_variance_finite_at_every_depth():
     r = R[np.minimum(np.arange(DEEPEST), R.size - 1)]
     assert min(tail_index(r[:depth]) for depth in range(1, DEEPEST)) > 2
+
+
+@pytest.mark.parametrize(("way", "correction"), [(0, -8.0), (1, 8.0)])
+def test_one_childs_correction_is_not_taken_for_a_loss_between_twin_actions(way, correction):
+    """Their children agree exactly, but for one of 8,192 whose own audit found something."""
+    picked = Picked(np.zeros((2, 1)), 0, None, 0.0, 0.0, scale=1.0, caution=10.0)
+    means = np.zeros((4, 2, 2, 1))
+    means[1:3, 0, way, 0] = correction**2 / 4096, correction / 4096
+    # The halves' own terms would cancel an unshrunk one, so this is level 0.
+    schedule = Schedule(8192, None, None, 1 / 8, 1 / 6)
+    found = jax.jit(lambda: difference(Actions(2, 1), schedule, picked, 0, means))()
+    assert found == pytest.approx(8 / 8192 * 10 ** (-10 / 12), rel=0.01)
 
 
 def test_a_forbidden_action_never_competes_in_an_audit():
