@@ -5,11 +5,15 @@ import sys
 from compatibility import find_python
 from environments import ROOT, Environment
 
-PACKAGES = "jax", "jaxlib", "jax-cuda12-pjrt", "jax-cuda12-plugin", "nvidia-cuda-nvcc-cu12"
+PACKAGES = "jax-cuda12-pjrt", "jax-cuda12-plugin", "nvidia-cuda-nvcc-cu12"
 
 if __name__ == "__main__":
     environment = Environment(ROOT / ".venv-gpu", find_python())
-    environment.install(*PACKAGES, "--editable", ".")
+    environment.install(*PACKAGES)
+    # JAX ignores a plugin of another release, and the plugin may lag behind.
+    (plugin,) = environment.bin.parent.glob("lib/*/site-packages/jax_cuda12_plugin-*.dist-info")
+    release = plugin.stem.split("-")[1]
+    environment.install(f"jax=={release}", f"jaxlib=={release}", "--editable", ".")
     (compiler,) = environment.bin.parent.glob("lib/*/site-packages/nvidia/cuda_nvcc")
     flags = {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": f"--xla_gpu_cuda_data_dir={compiler}"}
     environment.run("python", "scripts/gpu_programs.py", *sys.argv[1:], **flags)

@@ -22,8 +22,9 @@ from musejax._analyses.greeks.result import NAMES
 from musejax._driver import jobs
 from musejax._driver.sizing import block_size
 from musejax._guides import fit, runner, training
-from musejax._guides.grid import induction
+from musejax._guides.grid import design
 from musejax._guides.network import backward, polish
+from musejax._problem.node import Node
 from musejax._result.identity import Source
 
 # JAX takes this share of a card. A run keeps two blocks in flight.
@@ -102,13 +103,16 @@ def guided(problem, paths=None):
     """The fit's programs are caught on their way to the CPU."""
     caught = {}
     places = [(training, "_advance"), (polish, "_gather"), (polish, "_solve"), (runner, "followed")]
-    places += [(backward, "descend"), (induction, "fit_grid")]
+    places += [(backward, "descend"), (design, "fit_grid")]
 
     def catching(name, function):
         def call(*args):
-            fixed = [x for x in args if type(x) is int]  # A size comes last.
-            traced = args[: len(args) - len(fixed)]
-            caught[name] = lambda *traced: function.__wrapped__(*traced, *fixed), traced
+            static = {i: x for i, x in enumerate(args) if type(x) is int or isinstance(x, Node)}
+
+            def program(*traced):
+                return function.__wrapped__(*(static.get(i, x) for i, x in enumerate(traced)))
+
+            caught[name] = program, [None if i in static else x for i, x in enumerate(args)]
             return function(*args)
 
         return call
@@ -165,7 +169,9 @@ def compiled_for(card, function, args):
         return jax.ShapeDtypeStruct(np.shape(x), kind, sharding=sharding)
 
     with jax.default_matmul_precision("highest"):
-        return jax.jit(function).lower(*jax.tree.map(shape, args)).compile()
+        lowered = jax.jit(function).lower(*jax.tree.map(shape, args))
+    # With no card to ask, XLA must look up or guess the memory that a sort takes.
+    return lowered.compile({"xla_gpu_deviceless_cub_mode": "DEVICELESS_CUB_WITH_FALLBACK"})
 
 
 def main(words):
