@@ -46,6 +46,14 @@ def test_the_error_is_small_and_quiet(name, cap):
 
 
 @slow
+def test_states_with_no_noise_do_not_draw_audits_away_from_the_boundary():
+    """An empty store near its last stage has none. Audits there find nothing to correct."""
+    res = check(families.HARD["store, any rates"], 2e-5)
+    assert res.stderr < 3 * res.rule.stderr
+    assert not any("corrected" in warning for warning in res.warnings)
+
+
+@slow
 def test_a_table_is_exact_and_one_that_is_wrong_still_gives_the_value():
     """Its values are then off by chance, so the rule errs, and the control is no longer exact."""
     contract = families.bandit([(1, 1), (3, 1)], 3)

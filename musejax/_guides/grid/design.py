@@ -32,9 +32,16 @@ class GridDesign(NamedTuple):
             like = fit_grid(problem, self.grids, self.room)
         self.budget.foresee(like._replace(basis=self.grids))
         values = jax.device_get(fit_grid(problem, self.grids, self.room))
-        if not np.isfinite(values.coefficients[int(problem.start) :]).all():
+        start = int(problem.start)
+        if not np.isfinite(values.coefficients[start:]).all():
             return None
-        return values._replace(basis=self.grids), 1
+        grids = self.grids
+        if grids.usual_spread is not None:
+            grid = jax.tree.map(lambda x: x[start], grids)
+            entries = problem._node.ways * grid.entries_a_way(grid.counts(self.room))
+            usual = np.median(values.coefficients[start, 1, :entries])
+            grids = grids._replace(usual_spread=np.full(problem.horizon, usual, float))
+        return values._replace(basis=grids), 1
 
 
 def design(brief: Brief) -> GridDesign | None:
@@ -113,7 +120,9 @@ def _grid(
         return None
     reach = [x and Grids.REACH * x * problem.horizon**0.5 for x in noise]
     each = list(map(_axis, pooled[free], usual, points, reach))
-    grid = jax.tree.map(lambda *x: np.stack(x), *each)._replace(lattice=lattice)
+    grid = jax.tree.map(lambda *x: np.stack(x), *each)
+    if lattice:
+        grid = grid._replace(lattice=lattice, usual_spread=np.zeros(()))
     if lattice and np.any(brief.scouting.steering.drifts):
         grid = grid._replace(has_rare_rewards=np.asarray(True))
     if len(pooled) == 1:

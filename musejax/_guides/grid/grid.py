@@ -53,6 +53,7 @@ class Grid(NamedTuple):
     lattice: Lattice | None = None  # None if one normal, in any direction, makes each step
     # With a lattice, paths drift only if this is there: finding their direction is slow to compile.
     has_rare_rewards: Array | None = None
+    usual_spread: Array | None = None  # of a child, if a lattice has filled the grid
 
     @property
     def accuracy(self) -> float:
@@ -99,9 +100,11 @@ class Grid(NamedTuple):
             return vector, [Surprise(lambda x: valued(batch, k, later, x)[0], value, self.lattice)]
 
         spread = self.linear(spread, place)
-        if self.lattice is not None and place.points:
-            # Such a grid is coarse, and errs most at kinks that no noise has smoothed.
-            beyond += self.roughness(continuation, place) / (self.accuracy * spread + 1e-30)
+        if self.usual_spread is not None:
+            # Such a grid is coarse, and errs most at kinks that no noise has smoothed. Leverage
+            # multiplies the usual error, so it must not grow where only the spread is small.
+            usual = self.accuracy * jnp.maximum(spread, self.usual_spread)
+            beyond += self.roughness(continuation, place) / (usual + 1e-30)
         leverage = jnp.where(moved == 0, 1, Grids.MOVED_LEVERAGE) + jnp.fmin(
             beyond, Grids.MOST_POINTS[0]
         )
