@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from musejax._base.checks import Array
-from musejax._base.pytree import Stage, State
+from musejax._base.pytree import Number, Stage, State
 from musejax._engine.batch import Batch
 from musejax._estimator.controls import Variate
 from musejax._guides.budget import Budget
@@ -40,6 +40,7 @@ class Reading(NamedTuple):
     leverage: jax.Array  # the fit's error here, as a multiple of the usual
     # The leading direction and the controls, as in `Advice`. Many callers need neither.
     for_step: Callable[[], tuple[jax.Array | None, Sequence[Variate]]]
+    lean: Callable[[], Number] = lambda: 0  # how far `value` was moved on purpose, to break ties
 
 
 class Basis(Protocol):

@@ -166,7 +166,7 @@ class Guide(Record):
             ),
             site.k,
         )
-        return Reading(*held, raw.for_step)
+        return Reading(*held, raw.for_step, raw.lean)
 
     def consult(self, visit: Visit, floor: jax.Array, nested: Number = False) -> Verdict:
         """Only the draws' own paths must follow a user's rule. Audits take the better of the two.

@@ -159,6 +159,9 @@ class Lattices:
     MOST_LEFT_OUT = 1e-4  # If more chance is left to outcomes with no point, none is summed over.
     MOST_WORK = 1.0  # of audits, as in `Plans`. A lattice makes each of their nodes dear.
     KEYS = 32  # They divide the variance by as much, and cost far less each than a node does.
+    # A fit's keys are chosen from a pool, by what they do to so many states. The pool's own mean is
+    # then off by 1% of a step's noise. This takes about as many steps as filling a small grid.
+    KEY_POOL, KEYED_STATES = 2**13, 32
     SURVEYED, NUDGE = 8, 0.25  # stages that are looked at, and by how much a normal is moved there
 
 

@@ -143,10 +143,28 @@ def test_uniform_noise_and_many_discrete_numbers():
 
 @slow
 def test_a_bandit_with_key_noise_has_a_narrow_interval_and_says_how_to_do_better():
-    res = check(families.bandit([(1, 1)] * 2, 20, keyed=True), 0.06)
+    res = check(families.bandit([(1, 1)] * 2, 20, keyed=True), 0.004)
     low, high = (res.bounds or res).interval()
     assert low < 12.431265 < high < 1.03 * low
     assert not res.warnings or "mj.Discrete" in res.warnings[0]
+
+
+@slow
+@pytest.mark.parametrize("split", [False, True])
+def test_a_grid_under_key_noise_has_a_rule_that_loses_little(split):
+    """With keys taken at random for its fit, the rule loses 0.025 and the error is 0.03 or more."""
+
+    def step(k, x, key):
+        keys = jax.random.split(key) if split else [key]
+        z = sum(jax.random.normal(key) for key in keys) / len(keys) ** 0.5
+        return x * jnp.exp(0.04 / 50 + 0.2 * z / 50**0.5)
+
+    put = mj.Problem(
+        36.0, step, lambda k, x: jnp.maximum(40 - x, 0), 50, discount=math.exp(-0.0012)
+    )
+    res = mj.estimate(put, 0, 100_000)
+    assert_agrees(res.value, res.stderr, 4.47781, cap=0.004)
+    assert res.rule.value > 4.47781 - 0.01
 
 
 @slow

@@ -50,7 +50,8 @@ def ruled(visit: Visit, guide: Guide | None) -> tuple[Departure, jax.Array, Read
         return visit.take(0), jnp.zeros(visit.lanes, jnp.int32), None
     option, reading, _, own, *_ = guide.consult(visit, visit.batch.floor(visit.k, visit.x))
     worth = chosen(own, option)
-    is_tie = (option >= visit.batch.ways) & (abs(worth - own[0]) <= _TIE * abs(worth))
+    near = _TIE * abs(worth) + reading.lean()
+    is_tie = (option >= visit.batch.ways) & (abs(worth - own[0]) <= near)
     is_tie &= ~visit.batch.node.is_settled(visit.offers, option, -jnp.inf)
     option = jnp.where(is_tie, 0, option)
     return visit.failing(faults.BAD_GUIDE, jnp.isnan(worth)).take(option), option, reading

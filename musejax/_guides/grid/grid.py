@@ -108,7 +108,19 @@ class Grid(NamedTuple):
         leverage = jnp.where(moved == 0, 1, Grids.MOVED_LEVERAGE) + jnp.fmin(
             beyond, Grids.MOST_POINTS[0]
         )
-        return Reading(value, spread, leverage, for_step)
+
+        def lean() -> Number:
+            return self.linear(self.lean(continuation), place) if self.lattice is None else 0
+
+        return Reading(value, spread, leverage, for_step, lean)
+
+    def lean(self, row: jax.Array) -> jax.Array:
+        """What a row on one axis gives up so that ties stop: some roundings of value and state."""
+        (points,) = self.counts(row.size)
+        point, slope = jnp.arange(row.size) % points, jnp.abs(jnp.diff(row, append=row[-1:]))
+        size = jnp.where(self.in_logs, 1, jnp.abs(self.first + self.spacing * point)) / self.spacing
+        moved = jnp.abs(row) + jnp.where(point < points - 1, size * slope, 0)
+        return jnp.finfo(row.dtype).eps * moved * Grids.TIE
 
     def counts(self, room: int) -> list[Number]:
         """The points on each axis, in a row with this room."""

@@ -14,14 +14,14 @@ from musejax._base.pytree import Number, PyTree, Stage, State
 from musejax._engine.batch import Batch
 from musejax._engine.fusion import materialise
 from musejax._engine.lanewise import lanewise
-from musejax._engine.random import Stream, fold
 from musejax._engine.stack import at, put
 from musejax._estimator.controls import Move
 from musejax._guides.family import Values
 from musejax._guides.grid.grid import Grid, keeps_values, shapes, valued
+from musejax._guides.grid.keys import even_keys
 from musejax._guides.grid.lattices import refined
 from musejax._guides.outlook import Lens, gradients, leading
-from musejax._guides.tuning import Grids
+from musejax._guides.tuning import Grids, Lattices
 from musejax._problem.node import Stopping
 from musejax._problem.problem import Problem
 
@@ -52,10 +52,16 @@ def fit_grid(problem: Problem, grids: Grid, room: int) -> Values:
         def entries(chunk: jax.Array, count: Number) -> jax.Array:
             return jnp.minimum(chunk * lanes + lax.iota(jnp.int32, lanes), count - 1)
 
+        keys = None
+        if problem.noise is None:
+            few = jnp.linspace(0, batch.ways * a_way - 1, Lattices.KEYED_STATES).astype(jnp.int32)
+            keys = even_keys(batch, k, grid.states(batch, few, points), nodes)
+
         def going_on(chunk: jax.Array, found: _Found) -> _Found:
             some = entries(chunk, batch.ways * a_way)
             x = materialise(lambda: grid.states(batch, some, points), k)
-            own = (_by_shapes if is_plain else _by_lattice)(batch, k, grid, later, x)
+            job = batch, k, grid, later, x
+            own = _by_shapes(*job) if is_plain else _by_lattice(*job, keys)
             rows = lax.dynamic_update_slice_in_dim(found.rows, own.rows, chunk * lanes, 1)
             return _Found(rows, jnp.fmin(found.least, own.least), jnp.fmax(found.most, own.most))
 
@@ -89,19 +95,9 @@ def fit_grid(problem: Problem, grids: Grid, room: int) -> Values:
     )
     if is_plain and isinstance(batch.node, Stopping):
         rows = values.coefficients
-        ties = jax.vmap(_rounding)(grids, rows[:, 0]) * Grids.TIE
+        ties = jax.vmap(Grid.lean)(grids, rows[:, 0])
         values = values._replace(coefficients=rows.at[:, 0].add(-batch.node.sign * ties))
     return values._replace(basis=None)
-
-
-def _rounding(grid: Grid, row: jax.Array) -> jax.Array:
-    """How far each value moves if it and its state are off by one rounding."""
-    (points,) = grid.counts(row.size)
-    point, slope = jnp.arange(row.size) % points, jnp.abs(jnp.diff(row, append=row[-1:]))
-    size = jnp.where(grid.in_logs, 1, jnp.abs(grid.first + grid.spacing * point)) / grid.spacing
-    return jnp.finfo(row.dtype).eps * (
-        jnp.abs(row) + jnp.where(point < points - 1, size * slope, 0)
-    )
 
 
 def repeats(problem: Problem) -> Number:
@@ -147,7 +143,9 @@ def _by_shapes(batch: Batch, k: Stage, grid: Grid, later: Values, x: State) -> _
     return _Found(rows, (centre + excess).min(), (centre + excess).max())
 
 
-def _by_lattice(batch: Batch, k: Stage, grid: Grid, later: Values, x: State) -> _Found:
+def _by_lattice(
+    batch: Batch, k: Stage, grid: Grid, later: Values, x: State, keys: jax.Array | None
+) -> _Found:
     """The draws' own lattice, several times over with other shifts. Together they are a finer one,
     and their spread is about that of a draw's quadrature."""
     law, lattice, lanes = batch.problem.noise, grid.lattice, jax.tree.leaves(x)[0].shape[-1]
@@ -156,7 +154,8 @@ def _by_lattice(batch: Batch, k: Stage, grid: Grid, later: Values, x: State) -> 
     copies, size = 1 if is_exact else Grids.COPIES, len(lattice.places)
     noise, weights = materialise(lambda: refined(lattice, copies), k)
     if law is None:
-        noise = Stream.of(fold(np.zeros(2, np.uint32), k)).keys(copies * size)
+        assert keys is not None
+        noise = keys
     else:
         rows = np.cumsum(~lattice.summed_rows(law.discrete)).clip(1) - 1
         noise = jnp.zeros((law.size, size)) if is_exact else noise[rows]
