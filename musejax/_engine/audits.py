@@ -170,7 +170,7 @@ def walk(
     """
     levels = min(last_stage(problem), DEEPEST)
     if state_size(problem) <= _SMALL:  # There is room for horizons to share a size, and a program.
-        levels = _SHALLOW if levels <= _SHALLOW else DEEPEST
+        levels = _SHALLOW if last_stage(problem) <= _SHALLOW else DEEPEST
     width = _width(lanes, rule)
     check_stack(problem, levels, (-(-lanes // width) + 2) * width)
     start = init, problem.start, np.int32(last_stage(problem))
