@@ -72,11 +72,13 @@ class Pilot:
         picks, probes = self._probes
         quality, spread = self._quality(picks, probes), float(self._gains.var(1).mean() ** 0.5)
         if stale:
-            error = max(Pilots.STALE_ERROR * spread, Pilots.STALE_WORTH * float(probes.worth.std()))
+            usual = spread * float(np.mean(probes.leverage**-2.0)) ** 0.5  # at a leverage of 1
+            error = max(Pilots.STALE_ERROR * usual, Pilots.STALE_WORTH * float(probes.worth.std()))
             quality = quality._replace(
                 error=np.maximum(quality.error, error),
                 error_share=max(quality.error_share, Pilots.STALE_ERROR),
                 loss_share=max(quality.loss_share, Pilots.STALE_LOSS),
+                is_rough=True,
             )
 
         def looks(audits: AuditPlan) -> tuple[Look, Look]:
@@ -163,7 +165,7 @@ class Pilot:
             kept=float(np.clip(kept, Pilots.LEAST_KEPT, 1))
             if self._problem._node.ways > 1
             else 1.0,
-            is_learned=basis.is_learned,
+            is_rough=basis.is_learned,
             most_work=getattr(basis, "most_work", Plans.MOST_WORK),
             lengths=float(lengths) / self._problem._node.ways,
         )

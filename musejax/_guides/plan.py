@@ -66,7 +66,7 @@ class Quality(NamedTuple):
     error_share: float
     loss_share: float  # of what the rule clearly loses at a node there
     trust_own: bool
-    is_learned: bool
+    is_rough: bool  # whether it is learned, or used on another problem than its own
     most_work: float  # that audits may add
     kept: float  # as in `AuditPlan`
     # How much longer a tile of paths runs than a tile of children. Each runs to about the horizon,
@@ -94,8 +94,8 @@ def sized_audits(
     affordable = quality.most_work / thrift * quality.lengths / _FAMILY[0]  # children a path
     # Where that error makes real losses, blunter audits find them, and more of those can be nested.
     most = min(np.clip(2 * loss, error / 4, error / 2) ** -2, _LARGEST_PRODUCT / stages)
-    # A guide whose error is not negligible may err most where the pilot saw nothing.
-    margin = Plans.MOST_THRIFT / thrift if error > Plans.SHARP and quality.is_learned else 1
+    # A rough guide whose error is not negligible may err most where the pilot saw nothing.
+    margin = Plans.MOST_THRIFT / thrift if error > Plans.SHARP and quality.is_rough else 1
     size = _even(min(most, margin * Plans.USUAL_CHILDREN))
     outer, nested = looks(plan(size))
     # A poor rule needs many nested audits. Any finding is also a lump in its parent's mean, and the
@@ -115,8 +115,8 @@ def sized_audits(
     larger = _even(min(most, size * Plans.RESERVE * outer.needed / Plans.FEWEST_AUDITS))
     # Many actions make each child dear, which is a waste where there is next to nothing to find.
     idle = _even(Plans.IDLE_WORK * quality.lengths / _FAMILY[0] / Plans.FEWEST_AUDITS)
-    other = larger if larger > size or quality.is_learned else max(larger, min(idle, size))
-    if other > 1.5 * size or (other < size / 1.5 and not quality.is_learned):
+    other = larger if larger > size or quality.is_rough else max(larger, min(idle, size))
+    if other > 1.5 * size or (other < size / 1.5 and not quality.is_rough):
         size, (outer, nested) = other, looks(plan(other))
     audits = max(min(outer.needed, affordable / size), fewest)
     offspring = min(offspring, most_offspring)
