@@ -209,8 +209,10 @@ def test_nested_audits_repair_a_guide_that_is_wrong_at_every_depth(by, start):
 @pytest.mark.slow
 @pytest.mark.parametrize(("tile", "n"), [(1, 2**18), (7, 2**21)])
 def test_tiles_smaller_than_a_family(tile, n):
-    res = guided(WALK, n, guide=replanned(WALK, shifted(walk_guide(0.5), 0.2)), tile=tile)
-    assert_agrees(res.value, res.stderr, enumerated(), cap=0.03)
+    """Under `jit`, since the host's loop would take half an hour over so many tiles."""
+    method = mj.Guided(guide=replanned(WALK, shifted(walk_guide(0.5), 0.2)), tile=tile)
+    values = np.asarray(jax.jit(lambda: mj.sample(WALK, 0, n, method=method).values)(), float)
+    assert_agrees(values.mean(), values.std() / n**0.5, enumerated(), cap=0.03)
 
 
 @pytest.mark.slow
