@@ -12,6 +12,7 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 import musejax as mj
+from musejax._methods.choose import default_method
 from musejax._methods.tail_index import largest_r
 
 
@@ -121,14 +122,15 @@ def test_finite_variance_r_meets_the_condition(horizon):
 
 
 @pytest.mark.slow
-def test_the_automatic_choice_has_a_finite_variance_and_merges_with_the_papers():
+@pytest.mark.parametrize(("seconds", "name"), [(1, "MUSE(r=0.575)"), (None, "Guided")])
+def test_the_automatic_choice_has_a_finite_variance_and_merges_with_the_papers(seconds, name):
     automatic, papers = (
-        mj.estimate(iid(3), 0, 10**5),
+        mj.estimate(iid(3), 0, 10**5, method=default_method(iid(3), seconds)),
         mj.estimate(iid(3), 1, 10**5, method=mj.MUSE()),
     )
-    assert (automatic.method, papers.method) == ("MUSE(r=0.575)", "MUSE(r=0.6)")
+    assert (automatic.method, papers.method) == (name, "MUSE(r=0.6)")
     merged = automatic.merge(papers)
-    assert merged.method == "MUSE(r=0.575) and MUSE(r=0.6)"
+    assert merged.method == f"{name} and MUSE(r=0.6)"
     assert_agrees(merged.value, merged.stderr, iid_value(3), cap=0.008)
 
 
