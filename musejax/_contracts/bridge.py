@@ -103,8 +103,9 @@ class Bridge(Record):
     ) -> jax.Array:
         """Given a hit on the way from `x` to `y`: 1 plus the index of the level, by a uniform `u`.
 
-        The levels are each asset's lower one, and then each one's upper. It is 0 where none was
-        reached from inside: the path began beyond one, or a dividend took it there.
+        The levels are each asset's lower one, and then each one's upper. It is 0 where a dividend
+        may have taken it there. No path that may exercise begins beyond a level. A grid's point
+        that does counts as touching it, or the guide would have a jump that drew all the audits.
         """
         begin, end = jnp.log(x), jnp.log(jnp.maximum(y, 1e-30))
         variance = (row(process.scale, k - 1) ** 2).sum(0)
@@ -115,8 +116,8 @@ class Bridge(Record):
         chances = jnp.cumsum(_first_passage(room, variance))
         which = (chances[:-1] <= jnp.minimum(u, 1 - 1e-6) * chances[-1]).sum()
         drops = row(self.kept if process.cash is None else process.cash, k - 1).any()
-        inside = jnp.stack([a for a, _ in room]).min() > 0
-        return jnp.where(inside & ~drops, 1 + which, 0)
+        inside = jnp.stack([a for a, _ in room])
+        return jnp.where(drops, 0, 1 + jnp.where(inside.min() > 0, which, inside.argmin()))
 
 
 def _first_passage(room: Sequence[tuple[Array, Array]], variance: Number) -> jax.Array:
