@@ -1,5 +1,6 @@
 """The guided estimator's mean is right for any advice at all, however poor."""
 
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import jax
@@ -19,8 +20,8 @@ from musejax._engine.rollout import Path
 from musejax._estimator.advice import Advice, Schedule
 from musejax._estimator.audit import Auditor, ends_of
 from musejax._estimator.controls import Along, Bend, Each, Kink, Leading, Parabola, Ramp, Straight
-from musejax._estimator.drift import Mixture
-from musejax._estimator.guided import follow
+from musejax._estimator.drift import Mixture, Trail
+from musejax._estimator.guided import follow, rule_value
 from musejax._guides.plan import R
 
 STAGES, DRAWS, LANES = 3, 2**19, 3072
@@ -128,6 +129,17 @@ def test_any_rule_gives_the_exact_value(problem, truth, caps, rule):
     own, values, fault = draws(current(problem, None)[0], Careless(RULES.index(rule)))
     assert fault == faults.NONE and own.mean() < truth - 10 * cap
     assert_mean(values, truth, cap=cap)
+
+
+def test_a_weight_undoes_its_drift_exactly():
+    """By quadrature over one step, as a wrong weight can hide in the noise of mild drifts."""
+    (z, chances), mixture = normal_nodes(401), Careless(0).mixture
+    along = (z + mixture.drifts[:, None]).ravel()
+    weight = mixture.weight(Trail(along, 1))
+    draw = SimpleNamespace(control=along, weight=weight, hedge=weight - 1)
+    values = rule_value(Careless(0), SimpleNamespace(paid=np.exp(along)), draw, True)
+    mean = np.outer(mixture.shares, chances).ravel() @ np.asarray(values, float)
+    assert mean == pytest.approx(np.exp(0.5), abs=1e-5)
 
 
 def test_chances_that_sum_to_over_one_are_a_fault():
