@@ -40,6 +40,7 @@ _CPU_OPTIONS: _Options = {
 _UNOPTIMISED: _Options = {"xla_backend_optimization_level": 0}
 _MOST_PROGRAMS = 128
 _REHEARSAL: ContextVar[ThreadPoolExecutor | None] = ContextVar("rehearsal", default=None)
+_LOOP: ContextVar[dict[Hashable, _Function] | None] = ContextVar("loop", default=None)
 
 
 @functools.cache
@@ -81,8 +82,10 @@ def compiled(
     @functools.wraps(function)
     def call(*args: PyTree) -> PyTree:
         statics = tuple((i, args[i]) for i in fixed)
-        flat = [jax.tree.flatten(x) for i, x in enumerate(args) if i not in fixed]
-        leaves, structures = zip(*flat, strict=True)
+        free, loop = [x for i, x in enumerate(args) if i not in fixed], _LOOP.get()
+        if loop and (again := loop.get((function, statics))):
+            return again(free)
+        leaves, structures = zip(*map(jax.tree.flatten, free), strict=True)
         every = [leaf for some in leaves for leaf in some]
         shapes = tuple([getattr(leaf, "shape", ()) for leaf in every])
         kinds = set(map(type, every))
@@ -93,9 +96,24 @@ def compiled(
         program = _program(function, statics, options, donated, structures, shapes)
         if (threads := _REHEARSAL.get()) is not None:
             return program.variant(every).rehearsed(leaves, threads)
-        return program.variant(every).run(leaves) if kept.folder() else program.jitted(*leaves)
+        run = program.variant(every).run if kept.folder() else lambda x: program.jitted(*x)
+        if loop is not None:
+            loop[function, statics] = _again(run, free, list(leaves))
+        return run(leaves)
 
     return call
+
+
+def _again(run: _Function, last: list[PyTree], leaves: list[list[PyTree]]) -> _Function:
+    """For a later turn of a loop. Only the arguments that changed are taken apart."""
+
+    def again(args: list[PyTree]) -> PyTree:
+        for i, x in enumerate(args):
+            if x is not last[i]:
+                last[i], leaves[i] = x, jax.tree.leaves(x)
+        return run(leaves)
+
+    return again
 
 
 class _Program:
@@ -190,11 +208,17 @@ def repeat(step: Callable[..., tuple], carry: tuple) -> tuple:
     """`step(*carry)` once, and then for as long as the last of its results is true.
 
     On the host the loop is Python's, so `step` may run several programs. Under a trace it is JAX's.
+    Either way all turns have the same types, so each program is looked up once. Doing so at every
+    turn would take a fifth of the time of short paths.
     """
     if is_traced(carry):
         return lax.while_loop(lambda carry: carry[-1], lambda carry: step(*carry), carry)
-    while (carry := step(*carry))[-1]:
-        pass
+    token = _LOOP.set({})
+    try:
+        while (carry := step(*carry))[-1]:
+            pass
+    finally:
+        _LOOP.reset(token)
     return carry
 
 

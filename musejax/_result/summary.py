@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from musejax._base.checks import Array
+from musejax._engine.fusion import materialise
 from musejax._result.batches import Batches
 from musejax._result.moments import Moments
 
@@ -28,7 +29,7 @@ def in_chunks(rows: jax.Array, count: int | Array, chunks: int) -> tuple[jax.Arr
     live = (place < taken) & (chunk * taken + place < count)
     # What is not live repeats a draw, so it is as finite as they are.
     draw = jnp.minimum(chunk * taken + place * live, count - 1)
-    return rows.at[:, draw].get(mode="promise_in_bounds"), live
+    return materialise(lambda: (rows.at[:, draw].get(mode="promise_in_bounds"), live), count)
 
 
 class Summary(NamedTuple):
