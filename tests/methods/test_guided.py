@@ -207,12 +207,15 @@ def test_nested_audits_repair_a_guide_that_is_wrong_at_every_depth(by, start):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("tile", "n"), [(1, 2**18), (7, 2**21)])
-def test_tiles_smaller_than_a_family(tile, n):
-    """Under `jit`, since the host's loop would take half an hour over so many tiles."""
-    method = mj.Guided(guide=replanned(WALK, shifted(walk_guide(0.5), 0.2)), tile=tile)
-    values = np.asarray(jax.jit(lambda: mj.sample(WALK, 0, n, method=method).values)(), float)
-    assert_agrees(values.mean(), values.std() / n**0.5, enumerated(), cap=0.03)
+@pytest.mark.parametrize(("tile", "n", "cap"), [(1, 2**15, 0.016), (7, 2**17, 0.008)])
+def test_tiles_smaller_than_a_family(tile, n, cap):
+    """Three stages are the fewest in which audits nest."""
+    walk = WALK.given(STAGES - 3, WALK.init)
+    method = mj.Guided(guide=replanned(walk, shifted(walk_guide(0.5), 0.2)), tile=tile)
+    draws = mj.sample(walk, 0, n, method=method)
+    values, best = np.asarray(draws.values, float), enumerated(k=STAGES - 3)
+    assert draws.nodes.max() > 100 * tile and enumerated(0.7, STAGES - 3) < best - 8 * cap
+    assert_agrees(values.mean(), values.std() / n**0.5, best, cap=cap)
 
 
 @pytest.mark.slow
