@@ -95,14 +95,16 @@ def test_a_sharp_guide_serves_another_strike_and_vol(strike, vol):
 
 
 @pytest.mark.parametrize(("strike", "vol"), [slow(110, 0.2), slow(100, 0.3)])
-def test_a_guide_from_too_far_away_warns_and_its_bracket_holds(strike, vol):
+def test_a_guide_from_too_far_away_warns_and_its_bracket_holds(strike, vol, monkeypatch):
+    # The first block is always drawn. With all the paths in it, the clock has no say.
+    monkeypatch.setattr("musejax._analyses.bounds.bounds._SMALLEST_BLOCK", 512)
     own, other = (
         zoo.single("Put", 100, k, 0.05, 0, v, 50, 1) for k, v in [(100, 0.2), (strike, vol)]
     )
     res = guided(other.option(), 2**17, guide=mj.fit_guide(own.option(), 0))
     assert any("another problem" in warning for warning in res.warnings)
     low, high = res.bounds.interval()
-    assert low < other.truth() < high < 1.25 * low
+    assert res.bounds.complete and low < other.truth() < high < 1.25 * low
 
 
 @pytest.mark.slow
