@@ -208,8 +208,7 @@ def repeat(step: Callable[..., tuple], carry: tuple) -> tuple:
     """`step(*carry)` once, and then for as long as the last of its results is true.
 
     On the host the loop is Python's, so `step` may run several programs. Under a trace it is JAX's.
-    Either way all turns have the same types, so each program is looked up once. Doing so at every
-    turn would take a fifth of the time of short paths.
+    Either way all turns have the same types, so each program is looked up once, not at every turn.
     """
     if is_traced(carry):
         return lax.while_loop(lambda carry: carry[-1], lambda carry: step(*carry), carry)
