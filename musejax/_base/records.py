@@ -38,7 +38,7 @@ def _typed(kind: Any, data: Any, where: str) -> Any:
     # Other programs write 2.0 as 2, and 1000000 as 1e6.
     if is_number and (kind is float or (kind is int and data == math.floor(data))):
         return kind(data)
-    origin, parts = typing.get_origin(kind), typing.get_args(kind)
+    origin, parts, is_record = _form(kind)
     if origin in (types.UnionType, typing.Union):
         return None if data is None else _typed(parts[0], data, where)
     if origin is tuple and isinstance(data, list):
@@ -49,7 +49,7 @@ def _typed(kind: Any, data: Any, where: str) -> Any:
         return np.array([_typed(float, item, where) for item in data])
     elif kind in (str, bool) and isinstance(data, kind):
         return data
-    elif (hasattr(kind, "_fields") or dataclasses.is_dataclass(kind)) and isinstance(data, dict):
+    elif is_record and isinstance(data, dict):
         fields = {}
         for name, part in _fields(kind).items():
             key = name.lstrip("_")
@@ -59,6 +59,13 @@ def _typed(kind: Any, data: Any, where: str) -> Any:
             fields[name] = _typed(part, data[key], path)
         return kind(**fields)
     raise Malformed(f"{where or 'the content'} is not of the right type")
+
+
+@functools.cache
+def _form(kind: Any) -> tuple[Any, tuple[Any, ...], bool]:
+    """An annotation's origin and arguments, and whether it names a record."""
+    is_record = hasattr(kind, "_fields") or dataclasses.is_dataclass(kind)
+    return typing.get_origin(kind), typing.get_args(kind), is_record
 
 
 @functools.cache

@@ -37,9 +37,11 @@ class Batches:
         """With neighbours joined as they would be in a run of n draws."""
         sizes, sums, m2 = self._arrays
         group = (np.cumsum(sizes) - sizes).astype(np.int64) // _width(n)
-        starts = np.flatnonzero(np.diff(group, prepend=-1))
+        begins = np.ones(sizes.size, bool)
+        begins[1:] = group[1:] != group[:-1]
+        starts = np.flatnonzero(begins)
         new_sizes, new_sums = np.add.reduceat(sizes, starts), np.add.reduceat(sums, starts)
-        centre = np.repeat(new_sums / new_sizes, np.diff(starts, append=sizes.size))
+        centre = (new_sums / new_sizes)[np.cumsum(begins) - 1]
         m2 = m2 + sizes * (sums / sizes - centre) ** 2
         return Batches(new_sizes, new_sums, np.add.reduceat(m2, starts))
 
