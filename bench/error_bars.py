@@ -2,7 +2,7 @@
 
     python bench/error_bars.py                  # the zoo
     python bench/error_bars.py far digital      # those with these words, or of `families.HARD`
-    python bench/error_bars.py --random 1000 1060    # generated problems, by their seeds
+    python bench/error_bars.py --random 2000 2060    # generated problems, by their seeds
 
 A contract holds if its largest standard error is under 3 times the median, the median is under 3
 times the rule's own, and at most one run in ten warns.
