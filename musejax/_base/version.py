@@ -1,3 +1,3 @@
 """The release. Stored runs record it, and compare a problem's leaves only within one."""
 
-VERSION = "0.3.0"
+VERSION = "0.4.0"
