@@ -1,8 +1,10 @@
+import contextlib
 import gc
 from pathlib import Path
 
 import jax
 import pytest
+from hardware import as_accelerator
 from hypothesis import HealthCheck, settings
 
 # Compiling takes most of the suite's time, and its workers share many programs.
@@ -17,6 +19,21 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--as-accelerator",
+        action="store_true",
+        help="take an accelerator's loops, sums and precision, on any device",
+    )
+
+
+@pytest.fixture(autouse=True, scope="session")
+def chosen_hardware(request):
+    wanted = request.config.getoption("--as-accelerator")
+    with as_accelerator() if wanted else contextlib.nullcontext():
+        yield
 
 
 def pytest_pycollect_makeitem(name, obj):

@@ -15,6 +15,7 @@ from jax import lax
 from jax.stages import Compiled, Lowered, Wrapped
 
 from musejax._base import kept
+from musejax._base.hardware import Hardware, Options, hardware
 from musejax._base.pytree import PyTree, is_traced
 from musejax._base.settings import in_this_threads_settings, in_trace, settings
 
@@ -22,48 +23,24 @@ _Function = Callable[..., PyTree]
 _Options = dict[str, Any]  # XLA takes whole numbers too, which JAX's annotations leave out.
 _Statics = tuple[tuple[int, Hashable], ...]  # each static argument, with its place
 
-# None of these relaxes floating-point rules. Leave `xla_cpu_copy_insertion_use_region_analysis`
-# off: it is a little faster, but on JAX 0.12.1 it drops a copy that the tree walk needs.
-_CPU_OPTIONS: _Options = {
-    # XLA stops at 256 bits. The hash runs twice as fast on 512, where the processor has them.
-    "xla_cpu_prefer_vector_width": 512,
-    # A tile's operations are too short to gain from running side by side, or from library calls.
-    # Products are the exception: without YNNPACK, long ones round by the number of threads.
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    # A product that is split among threads waits for the busiest core.
-    "xla_cpu_multi_thread_eigen": False,
-    # The first splits loops by the number of CPU devices, which would then show in the draws' last
-    # bits. The second lengthens compilation and saves nothing.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting",
-}
-_UNOPTIMISED: _Options = {"xla_backend_optimization_level": 0}
 _MOST_PROGRAMS = 128
 _REHEARSAL: ContextVar[ThreadPoolExecutor | None] = ContextVar("rehearsal", default=None)
 _LOOP: ContextVar[dict[Hashable, _Function] | None] = ContextVar("loop", default=None)
 
 
 @functools.cache
-def compiler_options() -> _Options:
-    """The settings that this release of XLA knows. Other backends ignore them."""
+def _known(options: Options) -> Options:
+    """Those that this release of XLA has."""
     nothing = jax.jit(lambda: None).lower()
 
-    def known(options: _Options) -> bool:
+    def compiles(some: Options) -> bool:
         try:
-            nothing.compile(options)
+            nothing.compile(dict(some))
         except jax.errors.JaxRuntimeError:
             return False
         return True
 
-    if known(_CPU_OPTIONS):
-        return _CPU_OPTIONS
-    return {name: value for name, value in _CPU_OPTIONS.items() if known({name: value})}
-
-
-def on_cpu() -> bool:
-    """Whether work goes to a CPU, as it may on a GPU's machine under `jax.default_device`."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+    return options if compiles(options) else tuple(x for x in options if compiles((x,)))
 
 
 def compiled(
@@ -71,11 +48,12 @@ def compiled(
     *,
     static_argnums: int | tuple[int, ...] = (),
     donated: int | None = None,
-    optimised: bool = True,
+    light: bool | Callable[..., bool] = False,
 ) -> _Function:
     """Like `jax.jit`, for positional arguments, with a bound on the programs that are kept.
 
-    The argument that is `donated` comes before any static one, and its arrays are used up.
+    The argument that is `donated` comes before any static one, and its arrays are used up. A
+    `light` program gets the hardware's `light_options`. That may be a function of the arguments.
     """
     fixed = np.atleast_1d(static_argnums).tolist()
 
@@ -89,11 +67,13 @@ def compiled(
         every = [leaf for some in leaves for leaf in some]
         shapes = tuple([getattr(leaf, "shape", ()) for leaf in every])
         kinds = set(map(type, every))
+        form = hardware(), structures, shapes
         if any(issubclass(kind, jax.core.Tracer) for kind in kinds) or in_trace():
             # JAX takes settings on the outermost call only.
-            return _program(function, statics, (), None, structures, shapes).jitted(*leaves)
-        options = tuple((compiler_options() if optimised else _UNOPTIMISED).items())
-        program = _program(function, statics, options, donated, structures, shapes)
+            return _program(function, statics, (), None, *form).jitted(*leaves)
+        is_light = light(*args) if callable(light) else light
+        options = _known(hardware().options + hardware().light_options * is_light)
+        program = _program(function, statics, options, donated, *form)
         if (threads := _REHEARSAL.get()) is not None:
             return program.variant(every).rehearsed(leaves, threads)
         run = program.variant(every).run if kept.folder() else lambda x: program.jitted(*x)
@@ -123,8 +103,9 @@ class _Program:
         self,
         function: _Function,
         statics: _Statics,
-        options: tuple,
+        options: Options,
         donated: int | None,
+        sized_for: Hardware,
         structures: tuple[Any, ...],
         shapes: Hashable,
     ) -> None:
@@ -140,7 +121,8 @@ class _Program:
         self.jitted = jax.jit(
             precise, compiler_options=dict(options) or None, donate_argnums=donated
         )
-        self._identity = function.__module__, function.__qualname__, statics, options, shapes
+        name = function.__module__, function.__qualname__
+        self._identity = *name, statics, options, sized_for, shapes
         self._options, self._structures = dict(options), structures
         self._variants: dict[Hashable, _Variant] = {}
 

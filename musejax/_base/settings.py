@@ -53,7 +53,7 @@ def outside_any_mesh(function: Callable[P, R]) -> Callable[P, R]:
 
 def in_trace() -> bool:
     """Whether JAX is staging the running code out, as under `jit`."""
-    return isinstance(jax.lax.iota(np.int32, 1), jax.core.Tracer)
+    return isinstance(jax.lax.iota(np.int32, 0), jax.core.Tracer)
 
 
 def _has_x64() -> bool:

@@ -3,16 +3,16 @@
 import contextlib
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
 from musejax._base.checks import brief, whole
-from musejax._base.compile import on_cpu, rehearsal
+from musejax._base.compile import rehearsal
+from musejax._base.hardware import Device as Device
+from musejax._base.hardware import default_device
 from musejax._base.pytree import PyTree
 
-Device = Any  # `jax.Device`, which type checkers cannot read
 Devices = int | Device | Sequence[Device] | None  # as a caller names them
 # (key, count, *more) -> the block's outputs, still on the device.
 Launch = Callable[..., PyTree]
@@ -102,6 +102,6 @@ def traced_for(
 
 def beside(devices: Sequence[Device]) -> contextlib.AbstractContextManager[object]:
     """Within this, tiles and blocks are sized for these devices, and fits run on one of them."""
-    if devices[0].platform == "cpu" and on_cpu():
+    if devices[0].platform == "cpu" and default_device().platform == "cpu":
         return contextlib.nullcontext()  # The setting is part of each program's identity.
     return jax.default_device(devices[0])

@@ -94,7 +94,7 @@ def _at_states(functions: list[Any], k: jax.Array, states: Any) -> Any:
 
 
 # It runs on a few paths, so optimising it would take longer than it saves.
-@functools.partial(compiled, optimised=False)
+@functools.partial(compiled, light=True)
 def _probe(problem: Problem, added: jax.Array) -> Any:
     """All rewards and the last states of a few fixed paths."""
     batch = Batch(problem)

@@ -112,7 +112,7 @@ def digest_block(
     return _digest(draws._replace(put_off=None, sums=None), count), draws.put_off, draws.sums
 
 
-_digest = compiled(Digest.of)
+_digest = compiled(Digest.of, light=True)
 
 
 class Worker(NamedTuple):

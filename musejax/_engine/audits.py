@@ -1,13 +1,12 @@
 """The walk for long horizons, where nearly every node has one child and a few are audited.
 
-A tile of paths runs forward with no stack. Each may have one node picked for an audit, which joins
-a queue. When enough have gathered they become a frame, whose children are paths again, one level of
-nesting down. There is one frame and one queue for each level.
+A tile of paths runs forward. Each may have one node picked for an audit, which goes on a stack.
+When enough have gathered, the newest become a *frame*. Its children are paths again, one level of
+nesting down, and their own audits go on the stack above it. Once all of those are settled, the
+frame's audits are settled too, and leave the stack.
 
-Each child is there once for each of its node's ways, in adjacent lanes with the same noise.
-
-Following a tile and keeping these books are two programs, which a loop takes in turn. On the host
-they are compiled side by side, and the books serve every problem with the same shape of state.
+Following a tile and keeping these books are two programs, which a loop takes in turn. The books
+serve every problem with the same shape of state, and do nearly all their work once for each run.
 """
 
 import functools
@@ -21,50 +20,40 @@ from jax import lax
 
 from musejax._base.checks import Array
 from musejax._base.compile import compiled, repeat
-from musejax._base.pytree import Number, PyTree, State
+from musejax._base.pytree import Number, PyTree
 from musejax._base.rows import total
 from musejax._engine import faults
-from musejax._engine.batch import check_stack, gather, in_lanes
-from musejax._engine.line import LARGEST_FAMILY, Children, Line
+from musejax._engine.batch import check_stack, gather
+from musejax._engine.line import LARGEST_FAMILY
+from musejax._engine.packed import Packed, word
 from musejax._engine.random import Stream, fold
 from musejax._engine.split import Parent, PutOff, Split
-from musejax._engine.stack import at, put, stack_of
-from musejax._engine.sums import add_into, prefix_sum, scatter_sum
-from musejax._problem.problem import Problem, last_stage, state_size
+from musejax._engine.stack import at, put
+from musejax._engine.sums import compensated, family_sums, prefix_sum
+from musejax._engine.tiles import RUN, Pick, Tile, parents_of
+from musejax._problem.problem import Problem
 
-# Levels of nesting at most. Each has fewer paths than the last, and a full stack is a fault.
+# Levels of nesting at most. Each has far fewer paths than the last, and a full stack is a fault.
 DEEPEST = 48
-_SHALLOW = 6  # levels, for short paths: making a deep stack would take a tenth of their time
-_SMALL = 8  # numbers in a state
-
-
-class Pick(NamedTuple):
-    """The node that each path puts up for an audit."""
-
-    state: State
-    stage: jax.Array
-    node: PyTree  # whatever the rule wants to remember; it has a field `scale`
-
-
-class Tile(NamedTuple):
-    """Paths to follow."""
-
-    x: State
-    since: Array  # as in a `Path`
-    key: Array
-    depth: Number  # the audits above them. If any, each run of so many `ways` shares its noise.
+# The stack has room for a tile of audits of the draws' own paths, and twice as many nested ones.
+_TILES, _LEAST_ROOM = 3, 2**12
+_CHANNELS = 5  # of an audit's sums: nodes, and the four whose means `settle` takes
+_MOST_RUNS = 2.0**30  # in a frame, so that they can be counted. Larger families are put off.
 
 
 class Ends(NamedTuple):
     """What each of a tile's paths came to."""
 
+    exists: jax.Array  # whether the lane had a path
     value: jax.Array  # the reward where it stopped, minus the controls on the way
     presumed: jax.Array  # a correction known without an audit
     nodes: jax.Array
-    notes: PyTree  # whatever the rule wants summed over the draws' own paths
+    notes: jax.Array  # (rows, lanes) that the rule wants summed over the draws' own paths
     audited: jax.Array
-    pick: Pick  # valid where `audited`
     fault: jax.Array
+
+
+Followed = tuple[Packed[Ends], Packed[Pick]]  # A pick is valid where its path is `audited`.
 
 
 class AuditRule(Protocol):
@@ -73,17 +62,11 @@ class AuditRule(Protocol):
     @property
     def ways(self) -> int: ...
 
-    def no_nodes(self, lanes: int) -> PyTree:
-        """Placeholders in the shape of `Pick.node`."""
-
-    def branched(self, x: State, node: PyTree, nested: Number, /) -> tuple[State, jax.Array]:
-        """The states that children start from, and whether each lane has a child."""
-
     def excess(self, node: PyTree, value: jax.Array, /) -> jax.Array:
         """What an audit sums of each child's value."""
 
     def family(self, stream: Stream, lanes: int, depth: Number) -> tuple[jax.Array, ...]:
-        """Each audit's level, its probability, and the even number of children."""
+        """Each audit's level, its probability, and its children, which make whole runs."""
 
     def split(self, node: PyTree, size: jax.Array, correction: jax.Array, /) -> list[jax.Array]:
         """A child's correction in the two parts that its audit sums apart."""
@@ -105,46 +88,60 @@ class Paths(NamedTuple):
     correction: jax.Array
     nodes: jax.Array
     levels: jax.Array
-    notes: PyTree  # summed over them
+    notes: jax.Array  # summed over them
     fault: jax.Array  # ()
     put_off: PutOff | None
     sums: jax.Array  # flat, of the children of a split's parent
 
 
-class _Audit(NamedTuple):
-    state: State
-    stage: jax.Array
-    node: PyTree
-    owner: jax.Array  # the path's slot in the frame above, or at the top the index of its draw
-
-
 class _Frame(NamedTuple):
-    audits: _Audit
+    """For each of its audits."""
+
     level: jax.Array
     chance: jax.Array
-    size: jax.Array
-    line: Line
-    sums: jax.Array  # channels: nodes, and the four whose means `settle` takes
+    size: jax.Array  # its children, once for each way
+    # Children are dealt in order of stage, so that a part's paths begin together.
+    order: jax.Array
+    ends: jax.Array  # in that order: the runs of this audit and of all before it
 
 
-class _Walk(NamedTuple):
+class _Marks(NamedTuple):
+    """Of a frame. Audits above its `end` are those of its children, and wait for a frame."""
+
+    first: jax.Array  # on the stack
+    end: jax.Array
+    dealt: jax.Array  # runs
+    runs: jax.Array
+
+
+class Walk(NamedTuple):
     key: Array
-    horizon: Array
+    draws: jax.Array  # to make
     above_root: jax.Array  # the audits above this walk's first paths
-    depth: jax.Array  # of the top frame; frame 0 has one lane, whose children are the draws
-    frames: _Frame
-    queues: _Audit  # queue j holds audits met by the children of frame j
-    queued: jax.Array
-    # The tile that is being followed: its places, its parents' nodes, and which lanes have a path.
-    children: Children
-    parents: PyTree
-    exists: jax.Array
-    drawn: jax.Array  # draws begun
-    tiles: jax.Array  # tiles run
-    out: jax.Array  # (4, n + lanes) as in `Paths`; the last tile is scratch
-    notes: PyTree
+    # (room, words): each audit's pick, and last its owner. That is the index of its draw, or for a
+    # nested one its parent's place in the frame times the groups, plus the child's group.
+    stack: jax.Array
+    height: jax.Array
+    depth: jax.Array  # of the top frame; frame 0 has one node, whose children are the draws
+    marks: jax.Array  # (levels, 4)
+    frames: Packed[_Frame]  # by level
+    # (levels, 2, audits, channels, groups). A group is one way of the odd or the even children.
+    sums: jax.Array
+    parents: jax.Array  # of each run of the tile that is being followed
+    tiles: jax.Array  # followed so far
+    out: jax.Array  # (n + lanes, 4) as in `Paths`; the last tile is scratch
+    notes: jax.Array  # by lane, as is the fault
     fault: jax.Array
     put_off: PutOff | None
+
+    @property
+    def top(self) -> _Marks:
+        return _Marks(*at(self.marks, self.depth))
+
+    def paths(self, n: int) -> Paths:
+        value, correction, nodes, level = self.out[:n].T
+        totals = self.notes.sum(axis=1), self.fault.min(), self.put_off, self.sums[0, 0, 0].ravel()
+        return Paths(value, correction, nodes, level.astype(jnp.int32), *totals)
 
 
 def first_key(key: Array, first_draw: Number) -> Array:
@@ -154,235 +151,198 @@ def first_key(key: Array, first_draw: Number) -> Array:
 
 def walk(
     problem: Problem,
-    init: State,
-    follow: Callable[[Tile], Ends],
+    root: Packed[Pick],
+    follow: Callable[[Tile], Followed],
     rule: AuditRule,
-    no_notes: PyTree,
+    notes: int,
     key: Array,
     n: int,
     count: Number,
     lanes: int,
     split: Split | None = None,
-) -> Paths:
-    """Run `count <= n` independent paths from `init`, with all their audits.
+) -> Walk:
+    """Run `count <= n` independent paths from `root`, which has one lane, with all their audits.
 
-    `no_notes` are zeros in the shape of one lane's `Ends.notes`.
+    The `lanes` make whole runs, and each path has so many `notes`.
     """
-    levels = min(last_stage(problem), DEEPEST)
-    if state_size(problem) <= _SMALL:  # There is room for horizons to share a size, and a program.
-        levels = _SHALLOW if last_stage(problem) <= _SHALLOW else DEEPEST
-    width = _width(lanes, rule)
-    check_stack(problem, levels, (-(-lanes // width) + 2) * width)
-    start = init, problem.start, np.int32(last_stage(problem))
-    first = _begin(rule, start, no_notes, key, count, split, n, lanes, levels)
-    w, *_ = repeat(lambda w, tile, _: _advance(w, follow(tile), rule, split), first)
-    return _paths(w, n, 2 * rule.ways)
+    check_stack(problem, _TILES, lanes)
+    shape = n, lanes, rule.ways, notes, DEEPEST
+    first = _begin(root, key, count, split, shape)
+    return repeat(lambda w, tile, _: _advance(w, follow(tile), rule, split), first)[0]
+
+
+@functools.partial(compiled, static_argnums=4, light=True)
+def _begin(
+    root: Packed[Pick], key: Array, count: Number, split: Split | None, shape: tuple[int, ...]
+) -> tuple[Walk, Tile, jax.Array]:
+    n, lanes, ways, notes, levels = shape
+    run, count = RUN * ways, jnp.asarray(count, jnp.int32)
+    width = lanes // run
+    origin = Parent(jnp.zeros(()), jnp.int32(0), root.words[:, 0], numbers=jnp.int32(0))
+    origin = split.root(origin) if split else origin
+    room = max(_TILES * lanes, _LEAST_ROOM) + parents_of(lanes, ways)
+    zeros = jnp.zeros(width, jnp.int32)
+    runs = -(-count // run)
+    frame = _Frame(zeros, zeros + 1.0, zeros + origin.size + run, order=zeros, ends=zeros + runs)
+    w = Walk(
+        key=key,
+        draws=count,
+        above_root=origin.numbers,
+        stack=jnp.broadcast_to(jnp.append(origin.state, 0), (room, origin.state.size + 1)),
+        height=jnp.int32(1),
+        depth=jnp.int32(0),
+        marks=jnp.broadcast_to(jnp.int32([0, 1, 0, runs]), (levels, 4)),
+        frames=jax.tree.map(lambda x: jnp.broadcast_to(x, (levels, *x.shape)), Packed.of(frame)),
+        sums=jnp.zeros((levels, 2, width, _CHANNELS, 2 * ways)),
+        parents=zeros,
+        tiles=jnp.uint32(0),
+        out=jnp.zeros((-(-n // lanes) * lanes + lanes, 4)),
+        notes=jnp.zeros((notes, lanes)),
+        fault=jnp.full(lanes, faults.NONE),
+        put_off=split and split.none_put_off(),
+    )
+    parents = root._replace(words=w.stack[: parents_of(lanes, ways), :-1].T)
+    which = jnp.zeros(lanes, jnp.int32)
+    tile = Tile(parents, which, jnp.minimum(count, lanes), first_key(key, 0), origin.numbers)
+    return w, tile, jnp.asarray(True)
+
+
+@functools.partial(compiled, donated=0, light=True)
+def _advance(
+    w: Walk, followed: Followed, rule: AuditRule, split: Split | None
+) -> tuple[Walk, Tile, jax.Array]:
+    """Take in what a tile came to. Also gives the next tile, and whether it has any path."""
+    ends, picks = followed[0].opened(), followed[1]
+    lanes, width, levels = ends.value.size, w.parents.size, len(w.marks)
+    ways, groups, run = rule.ways, 2 * rule.ways, RUN * rule.ways
+    scratch, room = len(w.out) - lanes, len(w.stack) - parents_of(lanes, ways)
+    lane, seat = lax.iota(jnp.int32, lanes), lax.iota(jnp.int32, width)
+
+    def audits_of(w: Walk, first: jax.Array, size: int = width) -> tuple[Packed[Pick], jax.Array]:
+        """The picks from this place of the stack on, and their owners."""
+        words = lax.dynamic_slice_in_dim(w.stack, first, size, allow_negative_indices=False).T
+        return picks._replace(words=words[:-1]), words[-1].astype(jnp.int32)
+
+    def added(w: Walk, parents: jax.Array, terms: jax.Array) -> Walk:
+        """To the top frame's sums. The terms (width, channels, groups) of a family are adjacent."""
+        sums = compensated(at(w.sums, w.depth), family_sums(parents, terms, width))
+        return w._replace(sums=put(w.sums, w.depth, sums))
+
+    def taken_in(w: Walk) -> Walk:
+        top, nested, audited = w.top, w.depth > 0, ends.audited & ends.exists
+        place = w.height - 1 + prefix_sum(audited.astype(jnp.int32)[None])[0]
+        is_full = w.above_root + w.depth == levels - 1
+        no_room = audited & ((place >= room) | is_full)
+        value = jnp.where(no_room, jnp.nan, ends.value)
+        fault = faults.note(ends.fault, faults.TOO_DEEP, picks.opened().stage, no_room)
+
+        nodes = gather(audits_of(w, w.top.first)[0].opened().node, w.parents)
+        nodes = jax.tree.map(lambda x: x.repeat(run, axis=-1), nodes)
+        excess = jnp.where(ends.exists, rule.excess(nodes, value + ends.presumed), 0)
+        terms = jnp.stack([ends.nodes, excess, _square(excess, nodes)])
+        terms = total(terms.reshape(3, width, RUN // 2, groups), 2).swapaxes(0, 1)
+        w = added(w, w.parents, jnp.pad(terms, ((0, 0), (0, _CHANNELS - 3), (0, 0))))
+
+        drawn = top.dealt * run
+        owner = jnp.where(nested, w.parents.repeat(run) * groups + lane % groups, drawn + lane)
+        audits = jnp.vstack([picks.words, owner.astype(word())]).T
+        stacked = jnp.where(audited & ~no_room, place, len(w.stack))
+        draws = jnp.stack([value, ends.presumed, ends.nodes, jnp.full(lanes, -1.0)], axis=1)
+        dealt = jnp.minimum(top.dealt + width, top.runs)
+        return w._replace(
+            stack=w.stack.at[stacked].set(audits, mode="drop", wrap_negative_indices=False),
+            height=jnp.where(is_full, w.height, jnp.minimum(place[-1] + 1, room)),
+            marks=put(w.marks, w.depth, jnp.stack(top._replace(dealt=dealt))),
+            tiles=w.tiles + 1,
+            out=lax.dynamic_update_slice_in_dim(w.out, draws, jnp.where(nested, scratch, drawn), 0),
+            notes=w.notes + jnp.where(ends.exists & ~nested, ends.notes, 0),
+            fault=jnp.where(ends.exists, jnp.minimum(w.fault, fault), w.fault),
+        )
+
+    def open_frame(w: Walk) -> Walk:
+        """Make the newest audits the top frame."""
+        first, depth = jnp.maximum(w.top.end, w.height - width), w.above_root + w.depth
+        live = seat < w.height - first
+        audits, _ = audits_of(w, first)
+        stage = jnp.asarray(audits.opened().stage)
+        level, chance, size = rule.family(Stream.of(fold(w.key, w.tiles, 2)), width, depth)
+        size = jnp.where(live, size * ways, 0)
+        own = jnp.where(size > LARGEST_FAMILY, run, size)
+        put_off, sums = w.put_off, jnp.zeros(w.sums.shape[1:])
+        if split and put_off:
+            parents = Parent(own, stage, audits.words, numbers=depth + 1)
+            put_off, own, sums = split.put_off(put_off, parents, sums, add_known, kept=run)
+        # All but the few that are past their share of the count fit beside each other.
+        is_huge = own > _MOST_RUNS / width * run
+        too_large = (size > LARGEST_FAMILY) | (is_huge & (own.sum() > _MOST_RUNS * run))
+        runs = jnp.where(too_large, 1, own / run).astype(jnp.int32)
+        _, order = lax.sort_key_val(stage, seat)
+        counted = prefix_sum(gather(runs, order)[None])[0]
+        frame = _Frame(level, jnp.where(too_large, jnp.nan, chance), size, order, counted)
+        fault = faults.note(faults.NONE, faults.TOO_LARGE, stage, too_large)
+        return w._replace(
+            depth=w.depth + 1,
+            marks=put(w.marks, w.depth + 1, jnp.stack([first, w.height, 0 * first, counted[-1]])),
+            frames=put(w.frames, w.depth + 1, Packed.of(frame)),
+            sums=put(w.sums, w.depth + 1, sums),
+            fault=jnp.minimum(w.fault, fault.repeat(run)),
+            put_off=put_off,
+        )
+
+    def add_known(sums: jax.Array, place: jax.Array, known: jax.Array) -> jax.Array:
+        return sums.at[0, place].set(known.reshape(_CHANNELS, groups))
+
+    def close_frame(w: Walk) -> Walk:
+        """Settle the finished top frame's audits, and hand the results to their paths' owners."""
+        top, (audits, owner) = at(w.frames, w.depth).opened(), audits_of(w, w.top.first)
+        live, outermost = top.size > 0, w.depth == 1
+        sums = jnp.moveaxis(at(w.sums, w.depth)[0], 0, -1)
+        means = sums[1:].reshape(4, 2, ways, width) / (top.size / groups)
+        correction = rule.settle(audits.opened().node, top.level, top.chance, means)
+        nodes = total(sums[0])
+
+        w = w._replace(depth=w.depth - 1, height=w.top.first)
+        parents = jnp.where(live & ~outermost, owner // groups, 0)
+        above = audits_of(w, w.top.first)[0].opened().node, at(w.frames, w.depth).opened().size
+        node, size = gather(above, parents)
+        parts = rule.split(node, size / ways, correction)
+        terms = jnp.stack([nodes, jnp.zeros(width), _square(correction, node), *parts], axis=1)
+        is_own = (owner % groups)[:, None, None] == np.arange(groups)
+        w = added(w, jnp.where(live, parents, width), jnp.where(is_own, terms[..., None], 0))
+        found = jnp.stack([0 * nodes, correction, nodes, top.level + 1.0], axis=1)
+        draws = jnp.where(live & outermost, owner, len(w.out))
+        return w._replace(out=w.out.at[draws].add(found, mode="drop", wrap_negative_indices=False))
+
+    def is_finished(w: Walk) -> jax.Array:
+        return (w.depth > 0) & (w.top.dealt == w.top.runs) & (w.height == w.top.end)
+
+    def is_due(w: Walk) -> jax.Array:
+        return w.height - w.top.end >= jnp.where(w.top.dealt == w.top.runs, 1, width)
+
+    w = lax.while_loop(is_finished, close_frame, taken_in(w))
+    w = lax.while_loop(is_due, open_frame, w)
+    top, frame, nested = w.top, at(w.frames, w.depth).opened(), w.depth > 0
+    parents = gather(frame.order, _places(frame.ends, top.dealt + seat))
+    runs, drawn = jnp.minimum(top.runs - top.dealt, width), top.dealt * run
+    used = jnp.where(nested, runs * run, jnp.minimum(w.draws - drawn, lanes))
+    key = fold(w.key, jnp.where(nested, w.tiles, drawn.astype(jnp.uint32)), nested)
+    table, _ = audits_of(w, top.first, parents_of(lanes, ways))
+    tile = Tile(table, parents.repeat(run), used, key, w.above_root + w.depth)
+    # A run that is not in use adds to no family.
+    return w._replace(parents=jnp.where(seat < runs, parents, width)), tile, runs > 0
+
+
+def _places(ends: jax.Array, runs: jax.Array) -> jax.Array:
+    """For each run, the first of these ascending ends that lies past it, or else the last."""
+
+    def halved(place: jax.Array, step: jax.Array) -> tuple[jax.Array, None]:
+        later = jnp.minimum(place + step, ends.size - 1)
+        return jnp.where(gather(ends, jnp.maximum(later - 1, 0)) <= runs, later, place), None
+
+    steps = 2 ** np.arange((ends.size - 1).bit_length(), dtype=np.int32)[::-1]
+    return lax.scan(halved, jnp.zeros_like(runs), jnp.asarray(steps))[0]
 
 
 def _square(x: jax.Array, node: PyTree) -> jax.Array:
     """In units of the node's `scale`, and small enough that sums of them stay finite."""
     return jnp.clip(x / node.scale, -1e12, 1e12) ** 2
-
-
-def _width(lanes: int, rule: AuditRule) -> int:
-    """The audits in a frame."""
-    return -(-lanes // max(4, 2 * rule.ways))
-
-
-@functools.partial(compiled, static_argnums=(6, 7, 8))
-def _begin(
-    rule: AuditRule,
-    start: tuple[State, Array, Array],
-    no_notes: PyTree,
-    key: Array,
-    count: Number,
-    split: Split | None,
-    n: int,
-    lanes: int,
-    levels: int,
-) -> tuple[_Walk, Tile, jax.Array]:
-    (init, stage, horizon), width, groups = start, _width(lanes, rule), 2 * rule.ways
-    numbers = jnp.int32(0), jax.tree.map(lambda x: x[..., 0], rule.no_nodes(1))
-    origin = Parent(jnp.zeros(()), jnp.asarray(stage, jnp.int32), init, numbers)
-    origin = split.root(origin) if split else origin
-
-    def no_audits(size: int) -> _Audit:
-        state, stage, node = in_lanes((origin.state, origin.stage, origin.numbers[1]), size)
-        return _Audit(state, stage, node, jnp.zeros(size, jnp.uint32))
-
-    size = jnp.full(width, origin.size + groups)
-    line = Line.one_family(jnp.asarray(count, jnp.int32), width)
-    level, sums = jnp.zeros(width, jnp.int32), jnp.zeros((2, 5, groups * width))
-    blank = _Frame(no_audits(width), level=level, chance=size, size=size, line=line, sums=sums)
-    # The first tile needs no search for its parent.
-    line, children = line.read_one_family(lanes, groups)
-    w = _Walk(
-        key=key,
-        horizon=horizon,
-        above_root=origin.numbers[0],
-        depth=jnp.int32(0),
-        frames=stack_of(blank._replace(line=line), levels),
-        queues=stack_of(no_audits((-(-lanes // width) + 1) * width), levels),
-        queued=jnp.zeros(levels, jnp.int32),
-        children=children,
-        parents=None,
-        exists=children.live,
-        drawn=jnp.uint32(0),
-        tiles=jnp.uint32(0),
-        out=jnp.zeros((4, -(-n // lanes) * lanes + lanes)),
-        notes=in_lanes(no_notes, lanes),
-        fault=jnp.full(lanes, faults.NONE),
-        put_off=split and split.none_put_off(),
-    )
-    return *_with_tile(w, rule, no_audits(lanes)), jnp.asarray(True)
-
-
-def _with_tile(w: _Walk, rule: AuditRule, parents: _Audit) -> tuple[_Walk, Tile]:
-    """For the walk's `children`."""
-    nested, depth = w.depth > 0, w.above_root + w.depth
-    x, exists = rule.branched(parents.state, parents.node, depth > 0)
-    since = jnp.where(exists := exists & w.children.live, parents.stage, w.horizon)
-    key = fold(w.key, jnp.where(nested, w.tiles, w.drawn), nested)
-    return w._replace(parents=parents.node, exists=exists), Tile(x, since, key, depth)
-
-
-@functools.partial(compiled, static_argnums=(1, 2))
-def _paths(w: _Walk, n: int, groups: int) -> Paths:
-    value, correction, nodes, level = w.out[:, :n]
-    notes = jax.tree.map(jnp.sum, w.notes)
-    sums, level = w.frames.sums[0, 0, :, :groups].ravel(), level.astype(jnp.int32)
-    return Paths(value, correction, nodes, level, notes, w.fault.min(), w.put_off, sums)
-
-
-@functools.partial(compiled, donated=0)
-def _advance(
-    w: _Walk, ends: Ends, rule: AuditRule, split: Split | None
-) -> tuple[_Walk, Tile, jax.Array]:
-    """Take in what a tile came to. Also gives the next tile, and whether it has any path."""
-    lanes, levels, ways, groups = ends.value.size, w.queued.size, rule.ways, 2 * rule.ways
-    width, scratch = _width(lanes, rule), w.out.shape[1] - lanes
-    rounds, seat = -(-lanes // width), lax.iota(jnp.uint32, width)
-    key, horizon, above_root = w.key, w.horizon, w.above_root
-
-    def taken_in(w: _Walk) -> _Walk:
-        children, nested, depth = w.children, w.depth > 0, above_root + w.depth
-        excess = jnp.where(w.exists, rule.excess(w.parents, ends.value + ends.presumed), 0)
-        too_deep = ends.audited & (depth == levels - 1)
-        excess = jnp.where(too_deep, jnp.nan, excess)
-        square = _square(excess, w.parents)
-        # Nothing reads the draws' own sums. A GPU adds atomically, so they are spread out.
-        spread = lax.iota(jnp.uint32, lanes) % (groups * width)
-        slot = jnp.where(children.live & (depth > 0), children.slot, spread)
-        sums = at(w.frames.sums, w.depth)[:, :3]
-        sums = add_into(sums, slot, jnp.stack([ends.nodes, excess, square]))
-        sums = lax.dynamic_update_slice(w.frames.sums, sums[None], (w.depth, *[jnp.int32(0)] * 3))
-        draws = jnp.stack([ends.value, ends.presumed, ends.nodes, jnp.full(lanes, -1.0)])
-        out = lax.dynamic_update_slice_in_dim(w.out, draws, jnp.where(nested, scratch, w.drawn), 1)
-        owner = jnp.where(nested, children.slot, w.drawn + lax.iota(jnp.uint32, lanes))
-        w = enqueue(w, _Audit(*ends.pick, owner), ends.audited & ~too_deep)
-        drawn = w.drawn + jnp.where(nested, 0, lanes).astype(jnp.uint32)
-        fault = faults.note(ends.fault, faults.TOO_DEEP, ends.pick.stage, too_deep)
-        own = children.live & ~nested
-        notes = jax.tree.map(lambda a, b: a + jnp.where(own, b, 0), w.notes, ends.notes)
-        w = w._replace(notes=notes, fault=jnp.minimum(w.fault, fault))
-        return w._replace(
-            frames=w.frames._replace(sums=sums), drawn=drawn, tiles=w.tiles + 1, out=out
-        )
-
-    def enqueue(w: _Walk, audits: _Audit, wanted: jax.Array) -> _Walk:
-        """Append the wanted lanes, a frame's width at a time: usually once is enough."""
-        rank = prefix_sum(wanted.astype(jnp.int32)[None])[0]
-        lane = lax.iota(jnp.int32, lanes)
-        place = jnp.where(wanted, rank - 1, lanes - 1 - (lane - rank))  # The others fill the end.
-        order = scatter_sum(place.astype(jnp.uint32), lane.astype(jnp.uint32), rounds * width)
-
-        def append(carry: tuple[jax.Array, _Audit]) -> tuple[jax.Array, _Audit]:
-            done, queues = carry
-            some = gather(audits, lax.dynamic_slice_in_dim(order, done, width))
-
-            def write(queue: jax.Array, rows: jax.Array) -> jax.Array:
-                middle = [jnp.int32(0)] * (rows.ndim - 1)
-                corner = (w.depth, *middle, w.queued[w.depth] + done)
-                return lax.dynamic_update_slice(queue, rows[None], corner)
-
-            return done + width, jax.tree.map(write, queues, some)
-
-        _, queues = lax.while_loop(lambda c: c[0] < rank[-1], append, (jnp.int32(0), w.queues))
-        return w._replace(
-            queues=queues, queued=put(w.queued, w.depth, w.queued[w.depth] + rank[-1])
-        )
-
-    def open_frame(w: _Walk) -> _Walk:
-        """Make the newest audits of the top queue the top frame."""
-        queue, taken = at(w.queues, w.depth), jnp.minimum(w.queued[w.depth], width)
-        rest, live = w.queued[w.depth] - taken, seat < taken.astype(jnp.uint32)
-        places = rest.astype(jnp.uint32) + seat
-        # In order of stage, so that a tile's paths begin together and its lanes stay busy.
-        _, places = lax.sort_key_val(jnp.where(live, gather(queue.stage, places), horizon), places)
-        audits = gather(queue, places)
-        depth = above_root + w.depth
-        level, chance, size = rule.family(Stream.of(fold(key, w.tiles, 2)), width, depth)
-        size *= ways
-        too_large = live & (size > LARGEST_FAMILY)
-        fault = faults.note(faults.NONE, faults.TOO_LARGE, audits.stage, too_large)
-        chance, size = (
-            jnp.where(too_large, jnp.nan, chance),
-            jnp.where(too_large, groups, size) * live,
-        )
-        whole, put_off, sums = size, w.put_off, jnp.zeros(w.frames.sums.shape[1:])
-        if split and put_off:
-            numbers = depth + 1, audits.node
-            parents = Parent(size, audits.stage, audits.state, numbers)
-            put_off, size, sums = split.put_off(put_off, parents, sums, add_known, kept=groups)
-        frame = _Frame(audits, level, chance, whole, Line.of(size), sums)
-        return w._replace(
-            put_off=put_off,
-            depth=w.depth + 1,
-            frames=put(w.frames, w.depth + 1, frame),
-            queued=put(w.queued, w.depth, rest),
-            fault=w.fault.at[:width].min(fault),
-        )
-
-    def add_known(sums: jax.Array, lane: jax.Array, known: jax.Array) -> jax.Array:
-        return lax.dynamic_update_slice(
-            sums, known.reshape(1, 5, groups), (0 * lane, 0 * lane, groups * lane)
-        )
-
-    def close_frame(w: _Walk) -> _Walk:
-        """Settle the finished top frame's audits, and hand the results to their paths' owners."""
-        top, above, outermost = at(w.frames, w.depth), at(w.frames, w.depth - 1), w.depth == 1
-        live = top.size > 0
-        sums = top.sums[0].reshape(5, width, groups).swapaxes(1, 2)
-        means = sums[1:].reshape(4, 2, ways, width) / (top.size / groups)
-        correction = rule.settle(top.audits.node, top.level, top.chance, means)
-        nodes = total(sums[0])
-
-        # A split's parent deals its children out to its groups in turn.
-        slot = jnp.where(outermost, top.audits.owner % groups, top.audits.owner)
-        slot = jnp.where(live & (above_root + w.depth > 1), slot, seat)
-        owner, size = gather((above.audits.node, above.size), slot // groups)
-        parts = rule.split(owner, size / ways, correction)
-        rows = jnp.stack([nodes, jnp.zeros(width), _square(correction, owner), *parts])
-        rows = jnp.where(live, rows, 0)
-        sums = put(w.frames.sums, w.depth - 1, add_into(above.sums, slot, rows))
-        draw = jnp.where(outermost & live, top.audits.owner, scratch + seat)
-        out = w.out.at[1:, draw].add(jnp.stack([correction, nodes, top.level + 1.0]))
-        return w._replace(depth=w.depth - 1, frames=w.frames._replace(sums=sums), out=out)
-
-    def all_read(w: _Walk) -> jax.Array:
-        return at(w.frames.line, w.depth).left == 0
-
-    def finished(w: _Walk) -> jax.Array:
-        return all_read(w) & (w.queued[w.depth] == 0)
-
-    def due(w: _Walk) -> jax.Array:
-        return w.queued[w.depth] >= jnp.where(all_read(w), 1, width)
-
-    # Afterwards the top queue holds less than a frame, so it has room for a whole tile.
-    w = lax.while_loop(lambda w: (w.depth > 0) & finished(w), close_frame, taken_in(w))
-    w = lax.while_loop(due, open_frame, w)
-    top = at(w.frames, w.depth)
-    line, children = top.line.read(lanes, groups)
-    line = w.frames.line._replace(cursor=put(w.frames.line.cursor, w.depth, line.cursor))
-    w = w._replace(frames=w.frames._replace(line=line), children=children)
-    return *_with_tile(w, rule, gather(top.audits, children.slot // groups)), children.count > 0

@@ -12,10 +12,11 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Literal
 
 from musejax._base import limits
-from musejax._base.compile import compiled, on_cpu
+from musejax._base.compile import compiled
+from musejax._base.hardware import hardware
 from musejax._base.pytree import Number, PyTree, Stage, State
 from musejax._engine import faults
-from musejax._engine.fusion import materialise
+from musejax._engine.fusion import loop, materialise
 from musejax._engine.lanewise import lanewise
 from musejax._engine.random import Stream
 from musejax._problem.control import own_state
@@ -33,8 +34,8 @@ _KEY_AS_NUMBER = (
 
 def default_tile(problem: Problem) -> int:
     """Lanes a tile: to stay in a CPU core's cache, or to fill an accelerator."""
-    numbers, most = (2**15, 2**12) if on_cpu() else (2**23, 2**18)
-    return int(np.clip(2 ** math.floor(math.log2(numbers / width(problem))), 32, most))
+    lanes = hardware().part_numbers / max(width(problem), problem._node.options)
+    return int(np.clip(2 ** math.floor(math.log2(lanes)), 32, hardware().part_lanes))
 
 
 def whole_families(problem: Problem, size: int) -> int:
@@ -73,9 +74,9 @@ def gather(tree: PyTree, lanes: jax.Array) -> PyTree:
         return jnp.take_along_axis(x, each, -1, mode="promise_in_bounds")
 
     def by_lane(x: jax.Array) -> jax.Array:
-        return x.at[..., lanes].get(mode="promise_in_bounds")
+        return jnp.asarray(x).at[..., lanes].get(mode="promise_in_bounds")
 
-    return jax.tree.map(lambda x: lax.platform_dependent(x, cpu=by_number, default=by_lane), tree)
+    return jax.tree.map(by_number if hardware().is_cpu else by_lane, tree)
 
 
 def take(tree: PyTree, lanes: np.ndarray) -> PyTree:
@@ -176,7 +177,7 @@ class Batch:
             return so_far[0] + weights[i] * self.noise(so_far[1], lanes), so_far[1].advance(lanes)
 
         none = jnp.zeros((*self.problem.noise.shape, lanes))
-        return lax.fori_loop(0, (weights > 0).sum(), add, (none, stream))
+        return loop((weights > 0).sum(), len(weights), add, (none, stream))
 
     def step(
         self, k: Stage, x: State, noise: jax.Array, only: Number = True, outcomes: Any = None

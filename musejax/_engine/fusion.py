@@ -1,4 +1,8 @@
-"""Control over XLA's loop fusion on CPU."""
+"""Loops, choices and intermediate arrays, each in the form that suits the device.
+
+An accelerator's host would have to wait for a flag at each turn of a loop that ends on data, and at
+each choice. So there these do all the work, and select what counts.
+"""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -7,9 +11,31 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from musejax._base.hardware import hardware
 from musejax._base.pytree import Number, Stage
 
 T = TypeVar("T")
+
+
+def loop(count: Number, most: int, body: Callable[[jax.Array, T], T], first: T) -> T:
+    """`body(i, carry)` for each i under `count`, which is at most `most`."""
+    if hardware().is_cpu:
+        return lax.fori_loop(jnp.int32(0), jnp.asarray(count, jnp.int32), body, first)
+
+    def turn(carry: T, i: jax.Array) -> tuple[T, None]:
+        return either(i < count, body(i, carry), carry), None
+
+    return lax.scan(turn, first, lax.iota(jnp.int32, most))[0]
+
+
+def choice(condition: Number, this: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    if hardware().is_cpu:
+        return lax.cond(condition, this, otherwise)
+    return either(condition, this(), otherwise())
+
+
+def either(condition: Number, this: T, otherwise: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, otherwise)
 
 
 def materialise(compute: Callable[[], T], anchor: Stage) -> T:
@@ -20,15 +46,23 @@ def materialise(compute: Callable[[], T], anchor: Stage) -> T:
     `optimization_barrier` before fusing, but none fuses across a conditional. `anchor` is any
     integer scalar known only at run time, which keeps the conditional from being folded away.
     """
-    traced = jax.jit(lambda: compute())  # Traced once for its three uses below.
-    shapes = jax.eval_shape(traced)
+    if not hardware().is_cpu:
+        return compute()
+    types = []
 
-    def never() -> T:
-        return jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+    def always() -> T:
+        found = compute()
+        types.append(jax.tree.map(lambda x: jax.ShapeDtypeStruct(*_type_of(x)), found))
+        return found
 
-    return lax.platform_dependent(
-        cpu=lambda: lax.cond((anchor | 1) != 0, traced, never), default=traced
-    )
+    def never() -> T:  # JAX traces it second.
+        return jax.tree.map(lambda like: lax.full(like.shape, 0, like.dtype), types[0])
+
+    return lax.cond((anchor | 1) != 0, always, never)
+
+
+def _type_of(x: Number) -> tuple:
+    return jax.typeof(x).shape, jax.typeof(x).dtype
 
 
 def pair(first: Number, second: jax.Array) -> jax.Array:

@@ -11,9 +11,9 @@ from musejax._engine.fusion import materialise, pair
 from musejax._engine.sums import prefix_sum, scatter_sum
 
 # Positions outgrow int32, and int64 needs x64, so a position is a pair: high * _LOW + low.
-_BITS = 13
+_BITS = 11
 _LOW = 2**_BITS
-LARGEST_TILE = 2**18  # The low parts of one tile's families add up within int32.
+LARGEST_TILE = 2**20  # The low parts of one tile's families add up within int32.
 LARGEST_LEVEL = 40
 LARGEST_FAMILY = 2.0**LARGEST_LEVEL  # A larger one is reported as a fault: it would not finish.
 

@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from musejax._base.hardware import hardware
 from musejax._base.pytree import Number, Stage, State
 from musejax._base.rows import chosen
 from musejax._engine import faults
 from musejax._engine.batch import Batch
-from musejax._engine.fusion import materialise
+from musejax._engine.fusion import loop, materialise
 from musejax._engine.random import Stream
 
 M = TypeVar("M")  # what a policy remembers along its paths
@@ -147,7 +148,9 @@ def rollout(
 ) -> tuple[Path, M]:
     """Follow the paths to their ends, and pay those that reach the last stage.
 
-    With `every_stage` the loop has a fixed length, so that JAX can differentiate it backwards.
+    A CPU stops when they have all ended. An accelerator takes a known number of stages, as among
+    its many lanes some path nearly always goes to the last. If there is no last stage, it looks
+    between stretches of known length. With `every_stage`, JAX can differentiate the loop backwards.
     """
 
     def advance(carry: tuple[Path, M]) -> tuple[Path, M]:
@@ -156,11 +159,18 @@ def rollout(
     def any_left(carry: tuple[Path, M]) -> jax.Array:
         return (carry[0].k < batch.last) & carry[0].running(batch).any()
 
+    def stretch(carry: tuple[Path, M]) -> tuple[Path, M]:
+        return loop(batch.last - carry[0].k, batch.horizon.stages, lambda _, x: advance(x), carry)
+
     if every_stage:
         first = path._replace(k=jnp.int32(0)), memory
         path, memory = lax.fori_loop(0, batch.last, lambda _, carry: advance(carry), first)
-    else:
+    elif hardware().is_cpu:
         path, memory = lax.while_loop(any_left, advance, (path, memory))
+    elif batch.horizon.is_finite:
+        path, memory = stretch((path, memory))
+    else:
+        path, memory = lax.while_loop(any_left, stretch, (path, memory))
     end = Visit.of(batch, path._replace(k=jnp.int32(batch.last)))
     paid = end.path.paid + jnp.where(end.arrived, batch.node.last(end.offers), 0)
     return end.path._replace(paid=paid), memory

@@ -1,50 +1,76 @@
-"""Sums along the lanes of a tile."""
+"""Sums along the lanes of a tile. Their order is fixed, so a key gives the same bits twice."""
+
+import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from musejax._base.hardware import hardware
 from musejax._engine.fusion import pair
 
-_WINDOW = 16
-_ONE_VALUE_A_SLOT = lax.ScatterDimensionNumbers((), (0,), (0,))
+_WINDOW, _NEIGHBOURS = 16, 8
 
 
 def prefix_sum(counts: jax.Array) -> jax.Array:
     """The running totals of int32 `counts` (rows, lanes) along the lanes."""
-
-    def by_windows(x: jax.Array) -> jax.Array:
-        # XLA's own is scalar on a CPU. Sliding sums of 16 neighbours, then of 16 such sums and so
-        # on, add more numbers but are vectorised.
-        rows, lanes = x.shape
-        gaps = [_WINDOW**i for i in range(lanes.bit_length()) if _WINDOW**i < lanes] or [1]
-        length = -(-lanes // gaps[-1]) * gaps[-1]
-        x = jnp.pad(x, ((0, 0), (0, length - lanes)))
-        x = pair(0, x).swapaxes(0, 1)  # Zeros in front, which `pad` would not vectorise.
-        for gap in reversed(gaps):
-            window = 1, min(_WINDOW, length // gap), 1
-            x = lax.reduce_window(x.reshape(rows, -1, gap), np.int32(0), lax.add, window)
-        return x[:, 1 : lanes + 1, 0]
-
-    return lax.platform_dependent(counts, cpu=by_windows, default=lambda x: lax.cumsum(x, 1))
+    if not hardware().is_cpu:
+        return lax.cumsum(counts, 1)
+    # XLA's own is scalar on a CPU. Sliding sums of 16 neighbours, then of 16 such sums and so on,
+    # add more numbers but are vectorised.
+    rows, lanes = counts.shape
+    gaps = [_WINDOW**i for i in range(lanes.bit_length()) if _WINDOW**i < lanes] or [1]
+    length = -(-lanes // gaps[-1]) * gaps[-1]
+    x = jnp.pad(counts, ((0, 0), (0, length - lanes)))
+    x = pair(0, x).swapaxes(0, 1)  # Zeros in front, which `pad` would not vectorise.
+    for gap in reversed(gaps):
+        window = 1, min(_WINDOW, length // gap), 1
+        x = lax.reduce_window(x.reshape(rows, -1, gap), np.int32(0), lax.add, window)
+    return x[:, 1 : lanes + 1, 0]
 
 
 def scatter_sum(slots: jax.Array, values: jax.Array, size: int) -> jax.Array:
+    """`values` (lanes, ...) added up by slot, in any order. A slot past `size` is left out."""
     # `.at[slots].add` would first convert the unsigned slots, in a loop of its own.
-    empty = jnp.zeros(size, values.dtype)
-    return lax.scatter_add(
-        empty, slots[:, None], values, _ONE_VALUE_A_SLOT, mode="promise_in_bounds"
-    )
+    axes = lax.ScatterDimensionNumbers(tuple(range(1, values.ndim)), (0,), (0,))
+    empty = jnp.zeros((size, *values.shape[1:]), values.dtype)
+    return lax.scatter_add(empty, slots[:, None], values, axes, mode="drop")
 
 
-def add_into(sums: jax.Array, slots: jax.Array, values: jax.Array) -> jax.Array:
-    """Add `values` (channels, lanes) at `slots` of running sums (2, channels, slots).
+def family_sums(slots: jax.Array, values: jax.Array, size: int, stride: int = 1) -> jax.Array:
+    """`scatter_sum` in a fixed order. The lanes of one slot follow each other at this stride."""
+    if hardware().is_cpu:
+        return scatter_sum(slots, values, size)
+    # An accelerator's threads would add in the order in which they arrive. So each lane gathers the
+    # running sum of its family, over 8 lanes, then 64 and so on, and the last one hands that in.
+    lane = lax.iota(jnp.int32, slots.size)
+
+    def is_kin(others: jax.Array) -> jax.Array:
+        return (
+            slots.at[others].get(mode="fill", fill_value=size, wrap_negative_indices=False) == slots
+        )
+
+    def widened(sums: jax.Array, gap: jax.Array) -> tuple[jax.Array, None]:
+        total = sums
+        for others in (lane - i * gap for i in range(1, _NEIGHBOURS)):
+            theirs = sums.at[jnp.maximum(others, 0)].get(mode="promise_in_bounds")
+            total += jnp.where(is_kin(others), theirs.T, 0).T
+        return total, None
+
+    rounds = math.ceil(math.log(max(slots.size / stride, 1), _NEIGHBOURS))
+    gaps = jnp.asarray(stride * _NEIGHBOURS ** np.arange(rounds), jnp.int32)
+    sums, _ = lax.scan(widened, values, gaps)
+    return scatter_sum(jnp.where(is_kin(lane + stride), size, slots), sums, size)
+
+
+def compensated(sums: jax.Array, terms: jax.Array) -> jax.Array:
+    """Running sums with these terms added.
 
     `sums[0]` is the total and `sums[1]` Kahan's compensation: a parent may add up millions of
     tiles, which plain float32 addition does not survive.
     """
     total, lost = sums
-    term = jnp.stack([scatter_sum(slots, row, total.shape[1]) for row in values]) - lost
-    new_total = total + term
-    return pair(new_total, (new_total - total) - term)
+    terms -= lost
+    new_total = total + terms
+    return pair(new_total, (new_total - total) - terms)

@@ -22,7 +22,7 @@ from musejax._engine.line import LARGEST_FAMILY, Children, Line
 from musejax._engine.random import Stream
 from musejax._engine.split import Parent, PutOff, Split
 from musejax._engine.stack import at, put, stack_of
-from musejax._engine.sums import add_into, scatter_sum
+from musejax._engine.sums import compensated, family_sums
 from musejax._problem.problem import Problem
 
 
@@ -131,7 +131,9 @@ def walk(
     def collect(parents: _Frame, place: Children, values: jax.Array) -> jax.Array:
         """The parents' `excess` once these children's values are added."""
         values -= gather(rule.centre(parents.offers, parents.level), place.slot // groups)
-        return add_into(parents.excess, place.slot, jnp.where(place.live, values, 0))
+        rows = jnp.where(place.live, values, 0)
+        terms = [family_sums(place.slot, row, lanes * groups, groups) for row in rows]
+        return compensated(parents.excess, jnp.stack(terms))
 
     def branched(k: jax.Array, top: _Frame, place: Children) -> PyTree:
         """Each child's parent. An allowed way stands in for one that is not."""
@@ -216,7 +218,7 @@ def walk(
             w = w._replace(
                 fault=faults.note(w.fault, faults.BAD_MAP, w.k, is_new & done.place.live)
             )
-        nodes = above.nodes + scatter_sum(done.place.slot // groups, done.nodes, lanes)
+        nodes = above.nodes + family_sums(done.place.slot // groups, done.nodes, lanes)
         top = above._replace(excess=collect(above, done.place, values), nodes=nodes)
         return w._replace(k=w.k - 1, top=top, settled=done.level)
 

@@ -13,27 +13,52 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from musejax._base.pytree import Number, Record, State, static
+from musejax._base.checks import Array
+from musejax._base.compile import compiled
+from musejax._base.pytree import Number, Record, static
 from musejax._base.rows import chosen
 from musejax._engine.audits import Ends
+from musejax._engine.batch import Batch, in_lanes
+from musejax._engine.packed import Packed
 from musejax._engine.random import Stream
 from musejax._engine.rollout import Path
+from musejax._engine.tiles import RUN, Pick
 from musejax._engine.tree import family_size
 from musejax._estimator.advice import Adviser, Schedule, by_depth
 from musejax._estimator.guided import Draw, Picked, rule_value
 from musejax._estimator.levels import draw_levels
 from musejax._problem.node import Node
+from musejax._problem.problem import Problem
 
 
-def ends_of(guide: Adviser, path: Path, draw: Draw, drifting: Number, auditing: Number) -> Ends:
+@compiled
+def root_of(problem: Problem) -> Packed[Pick]:
+    """The node that the draws' own paths start from, in one lane."""
+    state, stage = in_lanes((Batch(problem).init, jnp.asarray(problem.start, jnp.int32)), 1)
+    return Packed.of(Pick(state, stage, Picked.blank(problem._node, 1)))
+
+
+def begun(batch: Batch, parents: Pick, is_used: jax.Array, key: Array, branches: Number) -> Path:
+    """Paths from these nodes. If each `branches`, its lanes take the ways in turn, with the same
+    noise. One that is forbidden has no path."""
+    way = _ways(batch.node, parents.node)
+    x = batch.node.taking(parents.state, way, only=branches)
+    exists = is_used & (chosen(parents.node.offers, way) > -jnp.inf)
+    stream = Stream.of(key).shared(is_used.size, batch.ways, branches)
+    return Path.begun(batch, x, jnp.where(exists, parents.stage, batch.last), stream)
+
+
+def ends_of(
+    batch: Batch, guide: Adviser, path: Path, draw: Draw, drifting: Number, auditing: Number
+) -> Ends:
     """From what `follow` returned. Without audits the draws are the rule's, and biased."""
     return Ends(
+        exists=path.since < batch.last,
         value=rule_value(guide, path, draw, drifting),
         presumed=jnp.where(auditing, draw.presumed, 0),
         nodes=(path.until - path.since).astype(float),
-        notes=(),
+        notes=jnp.zeros((0, path.since.size)),
         audited=draw.audited & auditing,
-        pick=draw.pick,
         fault=path.fault,
     )
 
@@ -48,22 +73,14 @@ class Auditor(Record):
     def ways(self) -> int:
         return self.node.ways
 
-    def no_nodes(self, lanes: int) -> Picked:
-        return Picked.blank(self.node, lanes)
-
     def family(self, stream: Stream, lanes: int, depth: Number) -> tuple[jax.Array, ...]:
         schedule = self.schedule
         level, chance = draw_levels(stream, lanes, by_depth(schedule.r, depth))
-        return level, chance, family_size(schedule.children, level)
-
-    def branched(self, x: State, picked: Picked, nested: Number) -> tuple[State, jax.Array]:
-        """Lanes take the ways in turn. One that is forbidden has no child."""
-        way = self._ways(picked)
-        return self.node.taking(x, way, only=nested), chosen(picked.offers, way) > -jnp.inf
+        return level, chance, family_size(_whole_runs(schedule.children), level)
 
     def excess(self, picked: Picked, value: jax.Array) -> jax.Array:
         """A child's draw of its way's worth, less an amount that is the same for every option."""
-        node, way = self.node, self._ways(picked)
+        node, way = self.node, _ways(self.node, picked)
         worth = chosen(_centred(node, picked), way) + (value - picked.value)
         if node.options > node.ways:
             return worth
@@ -71,15 +88,21 @@ class Auditor(Record):
         own = jnp.where(way == picked.option, worth, 0).reshape(-1, node.ways).sum(axis=1)
         return worth - jnp.repeat(own, node.ways)
 
-    def _ways(self, picked: Picked) -> jax.Array:
-        return lax.iota(jnp.int32, picked.option.size) % self.ways
-
     def split(self, picked: Picked, size: jax.Array, correction: jax.Array) -> list[jax.Array]:
         return limited(picked, size, correction)
 
     def settle(self, picked: Picked, level: jax.Array, p: jax.Array, means: jax.Array) -> jax.Array:
         found = difference(self.node, self.schedule, picked, level, means)
         return found / (picked.chance * p)
+
+
+def _ways(node: Node, picked: Picked) -> jax.Array:
+    return lax.iota(jnp.int32, picked.option.size) % node.ways
+
+
+def _whole_runs(children: Array) -> jax.Array:
+    """M, rounded up. Any even number gives the right mean."""
+    return RUN * jnp.ceil(children / RUN)
 
 
 def _centred(node: Node, picked: Picked) -> jax.Array:
@@ -123,7 +146,8 @@ def difference(
         variance = jnp.maximum(square - (excess / picked.scale) ** 2, 0)
         if node.ways > 1:  # The corrections of the rule's own way are in every gain.
             variance += chosen(variance, picked.option)
-        doubt = picked.scale * jnp.sqrt(caution * variance / (schedule.children * jnp.exp2(at)))
+        children = _whole_runs(schedule.children) * jnp.exp2(at)
+        doubt = picked.scale * jnp.sqrt(caution * variance / children)
         share = jnp.abs(gains) / doubt
         return node.value(gains * jnp.where(share < 1, share ** (schedule.steepness * caution), 1))
 

@@ -5,18 +5,19 @@ any rule, the problem's value is the mean of what a path is paid, plus the sum o
 node that may lose has a chance q > 0 of being picked, so its `h / q` stands for the whole sum.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
 from musejax._base.pytree import Number, PyTree
 from musejax._engine import faults
-from musejax._engine.audits import Pick
 from musejax._engine.batch import Batch
-from musejax._engine.fusion import materialise
+from musejax._engine.fusion import choice, either, materialise
+from musejax._engine.packed import Packed
 from musejax._engine.rollout import Departure, Path, Visit, rollout
+from musejax._engine.tiles import Pick
 from musejax._estimator.advice import Advice, Adviser, by_depth, is_usable
 from musejax._estimator.controls import Move, controlled
 from musejax._estimator.drift import Trail
@@ -30,18 +31,18 @@ UNITS = 2**30
 class Picked(NamedTuple):
     """What an audit knows of its node. The last four are the guide's `Advice`."""
 
-    offers: jax.Array
-    option: jax.Array
-    chance: jax.Array  # q, over its path's weight
-    value: jax.Array
-    presumed: jax.Array
-    scale: jax.Array
-    caution: jax.Array
+    offers: Any
+    option: Any
+    chance: Any  # q, over its path's weight
+    value: Any
+    presumed: Any
+    scale: Any
+    caution: Any
 
     @classmethod
     def blank(cls, node: Node, lanes: int) -> "Picked":
-        ones = jnp.ones(lanes)
-        return cls(jnp.ones((node.options, lanes)), jnp.zeros(lanes, jnp.int32), *[ones] * 5)
+        ones = np.ones(lanes)
+        return cls(np.ones((node.options, lanes)), np.zeros(lanes, np.int32), *[ones] * 5)
 
 
 class Draw(NamedTuple):
@@ -55,7 +56,7 @@ class Draw(NamedTuple):
     wished: jax.Array  # the sum of the chances that the guide asked for
     given: jax.Array  # the sum of the chances, in units
     audited: jax.Array
-    pick: Pick  # valid where `audited`
+    pick: Packed[Pick]  # valid where `audited`
     notes: PyTree  # the guide's own
 
 
@@ -86,7 +87,7 @@ def follow(
         chance = units * (1 / UNITS) / draw.weight
         guesses = advice.value, presumed, advice.scale, advice.caution
         node = Picked(visit.offers, advice.option, chance, *guesses)
-        pick = jax.tree.map(lambda a, b: jnp.where(picked, a, b), Pick(visit.x, k, node), draw.pick)
+        pick = Packed.of(Pick(visit.x, jnp.full(lanes, k), node))
         usable = materialise(lambda: is_usable(advice, visit.offers), k)
         visit = visit.failing(faults.BAD_GUIDE, ~usable)
         visit = visit.failing(faults.BAD_PLAN, units > UNITS - draw.given)
@@ -104,7 +105,7 @@ def follow(
             so_far = jnp.where(leaving.moves & visit.arrived, so_far, 0)
             return weight, draw.hedge + (weight - draw.weight) * so_far
 
-        weight, hedge = lax.cond(drifting, reweighted, lambda: (draw.weight, draw.hedge))
+        weight, hedge = choice(drifting, reweighted, lambda: (draw.weight, draw.hedge))
         return leaving.step(move.noise), Draw(
             control=draw.control + step_control(leaving, advice, move),
             presumed=draw.presumed + draw.weight * presumed,
@@ -114,7 +115,7 @@ def follow(
             wished=draw.wished + jnp.where(may_lose, wish, 0),
             given=draw.given + units,
             audited=draw.audited | picked,
-            pick=pick,
+            pick=either(picked, pick, draw.pick),
             notes=advice.noted(draw.notes, jnp.where(may_lose, draw.weight, 0), picked),
         )
 
@@ -128,7 +129,7 @@ def follow(
         wished=zeros,
         given=none,
         audited=none > 0,
-        pick=Pick(path.x, path.until, Picked.blank(batch.node, lanes)),
+        pick=Packed.of(Pick(path.x, path.until, Picked.blank(batch.node, lanes))),
         notes=guide.blank_notes(lanes),
     )
     return rollout(batch, path, policy, first)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from musejax._base.hardware import hardware
 from musejax._base.pytree import Number
 from musejax._engine.line import LARGEST_LEVEL
 from musejax._engine.random import Stream
@@ -34,8 +35,13 @@ def draw_levels(
         # Read here, where XLA cannot fuse the table's powers into every lane.
         return undecided, words + 1, level, law.at[level].get(mode="clip")
 
-    unread = True, jnp.int32(0), jnp.zeros(lanes, jnp.int32), jnp.zeros(lanes)
-    _, _, level, chance = lax.while_loop(lambda carry: carry[0], next_word, unread)
+    carry: Any = True, jnp.int32(0), jnp.zeros(lanes, jnp.int32), jnp.zeros(lanes)
+    if hardware().is_cpu:
+        carry = lax.while_loop(lambda carry: carry[0], next_word, carry)
+    else:  # Some lane of so many needs a second word anyway. A level past these words is a fault.
+        for _ in range(LARGEST_LEVEL // _LEVELS_PER_WORD + 1):
+            carry = next_word(carry)
+    _, _, level, chance = carry
     return level if cap is None else jnp.minimum(level, cap), chance
 
 

@@ -11,8 +11,8 @@ from musejax._base.checks import Array
 from musejax._base.compile import rehearsal
 from musejax._base.pytree import State
 from musejax._engine import faults
-from musejax._engine.audits import Pick
 from musejax._engine.batch import default_tile, take
+from musejax._engine.tiles import Pick
 from musejax._estimator.drift import Mixture
 from musejax._guides import plan
 from musejax._guides.drift import best_mixture
@@ -106,11 +106,11 @@ class Pilot:
         if not look.choices.any():
             return None
         guide = self._guide._replace(audits=plan.probing_audits(look, self._guide.stages))
-        _, fault, draw = self._from_start(guide, states=True)
+        _, fault, draw, pick = self._from_start(guide, states=True)
         picked = np.flatnonzero(draw.audited & (fault == faults.NONE))
         picked = picked[: self._some(4) // Pilots.CHILDREN]
-        in_order = picked[np.argsort(draw.pick.stage[picked], kind="stable")]
-        return take((draw.pick, draw.notes.probe), in_order) if picked.size else None
+        in_order = picked[np.argsort(pick.stage[picked], kind="stable")]
+        return take((pick, draw.notes.probe), in_order) if picked.size else None
 
     def _taking(self, picks: Pick, option: Array) -> State:
         return self._problem._node.taking(picks.state, option)

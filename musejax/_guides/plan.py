@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from musejax._engine.tiles import RUN
 from musejax._estimator.guided import UNITS, Draw
 from musejax._guides.stakes import AuditPlan
 from musejax._guides.tuning import Pilots, Plans
@@ -96,7 +97,7 @@ def sized_audits(
     most = min(np.clip(2 * loss, error / 4, error / 2) ** -2, _LARGEST_PRODUCT / stages)
     # A rough guide whose error is not negligible may err most where the pilot saw nothing.
     margin = Plans.MOST_THRIFT / thrift if error > Plans.SHARP and quality.is_rough else 1
-    size = _even(min(most, margin * Plans.USUAL_CHILDREN))
+    size = _whole_runs(min(most, margin * Plans.USUAL_CHILDREN))
     outer, nested = looks(plan(size))
     # A poor rule needs many nested audits. Any finding is also a lump in its parent's mean, and the
     # larger the rarer they are, so some of M is given up to make them smaller.
@@ -112,9 +113,9 @@ def sized_audits(
     # Real losses are another matter. No M removes their noise, and only more audits do.
     losses = outer.needed * min(10 * loss, 1) ** 2
     most = min(most, affordable / max(losses, fewest))
-    larger = _even(min(most, size * Plans.RESERVE * outer.needed / Plans.FEWEST_AUDITS))
+    larger = _whole_runs(min(most, size * Plans.RESERVE * outer.needed / Plans.FEWEST_AUDITS))
     # Many actions make each child dear, which is a waste where there is next to nothing to find.
-    idle = _even(Plans.IDLE_WORK * quality.lengths / _FAMILY[0] / Plans.FEWEST_AUDITS)
+    idle = _whole_runs(Plans.IDLE_WORK * quality.lengths / _FAMILY[0] / Plans.FEWEST_AUDITS)
     other = larger if larger > size or quality.is_rough else max(larger, min(idle, size))
     if other > 1.5 * size or (other < size / 1.5 and not quality.is_rough):
         size, (outer, nested) = other, looks(plan(other))
@@ -171,5 +172,5 @@ def _plan(children: int, rate: ArrayLike, far: ArrayLike, error: np.ndarray) -> 
     )
 
 
-def _even(size: float) -> int:
-    return 2 * int(max(size, Plans.FEWEST_CHILDREN) / 2)
+def _whole_runs(size: float) -> int:
+    return RUN * max(round(size / RUN), 1)

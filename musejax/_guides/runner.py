@@ -1,32 +1,38 @@
 """The one program that follows a guide along a tile of paths, for draws and trial runs alike."""
 
-import math
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from musejax._base.checks import Array
-from musejax._base.compile import compiled, on_cpu
+from musejax._base.compile import compiled
 from musejax._base.pytree import State
 from musejax._engine import faults
-from musejax._engine.audits import DEEPEST, Ends, Tile
-from musejax._engine.batch import Batch, default_tile, take, whole_families
-from musejax._engine.random import Stream, fold
+from musejax._engine.audits import Ends
+from musejax._engine.batch import Batch, take
+from musejax._engine.fusion import choice
+from musejax._engine.packed import Packed
+from musejax._engine.random import fold
 from musejax._engine.rollout import Path
-from musejax._estimator.audit import ends_of
+from musejax._engine.tiles import (
+    Pick,
+    Tile,
+    guided_tile,
+    in_parts,
+    parents_of,
+    parts_of,
+    whole_runs,
+)
+from musejax._estimator.audit import begun, ends_of
 from musejax._estimator.guided import Draw, Picked, follow
 from musejax._guides.guide import Guide
-from musejax._problem.problem import Problem, last_stage, width
+from musejax._problem.problem import Problem
 
-# Every level of nesting has room for a tile of audits. So many numbers bound the default tile, on a
-# CPU and on an accelerator.
-_MOST_WAITING = 2**24, 2**27
-# A CPU follows a tile in parts that fit its cache. The whole is large, as each costs the host time.
-_CPU_LANES, _MOST_PARTS = 2**13, 16
-# Of a `Draw`: its `Ends` have all that is needed of these.
+_MOST_READ = 2**15  # lanes of a trial's tile. An accelerator's has far more than any trial needs.
+# Of a `Draw`: its `Ends` and its pick have all that is needed of these.
 _UNUSED: Any = dict.fromkeys(("presumed", "hedge", "wished", "given", "audited", "pick"))
 
 
@@ -44,6 +50,7 @@ class Trial(NamedTuple):
     paid: np.ndarray
     fault: np.ndarray
     draw: Draw
+    pick: Any = None  # a `Pick`, if asked for
 
     @property
     def value(self) -> np.ndarray:
@@ -55,8 +62,8 @@ class Runner:
     """Each call takes random numbers that no earlier one had. A copy takes the same ones."""
 
     def __init__(self, problem: Problem, key: Array) -> None:
-        # The pilot has too few paths to fill an accelerator.
-        self.lanes = whole_families(problem, min(guided_tile(problem), 2**13))
+        self._tile = whole_runs(problem, guided_tile(problem))
+        self.lanes = min(self._tile, _MOST_READ)
         self._problem = jax.device_put(problem)
         self._key, self._tiles = key, 0
 
@@ -76,68 +83,73 @@ class Runner:
         Paths come back without their picks unless those are asked for. A fault is raised, unless
         its path may have drifted to where no true path goes.
         """
-        fixed, tiles = jax.device_put(guide), []
-        for first in range(0, which.size, self.lanes):
-            lane = np.arange(first, first + self.lanes)
-            state, stage = take((x, since), which[lane % which.size])
-            stage = np.where(lane >= which.size, last_stage(self._problem), stage).astype(np.int32)
-            tile = Tile(state, stage, fold(self._key, self._tiles), np.int32(depth))
-            self._tiles += 1
-            ends, paid, draw = followed(
-                self._problem, fixed, tile, np.bool_(False), np.bool_(drifting)
+        fixed, tiles, node = jax.device_put(guide), [], self._problem._node
+        room, first = parents_of(self._tile, node.ways), 0
+        while first < which.size:
+            # As many paths as there are lanes for, from as many nodes as there is room for.
+            some = which[first : first + self.lanes]
+            nodes = some[np.sort(np.unique(some, return_index=True)[1])]
+            some = some if nodes.size <= room else some[: np.argmax(some == nodes[room])]
+            nodes, places = np.unique(some, return_inverse=True)
+            state, stage = take((x, since), nodes)
+            parents = Packed.of(Pick(state, stage.astype(np.int32), Picked.blank(node, nodes.size)))
+            tile = Tile(
+                parents=jax.tree.map(lambda words: _padded(words, room), parents),
+                which=_padded(places.astype(np.int32), self._tile),
+                used=np.int32(some.size),
+                key=fold(self._key, self._tiles),
+                depth=np.int32(depth),
             )
-            draw, fault = draw._replace(pick=ends.pick, audited=ends.audited), ends.fault
-            tiles.append(Trial(paid, fault, draw if states else draw._replace(pick=None)))
-        paths = jax.tree.map(lambda *x: np.concatenate(x, axis=-1)[..., : which.size], *tiles)
+            self._tiles += 1
+            found = followed(self._problem, fixed, tile, np.bool_(False), np.bool_(drifting))
+            if self.lanes < self._tile:
+                found = _first_lanes(found, self.lanes)
+            tiles.append((some.size, found))
+            first += some.size
+
+        def trial(size: int, found: Any) -> Trial:
+            ends, picks, gathered = jax.tree.map(lambda x: np.asarray(x)[:, :size], found)
+            ends, (paid, draw) = ends.opened(), gathered.opened()
+            draw = draw._replace(audited=ends.audited)
+            return Trial(paid, ends.fault, draw, picks.opened() if states else None)
+
+        paths = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *(trial(*x) for x in tiles))
         if not drifting:
             faults.raise_if_any(paths.fault)
         return paths
 
 
-def guided_tile(problem: Problem) -> int:
-    levels = min(last_stage(problem) or 1, DEEPEST)
-    each = levels * (width(problem) + len(Picked._fields) + problem._node.options)
-    room, part = _MOST_WAITING[not on_cpu()] // each, default_tile(problem)
-    lanes = max(min(_CPU_LANES, _MOST_PARTS * part), part) if on_cpu() else part
-    return min(lanes, 1 << max(room.bit_length() - 1, 6))
+def _padded(array: np.ndarray, lanes: int) -> np.ndarray:
+    """With copies of the last lane, which no path needs but the user's functions are run on."""
+    return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, lanes - array.shape[-1])], "edge")
 
 
-def parts_of(problem: Problem, lanes: int) -> int:
-    """Into how many equal parts a tile is cut."""
-    wanted = max(2 ** round(math.log2(lanes / default_tile(problem))), 1)
-    return math.gcd(
-        lanes // (2 * problem._node.ways) if lanes % 2 == 0 else 1, min(wanted, _MOST_PARTS)
-    )
+@functools.partial(compiled, static_argnums=1)
+def _first_lanes(tree: Any, lanes: int) -> Any:
+    return jax.tree.map(lambda x: x[..., :lanes], tree)
 
 
 @compiled
 def followed(
     problem: Problem, guide: Guide, tile: Tile, in_walk: Array, flag: Array
-) -> tuple[Ends, jax.Array, Draw]:
+) -> tuple[Packed[Ends], Packed[Pick], Packed[tuple[jax.Array, Draw]]]:
     """Also gives what each path was paid, and gathered. Of a walk, only the draws' own paths drift,
     and `flag` says whether there are audits. Of other paths, it says whether they drift."""
     batch, nested = Batch(problem), in_walk & (tile.depth > 0)
     drifting, auditing = jnp.where(in_walk, ~nested, flag), flag | ~in_walk
-    parts = parts_of(problem, tile.since.size)
-    lanes = tile.since.size // parts
 
-    def part(i: jax.Array) -> tuple[Ends, jax.Array, Draw]:
-        x, since = jax.tree.map(
-            lambda y: lax.dynamic_slice_in_dim(y, i * lanes, lanes, -1), tile[:2]
-        )
-        stream = Stream.of(fold(tile.key, i)).shared(lanes, batch.ways, nested)
-        path, draw = follow(
-            problem, guide, Path.begun(batch, x, since, stream), tile.depth, drifting
-        )
+    def part(parents: Pick, is_used: jax.Array, key: Array) -> Any:
+        first = begun(batch, parents, is_used, key, branches=nested)
+        path, draw = follow(problem, guide, first, tile.depth, drifting)
         weight, paid = draw.weight, path.paid
-        rounding = lax.cond(nested, lambda: weight, lambda: weight * _rounding(batch, path))
+        rounding = choice(nested, lambda: weight, lambda: weight * _rounding(batch, path))
         exposed = weight * (draw.notes.choices > 0)
         notes = Notes(draw.notes.stake, exposed, rounding, weight * paid, weight * paid**2)
-        ends = ends_of(guide, path, draw, drifting, auditing)._replace(notes=notes)
-        return ends, paid, draw._replace(**_UNUSED)
+        ends = ends_of(batch, guide, path, draw, drifting, auditing)
+        ends = ends._replace(notes=jnp.stack(notes))
+        return Packed.of(ends), draw.pick, Packed.of((paid, draw._replace(**_UNUSED)))
 
-    found = lax.map(part, lax.iota(jnp.int32, parts))
-    return jax.tree.map(lambda y: jnp.moveaxis(y, 0, -2).reshape(*y.shape[1:-1], -1), found)
+    return in_parts(part, tile, parts_of(problem, tile.which.size))
 
 
 def _rounding(batch: Batch, path: Path) -> jax.Array:

@@ -1,5 +1,6 @@
 """The paths that a guide is fitted on. They never stop, since audits look past the rule."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jax import lax
 from musejax._base.arrays import namespace
 from musejax._base.checks import Array
 from musejax._base.compile import compiled
+from musejax._base.hardware import hardware
 from musejax._base.pytree import Number, PyTree, Stage, State
 from musejax._base.rows import chosen, first_largest, numbers, row_index, total
 from musejax._engine import faults
@@ -17,12 +19,13 @@ from musejax._engine.batch import Batch, default_tile, first_state
 from musejax._engine.fusion import materialise
 from musejax._engine.random import Stream, fold
 from musejax._engine.rollout import Departure, Visit
+from musejax._engine.stack import Series, fetched, scan
 from musejax._estimator.controls import Move, bend, counted
 from musejax._estimator.drift import Trail
 from musejax._guides.ending import scalars
 from musejax._guides.outlook import Lens, Outlook, after_action, leading, leaning, outlook
 from musejax._guides.tuning import Grids, Networks, Training
-from musejax._problem.problem import Problem, state_size
+from musejax._problem.problem import Problem, state_size, width
 
 
 class Options(NamedTuple):
@@ -88,37 +91,49 @@ class Steering(NamedTuple):
 
     drifts: Array
     until: np.ndarray  # (horizon + 1,)
-    starts: State = None  # (..., Training.CHUNK), if not the problem's own
+    starts: State = None  # (..., paths), in turn, if not the problem's own
+
+    @classmethod
+    def none(cls, problem: Problem) -> "Steering":
+        return cls(np.zeros(1), np.full(problem.horizon + 1, np.inf))
+
+
+def chunk_size(problem: Problem) -> int:
+    """The paths that are simulated, kept and learned from together. Long ones are fewer."""
+    affordable = 1 << (Training.CHUNK_NODES // problem.horizon).bit_length() - 1
+    return max(min(hardware().training_paths, affordable), Training.CHUNK)
+
+
+def chunk_of_paths(
+    problem: Problem, lens: Lens, key: Array, steering: Steering, first: int
+) -> Series[Sample]:
+    """Its stages from `first` to the horizon. It is pure."""
+    size, ways = chunk_size(problem), problem._node.ways
+    lanes, dtype = min(default_tile(problem), size), jnp.result_type(float)
+    starts = start_states(problem, 1) if steering.starts is None else steering.starts
+
+    def in_parts(x: Array) -> Array:
+        """Repeated to fill the chunk, with a first axis of parts."""
+        which = np.arange(size).reshape(-1, lanes) % x.shape[-1]
+        return namespace(x).moveaxis(x[..., which], -2, 0)
+
+    preferences = np.zeros((size // lanes, ways, lanes), dtype) if ways > 1 else None
+    paths = jax.tree.map(in_parts, starts), in_parts(steering.drifts).astype(dtype), preferences
+    fixed = jax.device_put((problem, lens))
+
+    def stage(paths: PyTree, i: Stage) -> tuple[PyTree, Sample]:
+        xp = namespace(i)
+        k = xp.int32(first + i)
+        return _advance(*fixed, k, paths, xp.asarray(steering.until)[k], fold(key, k))
+
+    return scan(stage, paths, problem.horizon + 1 - first)[1]
 
 
 def simulate(problem: Problem, lens: Lens, key: Array, steering: Steering) -> dict[int, Sample]:
-    """One chunk's stages, from the problem's start to its horizon."""
-    x = start_states(problem, Training.CHUNK) if steering.starts is None else steering.starts
-    paths, stages = _begun(problem, x, steering.drifts), {}
-    fixed, keys = jax.device_put((problem, lens)), fold(key, np.arange(problem.horizon + 1))
-    for k in range(int(problem.start), problem.horizon + 1):
-        paths, stages[k] = _advance(*fixed, np.int32(k), paths, steering.until[k], keys[k])
-    return stages
-
-
-def simulate_stacked(problem: Problem, lens: Lens, key: Array) -> Sample:
-    """The same for learning, as a pure function with no drifts. The first axis is the stage."""
-
-    def stage(paths: PyTree, k: jax.Array) -> tuple[PyTree, Sample]:
-        paths, sample = _advance(problem, lens, k, paths, jnp.inf, fold(key, k))
-        return paths, sample.for_learning()
-
-    first = _begun(problem, Batch(problem).start(Training.CHUNK), np.zeros(1))
-    return lax.scan(stage, first, jnp.arange(problem.horizon + 1, dtype=jnp.int32))[1]
-
-
-def _begun(problem: Problem, x: State, drifts: Array) -> PyTree:
-    """As `_advance` takes them."""
-    lanes, ways = min(default_tile(problem), Training.CHUNK), problem._node.ways
-    xp, tiles, dtype = namespace(x), Training.CHUNK // lanes, jnp.result_type(float)
-    x = jax.tree.map(lambda leaf: xp.moveaxis(leaf.reshape(*leaf.shape[:-1], tiles, -1), -2, 0), x)
-    preferences = np.zeros((tiles, ways, lanes), dtype) if ways > 1 else None
-    return x, np.resize(drifts, (tiles, lanes)).astype(dtype), preferences
+    """For the scouts: `Training.CHUNK` paths on the host, by stage from the problem's start."""
+    start = int(problem.start)
+    stages = jax.device_get(chunk_of_paths(problem, lens, key, steering, start))
+    return dict(enumerate(jax.tree.map(lambda x: x[..., : Training.CHUNK], stages), start))
 
 
 def _off_target(batch: Batch, k: Stage, x: State, allowed: jax.Array) -> jax.Array:
@@ -139,12 +154,12 @@ def _off_target(batch: Batch, k: Stage, x: State, allowed: jax.Array) -> jax.Arr
 
 def start_states(problem: Problem, lanes: int, starts: list[State] | None = None) -> State:
     """The problem's own, or else each of `starts` in an equal share of the lanes."""
-    states = [first_state(problem._replace(init=x)) for x in starts or [problem.init]]
+    states = fetched([first_state(problem._replace(init=x)) for x in starts or [problem.init]])
     which = np.arange(lanes) % len(states)
-    return jax.tree.map(lambda *x: np.stack(x, axis=-1)[..., which], *states)
+    return jax.tree.map(lambda *x: namespace(x).stack(x, axis=-1)[..., which], *states)
 
 
-@compiled
+@functools.partial(compiled, light=lambda problem, *_: width(problem) <= Grids.MOST_NUMBERS)
 def _advance(
     problem: Problem, lens: Lens, k: Stage, paths: PyTree, until: Number, key: Array
 ) -> tuple[PyTree, Sample]:
@@ -208,7 +223,7 @@ def _advance(
         return path.stream, ((after, drift, preferences), sample)
 
     def joined(tiles: jax.Array) -> jax.Array:
-        return jnp.moveaxis(tiles, 0, -2).reshape(*tiles.shape[1:-1], Training.CHUNK)
+        return jnp.moveaxis(tiles, 0, -2).reshape(*tiles.shape[1:-1], chunk_size(problem))
 
     paths, sample = lax.scan(tile, Stream.of(key), paths)[1]
     return paths, jax.tree.map(joined, sample)

@@ -71,7 +71,7 @@ class Plans:
     # With d audits above it, an audit has θ = -log2(1 - r) = 1 + FIRST * FALL^d. That keeps the
     # tail index above 2 at every depth that the stack holds, so that the variance is finite.
     FIRST, FALL, DEPTHS = 0.22, 0.6, 9
-    FEWEST_CHILDREN, USUAL_CHILDREN = 8, 32  # Shrinking needs a fair estimate of their variance.
+    USUAL_CHILDREN = 32  # Shrinking needs a fair estimate of their variance.
     SHARP = 0.01  # Above this error, as a share of a child's noise, a guide starts with 4 times M.
     FEWEST_AUDITS = 1 / 200  # a draw, so that 100,000 draws have hundreds
     # The variance of an audit's finding, over the square of its node's stake. Much of it lies in
@@ -190,8 +190,10 @@ class Networks:
 class Training:
     """The paths that a network learns from."""
 
-    CHUNK = 2**11  # paths that are simulated, kept and learned from together
-    MOST_STORED = 2**28  # numbers, which bounds the default number of paths
+    CHUNK = 2**11  # the fewest paths that are learned from together, and the scouts
+    CHUNK_NODES = 2**20  # A larger chunk has at most these, so that several fit in memory.
+    # Numbers that are kept, which bounds the default paths: so many, or this many parts' worth.
+    MOST_STORED, STORED_PARTS = 2**28, 16
     MOST_WEIGHT = 4.0  # of one drifted step, which spares the fit wild targets
     # Paths try actions at random, each with preferences of this size, which change about twice. So
     # some hoard their rights or fill a store, and others do not. That alone would leave few paths
@@ -218,7 +220,7 @@ class Learning:
     RIDGE = 0.03  # of the whitening, which keeps steps short where inputs hardly differ
     WILD = 10.0  # From this many mean residuals on, one counts in proportion and not squared.
     GROWN = 3  # Rewards that vary this many times more than a later stage's show a steep discount.
-    SURVEYED = 32  # chunks that set a stage's ranges
+    SURVEYED = 2**16  # paths that set a stage's ranges
     # Penalties on the least squares. Held-out paths choose one; the middle one serves the spread.
     RIDGES = 1e-5, 3e-4, 1e-2
     ELSEWHERE, FOCUS = 0.1, 0.3  # the weight far from the boundary, and the width of "near"

@@ -25,7 +25,7 @@ class Fitted(Method):
 
     @property
     def stream(self) -> str:
-        return f"{super().stream}/guide-5"
+        return f"{super().stream}/guide-6"
 
     def _fit(self, problem: Problem, key: Array, budget: Budget) -> Guide:
         raise NotImplementedError

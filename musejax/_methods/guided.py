@@ -1,5 +1,9 @@
 """Guided MUSE: follow a fitted rule, and spend MUSE only on what that rule loses."""
 
+import functools
+import operator
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -7,16 +11,17 @@ from musejax._base.checks import Array, brief
 from musejax._base.compile import compiled
 from musejax._base.pytree import Number, is_traced
 from musejax._engine import audits, faults
-from musejax._engine.batch import Batch, first_state
+from musejax._engine.batch import Batch
 from musejax._engine.split import Split
 from musejax._engine.stack import each
-from musejax._estimator.advice import Schedule, needs
-from musejax._estimator.audit import Auditor
+from musejax._engine.tiles import Tile, guided_tile, whole_runs
+from musejax._estimator.advice import needs
+from musejax._estimator.audit import Auditor, root_of
 from musejax._estimator.drift import Mixture
 from musejax._guides.budget import Budget
 from musejax._guides.fit import checked_options, fit_within
 from musejax._guides.guide import Guide
-from musejax._guides.runner import Notes, followed, guided_tile
+from musejax._guides.runner import Notes, followed
 from musejax._guides.stakes import AuditPlan
 from musejax._methods.extrapolation import extrapolated
 from musejax._methods.fitted import Fitted
@@ -75,8 +80,8 @@ class Guided(Fitted):
         # Paths stop early, and the pilot gives audits a few times their work.
         return 3.0 * problem._horizon.usual_length
 
-    def _default_lanes(self, problem: Problem) -> int:
-        return guided_tile(problem)
+    def lanes(self, problem: Problem, n: int | None = None) -> int:
+        return whole_runs(problem, self._lanes_for(guided_tile(problem), n))
 
     def draw(
         self, problem: Problem, key: Array, n: int, count: Number, split: Split | None = None
@@ -98,17 +103,16 @@ class Guided(Fitted):
             plan, mixture = _suited(problem, guide._replace(values=None))
             guide = guide._replace(audits=plan, mixture=mixture, origin=None)
 
-        def follow(tile: audits.Tile) -> audits.Ends:
-            return followed(problem, guide, tile, np.bool_(True), self._auditing)[0]
+        def follow(tile: Tile) -> audits.Followed:
+            return followed(problem, guide, tile, np.bool_(True), self._auditing)[:2]
 
-        rule, no_notes = (
-            Auditor(guide.schedule, problem._node),
-            Notes(*np.zeros(len(Notes._fields))),
-        )
-        job = key, n, count, self.lanes(problem, n), split
-        paths = audits.walk(problem, first_state(problem), follow, rule, no_notes, *job)
+        rule = Auditor(guide.schedule, problem._node)
+        job = len(Notes._fields), key, n, count, self.lanes(problem, n), split
+        walk = audits.walk(problem, root_of(problem), follow, rule, *job)
         worth = problem._horizon.worth_from(problem.start)
-        return _block(paths, guide.schedule, guide.mixture, worth, problem.start)
+        numbers = guide.schedule, guide.mixture
+        holds = needs(*(numbers if is_traced(numbers) else jax.device_get(numbers))).values()
+        return _block(walk, n, functools.reduce(operator.and_, holds), worth, problem.start)
 
     def _following(self, guide: Guide) -> "Guided":
         """The method that only values this guide's rule. It shares the compiled code."""
@@ -127,13 +131,12 @@ def _suited(problem: Problem, guide: Guide) -> tuple[AuditPlan, Mixture]:
     return guide.audits, guide.mixture
 
 
-@compiled
-def _block(
-    paths: audits.Paths, schedule: Schedule, mixture: Mixture, worth: Number, start: Array
-) -> Block:
-    sound = jnp.array(list(needs(schedule, mixture).values())).all()
+@functools.partial(compiled, static_argnums=1, light=True)
+def _block(walk: audits.Walk, n: int, sound: Array, worth: Number, start: Array) -> Block:
+    """`sound` says whether the guide's numbers are as the proof needs them."""
+    paths = walk.paths(n)
     fault = faults.note(paths.fault, faults.BAD_PLAN, start, ~sound)
-    value, notes = jnp.where(sound, worth * paths.rule, jnp.nan), paths.notes
+    value, notes = jnp.where(sound, worth * paths.rule, jnp.nan), Notes(*paths.notes)
     notes = notes._replace(stake=worth * notes.stake, rounding=worth * notes.rounding)
     block = Block(value + worth * paths.correction, paths.nodes, paths.levels, value, fault, notes)
     return block._replace(put_off=paths.put_off, sums=paths.sums)

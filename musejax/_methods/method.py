@@ -120,13 +120,12 @@ class Method(Frozen):
 
     def lanes(self, problem: Problem, n: int | None = None) -> int:
         """The tile size: as set, or else by state size and device, and no larger than n needs."""
-        lanes = self.tile or self._default_lanes(problem)
-        if self.tile is None and n is not None:
-            lanes = min(lanes, max(64, 1 << (n - 1).bit_length()))
-        return whole_families(problem, lanes)
+        return whole_families(problem, self._lanes_for(default_tile(problem), n))
 
-    def _default_lanes(self, problem: Problem) -> int:
-        return default_tile(problem)
+    def _lanes_for(self, default: int, n: int | None) -> int:
+        return self.tile or (
+            default if n is None else min(default, max(64, 1 << (n - 1).bit_length()))
+        )
 
 
 def checked_tile(tile: object) -> int | None:

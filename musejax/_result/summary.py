@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 
 from musejax._base.checks import Array
-from musejax._engine.fusion import materialise
+from musejax._base.rows import largest
+from musejax._engine.fusion import materialise, pair
 from musejax._result.batches import Batches
 from musejax._result.moments import Moments
 
@@ -40,28 +41,35 @@ class Summary(NamedTuple):
     first: np.ndarray
     shift: np.ndarray
     unit: np.ndarray
-    powers: list[np.ndarray]  # the sums of the deviations' second, third and fourth powers
-    highest: np.ndarray  # (rows, EXTREMES) descending, and infinite past the last draw
-    lowest: np.ndarray  # negated
+    powers: np.ndarray  # the sums of the deviations' second, third and fourth powers
+    # (2, rows, EXTREMES): the highest, and the lowest negated. They are infinite past the last.
+    ends: np.ndarray
 
     @classmethod
     def of(cls, draws: jax.Array, live: jax.Array, ranked: int | None = None) -> "Summary":
         """From `in_chunks`. Extremes are those of the first `ranked` rows."""
-        sizes = live.sum(axis=1, dtype=draws.dtype)
+        sizes, first = live.sum(axis=1, dtype=draws.dtype), draws[..., 0]
         # Centring on a draw first leaves equal draws with a variance of exactly zero.
-        apart = draws - draws[..., :1]
-        unit = jnp.maximum(jnp.abs(apart).max(axis=2), jnp.finfo(draws.dtype).tiny)
+        apart = draws - first[..., None]
+        signed = pair(draws, -draws)
+        ends = signed.max(axis=3)
+        unit = jnp.maximum(largest(ends - pair(first, -first)), jnp.finfo(draws.dtype).tiny)
         shift = apart.sum(axis=2) / jnp.maximum(sizes, 1)
         d = jnp.where(live, (apart - shift[..., None]) / unit[..., None], 0)
-        powers = [(d**power).sum(axis=2) for power in (2, 3, 4)]
-        ends = [_highest(jnp.where(live, x, -jnp.inf)) for x in (draws[:ranked], -draws[:ranked])]
-        return cls._make([sizes, draws[..., 0], shift, unit, powers, *ends])
+        powers = (d * d * jnp.stack([jnp.ones_like(d), d, d * d])).sum(axis=3)
+        # The highest draws lie in the chunks with the highest maxima.
+        ends = jnp.where(sizes > 0, ends[:, :ranked], -jnp.inf)
+        _, chunks = lax.top_k(ends, min(EXTREMES, len(sizes)))
+        some = jnp.take_along_axis(signed[:, :ranked], chunks[..., None], 2)
+        some = jnp.where(live[chunks], some, -jnp.inf).reshape(*chunks.shape[:2], -1)
+        extremes, _ = lax.top_k(some, min(EXTREMES, some.shape[2]))
+        return cls._make([sizes, first, shift, unit, powers, extremes])
 
     def on_host(self) -> "Summary":
         """In float64, without the empty chunks."""
         wide = jax.tree.map(lambda x: np.asarray(x, np.float64), self)
         used = np.count_nonzero(wide.sizes)
-        return Summary(*jax.tree.map(lambda x: x[..., :used], wide[:-2]), *wide[-2:])
+        return Summary._make([*(x[..., :used] for x in wide[:-1]), wide.ends])
 
     def moments(self) -> Moments:
         """With an array (rows,) in place of each sum."""
@@ -82,7 +90,7 @@ class Summary(NamedTuple):
     def extremes(self) -> np.ndarray:
         """Each row's smallest and largest few, ascending, and no draw twice."""
         n = int(self.sizes.sum())
-        lowest, highest = -self.lowest[:, :n], self.highest[:, : max(n - EXTREMES, 0)]
+        lowest, highest = -self.ends[1, :, :n], self.ends[0, :, : max(n - EXTREMES, 0)]
         return np.hstack([lowest, highest[:, ::-1]])
 
     def _sums(self) -> tuple[np.ndarray, ...]:
@@ -97,10 +105,3 @@ def extremes_of(values: np.ndarray) -> np.ndarray:
     if values.shape[-1] <= 2 * EXTREMES:
         return values
     return np.concatenate([values[..., :EXTREMES], values[..., -EXTREMES:]], axis=-1)
-
-
-def _highest(draws: jax.Array) -> jax.Array:
-    """The highest draws lie in the chunks with the highest maxima."""
-    _, chunks = lax.top_k(draws.max(axis=2), min(EXTREMES, draws.shape[1]))
-    some = jnp.take_along_axis(draws, chunks[..., None], 1).reshape(len(draws), -1)
-    return lax.top_k(some, min(EXTREMES, some.shape[1]))[0]

@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 from driver_jobs import CAPS, PROBLEM, N, block_size, direct, run
 from guides import replanned, shifted
+from hardware import SMALL, as_accelerator
 from reference import assert_agrees, iid_value
 
 import musejax as mj
+from musejax._base import hardware
 from musejax._driver import jobs, task
 from musejax._driver.checkpoint import Checkpoint
-from musejax._engine import batch
 
 
 def split_from(monkeypatch, children):
@@ -83,11 +84,11 @@ def test_tiny_blocks_that_share_out_most_families_stay_unbiased(monkeypatch, gui
 
 @pytest.mark.parametrize("method", ["plain", "guided"])
 @pytest.mark.slow
-def test_an_accelerators_checkpoint_goes_on_with_the_sizes_of_a_cpu(monkeypatch, tmp_path, method):
+def test_an_accelerators_checkpoint_goes_on_with_the_sizes_of_a_cpu(tmp_path, method):
     path = tmp_path / "run.json"
-    with monkeypatch.context() as patch:
-        patch.setattr("musejax._methods.method.default_tile", lambda problem: 2**13)
-        patch.setattr("musejax._driver.sizing._CPU_NUMBERS", 2**25)
+    with as_accelerator(
+        SMALL._replace(part_lanes=2**13, tile_lanes=2**14, block_numbers=2**25, block_draws=2**22)
+    ):
         before = run(method, 1000, checkpoint=path)
     guide = Checkpoint(path).saved.fitted
     after = run(method, N, checkpoint=path)
@@ -98,11 +99,9 @@ def test_an_accelerators_checkpoint_goes_on_with_the_sizes_of_a_cpu(monkeypatch,
     assert_agrees(after.value, after.stderr, iid_value(3), cap=2 * CAPS[method])
 
 
-def test_naming_the_cpu_on_a_gpu_machine_gives_a_cpus_sizes(monkeypatch):
-    usual = direct()._sources
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert batch.default_tile(PROBLEM) == 2**18
-    assert run(n=10, devices=jax.devices("cpu"))._sources == usual
+def test_naming_the_cpu_gives_a_cpus_sizes_on_any_machine():
+    cpu = jax.devices("cpu")[0]
+    assert run(n=10, devices=cpu)._sources[0].tile == hardware.hardware_of(cpu).part_lanes
 
 
 def test_saves_are_spaced_by_the_run_and_by_their_cost(tmp_path):

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hardware import as_accelerator
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from musejax._engine.line import Line
-from musejax._engine.sums import add_into, prefix_sum
+from musejax._engine.line import _LOW, Line
+from musejax._engine.sums import compensated, family_sums, prefix_sum
 from musejax._engine.tree import family_size
 
 PARENTS, LANES = 40, 40  # More than one word of marks, and not a whole number of them.
@@ -37,7 +38,7 @@ def test_children_find_their_parents_past_int32(families, singles, data):
     position = max(data.draw(st.sampled_from(ends)) - data.draw(st.integers(0, 100)), 0)
     tiles = two_tiles(
         np.pad(np.array(families, np.float32), (0, PARENTS - len(families))),
-        np.array(divmod(position, 2**13), np.int32),
+        np.array(divmod(position, _LOW), np.int32),
         np.int32(bisect.bisect(ends, position - 1) if position else -1),
     )
     slots = [slot for tile in tiles for slot in tile.slot.tolist()[: int(tile.count)]]
@@ -58,11 +59,29 @@ def test_prefix_sums_are_exact_at_any_width(lanes, seed):
     np.testing.assert_array_equal(jax.jit(prefix_sum)(counts), counts.cumsum(axis=1))
 
 
+@pytest.mark.parametrize(("lanes", "stride"), [(1, 1), (64, 1), (65, 1), (4100, 2), (600, 6)])
+def test_an_accelerator_adds_each_family_once_and_in_one_lane(lanes, stride):
+    """So its sums have a fixed order. A slot past the end is left out."""
+    summed = jax.jit(lambda slots, values: family_sums(slots, values, 50 * stride, stride))
+
+    @given(seed=st.integers(0, 2**32), ending=st.sampled_from([0.001, 0.02, 0.5]))
+    def check(seed, ending):
+        random = np.random.default_rng(seed)
+        slots = np.cumsum(random.random(lanes) < ending) * stride + np.arange(lanes) % stride
+        values, wanted = random.integers(-99, 99, (lanes, 3)), np.zeros((slots.max() + 300, 3))
+        np.add.at(wanted, slots, values)
+        found = summed(slots.astype(np.int32), values.astype(np.float32))
+        np.testing.assert_array_equal(found, wanted[: 50 * stride])
+
+    with as_accelerator():
+        check()
+
+
 def test_a_long_sum_keeps_its_mean():
     terms, term = 2**21, np.float32(0.1)
 
     def add(_, sums):
-        return add_into(sums, jnp.zeros(1, jnp.uint32), jnp.full((1, 1), term))
+        return compensated(sums, jnp.full((1, 1), term))
 
     sums = jax.lax.fori_loop(0, terms, add, jnp.zeros((2, 1, 1), jnp.float32))
     assert abs(sums[0].item() / terms / term - 1) < 1e-6

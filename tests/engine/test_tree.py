@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hardware import as_accelerator
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.tree_util import Partial
 
 import musejax as mj
+from musejax._base import hardware
 from musejax._engine.batch import default_tile
 from musejax._engine.random import Stream, fold, key_words
 from musejax._engine.tree import walk
@@ -200,11 +202,16 @@ def test_a_family_too_large_to_finish_is_an_error(level):
 
 
 @pytest.mark.parametrize(
-    ("backend", "expected"), [("cpu", [4096, 4096, 256, 32]), ("gpu", [2**18, 2**18, 2**16, 2**13])]
+    ("kind", "expected"),
+    [
+        (hardware.CPU, [4096, 4096, 256, 32]),
+        (hardware.accelerator(11 * 10**9), [2**19, 2**19, 2**16, 2**13]),
+        (hardware.accelerator(60 * 10**9), [2**20, 2**20, 2**19, 2**16]),
+    ],
 )
-def test_the_tile_follows_from_state_size_and_device(monkeypatch, backend, expected):
-    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+def test_the_tile_follows_from_state_size_and_device(kind, expected):
     problems = [mj.Problem(np.zeros(d), take, offset, 3) for d in (1, 5, 100, 1000)]
-    assert [default_tile(problem) for problem in problems] == expected
+    with as_accelerator(kind):
+        assert [default_tile(problem) for problem in problems] == expected
     assert mj.MUSE().lanes(problems[0], 100) == 128
     assert mj.MUSE(tile=7).lanes(problems[0], 100) == 7

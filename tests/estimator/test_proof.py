@@ -15,10 +15,10 @@ import musejax as mj
 from musejax._engine import audits, faults
 from musejax._engine.batch import Batch
 from musejax._engine.current import current
-from musejax._engine.random import Stream
-from musejax._engine.rollout import Path
+from musejax._engine.packed import Packed
+from musejax._engine.tiles import in_parts
 from musejax._estimator.advice import Advice, Schedule
-from musejax._estimator.audit import Auditor, ends_of
+from musejax._estimator.audit import Auditor, begun, ends_of, root_of
 from musejax._estimator.controls import Along, Bend, Each, Kink, Leading, Parabola, Ramp, Straight
 from musejax._estimator.drift import Mixture, Trail
 from musejax._estimator.guided import follow, rule_value
@@ -103,15 +103,16 @@ class Careless(NamedTuple):
 @jax.jit
 def draws(problem, guide):
     def ends(tile):
-        path = Path.begun(batch, tile.x, tile.since, stream(tile))
-        followed = follow(problem, guide, path, tile.depth, tile.depth == 0)
-        return ends_of(guide, *followed, tile.depth == 0, True)
+        def part(parents, is_used, key):
+            path = begun(batch, parents, is_used, key, branches=tile.depth > 0)
+            path, draw = follow(problem, guide, path, tile.depth, tile.depth == 0)
+            return Packed.of(ends_of(batch, guide, path, draw, tile.depth == 0, True)), draw.pick
 
-    def stream(tile):
-        return Stream.of(tile.key).shared(LANES, batch.ways, tile.depth > 0)
+        return in_parts(part, tile, parts=1)
 
     batch, rule, key = Batch(problem), Auditor(guide.schedule, problem._node), np.zeros(2, "u4")
-    paths = audits.walk(problem, batch.init, ends, rule, (), key, DRAWS, DRAWS, LANES)
+    root = root_of(problem)
+    paths = audits.walk(problem, root, ends, rule, 0, key, DRAWS, DRAWS, LANES).paths(DRAWS)
     return paths.rule, paths.rule + paths.correction, paths.fault
 
 

@@ -1,10 +1,8 @@
 """The learned guide: what it sees, how good it gets, and what it spends."""
 
 import io
-import itertools
 import math
 import sys
-import time
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +11,19 @@ import published
 import pytest
 import zoo
 from contracts import max_call
+from hardware import as_accelerator
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.tree_util import Partial
 from reference import assert_agrees
 
 import musejax as mj
+from musejax._base import hardware
 from musejax._base.compile import compiled, rehearsal
 from musejax._base.ranks import leaders
 from musejax._guides.budget import Budget
 from musejax._guides.network.descent import whitening
-from musejax._guides.network.effort import Effort, multiple_for, speed_up
+from musejax._guides.network.effort import Effort, multiple_for
 from musejax._guides.network.polish import _solve
 from musejax._guides.network.scales import Scales
 from musejax._guides.outlook import Outlook
@@ -89,10 +89,11 @@ def test_effort_follows_the_job():
     assert 5 < minute.seconds(option) < 20
 
 
-def test_an_accelerators_gain_from_wide_tiles_is_measured(monkeypatch):
-    """On a clock by which every tile takes as long, however wide."""
-    monkeypatch.setattr(time, "perf_counter", itertools.count().__next__)
-    assert speed_up.__wrapped__(256 * 70, 2) == 64
+def test_an_accelerator_draws_a_long_run_sooner_and_so_learns_less_for_it():
+    with as_accelerator(hardware.CPU):
+        usual = multiple_for(max_call(), Budget(n=10**9))
+    with as_accelerator(hardware.accelerator(60 * 10**9)):
+        assert multiple_for(max_call(), Budget(n=10**9)) < usual / 4
 
 
 @pytest.mark.slow

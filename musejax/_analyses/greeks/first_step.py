@@ -10,7 +10,7 @@ from musejax._engine.audits import first_key
 from musejax._engine.batch import Batch
 from musejax._engine.random import Stream, fold
 from musejax._engine.stack import at
-from musejax._guides.runner import parts_of
+from musejax._engine.tiles import parts_of
 from musejax._methods.guided import Guided
 from musejax._methods.method import Method
 from musejax._problem.problem import Problem

@@ -16,7 +16,7 @@ from musejax._analyses.greeks.quiet_start import first_date
 from musejax._analyses.greeks.request import SHIFTS, takes_scores, takes_weights
 from musejax._analyses.greeks.shifts import Shift, shift_of
 from musejax._base.checks import Array
-from musejax._base.compile import on_cpu
+from musejax._base.hardware import hardware
 from musejax._base.pytree import Record, static
 from musejax._contracts.american import American
 from musejax._contracts.bermudan import Bermudan
@@ -40,9 +40,9 @@ from musejax._result.rows import Rows, summarised
 from musejax._result.summary import Summary
 from musejax._result.tally import Digest, Tally
 
-# A block holds a few numbers for every draw and asset. This bounds their product, on a CPU and
-# on an accelerator.
-_CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**21, 2**27
+# A block holds a few numbers for every draw and asset. Their product is at most this share of
+# the hardware's `block_numbers`.
+_BLOCK_SHARE = 1 / 4
 # The pilot that fits the control variate takes this share of the draws, within these limits.
 _PILOT_SHARE, _PILOT_DRAWS = 1 / 16, (2**10, 2**15)
 _PILOT, RULE_PATHS, _FIRST_DATE = 2, 3, 6  # Second words under a key, as `FIT` is.
@@ -100,7 +100,7 @@ class GreeksTask(Task):
         self.rows = {name: [i for i, x in enumerate(kept) if x == name] for name in names}
 
     def block_size(self, tile: int, fitted: Arrays) -> int:
-        numbers = _CPU_NUMBERS if on_cpu() else _ACCELERATOR_NUMBERS
+        numbers = _BLOCK_SHARE * hardware().block_numbers
         most = 2 ** max(math.floor(math.log2(numbers / width(self.problem))), 0)
         return min(super().block_size(tile, {}), most)
 

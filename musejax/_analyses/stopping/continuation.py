@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from musejax._base.compile import compiled, on_cpu
+from musejax._base.compile import compiled
+from musejax._base.hardware import hardware
 from musejax._base.pytree import PyTree
 from musejax._driver.blocks import Blocks
 from musejax._driver.devices import workers
@@ -28,7 +29,7 @@ _PIECES_PER_CALL = 64
 
 def block_size() -> int:
     """Draws a piece: few on a CPU, where a clear case should be cheap; enough to fill a GPU."""
-    return 2**10 if on_cpu() else 2**15
+    return 2**10 if hardware().is_cpu else 2**15
 
 
 class Continuations:

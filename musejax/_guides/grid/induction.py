@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 
 from musejax._base.checks import Array
-from musejax._base.compile import compiled, on_cpu
+from musejax._base.compile import compiled
+from musejax._base.hardware import hardware
 from musejax._base.pytree import Number, PyTree, Stage, State
 from musejax._engine.batch import Batch
 from musejax._engine.fusion import materialise
@@ -36,12 +37,12 @@ class _Found(NamedTuple):
     most: jax.Array
 
 
-@functools.partial(compiled, static_argnums=2)
+@functools.partial(compiled, static_argnums=2, light=lambda _, grids, __: not grids.lattice)
 def fit_grid(problem: Problem, grids: Grid, room: int) -> Values:
     """The values on each stage's grid, in rows with room for so many entries."""
     batch, is_plain = Batch(problem), grids.lattice is None
     nodes = Grids.NODES if grids.lattice is None else Grids.COPIES * grids.lattice.places.shape[1]
-    lanes = min(room, max((2**14 if on_cpu() else 2**20) // nodes, 16))
+    lanes = min(room, max((2**14 if hardware().is_cpu else 2**20) // nodes, 16))
     lanes = 1 << lanes.bit_length() - 1
 
     def stage(k: jax.Array, values: Values) -> Values:

@@ -1,25 +1,27 @@
 """Learn each stage's network along the training paths, from the last stage to the first."""
 
-import math
-import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from musejax._base.arrays import namespace
 from musejax._base.checks import Array
-from musejax._base.compile import rehearsal
-from musejax._base.pytree import Number
+from musejax._base.pytree import Number, Stage, is_traced
+from musejax._engine.stack import Series, fetched, iterated, scan, series, stacked
 from musejax._guides.family import Values
 from musejax._guides.network.descent import Learner, descend
 from musejax._guides.network.polish import Later, Limits, Polish, polish
 from musejax._guides.network.scales import Scales
 from musejax._guides.outlook import Lens, Outlook
-from musejax._guides.training import Sample
+from musejax._guides.training import Sample, chunk_size
 from musejax._guides.tuning import Learning
 from musejax._problem.node import Node, Stopping
+from musejax._problem.problem import Problem
+
+T = TypeVar("T")
+_Carry = tuple[Learner, Series[Later], "Progress"]
 
 
 class Progress(NamedTuple):
@@ -57,62 +59,70 @@ class Progress(NamedTuple):
 
 
 def learn(
-    stages: dict[int, list[Sample]],
-    passes: dict[int, int],
-    until: float,
-    report: Callable[[int], object],
-    *,
-    node: Node,
+    problem: Problem,
     lens: Lens,
+    paths: Series[Series[Sample]],
+    passes: np.ndarray,
     memory: float,
-) -> tuple[Values, float]:
-    """Every stage's fit, and a path's deviation. It does less if it is late for the time `until`.
+    *,
+    learner: Learner | None = None,
+    pace: Callable[[int, Any], tuple[int, Any]] = lambda chunks, passes: (chunks, passes),
+) -> tuple[Values, Array]:
+    """The fit of each stage of these chunks of paths but the last, and a path's deviation.
 
-    A stage starts from the network of the one after it, and makes its `passes` over chunks. The
-    targets of its continuation value keep the share `memory` of each later surprise: all of it for
-    Longstaff and Schwartz, and none for Tsitsiklis and Van Roy.
+    It is pure. A stage starts from the network of the one after it, and makes its `passes` over the
+    chunks. The targets of its continuation value keep the share `memory` of each later surprise:
+    all of it for Longstaff and Schwartz, and none for Tsitsiklis and Van Roy. On the host, `pace`
+    may give a stage fewer chunks and passes.
     """
-    start, horizon, ending = min(stages), max(stages), lens.ending
-    linear = lens.features is not None
-    later = [Later(*[chunk.reward] * 3) for chunk in stages.pop(horizon)]
-    rewards = np.concatenate([each.value for each in later[: Learning.SURVEYED]])
-    progress = Progress.begun(node, lens, rewards, memory)
-    fits, learner, deadline = [], None, _Deadline(until)
-    for k in reversed(range(start, horizon)):
-        share = deadline.share(passes[k] + len(later), sum(passes[j] + len(later) for j in stages))
-        chunks = stages.pop(k)[: len(later)]
-        del later[max(round(share * len(chunks)), 1) :], chunks[len(later) :]
-        seen = _joined([chunk.seen for chunk in chunks[: Learning.SURVEYED]])
-        scales = Scales.over(seen, linear, learner and learner.network.scales)
-        if learner is None:
-            learner = Learner.initial(scales, chunks[0].step, linear, rewards.mean())
+    node, linear, stages = problem._node, lens.features is not None, len(passes)
+    surveyed = Learning.SURVEYED // chunk_size(problem)
+
+    def joined(read: Callable[[Any], T], chunks: int) -> T:
+        rows = stacked(series(lambda i: fetched(read(i)), min(chunks, surveyed)))
+        return jax.tree.map(lambda x: namespace(x).concatenate(x, axis=-1), rows)
+
+    def outlooks(j: Stage, chunks: int) -> Outlook:
+        return joined(lambda i: paths[i][j].seen._replace(gradients=np.empty(0)), chunks)
+
+    def stage(carry: _Carry, turn: Stage) -> tuple[_Carry, Values]:
+        learner, later, progress = carry
+        xp, j = namespace(turn), stages - 1 - turn
+        count, own_passes = pace(len(later), xp.asarray(passes)[j])
+        seen = outlooks(j, count)
+        scales = Scales.over(seen, linear, learner.network.scales)
         learner, progress = progress.rescaled(learner, scales)
-        if k == start:
-            chunks = [x._replace(offers=start_offers(node, x.offers)) for x in chunks]
-        if ending is not None:
-            later = [x.ended(chunk.ends, ending) for chunk, x in zip(chunks, later, strict=True)]
-        passes = {j: math.ceil(share * count) for j, count in passes.items()}
-        learner = _trained(learner, chunks, later, passes[k])
-        found = polish(node, learner, chunks, later, progress.limits)
-        fits.append(values_of(jax.device_get(learner), found, progress.limits))
-        progress = progress.after(seen, lens)
-        report(k)
+
+        def chunk(i: Stage) -> tuple[Sample, Later]:
+            own, worth = paths[i][j], later[i]
+            at_start = problem.horizon - 1 - turn <= problem.start
+            if is_traced(at_start) or at_start:
+                offers = xp.where(at_start, start_offers(node, own.offers), own.offers)
+                own = own._replace(offers=offers)
+            return own, worth if lens.ending is None else worth.ended(own.ends, lens.ending)
+
+        def one_pass(i: Stage, learner: Learner) -> Learner:
+            own, worth = chunks[(i - own_passes) % count]
+            return descend(learner, own._replace(options=None), worth.value, rates(i, own_passes))
+
+        chunks = series(chunk, count)
+        learner = iterated(one_pass, learner, own_passes)
+        found, later = polish(node, learner, chunks, progress.limits)
+        learner, found = fetched((learner, found))
+        values = values_of(learner, found, progress.limits)
+        return (learner, later, progress.after(seen, lens)), values
+
+    later = series(lambda i: Later(*[paths[i][stages].reward] * 3), len(paths))
+    rewards = joined(lambda i: later[i].value, len(paths))
+    if learner is None:
+        scales = Scales.over(outlooks(stages - 1, len(paths)), linear)
+        learner = Learner.initial(scales, paths[0][0].step, linear, float(rewards.mean()))
+    first = learner, later, Progress.begun(node, lens, rewards, memory)
+    (_, later, _), fits = scan(stage, first, stages)
     # Stages before the start are never reached, and only fill their places.
-    fits += fits[-1:] * start
-    cash = np.concatenate([each.cash for each in later[: Learning.SURVEYED]])
-    return jax.tree.map(lambda *x: np.stack(x[::-1]), *fits), float(cash.std(dtype=float))
-
-
-def rehearsed(chunk: dict[int, Sample], node: Node, lens: Lens) -> Values:
-    """Begin to compile what `learn` will run on such chunks. The result has its values' shapes."""
-    horizon, linear = max(chunk), lens.features is not None
-    stage, later = chunk[horizon - 1], [Later(*[chunk[horizon].reward] * 3)]
-    scales, zero = Scales.over(_joined([stage.seen]), linear), np.zeros((), stage.reward.dtype)
-    learner = Learner.initial(scales, stage.step, linear, 0)
-    with rehearsal():
-        polish(node, _trained(learner, [stage], later, 1), [stage], later, Limits(zero, zero, zero))
-    like = Values(learner.network, learner.coefficients, zero, zero, zero)
-    return jax.tree.map(lambda x: np.broadcast_to(x, (horizon, *x.shape)), like)
+    order = np.minimum(np.arange(problem.horizon)[::-1], stages - 1)
+    deviation = joined(lambda i: later[i].cash, len(later)).astype(float).std()
+    return jax.tree.map(lambda x: x[order], stacked(fits)), deviation
 
 
 def start_offers(node: Node, like: Array) -> np.ndarray:
@@ -135,37 +145,3 @@ def rates(i: Number, passes: Number) -> Array:
     done = (i + np.arange(Learning.STEPS) / Learning.STEPS) / passes
     rate = Learning.RATE * xp.minimum(ratio**0.5, ratio**-0.25)
     return rate * xp.minimum(1 - done, 8 * done + 0.1)
-
-
-def _trained(learner: Learner, chunks: list[Sample], later: list[Later], passes: int) -> Learner:
-    for i in range(passes):
-        chunk, worth = chunks[which := (i - passes) % len(chunks)], later[which]
-        learner = descend(learner, chunk._replace(options=None), worth.value, rates(i, passes))
-    return learner
-
-
-def _joined(outlooks: list[Outlook]) -> Outlook:
-    inputs, sizes, _ = zip(*outlooks, strict=True)
-    return Outlook(np.concatenate(inputs, axis=1), np.concatenate(sizes, axis=1), np.empty(0))
-
-
-class _Deadline:
-    """Judges by the last few stages whether the rest will end in time."""
-
-    def __init__(self, until: float) -> None:
-        self._until, self._began, self._work = until, time.monotonic(), 0.0
-        self._speeds: list[float] = []
-
-    def share(self, work: float, left: float) -> float:
-        """Of the work `left` that there is time for. The next stage is `work` of it."""
-        now = time.monotonic()
-        self._speeds.append(self._work / max(now - self._began, 1e-9))
-        self._began, self._work = now, work
-        # The first stage compiles.
-        if (
-            len(self._speeds) < 3
-            or (share := max(self._speeds[-2:]) * (self._until - now) / left) > 1
-        ):
-            return 1.0
-        self._speeds = self._speeds[:1]
-        return max(share, 0.1)

@@ -21,7 +21,7 @@ from musejax._guides.network.network import Network
 from musejax._guides.network.scales import Scales
 from musejax._guides.network.terms import LearnedControls, Slopes
 from musejax._guides.training import Moves, Sample
-from musejax._guides.tuning import Learning, Networks, Training
+from musejax._guides.tuning import Learning, Networks
 
 
 class Learner(NamedTuple):
@@ -139,7 +139,7 @@ def descend(learner: Learner, chunk: Sample, target: jax.Array, rates: jax.Array
 
     def split(x: jax.Array) -> jax.Array:
         return jnp.moveaxis(
-            x.reshape(*x.shape[:-1], Learning.STEPS, Training.CHUNK // Learning.STEPS), -2, 0
+            x.reshape(*x.shape[:-1], Learning.STEPS, target.size // Learning.STEPS), -2, 0
         )
 
     start = [*network[1:], coefficients], learner.moments, learner.steps

@@ -1,60 +1,41 @@
 """How much to spend on learning a guide. It follows from the job and the device."""
 
-import functools
 import math
-import time
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from musejax._base.compile import compiled, on_cpu
-from musejax._engine.batch import default_tile
-from musejax._engine.random import Stream, fold
+from musejax._base.hardware import hardware
 from musejax._guides.budget import Budget
-from musejax._guides.tuning import Efforts, Learning, Training
-from musejax._problem.problem import Problem, state_size, width
+from musejax._guides.training import chunk_size
+from musejax._guides.tuning import Efforts, Training
+from musejax._problem.problem import Problem, state_size
 
 
 class Effort(NamedTuple):
     chunks: int
-    passes: dict[int, int]  # by stage
+    passes: np.ndarray  # by stage, from the problem's start
 
     @classmethod
     def of(cls, problem: Problem, multiple: float) -> "Effort":
         """This multiple of a quick fit's."""
-        stages = range(int(problem.start), problem.horizon)
-        each = max(Efforts.EVERY + Efforts.SHARED / len(stages) ** 0.75, Efforts.FEWEST)
-        quick = {
-            k: each
-            + Efforts.LAST / (problem.horizon - k) ** 2
-            + Efforts.FIRST / (k + 1 - stages[0]) ** 2
-            for k in stages
-        }
-        if problem._node.ways > 1:
-            quick = {
-                k: count + Efforts.ACTING / (problem.horizon - k) ** 0.5
-                for k, count in quick.items()
-            }
-        passes = {k: math.ceil(multiple * count) for k, count in quick.items()}
-        return cls(
-            math.ceil(Efforts.QUICK_CHUNKS * min(problem._node.ways, 2) * multiple**0.8), passes
-        )
+        ahead = np.arange(problem.horizon - int(problem.start), 0, -1)
+        quick = max(Efforts.EVERY + Efforts.SHARED / ahead.size**0.75, Efforts.FEWEST)
+        quick += Efforts.LAST / ahead**2 + Efforts.FIRST / ahead[::-1] ** 2
+        quick += Efforts.ACTING / ahead**0.5 * (problem._node.ways > 1)
+        chunks = Efforts.QUICK_CHUNKS * min(problem._node.ways, 2) * multiple**0.8
+        return cls(math.ceil(chunks), np.ceil(multiple * quick).astype(np.int32))
 
     @classmethod
     def for_paths(cls, problem: Problem, paths: int) -> "Effort":
-        chunks = -(-paths // Training.CHUNK)
-        return cls.of(problem, min(max(chunks / Efforts.QUICK_CHUNKS, 1), Efforts.MOST))._replace(
-            chunks=chunks
-        )
+        chunks = -(-paths // chunk_size(problem))
+        multiple = min(max(chunks / Efforts.QUICK_CHUNKS, 1), Efforts.MOST)
+        return cls.of(problem, multiple)._replace(chunks=chunks)
 
     def seconds(self, problem: Problem) -> float:
+        """An accelerator's larger chunks take about as long, as its kernels are as many."""
         chunk = Efforts.POLISH_SECONDS + Training.CHUNK * _node_seconds(problem)
-        return sum(
-            self.chunks * chunk + count * Efforts.PASS_SECONDS for count in self.passes.values()
-        )
+        return float(np.sum(self.chunks * chunk + self.passes * Efforts.PASS_SECONDS))
 
 
 def multiple_for(problem: Problem, budget: Budget, deviation: float = 0, spent: float = 1) -> float:
@@ -64,7 +45,7 @@ def multiple_for(problem: Problem, budget: Budget, deviation: float = 0, spent: 
     for a quarter of it, and a run to a given error should learn for half as long as it draws.
     """
     quick = Effort.of(problem, 1).seconds(problem)
-    speed = 1 if on_cpu() else speed_up(default_tile(problem), width(problem))
+    speed = hardware().speed
     draw = Efforts.AUDITS * (problem.horizon - int(problem.start)) * _node_seconds(problem) / speed
     multiples = [min(budget.max_seconds, budget.n * draw / 2) / 4 / quick]
     if budget.tol is not None:
@@ -75,33 +56,6 @@ def multiple_for(problem: Problem, budget: Budget, deviation: float = 0, spent: 
     return (
         min(multiple, Efforts.MOST) if Efforts.LEAST_GAIN * spent <= multiple < math.inf else spent
     )
-
-
-@functools.cache
-def speed_up(lanes: int, normals: int) -> float:
-    """How much faster the device draws in full tiles than in learning's small batches.
-
-    It is timed once, and rounded to a power of 4, so that a key gives the same fit from run to run.
-    """
-
-    def seconds_a_lane(lanes: int) -> float:
-        def timed() -> float:
-            began = time.perf_counter()
-            _draw(np.zeros(2, np.uint32), normals, lanes).block_until_ready()
-            return time.perf_counter() - began
-
-        return min(timed() for _ in range(4)) / lanes
-
-    ratio = seconds_a_lane(min(lanes, Training.CHUNK // Learning.STEPS)) / seconds_a_lane(lanes)
-    return 4.0 ** max(round(math.log(ratio, 4)), 0)
-
-
-@functools.partial(compiled, static_argnums=(1, 2))
-def _draw(key: jax.Array, normals: int, lanes: int) -> jax.Array:
-    def step(i: jax.Array, x: jax.Array) -> jax.Array:
-        return x * jnp.exp(Stream.of(fold(key, i)).normals((normals,), lanes))
-
-    return lax.fori_loop(0, 16, step, jnp.ones((normals, lanes)))
 
 
 def _node_seconds(problem: Problem) -> float:

@@ -4,7 +4,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,17 +12,23 @@ import numpy as np
 from musejax._base import limits
 from musejax._base.bar import new_bar
 from musejax._base.checks import Array
+from musejax._base.compile import rehearsal
+from musejax._base.hardware import hardware
+from musejax._base.pytree import PyTree, Stage
 from musejax._engine import faults
 from musejax._engine.random import fold
+from musejax._engine.stack import Series, Stack, at, series, stacked
 from musejax._guides.family import Brief, Family, Values
-from musejax._guides.network.backward import learn, rehearsed
+from musejax._guides.network.backward import learn
+from musejax._guides.network.descent import Learner
 from musejax._guides.network.effort import Effort, multiple_for
 from musejax._guides.network.network import Network
-from musejax._guides.network.refit import refit_network
-from musejax._guides.scouts import Scouting
-from musejax._guides.training import Sample, simulate
+from musejax._guides.outlook import Lens
+from musejax._guides.training import Sample, Steering, chunk_of_paths, chunk_size
 from musejax._guides.tuning import Learning, Networks, Training
 from musejax._problem.problem import Problem
+
+_SIMULATING = 0.25  # the share of a fit's time that its paths may take
 
 
 class NetworkDesign(NamedTuple):
@@ -46,26 +52,48 @@ class NetworkDesign(NamedTuple):
     ) -> tuple[Values, float]:
         """It ends at about the budget's `until`."""
         _, scouting, paths, budget = self.brief
-        chunks: list[dict[int, Sample]] = []
-        now, stages = time.monotonic(), len(effort.passes)
+        lens, start = scouting.lens, int(problem.start)
+
+        def chunk(i: int) -> Any:
+            stages: Any = chunk_of_paths(problem, lens, fold(key, i), scouting.steering, start)
+            faults.raise_if_any(jax.device_get([stage.fault for stage in stages]))
+            return [stage.for_learning() for stage in stages]
+
+        chunks = [chunk(0)]
+        count = _affordable(effort, chunks[0], is_fixed=bool(paths))
+        if paths and paths < (size := chunk_size(problem)):
+            which = np.arange(size) * paths // size  # These fill the one chunk.
+            chunks = jax.tree.map(lambda x: np.asarray(x)[..., which], chunks)
+        with rehearsal():  # It begins to compile on the last stage.
+            like, _ = learn(problem, lens, [chunks[0][-2:]], np.ones(1, int), self.memory)
+        budget.foresee(like)
+        now = time.monotonic()
         until = math.inf if paths else budget.until
         with _reporter(budget.progress, label) as report:
-            for chunk, count in _chunks(problem, key, paths, scouting, effort):
-                if not chunks:
-                    budget.foresee(rehearsed(chunk, problem._node, scouting.lens))
-                chunks.append(chunk)
-                report(0.25 * len(chunks) / count)
-                if time.monotonic() > now + (until - now) / 4:
-                    break
-            return learn(
-                {k: [chunk.pop(k) for chunk in chunks] for k in list(chunks[0])},
-                effort.passes,
-                until,
-                lambda k: report(0.25 + 0.75 * (problem.horizon - k) / stages),
-                node=problem._node,
-                lens=scouting.lens,
-                memory=self.memory,
-            )
+            while len(chunks) < count and time.monotonic() < now + (until - now) * _SIMULATING:
+                chunks.append(chunk(len(chunks)))
+                report(_SIMULATING * len(chunks) / count)
+            pace = _Pace(effort.passes, until, report)
+            values, deviation = learn(problem, lens, chunks, effort.passes, self.memory, pace=pace)
+        return values, float(deviation)
+
+
+def refit_network(problem: Problem, values: Values, lens: Lens, key: Array) -> Values:
+    """A quick fit that starts from these values' last stage."""
+    kept = problem.horizon
+    added = 0 if problem._horizon.is_finite else min(4 * kept, Networks.MOST_STAGES)
+    problem, last = problem._ended_at(kept + added), at(values, kept - 1)
+    effort = Effort.of(problem._replace(start=np.int32(0)), 1)
+    assert isinstance(last.basis, Network)
+
+    def chunk(i: Stage) -> Series[Sample]:
+        stages = chunk_of_paths(problem, lens, fold(key, i), Steering.none(problem), 0)
+        return Stack(stacked(stages).for_learning())
+
+    chunks = series(chunk, _affordable(effort, jax.eval_shape(chunk, 0)))
+    learner = Learner.of(last.basis, last.coefficients)
+    values, _ = learn(problem, lens, chunks, effort.passes, Learning.MEMORY, learner=learner)
+    return jax.tree.map(lambda x: x[:kept], values)
 
 
 NETWORK = Family(lambda brief: NetworkDesign(brief, Learning.MEMORY), Network, refit_network)
@@ -75,27 +103,43 @@ def cut_short(problem: Problem) -> Problem:
     return problem._ended_at(problem._horizon.far_enough(Networks.MOST_STAGES))
 
 
-def _chunks(
-    problem: Problem, key: Array, paths: int | None, scouting: Scouting, effort: Effort
-) -> Iterator[tuple[dict[int, Sample], int]]:
-    """Each chunk, and how many there will be: at least one, and no more than memory allows."""
-
-    def chunk(i: int) -> dict[int, Sample]:
-        stages = simulate(problem, scouting.lens, fold(key, i), scouting.steering)
-        faults.raise_if_any([stage.fault for stage in stages.values()])
-        return {k: stage.for_learning() for k, stage in stages.items()}
-
-    first = chunk(0)
-    stored = sum(x.size for x in jax.tree.leaves(first))
-    count = effort.chunks if paths else min(effort.chunks, max(Training.MOST_STORED // stored, 1))
+def _affordable(effort: Effort, chunk: PyTree, is_fixed: bool = False) -> int:
+    """How many such chunks to keep: at least one, and no more than memory allows."""
+    each = sum(x.size for x in jax.tree.leaves(chunk))
+    room = max(Training.MOST_STORED, Training.STORED_PARTS * hardware().part_numbers)
+    count = effort.chunks if is_fixed else min(effort.chunks, max(room // each, 1))
     remedy = "pass fewer paths or features"
-    limits.at_most("the fit", count * stored, limits.ARRAY_NUMBERS, "numbers to keep", remedy)
-    if paths and paths < Training.CHUNK:
-        which = np.arange(Training.CHUNK) * paths // Training.CHUNK  # These fill the one chunk.
-        first = jax.tree.map(lambda x: np.asarray(x)[..., which], first)
-    yield first, count
-    for i in range(1, count):
-        yield chunk(i), count
+    limits.at_most("the fit", count * each, limits.ARRAY_NUMBERS, "numbers to keep", remedy)
+    return count
+
+
+class _Pace:
+    """Gives each stage, from the last back, the chunks and the passes that there is time for."""
+
+    def __init__(self, passes: np.ndarray, until: float, report: Callable[[float], object]) -> None:
+        self._passes, self._until, self._report = passes, until, report
+        self._left, self._share = len(passes), 1.0  # stages, and of their passes
+        self._speeds: list[float] = []
+        self._began, self._work = time.monotonic(), 0.0
+
+    def __call__(self, chunks: int, passes: int) -> tuple[int, int]:
+        now = time.monotonic()
+        self._speeds.append(self._work / max(now - self._began, 1e-9))
+        work = self._share * self._passes[: self._left].sum() + chunks * self._left
+        # The first stage compiles. Of the last two, the quicker shows the usual speed.
+        if (
+            len(self._speeds) > 2
+            and (share := max(self._speeds[-2:]) * (self._until - now) / work) < 1
+        ):
+            share = max(share, 0.1)
+            self._share *= share
+            chunks = max(round(share * chunks), 1)
+            self._speeds = self._speeds[:1]
+        passes = math.ceil(self._share * passes)
+        self._began, self._work = now, passes + chunks
+        self._left -= 1
+        self._report(1 - (1 - _SIMULATING) * self._left / len(self._passes))
+        return chunks, passes
 
 
 @contextlib.contextmanager

@@ -9,6 +9,8 @@ import numpy as np
 from jax import lax
 
 from musejax._base.checks import Array
+from musejax._base.hardware import hardware
+from musejax._base.rows import total
 from musejax._engine.fusion import materialise
 from musejax._estimator.controls import Along, Bend, Counts, Each, Linear, Variate
 from musejax._guides.ending import scalars
@@ -73,13 +75,32 @@ class Network(NamedTuple):
         return self.units * self.scales.per_move
 
     def functions(self, inputs: jax.Array) -> jax.Array:
+        straight, level = self._layers(inputs, inputs.dtype)
+        return jnp.concatenate([straight, level[len(straight) :]])
+
+    def outputs(self, coefficients: Array, inputs: jax.Array) -> jax.Array:
+        """`coefficients @ functions`, with the hardware's quick products where it has any.
+
+        Whatever a guide advises, the draws have the right mean. Their rounding is far less than
+        the network's own error, since all but the `straight` functions are of the order of one.
+        """
+        if (kind := hardware().guide_type) is None or not len(self.first):
+            return jnp.matmul(coefficients, self.functions(inputs))
+        straight, level = self._layers(inputs, np.dtype(kind))
+        rest = jnp.where(np.arange(len(level)) < _STRAIGHT, 0, coefficients)
+        unit = jnp.abs(rest).max(axis=1, keepdims=True) + 1e-30
+        whole = total(coefficients[:, :_STRAIGHT, None] * straight, 1)
+        return whole + unit * _product(rest / unit, level)
+
+    def _layers(self, inputs: jax.Array, kind: np.dtype) -> tuple[jax.Array, jax.Array]:
+        """The functions that do not level off, and in this type all that the layers see."""
         rows = jnp.concatenate([jnp.ones_like(inputs[:1]), inputs])
         if not len(self.first):
-            return rows
-        level = rows * lax.rsqrt(1 + (rows / Networks.LEVEL_OFF) ** 2)
+            return rows, rows
+        level = (rows * lax.rsqrt(1 + (rows / Networks.LEVEL_OFF) ** 2)).astype(kind)
         for weights in self.first, self.second:
-            level = jnp.concatenate([level, _activation(weights @ level)])
-        return jnp.concatenate([rows[:_STRAIGHT], level[_STRAIGHT:]])
+            level = jnp.concatenate([level, _activation(_product(weights, level)).astype(kind)])
+        return rows[:_STRAIGHT], level
 
     def read(self, coefficients: Array, site: Site) -> Reading:
         batch, lens, k, x, reward, floor, _ = site
@@ -88,7 +109,7 @@ class Network(NamedTuple):
         if (len(seen.inputs) + 2 * factors, factors) != (len(self.scales.low), self.units.shape[1]):
             raise ValueError(MISMATCH.format("it reads other factors or features"))
         inputs, sizes = materialise(lambda: self.scales.read(seen), k)
-        rows = coefficients @ self.functions(inputs)
+        rows = self.outputs(coefficients, inputs)
         value = rows[0] + self.scales.reward_beyond(seen)
         if lens.ending is not None:
             over = lens.ending.holds(scalars(x))
@@ -115,6 +136,12 @@ class Network(NamedTuple):
             return leading(vectors), controls
 
         return Reading(value, rows[1], rows[2], for_step)
+
+
+def _product(weights: Array, rows: jax.Array) -> jax.Array:
+    """In the type of the rows, and summed in that of the weights."""
+    wide = jax.dtypes.canonicalize_dtype(weights.dtype)
+    return jnp.matmul(weights.astype(rows.dtype), rows, preferred_element_type=wide)
 
 
 def _activation(x: Array) -> jax.Array:

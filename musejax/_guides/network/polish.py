@@ -4,17 +4,17 @@ It sharpens the continuation value near the boundary, and fits how noisy and how
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from musejax._base.checks import Array
 from musejax._base.compile import compiled
-from musejax._base.pytree import is_traced
+from musejax._base.pytree import Stage, is_traced
 from musejax._base.rows import chosen, largest
+from musejax._engine.stack import Series, scan, series
 from musejax._guides.ending import Ending
 from musejax._guides.network.descent import Learner, fitted, whitening
 from musejax._guides.network.network import Network
@@ -52,37 +52,21 @@ class Polish(NamedTuple):
 
 
 def polish(
-    node: Node, learner: Learner, chunks: list[Sample], later: list[Later], limits: Limits
-) -> Polish:
-    """`later` is moved one stage back, in place."""
-    size, dtype = len(learner.gram), learner.gram.dtype
-    sums, seen = np.zeros((2, size, size + 3), dtype), []
-    for chunk, worth in zip(chunks, later, strict=True):
-        sums, *found = _gather(
-            node, sums, learner.network, learner.coefficients, learner.white, chunk, worth, limits
-        )
-        seen.append(found)
-    solved = _solve(sums)
-    for i, chunk in enumerate(chunks):
-        fit = learner.network, learner.coefficients
-        later[i] = _step_back(node, solved.rows, fit, *seen[i], chunk, later[i], limits)
-    return jax.device_get(solved)
-
-
-def polish_stacked(
-    node: Node, learner: Learner, chunks: Sample, later: Later, limits: Limits
-) -> tuple[Polish, Later]:
-    """The same as a pure function, for a first axis of chunks."""
+    node: Node, learner: Learner, chunks: Series[tuple[Sample, Later]], limits: Limits
+) -> tuple[Polish, Series[Later]]:
+    """Also gives what the chunks' paths are worth from this stage on."""
     fit, size = (learner.network, learner.coefficients), len(learner.gram)
 
-    def add(sums: jax.Array, each: tuple[Sample, Later]) -> tuple[jax.Array, list[jax.Array]]:
-        sums, *found = _gather(node, sums, *fit, learner.white, *each, limits)
+    def add(sums: Any, i: Stage) -> tuple[Any, list[Array]]:
+        sums, *found = _gather(node, sums, *fit, learner.white, *chunks[i], limits)
         return sums, found
 
-    sums, seen = lax.scan(add, jnp.zeros((2, size, size + 3)), (chunks, later))
+    def stepped_back(i: Stage) -> Later:
+        return _step_back(node, solved.rows, fit, *seen[i], *chunks[i], limits)
+
+    sums, seen = scan(add, np.zeros((2, size, size + 3), learner.gram.dtype), len(chunks))
     solved = _solve(sums)
-    each = *seen, chunks, later
-    return solved, lax.map(lambda x: _step_back(node, solved.rows, fit, *x, limits), each)
+    return solved, series(stepped_back, len(chunks))
 
 
 @functools.partial(compiled, static_argnums=0)
@@ -138,7 +122,7 @@ def _solve(sums: jax.Array) -> Polish:
     return Polish(jnp.stack([change, found[1, 1], found[1, 2] / means[2]]), means[1])
 
 
-@functools.partial(compiled, static_argnums=0)
+@functools.partial(compiled, static_argnums=0, light=True)
 def _step_back(
     node: Node,
     rows: Array,
