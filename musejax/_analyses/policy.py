@@ -10,6 +10,7 @@ from musejax._engine.current import current
 from musejax._engine.random import Stream
 from musejax._engine.rollout import Visit
 from musejax._guides.guide import Guide, Verdict, checked_guide
+from musejax._guides.refit import suited
 from musejax._problem.node import Stopping
 from musejax._problem.problem import Problem
 
@@ -49,8 +50,8 @@ def policy(problem: Problem, guide: Guide) -> Policy:
     """The rule that `Guided(guide=guide)` follows, and whose value a result gives as `rule`.
 
     Args:
-        problem: the guide's problem, or one of its shape. Of an American option, the finest grid is
-            meant: `option.bermudan`.
+        problem: the guide's problem, or one of its shape, to which it is then refitted. Of an
+            American option, the finest grid is meant: `option.bermudan`.
         guide: from `fit_guide`, `refit` or `load_guide`.
 
     Example:
@@ -59,6 +60,7 @@ def policy(problem: Problem, guide: Guide) -> Policy:
         >>> bool(stops(1, 70.0)), float(stops.continuation(1, 70.0))
     """
     problem, guide = current(problem, checked_guide(guide, problem))
+    guide = suited(guide, problem)
     finest = guide.timed((problem._grids or [problem])[0])
     return Policy(finest, guide.by_grid[0]._replace(origin=None), problem.immediate() is not None)
 

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -49,6 +50,14 @@ def outside_any_mesh(function: Callable[P, R]) -> Callable[P, R]:
             return function(*args, **kwargs)
 
     return call
+
+
+def outside_any_trace(function: Callable[[], R]) -> R:
+    """Its result, worked out now. It must read no tracer. A trace holds in one thread only."""
+    if not in_trace():
+        return function()
+    with ThreadPoolExecutor(1, "musejax") as thread:
+        return thread.submit(in_this_threads_settings(function)).result()
 
 
 def in_trace() -> bool:

@@ -128,7 +128,7 @@ class StoredRun(Run[Tally]):
         return dataclasses.replace(result, _doubts=self._doubts(), _bracket=bracket)
 
     def _doubts(self) -> tuple[str, ...]:
-        return tuple(self._task.doubts(self._all.drawn, self._start.fitted))
+        return tuple(self._task.doubts(self._all.drawn))
 
     def _deadline(self) -> float:
         """While the error bar is in doubt, some of the time is kept for a bracket."""

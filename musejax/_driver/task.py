@@ -17,7 +17,6 @@ from musejax._problem.problem import Problem
 from musejax._result.bracket import Bracket
 from musejax._result.identity import Source
 from musejax._result.result import Result
-from musejax._result.tails import FEW_CORRECTIONS
 from musejax._result.tally import Tally
 
 FIT = 1  # The second word, under a run's key, of its fit's key. Blocks of draws have 0.
@@ -58,19 +57,8 @@ class Task:
         """For a result whose error bar is in doubt, if the task `has_bracket`."""
         raise NotImplementedError
 
-    def doubts(self, tally: Tally, fitted: Arrays) -> list[str]:
-        found = self.method.doubts(self.problem) + self.stated[0]._doubts(tally.n)
-        guide, audits = getattr(self.method, "guide", None), tally.audits
-        # A guide that the caller passed has fitted arrays only if it was for another problem.
-        is_stale = fitted and guide is not None and guide.own_continuation is None
-        # Noise corrects a right rule in half of its audits at most. Beyond that the children's rule
-        # is wrong too, and only the rare large families see what they lose.
-        if is_stale and audits and 2 * audits.corrections > audits.made + FEW_CORRECTIONS:
-            found.append(
-                "the guide is for another problem, and most audits corrected its rule, so the "
-                "error bar may miss much of what it loses: call fit_guide on this problem"
-            )
-        return found
+    def doubts(self, tally: Tally) -> list[str]:
+        return self.method.doubts(self.problem) + self.stated[0]._doubts(tally.n)
 
     def remedies(self) -> list[str]:
         """For an error bar that is in doubt, beyond those that each doubt names."""

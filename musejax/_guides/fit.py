@@ -1,6 +1,5 @@
 """Fit a guide: scout, fit its values, then let a pilot set the drifts and the audits."""
 
-import operator
 import time
 from typing import Any
 
@@ -13,6 +12,7 @@ from musejax._base.pytree import State, is_traced
 from musejax._base.settings import in_trace, outside_any_mesh
 from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
+from musejax._engine.stack import fetched
 from musejax._guides.budget import UNKNOWN, Budget
 from musejax._guides.drift import mixture_of
 from musejax._guides.family import Brief, Values
@@ -20,7 +20,7 @@ from musejax._guides.grid.design import GRID
 from musejax._guides.grid.grid import Grid
 from musejax._guides.guide import Guide, OwnPolicy
 from musejax._guides.network.learning import NETWORK, NetworkDesign, cut_short
-from musejax._guides.origin import Signature, is_home, origin_of
+from musejax._guides.origin import Signature, origin_of
 from musejax._guides.outlook import Lens
 from musejax._guides.pilot import Pilot
 from musejax._guides.plan import guessed_audits, no_audits
@@ -47,8 +47,8 @@ def fit_guide(
     """Fit a stopping rule, control variates and audit rates for `Guided(guide=...)`.
 
     The guided method is unbiased for any guide; a poor one costs variance. A guide also serves
-    `problem.given(k, x)` and nearby spots or vols. Call this outside `jit`. Its random
-    numbers never recur in draws, even under the same key.
+    `problem.given(k, x)` and nearby spots, and is refitted where it meets any other problem. Call
+    this outside `jit`. Its random numbers never recur in draws, even under the same key.
 
     Args:
         problem: a `Problem`, or an option from `bermudan`.
@@ -75,7 +75,7 @@ def fit_guide(
     require_choices(problem, "fit_guide")
     budget = Budget(progress=checked_progress(progress))
     problem, functions = current(problem, (features, continuation))
-    guide = fit_within(budget, problem, key, paths, *functions, for_reuse=True)
+    guide = with_origin(fit_within(budget, problem, key, paths, *functions), problem)
     return guide.with_functions(features, continuation)
 
 
@@ -86,7 +86,6 @@ def fit_within(
     paths: int | None,
     features: UserFunction | None,
     continuation: UserFunction | None,
-    for_reuse: bool = False,
     starts: list[State] | None = None,
 ) -> Guide:
     """`fit_guide` on checked arguments. It does less where it would not end in time.
@@ -97,7 +96,7 @@ def fit_within(
     if problem.horizon == 0:
         return fit_rule(problem, key)
     if problem._grids:
-        guides, options = [], (paths, features, continuation, for_reuse, starts)
+        guides, options = [], (paths, features, continuation, starts)
         for i, grid in enumerate(problem._grids):
             # The first compiles for all, and each has half the stages of the one before.
             share = budget.first(1 if grid is problem._grids[-1] else 0.7)._replace(
@@ -117,7 +116,6 @@ def fit_within(
         values = jax.tree.map(lambda x: x[: problem.horizon], values)
         # Only learning needs an ending. Others would compile anew wherever the scouts found one.
         lens = scouting.lens if values.basis.is_learned else scouting.lens._replace(ending=None)
-        lens = lens._replace(reused=for_reuse)
         return _unplanned(problem, values, lens)._replace(own_continuation=continuation)
 
     def foresee(like: Values) -> None:
@@ -134,24 +132,14 @@ def fit_within(
         return guide._replace(audits=guessed_audits(spread))
     trial = scouting.trial.stopped() if starts else scouting.trial
     pilot = Pilot(problem, guide, trial, fold(key, 1), budget.first(0.6).until, starts, budget.tol)
-    guide = guide._replace(mixture=pilot.mixture, audits=pilot.audits(length=effort))
-    if not for_reuse:
-        return guide
-    origin = jax.device_get(origin_of(problem))._replace(audits=pilot.audits(stale=True))
-    return guide._replace(origin=origin)
+    return guide._replace(mixture=pilot.mixture, audits=pilot.audits(effort))
 
 
-def adapted(guide: Guide, problem: Problem, key: Array, budget: Budget) -> Guide:
-    """The guide itself on its own problem. On another, a pilot measures its error there."""
-    if problem._grids:
-        own = guide.by_grid
-        new = [adapted(*pair, key, budget) for pair in zip(own, problem._grids, strict=True)]
-        return guide if all(map(operator.is_, own, new)) else Guide.of_grids(new)
-    if guide.origin is None or is_home(guide.origin, problem := guide.timed(problem)):
+def with_origin(guide: Guide, problem: Problem) -> Guide:
+    """For one that leaves the call which fitted it, and so may meet other problems."""
+    if problem.horizon == 0:
         return guide
-    key = fold(np.asarray(key), 0, 2**32 - 1)
-    pilot = Pilot(problem, guide, guide.mixture.stopped(), fold(key, 1), budget.until)
-    return guide._replace(origin=guide.origin._replace(audits=pilot.audits(stale=True)))
+    return guide._replace(origin=fetched(origin_of(guide.timed((problem._grids or [problem])[0]))))
 
 
 def fit_rule(

@@ -10,21 +10,21 @@ from jax import lax
 
 from musejax._base import files
 from musejax._base.checks import Array, brief
-from musejax._base.pytree import Number, PyTree, Record, Stage, State, is_traced, static
+from musejax._base.pytree import Number, Record, Stage, State, is_traced, static
 from musejax._base.rows import chosen, first_largest, largest, row_index
 from musejax._engine.batch import Batch
-from musejax._engine.fusion import materialise
+from musejax._engine.fusion import either, materialise
 from musejax._engine.lanewise import lanewise
 from musejax._engine.rollout import Visit
-from musejax._engine.stack import at
+from musejax._engine.stack import at, fetched
 from musejax._estimator.advice import Advice, Schedule, by_depth, needs
 from musejax._estimator.controls import Unless
 from musejax._estimator.drift import Mixture
 from musejax._guides.family import Reading, Site, Values
-from musejax._guides.origin import Origin, Signature
+from musejax._guides.origin import Origin, Signature, is_home
 from musejax._guides.outlook import Lens
 from musejax._guides.stakes import AuditPlan, Doubt, PathNotes, Probe
-from musejax._guides.tuning import Shrinking, Stakes
+from musejax._guides.tuning import Origins, Shrinking, Stakes
 from musejax._problem.control import own_state
 from musejax._problem.problem import Problem, checked_problem
 from musejax._problem.user import UserFunction, vector
@@ -104,18 +104,15 @@ class Guide(Record):
 
     def check_plan(self, name: str = "guide") -> None:
         """Refuse numbers that the proof does not allow. Traced ones are checked with the draws."""
-        if is_traced((self.audits, self.mixture, self.origin)):
+        if is_traced((self.audits, self.mixture)):
             return
         for guide in self.by_grid:
-            for audits in [guide.audits, *([guide.origin.audits] if guide.origin else [])]:
-                for need, holds in needs(
-                    guide._replace(audits=audits).schedule, guide.mixture
-                ).items():
-                    if not np.all(holds):
-                        raise ValueError(
-                            f"{name} would bias the draws, as they need that {need}: fit it again "
-                            "with fit_guide"
-                        )
+            for need, holds in needs(guide.schedule, guide.mixture).items():
+                if not np.all(holds):
+                    raise ValueError(
+                        f"{name} would bias the draws, as they need that {need}: fit it again "
+                        "with fit_guide"
+                    )
 
     def with_functions(self, features: UserFunction | None, own: object) -> "Guide":
         return self._replace(
@@ -136,22 +133,22 @@ class Guide(Record):
         """The problem, with its discount taken as it was in the fit."""
         return problem._weighted_for(self.stages)
 
-    def suited_to(self, batch: Batch) -> "Guide":
-        """The guide with the audits and drifts that are safe on this problem.
+    def serves(self, problem: Problem) -> Number:
+        """Whether it needs no refit. Elsewhere its audits would trust it too much, and hide what
+        it loses in draws that no run meets."""
+        if self.origin is None or problem.horizon == 0:
+            return True
+        # Drifts lead from one first state to rare rewards, and a table holds its own states only.
+        is_local = self.mixture.any_drifts | (getattr(self.values.basis, "modes", None) is not None)
+        finest = self.timed((problem._grids or [problem])[0])
+        return is_home(self.origin, finest, self.start, Origins.NEARBY * ~is_local)
 
-        Audits that trust a sharp guide would hide in rare draws what it loses on another problem.
-        Drifts suit one starting point only.
-        """
-
-        def either(condition: Number, this: PyTree, other: PyTree) -> PyTree:
-            return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, other)
-
-        audits, same_start = self.audits, batch.problem.start == self.start
-        if self.origin is not None:
-            same, same_state = self.origin.compared(batch)
-            audits, same_start = either(same, audits, self.origin.audits), same_start & same_state
-        mixture = either(same_start, self.mixture, self.mixture.stopped())
-        return self._replace(audits=audits, mixture=mixture, origin=None)
+    def starting_at(self, start: Stage) -> "Guide":
+        """As draws from this stage take it. Drifts suit only the stage that it was fitted from."""
+        is_first, mixture = fetched(start) == fetched(self.start), self.mixture
+        if is_traced(is_first) or not is_first:
+            mixture = either(is_first, mixture, mixture.stopped())
+        return self._replace(mixture=mixture, origin=None)
 
     def read(self, site: Site, rows: int | None = None) -> Reading:
         here = at(self.values, site.k)

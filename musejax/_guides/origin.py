@@ -1,23 +1,28 @@
 """Whether a guide is being used on the problem that it was fitted to. It works under `jit`."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from musejax._base.checks import Array
 from musejax._base.compile import compiled
-from musejax._base.pytree import State
-from musejax._engine.batch import Batch
-from musejax._guides.stakes import AuditPlan
+from musejax._base.pytree import Number, Stage, State
+from musejax._base.rows import first_largest, numbers, row_index
+from musejax._engine.batch import Batch, in_lanes
+from musejax._engine.random import Stream, fold
 from musejax._problem.control import own_state
 from musejax._problem.node import Game
 from musejax._problem.problem import Problem
 
 MISMATCH = "guide was fitted to a problem of another shape ({}): call fit_guide on this problem"
-_STAGES = 16  # that are looked at
+_STAGES = 16  # that single steps are taken at
+_PATHS, _FURTHEST = 256, 6  # and how many deviations the outermost drift by the last stage
+_FINEST = 1e6  # Offers under its inverse count as zero.
 _TOLERANCE = 1e-4
 
 
@@ -49,31 +54,65 @@ class Signature(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """A problem's first state, and what a few fixed steps from there come to."""
+    """A problem's first state, and what it comes to on fixed noise from there."""
 
     init: Array  # flat
-    outcomes: Array
-    audits: AuditPlan | None  # the plan for any other problem
+    outcomes: Array  # of single steps, out to where only a drift would go
     chances: Array | None = None  # of its first steps' outcomes, if a user stated any
-
-    def compared(self, batch: Batch) -> tuple[jax.Array, jax.Array]:
-        """Whether this problem steps and pays alike, and whether it starts alike too."""
-        init = _flat(batch.init)
-        same = _close(_outcomes(batch, self.init), self.outcomes)
-        if self.chances is not None and (chances := _chances(batch, self.init)) is not None:
-            same &= _close(chances, self.chances)
-        return same, same & _close(init, self.init)
+    offers: Array | None = None  # (stages, options, 2) along whole paths. Format 2 lacks them.
 
 
-@compiled
+@functools.partial(compiled, light=True)
 def origin_of(problem: Problem) -> Origin:
     batch = Batch(problem)
-    return Origin(init := _flat(batch.init), _outcomes(batch, init), None, _chances(batch, init))
+    init = _flat(batch.init)
+    return Origin(init, _outcomes(batch, init), _chances(batch, init), _along_paths(batch, init)[0])
 
 
-@compiled
-def is_home(origin: Origin, problem: Problem) -> jax.Array:
-    return origin.compared(Batch(problem))[0]
+@functools.partial(compiled, light=True)
+def is_home(origin: Origin, problem: Problem, fitted_from: Stage, reach: Number) -> jax.Array:
+    """Whether a guide with this origin serves the problem as it is.
+
+    The problem must step and pay alike. It may start at a later stage, or from a first state
+    within `reach` times what the noise of all the stages moves it by.
+    """
+    batch = Batch(problem._replace(start=fitted_from))
+    offers, move = _along_paths(batch, origin.init)
+    found = Origin(origin.init, _outcomes(batch, origin.init), _chances(batch, origin.init), offers)
+    is_alike = jnp.asarray(True)
+    for ours, theirs in zip(found, origin, strict=True):
+        if ours is not None and theirs is not None:
+            is_alike &= ours.shape == theirs.shape and _close(ours, theirs).all()
+    init, room = _flat(batch.init), reach * move * (problem.horizon - fitted_from) ** 0.5
+    is_near = (jnp.abs(init - origin.init) <= room) | (init == origin.init)
+    return is_alike & ((problem.start > fitted_from) | is_near.all())
+
+
+def _along_paths(batch: Batch, init: Array) -> tuple[jax.Array, jax.Array]:
+    """The sizes of each stage's offers, and how far the first step's noise moves each number.
+
+    The paths never stop. They take their ways in turn, and are spread far out by drifts.
+    """
+    problem, lane = batch.problem, np.arange(_PATHS)
+    flat, unravel = ravel_pytree(batch.init)
+    drifts = np.linspace(-_FURTHEST, _FURTHEST, _PATHS) / problem.horizon**0.5
+
+    def stage(x: State, k: jax.Array) -> tuple[State, tuple[jax.Array, jax.Array]]:
+        noise = batch.noise(Stream.of(fold(np.zeros(2, np.uint32), k)), _PATHS)
+        noise = noise if problem.noise is None else noise + drifts * (k > problem.start + 1)
+        x = batch.step(k, x, noise, only=k > problem.start)
+        offers = batch.offers(k, x)
+        is_finite = jnp.isfinite(offers)
+        # Logarithms, so that no path outweighs the others.
+        sizes = jnp.log1p(jnp.abs(jnp.where(is_finite, offers, 0)) * _FINEST)
+        sizes = jnp.stack([sizes, sizes * (offers < 0) + ~is_finite], axis=1).mean(axis=2)
+        is_next = (row_index(offers) == (lane + k * (lane // 16)) % batch.ways) * 1.0
+        way = first_largest(jnp.where(is_finite, is_next, -1)[: batch.ways])
+        return batch.node.taking(x, way), (sizes, numbers(x).std(axis=1))
+
+    first = in_lanes(unravel(jnp.asarray(init, flat.dtype)), _PATHS)
+    sizes, moves = lax.scan(stage, first, jnp.arange(1, problem.horizon + 1, dtype=jnp.int32))[1]
+    return sizes, moves[problem.start]
 
 
 def _outcomes(batch: Batch, init: Array) -> jax.Array:
@@ -111,5 +150,5 @@ def _flat(x: State) -> jax.Array:
     return jnp.concatenate([leaf.ravel().astype(float) for leaf in jax.tree.leaves(x)])
 
 
-def _close(a: jax.Array, b: Array) -> jax.Array:
-    return jnp.isclose(a, b, rtol=_TOLERANCE, atol=0).all()
+def _close(a: Array, b: Array) -> jax.Array:
+    return jnp.isclose(a, b, rtol=_TOLERANCE, atol=0)

@@ -65,21 +65,12 @@ class Pilot:
         with rehearsal():
             Runner(problem, np.zeros(2, np.uint32))(like, x, first, first, drifting=True)
 
-    def audits(self, *, stale: bool = False, length: float = 1) -> AuditPlan:
-        """The plan for this problem, or if `stale` for another that the guide may be used on."""
+    def audits(self, length: float) -> AuditPlan:
+        """For a run that is so many times longer than a quick one."""
         if not self._probes:
             return plan.blind_audits(self._guide.stages)
         picks, probes = self._probes
         quality, spread = self._quality(picks, probes), float(self._gains.var(1).mean() ** 0.5)
-        if stale:
-            usual = spread * float(np.mean(probes.leverage**-2.0)) ** 0.5  # at a leverage of 1
-            error = max(Pilots.STALE_ERROR * usual, Pilots.STALE_WORTH * float(probes.worth.std()))
-            quality = quality._replace(
-                error=np.maximum(quality.error, error),
-                error_share=max(quality.error_share, Pilots.STALE_ERROR),
-                loss_share=max(quality.loss_share, Pilots.STALE_LOSS),
-                is_rough=True,
-            )
 
         def looks(audits: AuditPlan) -> tuple[Look, Look]:
             guide = self._guide._replace(audits=audits)

@@ -67,7 +67,7 @@ class Quality(NamedTuple):
     error_share: float
     loss_share: float  # of what the rule clearly loses at a node there
     trust_own: bool
-    is_rough: bool  # whether it is learned, or used on another problem than its own
+    is_rough: bool  # whether it is learned
     most_work: float  # that audits may add
     kept: float  # as in `AuditPlan`
     # How much longer a tile of paths runs than a tile of children. Each runs to about the horizon,

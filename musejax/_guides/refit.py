@@ -2,18 +2,22 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from musejax._base.checks import Array
 from musejax._base.compile import compiled
+from musejax._base.pytree import is_traced
+from musejax._base.settings import outside_any_trace
 from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
 from musejax._engine.stack import each
 from musejax._engine.transforms import as_one_call
-from musejax._guides.fit import FAMILIES
+from musejax._guides.fit import FAMILIES, with_origin
 from musejax._guides.guide import Guide, checked_guide
-from musejax._guides.origin import origin_of
 from musejax._problem.problem import Problem
+
+_KEY = np.zeros(2, np.uint32)  # of a refit that no one asked for. No draw has a fit's numbers.
 
 
 def refit(guide: Guide, problem: Problem, key: int | Array) -> Guide:
@@ -44,6 +48,21 @@ def refit(guide: Guide, problem: Problem, key: int | Array) -> Guide:
     return refitted(guide, problem, key_words(key)).with_functions(*functions)
 
 
+def suited(guide: Guide, problem: Problem) -> Guide:
+    """The guide, refitted if it does not serve this problem. Both are as `current` gives them."""
+    if guide.origin is None or problem.horizon == 0:
+        return guide
+    guide, problem = jax.tree.map(_detached, (guide, problem))
+    if is_traced((guide, problem)):
+        return _suited(guide, problem)
+
+    def on_host() -> Guide:
+        return guide if guide.serves(problem) else refitted(guide, problem, _KEY)
+
+    # Under a trace too, so that the caller's program holds no fit that it does not need.
+    return outside_any_trace(on_host)._replace(origin=None)
+
+
 def _detached(x: Array) -> Array:
     return lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x
 
@@ -52,20 +71,38 @@ def _detached(x: Array) -> Array:
 def refitted(guide: Guide, problem: Problem, key: Array) -> Guide:
     """`refit` on checked arguments."""
 
-    def one(guide: Guide, problem: Problem, key: Array) -> Guide:
-        family = next(x for x in FAMILIES if isinstance(guide.values.basis, x.basis))
-        problem = guide.timed(problem)
-        return guide._replace(
-            values=family.refit(problem, guide.values, guide.lens, fold(key, 0, 2**32 - 1)),
-            mixture=jax.tree.map(jnp.asarray, guide.mixture.stopped()),
-            start=jnp.asarray(problem.start),
-            origin=guide.origin and origin_of(problem)._replace(audits=guide.origin.audits),
-        )
-
     def whole(guide: Guide, problem: Problem, key: Array) -> Guide:
-        if not problem._grids:
-            return one(guide, problem, key)
-        pairs = list(zip(guide.by_grid, problem._grids, strict=True))
-        return Guide.of_grids(each(lambda pair: one(pair[0], pair[1], key), pairs))
+        new = _anew(guide, problem, key)
+        return new if guide.origin is None else with_origin(new, problem)
 
     return as_one_call(whole, guide, problem, key)
+
+
+@compiled
+def _suited(guide: Guide, problem: Problem) -> Guide:
+    def whole(guide: Guide, problem: Problem) -> Guide:
+        kept = Guide.of_grids([x._replace(origin=None) for x in guide.by_grid])
+
+        def anew() -> Guide:
+            return jax.tree.map(
+                lambda x, like: x.astype(like.dtype), _anew(kept, problem, _KEY), kept
+            )
+
+        return lax.cond(guide.serves(problem), lambda: kept, anew)
+
+    return as_one_call(whole, guide, problem)
+
+
+def _anew(guide: Guide, problem: Problem, key: Array) -> Guide:
+    if problem._grids:
+        own = [x._replace(origin=None) for x in guide.by_grid]
+        pairs = list(zip(own, problem._grids, strict=True))
+        return Guide.of_grids(each(lambda pair: _anew(pair[0], pair[1], key), pairs))
+    family = next(x for x in FAMILIES if isinstance(guide.values.basis, x.basis))
+    problem = guide.timed(problem)
+    return guide._replace(
+        values=family.refit(problem, guide.values, guide.lens, fold(key, 0, 2**32 - 1)),
+        mixture=jax.tree.map(jnp.asarray, guide.mixture.stopped()),
+        start=jnp.asarray(problem.start),
+        origin=None,
+    )

@@ -42,8 +42,6 @@ class Notes(NamedTuple):
     stake: Array  # what the rule may lose at the nodes that no floor settles, by the guide's error
     exposed: Array  # the paths that met such a node, each by its weight
     rounding: Array  # how far rounding the problem's numbers moves the reward
-    paid: Array = np.zeros(())  # the rewards with no control, as crude Monte Carlo would draw them
-    squares: Array = np.zeros(())  # of those
 
 
 class Trial(NamedTuple):
@@ -144,7 +142,7 @@ def followed(
         weight, paid = draw.weight, path.paid
         rounding = choice(nested, lambda: weight, lambda: weight * _rounding(batch, path))
         exposed = weight * (draw.notes.choices > 0)
-        notes = Notes(draw.notes.stake, exposed, rounding, weight * paid, weight * paid**2)
+        notes = Notes(draw.notes.stake, exposed, rounding)
         ends = ends_of(batch, guide, path, draw, drifting, auditing)
         ends = ends._replace(notes=jnp.stack(notes))
         return Packed.of(ends), draw.pick, Packed.of((paid, draw._replace(**_UNUSED)))

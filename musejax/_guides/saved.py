@@ -74,14 +74,14 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> Guide:
     if (basis := next(filter(None, bases), None)) is None:
         raise Malformed("values.basis is of no known family")
     ending = read(Ending, "ending", edges=read(Edges, "ending.edges"))
-    origin = read(Origin, "origin", audits=read(AuditPlan, "origin.audits"))
+    origin = read(Origin, "origin")
     coarser = sorted({name.partition(".")[0] for name in under("coarser.")})
     return Guide(
         values=read(Values, "values", basis=basis),
         audits=read(AuditPlan, "audits"),
         mixture=read(Mixture, "mixture"),
         start=arrays["start"],
-        lens=Lens(None, arrays["side"], ending, reused=origin is not None),
+        lens=Lens(None, arrays["side"], ending),
         own_continuation=None,
         origin=origin,
         shape=Signature._make(map(str, read(Signature, "shape"))),

@@ -13,6 +13,14 @@ class Scouts:
     EARLY = 2.1  # Rewards on an early date may be likelier, and take up to this times the drift.
 
 
+class Origins:
+    """Which problems a guide serves without a refit."""
+
+    # A first state may differ by this share of a whole path's noise. The guide's own paths then
+    # cover nearly all that the new ones meet.
+    NEARBY = 1 / 3
+
+
 class Drifts:
     """Importance sampling of the draws' own paths."""
 
@@ -53,9 +61,6 @@ class Pilots:
 
     PATHS, FEWEST_PATHS = 2**13, 2**10  # for each look along paths; and when time is short
     CHILDREN = 128  # of each probed node, which shows errors from about a tenth of their noise
-    # On another problem than its own, a guide is taken to have at least this error and this loss.
-    # They are shares of a child's noise. That can be tiny, so the error is also one of the worths'.
-    STALE_ERROR, STALE_LOSS, STALE_WORTH = 0.25, 0.025, 0.03
     GUESSED_ERROR = 0.25  # of a guide that there was no time to measure
     GUESSED_CONTESTED = 1 / 24  # the share of its nodes that are taken to lie on the boundary
     # The error bar holds the value's rounding, which is like so many roundings of noise a draw.

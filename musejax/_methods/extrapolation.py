@@ -43,7 +43,7 @@ def extrapolated(orders: tuple[float, ...], blocks: list[Block]) -> Block:
     # The next best is the same on the coarser grids, or with none to spare, one of a term fewer.
     spare = len(by) < len(grids.values)
     check = _weighed(by if spare else _cancelling(orders[:-1]), grids.values[int(spare) :])
-    stake, exposed, rounding, paid, squares = grids.notes
+    stake, exposed, rounding = grids.notes
     stake, rounding = (jnp.abs(jnp.array(by)) @ x[: len(by)] for x in (stake, rounding))
     return Block(
         values=value,
@@ -51,7 +51,7 @@ def extrapolated(orders: tuple[float, ...], blocks: list[Block]) -> Block:
         levels=grids.levels[: len(by)].max(axis=0),
         rule=rule,
         fault=grids.fault.min(),
-        notes=Notes(stake, exposed[0], rounding, paid[0], squares[0]),
+        notes=Notes(stake, exposed[0], rounding),
         grids=jnp.stack([fine, (value - fine) + (check - fine)]),
     )
 

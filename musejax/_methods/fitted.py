@@ -7,8 +7,8 @@ import numpy as np
 from musejax._base.checks import Array
 from musejax._base.pytree import is_traced, static
 from musejax._guides.budget import UNKNOWN, Budget
-from musejax._guides.fit import adapted
 from musejax._guides.guide import Guide, checked_guide
+from musejax._guides.refit import suited
 from musejax._guides.saved import from_arrays
 from musejax._methods.method import Method
 from musejax._problem.problem import Problem, require_choices
@@ -31,11 +31,18 @@ class Fitted(Method):
         raise NotImplementedError
 
     def ready(self, problem: Problem, key: Array, *, budget: Budget = UNKNOWN) -> Self:
-        if self.guide is None:
-            told = budget._replace(foresee=lambda like: budget.foresee(self._replace(guide=like)))
-            return self._replace(guide=self._fit(problem, key, told))
-        guide = adapted(self.guide, problem, key, budget)
-        return self if guide is self.guide else self._replace(guide=guide)
+        if self.guide is not None and self.guide.serves(problem):
+            return self
+        fitter, guide = self, self.guide
+        if guide is not None:  # The host can choose anew what suits, and so does more than `refit`.
+            fitter = self._replace(
+                features=guide.lens.features, continuation=guide.own_continuation
+            )
+        told = budget._replace(foresee=lambda like: budget.foresee(self._replace(guide=like)))
+        return self._replace(guide=fitter._fit(problem, key, told))
+
+    def suited(self, problem: Problem) -> Self:
+        return self._replace(guide=self.guide and suited(self.guide, problem))
 
     def fitted_arrays(self) -> dict[str, np.ndarray]:
         return self.guide.to_arrays() if self.guide else {}

@@ -11,18 +11,15 @@ from musejax._base.checks import Array, brief
 from musejax._base.compile import compiled
 from musejax._base.pytree import Number, is_traced
 from musejax._engine import audits, faults
-from musejax._engine.batch import Batch
 from musejax._engine.split import Split
 from musejax._engine.stack import each
 from musejax._engine.tiles import Tile, guided_tile, whole_runs
 from musejax._estimator.advice import needs
 from musejax._estimator.audit import Auditor, root_of
-from musejax._estimator.drift import Mixture
 from musejax._guides.budget import Budget
 from musejax._guides.fit import checked_options, fit_within
 from musejax._guides.guide import Guide
 from musejax._guides.runner import Notes, followed
-from musejax._guides.stakes import AuditPlan
 from musejax._methods.extrapolation import extrapolated
 from musejax._methods.fitted import Fitted
 from musejax._methods.method import Block, checked_tile
@@ -94,14 +91,7 @@ class Guided(Fitted):
         if problem._grids:
             grids = each(lambda grid: grid[1].draw(grid[0], key, n, count), self.by_grid(problem))
             return extrapolated(problem._orders, grids)
-        guide, problem = self.guide, self.guide.timed(problem)
-        if (
-            guide.origin
-            or is_traced((problem.start, guide.start))
-            or int(problem.start) != int(guide.start)
-        ):
-            plan, mixture = _suited(problem, guide._replace(values=None))
-            guide = guide._replace(audits=plan, mixture=mixture, origin=None)
+        guide, problem = self.guide.starting_at(problem.start), self.guide.timed(problem)
 
         def follow(tile: Tile) -> audits.Followed:
             return followed(problem, guide, tile, np.bool_(True), self._auditing)[:2]
@@ -123,12 +113,6 @@ class Guided(Fitted):
         assert self.guide is not None
         guides = zip(problem._grids, self.guide.by_grid, strict=True)
         return [(grid, self._replace(guide=guide)) for grid, guide in guides]
-
-
-@compiled
-def _suited(problem: Problem, guide: Guide) -> tuple[AuditPlan, Mixture]:
-    guide = guide.suited_to(Batch(problem))
-    return guide.audits, guide.mixture
 
 
 @functools.partial(compiled, static_argnums=1, light=True)

@@ -84,6 +84,10 @@ class Method(Frozen):
         """The method with all fitted that `draw` needs. It cannot be traced."""
         return self
 
+    def suited(self, problem: Problem) -> "Method":
+        """The same with any guide of another problem refitted. It can be traced."""
+        return self
+
     def fitted_arrays(self) -> dict[str, np.ndarray]:
         """What `ready` fitted, as plain arrays for a checkpoint or for other processes."""
         return {}

@@ -50,7 +50,8 @@ def sample(
         method = MUSE() if problem._node.chooses else default_method(problem)
     n = whole("n", n, maximum=2**30)
     check_job(problem, method, n, max_nodes)
-    block = checked_block(*current(problem, method), key_words(key), n)
+    problem, method = current(problem, method)
+    block = checked_block(problem, method.suited(problem), key_words(key), n)
     return Draws._make(getattr(block, name) for name in Draws._fields)
 
 

@@ -104,7 +104,10 @@ def _advance(
 ) -> tuple[_Outer, _Seen]:
     """Stage k, and the step from it. Paths drift as the draws' own do, to meet rare rewards."""
     batch = Batch(problem)
-    guide, visit = guide.suited_to(batch), Visit.at(batch, k, outer.x, Stream.of(fold(key, k)))
+    guide, visit = (
+        guide.starting_at(problem.start),
+        Visit.at(batch, k, outer.x, Stream.of(fold(key, k))),
+    )
     option, reading, *_ = guide.consult(visit, floor := batch.floor(k, outer.x))
     node, offer = batch.node, chosen(visit.offers, own)
     is_settled = node.is_settled(visit.offers, option, floor)

@@ -12,7 +12,6 @@ from jax.tree_util import Partial
 from musejax._analyses.greeks.job import RULE_PATHS
 from musejax._analyses.greeks.jumps import may_jump
 from musejax._analyses.greeks.likelihood import delta_of
-from musejax._analyses.greeks.misfit import check_fit
 from musejax._analyses.greeks.request import is_degenerate
 from musejax._analyses.greeks.rule_paths import follow_rule
 from musejax._base.checks import Array, warn, whole
@@ -40,10 +39,10 @@ def price(problem: Problem, key: Any, n: int, *, method: Method) -> jax.Array:
 
     The derivative in an option's spots is unbiased wherever `greeks` has an unbiased delta. Any
     other holds the guide's rule frozen, and is **biased** by as much as that rule's boundary is
-    off: refit the guide once the numbers have moved far. Where a number may move a jump of the
+    off. Where a number may move a jump of the
     reward, the derivative is right, refused or warned of. There is no second derivative.
 
-    It warns, under `jit` too, if the guide is so far from the problem that the mean is unreliable.
+    A guide that was fitted to another problem is refitted first, under `jit` too.
 
     Args:
         problem: any problem. Its functions may close over the numbers that are differentiated.
@@ -62,6 +61,7 @@ def price(problem: Problem, key: Any, n: int, *, method: Method) -> jax.Array:
     for doubt in problem._doubts(n):
         warn(doubt)
     problem, method = current(problem, method)
+    method = method.suited(problem)
     waiting, immediate = _waiting(problem, method, key_words(key), n), problem.immediate()
     return waiting if immediate is None else jnp.where(immediate > waiting, immediate, waiting)
 
@@ -69,7 +69,6 @@ def price(problem: Problem, key: Any, n: int, *, method: Method) -> jax.Array:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 def _waiting(problem: Problem, method: Method, key: Array, n: int) -> jax.Array:
     draws = checked_block(problem, method, key, n)
-    check_fit(problem, getattr(method, "guide", None), draws)
     return draws.values[0] + (draws.values - draws.values[0]).mean()
 
 
