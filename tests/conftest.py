@@ -36,6 +36,12 @@ def chosen_hardware(request):
         yield
 
 
+@pytest.fixture(autouse=True)
+def patient_deadlines(monkeypatch):
+    """No test depends on how soon this machine makes a first block."""
+    monkeypatch.setattr("musejax._driver.goal.GRACE_SECONDS", 600)
+
+
 def pytest_pycollect_makeitem(name, obj):
     """pytest would pass over a test that a wrong decorator has made into something else."""
     if name.startswith("test_") and not callable(obj):

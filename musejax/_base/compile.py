@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jax.stages import Compiled, Lowered, Wrapped
 
-from musejax._base import kept
+from musejax._base import clock, kept
 from musejax._base.hardware import Hardware, Options, hardware
 from musejax._base.pytree import PyTree, is_traced
 from musejax._base.settings import in_this_threads_settings, in_trace, settings
@@ -59,6 +59,8 @@ def compiled(
 
     @functools.wraps(function)
     def call(*args: PyTree) -> PyTree:
+        if clock.is_overdue() and not in_trace():
+            raise clock.Overdue
         statics = tuple((i, args[i]) for i in fixed)
         free, loop = [x for i, x in enumerate(args) if i not in fixed], _LOOP.get()
         if loop and (again := loop.get((function, statics))):
@@ -75,8 +77,9 @@ def compiled(
         options = _known(hardware().options + hardware().light_options * is_light)
         program = _program(function, statics, options, donated, *form)
         if (threads := _REHEARSAL.get()) is not None:
-            return program.variant(every).rehearsed(leaves, threads)
-        run = program.variant(every).run if kept.folder() else lambda x: program.jitted(*x)
+            with clock.compiling:
+                return program.variant(every).rehearsed(leaves, threads)
+        run = program.variant(every).run
         if loop is not None:
             loop[function, statics] = _again(run, free, list(leaves))
         return run(leaves)
@@ -146,13 +149,31 @@ class _Variant:
     def __init__(self, jitted: Wrapped, options: _Options, path: Path | None) -> None:
         self._jitted, self._options, self._path = jitted, options, path
         self._lock = threading.Lock()
-        self._compiled = None if path is None else kept.load(path)
+        self._has_run = False
+        with clock.compiling:
+            self._compiled = None if path is None else kept.load(path)
         self._results = None if self._compiled is None else self._compiled.out_info
 
     def run(self, leaves: PyTree) -> PyTree:
-        if self._path is None:
-            return self._jitted(*leaves)
-        return (self._compiled or self._compile(self._jitted.lower(*leaves)))(*leaves)
+        if self._has_run:
+            return self._launch(leaves)
+        with clock.compiling:  # A long program runs on after this returns.
+            results = self._launch(leaves)
+        self._has_run = True
+        return results
+
+    def _launch(self, leaves: PyTree) -> PyTree:
+        try:
+            if self._path is None:
+                return self._jitted(*leaves)
+            return (self._compiled or self._compile(self._jitted.lower(*leaves)))(*leaves)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            raise MemoryError(
+                "the job does not fit the device's free memory: free other arrays there, or give "
+                "the method a smaller tile or fewer paths, or sample a smaller n"
+            ) from error
 
     def rehearsed(self, leaves: PyTree, threads: ThreadPoolExecutor) -> PyTree:
         if self._results is None:

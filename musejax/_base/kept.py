@@ -23,6 +23,7 @@ from jax.stages import Compiled, Lowered
 
 from musejax._base import disk
 from musejax._base.checks import brief
+from musejax._base.hardware import default_device
 
 _folder: Path | None = None
 
@@ -73,9 +74,7 @@ def path_for(
 
 def load(path: Path) -> Compiled | None:
     """For the default device. A missing or damaged file is no error: it is compiled again."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if not isinstance(device, jax.Device):
-        device = jax.local_devices(backend=device)[0]
+    device = default_device()
     with contextlib.suppress(Exception):
         digest, data = (whole := path.read_bytes())[:32], whole[32:]
         if hashlib.sha256(data).digest() == digest:
@@ -87,6 +86,10 @@ def load(path: Path) -> Compiled | None:
 
 
 def compile_and_save(path: Path, lowered: Lowered, options: dict[str, Any]) -> Compiled:
+    # A call of a library, such as LAPACK, is set up while JAX lowers it. A process that only loaded
+    # the program would crash there. JAX's own cache lowers first, and can keep those.
+    if "custom_call" in lowered.as_text():
+        return lowered.compile()
     # A program that JAX read from its own cache is saved without its machine code, and then fails
     # when it runs. Turning off a pass that does not exist, with a new name, misses that cache.
     passes = filter(None, [options.get("xla_disable_hlo_passes"), uuid.uuid4().hex])
@@ -121,5 +124,7 @@ def _environment() -> tuple[str, ...]:
         features = re.findall(rb"(?:flags|Features).*", Path("/proc/cpuinfo").read_bytes())
         source.update(b"".join(features[:1]))
     machine = platform.machine(), platform.processor(), os.environ.get("XLA_FLAGS", "")
-    devices = str([device.device_kind for device in jax.devices()])
+    devices = str(
+        [(device.device_kind, device.client.platform_version) for device in jax.devices()]
+    )
     return source.hexdigest(), jax.__version__, jaxlib.__version__, devices, *machine

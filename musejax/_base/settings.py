@@ -1,6 +1,7 @@
 """A caller's JAX settings. `with jax.enable_x64(True)` and the like hold in one thread only."""
 
 import contextlib
+import contextvars
 import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -20,7 +21,7 @@ _enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["ena
 def in_this_threads_settings(function: Callable[P, R]) -> Callable[P, R]:
     """The function, to be called from another thread."""
     values: list[tuple[Any, Any]] = [(setting, setting.value) for setting in _SETTINGS]
-    x64 = _has_x64()
+    x64, context = _has_x64(), contextvars.copy_context()
 
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         with contextlib.ExitStack() as stack:
@@ -29,7 +30,7 @@ def in_this_threads_settings(function: Callable[P, R]) -> Callable[P, R]:
             for setting, value in values:
                 if setting.value != value:
                     stack.enter_context(setting(value))
-            return function(*args, **kwargs)
+            return context.copy().run(function, *args, **kwargs)
 
     return call
 

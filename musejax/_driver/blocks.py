@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from musejax._base.clock import Overdue
 from musejax._base.compile import compiled
 from musejax._base.pytree import PyTree
 from musejax._base.records import plain, typed
@@ -33,6 +34,7 @@ class Halt(enum.IntEnum):
     NO = 0
     TIME = 1
     INTERRUPT = 2
+    OVERDUE = 3  # Even those that were dealt are given up.
 
 
 class _Report(NamedTuple):
@@ -106,8 +108,8 @@ class Dealer:
     def rounds(self, halt: Callable[[], Halt]) -> Iterator[Iterator[Span]]:
         """Several times a second, the spans that have come next in order, if any.
 
-        After a halt, the spans already dealt are finished, however slow: whether a block counts
-        is then settled before anything is known about it.
+        After a halt, the spans already dealt are finished: whether a block counts is then settled
+        before anything is known about it. If that takes too long, it raises `Overdue`.
         """
         alone = self.team.size == 1
         finished: list[Finished] = []
@@ -122,6 +124,8 @@ class Dealer:
             yield self._ready()
             if not self._spans and not self._has_more():
                 return
+            if self.halt == Halt.OVERDUE:
+                raise Overdue
             finished = self.pool.collect(ROUND * bool(self._running), eager=alone)
 
     @property

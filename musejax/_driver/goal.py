@@ -1,10 +1,12 @@
 """When a run may stop, and how far it still has to go."""
 
+import contextlib
 import math
 import time
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, Self, cast
 
+from musejax._base import clock
 from musejax._base.checks import positive, whole
 from musejax._guides.budget import Budget
 from musejax._result import tails
@@ -17,6 +19,9 @@ LEAST_DRAWS = 10_000
 PATIENCE = 4
 PATIENT_NODES = 2e7
 _FIT_SHARE = 0.75  # of `max_seconds`, by which the fit should end
+_WORKING_SHARE = 0.5  # of `max_seconds`, that a run works for however long it compiles
+# With the last launch and the result, a run then ends within a tenth and a second of its time.
+GRACE_SHARE, GRACE_SECONDS = 0.08, 0.7
 
 
 class Mergeable(Protocol):
@@ -65,7 +70,8 @@ class Goal(NamedTuple):
     n: int | None
     tol: float | None = None  # the target for the value
     max_seconds: float | None = None
-    began: float = 0.0  # on the monotonic clock
+    began: float = 0.0  # in `work_time`
+    called: float = 0.0  # the same on the monotonic clock
     stages: int = 1  # that are left to stop at. With none there is nothing to draw.
     others: Callable[[Tally], list[Target]] | None = None  # targets besides `tol`
     least: int = LEAST_DRAWS
@@ -79,15 +85,29 @@ class Goal(NamedTuple):
                 "max_seconds"
             )
         n = None if n is None else whole("n", n)
-        return cls(n, positive("tol", tol), positive("max_seconds", max_seconds), time.monotonic())
+        tol, max_seconds = positive("tol", tol), positive("max_seconds", max_seconds)
+        return cls(n, tol, max_seconds, clock.work_time(), time.monotonic())
 
     @property
     def has_targets(self) -> bool:
         return self.tol is not None or self.others is not None
 
     @property
+    def seconds(self) -> float:
+        """Since the call, on the wall."""
+        return time.monotonic() - self.called
+
+    @property
     def deadline(self) -> float:
-        return self.began + (self.max_seconds or math.inf)
+        """In `work_time`. Compiling counts, but leaves a share of the time to the work."""
+        allowed = self.max_seconds or math.inf
+        compiled = self.seconds - (clock.work_time() - self.began)
+        return self.began + max(allowed - compiled, _WORKING_SHARE * allowed)
+
+    def enforced(self) -> contextlib.AbstractContextManager[None]:
+        """Within this, work that is still under way a little after the deadline is given up."""
+        grace = GRACE_SHARE * (self.max_seconds or 0) + GRACE_SECONDS
+        return clock.time_limit(lambda: self.deadline + grace)
 
     @property
     def certain_draws(self) -> int:
@@ -98,19 +118,18 @@ class Goal(NamedTuple):
 
     def first(self, share: float) -> "Goal":
         """For a part of the work that may take this share of the time that is left."""
-        now = time.monotonic()
+        now = clock.work_time()
         return self.until(now + share * (self.deadline - now))
 
     def until(self, deadline: float) -> "Goal":
         """With its time from now to this deadline, which may be past or infinite."""
-        now = time.monotonic()
+        now = clock.work_time()
         seconds = max(deadline - now, 1e-9) if deadline < math.inf else None
-        return self._replace(began=now, max_seconds=seconds)
+        return self._replace(began=now, called=time.monotonic(), max_seconds=seconds)
 
     def budget(self, progress: bool | None) -> Budget:
-        seconds = self.max_seconds or math.inf
-        until = self.began + _FIT_SHARE * seconds
-        return Budget(self.n or math.inf, self.tol, seconds, until, progress)
+        n = self.n or math.inf
+        return Budget(n, self.tol, lambda: self.deadline, progress, self.began, _FIT_SHARE)
 
     def targets(self, drawn: Mergeable) -> list[Target]:
         tally = cast(Tally, drawn)

@@ -9,11 +9,15 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from musejax._base.clock import Overdue
 from musejax._driver.devices import Device
 
 _ERRORS = {
     kind.__name__: kind
-    for kind in (ValueError, TypeError, OverflowError, OSError, KeyboardInterrupt, RuntimeError)
+    for kind in (
+        *(ValueError, TypeError, OverflowError, Overdue, MemoryError),
+        *(OSError, KeyboardInterrupt, RuntimeError),
+    )
 }
 
 

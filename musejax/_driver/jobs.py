@@ -60,7 +60,7 @@ class Layout(NamedTuple):
 
     def span(self, first: int) -> int:
         """The draws of a whole job that begins with this one."""
-        if self.opening and first < self.size:
+        if first < self.size and (self.opening or first):
             return self.size - first if first else self.opening
         blocks = 1 << max((first // self.size // _SPANS_OF_A_LENGTH).bit_length() - 1, 0)
         return self.size * min(blocks, self.longest)

@@ -9,6 +9,8 @@ import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
+from musejax._base import clock
+from musejax._base.hardware import hardware_of
 from musejax._base.pytree import PyTree
 from musejax._base.settings import in_this_threads_settings
 from musejax._driver.devices import Device, Launch, device_name
@@ -35,9 +37,10 @@ class Pool:
         self._closed = False
         self._threads, serve = [], in_this_threads_settings(self._work)
         for device, launch in zip(devices, launches, strict=True):
-            args = device_name(device), launch, threading.Lock()
-            # A second thread keeps an accelerator busy while the first is on the host.
-            for _ in range(1 if device.platform == "cpu" else 2):
+            # A second block keeps an accelerator busy while the first waits for the host.
+            in_flight = 1 if hardware_of(device).is_cpu else 2
+            args = device_name(device), launch, in_flight
+            for _ in range(in_flight):
                 # Not daemons: Python aborts if it exits while one of them is inside XLA.
                 self._threads.append(threading.Thread(target=serve, args=args, name="musejax"))
 
@@ -51,7 +54,7 @@ class Pool:
         for _ in self._threads:
             self._todo.put((False, -1, None))
         # A huge tree in a block that is no longer wanted must not hold the result back.
-        deadline = time.monotonic() + 1
+        deadline = time.monotonic() + (0 if clock.is_overdue() else 1)
         for thread in self._threads:
             thread.join(max(deadline - time.monotonic(), 0))
 
@@ -83,12 +86,11 @@ class Pool:
             if eager or not self.unfinished:
                 deadline = 0
 
-    def _work(self, name: str, launch: Launch, busy: threading.Lock) -> None:
+    def _work(self, name: str, launch: Launch, in_flight: int) -> None:
         def timed(*args: PyTree) -> PyTree:
-            with busy:
-                began = time.perf_counter()
-                outputs = launch(*args)
-                seconds.append(time.perf_counter() - began)
+            began = time.perf_counter()
+            outputs = launch(*args)
+            seconds.append((time.perf_counter() - began) / in_flight)
             return outputs
 
         while True:

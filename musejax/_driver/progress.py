@@ -1,11 +1,11 @@
 """What a user hears during a run: a progress bar, and early word of a long wait."""
 
 import math
-import time
 from typing import Self, cast
 
 from musejax._base.bar import new_bar
 from musejax._base.checks import warn
+from musejax._base.clock import work_time
 from musejax._driver.goal import Goal, Mergeable
 from musejax._result.display import duration, plus_minus
 from musejax._result.tally import Tally
@@ -17,7 +17,7 @@ _TIMED_FOR = 1.0  # seconds of drawing before a projection is worth a warning
 
 class Progress:
     def __init__(self, goal: Goal, first: int, show: bool | None) -> None:
-        self._goal, self._began, self._first = goal, time.monotonic(), first
+        self._goal, self._began, self._first = goal, work_time(), first
         self._projected = self._warned = self._stalled = False
         self._bar = new_bar(show, total=goal.n, initial=first, unit=" draws", unit_scale=True)
 
@@ -32,7 +32,7 @@ class Progress:
         if self._bar is None or drawn.n <= self._first:
             return
         goal, target = self._goal, self._goal.farthest(drawn)
-        in_time = drawn.n + self._speed(drawn) * max(goal.deadline - time.monotonic(), 0)
+        in_time = drawn.n + self._speed(drawn) * max(goal.deadline - work_time(), 0)
         total = min(goal.n or math.inf, target.draws if target else math.inf, in_time)
         self._bar.total = max(total, drawn.n) if total < math.inf else None
         self._bar.set_postfix_str(plus_minus(*cast(Tally, drawn).estimate()), refresh=False)
@@ -60,7 +60,7 @@ class Progress:
                 f"{plus_minus(*tally.estimate())}): raise tol, set max_seconds, or raise "
                 "max_nodes"
             )
-        now = time.monotonic()
+        now = work_time()
         if self._warned or now < self._began + _TIMED_FOR:
             return
         if draws > (goal.n or math.inf):
@@ -88,4 +88,4 @@ class Progress:
         warn(message)
 
     def _speed(self, drawn: Mergeable) -> float:
-        return (drawn.n - self._first) / max(time.monotonic() - self._began, 1e-6)
+        return (drawn.n - self._first) / max(work_time() - self._began, 1e-6)

@@ -1,9 +1,9 @@
 """The host's one loop: deal blocks, merge what is kept of them in order, and stop at the goal."""
 
 import math
-import time
 from typing import Generic, NamedTuple, TypeVar
 
+from musejax._base import clock
 from musejax._driver.blocks import Blocks, Dealer, Halt, Span
 from musejax._driver.devices import device_name
 from musejax._driver.goal import Goal, Mergeable
@@ -82,6 +82,10 @@ class Run(Generic[M]):
             # A press during the last block must still stop the caller's loop.
             if ctrl_c.pressed and team.size == 1:
                 self._halt = Halt.INTERRUPT
+        except clock.Overdue:
+            self._halt = Halt.OVERDUE
+            if not self._all.drawn.n:
+                raise
         except KeyboardInterrupt:
             self._halt = Halt.INTERRUPT
         finally:
@@ -95,7 +99,9 @@ class Run(Generic[M]):
     ) -> None:
         def halt() -> Halt:
             # A block that is dealt now would end about when one usually does.
-            late = time.monotonic() + dealer.pool.usual_seconds >= self._deadline()
+            if clock.is_overdue():
+                return Halt.OVERDUE
+            late = clock.work_time() + dealer.pool.usual_seconds >= self._deadline()
             return Halt.INTERRUPT if ctrl_c.pressed else Halt.TIME if late else Halt.NO
 
         for ready in dealer.rounds(halt):

@@ -1,13 +1,15 @@
 """A run that gives a `Result`, and that a checkpoint can resume or extend."""
 
+import contextlib
 import dataclasses
 import time
 
 import numpy as np
 
 from musejax._base.checks import warn
+from musejax._base.clock import Overdue, work_time
 from musejax._base.files import Refusal
-from musejax._driver.blocks import Halt
+from musejax._driver.blocks import Blocks, Halt
 from musejax._driver.checkpoint import Checkpoint, RunState
 from musejax._driver.devices import beside
 from musejax._driver.goal import Goal
@@ -15,10 +17,9 @@ from musejax._driver.hosts import Team
 from musejax._driver.interrupt import Interrupted
 from musejax._driver.run import Ledger, Run
 from musejax._driver.start import starting_state
-from musejax._driver.task import Task
+from musejax._driver.task import OPENING, Task
 from musejax._result import tails
 from musejax._result.bracket import Bracket
-from musejax._result.display import duration
 from musejax._result.result import Result
 from musejax._result.stored import read_result, result_record
 from musejax._result.tally import Tally
@@ -38,7 +39,8 @@ def run_task(
     """Load or fit, and draw to the goal. Ctrl-C raises `Interrupted` if any draw is finished."""
     goal = goal._replace(stages=task.stages)
     with beside(task.devices):
-        state = starting_state(task, key, goal, file, team, goal.budget(progress))
+        with goal.enforced():
+            state = starting_state(task, key, goal, file, team, goal.budget(progress))
         return StoredRun(task, state, goal, team, file).finish(progress, max_nodes)
 
 
@@ -62,32 +64,33 @@ class StoredRun(Run[Tally]):
         """The result, with process 0's clock and its news in every process."""
         # If another run took the path during the fit, this one ends here.
         self._team.from_leader(lambda: self._save(first=True))
-        late = None
         if not self.reached:
-            blocks = self._task.blocks(self._start.result._sources[-1], self._start.fitted)
-            if (now := time.monotonic()) > self._goal.deadline:
-                late = (
-                    f"compiling and the least fit took {duration(now - self._goal.began)}, longer "
-                    "than max_seconds allowed, so the run made one block of draws: raise "
-                    "max_seconds, or call again, which compiles nothing"
-                )
             try:
-                self.draw(blocks, progress, max_nodes)
-                self._add_bracket()
+                with self._goal.enforced():
+                    self.draw(self._blocks(), progress, max_nodes)
+                    self._add_bracket()
             except KeyboardInterrupt:
                 if not self._all.drawn.n:
                     raise
                 raise Interrupted(self._result()) from None
         result = self._result()
-        seconds, *news = self._team.exchange([result.seconds, late, self._save_failure])[0]
+        seconds, *news = self._team.exchange([result.seconds, self._save_failure])[0]
         notes = (*result._notes, *filter(None, news))
         result = dataclasses.replace(result, seconds=seconds, _notes=notes)
         if result._bracket or not (self._task.has_bracket and result._is_in_doubt):
             return result
-        task, fitted, taken = self._task, self._start.fitted, time.monotonic() - self._goal.began
+        task, fitted, taken = self._task, self._start.fitted, self._goal.seconds
         return result._bracketed_by(
-            lambda: task.bracket(result, fitted, Goal(None).until(time.monotonic() + taken))
+            lambda: task.bracket(result, fitted, Goal(None).until(work_time() + taken))
         )
+
+    def _blocks(self) -> Blocks:
+        """Against the clock, the first draws come soon even where a whole block takes seconds."""
+        source = self._start.result._sources[-1]
+        blocks = self._task.blocks(source, self._start.fitted)
+        if self._goal.max_seconds is None or not self._task.method._runs_on_host:
+            return blocks
+        return blocks._replace(opening=min(OPENING, blocks.size // 4)) if blocks.splits else blocks
 
     def _save(self, *, first: bool = False, last: bool = False) -> None:
         began, file, n = time.monotonic(), self._file, self._all.drawn.n
@@ -109,15 +112,22 @@ class StoredRun(Run[Tally]):
                 warn(failure)
             self._save_failure = failure
         now = time.monotonic()
-        self._next_save = now + file.pause(now - self._goal.began, now - began)
+        self._next_save = now + file.pause(self._goal.seconds, now - began)
 
     def _result(self) -> Result:
         goal, tally, notes = self._goal, self._all.drawn, []
         missed = goal.shortfall(tally)
-        complete = missed is None and (self.reached or self._halt == Halt.TIME)
+        complete = missed is None and (self.reached or self._halt in (Halt.TIME, Halt.OVERDUE))
         if not complete:
             cause, remedy = self._why_incomplete()
             notes.append(f"the run {cause}{f' before {missed}' if missed else ''}: {remedy}")
+        if self._halt == Halt.OVERDUE and not self.reached:
+            remedy = "resume from the checkpoint" if self._file else "pass n or tol alone"
+            notes.append(
+                f"max_seconds left a block of draws unfinished, so the value is that of the "
+                f"{tally.n:,} before it. Slow blocks hold the rare, large corrections, so it is "
+                f"biased by about what one of those adds to the mean: {remedy} to finish it"
+            )
         if goal.n is not None and tally.n > goal.n:
             notes.append(f"the checkpoint already held more than n={goal.n:,} draws: all are used")
         result = self._as_result(self._all)
@@ -138,31 +148,32 @@ class StoredRun(Run[Tally]):
 
     def _add_bracket(self) -> None:
         """It takes no longer than the run did. Process 0 makes it, for all, if any time is left."""
-        result, goal, now = self._result(), self._goal, time.monotonic()
+        result, goal, now = self._result(), self._goal, work_time()
         if not (self._task.has_bracket and result._is_in_doubt):
             return
 
         def made() -> object:
-            limit = Goal(None).until(min(goal.deadline, 2 * now - goal.began))
+            limit = Goal(None).until(min(goal.deadline, now + goal.seconds))
             in_time = now < goal.deadline
             bracket = self._task.bracket(result, self._start.fitted, limit) if in_time else None
             return result_record(dataclasses.replace(result, _bracket=bracket))
 
-        self._bracket = read_result(Result, self._team.from_leader(made))._bracket
+        with contextlib.suppress(Overdue):  # It is then made when it is first read.
+            self._bracket = read_result(Result, self._team.from_leader(made))._bracket
         self._save(last=True)
 
     def _why_incomplete(self) -> tuple[str, str]:
         resume = "with a checkpoint, the same call goes on from here"
         if self.reached:
             return "reached n", "raise n"
-        if self._halt == Halt.TIME:
+        if self._halt in (Halt.TIME, Halt.OVERDUE):
             return "ran out of max_seconds", resume if self._file else "raise max_seconds"
         return "was interrupted" if self._halt else "was saved", resume
 
     def _as_result(self, ledger: Ledger[Tally]) -> Result:
         return dataclasses.replace(
             self._start.result,
-            seconds=self._start.result.seconds + time.monotonic() - self._goal.began,
+            seconds=self._start.result.seconds + self._goal.seconds,
             devices=tuple(ledger.devices.values()),
             _tally=ledger.drawn,
         )

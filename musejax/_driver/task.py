@@ -20,6 +20,8 @@ from musejax._result.result import Result
 from musejax._result.tally import Tally
 
 FIT = 1  # The second word, under a run's key, of its fit's key. Blocks of draws have 0.
+# Draws that end a first, short block. A guide's are often so sharp that they are enough for `tol`.
+OPENING = 1 << LEAST_DRAWS.bit_length()
 
 Arrays = dict[str, np.ndarray]
 
@@ -83,7 +85,5 @@ def value_blocks(
     """Blocks that each give a `Tally` of a ready method's draws. The function returned compiles."""
     split, job = blank_split(problem, method, size), method._replace(tile=method.lanes(problem))
     launches = traced_for(digest_block, (problem, job), size, devices, split)
-    # A guide's draws are often so sharp that the fewest that `tol` takes are enough.
-    opening = 1 << LEAST_DRAWS.bit_length() if method._runs_on_host else 0
-    opening *= opening < size
+    opening = OPENING if method._runs_on_host and size > OPENING else 0
     return lambda: Blocks(key, size, devices, launches(), Worker(size, split).do, True, opening)

@@ -30,7 +30,7 @@ from musejax._engine.random import Stream, fold
 from musejax._engine.split import Parent, PutOff, Split
 from musejax._engine.stack import at, put
 from musejax._engine.sums import compensated, family_sums, prefix_sum
-from musejax._engine.tiles import RUN, Pick, Tile, parents_of
+from musejax._engine.tiles import Pick, Tile, parents_of
 from musejax._problem.problem import Problem
 
 # Levels of nesting at most. Each has far fewer paths than the last, and a full stack is a fault.
@@ -61,6 +61,10 @@ class AuditRule(Protocol):
 
     @property
     def ways(self) -> int: ...
+
+    @property
+    def run(self) -> int:
+        """The children in a run, for each way. It is even."""
 
     def excess(self, node: PyTree, value: jax.Array, /) -> jax.Array:
         """What an audit sums of each child's value."""
@@ -166,7 +170,7 @@ def walk(
     The `lanes` make whole runs, and each path has so many `notes`.
     """
     check_stack(problem, _TILES, lanes)
-    shape = n, lanes, rule.ways, notes, DEEPEST
+    shape = n, lanes, rule.ways, rule.run * rule.ways, notes, DEEPEST
     first = _begin(root, key, count, split, shape)
     return repeat(lambda w, tile, _: _advance(w, follow(tile), rule, split), first)[0]
 
@@ -175,12 +179,12 @@ def walk(
 def _begin(
     root: Packed[Pick], key: Array, count: Number, split: Split | None, shape: tuple[int, ...]
 ) -> tuple[Walk, Tile, jax.Array]:
-    n, lanes, ways, notes, levels = shape
-    run, count = RUN * ways, jnp.asarray(count, jnp.int32)
+    n, lanes, ways, run, notes, levels = shape
+    count = jnp.asarray(count, jnp.int32)
     width = lanes // run
     origin = Parent(jnp.zeros(()), jnp.int32(0), root.words[:, 0], numbers=jnp.int32(0))
     origin = split.root(origin) if split else origin
-    room = max(_TILES * lanes, _LEAST_ROOM) + parents_of(lanes, ways)
+    room = max(_TILES * lanes, _LEAST_ROOM) + parents_of(lanes, run)
     zeros = jnp.zeros(width, jnp.int32)
     runs = -(-count // run)
     frame = _Frame(zeros, zeros + 1.0, zeros + origin.size + run, order=zeros, ends=zeros + runs)
@@ -201,7 +205,7 @@ def _begin(
         fault=jnp.full(lanes, faults.NONE),
         put_off=split and split.none_put_off(),
     )
-    parents = root._replace(words=w.stack[: parents_of(lanes, ways), :-1].T)
+    parents = root._replace(words=w.stack[: parents_of(lanes, run), :-1].T)
     which = jnp.zeros(lanes, jnp.int32)
     tile = Tile(parents, which, jnp.minimum(count, lanes), first_key(key, 0), origin.numbers)
     return w, tile, jnp.asarray(True)
@@ -214,8 +218,8 @@ def _advance(
     """Take in what a tile came to. Also gives the next tile, and whether it has any path."""
     ends, picks = followed[0].opened(), followed[1]
     lanes, width, levels = ends.value.size, w.parents.size, len(w.marks)
-    ways, groups, run = rule.ways, 2 * rule.ways, RUN * rule.ways
-    scratch, room = len(w.out) - lanes, len(w.stack) - parents_of(lanes, ways)
+    ways, groups, run = rule.ways, 2 * rule.ways, rule.run * rule.ways
+    scratch, room = len(w.out) - lanes, len(w.stack) - parents_of(lanes, run)
     lane, seat = lax.iota(jnp.int32, lanes), lax.iota(jnp.int32, width)
 
     def audits_of(w: Walk, first: jax.Array, size: int = width) -> tuple[Packed[Pick], jax.Array]:
@@ -240,7 +244,7 @@ def _advance(
         nodes = jax.tree.map(lambda x: x.repeat(run, axis=-1), nodes)
         excess = jnp.where(ends.exists, rule.excess(nodes, value + ends.presumed), 0)
         terms = jnp.stack([ends.nodes, excess, _square(excess, nodes)])
-        terms = total(terms.reshape(3, width, RUN // 2, groups), 2).swapaxes(0, 1)
+        terms = total(terms.reshape(3, width, rule.run // 2, groups), 2).swapaxes(0, 1)
         w = added(w, w.parents, jnp.pad(terms, ((0, 0), (0, _CHANNELS - 3), (0, 0))))
 
         drawn = top.dealt * run
@@ -326,7 +330,7 @@ def _advance(
     runs, drawn = jnp.minimum(top.runs - top.dealt, width), top.dealt * run
     used = jnp.where(nested, runs * run, jnp.minimum(w.draws - drawn, lanes))
     key = fold(w.key, jnp.where(nested, w.tiles, drawn.astype(jnp.uint32)), nested)
-    table, _ = audits_of(w, top.first, parents_of(lanes, ways))
+    table, _ = audits_of(w, top.first, parents_of(lanes, run))
     tile = Tile(table, parents.repeat(run), used, key, w.above_root + w.depth)
     # A run that is not in use adds to no family.
     return w._replace(parents=jnp.where(seat < runs, parents, width)), tile, runs > 0

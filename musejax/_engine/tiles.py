@@ -50,9 +50,9 @@ def whole_runs(problem: Problem, lanes: int) -> int:
     return max(lanes - lanes % unit, unit)
 
 
-def parents_of(lanes: int, ways: int) -> int:
-    """The room for them in a tile: one for each run, and enough for a pilot's probes."""
-    return max(lanes // (RUN * ways), _FEWEST_PARENTS)
+def parents_of(lanes: int, run: int) -> int:
+    """The room for them in a tile: one for each run of lanes, and enough for a pilot's probes."""
+    return max(lanes // run, _FEWEST_PARENTS)
 
 
 def parts_of(problem: Problem, lanes: int) -> int:

@@ -68,15 +68,21 @@ class Auditor(Record):
 
     schedule: Schedule
     node: Node = static()
+    run: int = static(default=RUN)
 
     @property
     def ways(self) -> int:
         return self.node.ways
 
     def family(self, stream: Stream, lanes: int, depth: Number) -> tuple[jax.Array, ...]:
-        schedule = self.schedule
-        level, chance = draw_levels(stream, lanes, by_depth(schedule.r, depth))
-        return level, chance, family_size(_whole_runs(schedule.children), level)
+        level, chance = draw_levels(stream, lanes, by_depth(self.schedule.r, depth))
+        return level, chance, family_size(self._in_runs.children, level)
+
+    @property
+    def _in_runs(self) -> Schedule:
+        """With M rounded up to whole runs. Any even number gives the right mean."""
+        runs = jnp.ceil(self.schedule.children / self.run)
+        return self.schedule._replace(children=self.run * runs)
 
     def excess(self, picked: Picked, value: jax.Array) -> jax.Array:
         """A child's draw of its way's worth, less an amount that is the same for every option."""
@@ -92,17 +98,12 @@ class Auditor(Record):
         return limited(picked, size, correction)
 
     def settle(self, picked: Picked, level: jax.Array, p: jax.Array, means: jax.Array) -> jax.Array:
-        found = difference(self.node, self.schedule, picked, level, means)
+        found = difference(self.node, self._in_runs, picked, level, means)
         return found / (picked.chance * p)
 
 
 def _ways(node: Node, picked: Picked) -> jax.Array:
     return lax.iota(jnp.int32, picked.option.size) % node.ways
-
-
-def _whole_runs(children: Array) -> jax.Array:
-    """M, rounded up. Any even number gives the right mean."""
-    return RUN * jnp.ceil(children / RUN)
 
 
 def _centred(node: Node, picked: Picked) -> jax.Array:
@@ -146,7 +147,7 @@ def difference(
         variance = jnp.maximum(square - (excess / picked.scale) ** 2, 0)
         if node.ways > 1:  # The corrections of the rule's own way are in every gain.
             variance += chosen(variance, picked.option)
-        children = _whole_runs(schedule.children) * jnp.exp2(at)
+        children = schedule.children * jnp.exp2(at)
         doubt = picked.scale * jnp.sqrt(caution * variance / children)
         share = jnp.abs(gains) / doubt
         return node.value(gains * jnp.where(share < 1, share ** (schedule.steepness * caution), 1))

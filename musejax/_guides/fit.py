@@ -1,6 +1,5 @@
 """Fit a guide: scout, fit its values, then let a pilot set the drifts and the audits."""
 
-import time
 from typing import Any
 
 import jax
@@ -8,6 +7,7 @@ import numpy as np
 
 from musejax._base.bar import checked_progress
 from musejax._base.checks import Array, whole
+from musejax._base.clock import work_time
 from musejax._base.pytree import State, is_traced
 from musejax._base.settings import in_trace, outside_any_mesh
 from musejax._engine.current import current
@@ -92,7 +92,7 @@ def fit_within(
 
     With `starts`, the guide serves all those first states, and has no drifts.
     """
-    began = time.monotonic()
+    began = work_time()
     if problem.horizon == 0:
         return fit_rule(problem, key)
     if problem._grids:
@@ -109,7 +109,7 @@ def fit_within(
     # Draws use small second words under their key, so this key is apart from all of theirs.
     key = fold(np.asarray(key), 0, 2**32 - 1)
     scouting = scout(cut_short(problem), features, fold(key, 2), starts)
-    pilot_takes = Pilots.SCOUTINGS * (time.monotonic() - began)
+    pilot_takes = Pilots.SCOUTINGS * (work_time() - began)
 
     def guide_of(values: Values) -> Guide:
         # Of an endless problem, the last stage that is kept serves all later ones.
@@ -127,7 +127,7 @@ def fit_within(
     values, effort = next(filter(None, (design.fit(problem, fold(key, 0)) for design in designs)))
     guide = guide_of(values)
     # Values that are not learned are sharp and quick, and would be wasted without a pilot.
-    if time.monotonic() + pilot_takes > budget.until and values.basis.is_learned:
+    if work_time() + pilot_takes > budget.until and values.basis.is_learned:
         spread = np.asarray(guide.values.least_spread) / Learning.LEAST_SPREAD
         return guide._replace(audits=guessed_audits(spread))
     trial = scouting.trial.stopped() if starts else scouting.trial

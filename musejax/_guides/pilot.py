@@ -2,12 +2,12 @@
 
 import copy
 import math
-import time
 
 import jax
 import numpy as np
 
 from musejax._base.checks import Array
+from musejax._base.clock import work_time
 from musejax._base.compile import rehearsal
 from musejax._base.pytree import State
 from musejax._engine import faults
@@ -83,7 +83,7 @@ class Pilot:
 
     def _some(self, share: float = 1) -> int:
         hurried = max(Pilots.FEWEST_PATHS, min(default_tile(self._problem), Pilots.PATHS))
-        return int(share * Pilots.PATHS) if time.monotonic() < self._until else hurried
+        return int(share * Pilots.PATHS) if work_time() < self._until else hurried
 
     def _from_start(self, guide: Guide, *, depth: int = 1, states: bool = False) -> Trial:
         count, drifts = jax.tree.leaves(self._starts)[0].shape[-1], bool(guide.mixture.any_drifts)

@@ -18,6 +18,7 @@ from musejax._engine.packed import Packed
 from musejax._engine.random import fold
 from musejax._engine.rollout import Path
 from musejax._engine.tiles import (
+    RUN,
     Pick,
     Tile,
     guided_tile,
@@ -82,7 +83,7 @@ class Runner:
         its path may have drifted to where no true path goes.
         """
         fixed, tiles, node = jax.device_put(guide), [], self._problem._node
-        room, first = parents_of(self._tile, node.ways), 0
+        room, first = parents_of(self._tile, RUN * node.ways), 0
         while first < which.size:
             # As many paths as there are lanes for, from as many nodes as there is room for.
             some = which[first : first + self.lanes]

@@ -110,7 +110,7 @@ def draws(problem, guide):
 
         return in_parts(part, tile, parts=1)
 
-    batch, rule, key = Batch(problem), Auditor(guide.schedule, problem._node), np.zeros(2, "u4")
+    batch, rule, key = Batch(problem), Auditor(guide.schedule, problem._node, 2), np.zeros(2, "u4")
     root = root_of(problem)
     paths = audits.walk(problem, root, ends, rule, 0, key, DRAWS, DRAWS, LANES).paths(DRAWS)
     return paths.rule, paths.rule + paths.correction, paths.fault

@@ -19,6 +19,7 @@ from reference import assert_agrees
 
 import musejax as mj
 from musejax._base import hardware
+from musejax._base.clock import work_time
 from musejax._base.compile import compiled, rehearsal
 from musejax._base.ranks import leaders
 from musejax._guides.budget import Budget
@@ -77,15 +78,26 @@ def test_a_rehearsal_gives_zeros_and_leaves_later_calls_alone():
     assert doubled(np.ones(3)).tolist() == [2, 2, 2] and len(traces) == 1
 
 
+def within(seconds):
+    return Budget(deadline=lambda: work_time() + seconds)
+
+
+def test_a_slow_machine_plans_a_fit_that_it_has_time_for():
+    option = max_call()
+    for seconds, slowness in (60, 1), (60, 4), (60, 40), (2, 4):
+        multiple = multiple_for(option, within(seconds)._replace(slowness=slowness))
+        assert seconds / 8 < slowness * Effort.of(option, multiple).seconds(option) < 0.75 * seconds
+
+
 def test_effort_follows_the_job():
     option = max_call()
-    for quick in Budget(), Budget(n=10**5), Budget(max_seconds=5), Budget(n=10**5, tol=1e-9):
+    for quick in Budget(), Budget(n=10**5), within(5), Budget(n=10**5, tol=1e-9):
         assert multiple_for(option, quick, deviation=1.0) == 1
     by_tol = [multiple_for(option, Budget(tol=tol), deviation=1.0) for tol in (1e-2, 5e-4, 2e-4)]
     assert 1 == by_tol[0] < by_tol[1] <= by_tol[2]
     assert multiple_for(option, Budget(tol=1e-4), deviation=1.0, spent=by_tol[2]) > by_tol[2]
     assert multiple_for(option, Budget(n=10**8)) > 2
-    minute = Effort.of(option, multiple_for(option, Budget(max_seconds=60)))
+    minute = Effort.of(option, multiple_for(option, within(60)))
     assert 5 < minute.seconds(option) < 20
 
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import time
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from musejax._analyses.bounds.dual import dual_gaps
 from musejax._analyses.bounds.foresight import TooManyStates, best_totals
 from musejax._base.bar import checked_progress
 from musejax._base.checks import Array, brief
+from musejax._base.clock import work_time
 from musejax._base.pytree import is_traced
 from musejax._base.settings import outside_any_mesh
 from musejax._driver.blocks import Blocks
@@ -90,7 +90,7 @@ def bounds(
     problem, method = current(problem, method)
     require_dates(problem, "bounds")
     stages, each = problem.horizon - int(problem.start), _for_each_side(goal)
-    with beside(devices):
+    with beside(devices), goal.enforced():
         budget = goal.first(_FIT_SHARE).budget(progress)
         guide = method.ready(problem, fold(words, 0, FIT), budget=budget).guide
         assert guide is not None
@@ -117,7 +117,7 @@ def bounds(
         caveat=getattr(problem, "caveat", None),
         complete=not missed,
         warnings=(*missed, *stated._doubts(rule.n or 1), *doubts),
-        seconds=time.monotonic() - goal.began,
+        seconds=goal.seconds,
     )
 
 
@@ -148,7 +148,7 @@ def bracket_of(
         caveat=result.bias or result.caveat,
         complete=not notes,
         warnings=tuple(notes),
-        seconds=time.monotonic() - goal.began,
+        seconds=goal.seconds,
     )
 
 
@@ -213,8 +213,8 @@ def _outer_paths(blocks: Blocks, goal: Goal, progress: bool | None, max_nodes: f
     """Under a time limit, one small block comes first, and its time sets the size of the rest."""
     paths, first = goal.n and max(goal.n // _DRAWS_PER_OUTER, _FEWEST_OUTER), Tally.empty()
     if goal.max_seconds:
-        began, first = time.monotonic(), Run(Goal(_SMALLEST_BLOCK), first).draw(blocks)
-        if (now := time.monotonic()) >= goal.deadline:
+        began, first = work_time(), Run(Goal(_SMALLEST_BLOCK), first).draw(blocks)
+        if (now := work_time()) >= goal.deadline:
             return first
         # A block takes at most a quarter of the time left, even if it is in proportion to its size.
         size = first.n * (goal.deadline - now) / 4 / max(now - began, 1e-6)

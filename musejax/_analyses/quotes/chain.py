@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import html
-import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -110,7 +109,7 @@ def chain(
         option: from `bermudan`, `american` or `swaption`.
         key, n, tol: as for `estimate`, for each row.
         max_seconds: for the whole table. Each row takes an equal share of the time that is left
-            when it starts, and makes one block at least.
+            when it starts.
         strikes: one for each row, in place of a built-in payoff's.
         spots: one for each row, or a row with one for each asset. With `strikes`, as many of each.
         method: by default the guided one. Under one that is given, each row is fitted apart.
@@ -140,7 +139,7 @@ def chain(
     methods = [Guided() if method is None else method] * len(rows)
     if shares and len(rows) > 1:
         budget = goal._replace(n=goal.n and goal.n * len(rows)).budget(progress)
-        with beside(chosen_devices(devices)):
+        with beside(chosen_devices(devices)), goal.enforced():
             methods = _shared(options, np.asarray(key_words(key)), budget)
 
     def priced(i: int, devices: Devices, at_once: int) -> Result:
@@ -157,7 +156,7 @@ def chain(
         )
 
     results, bar = [], new_bar(progress, total=len(rows), desc="pricing")
-    with contextlib.nullcontext() if bar is None else bar:
+    with contextlib.nullcontext() if bar is None else bar, goal.enforced():
         for result in _side_by_side(priced, len(rows), devices):
             results.append(result)
             if bar is not None:
@@ -172,7 +171,7 @@ def chain(
         warnings=tuple(
             f"{x}: {text}" for x, r in zip(names, results, strict=True) for text in r.warnings
         ),
-        seconds=time.monotonic() - goal.began,
+        seconds=goal.seconds,
     )
 
 

@@ -1,13 +1,13 @@
 """Whether a table or a grid suits a problem, and its shape, from the states that the scouts met."""
 
 import math
-import time
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from musejax._base.checks import Array
+from musejax._base.clock import work_time
 from musejax._base.compile import rehearsal
 from musejax._estimator.quadrature import Lattice
 from musejax._guides.budget import Budget
@@ -140,10 +140,10 @@ def _affordable(brief: Brief, lattice: Lattice, axes: int) -> float:
     each = Grids.STEP_SECONDS + Grids.NORMAL_SECONDS * lattice.places.shape[1]
     each += Grids.POINT_SECONDS * 4**axes * (1 + (1 < problem._node.ways <= Grids.FEW_WAYS))
     path = stages * int(lattice.used) * each
-    seconds = min(budget.n * path, budget.max_seconds) / 4
+    seconds = min(budget.n * path, budget.seconds) / 4
     quick = Grids.SECONDS * min(problem._node.ways, Grids.FEW_WAYS)
     seconds = np.clip(seconds if seconds < math.inf else 0, quick, 16 * Grids.SECONDS)
-    seconds = min(seconds, (budget.until - time.monotonic()) / 2)
+    seconds = min(seconds, (budget.until - work_time()) / 2)
     return min(max(seconds, 0) / (Grids.COPIES * path), Grids.MOST_ENTRIES / problem.horizon / 2)
 
 

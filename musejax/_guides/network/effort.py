@@ -43,19 +43,22 @@ def multiple_for(problem: Problem, budget: Budget, deviation: float = 0, spent: 
 
     A draw's variance falls about as the root of the effort. So a run of a given length should learn
     for a quarter of it, and a run to a given error should learn for half as long as it draws.
+    Even a quick fit is cut down if it would take over half of the time.
     """
     quick = Effort.of(problem, 1).seconds(problem)
     speed = hardware().speed
     draw = Efforts.AUDITS * (problem.horizon - int(problem.start)) * _node_seconds(problem) / speed
-    multiples = [min(budget.max_seconds, budget.n * draw / 2) / 4 / quick]
+    in_time = budget.seconds / budget.slowness / 4 / quick
+    multiples = [in_time, budget.n * draw / 2 / 4 / quick]
     if budget.tol is not None:
         draws = min(deviation / budget.tol, 1e9) ** 2 * spent**0.5
         # By steps, since on some problems the variance falls far faster.
         multiples.append(min((draws * draw / 2 / quick) ** (2 / 3), Efforts.LONGEST_STEP * spent))
     multiple = min(multiples)
-    return (
-        min(multiple, Efforts.MOST) if Efforts.LEAST_GAIN * spent <= multiple < math.inf else spent
-    )
+    if not deviation and in_time < 1 / Efforts.LEAST_GAIN:
+        return max(Efforts.LEAST_GAIN * in_time, 1e-3)
+    is_worth_it = Efforts.LEAST_GAIN * spent <= multiple < math.inf
+    return min(multiple, Efforts.MOST) if is_worth_it else spent
 
 
 def _node_seconds(problem: Problem) -> float:

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -12,12 +11,14 @@ import numpy as np
 from musejax._base import limits
 from musejax._base.bar import new_bar
 from musejax._base.checks import Array
+from musejax._base.clock import work_time
 from musejax._base.compile import rehearsal
 from musejax._base.hardware import hardware
 from musejax._base.pytree import PyTree, Stage
 from musejax._engine import faults
 from musejax._engine.random import fold
 from musejax._engine.stack import Series, Stack, at, series, stacked
+from musejax._guides.budget import UNKNOWN, Budget
 from musejax._guides.family import Brief, Family, Values
 from musejax._guides.network.backward import learn
 from musejax._guides.network.descent import Learner
@@ -25,7 +26,7 @@ from musejax._guides.network.effort import Effort, multiple_for
 from musejax._guides.network.network import Network
 from musejax._guides.outlook import Lens
 from musejax._guides.training import Sample, Steering, chunk_of_paths, chunk_size
-from musejax._guides.tuning import Learning, Networks, Training
+from musejax._guides.tuning import Efforts, Learning, Networks, Training
 from musejax._problem.problem import Problem
 
 _SIMULATING = 0.25  # the share of a fit's time that its paths may take
@@ -37,45 +38,65 @@ class NetworkDesign(NamedTuple):
 
     def fit(self, problem: Problem, key: Array) -> tuple[Values, float]:
         """With a goal for the error, each fit shows whether a longer one would pay."""
-        problem, (_, _, paths, budget) = cut_short(problem), self.brief
+        problem, (_, scouting, paths, budget) = cut_short(problem), self.brief
+        first = self._chunk(problem, key, 0)
+        if paths and paths < (size := chunk_size(problem)):
+            which = np.arange(size) * paths // size  # These fill the one chunk.
+            first = jax.tree.map(lambda x: np.asarray(x)[..., which], first)
+
+        def last_stage(passes: int) -> Values:
+            stages = np.full(1, passes)
+            return learn(problem, scouting.lens, [first[-2:]], stages, self.memory)[0]
+
+        with rehearsal():
+            like = last_stage(1)
+        budget.foresee(like)
         if paths:
-            return self._learned(problem, key, Effort.for_paths(problem, paths), "fitting")[0], 1
+            effort = Effort.for_paths(problem, paths)
+            return self._learned(problem, key, first, effort, UNKNOWN, "fitting")[0], 1
+        if budget.until < math.inf:
+            budget = budget._replace(slowness=_slowness(last_stage))
         multiple, spent = multiple_for(problem, budget), 0.0
         while multiple > spent:
             label, spent = "fitting for longer" if spent else "fitting", multiple
-            values, deviation = self._learned(problem, key, Effort.of(problem, spent), label)
+            effort = Effort.of(problem, spent)
+            values, deviation = self._learned(problem, key, first, effort, budget, label)
             multiple = multiple_for(problem, budget, deviation, spent)
-        return values, spent
+        return values, max(spent, 1)
+
+    def _chunk(self, problem: Problem, key: Array, i: int) -> Any:
+        lens, steering = self.brief.scouting.lens, self.brief.scouting.steering
+        stages: Any = chunk_of_paths(problem, lens, fold(key, i), steering, int(problem.start))
+        faults.raise_if_any(jax.device_get([stage.fault for stage in stages]))
+        return [stage.for_learning() for stage in stages]
 
     def _learned(
-        self, problem: Problem, key: Array, effort: Effort, label: str
+        self, problem: Problem, key: Array, first: Any, effort: Effort, budget: Budget, label: str
     ) -> tuple[Values, float]:
-        """It ends at about the budget's `until`."""
-        _, scouting, paths, budget = self.brief
-        lens, start = scouting.lens, int(problem.start)
-
-        def chunk(i: int) -> Any:
-            stages: Any = chunk_of_paths(problem, lens, fold(key, i), scouting.steering, start)
-            faults.raise_if_any(jax.device_get([stage.fault for stage in stages]))
-            return [stage.for_learning() for stage in stages]
-
-        chunks = [chunk(0)]
-        count = _affordable(effort, chunks[0], is_fixed=bool(paths))
-        if paths and paths < (size := chunk_size(problem)):
-            which = np.arange(size) * paths // size  # These fill the one chunk.
-            chunks = jax.tree.map(lambda x: np.asarray(x)[..., which], chunks)
-        with rehearsal():  # It begins to compile on the last stage.
-            like, _ = learn(problem, lens, [chunks[0][-2:]], np.ones(1, int), self.memory)
-        budget.foresee(like)
-        now = time.monotonic()
-        until = math.inf if paths else budget.until
-        with _reporter(budget.progress, label) as report:
-            while len(chunks) < count and time.monotonic() < now + (until - now) * _SIMULATING:
-                chunks.append(chunk(len(chunks)))
+        """From this first chunk of paths and more. It ends at about the budget's `until`."""
+        chunks, lens = [first], self.brief.scouting.lens
+        count = _affordable(effort, first, is_fixed=bool(self.brief.paths))
+        simulating = budget.first(_SIMULATING)
+        with _reporter(self.brief.budget.progress, label) as report:
+            while len(chunks) < count and work_time() < simulating.until:
+                chunks.append(self._chunk(problem, key, len(chunks)))
                 report(_SIMULATING * len(chunks) / count)
-            pace = _Pace(effort.passes, until, report)
+            pace = _Pace(effort.passes, budget.until, report)
             values, deviation = learn(problem, lens, chunks, effort.passes, self.memory, pace=pace)
         return values, float(deviation)
+
+
+def _slowness(last_stage: Callable[[int], object]) -> float:
+    """How many times longer than on a usual core a pass of descent takes, here and now."""
+
+    def seconds(passes: int) -> float:
+        began = work_time()
+        last_stage(passes)
+        return work_time() - began
+
+    # The first waits for the programs. Each call also takes about two passes' time to polish.
+    _, *timed = (seconds(passes) for passes in (1, 6, 6, 6))
+    return min(timed) / 8 / Efforts.PASS_SECONDS
 
 
 def refit_network(problem: Problem, values: Values, lens: Lens, key: Array) -> Values:
@@ -120,13 +141,13 @@ class _Pace:
         self._passes, self._until, self._report = passes, until, report
         self._left, self._share = len(passes), 1.0  # stages, and of their passes
         self._speeds: list[float] = []
-        self._began, self._work = time.monotonic(), 0.0
+        self._began, self._work = work_time(), 0.0
 
     def __call__(self, chunks: int, passes: int) -> tuple[int, int]:
-        now = time.monotonic()
+        now = work_time()
         self._speeds.append(self._work / max(now - self._began, 1e-9))
         work = self._share * self._passes[: self._left].sum() + chunks * self._left
-        # The first stage compiles. Of the last two, the quicker shows the usual speed.
+        # Of the last two stages, the quicker shows the usual speed.
         if (
             len(self._speeds) > 2
             and (share := max(self._speeds[-2:]) * (self._until - now) / work) < 1
