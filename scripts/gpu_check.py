@@ -1,4 +1,4 @@
-"""Compile the default programs for a T4 and an A100, with no GPU, in an environment of its own."""
+"""Compile the default programs for a T4, an A100 and an H100, in an environment with no GPU."""
 
 import sys
 

@@ -1,7 +1,7 @@
 """What `make gpu-check` runs. It reports sizes, and can say nothing about time.
 
-The library runs on the CPU with an accelerator's sizes, and each program that it would launch is
-compiled for the cards instead. Words as arguments choose among the jobs.
+The library runs on the CPU with a card's hardware, as far as it takes to know each program of a
+job. Those are compiled for the card instead. Words as arguments choose among the jobs.
 """
 
 import contextlib
@@ -19,17 +19,16 @@ import musejax as mj
 from musejax._analyses.greeks.control import ControlVariate, frame_of
 from musejax._analyses.greeks.job import GreeksTask, draw_greeks
 from musejax._analyses.greeks.result import NAMES
-from musejax._driver import jobs
-from musejax._driver.sizing import block_size
-from musejax._guides import fit, runner, training
-from musejax._guides.grid import design
-from musejax._guides.network import backward, polish
-from musejax._problem.node import Node
+from musejax._base import compile, hardware
+from musejax._driver.task import Task
+from musejax._guides import fit
 from musejax._result.identity import Source
 
 # JAX takes this share of a card. A run keeps two blocks in flight.
 USABLE, IN_FLIGHT = 0.75, 2
 MOST_FOR_VMAP = 4  # times the scratch memory of one key
+# Half of the kernels that release 0.3.0 has in these first prices, on an A100 with JAX 0.12.1.
+MOST_KERNELS = {"put, 50 dates": 999, "max-call, 5 assets": 999}
 
 
 class Card(NamedTuple):
@@ -44,6 +43,11 @@ class Card(NamedTuple):
     bandwidth: float
     cache: int
     gigahertz: float
+
+    def in_use(self):
+        """Within this, the library takes the card's sizes and loops."""
+        own = hardware.accelerator(int(USABLE * self.gigabytes * 1e9))
+        return mock.patch.object(hardware, "hardware_of", lambda device: own)
 
     def device(self):
         info = f"""
@@ -64,13 +68,20 @@ class Card(NamedTuple):
 CARDS = (
     Card("T4", 15, (7, 5), 40, 1024, 65536, 320e9, 4 * 2**20, 1.59),
     Card("A100", 40, (8, 0), 108, 2048, 166912, 1555e9, 40 * 2**20, 1.41),
+    Card("H100", 80, (9, 0), 132, 2048, 232448, 3350e9, 50 * 2**20, 1.98),
 )
 KEY, COUNT = np.zeros(2, np.uint32), np.int32(0)
+DATES = np.arange(1, 51) / 50
 
 
 def basket(assets, dates):
     model = mj.GBM([100.0] * assets, 0.2, 0.05, corr=0.3 if assets > 1 else None)
     return mj.bermudan(model, mj.BasketPut(100.0), np.arange(1, dates + 1) * 3 / dates)
+
+
+def max_call(assets):
+    model = mj.GBM([100.0] * assets, 0.2, 0.05, 0.1)
+    return mj.bermudan(model, mj.MaxCall(100.0), np.arange(1, 10) / 3)
 
 
 def merton():
@@ -79,121 +90,127 @@ def merton():
     return mj.bermudan(model, mj.Put(100), np.arange(1, 17) / 64)
 
 
-def accelerator_sizes():
-    return mock.patch.object(jax, "default_backend", lambda: "gpu")
+class Foreseen(Exception):
+    """A run begins to compile its last program before its fit is made."""
 
 
-def block(problem, method):
-    size = block_size(problem, method)
-    method = method._replace(tile=method.lanes(problem))
-    split = jobs.blank_split(problem, method, size)
+def first_price(card, problem, method=None):
+    programs, run, traced = {}, compile._Variant.run, Task._traced
 
-    def program(problem, method, key, count, split):
-        return jobs.digest_block(problem, method, key, size, count, split)
+    def running(variant, leaves):
+        programs[variant] = leaves
+        return run(variant, leaves)
 
-    return program, (problem, method, KEY, COUNT, split)
+    def rehearsing(variant, leaves, threads):
+        programs[variant] = leaves
+        results = jax.eval_shape(variant._jitted, *leaves)
+        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), results)
 
+    def last(*args):
+        traced(*args)
+        raise Foreseen
 
-def plain(assets):
-    with accelerator_sizes():
-        yield "block", *block(basket(assets, 3), mj.MUSE())
-
-
-def guided(problem, paths=None):
-    """The fit's programs are caught on their way to the CPU."""
-    caught = {}
-    places = [(training, "_advance"), (polish, "_gather"), (polish, "_solve"), (runner, "followed")]
-    places += [(backward, "descend"), (design, "fit_grid")]
-
-    def catching(name, function):
-        def call(*args):
-            static = {i: x for i, x in enumerate(args) if type(x) is int or isinstance(x, Node)}
-
-            def program(*traced):
-                return function.__wrapped__(*(static.get(i, x) for i, x in enumerate(traced)))
-
-            caught[name] = program, [None if i in static else x for i, x in enumerate(args)]
-            return function(*args)
-
-        return call
-
-    with accelerator_sizes(), contextlib.ExitStack() as stack:
-        for module, name in places:
-            stack.enter_context(
-                mock.patch.object(module, name, catching(name, getattr(module, name)))
-            )
-        guide = mj.fit_guide(problem, 0, paths=paths)
-        yield from ((f"fit: {name.strip('_')}", *found) for name, found in caught.items())
-        yield "block", *block(problem, mj.Guided(guide=guide))
+    with (
+        card.in_use(),
+        mock.patch.multiple(compile._Variant, run=running, rehearsed=rehearsing),
+        mock.patch.object(Task, "_traced", last),
+        contextlib.suppress(Foreseen),
+    ):
+        mj.estimate(problem, 0, 100_000, method=method)
+    return [(variant._jitted, leaves) for variant, leaves in programs.items()]
 
 
-def greeks(assets):
+def greeks(card, assets):
     option, method = basket(assets, 3), mj.MUSE()
     task, rule = GreeksTask(option, method, [], list(NAMES)), fit.fit_rule(option, 0, 2048)
-    with accelerator_sizes():
+    with card.in_use():
         n = task.block_size(tile := method.lanes(option), {})
         (part,) = task.parts(Source((0, 0), "", 32, tile, n), {})
         variate = ControlVariate.none(jax.device_get(frame_of(option, part.clock)))
         args = *task.arguments([part._replace(rule=rule, variate=variate)]), KEY, COUNT
-        yield "block", lambda *args: draw_greeks(*args[:-1], n, args[-1]), args
+    return [(jax.jit(lambda *args: draw_greeks(*args[:-1], n, args[-1])), args)]
 
 
-def mapped():
-    problem = basket(5, 12)
-    method = mj.Guided(guide=mj.fit_guide(problem, 0, paths=2048))
+def mapped(card, keys):
+    problem = basket(1, 12)
+    method = mj.Guided(guide=mj.fit_guide(problem, 0)._replace(origin=None))
 
     def mean(key):
         return mj.sample(problem, key, 100_000, method=method).values.mean()
 
-    with accelerator_sizes():
-        yield "one key", mean, (KEY,)
-        yield "32 keys", jax.vmap(mean), (np.zeros((32, 2), np.uint32),)
+    return [(jax.jit(jax.vmap(mean)), (np.zeros((keys, 2), np.uint32),))]
 
 
 JOBS = {
-    "plain, 5 assets": lambda: plain(5),
-    "plain, 1,000 assets": lambda: plain(1000),
-    "guided, 1 asset, 50 dates": lambda: guided(basket(1, 50)),
-    "guided, Merton, 16 dates": lambda: guided(merton()),
-    "guided, 100 assets, 50 dates": lambda: guided(basket(100, 50), 2048),
-    "Greeks, 100 assets": lambda: greeks(100),
-    "vmap of a guided sample": mapped,
+    "plain, 5 assets": (first_price, basket(5, 3), mj.MUSE()),
+    "plain, 1,000 assets": (first_price, basket(1000, 3), mj.MUSE()),
+    "put, 50 dates": (first_price, mj.bermudan(mj.GBM(36, 0.2, 0.06), mj.Put(40), DATES)),
+    "American put": (first_price, mj.american(mj.GBM(36, 0.2, 0.06), mj.Put(40), 1)),
+    "Merton put": (first_price, merton()),
+    "swing": (first_price, mj.swing(mj.GBM(36, 0.2, 0.06), mj.Put(40), DATES, rights=5)),
+    "max-call, 2 assets": (first_price, max_call(2)),
+    "max-call, 5 assets": (first_price, max_call(5)),
+    "max-call, 100 assets": (first_price, max_call(100)),
+    "Greeks, 100 assets": (greeks, 100),
+    "vmap, one key": (mapped, 1),
+    "vmap, 32 keys": (mapped, 32),
 }
 
 
-def compiled_for(card, function, args):
-    sharding = NamedSharding(Mesh([card.device()], "card"), PartitionSpec())
+class Size(NamedTuple):
+    scratch: int  # bytes
+    memory: int  # with its arguments and results
+    kernels: int
+    waits: int  # loops that end on data, and choices, within a rollout
 
-    def shape(x):
-        kind = jax.dtypes.canonicalize_dtype(jax.numpy.result_type(x))
-        return jax.ShapeDtypeStruct(np.shape(x), kind, sharding=sharding)
+    @classmethod
+    def of(cls, card, function, args):
+        sharding = NamedSharding(Mesh([card.device()], "card"), PartitionSpec())
 
-    with jax.default_matmul_precision("highest"):
-        lowered = jax.jit(function).lower(*jax.tree.map(shape, args))
-    # With no card to ask, XLA must look up or guess the memory that a sort takes.
-    return lowered.compile({"xla_gpu_deviceless_cub_mode": "DEVICELESS_CUB_WITH_FALLBACK"})
+        def shape(x):
+            kind = jax.dtypes.canonicalize_dtype(jax.numpy.result_type(x))
+            return jax.ShapeDtypeStruct(np.shape(x), kind, sharding=sharding)
+
+        with card.in_use(), jax.default_matmul_precision("highest"):
+            lowered = function.lower(*jax.tree.map(shape, args))
+        # With no card to ask, XLA must look up or guess the memory that a sort takes.
+        program = lowered.compile({"xla_gpu_deviceless_cub_mode": "DEVICELESS_CUB_WITH_FALLBACK"})
+        used, text = program.memory_analysis(), program.as_text()
+        beside = used.argument_size_in_bytes + used.output_size_in_bytes - used.alias_size_in_bytes
+        flow = re.findall(r" (?:while|conditional)\(.*", text)
+        return cls(
+            scratch=used.temp_size_in_bytes,
+            memory=used.temp_size_in_bytes + beside,
+            kernels=len(re.findall(r" (?:fusion|custom-call|sort|copy)\(", text)),
+            waits=sum("/rollout/" in line and "known_trip_count" not in line for line in flow),
+        )
 
 
 def main(words):
-    print("| Job | Program | Card | Scratch, MB | Kernels | Loops |\n|---|---|---|---|---|---|")
+    cards = [card for card in CARDS if card.name in words] or CARDS
+    jobs = [job for job in JOBS if any(word in job for word in words)] or JOBS
+    print(
+        "| Job | Card | Programs | Kernels | Waits in rollouts | Memory, MB |\n" + "|---" * 6 + "|"
+    )
     scratch, failures = {}, []
-    for job in (job for job in JOBS if not words or any(word in job for word in words)):
-        for name, function, args in JOBS[job]():
-            for card in CARDS:
-                program = compiled_for(card, function, args)
-                memory, text = program.memory_analysis(), program.as_text()
-                scratch[name, card] = size = memory.temp_size_in_bytes
-                kernels, loops = (
-                    len(re.findall(f" (?:{kinds})\\(", text))
-                    for kinds in ("fusion|custom-call|sort|copy", "while")
-                )
-                row = job, name, card.name, f"{size / 1e6:,.0f}", kernels, loops
-                print("|", " | ".join(map(str, row)), "|", flush=True)
-                whole = size + memory.argument_size_in_bytes + memory.output_size_in_bytes
-                if IN_FLIGHT * whole > USABLE * card.gigabytes * 1e9:
-                    failures.append(f"{job}: {name} does not fit the {card.name}")
-                if name == "32 keys" and size > MOST_FOR_VMAP * scratch["one key", card]:
-                    failures.append(f"{job} multiplies its memory on the {card.name}")
+    for job in jobs:
+        for card in cards:
+            programs, *args = JOBS[job]
+            sizes = [Size.of(card, *program) for program in programs(card, *args)]
+            # A block holds the results of its programs, and the scratch of one at a time.
+            scratch[job, card] = max(size.scratch for size in sizes)
+            memory = scratch[job, card] + sum(size.memory - size.scratch for size in sizes)
+            *_, kernels, waits = map(sum, zip(*sizes, strict=True))
+            row = job, card.name, len(sizes), kernels, waits, f"{memory / 1e6:,.0f}"
+            print("|", " | ".join(map(str, row)), "|", flush=True)
+            most_scratch = MOST_FOR_VMAP * scratch.get(("vmap, one key", card), np.inf)
+            faults = {
+                "does not fit": IN_FLIGHT * memory > USABLE * card.gigabytes * 1e9,
+                "waits for data in a rollout": waits,
+                "has too many kernels": kernels > MOST_KERNELS.get(job, np.inf),
+                "multiplies its memory": "32 keys" in job and scratch[job, card] > most_scratch,
+            }
+            failures += [f"{job} {fault} on the {card.name}" for fault in faults if faults[fault]]
     sys.exit("\n".join(failures) or None)
 
 

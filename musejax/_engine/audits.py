@@ -120,8 +120,7 @@ class _Marks(NamedTuple):
 
 class Walk(NamedTuple):
     key: Array
-    draws: jax.Array  # to make
-    above_root: jax.Array  # the audits above this walk's first paths
+    given: jax.Array  # the draws to make, and the audits above this walk's first paths
     # (room, words): each audit's pick, and last its owner. That is the index of its draw, or for a
     # nested one its parent's place in the frame times the groups, plus the child's group.
     stack: jax.Array
@@ -190,8 +189,7 @@ def _begin(
     frame = _Frame(zeros, zeros + 1.0, zeros + origin.size + run, order=zeros, ends=zeros + runs)
     w = Walk(
         key=key,
-        draws=count,
-        above_root=origin.numbers,
+        given=jnp.stack([count, origin.numbers]),
         stack=jnp.broadcast_to(jnp.append(origin.state, 0), (room, origin.state.size + 1)),
         height=jnp.int32(1),
         depth=jnp.int32(0),
@@ -220,6 +218,7 @@ def _advance(
     lanes, width, levels = ends.value.size, w.parents.size, len(w.marks)
     ways, groups, run = rule.ways, 2 * rule.ways, rule.run * rule.ways
     scratch, room = len(w.out) - lanes, len(w.stack) - parents_of(lanes, run)
+    draws_to_make, above_root = w.given
     lane, seat = lax.iota(jnp.int32, lanes), lax.iota(jnp.int32, width)
 
     def audits_of(w: Walk, first: jax.Array, size: int = width) -> tuple[Packed[Pick], jax.Array]:
@@ -235,7 +234,7 @@ def _advance(
     def taken_in(w: Walk) -> Walk:
         top, nested, audited = w.top, w.depth > 0, ends.audited & ends.exists
         place = w.height - 1 + prefix_sum(audited.astype(jnp.int32)[None])[0]
-        is_full = w.above_root + w.depth == levels - 1
+        is_full = above_root + w.depth == levels - 1
         no_room = audited & ((place >= room) | is_full)
         value = jnp.where(no_room, jnp.nan, ends.value)
         fault = faults.note(ends.fault, faults.TOO_DEEP, picks.opened().stage, no_room)
@@ -265,7 +264,7 @@ def _advance(
 
     def open_frame(w: Walk) -> Walk:
         """Make the newest audits the top frame."""
-        first, depth = jnp.maximum(w.top.end, w.height - width), w.above_root + w.depth
+        first, depth = jnp.maximum(w.top.end, w.height - width), above_root + w.depth
         live = seat < w.height - first
         audits, _ = audits_of(w, first)
         stage = jnp.asarray(audits.opened().stage)
@@ -328,10 +327,10 @@ def _advance(
     top, frame, nested = w.top, at(w.frames, w.depth).opened(), w.depth > 0
     parents = gather(frame.order, _places(frame.ends, top.dealt + seat))
     runs, drawn = jnp.minimum(top.runs - top.dealt, width), top.dealt * run
-    used = jnp.where(nested, runs * run, jnp.minimum(w.draws - drawn, lanes))
+    used = jnp.where(nested, runs * run, jnp.minimum(draws_to_make - drawn, lanes))
     key = fold(w.key, jnp.where(nested, w.tiles, drawn.astype(jnp.uint32)), nested)
     table, _ = audits_of(w, top.first, parents_of(lanes, run))
-    tile = Tile(table, parents.repeat(run), used, key, w.above_root + w.depth)
+    tile = Tile(table, parents.repeat(run), used, key, above_root + w.depth)
     # A run that is not in use adds to no family.
     return w._replace(parents=jnp.where(seat < runs, parents, width)), tile, runs > 0
 

@@ -143,6 +143,7 @@ class Departure(NamedTuple):
 Policy = Callable[[Visit, M], tuple[Path, M]]
 
 
+@jax.named_scope("rollout")
 def rollout(
     batch: Batch, path: Path, policy: Policy[M], memory: M, *, every_stage: bool = False
 ) -> tuple[Path, M]:

@@ -15,6 +15,7 @@ from musejax._base.rows import chosen, first_largest, largest, row_index
 from musejax._engine.batch import Batch
 from musejax._engine.fusion import either, materialise
 from musejax._engine.lanewise import lanewise
+from musejax._engine.packed import Packed
 from musejax._engine.rollout import Visit
 from musejax._engine.stack import at, fetched
 from musejax._estimator.advice import Advice, Schedule, by_depth, needs
@@ -251,7 +252,7 @@ class Guide(Record):
             return PathNotes(
                 notes.stake + weight * stake,
                 notes.choices + weight * choices,
-                jax.tree.map(lambda a, b: jnp.where(picked, a, b), probe, notes.probe),
+                either(picked, Packed.of(probe), notes.probe),
             )
 
         # A path that has drifted far counts for little, and so do its losses.

@@ -101,7 +101,7 @@ class Pilot:
         picked = np.flatnonzero(draw.audited & (fault == faults.NONE))
         picked = picked[: self._some(4) // Pilots.CHILDREN]
         in_order = picked[np.argsort(pick.stage[picked], kind="stable")]
-        return take((pick, draw.notes.probe), in_order) if picked.size else None
+        return take((pick, draw.notes.probe.opened()), in_order) if picked.size else None
 
     def _taking(self, picks: Pick, option: Array) -> State:
         return self._problem._node.taking(picks.state, option)

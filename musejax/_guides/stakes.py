@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from musejax._base.checks import Array
+from musejax._engine.packed import Packed
 from musejax._guides.tuning import Shrinking, Stakes
 
 
@@ -43,12 +44,12 @@ class PathNotes(NamedTuple):
 
     stake: Array
     choices: Array  # each counted by its leverage squared
-    probe: Probe
+    probe: Packed[Probe]
 
     @classmethod
     def blank(cls, lanes: int) -> "PathNotes":
         zeros, none = jnp.zeros(lanes), jnp.zeros(lanes, jnp.int32)
-        return cls(zeros, zeros, Probe(none, none, zeros, zeros, zeros, zeros, zeros))
+        return cls(zeros, zeros, Packed.of(Probe(none, none, *[zeros] * 5)))
 
 
 class Doubt(NamedTuple):

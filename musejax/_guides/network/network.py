@@ -90,7 +90,7 @@ class Network(NamedTuple):
         rest = jnp.where(np.arange(len(level)) < _STRAIGHT, 0, coefficients)
         unit = jnp.abs(rest).max(axis=1, keepdims=True) + 1e-30
         whole = total(coefficients[:, :_STRAIGHT, None] * straight, 1)
-        return whole + unit * _product(rest / unit, level)
+        return whole + unit * _product(rest / unit, level, inputs.dtype)
 
     def _layers(self, inputs: jax.Array, kind: np.dtype) -> tuple[jax.Array, jax.Array]:
         """The functions that do not level off, and in this type all that the layers see."""
@@ -99,7 +99,8 @@ class Network(NamedTuple):
             return rows, rows
         level = (rows * lax.rsqrt(1 + (rows / Networks.LEVEL_OFF) ** 2)).astype(kind)
         for weights in self.first, self.second:
-            level = jnp.concatenate([level, _activation(_product(weights, level)).astype(kind)])
+            units = _activation(_product(weights, level, inputs.dtype))
+            level = jnp.concatenate([level, units.astype(kind)])
         return rows[:_STRAIGHT], level
 
     def read(self, coefficients: Array, site: Site) -> Reading:
@@ -126,7 +127,7 @@ class Network(NamedTuple):
                 return None, controls
             controls += [
                 Linear(vectors, terms.lines),
-                Along(jnp.tensordot(self.mixes, vectors, 1), terms.units, Networks.SHORTEST_UNIT),
+                Along(_mixed(self.mixes, vectors), terms.units, Networks.SHORTEST_UNIT),
                 *([Bend(terms.bend)] if vectors.shape[1] > 1 else []),
                 *([Each(terms.own)] if counts.own_lines else []),
             ]
@@ -138,10 +139,16 @@ class Network(NamedTuple):
         return Reading(value, rows[1], rows[2], for_step)
 
 
-def _product(weights: Array, rows: jax.Array) -> jax.Array:
-    """In the type of the rows, and summed in that of the weights."""
-    wide = jax.dtypes.canonicalize_dtype(weights.dtype)
-    return jnp.matmul(weights.astype(rows.dtype), rows, preferred_element_type=wide)
+def _product(weights: Array, rows: jax.Array, kind: np.dtype) -> jax.Array:
+    """It reads and writes memory in the type of the rows, and gives this type."""
+    return jnp.matmul(weights.astype(rows.dtype), rows).astype(kind)
+
+
+def _mixed(mixes: Array, vectors: jax.Array) -> jax.Array:
+    """An accelerator would write a product to memory, and read it back twice."""
+    if hardware().is_cpu:
+        return jnp.tensordot(mixes, vectors, 1)
+    return total(mixes[:, :, None, None] * vectors, 1)
 
 
 def _activation(x: Array) -> jax.Array:
