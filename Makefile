@@ -7,12 +7,20 @@ PYTHON ?= $(or $(shell for python in python3 python python3.13 python3.12 python
 	$$python -c '$(USABLE)' 2>/dev/null && echo $$python && break; done), \
 	$(error found no Python 3.11 or later with venv and ensurepip: install one, or set PYTHON))
 
+# Where there is an NVIDIA card, the environment gets the JAX that uses it.
+CUDA := $(shell nvidia-smi -L 2>/dev/null | grep -q '^GPU' && echo 'jax[cuda12]')
+CUPY := $(if $(CUDA),cupy-cuda12x)
+
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow dev lint notebooks compatibility install-check gpu-check
+.PHONY: demo bench test test-slow dev lint notebooks compatibility install-check gpu-check
 
 demo: $(VENV)/.runtime
 	$(BIN)/musejax price $(ARGS)
+
+bench: $(VENV)/.runtime
+	$(if $(CUPY),$(INSTALL) . $(CUPY))
+	$(BIN)/python bench/this_device.py $(ARGS)
 
 test: $(VENV)/.test
 	$(PYTEST) $(ARGS)
@@ -44,7 +52,7 @@ gpu-check:
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(if $(CUDA),'$(CUDA)') --editable
 
 $(VENV)/.runtime: pyproject.toml | $(BIN)/pip
 	$(INSTALL) .

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 
 import musejax as mj
 from musejax._analyses.greeks.job import GreeksTask, Scored
+from musejax._base import hardware
 from musejax._driver import jobs
 from musejax._driver.sizing import block_size
 from musejax._engine import faults
@@ -22,7 +23,9 @@ from musejax._methods.method import Block
 from musejax._result.rows import summarised
 from musejax._result.tally import Digest, Tally
 
-accelerator_sizes = functools.partial(mock.patch.object, jax, "default_backend", lambda: "gpu")
+accelerator_sizes = functools.partial(
+    mock.patch.object, hardware, "hardware_of", lambda device: hardware.accelerator(11 * 10**9)
+)
 
 
 def _draws_a_second(size, outcome, merged):
@@ -79,7 +82,7 @@ def _plain(n, path):
 
 
 def start_elsewhere(path):
-    with accelerator_sizes(), mock.patch("musejax._driver.stored.beside", mock.MagicMock()):
+    with accelerator_sizes():
         return {"n": _plain(1000, path).n}
 
 

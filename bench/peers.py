@@ -3,14 +3,9 @@
 import math
 import random
 
-import jax
-import jax.numpy as jnp
 import numba
 import numpy as np
 import QuantLib as ql
-
-from musejax._base.compile import compiled
-from musejax._engine.random import Stream
 
 # The paper's basket put.
 SPOT, STRIKE, RATE, VOL, HORIZON, R = 100.0, 100.0, 0.05, 0.2, 3, 0.6
@@ -86,23 +81,6 @@ def _numba_draws(rng, assets, n):
 def numba_recursion(assets, n, seed):
     """The same, compiled, on NumPy's fastest normals (PCG64 and the ziggurat)."""
     return _numba_draws(np.random.default_rng(seed), assets, n)
-
-
-def _exponentials(key, tiles, assets, lanes):
-    def add(_, carry):
-        stream, total = carry
-        return stream.advance(lanes), total + jnp.exp(VOL * stream.normals((assets,), lanes))
-
-    start = Stream.of(key), jnp.zeros((assets, lanes))
-    return jax.lax.fori_loop(0, tiles, add, start)[1].mean() / tiles
-
-
-_exponentials = compiled(_exponentials, static_argnums=(2, 3))
-
-
-def limit(assets, lanes, tiles, seed):
-    """Only the engine's normals and their exponentials. Returns their mean, exp(VOL² / 2)."""
-    return float(_exponentials(np.array([0, seed], np.uint32), tiles, assets, lanes))
 
 
 def quantlib(payoff, assets, dividend, dates, samples, seed):

@@ -10,6 +10,7 @@ import time
 import actions
 import cases
 import host
+import noise_loop
 import numpy as np
 import published
 import quotes
@@ -42,7 +43,7 @@ def node_rates(assets, repeats):
     """Nodes a second of plain MUSE, its peers and the limit, in alternating rounds."""
     import peers
 
-    option, method = cases.basket_put(assets), mj.MUSE()
+    option, method = cases.basket_put(assets), mj.MUSE(r=0.6)
     lanes, n = method.lanes(option), 8_000_000 // (assets + 4)
     tiles = 13 * n // lanes
 
@@ -61,7 +62,7 @@ def node_rates(assets, repeats):
         return result.nodes
 
     def limit(seed):
-        check(peers.limit(assets, lanes, tiles, seed), 1e-4, math.exp(peers.VOL**2 / 2))
+        check(noise_loop.limit(assets, lanes, tiles, seed), 1e-4, noise_loop.MEAN)
         return lanes * tiles
 
     runners = {
@@ -117,7 +118,7 @@ def per_digit(payoff, seconds, repeats):
 def scaling(method, assets, dates, n):
     """A first call, then one with a new key, which compiles nothing."""
     case = cases.put(dates) if assets == 1 else cases.geometric_put(assets, dates)
-    chosen = mj.Guided() if method == "guided" else mj.MUSE()
+    chosen = mj.Guided() if method == "guided" else mj.MUSE(r=0.6)
     first, warm = (timed(mj.estimate, case.option, 0, 64, method=chosen)[1] for _ in range(2))
     result, seconds = timed(mj.estimate, case.option, 1, n, method=chosen)
     check(result.value, result.stderr, case.truth)

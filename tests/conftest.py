@@ -1,5 +1,6 @@
 import contextlib
 import gc
+import os
 from pathlib import Path
 
 import jax
@@ -7,6 +8,8 @@ import pytest
 from hardware import as_accelerator
 from hypothesis import HealthCheck, settings
 
+# Workers share a card.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Compiling takes most of the suite's time, and its workers share many programs.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".pytest_cache/jax"))
 
@@ -31,7 +34,8 @@ def pytest_addoption(parser):
 
 @pytest.fixture(autouse=True, scope="session")
 def chosen_hardware(request):
-    wanted = request.config.getoption("--as-accelerator")
+    """A card's own blocks would hold all the draws of any test."""
+    wanted = request.config.getoption("--as-accelerator") or jax.default_backend() != "cpu"
     with as_accelerator() if wanted else contextlib.nullcontext():
         yield
 

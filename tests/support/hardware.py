@@ -7,7 +7,8 @@ import pytest
 
 from musejax._base import hardware
 
-SMALL = hardware.accelerator(2**26)._replace(options=hardware.CPU.options, training_paths=2**12)
+_CARD = hardware.accelerator(2**26)
+SMALL = _CARD._replace(options=_CARD.options + hardware.CPU.options, training_paths=2**12)
 
 cpu_only = pytest.mark.skipif(jax.default_backend() != "cpu", reason="it is about CPU devices")
 
