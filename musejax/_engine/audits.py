@@ -24,11 +24,12 @@ from musejax._base.pytree import Number, PyTree
 from musejax._base.rows import total
 from musejax._engine import faults
 from musejax._engine.batch import check_stack, gather
+from musejax._engine.fusion import materialise
 from musejax._engine.line import LARGEST_FAMILY
 from musejax._engine.packed import Packed, word
 from musejax._engine.random import Stream, fold
 from musejax._engine.split import Parent, PutOff, Split
-from musejax._engine.stack import at, put
+from musejax._engine.stack import at, put, stack_of
 from musejax._engine.sums import compensated, family_sums, prefix_sum
 from musejax._engine.tiles import Pick, Tile, parents_of
 from musejax._problem.problem import Problem
@@ -110,41 +111,54 @@ class _Frame(NamedTuple):
 
 
 class _Marks(NamedTuple):
-    """Of a frame. Audits above its `end` are those of its children, and wait for a frame."""
+    """Where a walk stands in its top frame. They are kept as one array."""
 
-    first: jax.Array  # on the stack
+    depth: jax.Array  # Frame 0 has one node, whose children are the draws.
+    # On the stack: the frame's audits, and above them its children's, which wait for a frame.
+    first: jax.Array
     end: jax.Array
-    dealt: jax.Array  # runs
+    height: jax.Array
     runs: jax.Array
+    dealt: jax.Array  # of those
+    tiles: jax.Array  # that the whole walk has followed
 
 
 class Walk(NamedTuple):
-    key: Array
-    given: jax.Array  # the draws to make, and the audits above this walk's first paths
     # (room, words): each audit's pick, and last its owner. That is the index of its draw, or for a
     # nested one its parent's place in the frame times the groups, plus the child's group.
     stack: jax.Array
-    height: jax.Array
-    depth: jax.Array  # of the top frame; frame 0 has one node, whose children are the draws
-    marks: jax.Array  # (levels, 4)
+    marks: jax.Array
+    earlier: jax.Array  # by level: the marks of the frames below the top
     frames: Packed[_Frame]  # by level
     # (levels, 2, audits, channels, groups). A group is one way of the odd or the even children.
     sums: jax.Array
     parents: jax.Array  # of each run of the tile that is being followed
-    tiles: jax.Array  # followed so far
     out: jax.Array  # (n + lanes, 4) as in `Paths`; the last tile is scratch
-    notes: jax.Array  # by lane, as is the fault
+    notes: jax.Array
     fault: jax.Array
     put_off: PutOff | None
 
     @property
     def top(self) -> _Marks:
-        return _Marks(*at(self.marks, self.depth))
+        return _Marks(*self.marks)
 
     def paths(self, n: int) -> Paths:
         value, correction, nodes, level = self.out[:n].T
-        totals = self.notes.sum(axis=1), self.fault.min(), self.put_off, self.sums[0, 0, 0].ravel()
+        totals = self.notes, self.fault, self.put_off, self.sums[0, 0, 0].ravel()
         return Paths(value, correction, nodes, level.astype(jnp.int32), *totals)
+
+
+class _Job(NamedTuple):
+    key: Array
+    draws: Number
+    root: Packed[Pick]
+    split: Split | None
+
+    @property
+    def origin(self) -> Parent:
+        """The node whose children are drawn. Its `numbers` count the audits above those."""
+        own = Parent(jnp.zeros(()), jnp.int32(0), self.root.words[:, 0], numbers=jnp.int32(0))
+        return self.split.root(own) if self.split else own
 
 
 def first_key(key: Array, first_draw: Number) -> Array:
@@ -169,56 +183,45 @@ def walk(
     The `lanes` make whole runs, and each path has so many `notes`.
     """
     check_stack(problem, _TILES, lanes)
-    shape = n, lanes, rule.ways, rule.run * rule.ways, notes, DEEPEST
-    first = _begin(root, key, count, split, shape)
-    return repeat(lambda w, tile, _: _advance(w, follow(tile), rule, split), first)[0]
+    job = _Job(key, count, root, split)
+    first = _begin(job, (n, lanes, rule.ways, rule.run * rule.ways, notes, DEEPEST))
+    return repeat(lambda w, tile, _: _advance(w, tile.parents, follow(tile), rule, job), first)[0]
 
 
-@functools.partial(compiled, static_argnums=4, light=True)
-def _begin(
-    root: Packed[Pick], key: Array, count: Number, split: Split | None, shape: tuple[int, ...]
-) -> tuple[Walk, Tile, jax.Array]:
+@functools.partial(compiled, static_argnums=1, light=True)
+def _begin(job: _Job, shape: tuple[int, ...]) -> tuple[Walk, Tile, jax.Array]:
     n, lanes, ways, run, notes, levels = shape
-    count = jnp.asarray(count, jnp.int32)
-    width = lanes // run
-    origin = Parent(jnp.zeros(()), jnp.int32(0), root.words[:, 0], numbers=jnp.int32(0))
-    origin = split.root(origin) if split else origin
+    count, origin, width = jnp.asarray(job.draws, jnp.int32), job.origin, lanes // run
     room = max(_TILES * lanes, _LEAST_ROOM) + parents_of(lanes, run)
-    zeros = jnp.zeros(width, jnp.int32)
-    runs = -(-count // run)
+    zeros, runs = jnp.zeros(width, jnp.int32), -(-count // run)
     frame = _Frame(zeros, zeros + 1.0, zeros + origin.size + run, order=zeros, ends=zeros + runs)
+    marks = jnp.int32([0, 0, 1, 1, runs, 0, 0])
     w = Walk(
-        key=key,
-        given=jnp.stack([count, origin.numbers]),
         stack=jnp.broadcast_to(jnp.append(origin.state, 0), (room, origin.state.size + 1)),
-        height=jnp.int32(1),
-        depth=jnp.int32(0),
-        marks=jnp.broadcast_to(jnp.int32([0, 1, 0, runs]), (levels, 4)),
-        frames=jax.tree.map(lambda x: jnp.broadcast_to(x, (levels, *x.shape)), Packed.of(frame)),
+        marks=marks,
+        earlier=jnp.zeros((levels, marks.size), jnp.int32),
+        frames=stack_of(Packed.of(frame), levels),
         sums=jnp.zeros((levels, 2, width, _CHANNELS, 2 * ways)),
         parents=zeros,
-        tiles=jnp.uint32(0),
         out=jnp.zeros((-(-n // lanes) * lanes + lanes, 4)),
-        notes=jnp.zeros((notes, lanes)),
-        fault=jnp.full(lanes, faults.NONE),
-        put_off=split and split.none_put_off(),
+        notes=jnp.zeros(notes),
+        fault=jnp.int32(faults.NONE),
+        put_off=job.split and job.split.none_put_off(),
     )
-    parents = root._replace(words=w.stack[: parents_of(lanes, run), :-1].T)
-    which = jnp.zeros(lanes, jnp.int32)
-    tile = Tile(parents, which, jnp.minimum(count, lanes), first_key(key, 0), origin.numbers)
-    return w, tile, jnp.asarray(True)
+    parents = job.root._replace(words=w.stack[: parents_of(lanes, run), :-1].T)
+    which, used = jnp.zeros(lanes, jnp.int32), jnp.minimum(count, lanes)
+    return w, Tile(parents, which, used, first_key(job.key, 0), origin.numbers), jnp.asarray(True)
 
 
 @functools.partial(compiled, donated=0, light=True)
 def _advance(
-    w: Walk, followed: Followed, rule: AuditRule, split: Split | None
+    w: Walk, table: Packed[Pick], followed: Followed, rule: AuditRule, job: _Job
 ) -> tuple[Walk, Tile, jax.Array]:
-    """Take in what a tile came to. Also gives the next tile, and whether it has any path."""
-    ends, picks = followed[0].opened(), followed[1]
-    lanes, width, levels = ends.value.size, w.parents.size, len(w.marks)
+    """Take in what a tile with these parents came to. Gives the next, and whether it has a path."""
+    ends, picks, above_root = followed[0].opened(), followed[1], job.origin.numbers
+    lanes, width, levels = ends.value.size, w.parents.size, len(w.earlier)
     ways, groups, run = rule.ways, 2 * rule.ways, rule.run * rule.ways
     scratch, room = len(w.out) - lanes, len(w.stack) - parents_of(lanes, run)
-    draws_to_make, above_root = w.given
     lane, seat = lax.iota(jnp.int32, lanes), lax.iota(jnp.int32, width)
 
     def audits_of(w: Walk, first: jax.Array, size: int = width) -> tuple[Packed[Pick], jax.Array]:
@@ -226,55 +229,59 @@ def _advance(
         words = lax.dynamic_slice_in_dim(w.stack, first, size, allow_negative_indices=False).T
         return picks._replace(words=words[:-1]), words[-1].astype(jnp.int32)
 
-    def added(w: Walk, parents: jax.Array, terms: jax.Array) -> Walk:
-        """To the top frame's sums. The terms (width, channels, groups) of a family are adjacent."""
-        sums = compensated(at(w.sums, w.depth), family_sums(parents, terms, width))
-        return w._replace(sums=put(w.sums, w.depth, sums))
+    def added(w: Walk, depth: jax.Array, parents: jax.Array, terms: jax.Array) -> jax.Array:
+        """The sums, with terms (width, channels, groups) that are adjacent within each family."""
+        return put(
+            w.sums, depth, compensated(at(w.sums, depth), family_sums(parents, terms, width))
+        )
 
     def taken_in(w: Walk) -> Walk:
-        top, nested, audited = w.top, w.depth > 0, ends.audited & ends.exists
-        place = w.height - 1 + prefix_sum(audited.astype(jnp.int32)[None])[0]
-        is_full = above_root + w.depth == levels - 1
-        no_room = audited & ((place >= room) | is_full)
+        top, audited = w.top, ends.audited & ends.exists
+        nested, drawn = top.depth > 0, top.dealt * run
+        place = top.height - 1 + prefix_sum(audited.astype(jnp.int32)[None])[0]
+        limit = jnp.where(above_root + top.depth == levels - 1, top.height, room)
+        no_room = audited & (place >= limit)
         value = jnp.where(no_room, jnp.nan, ends.value)
         fault = faults.note(ends.fault, faults.TOO_DEEP, picks.opened().stage, no_room)
 
-        nodes = gather(audits_of(w, w.top.first)[0].opened().node, w.parents)
+        nodes = gather(table.opened().node, w.parents)
         nodes = jax.tree.map(lambda x: x.repeat(run, axis=-1), nodes)
         excess = jnp.where(ends.exists, rule.excess(nodes, value + ends.presumed), 0)
         terms = jnp.stack([ends.nodes, excess, _square(excess, nodes)])
         terms = total(terms.reshape(3, width, rule.run // 2, groups), 2).swapaxes(0, 1)
-        w = added(w, w.parents, jnp.pad(terms, ((0, 0), (0, _CHANNELS - 3), (0, 0))))
+        terms = jnp.pad(terms, ((0, 0), (0, _CHANNELS - 3), (0, 0)))
 
-        drawn = top.dealt * run
         owner = jnp.where(nested, w.parents.repeat(run) * groups + lane % groups, drawn + lane)
         audits = jnp.vstack([picks.words, owner.astype(word())]).T
         stacked = jnp.where(audited & ~no_room, place, len(w.stack))
         draws = jnp.stack([value, ends.presumed, ends.nodes, jnp.full(lanes, -1.0)], axis=1)
-        dealt = jnp.minimum(top.dealt + width, top.runs)
+        later = top._replace(
+            height=jnp.minimum(place[-1] + 1, limit),
+            dealt=jnp.minimum(top.dealt + width, top.runs),
+            tiles=top.tiles + 1,
+        )
         return w._replace(
             stack=w.stack.at[stacked].set(audits, mode="drop", wrap_negative_indices=False),
-            height=jnp.where(is_full, w.height, jnp.minimum(place[-1] + 1, room)),
-            marks=put(w.marks, w.depth, jnp.stack(top._replace(dealt=dealt))),
-            tiles=w.tiles + 1,
+            marks=jnp.stack(later),
+            sums=added(w, top.depth, w.parents, terms),
             out=lax.dynamic_update_slice_in_dim(w.out, draws, jnp.where(nested, scratch, drawn), 0),
-            notes=w.notes + jnp.where(ends.exists & ~nested, ends.notes, 0),
-            fault=jnp.where(ends.exists, jnp.minimum(w.fault, fault), w.fault),
+            notes=w.notes + jnp.where(ends.exists & ~nested, ends.notes, 0).sum(axis=1),
+            fault=jnp.minimum(w.fault, jnp.where(ends.exists, fault, faults.NONE).min()),
         )
 
     def open_frame(w: Walk) -> Walk:
         """Make the newest audits the top frame."""
-        first, depth = jnp.maximum(w.top.end, w.height - width), above_root + w.depth
-        live = seat < w.height - first
+        top = w.top
+        first, depth = jnp.maximum(top.end, top.height - width), above_root + top.depth
         audits, _ = audits_of(w, first)
         stage = jnp.asarray(audits.opened().stage)
-        level, chance, size = rule.family(Stream.of(fold(w.key, w.tiles, 2)), width, depth)
-        size = jnp.where(live, size * ways, 0)
+        level, chance, size = rule.family(Stream.of(fold(job.key, top.tiles, 2)), width, depth)
+        size = jnp.where(seat < top.height - first, size * ways, 0)
         own = jnp.where(size > LARGEST_FAMILY, run, size)
         put_off, sums = w.put_off, jnp.zeros(w.sums.shape[1:])
-        if split and put_off:
+        if job.split and put_off:
             parents = Parent(own, stage, audits.words, numbers=depth + 1)
-            put_off, own, sums = split.put_off(put_off, parents, sums, add_known, kept=run)
+            put_off, own, sums = job.split.put_off(put_off, parents, sums, add_known, kept=run)
         # All but the few that are past their share of the count fit beside each other.
         is_huge = own > _MOST_RUNS / width * run
         too_large = (size > LARGEST_FAMILY) | (is_huge & (own.sum() > _MOST_RUNS * run))
@@ -282,13 +289,13 @@ def _advance(
         _, order = lax.sort_key_val(stage, seat)
         counted = prefix_sum(gather(runs, order)[None])[0]
         frame = _Frame(level, jnp.where(too_large, jnp.nan, chance), size, order, counted)
-        fault = faults.note(faults.NONE, faults.TOO_LARGE, stage, too_large)
+        opened = top.depth + 1, first, top.height, top.height, counted[-1], 0 * first, top.tiles
         return w._replace(
-            depth=w.depth + 1,
-            marks=put(w.marks, w.depth + 1, jnp.stack([first, w.height, 0 * first, counted[-1]])),
-            frames=put(w.frames, w.depth + 1, Packed.of(frame)),
-            sums=put(w.sums, w.depth + 1, sums),
-            fault=jnp.minimum(w.fault, fault.repeat(run)),
+            marks=jnp.stack(opened),
+            earlier=put(w.earlier, top.depth, w.marks),
+            frames=put(w.frames, top.depth + 1, Packed.of(frame)),
+            sums=put(w.sums, top.depth + 1, sums),
+            fault=faults.note(w.fault, faults.TOO_LARGE, stage, too_large).min(),
             put_off=put_off,
         )
 
@@ -297,40 +304,45 @@ def _advance(
 
     def close_frame(w: Walk) -> Walk:
         """Settle the finished top frame's audits, and hand the results to their paths' owners."""
-        top, (audits, owner) = at(w.frames, w.depth).opened(), audits_of(w, w.top.first)
-        live, outermost = top.size > 0, w.depth == 1
-        sums = jnp.moveaxis(at(w.sums, w.depth)[0], 0, -1)
-        means = sums[1:].reshape(4, 2, ways, width) / (top.size / groups)
-        correction = rule.settle(audits.opened().node, top.level, top.chance, means)
+        top, below = w.top, _Marks(*at(w.earlier, w.top.depth - 1))
+        frame, (audits, owner) = at(w.frames, top.depth).opened(), audits_of(w, top.first)
+        live, outermost = frame.size > 0, top.depth == 1
+        # Read before the sums change, or they would all be copied.
+        sums = materialise(lambda: jnp.moveaxis(at(w.sums, top.depth)[0], 0, -1), top.depth)
+        means = sums[1:].reshape(4, 2, ways, width) / (frame.size / groups)
+        correction = rule.settle(audits.opened().node, frame.level, frame.chance, means)
         nodes = total(sums[0])
 
-        w = w._replace(depth=w.depth - 1, height=w.top.first)
         parents = jnp.where(live & ~outermost, owner // groups, 0)
-        above = audits_of(w, w.top.first)[0].opened().node, at(w.frames, w.depth).opened().size
-        node, size = gather(above, parents)
+        theirs = audits_of(w, below.first)[0].opened().node, at(w.frames, below.depth).opened().size
+        node, size = gather(theirs, parents)
         parts = rule.split(node, size / ways, correction)
         terms = jnp.stack([nodes, jnp.zeros(width), _square(correction, node), *parts], axis=1)
         is_own = (owner % groups)[:, None, None] == np.arange(groups)
-        w = added(w, jnp.where(live, parents, width), jnp.where(is_own, terms[..., None], 0))
-        found = jnp.stack([0 * nodes, correction, nodes, top.level + 1.0], axis=1)
+        terms = jnp.where(is_own, terms[..., None], 0)
+        found = jnp.stack([0 * nodes, correction, nodes, frame.level + 1.0], axis=1)
         draws = jnp.where(live & outermost, owner, len(w.out))
-        return w._replace(out=w.out.at[draws].add(found, mode="drop", wrap_negative_indices=False))
+        return w._replace(
+            marks=jnp.stack(below._replace(height=top.first, tiles=top.tiles)),
+            sums=added(w, below.depth, jnp.where(live, parents, width), terms),
+            out=w.out.at[draws].add(found, mode="drop", wrap_negative_indices=False),
+        )
 
     def is_finished(w: Walk) -> jax.Array:
-        return (w.depth > 0) & (w.top.dealt == w.top.runs) & (w.height == w.top.end)
+        return (w.top.depth > 0) & (w.top.dealt == w.top.runs) & (w.top.height == w.top.end)
 
     def is_due(w: Walk) -> jax.Array:
-        return w.height - w.top.end >= jnp.where(w.top.dealt == w.top.runs, 1, width)
+        return w.top.height - w.top.end >= jnp.where(w.top.dealt == w.top.runs, 1, width)
 
     w = lax.while_loop(is_finished, close_frame, taken_in(w))
     w = lax.while_loop(is_due, open_frame, w)
-    top, frame, nested = w.top, at(w.frames, w.depth).opened(), w.depth > 0
+    top, frame = w.top, at(w.frames, w.top.depth).opened()
     parents = gather(frame.order, _places(frame.ends, top.dealt + seat))
-    runs, drawn = jnp.minimum(top.runs - top.dealt, width), top.dealt * run
-    used = jnp.where(nested, runs * run, jnp.minimum(draws_to_make - drawn, lanes))
-    key = fold(w.key, jnp.where(nested, w.tiles, drawn.astype(jnp.uint32)), nested)
-    table, _ = audits_of(w, top.first, parents_of(lanes, run))
-    tile = Tile(table, parents.repeat(run), used, key, above_root + w.depth)
+    nested, runs, drawn = top.depth > 0, jnp.minimum(top.runs - top.dealt, width), top.dealt * run
+    used = jnp.where(nested, runs * run, jnp.minimum(jnp.int32(job.draws) - drawn, lanes))
+    key = fold(job.key, jnp.where(nested, top.tiles, drawn), nested)
+    theirs, _ = audits_of(w, top.first, parents_of(lanes, run))
+    tile = Tile(theirs, parents.repeat(run), used, key, above_root + top.depth)
     # A run that is not in use adds to no family.
     return w._replace(parents=jnp.where(seat < runs, parents, width)), tile, runs > 0
 

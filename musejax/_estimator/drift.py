@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from musejax._base.checks import Array
 from musejax._base.pytree import Number
+from musejax._engine.fusion import choice
 from musejax._estimator.controls import Move
 
 PARTS = 2**16  # Shares are whole numbers of these, so they are exactly the chances drawn with.
@@ -58,7 +58,7 @@ class Mixture(NamedTuple):
             passed = uniform >= jnp.cumsum(self.shares)[:-1, None]
             return jnp.asarray(self.drifts)[passed.sum(axis=0)]
 
-        return lax.cond(on, picked, lambda: jnp.zeros(bits.shape))
+        return choice(on, picked, lambda: jnp.zeros(bits.shape))
 
     def weight(self, trail: Trail) -> jax.Array:
         logs = trail.log_ratio(jnp.asarray(self.drifts)[:, None]) + jnp.log(self.shares)[:, None]

@@ -219,7 +219,7 @@ class Learning:
     # passes, and lower for fewer, which could not mend what it shakes up, and for more.
     # Under a few it falls no further, or the network would lag ever more behind the stages.
     RATE, USUAL_PASSES, FEW_PASSES = 0.008, 32, 12
-    RATES = 2, 1, 1.5, 1  # of the two layers, the units and the coefficients, relative to that
+    RATES, UNITS_RATE = (2, 1, 1), 1.5  # relative to that: of the two layers and the coefficients
     MOMENTUM, DECAY = 0.9, 0.99  # Adam's. The second is short, as a stage has few steps.
     USUAL_ROWS = 50  # With more slopes than this, each takes shorter steps.
     RIDGE = 0.03  # of the whitening, which keeps steps short where inputs hardly differ

@@ -27,7 +27,7 @@ from musejax._guides.tuning import Learning, Networks
 class Learner(NamedTuple):
     network: Network
     coefficients: Array
-    # Running means: of each array's gradient and of its square, and of the functions' products.
+    # Running means: of the gradients and of their squares, and of the functions' products.
     moments: Sequence[Array]
     gram: Array
     white: Array  # its `whitening`
@@ -43,7 +43,7 @@ class Learner(NamedTuple):
     @classmethod
     def of(cls, network: Network, coefficients: Array) -> "Learner":
         """With no memory of any step."""
-        moments = [np.zeros((2, *x.shape)) for x in (*network[1:], coefficients)]
+        moments = [np.zeros((2, *x.shape)) for x in (_joined(network, coefficients), network.units)]
         eye = np.eye(coefficients.shape[1])
         learner = cls(network, coefficients, moments, eye, eye, np.ones(()), np.zeros(()))
         return jax.tree.map(
@@ -114,40 +114,52 @@ def descend(learner: Learner, chunk: Sample, target: jax.Array, rates: jax.Array
     )
     coefficients = jnp.asarray(learner.coefficients).at[0, 0].add(offset)
 
+    # The layers and the coefficients all read the functions, so they step as one matrix.
+    sizes = [len(network.first), len(network.second), len(coefficients)]
+    columns = np.repeat([x.shape[1] for x in (network.first, network.second, coefficients)], sizes)
+    is_read = np.arange(len(white)) < columns[:, None]
+    is_money = np.r_[np.zeros(sum(sizes[:2]), bool), ~places[:, 0]][:, None]
+    calm = jnp.pad(calm, ((sum(sizes[:2]), 0), (0, 0)))
+    row_rates = np.repeat(Learning.RATES, sizes)[:, None].astype(white.dtype)
+
+    def parted(weights: Array, units: Array) -> tuple[Network, jax.Array]:
+        first, second, rest = jnp.split(weights, np.cumsum(sizes[:2]))
+        layers = first[:, : network.first.shape[1]], second[:, : network.second.shape[1]]
+        return Network(scales, *layers, units), rest
+
     def loss(weights: list[jax.Array], chunk: Sample, read: PyTree, target: Array) -> PyTree:
-        _, value, control = fitted(Network(scales, *weights[:3]), weights[3], chunk, read)
+        _, value, control = fitted(*parted(*weights), chunk, read)
         residual = target - value - control
         usual = lax.stop_gradient(jnp.mean(chunk.weight * jnp.abs(residual))) + 1e-30
         square = (residual * (1 / usual)) ** 2
         return jnp.mean(chunk.weight * square * lax.rsqrt(1 + square / Learning.WILD**2)), usual
 
     def step(carry: PyTree, batch: PyTree) -> tuple[PyTree, None]:
-        weights, moments, steps = carry
-        gradients, usual = jax.grad(loss, has_aux=True)(weights, *batch[:3])
+        (weights, units), moments, steps = carry
+        gradients, usual = jax.grad(loss, has_aux=True)([weights, units], *batch[:3])
         # Amounts of money move in units of the usual residual: ever less as the fit improves.
-        units = 1, 1, 1, jnp.where(places, 1, calm * jnp.minimum(usual, longest))
-        corners = [white[: x.shape[1], : x.shape[1]] for x in weights]
-        corners[2] = jnp.eye(weights[2].shape[1])  # The units do not read the functions.
-        moved, means = [], []
-        for x, gradient, past, unit, corner, rate in zip(
-            weights, gradients, moments, units, corners, Learning.RATES, strict=True
-        ):
-            means.append(_remembered(past, unit * gradient @ corner.T, steps + 1))
-            direction = means[-1][0] * lax.rsqrt(means[-1][1] + 1e-12)
-            moved.append(x - rate * batch[3] * unit * (direction @ corner))
-        return (moved, means, steps + 1), None
+        unit = jnp.where(is_money, calm * jnp.minimum(usual, longest), 1)
+        gradients[0] = is_read * ((unit * gradients[0]) @ white.T)
+        means = [_remembered(*each, steps + 1) for each in zip(moments, gradients, strict=True)]
+        towards, turn = (mean * lax.rsqrt(square + 1e-12) for mean, square in means)
+        weights -= batch[3] * row_rates * unit * (towards @ white)
+        return ([weights, units - batch[3] * Learning.UNITS_RATE * turn], means, steps + 1), None
 
     def split(x: jax.Array) -> jax.Array:
         return jnp.moveaxis(
             x.reshape(*x.shape[:-1], Learning.STEPS, target.size // Learning.STEPS), -2, 0
         )
 
-    start = [*network[1:], coefficients], learner.moments, learner.steps
+    start = [_joined(network, coefficients), network.units], learner.moments, learner.steps
     batches = *jax.tree.map(split, (chunk, read, target)), rates
     (weights, moments, steps), _ = lax.scan(step, start, batches)
-    return Learner(
-        Network(scales, *weights[:3]), weights[3], moments, gram, white, 0 * steps, steps
-    )
+    return Learner(*parted(*weights), moments, gram, white, 0 * steps, steps)
+
+
+def _joined(network: Network, coefficients: Array) -> Array:
+    xp, size = namespace(network, coefficients), coefficients.shape[1]
+    layers = (xp.pad(x, ((0, 0), (0, size - x.shape[1]))) for x in (network.first, network.second))
+    return xp.concatenate([*layers, coefficients])
 
 
 def _remembered(moments: jax.Array, gradient: jax.Array, steps: jax.Array) -> jax.Array:
