@@ -26,6 +26,8 @@ def test_an_actions_twin_does_not_hide_its_rival():
         x = batch.start(2)._replace(state=states)
         visit = Visit.at(batch, k, x, Stream.of(np.zeros(2, np.uint32)))
         advice = guide.advise(visit, batch.floor(k, x), 0, jnp.ones(2))
-        return advice.noted(guide.blank_notes(2), jnp.ones(2), jnp.ones(2, bool)).probe.rival
+        return (
+            advice.noted(guide.blank_notes(2), jnp.ones(2), jnp.ones(2, bool)).probe.opened().rival
+        )
 
     assert rivals(np.array([-1.0, 1.0])).tolist() == [1, 0]

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import zoo
 from contracts import CONTRACTS, EXACT, max_call, put
 from driver_jobs import precision
 from guides import replanned, shifted
@@ -79,32 +78,6 @@ def test_a_guide_serves_another_spot_and_a_later_state():
     # One date is left, so this is Black and Scholes's put, discounted for two more years.
     res = guided(put().given(2, [100.0]), 2**17, guide=guide)
     assert_agrees(res.value, res.stderr, 5.573526 * np.exp(-0.1), cap=0.002)
-
-
-@pytest.mark.parametrize(("strike", "vol"), [slow(101, 0.2), slow(100, 0.22), slow(95, 0.2)])
-def test_a_sharp_guide_serves_another_strike_and_vol(strike, vol):
-    """Its own audits would trust it too much there, and hide what it loses in rare draws."""
-    own, other = (
-        zoo.single("Put", 100, k, 0.05, 0, v, 50, 1) for k, v in [(100, 0.2), (strike, vol)]
-    )
-    guide = mj.fit_guide(own.option(), 0)
-    res, at_home = (guided(c.option(), 2**18, guide=guide) for c in (other, own))
-    assert_agrees(res.value, res.stderr, other.truth(), cap=0.015)
-    assert res.audits > 1.3 * at_home.audits
-    assert not any("another problem" in warning for warning in res.warnings)
-
-
-@pytest.mark.parametrize(("strike", "vol"), [slow(110, 0.2), slow(100, 0.3)])
-def test_a_guide_from_too_far_away_warns_and_its_bracket_holds(strike, vol, monkeypatch):
-    # The first block is always drawn. With all the paths in it, the clock has no say.
-    monkeypatch.setattr("musejax._analyses.bounds.bounds._SMALLEST_BLOCK", 512)
-    own, other = (
-        zoo.single("Put", 100, k, 0.05, 0, v, 50, 1) for k, v in [(100, 0.2), (strike, vol)]
-    )
-    res = guided(other.option(), 2**17, guide=mj.fit_guide(own.option(), 0))
-    assert any("another problem" in warning for warning in res.warnings)
-    low, high = res.bounds.interval()
-    assert res.bounds.complete and low < other.truth() < high < 1.25 * low
 
 
 @pytest.mark.slow

@@ -17,4 +17,4 @@ def shifted(guide, by):
 def replanned(problem, guide):
     """The guide with the audits that the pilot plans for it as it now is."""
     pilot = Pilot(problem, guide, guide.mixture, np.zeros(2, np.uint32), math.inf)
-    return guide._replace(audits=pilot.audits())
+    return guide._replace(audits=pilot.audits(1))
