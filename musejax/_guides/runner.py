@@ -30,7 +30,7 @@ from musejax._engine.tiles import (
 from musejax._estimator.audit import begun, ends_of
 from musejax._estimator.guided import Draw, Picked, follow
 from musejax._guides.guide import Guide
-from musejax._problem.problem import Problem
+from musejax._problem.problem import Problem, state_size, width
 
 _MOST_READ = 2**15  # lanes of a trial's tile. An accelerator's has far more than any trial needs.
 # Of a `Draw`: its `Ends` and its pick have all that is needed of these.
@@ -152,17 +152,37 @@ def followed(
 
 
 def _rounding(batch: Batch, path: Path) -> jax.Array:
-    """How far each reward moves if it and its state are off by the most that rounding takes."""
-    last = jnp.int32(batch.problem.horizon)
+    """How far each reward moves if it and its state are off by the most that rounding takes.
 
-    def reward(scale: jax.Array) -> jax.Array:
-        x = jax.tree.map(lambda x: x * scale.astype(x.dtype) if x.dtype.kind == "f" else x, path.x)
-        return batch.worth(last, x)
+    Noise makes the roundings of a number's steps differ between paths, and so average out. Those of
+    a number that noise hardly moves are the same on all paths, and may add up over all its steps.
+    """
+    problem, eps = batch.problem, jnp.finfo(path.paid.dtype).eps
+    substeps = width(problem) / state_size(problem)
+    steps = (path.until - path.since) * substeps
+    alike = (jnp.diff(path.since) == 0) & (jnp.diff(path.until) == 0)
+
+    def roundings(x: jax.Array, first: jax.Array) -> jax.Array:
+        # Beyond this, a step's noise moves the number by more than it is rounded by.
+        apart = jnp.abs(jnp.diff(x)) > 4 * eps * jnp.sqrt(steps[1:]) * jnp.abs(x[..., 1:])
+        is_quiet = ~(alike & apart).any(-1, keepdims=True) & (x != first)
+        return jnp.where(is_quiet, steps, 1).astype(x.dtype)
+
+    def reward(shift: jax.Array) -> jax.Array:
+        def moved(x: jax.Array, first: jax.Array) -> jax.Array:
+            if x.dtype.kind != "f":
+                return x
+            return x * (1 + shift.astype(x.dtype) * roundings(x, first))
+
+        x = jax.tree.map(moved, path.x, batch.start(1))
+        return batch.worth(jnp.int32(problem.horizon), x)
 
     # A derivative, since a difference would take a flag or a forbidding reward for a slope.
     try:
-        slope = jax.jvp(reward, (jnp.ones(()),), (jnp.ones(()),))[1]
+        slope = jax.jvp(reward, (jnp.zeros(()),), (jnp.ones(()),))[1]
     except (ValueError, TypeError, NotImplementedError):
         slope = 0.0
-    size = jnp.abs(path.paid) + jnp.where(jnp.isfinite(slope), jnp.abs(slope), 0)
-    return size * (jnp.finfo(size.dtype).eps / 2)
+    size = jnp.abs(path.paid)
+    if problem.cash is not None or batch.ways > 1:
+        size *= roundings(path.paid, jnp.zeros(()))
+    return (size + jnp.where(jnp.isfinite(slope), jnp.abs(slope), 0)) * (eps / 2)
