@@ -6,6 +6,7 @@ numbers, and the guide's controls leave so little noise that the step can be sho
 """
 
 import dataclasses
+import itertools
 import time
 from collections.abc import Callable
 from functools import partial
@@ -30,6 +31,7 @@ from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
 from musejax._guides.budget import Budget
 from musejax._guides.refit import refitted
+from musejax._market.labels import row_labels
 from musejax._methods.choose import default_method
 from musejax._methods.guided import Guided
 from musejax._methods.method import MAX_NODES, Method
@@ -99,12 +101,13 @@ def sensitivity(
     and the result says about how much. Each number costs about four runs of `estimate`.
 
     Args:
-        make: gives any problem, from a pytree like `at`. It gets plain numbers and NumPy arrays.
-        at: the inputs: numbers and arrays, in any pytree.
+        make: gives any problem, from a pytree like `at`. It gets plain numbers, NumPy arrays, and
+            pandas objects with their labels.
+        at: the inputs: numbers, arrays, Series and DataFrames, in any pytree.
         key: a JAX key of either style, or an int.
         n: the number of draws.
-        step: how far to move each input: one number, or a pytree like `at`. By default 1% of the
-            input's size, and more or less where a trial shows that to be noisy or biased.
+        step: how far to move each input: one number, or a pytree like `at`. By default 1% of each
+            number's size, and more or less where a trial shows that to be noisy or biased.
         method, devices: as for `estimate`.
 
     Example:
@@ -117,18 +120,16 @@ def sensitivity(
     if not callable(make) or isinstance(make, Problem):
         raise TypeError(f"make is {brief(make)}: pass a function from the inputs to a problem")
     structure: Any
-    leaves, structure = jax.tree.flatten(at)
-    if not (leaves := [np.asarray(floats("at", leaf)) for leaf in leaves]):
+    originals, structure = jax.tree.flatten(at)
+    leaves = [np.asarray(floats("at", leaf)) for leaf in originals]
+    if not leaves:
         raise ValueError(f"at is {brief(at)}: pass the numbers to take slopes in")
-    inputs, given = (
-        np.hstack([leaf.ravel() for leaf in leaves]),
-        _checked_steps(step, structure, leaves),
-    )
+    inputs = np.hstack([leaf.ravel() for leaf in leaves])
+    given = _checked_steps(step, structure, originals)
 
     def like_at(flat: np.ndarray) -> PyTree:
         parts = np.split(np.array(flat), np.cumsum([leaf.size for leaf in leaves])[:-1])
-        pairs = zip(parts, leaves, strict=True)
-        return structure.unflatten(x.reshape(y.shape) if y.ndim else x.item() for x, y in pairs)
+        return structure.unflatten(map(_like, originals, parts))
 
     def moved(i: int, by: float) -> Problem:
         return make(like_at(inputs + by * (np.arange(inputs.size) == i)))
@@ -138,8 +139,8 @@ def sensitivity(
     on = workers(devices)
     with beside(on):
         runs = _Runs(problem, method, np.asarray(words), n, on)
-        usual = [_FIRST_STEP * np.abs(x).max(initial=0) or _STEP_AT_ZERO for x in leaves]
-        steps = np.repeat(usual, [x.size for x in leaves]) if given is None else given
+        usual = np.where(inputs == 0, _STEP_AT_ZERO, _FIRST_STEP * np.abs(inputs))
+        steps = usual if given is None else given
         found = [runs.slope(partial(moved, i), h, given is None) for i, h in enumerate(steps)]
     value, stderr, bias, used = (like_at(x) for x in np.array([x[:4] for x in found]).T)
     reason = "biased: a difference of values, off by the fourth power of its step"
@@ -220,7 +221,11 @@ class _Runs:
                 break
             trial = self._draws(cases, weights, min(self._size, self._n), _TRIAL)
             (slope, noise), (apart, doubt) = trial.tally.moments.estimate, trial.apart.estimate
-            noise = max(noise * (trial.n / self._n) ** 0.5, trial.rounding / trial.n)
+            rounding = trial.rounding / trial.n
+            if not tries and longest < _STEP_AT_ZERO and rounding > _LONGEST * _ENOUGH * abs(slope):
+                # Even the longest step would be lost in rounding: the input is as good as zero.
+                return self.slope(moved, _STEP_AT_ZERO, adapts)
+            noise = max(noise * (trial.n / self._n) ** 0.5, rounding)
             if abs(apart) > _ENOUGH * abs(slope) + 3 * doubt + noise and change <= 1:
                 step *= (change := 1 / 4)
             elif noise > _ENOUGH * abs(slope) and step < longest and change != 1 / 4:
@@ -267,22 +272,35 @@ class _Runs:
             faults.raise_if_any([block.fault for block in blocks])
             values = np.array([block.values[:count] for block in blocks], float)
             slopes, apart = weights @ (values - values[0] * (len(cases) > 1))
-            rounding = np.linalg.norm(weights[0]) * (
-                blocks[0].notes.rounding if blocks[0].notes else 0
-            )
+            notes, digits = blocks[0].notes, np.finfo(blocks[0].values.dtype)
+            each = notes.rounding if notes else np.abs(values[0]).sum() * digits.eps / 2
+            rounding = np.linalg.norm(weights[0]) * each
             return _Drawn(Tally.of_values(slopes, job.count), Moments.of(apart), float(rounding))
 
         blocks = Blocks.on_host(draw, as_key(fold(self._key, 1, purpose)), size, self._devices)
         return Run(Goal(n), _Drawn(Tally.empty())).draw(blocks)
 
 
-def _checked_steps(step: PyTree, structure: Any, leaves: list[np.ndarray]) -> np.ndarray | None:
+def _like(leaf: Any, flat: np.ndarray) -> Any:
+    """These numbers in the shape of a leaf, and with its labels."""
+    numbers = flat.reshape(np.shape(leaf))
+    if row_labels(leaf) is not None:
+        return 0 * leaf.astype(float) + numbers
+    return numbers if numbers.ndim else numbers.item()
+
+
+def _checked_steps(step: PyTree, structure: Any, leaves: list[Any]) -> np.ndarray | None:
     if step is None:
         return None
+
+    def for_each(own: Any, leaf: Any) -> np.ndarray:
+        if row_labels(own) is not None and row_labels(leaf) is not None:
+            own = own.reindex_like(leaf)
+        return np.broadcast_to(floats("step", own), np.shape(leaf)).ravel()
+
     try:
         parts = [step] * len(leaves) if np.isscalar(step) else structure.flatten_up_to(step)
-        pairs = zip(parts, leaves, strict=True)
-        steps = np.hstack([np.broadcast_to(floats("step", x), y.shape).ravel() for x, y in pairs])
+        steps = np.hstack(list(map(for_each, parts, leaves)))
     except (TypeError, ValueError):
         steps = np.zeros(1)
     if not (steps > 0).all():
@@ -297,5 +315,5 @@ def _names(tree: PyTree) -> list[str]:
         (jax.tree_util.keystr(path, simple=True, separator=".") or "at")
         + (str([*index]) if index else "")
         for path, leaf in jax.tree.leaves_with_path(tree)
-        for index in np.ndindex(np.shape(leaf))
+        for index in itertools.product(*getattr(leaf, "axes", map(range, np.shape(leaf))))
     ]

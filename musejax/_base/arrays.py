@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +50,17 @@ def require(
         if bad.size:
             verb = "is" if value.size == 1 else "contains"
             raise ValueError(f"{name} {verb} {bad[0]:g}: {remedy}")
+
+
+def checked(name: str, value: Array, holds: Callable[[Any], Any], remedy: str) -> Array:
+    """`value`, after `require`. A traced one cannot be refused, and is NaN where it would be."""
+    require(name, value, holds, remedy)
+    return nan_unless(holds(detached(value)), value) if is_traced(value) else value
+
+
+def nan_unless(valid: Array, value: Array) -> jax.Array:
+    """Its derivatives are NaN there too."""
+    return value * jnp.where(valid, 1.0, jnp.nan)
 
 
 def decay_time(speed: Number, time: Number) -> Array:

@@ -1,5 +1,6 @@
 """Argument checks. Each error is one line that names the argument and the remedy."""
 
+import datetime
 import inspect
 import math
 import numbers
@@ -38,6 +39,7 @@ def warn(message: str) -> None:
 def floats(name: str, value: object, *, max_ndim: int | None = None) -> Array:
     """`value` as finite float64 numbers on the host. Tracers pass with their shape checked."""
     array: Array
+    _refuse_lossy(name, value)
     if is_traced(value):
         array = jnp.asarray(value, dtype=float)
     else:
@@ -58,10 +60,37 @@ def floats(name: str, value: object, *, max_ndim: int | None = None) -> Array:
     return array
 
 
+def _refuse_lossy(name: str, value: Any) -> None:
+    """Refuse what NumPy would turn into numbers by dropping a unit, a label or a mask."""
+    if isinstance(value, list | tuple):
+        for item in value:
+            if hasattr(item, "iloc"):
+                raise TypeError(
+                    f"{name} is a list of pandas objects, which loses their labels: join them in "
+                    "one DataFrame"
+                )
+            if not isinstance(item, int | float):
+                _refuse_lossy(name, item)
+    elif isinstance(value, datetime.timedelta | np.timedelta64):
+        raise TypeError(
+            f"{name} holds durations: pass plain numbers, such as days / 365 for years, or "
+            "seconds for a time limit"
+        )
+    elif isinstance(value, datetime.date | np.datetime64):
+        raise TypeError(f"{name} holds calendar dates: pass plain numbers")
+    elif np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries: fill them in, or drop them")
+    elif hasattr(value, "__array__") and not isinstance(value, jax.Array):
+        array = np.asarray(value)
+        if array.dtype.kind in "mMO":
+            _refuse_lossy(name, list(array.ravel()))
+
+
 def whole(name: str, value: Any, *, minimum: int = 1, maximum: int | None = None) -> int:
     """`value` as a Python int. A float such as 1e6 passes if it is a whole number."""
     if is_traced(value):
         raise TypeError(f"{name} sets a shape and cannot be traced: pass a Python int")
+    _refuse_lossy(name, value)
     if getattr(value, "shape", None) == ():
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
@@ -73,6 +102,12 @@ def whole(name: str, value: Any, *, minimum: int = 1, maximum: int | None = None
     return number
 
 
+def flag(name: str, value: object, remedy: str = "pass True or False") -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} is {brief(value)}: {remedy}")
+    return bool(value)
+
+
 def brief(value: object) -> str:
     """A short, one-line repr for an error message."""
     text = " ".join(repr(value).split())
@@ -82,6 +117,7 @@ def brief(value: object) -> str:
 def positive(name: str, value: Any) -> float | None:
     if value is None:
         return None
+    _refuse_lossy(name, value)
     number = value.item() if getattr(value, "shape", None) == () else value
     if isinstance(number, bool) or not isinstance(number, numbers.Real):
         raise TypeError(f"{name} is {brief(value)}: pass a positive number")

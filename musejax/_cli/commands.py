@@ -79,13 +79,10 @@ def _price(flags: argparse.Namespace) -> int:
     other = other_jobs.chosen(flags)
     machine.check_hosts(flags)
     machine.configure(flags)
-    try:
-        (option, description), method = job.option(flags), job.method(flags)
-    except ValueError as error:
-        # A word that was misread may well be the cause.
-        raise ValueError(". ".join([str(error), *ambiguities(flags)])) from None
-    for note in ambiguities(flags):
-        _say("warning", note)
+    if notes := ambiguities(flags):
+        raise ValueError(". ".join(notes))
+    option, description = job.option(flags)
+    method = job.method(flags)
     heading = f"{'option':<14}{description}\n"
     if other:
         text, interrupted = other_jobs.run(other, flags, option, method)

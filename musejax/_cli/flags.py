@@ -94,13 +94,14 @@ def _ambiguities(word: str, read: Callable[[str], object], calendar: bool) -> It
     word = word.strip(",")
     if read is _count:
         if other := readings.as_thousands(word):
-            yield f"{word} is read as {_count(word)}: {other}; for {_count(word)}, drop the point"
+            yield f"{word} has two readings: {other}; for {_count(word)}, drop the point"
         return
     entries = word.replace(",", " ").split()
     other = readings.as_fewer_numbers(word)
-    if other and all(isinstance(_date(entry), float) for entry in entries):
+    is_list = readings.is_plainly_a_list(word, years=read is _dates)
+    if other and not is_list and all(isinstance(_date(entry), float) for entry in entries):
         plain = " ".join(entries)
-        yield f"{word} is read as a list of {len(entries)}: {other}; for the list, write {plain}"
+        yield f"{word} has two readings: {other}; for a list of {len(entries)}, write {plain}"
     for entry in entries if read in (_date, _dates) else ():
         years = _date(entry)
         if isinstance(years, float) and (
@@ -108,7 +109,7 @@ def _ambiguities(word: str, read: Callable[[str], object], calendar: bool) -> It
         ):
             top, slash, bottom = entry.partition("/")
             plain = f"{float(top)}/{int(bottom)}" if slash else f"{years}/1"
-            yield f"{entry} is read as {years:.4g} years: {other}; for the years, write {plain}"
+            yield f"{entry} has two readings: {other}; for {years:.4g} years, write {plain}"
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:

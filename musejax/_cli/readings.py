@@ -1,6 +1,6 @@
 """What else a number, a list or a fraction may have meant, in another country or on a desk.
 
-Each function takes one word, and returns the other reading with its plain spelling, or None.
+Each `as_` function takes one word, and returns the other reading with its plain spelling, or None.
 """
 
 import math
@@ -29,6 +29,16 @@ def as_fewer_numbers(word: str) -> str | None:
     return as_one_number(word) or (
         "for a decimal comma write a point, and put no comma between thousands" if mixed else None
     )
+
+
+def is_plainly_a_list(word: str, *, years: bool) -> bool:
+    """Two successive `years`, as in 1,2, or three or more numbers of one size: 90,100,110."""
+    if not re.fullmatch(r"(0|[1-9]\d*)(,[1-9]\d*)+", word):
+        return False
+    numbers = [int(entry) for entry in word.split(",")]
+    if len(numbers) == 2:
+        return years and numbers[1] == numbers[0] + 1
+    return max(numbers) < 10 * min(numbers)
 
 
 def as_thousands(word: str) -> str | None:

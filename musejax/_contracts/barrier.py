@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from musejax._base.arrays import namespace, require, row
-from musejax._base.checks import Array, brief, floats
+from musejax._base.arrays import checked, detached, namespace, nan_unless, row
+from musejax._base.checks import Array, flag, floats
 from musejax._base.pytree import Frozen, Number, PyTree, Record, Stage, State, is_traced, static
 from musejax._contracts.bridge import Bridge
 from musejax._contracts.contract import Contract
 from musejax._market.curve import integral
-from musejax._market.labels import Labels, align, asset_labels
+from musejax._market.labels import Labels, align, asset_labels, common_order
 from musejax._models.model import Process
 from musejax._problem.noise import Noise, Normal
 
@@ -58,22 +58,21 @@ class Barrier(Frozen):
     ) -> None:
         if down is None and up is None:
             raise TypeError("Barrier has no level: pass down=, up= or both")
-        for name, flag in ("continuous", continuous), ("knock_in", knock_in):
-            if not isinstance(flag, bool | np.bool_):
-                raise TypeError(f"{name} is {brief(flag)}: pass True or False")
-            self._set(**{name: bool(flag)})
-        for name, level in ("down", down), ("up", up):
-            self._set(**{name: None if level is None else floats(name, level, max_ndim=1)})
+        self._set(continuous=flag("continuous", continuous), knock_in=flag("knock_in", knock_in))
+        for name, given in ("down", down), ("up", up):
+            level = None if given is None else floats(name, given, max_ndim=1)
             if continuous and level is not None:
-                require(name, getattr(self, name), lambda x: x > 0, "pass a positive level")
+                level = checked(name, level, lambda x: x > 0, "pass a positive level")
+            self._set(**{name: level})
         rebate = floats("rebate", rebate, max_ndim=0)
-        require("rebate", rebate, lambda r: r >= 0, "pass an amount of 0 or more")
+        rebate = checked("rebate", rebate, lambda r: r >= 0, "pass an amount of 0 or more")
         self._set(rebate=rebate if is_traced(rebate) or rebate else None)
         self._set(_labels=(asset_labels(down), asset_labels(up)))
 
     def _fitted(self, order: Labels, assets: int) -> "Barrier":
-        levels = {}
-        for name, labels in zip(("down", "up"), self._labels, strict=True):
+        levels, own = {}, dict(zip(("down", "up"), self._labels, strict=True))
+        order = order or common_order({"the model": None, **own})
+        for name, labels in own.items():
             if (level := getattr(self, name)) is None:
                 continue
             if level.ndim and level.size != assets:
@@ -81,8 +80,12 @@ class Barrier(Frozen):
                     f"{name} has {level.size} levels for {assets} asset(s): pass one, or one each"
                 )
             levels[name] = align(name, level, labels, order) if level.ndim else level
-        if len(levels) == 2 and not is_traced(levels) and (levels["down"] >= levels["up"]).any():
-            raise ValueError("down is not below up: pass the lower level as down")
+        if len(levels) == 2:
+            down, up = detached(levels["down"]), detached(levels["up"])
+            if is_traced(levels):
+                levels["down"] = nan_unless((down < up).all(), levels["down"])
+            elif (down >= up).any():
+                raise ValueError("down is not below up: pass the lower level as down")
         return self._replace(**levels, _labels=(None, None))
 
     def _is_met(self, spots: Array) -> bool | np.bool_ | Array:

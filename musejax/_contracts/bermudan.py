@@ -17,14 +17,13 @@ from musejax._contracts.barrier import Barrier, Watch, Watched
 from musejax._contracts.contract import Contract
 from musejax._contracts.floors import min_continuation
 from musejax._contracts.knock_in import KnockIn
-from musejax._contracts.past import check_past_dates, past_spots
+from musejax._contracts.past import past_spots
 from musejax._contracts.path_payoffs import PathPayoff
 from musejax._contracts.payoffs import PayoffLike
-from musejax._contracts.reach import unreached_tail
 from musejax._contracts.terms import Terms, memory_after
 from musejax._market.calendar import option_times
 from musejax._market.dates import DateLike, DatesLike
-from musejax._market.labels import Labels, align, asset_labels
+from musejax._market.labels import Labels, state_in_order
 from musejax._models.model import BaseModel
 from musejax._problem.problem import Problem, width
 
@@ -103,9 +102,6 @@ class Bermudan(Problem):
         """What a price is unbiased for, if that is not the model as stated."""
         return self.model.caveat
 
-    def _doubts(self, n: float) -> list[str]:
-        return unreached_tail(self._contract, self.start, self.init, self.horizon, n)
-
     def given(self, k: Stage, x: State) -> Self:
         """The value of going on from state `x` on date k, still discounted to today."""
         if self.horizon == 0:
@@ -113,13 +109,9 @@ class Bermudan(Problem):
         return super().given(k, x)._waiting()
 
     def as_state(self, name: str, x: State) -> State:
-        def in_order(leaf: object) -> object:
-            labels = asset_labels(leaf)
-            return align(name, np.asarray(leaf), labels, self._order) if labels else leaf
-
         if self._terms.barrier is not None and not isinstance(x, Watched):
             x = Watched(x, 0)
-        return super().as_state(name, jax.tree.map(in_order, x))
+        return super().as_state(name, state_in_order(name, x, self._order))
 
     def immediate(self) -> Array | None:
         """The payoff today if today is an exercise date, else None."""
@@ -219,8 +211,7 @@ def bermudan(
     if isinstance(terms.payoff, PathPayoff):
         process, init = terms.model._process(terms.grid)
         spots = process.spots(0, init)
-        seen = past_spots(past, terms.model, terms.payoff, spots.size)
-        check_past_dates(past, len(seen), calendar)
+        seen = past_spots(past, terms.model, terms.payoff, spots.size, calendar)
         terms = terms._replace(
             past=(np.int32(len(seen)), memory_after(terms.payoff, seen or [spots]))
         )

@@ -6,15 +6,14 @@ import numpy as np
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
-from musejax._base.arrays import namespace, require, row
-from musejax._base.checks import Array, brief, floats, warn
+from musejax._base.arrays import checked, namespace, row
+from musejax._base.checks import Array, brief, flag, floats, warn
 from musejax._base.pytree import PyTree, is_traced
-from musejax._contracts.periods import Periods, one_each, read_start, running, snapped
+from musejax._contracts.periods import SAME_DAY, Periods, one_each, read_start, running, snapped
 from musejax._contracts.term_sheet import TermSheet, contract
 from musejax._market.calendar import Calendar, option_times
-from musejax._market.dates import DAY, DateLike, Dates, DatesLike, check_rows, read_dates
+from musejax._market.dates import DAY, DateLike, Dates, DatesLike, read_dates
 from musejax._market.inputs import warn_if_percent
-from musejax._market.labels import row_labels
 from musejax._models.hull_white import HullWhite
 
 
@@ -77,10 +76,9 @@ def bond(
     """
     if not isinstance(model, HullWhite):
         raise TypeError(f"model is {brief(model)}: pass mj.HullWhite(rate, speed, vol)")
-    if not isinstance(clean, bool | np.bool_):
-        raise TypeError(f"clean is {brief(clean)}: pass True, or False for dirty prices")
+    clean = flag("clean", clean, "pass True, or False for dirty prices")
     face = floats("face", face, max_ndim=0)
-    require("face", face, lambda x: x > 0, "pass a positive amount")
+    face = checked("face", face, lambda x: x > 0, "pass a positive amount")
     _, calendar = option_times("payments", payments, today, earlier=True)
     periods = _periods(calendar, start)
     now, ends = periods.today, periods.ends
@@ -146,15 +144,14 @@ def _rights(
     own = snapped(periods.days(name, read), days)
     if own[-1] > periods.ends[-1]:
         raise ValueError(f"{name} ends after the last payment: drop the dates after maturity")
-    if (np.diff(own) < DAY / 2).any():
+    if (np.diff(own) < SAME_DAY).any():
         raise ValueError(f"{name} has two on one day: pass each day once")
-    amounts = one_each(of_prices, 100.0 if prices is None else prices, own.size, "date")
-    check_rows(of_prices, prices, read, row_labels(dates))
+    amounts = one_each(of_prices, 100.0 if prices is None else prices, read, "date")
     return own, _checked(of_prices, amounts)
 
 
 def _checked(name: str, prices: Array) -> Array:
-    require(name, prices, lambda p: p >= 0, "pass prices of 0 or more")
+    prices = checked(name, prices, lambda p: p >= 0, "pass prices of 0 or more")
     if not is_traced(prices) and not 2 < (most := np.max(prices)) < 500:
         warn(f"{name} {most:g} is per 100 of face: for par pass 100, whatever the face amount")
     return prices

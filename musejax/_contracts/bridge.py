@@ -1,7 +1,7 @@
 """Whether a GBM's path met a barrier between two dates, given where it began and ended."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,20 @@ def bridge_breaks(model: BaseModel) -> np.ndarray:
     return np.concatenate([[], *(known_times(name, x.times) for name, x in tables.items())])
 
 
+class _Fate(NamedTuple):
+    """Inverts, at a uniform number, the falling chance of surviving each half of each piece."""
+
+    halves: jax.Array  # that the path outlasted
+    # The chances on both sides of that number.
+    before: jax.Array
+    after: jax.Array
+
+    def past(self, alive: jax.Array, u: jax.Array) -> "_Fate":
+        lasted = ~((u > alive) | (alive <= 0))
+        after = jnp.where(lasted, 0, jnp.maximum(self.after, alive))
+        return _Fate(self.halves + lasted, jnp.where(lasted, alive, self.before), after)
+
+
 class Bridge(Record):
     """Tables (T, pieces, ...), as in `Diffusion`."""
 
@@ -64,14 +78,17 @@ class Bridge(Record):
         cash = 0 * kept if process.cash is None else row(process.cash, k - 1)
         low, high = (None if end is None else jnp.log(end) for end in ends)
 
-        def piece(carry: PyTree, inputs: PyTree) -> tuple[PyTree, jax.Array]:
-            (x, alive), (move, kept, cash, scale, interest, more) = carry, inputs
+        u = jax.scipy.special.ndtr(more[0])
+
+        def piece(carry: PyTree, inputs: PyTree) -> tuple[PyTree, None]:
+            x, alive, fate = carry
+            move, kept, cash, scale, interest, more = inputs
             begin, variance, early = jnp.log(x), scale**2, alive
             end = begin + move - kept
             if interest is not None:
-                u = jax.scipy.special.ndtr(more[0])
+                time = jax.scipy.special.ndtr(more[0])
                 rho = jnp.where(interest == 0, 1e-20, interest)
-                share = jnp.clip(-jnp.log1p(u * jnp.expm1(-rho)) / rho, 0, 1)
+                share = jnp.clip(-jnp.log1p(time * jnp.expm1(-rho)) / rho, 0, 1)
                 middle = (
                     begin + share * (end - begin) + root(share * (1 - share)) * scale * more[1:]
                 )
@@ -79,24 +96,21 @@ class Bridge(Record):
                 begin, variance = middle, (1 - share) * variance
             after = jnp.maximum(x * jnp.exp(move) - cash, 1e-30)
             stays = _survival(low, high, begin, end, variance)
-            alive = early * stays * _survival(low, high, jnp.log(after), jnp.log(after), 0)
-            return (after, alive), jnp.stack([early, alive])
+            alive = early * stays * _is_inside(low, high, jnp.log(after)).all()
+            return (after, alive, fate.past(early, u).past(alive, u)), None
 
         timed: list[Array | None] = [None, None]
         if self.interest is not None:
             timed = [row(self.interest, k - 1), more[1:].reshape(len(returns), -1)]
         inputs = returns, kept, cash, row(process.scale, k - 1), *timed
-        start = jnp.asarray(x, returns.dtype), jnp.ones((), returns.dtype)
+        one = jnp.ones((), returns.dtype)
+        start = jnp.asarray(x, returns.dtype), one, _Fate(jnp.int32(0), one, 0 * one)
         if len(returns) == 1:
-            alive = piece(start, jax.tree.map(lambda y: y[0], inputs))[1]
+            *_, fate = piece(start, jax.tree.map(lambda y: y[0], inputs))[0]
         else:
-            alive = jax.lax.scan(piece, start, inputs)[1].reshape(-1)
-        # `alive` is the falling chance of surviving each half of each piece: invert it at `u`.
-        u = jax.scipy.special.ndtr(more[0])
-        lasted = (u <= alive) & (alive > 0)
-        before, after = jnp.where(lasted, alive, 1).min(), jnp.where(lasted, 0, alive).max()
-        point = jnp.where(lasted.all(), 0, 1 + (lasted.sum() + 1) // 2)
-        return point, (u - after) / jnp.maximum(before - after, 1e-30)
+            *_, fate = jax.lax.scan(piece, start, inputs)[0]
+        point = jnp.where(fate.halves == 2 * len(returns), 0, 1 + (fate.halves + 1) // 2)
+        return point, (u - fate.after) / jnp.maximum(fate.before - fate.after, 1e-30)
 
     def touched(
         self, process: Diffusion, ends: _Levels, k: Stage, x: Array, y: Array, u: jax.Array
@@ -113,42 +127,77 @@ class Bridge(Record):
             (sign, jnp.log(at)) for sign, at in zip((1, -1), ends, strict=True) if at is not None
         ]
         room = [(sign * (begin - at), sign * (end - at)) for sign, at in sides]
-        chances = jnp.cumsum(_first_passage(room, variance))
-        which = (chances[:-1] <= jnp.minimum(u, 1 - 1e-6) * chances[-1]).sum()
+        # The sides stay apart: a CPU does not vectorise what is stacked.
+        beyond = sum((a <= 0).sum() for a, _ in room) > 0
+        chances = [
+            jnp.where(beyond, a <= 0, chance)
+            for (a, _), chance in zip(room, _first_passage(room, variance), strict=True)
+        ]
+        left = jnp.minimum(u, 1 - 1e-6) * sum(side.sum() for side in chances)
+        passed = jnp.int32(0)
+        for side in chances:
+            passed += (jnp.cumsum(side) <= left).sum(dtype=jnp.int32)
+            left -= side.sum()
         drops = row(self.kept if process.cash is None else process.cash, k - 1).any()
-        inside = jnp.stack([a for a, _ in room])
-        return jnp.where(drops, 0, 1 + jnp.where(inside.min() > 0, which, inside.argmin()))
+        return jnp.where(drops, 0, jnp.minimum(1 + passed, len(room) * begin.size))
 
 
-def _first_passage(room: Sequence[tuple[Array, Array]], variance: Number) -> jax.Array:
+def _first_passage(room: Sequence[tuple[Array, Array]], variance: Number) -> list[jax.Array]:
     """The chance that a Brownian bridge meets a level, and before the one on its other side.
 
     `room` has, for one side or both, how far inside that level each bridge begins and ends.
     """
     rate = -2 / jnp.maximum(variance, 1e-30)
     if len(room) == 1:
-        return jnp.exp(rate * jnp.maximum(room[0][0] * room[0][1], 0))
-    a, b = (jnp.stack(both) for both in zip(*room, strict=True))
-    width, ends_inside, b = a.sum(0), b > 0, jnp.maximum(b, 0)
-    shifts = np.arange(_IMAGES + 1.0)[:, None, None] * width
-    met = jnp.exp(rate * jnp.maximum((a + shifts) * (b + shifts), 0)).sum(0)
-    met -= jnp.exp(rate * jnp.maximum(shifts * (shifts + b - a), 0))[1:].sum(0)
-    met = jnp.where(ends_inside, met, 1 - met[::-1])
+        return [jnp.exp(rate * jnp.maximum(room[0][0] * room[0][1], 0))]
+    (a, b), (c, d) = room
+    width = a + c
+    low, high = _meets_first(a, b, width, rate), _meets_first(c, d, width, rate)
+    met = jnp.where(b > 0, low, 1 - high), jnp.where(d > 0, high, 1 - low)
     # A step far wider than the corridor leaves it at once, as a fair game would.
-    return jnp.where(variance < _WIDEST * width**2, met, 1 - a / width).clip(0, 1).reshape(-1)
+    return [
+        jnp.where(variance < _WIDEST * width**2, chance, other / width).clip(0, 1)
+        for chance, other in zip(met, (c, a), strict=True)
+    ]
+
+
+def _meets_first(a: Array, b: Array, width: Array, rate: Array) -> jax.Array:
+    """The same for one level of a corridor, from `a` inside it to `b`, by the method of images.
+
+    That is the sum over n >= 0 of `exp(rate (a + n w) (b + n w))`, less the sum over n >= 1 of
+    `exp(rate n w (n w + b - a))`, for the width w. In both, the ratio of neighbouring terms falls
+    geometrically. So Horner's rule needs no exponential for each, which would be most of a step.
+    """
+    a, b = jnp.clip(a, 0, width), jnp.maximum(b, 0)
+
+    def chance(product: Array) -> jax.Array:
+        # Without the cap, XLA would turn each product of exponentials into an exponential again.
+        return jnp.minimum(jnp.exp(rate * product), 1)
+
+    fall = chance(2 * width**2)
+
+    def series(ratio: jax.Array) -> jax.Array:
+        total = jnp.ones_like(ratio)
+        for n in reversed(range(_IMAGES)):
+            total = 1 + ratio * fall**n * total
+        return total
+
+    reflected = chance(a * b) * series(chance(width * (width + a + b)))
+    return reflected - (series(chance(width * (width - a + b))) - 1)
+
+
+def _is_inside(low: Any, high: Any, x: Array) -> Any:
+    """A NaN counts as inside, so that it reaches the reward."""
+    return ~((False if low is None else x <= low) | (False if high is None else x >= high))
 
 
 def _survival(low: Any, high: Any, begin: Array, end: Array, variance: Number) -> jax.Array:
     """The chance that independent Brownian bridges all stay between the two, by reflection."""
+    inside = _is_inside(low, high, begin) & _is_inside(low, high, end)
+    rate = -2 / jnp.maximum(variance, 1e-30)
     a, b = (begin - low, end - low) if low is not None else (high - begin, high - end)
-    inside, rate = (a > 0) & (b > 0), -2 / jnp.maximum(variance, 1e-30)
     if low is None or high is None:
         return jnp.where(inside, -jnp.expm1(rate * jnp.where(inside, a * b, 0)), 0).prod()
     width = high - low
-    inside &= (a < width) & (b < width) & (variance < _WIDEST * width**2)
-    a, b = (jnp.where(inside, y, width / 2) for y in (a, b))
-    shifts = np.arange(-_IMAGES, _IMAGES + 1.0)[:, None] * width
-    terms = jnp.exp(rate * (shifts * (shifts + b - a))) - jnp.exp(
-        rate * ((a + shifts) * (b + shifts))
-    )
-    return jnp.where(inside, terms.sum(0).clip(0, 1), 0).prod()
+    met = _meets_first(a, b, width, rate) + _meets_first(high - begin, high - end, width, rate)
+    return jnp.where(~inside | (variance >= _WIDEST * width**2), 0, (1 - met).clip(0, 1)).prod()

@@ -5,12 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from musejax._base.arrays import require
+from musejax._base.arrays import checked
 from musejax._base.checks import Array, floats
 from musejax._market.calendar import Calendar
-from musejax._market.dates import DAY, DateLike, Dates, read_dates
+from musejax._market.dates import DAY, DateLike, Dates, by_date, read_dates
 
 HOLIDAYS = 7 * DAY  # what they and weekends may move a date by
+# Just under half a day, so that two days are never both the day of a time midway between them.
+SAME_DAY = 0.49 * DAY
+_MOST = 10  # times the longest period. An accrual beyond that counts days or months.
 
 
 class Periods(NamedTuple):
@@ -44,11 +47,12 @@ class Periods(NamedTuple):
     def accruals(self, name: str, given: ArrayLike | None) -> Array:
         """Each period's share of a year: by default, its days over 365."""
         shares = np.diff(self.ends) if given is None else self.each(name, given)
-        require(name, shares, lambda a: a > 0, "pass positive shares of a year")
-        return shares
+        remedy = "pass positive shares of a year, such as days / 360"
+        most = _MOST * max(np.diff(self.ends).max(), 1 / 4)
+        return checked(name, shares, lambda a: (a > 0) & (a < most), remedy)
 
     def each(self, name: str, given: ArrayLike) -> Array:
-        return one_each(name, given, self.ends.size - 1, "payment")
+        return one_each(name, given, self.paid, "payment")
 
     def _years(self, name: str, dates: Dates) -> np.ndarray:
         """Calendar dates all take the last payment's time of day, so they are whole days apart."""
@@ -67,7 +71,7 @@ def running(ends: np.ndarray, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 def snapped(times: np.ndarray, days: np.ndarray) -> np.ndarray:
     """Times in years are on the same day if they are less than half of one apart."""
     nearest = days[np.searchsorted((days[1:] + days[:-1]) / 2, times)]
-    return np.where(np.abs(times - nearest) < DAY / 2, nearest, times)
+    return np.where(np.abs(times - nearest) < SAME_DAY, nearest, times)
 
 
 def read_start(start: DateLike) -> Dates:
@@ -77,8 +81,8 @@ def read_start(start: DateLike) -> Dates:
     return first
 
 
-def one_each(name: str, given: ArrayLike, count: int, thing: str) -> Array:
-    numbers = floats(name, given, max_ndim=1)
+def one_each(name: str, given: ArrayLike, dates: Dates, thing: str) -> Array:
+    numbers, count = floats(name, given, max_ndim=1), dates.numbers.size
     if numbers.size not in (1, count):
         raise ValueError(f"{name} has {numbers.size} entries: pass one, or one for each {thing}")
-    return numbers * np.ones(count)
+    return by_date(name, given, numbers, dates) * np.ones(count)

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from musejax._base.arrays import require
-from musejax._base.checks import Array, brief, floats, warn
+from musejax._base.arrays import checked
+from musejax._base.checks import Array, brief, flag, floats, warn
 from musejax._contracts.bermudan import Bermudan, bermudan
 from musejax._contracts.payoffs import Call, Put
 from musejax._contracts.periods import HOLIDAYS, Periods, read_start, running
@@ -50,8 +50,8 @@ def swaption(
         start: where the first period begins. By default, on the first of `dates`.
         accruals: each period's share of a year. By default, its days over 365.
         stub: whether an exercise inside a period enters the rest of it, settling the fixed interest
-            accrued, as the call of a bond does. If not, it is notice for the next period. By
-            default the dates decide, and a warning says how unless they plainly give notice.
+            accrued, as the call of a bond does. If not, it is notice for the next period. It is
+            required for such dates, unless each gives the notice that the first gives of `start`.
         floating: the dates on which the floating leg pays, if not `payments`. Each period's rate is
             set at its start, for its own length.
         floating_accruals: as `accruals`, for the spread. By default those of the fixed leg, or with
@@ -66,19 +66,19 @@ def swaption(
     """
     if not isinstance(model, HullWhite):
         raise TypeError(f"model is {brief(model)}: pass mj.HullWhite(rate, speed, vol)")
-    if not isinstance(payer, bool | np.bool_):
-        raise TypeError(f"payer is {brief(payer)}: pass True, or False for a receiver")
-    if not isinstance(stub, bool | np.bool_ | None):
-        raise TypeError(f"stub is {brief(stub)}: pass True, or False if the dates give notice")
+    payer = flag("payer", payer, "pass True, or False for a receiver")
+    if stub is not None:
+        stub = flag("stub", stub, "pass True, or False if the dates give notice")
     strike, spread = floats("strike", strike, max_ndim=0), floats("spread", spread, max_ndim=0)
     warn_if_percent("strike", strike, above=0.5)
     warn_if_percent("spread", spread, above=0.1)
     times, calendar = option_times("dates", dates, today)
     first = calendar.dates.only([0]) if start is None else read_start(start)
     own = Periods.of("payments", calendar, read_dates("payments", payments, earlier=True), first)
-    notional = floats("notional", notional, max_ndim=1)
-    require("notional", notional, lambda n: n > 0, "pass a positive amount, and set payer=")
     notional = own.each("notional", notional)
+    notional = checked(
+        "notional", notional, lambda n: n > 0, "pass a positive amount, and set payer="
+    )
     days, ends = own.days("dates", calendar.dates), own.ends
     if days[-1] >= ends[-1]:
         raise ValueError(
@@ -92,10 +92,10 @@ def swaption(
         )
     shares = own.accruals("accruals", accruals)
     if stub is None:
-        stub = _means_stub(days[times >= 0], ends, notice=ends[0] - days[0])
+        _require_notice(days[times >= 0], ends, notice=ends[0] - days[0])
     times, kept = np.unique(times, return_index=True)
     kept = kept[times > 0]
-    fixed, other = _leg(own, shares, notional, kept, stub), None
+    fixed, other = _leg(own, shares, notional, kept, bool(stub)), None
     if floating is not None:
         own = Periods.of(
             "floating", calendar, read_dates("floating", floating, earlier=True), first
@@ -105,8 +105,8 @@ def swaption(
         notional = notional[running(ends, inside)[0]]
     if floating is not None or floating_accruals is not None:
         shares = own.accruals("floating_accruals", floating_accruals)
-        other = _leg(own, shares, notional, kept, stub)
-        _check_legs(fixed, other, today=bool((times == 0).any()))
+        other = _leg(own, shares, notional, kept, bool(stub))
+        _check_legs(fixed, other, stub, today=bool((times == 0).any()))
     if projection is not None:
         projection = read_rate("projection", projection)
     swap = Swap(*calendar.in_years((model, projection)), fixed, other, strike, spread)
@@ -121,34 +121,30 @@ def _leg(periods: Periods, shares: Array, notional: Array, kept: np.ndarray, stu
     return Leg(ends, shares, notional, starts, *running(ends, starts))
 
 
-def _check_legs(fixed: Leg, floating: Leg, today: bool) -> None:
+def _check_legs(fixed: Leg, floating: Leg, stub: bool | None, today: bool) -> None:
     if abs(apart := floating.ends[-1] - fixed.ends[-1]) > HOLIDAYS:
         raise ValueError(
             f"floating ends {abs(apart) / DAY:.0f} days from the last of payments: pass two legs "
             "that end together"
         )
     if (apart := np.abs(floating.starts - fixed.starts)[int(not today) :].max()) > HOLIDAYS:
-        warn(
-            f"dates has one whose exercise starts the two legs {apart / DAY:.0f} days apart: check "
-            "floating=, or pass stub=True to start both on the day of exercise"
-        )
+        fault = f"dates has one whose exercise starts the two legs {apart / DAY:.0f} days apart"
+        remedy = "check floating=, or pass stub=True to start both on the day of exercise"
+        if stub is None:
+            raise ValueError(f"{fault}: {remedy}, or stub=False to start each with its next period")
+        warn(f"{fault}: {remedy}")
 
 
-def _means_stub(days: np.ndarray, ends: np.ndarray, notice: float) -> bool:
-    """Whether dates inside periods enter them. `notice` is what the first gives of the swap."""
+def _require_notice(days: np.ndarray, ends: np.ndarray, notice: float) -> None:
+    """Refuse a date inside a period, unless it gives the `notice` that the first does."""
     inside = days[(days > ends[0]) & ~np.isin(days, ends)]
     following = np.searchsorted(ends, inside)
-    gone, left = inside - ends[following - 1], ends[following] - inside
-    early = gone <= left
-    regular = notice > 0 and (np.abs(left - notice) < HOLIDAYS).all()
-    if stub := bool(early.any() and not regular):
-        warn(
-            f"dates has one {gone.min() / DAY:.0f} day(s) into a period, so exercise enters the "
-            "rest of a running period: pass stub=True to confirm, or stub=False to leave it out"
+    gone = inside - ends[following - 1]
+    left = ends[following] - inside
+    gives_notice = (notice > 0) & (np.abs(left - notice) < HOLIDAYS) & (left < gone)
+    if not gives_notice.all():
+        raise ValueError(
+            f"dates has one {gone[~gives_notice][0] / DAY:.0f} day(s) into a period: pass "
+            "stub=True if exercise enters the rest of that period, or stub=False if it gives "
+            "notice for the next"
         )
-    elif inside.size and (early.any() or not regular):
-        warn(
-            f"dates has one {left.max() / DAY:.0f} day(s) before a period, so exercise leaves the "
-            "running period out: pass stub=False to confirm this notice, or stub=True to enter it"
-        )
-    return stub

@@ -16,6 +16,7 @@ from musejax._contracts.contract import Contract
 from musejax._contracts.payoffs import PayoffLike
 from musejax._market.calendar import option_times
 from musejax._market.dates import DAY, INSTANT, DateLike, DatesLike
+from musejax._market.labels import Labels, state_in_order
 from musejax._models.model import BaseModel
 from musejax._problem.control import Control, Taken
 
@@ -65,8 +66,11 @@ class Swing(Control):
     """The problem that `swing` returns. Action 1 exercises, and action 0 does not."""
 
     _caveat: str | None = static()
+    _order: Labels = static()
 
-    def __init__(self, rules: _SwingRules, init: Holding, caveat: str | None) -> None:
+    def __init__(
+        self, rules: _SwingRules, init: Holding, caveat: str | None, order: Labels
+    ) -> None:
         super().__init__(
             init,
             Partial(_SwingRules.step, rules),
@@ -77,9 +81,11 @@ class Swing(Control):
             factors=Partial(_SwingRules.factors, rules) if rules.contract.has_factors else None,
         )
         noise = rules.contract.noise
+        self._set(_order=order)
         self._set(_caveat=caveat, noise=noise and noise.through(Partial(_SwingRules.view, rules)))
 
     def as_state(self, name: str, x: State) -> State:
+        x = state_in_order(name, x, self._order)
         plain = type(x) in (tuple, list) and len(x) == len(Holding._fields)
         return super().as_state(name, Holding(*x) if plain else x)
 
@@ -141,4 +147,5 @@ def swing(
     rights = min(rights, int(room[0]))
     optional, blocked = np.asarray(rights - least, np.int32), np.append(0, blocked).astype(np.int32)
     rules = _SwingRules(option._contract, optional, blocked, room, option._today)
-    return Swing(rules, Holding(option.init, np.int32(rights), np.int32(0)), option.caveat)
+    init = Holding(option.init, np.int32(rights), np.int32(0))
+    return Swing(rules, init, option.caveat, option._order)

@@ -17,6 +17,7 @@ from musejax._base.pytree import Number, PyTree, Stage, State, static
 from musejax._contracts.user_code import check_indices, refuse_pandas
 from musejax._market.calendar import Calendar, option_times
 from musejax._market.dates import INSTANT, DateLike, DatesLike, read_dates
+from musejax._market.labels import Labels, state_in_order
 from musejax._models.model import BaseModel, Process
 from musejax._problem.noise import Noise, Normal
 from musejax._problem.problem import Problem, as_state
@@ -143,8 +144,9 @@ class TermSheet(Problem):
     """
 
     _caveat: str | None = static()
+    _order: Labels = static()
 
-    def __init__(self, clauses: Clauses, init: Position, caveat: str | None) -> None:
+    def __init__(self, clauses: Clauses, init: Position, model: BaseModel) -> None:
         has_factors = "factors" in clauses.functions
         super().__init__(
             init,
@@ -155,7 +157,7 @@ class TermSheet(Problem):
             cancel=Partial(Clauses.issuer, clauses),
             factors=Partial(Clauses.factors, clauses) if has_factors else None,
         )
-        self._set(_caveat=caveat, noise=clauses.noise)
+        self._set(_caveat=model.caveat, _order=model._order, noise=clauses.noise)
 
     @property
     def times(self) -> Array:
@@ -168,6 +170,7 @@ class TermSheet(Problem):
 
     def as_state(self, name: str, x: State) -> State:
         """With no memory, the model's state will do."""
+        x = state_in_order(name, x, self._order)
         if not isinstance(x, Position):
             is_pair = type(x) in (tuple, list) and len(x) == 2
             has_memory = self.init.memory is not None
@@ -240,7 +243,7 @@ def contract(
     grid = model._grid(moments[moments > 0])
     model = model._sized(grid)
     limits.check_problem("contract", len(grid), (grid.shape[1] - 1) * model._assets)
-    process, market = model._process(grid)
+    process, market = model._checked_process(grid)
     clauses = Clauses(process, np.append(0.0, moments), functions, bool(moments[0] == 0))
     if len(moments) > len(times):
         is_date = np.append(True, np.isin(moments, times))
@@ -250,7 +253,8 @@ def contract(
         else:
             ends = np.flatnonzero(is_date).astype(np.int32)
             clauses = clauses._replace(ends=ends, most=int(np.diff(ends).max()))
-    sheet = TermSheet(clauses, Position(market, as_state("memory", memory)), model.caveat)
+    memory = state_in_order("memory", memory, model._order)
+    sheet = TermSheet(clauses, Position(market, as_state("memory", memory)), model)
     _check_clauses(clauses, sheet.init)
     return sheet
 

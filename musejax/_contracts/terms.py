@@ -87,7 +87,7 @@ class Terms(HoldsUserClasses):
 
     def contract(self) -> tuple[Contract | Watch, State]:
         """With today's state."""
-        process, init = self.model._process(self.grid)
+        process, init = self.model._checked_process(self.grid, self.barrier)
         payoff, spots = self.payoff, process.spots(0, init)
         if (strikes := strike_curve(payoff)) is not None:
             payoff = payoff._replace(strike=value_at(strikes, stage_times(self.grid)))

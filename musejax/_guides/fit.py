@@ -127,7 +127,8 @@ def fit_within(
     values, effort = next(filter(None, (design.fit(problem, fold(key, 0)) for design in designs)))
     guide = guide_of(values)
     # Values that are not learned are sharp and quick, and would be wasted without a pilot.
-    if work_time() + pilot_takes > budget.until and values.basis.is_learned:
+    may_skip_pilot = values.basis.is_learned and not scouting.must_drift
+    if work_time() + pilot_takes > budget.until and may_skip_pilot:
         spread = np.asarray(guide.values.least_spread) / Learning.LEAST_SPREAD
         return guide._replace(audits=guessed_audits(spread))
     trial = scouting.trial.stopped() if starts else scouting.trial

@@ -13,6 +13,7 @@ from musejax._estimator.drift import Mixture
 from musejax._guides.drift import DISTANCES, mixture_of
 from musejax._guides.ending import Edges, Ending
 from musejax._guides.outlook import Lens
+from musejax._guides.reach import reaching_drifts, require_undrifted_reach
 from musejax._guides.training import Sample, Steering, simulate, start_states
 from musejax._guides.tuning import Scouts, Training
 from musejax._problem.node import Stopping
@@ -27,6 +28,7 @@ class Scouting(NamedTuple):
     states: np.ndarray | None
     lens: Lens
     undrifted: int = 0
+    must_drift: bool = False  # whether the mean lies beyond the reach of undrifted draws
 
     @classmethod
     def none(cls, problem: Problem, features: UserFunction | None) -> "Scouting":
@@ -97,8 +99,20 @@ def scout(
         until = np.concatenate([np.full(start + 1, np.inf), least])
         steering = steering._replace(drifts=np.append(np.resize(drifts[firsts], 4), 0), until=until)
 
+    kept = usable[which]
+    states = None
+    if stages[start].state is not None:
+        states = np.array([stages[k].state for k in stages if k > start])[..., kept]
+    needed = reaching_drifts(problem, rewards[:, kept], states, DISTANCES[which[kept]])
+    for distance in needed:
+        tried |= (DISTANCES * distance > 0) & (np.abs(DISTANCES) <= abs(distance))
+    if needed.size and starts:
+        require_undrifted_reach(problem)  # A guide for several starts has no drifts.
+    if needed.size and not np.any(steering.drifts):
+        steering = steering._replace(drifts=np.append(drifts[np.isin(DISTANCES, needed)], [0, 0]))
+
     trial = mixture_of(problem.horizon - start, tried + (DISTANCES == 0) * tried.sum() / 3)
-    return met(tried[which])._replace(trial=trial, steering=steering)
+    return met(tried[which])._replace(trial=trial, steering=steering, must_drift=needed.size > 0)
 
 
 def _ending(problem: Problem, stages: dict[int, Sample]) -> Ending | None:

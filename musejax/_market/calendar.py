@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from musejax._base.arrays import namespace
-from musejax._base.checks import Array, warn
+from musejax._base.checks import Array
 from musejax._base.pytree import PyTree
 from musejax._market.curve import Curve
 from musejax._market.dates import (
@@ -46,7 +46,7 @@ class Today(NamedTuple):
     @classmethod
     def of(cls, today: DateLike, dates: DatesLike, read: Dates) -> "Today":
         """A plain one begins in the zone of the next of `dates`."""
-        (day,), clock = Dates.on_calendar("today", [today])
+        (day,), clock, _ = Dates.on_calendar("today", [today])
         assert clock is not None
         now = parsed(today)
         if clock.plain[0] and read.clock and read.clock.zoned:
@@ -159,5 +159,8 @@ def option_times(
     if times.max() < 0:
         raise ValueError(f"{name} all lie before today: the option has expired, check today=")
     if times[-1] == 0 and now and now.wall > 0 and read.clock and read.clock.plain[-1]:
-        warn(f"{name} ends today, with no time of day, so it expires now: pass the time of expiry")
+        raise ValueError(
+            f"{name} ends today, with no time of day, so it may or may not have expired: pass the "
+            "time of expiry, or a plain date as today= for the value at expiry"
+        )
     return times, Calendar(now, read, times)

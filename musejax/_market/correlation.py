@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from musejax._base.arrays import namespace, product, require
+from musejax._base.arrays import checked, detached, namespace, nan_unless, product
 from musejax._base.checks import Array
 from musejax._base.pytree import Number, Record, Stage, is_traced
 
@@ -80,12 +80,14 @@ def correlation(corr: Array | None, assets: int) -> Independent:
     """Check `corr`, which is None, one number or a matrix. A traced one that is wrong gives NaN."""
     if corr is None:
         return Independent()
-    require("corr", corr, lambda c: abs(c) <= 1 + _ROUNDING, "pass correlations from -1 to 1")
+    corr = checked(
+        "corr", corr, lambda c: abs(c) <= 1 + _ROUNDING, "pass correlations from -1 to 1"
+    )
     if corr.ndim == 2:
         return _full(corr)
     if assets == 1:
         return Independent()
-    require(
+    corr = checked(
         "corr",
         corr,
         lambda c: 1 + (assets - 1) * c >= -_ROUNDING,
@@ -97,11 +99,15 @@ def correlation(corr: Array | None, assets: int) -> Independent:
 
 def _full(corr: Array) -> Full:
     xp = namespace(corr)
-    if xp is np:
-        if np.abs(corr - corr.T).max() > _ROUNDING:
-            raise ValueError("corr is not symmetric: pass a matrix equal to its transpose")
-        if abs(np.diag(corr) - 1).max() > _ROUNDING:
-            raise ValueError("corr has a diagonal other than 1: pass correlations, not covariances")
+    fixed = detached(corr)
+    is_symmetric = abs(fixed - fixed.T).max() <= _ROUNDING
+    has_unit_diagonal = abs(xp.diag(fixed) - 1).max() <= _ROUNDING
+    if is_traced(corr):
+        corr = nan_unless(is_symmetric & has_unit_diagonal, corr)
+    elif not is_symmetric:
+        raise ValueError("corr is not symmetric: pass a matrix equal to its transpose")
+    elif not has_unit_diagonal:
+        raise ValueError("corr has a diagonal other than 1: pass correlations, not covariances")
     values, vectors = xp.linalg.eigh((corr + corr.T) / 2)
     slack = _ROUNDING * values[-1]
     if xp is np and values[0] < -slack:

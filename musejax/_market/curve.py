@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from musejax._base.arrays import detached, namespace, range_sums, require, root
+from musejax._base.arrays import checked, detached, namespace, range_sums, root
 from musejax._base.checks import Array, warn
 from musejax._base.pytree import Number, is_traced, static
 from musejax._market.dates import INSTANT, Dated, DatesLike
@@ -62,11 +62,12 @@ class Curve(Dated):
     def _quoted(cls, dates: DatesLike, name: str, quotes: ArrayLike) -> Self:
         curve = object.__new__(cls)
         curve._read("dates", dates, name, quotes)
-        curve._set(_quotes=name)
+        values = curve.values
         if name == "factors":
-            require(name, curve.values, lambda p: p > 0, "pass positive discount factors")
+            values = checked(name, values, lambda p: p > 0, "pass positive discount factors")
         if name == "vols":
-            require(name, curve.values, lambda v: v >= 0, "pass volatilities of 0 or more")
+            values = checked(name, values, lambda v: v >= 0, "pass volatilities of 0 or more")
+        curve._set(values=values, _quotes=name)
         if not curve._clock:
             curve._as_forwards()  # For its checks, which need not wait for a today.
         return curve
@@ -81,9 +82,10 @@ class Curve(Dated):
                 f"{name} has a date before today, or none after it: pass quotes that run from today"
             )
         if name == "factors":
-            if not is_traced(self) and times[0, 0] == 0:
+            if not is_traced(times) and times[0, 0] == 0:
                 remedy = "pass 1 for today, as factors run from there"
-                require(name, quotes[0], lambda p: abs(p - 1) < 1e-6, remedy)
+                first = checked(name, quotes[:1], lambda p: abs(p - 1) < 1e-6, remedy)
+                quotes = xp.concatenate([first, quotes[1:]])
             totals = -xp.log(quotes)
         else:
             totals = times * (quotes**2 if name == "vols" else quotes)

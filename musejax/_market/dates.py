@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,13 +11,14 @@ from numpy.typing import ArrayLike
 
 from musejax._base import limits
 from musejax._base.arrays import require
-from musejax._base.checks import Array, brief, floats, warn
+from musejax._base.checks import Array, brief, floats
 from musejax._base.pytree import Frozen, is_traced, static
-from musejax._market.labels import Labels, asset_labels, row_labels
+from musejax._market.labels import Labels, align, asset_labels, row_labels
 
 # Half a minute. Times closer than this are one time: `3 * 0.1` is the date `0.3`.
 INSTANT = 1e-6
 DAY = 1 / 365
+_MOST_YEARS = 1000  # A larger number is a year, a spreadsheet's day or a date without its dashes.
 ONE_KIND = "zoned and unzoned times cannot be mixed, so give a zone to all or to none"
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
 
@@ -45,6 +47,7 @@ class Dates(NamedTuple):
 
     numbers: Array
     clock: Clock | None
+    labels: Labels = None  # their pandas index
 
     @classmethod
     def of(cls, name: str, dates: object) -> "Dates":
@@ -128,13 +131,13 @@ def read_dates(name: str, dates: DatesLike, *, earlier: bool = False) -> Dates:
         raise ValueError(f"{name} is empty: pass at least one date")
     if not read.clock:
         require(name, values, lambda t: (t >= 0) | earlier, "pass years from today, 0 or more")
-        if values.max() > 1000:
-            warn(f"{name} reaches {values.max():g} years: write calendar dates as '2030-06-21'")
+        remedy = f"pass at most {_MOST_YEARS} years, and write a calendar date as '2030-06-21'"
+        require(name, values, lambda t: t <= _MOST_YEARS, remedy)
     if (np.diff(values) < 0).any():
         raise ValueError(f"{name} is not sorted: pass the earliest date first")
     if (np.diff(values) == 0).any():
         raise ValueError(f"{name} repeats a date: pass each date once")
-    return read
+    return read._replace(labels=row_labels(dates))
 
 
 def is_calendar(labels: Labels) -> bool:
@@ -145,20 +148,32 @@ def is_calendar(labels: Labels) -> bool:
     )
 
 
-def check_rows(name: str, values: object, dates: Dates, own: Labels = None) -> None:
-    """Refuse pandas `values` whose index is neither `dates` nor `own`, the index of those."""
-    index = row_labels(values)
-    if index is None or index == (tuple(range(len(index))) if own is None else own):
-        return
+def runs_over_time(index: Any) -> bool:
+    """Whether a pandas index holds dates, periods, durations or tenors in years, not assets."""
+    return index.dtype.kind in "mf" or hasattr(index, "freq") or is_calendar(tuple(index))
+
+
+def by_date(name: str, given: object, rows: Array, dates: Dates) -> Array:
+    """The numbers `rows` of `given`, in the order of `dates`.
+
+    A pandas index must hold those dates or their own labels, in any order, or else 0, 1, 2, ...
+    """
+    index = row_labels(given)
+    if index is None or index == (dates.labels or tuple(range(len(index)))):
+        return rows
     try:
-        same = Dates.of(name, list(index)).matches(dates)
+        read = Dates.of(name, list(index))
+        order = np.argsort(read.instants)
+        if read.only(order).matches(dates):
+            return rows[order]
     except (TypeError, ValueError):
-        same = False
-    if not same:
-        raise ValueError(
-            f"{name} is indexed by {brief(list(index))}, not by its dates: "
-            "reindex it, or pass .to_numpy() to read it by position"
-        )
+        pass  # The labels are no dates.
+    if dates.labels and len(set(index)) == len(index) and Counter(index) == Counter(dates.labels):
+        return align(name, rows, index, dates.labels, axis=0)
+    raise ValueError(
+        f"{name} is indexed by {brief(list(index))}, not by its dates: "
+        "reindex it, or pass .to_numpy() to read it by position"
+    )
 
 
 class Dated(Frozen):
@@ -172,7 +187,8 @@ class Dated(Frozen):
     def _read(
         self, dates_name: str, dates: DatesLike, name: str, values: object, *, earlier: bool = False
     ) -> None:
-        times, clock = read = read_dates(dates_name, dates, earlier=earlier)
+        read = read_dates(dates_name, dates, earlier=earlier)
+        times, clock = read.numbers, read.clock
         table = floats(name, values, max_ndim=2)
         if table.ndim == 0:
             table = table * np.ones(times.size)
@@ -181,7 +197,7 @@ class Dated(Frozen):
                 f"{name} has {len(table)} rows for {times.size} date(s): "
                 "pass one number per date, or one row per date with a column per asset"
             )
-        check_rows(name, values, read, row_labels(dates))
+        table = by_date(name, values, table, read)
         labels = asset_labels(values) if table.ndim == 2 else None
         self._set(times=times, values=table, _clock=clock, _labels=labels)
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from musejax._base.arrays import namespace, range_sums, require
+from musejax._base.arrays import checked, namespace, range_sums
 from musejax._base.checks import Array
 from musejax._base.pytree import is_traced, static
 from musejax._market.dates import INSTANT, Dated, DatesLike
@@ -42,10 +42,11 @@ class Dividends(Dated):
             dates, amounts = 0.0, 0.0  # A table needs a row, and this one pays nothing.
         self._read("dates", dates, name, amounts, earlier=True)
         if self._cash:
-            require("cash", self.values, lambda c: c >= 0, "pass amounts of 0 or more")
+            values = checked(name, self.values, lambda c: c >= 0, "pass amounts of 0 or more")
         else:
             remedy = "pass fractions from 0 to below 1, such as 0.02 for 2%"
-            require("proportional", self.values, lambda p: (p >= 0) & (p < 1), remedy)
+            values = checked(name, self.values, lambda p: (p >= 0) & (p < 1), remedy)
+        self._set(values=values)
 
     def _total(self, start: Array, end: Array) -> Array:
         """Over each interval (start, end]: the cash paid, or the log of the fraction kept."""

@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from musejax._base import limits
+from musejax._base.arrays import checked
 from musejax._base.checks import Array, floats, warn
 from musejax._base.pytree import is_traced
 from musejax._market.curve import Curve
-from musejax._market.dates import Dated, is_calendar
+from musejax._market.dates import Dated, runs_over_time
 from musejax._market.labels import Labels, align, asset_labels, common_order, row_labels
 
 _OF_RATES = "rates", "factors"
@@ -98,6 +99,20 @@ def numbers(value: Dated | Array) -> Array:
     return value.values if isinstance(value, Dated) else value
 
 
+def checked_vol(vol: Curve | Array) -> Curve | Array:
+    values = checked("vol", numbers(vol), lambda v: v >= 0, "pass a volatility of 0 or more")
+    return vol._replace(values=values) if isinstance(vol, Curve) else values
+
+
+def nonnegative(name: str, value: object) -> Array:
+    """One number."""
+    return checked(name, floats(name, value, max_ndim=0), lambda x: x >= 0, "pass 0 or more")
+
+
+def positive_spots(spots: Array) -> Array:
+    return checked("spot", spots, lambda s: s > 0, "pass positive prices")
+
+
 def warn_if_percent(name: str, value: Curve | Array, *, above: float) -> None:
     if isinstance(value, Curve) and value._quotes == "factors":
         return  # The curve itself judges the rates that they imply.
@@ -110,14 +125,9 @@ def warn_if_percent(name: str, value: Curve | Array, *, above: float) -> None:
 def _constant(name: str, value: Any, *, max_ndim: int) -> Array:
     if isinstance(value, Dated):
         raise TypeError(f"{name} cannot be a {type(value).__name__} here: pass numbers")
-    if hasattr(value, "iloc") and _runs_over_time(value.index):
+    if hasattr(value, "iloc") and runs_over_time(value.index):
         raise ValueError(
             f"{name} is indexed by dates or times: pass today's numbers, or mj.Curve(until, values)"
         )
     limits.length_at_most(name, value, limits.ASSETS, "assets")
     return floats(name, value, max_ndim=max_ndim)
-
-
-def _runs_over_time(index: Any) -> bool:
-    """Whether a pandas index holds dates, periods, durations or tenors in years, not assets."""
-    return index.dtype.kind in "mf" or hasattr(index, "freq") or is_calendar(tuple(index))

@@ -3,10 +3,11 @@
 from collections.abc import Hashable
 from typing import Any
 
+import jax
 import numpy as np
 
 from musejax._base.checks import Array, brief
-from musejax._base.pytree import Frozen
+from musejax._base.pytree import Frozen, State
 
 Labels = tuple[Hashable, ...] | None
 
@@ -44,16 +45,26 @@ def common_order(inputs: dict[str, Labels]) -> Labels:
     return order
 
 
+def state_in_order(name: str, x: State, order: Labels) -> State:
+    """With each pandas leaf as an array in the order of the assets."""
+
+    def in_order(leaf: object) -> object:
+        labels = asset_labels(leaf)
+        return align(name, np.asarray(leaf), labels, order) if labels else leaf
+
+    return jax.tree.map(in_order, x)
+
+
 def align(name: str, values: Array, labels: Labels, order: Labels, axis: int = -1) -> Array:
     """`values` with one axis rearranged from `labels` to `order`, if both are known."""
     if labels is None or order is None:
         return values
     position = {label: i for i, label in enumerate(labels)}
     if len(position) < len(labels):
-        raise ValueError(f"{name} repeats a label in {brief(list(labels))}: label each asset once")
+        raise ValueError(f"{name} repeats a label in {brief(list(labels))}: give each its own")
     if set(labels) != set(order):
         raise ValueError(
-            f"{name} is labelled {brief(list(labels))} but the assets are {brief(list(order))}: "
+            f"{name} is labelled {brief(list(labels))} but the others are {brief(list(order))}: "
             "pass the same labels, in any order"
         )
     return values.take(np.array([position[label] for label in order]), axis=axis)

@@ -11,6 +11,8 @@ from musejax._engine.line import LARGEST_LEVEL
 from musejax._engine.split import Split
 from musejax._engine.tree import walk
 from musejax._estimator.plain import Mapped, Plain
+from musejax._guides.budget import UNKNOWN, Budget
+from musejax._guides.reach import require_undrifted_reach
 from musejax._methods.method import Block, Method, checked_tile
 from musejax._methods.tail_index import tail_index
 from musejax._problem.nested import Nested
@@ -73,6 +75,11 @@ class MUSE(Method):
         if self.bias and (problem.cancel is not None or not problem._node.chooses):
             return self.bias.replace(" high", "")
         return self.bias and self.bias.replace("high", "high" if problem._node.sign > 0 else "low")
+
+    def ready(self, problem: Problem, key: Array, *, budget: Budget = UNKNOWN) -> "MUSE":
+        if problem._node.chooses:
+            require_undrifted_reach(problem, budget.n)
+        return self
 
     def check(self, problem: Problem) -> None:
         require_dates(problem, "plain MUSE")

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from musejax._base import limits
-from musejax._base.arrays import namespace, require, row
+from musejax._base.arrays import checked, namespace, row
 from musejax._base.checks import Array, floats
 from musejax._base.pytree import Stage
 from musejax._market.curve import Curve, CurveLike, discounts, stage_times
-from musejax._market.inputs import one_asset, read_rate
+from musejax._market.inputs import nonnegative, one_asset, read_rate
 from musejax._models.model import BaseModel, Process
 from musejax._problem.noise import Normal
 
@@ -41,10 +41,12 @@ class FractionalBrownian(BaseModel):
     def __init__(
         self, spot: ArrayLike, vol: ArrayLike, rate: CurveLike = 0.0, *, hurst: ArrayLike
     ) -> None:
-        self._set(spot=one_asset(spot), vol=floats("vol", vol, max_ndim=0))
-        self._set(rate=read_rate("rate", rate), hurst=floats("hurst", hurst, max_ndim=0))
-        require("vol", self.vol, lambda v: v >= 0, "pass a volatility of 0 or more")
-        require("hurst", self.hurst, lambda h: (h > 0) & (h < 1), "pass a number between 0 and 1")
+        hurst = floats("hurst", hurst, max_ndim=0)
+        hurst = checked(
+            "hurst", hurst, lambda h: (h > 0) & (h < 1), "pass a number between 0 and 1"
+        )
+        self._set(spot=one_asset(spot), vol=nonnegative("vol", vol))
+        self._set(rate=read_rate("rate", rate), hurst=hurst)
 
     def _process(self, grid: Array) -> tuple[Process, Array]:
         limits.at_most("dates", len(grid), limits.FRACTIONAL_DATES, "dates for FractionalBrownian")

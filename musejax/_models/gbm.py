@@ -7,13 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from musejax._base.arrays import require, row
+from musejax._base.arrays import row
 from musejax._base.checks import Array, brief
 from musejax._base.pytree import Stage, is_traced, static
 from musejax._market.correlation import Independent, correlation
 from musejax._market.curve import Curve, CurveLike, deviation, discounts, integral
 from musejax._market.dividends import Dividends
-from musejax._market.inputs import numbers, per_asset, read_rate, warn_if_percent
+from musejax._market.inputs import (
+    checked_vol,
+    per_asset,
+    positive_spots,
+    read_rate,
+    warn_if_percent,
+)
 from musejax._market.labels import Labels
 from musejax._models.model import BaseModel, Process
 from musejax._problem.noise import Normal
@@ -35,8 +41,7 @@ class Lognormal(BaseModel):
         if isinstance(inputs["dividend"], Dividends) or isinstance(inputs["vol"], Dividends):
             raise TypeError("dividend is a yield: pass mj.Dividends to GBM as discrete_dividends=")
         read, labels = per_asset(**inputs, curves=("vol", "dividend", "discrete_dividends"))
-        require("spot", read["spot"], lambda s: s > 0, "pass positive prices")
-        require("vol", numbers(read["vol"]), lambda v: v >= 0, "pass a volatility of 0 or more")
+        read.update(spot=positive_spots(read["spot"]), vol=checked_vol(read["vol"]))
         mixer = correlation(read["corr"], read["spot"].size)
         self._set(**read, rate=read_rate("rate", rate), _mixer=mixer, _labels=labels)
         warn_if_percent("vol", self.vol, above=3.0)
@@ -150,10 +155,6 @@ class Diffusion(Process):
         variance = (self.mixer.correlate(self.scale * powers) ** 2).sum((1, 2))
         apart = (self.scale**2 * powers).sum((1, 2))
         return (self.growth * powers).sum(1) + (variance - apart) / 2, variance
-
-    def weighted_log_law(self) -> tuple[Array, Array]:
-        variance = (self.scale**2).sum(1)
-        return variance / 2, variance
 
     def score(self, k: Stage, x: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         # The spots enter through the first piece alone, whatever is paid after it.

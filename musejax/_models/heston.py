@@ -7,12 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from musejax._base.arrays import decay_time, detached, namespace, require, root, row
+from musejax._base.arrays import checked, decay_time, detached, namespace, root, row
 from musejax._base.checks import Array, floats, warn, whole
 from musejax._base.pytree import Number, PyTree, Stage, is_traced, static
 from musejax._market.curve import Curve, CurveLike, discounts, integral, shifted
 from musejax._market.dates import INSTANT
-from musejax._market.inputs import one_asset, read_rate, warn_if_percent
+from musejax._market.inputs import (
+    nonnegative,
+    one_asset,
+    positive_spots,
+    read_rate,
+    warn_if_percent,
+)
 from musejax._models.model import BaseModel, Process
 from musejax._problem.noise import Normal
 
@@ -67,12 +73,11 @@ class Heston(BaseModel):
         dividend: CurveLike = 0.0,
         substeps: int | None = None,
     ) -> None:
-        self._set(spot=one_asset(spot), rho=floats("rho", rho, max_ndim=0))
-        require("spot", self.spot, lambda s: s > 0, "pass a positive price")
-        require("rho", self.rho, lambda r: abs(r) <= 1, "pass a correlation from -1 to 1")
+        rho = floats("rho", rho, max_ndim=0)
+        rho = checked("rho", rho, lambda r: abs(r) <= 1, "pass a correlation from -1 to 1")
+        self._set(spot=positive_spots(one_asset(spot)), rho=rho)
         for name, given in {"v0": v0, "kappa": kappa, "theta": theta, "xi": xi}.items():
-            value = floats(name, given, max_ndim=0)
-            require(name, value, lambda x: x >= 0, "pass 0 or more")
+            value = nonnegative(name, given)
             if name in ("v0", "theta") and not is_traced(value) and value > 3:
                 warn(f"{name} {value:g} is a variance, not a percentage: for 20% vol pass 0.04")
             self._set(**{name: value})

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
 from musejax._base import limits
-from musejax._base.arrays import decay_time, namespace, require, root, row
-from musejax._base.checks import Array, floats
+from musejax._base.arrays import decay_time, namespace, root, row
+from musejax._base.checks import Array
 from musejax._base.pytree import Stage
 from musejax._market.curve import Curve, CurveLike, discounts, stage_times, value_at
-from musejax._market.inputs import numbers, read_rate
+from musejax._market.inputs import checked_vol, nonnegative, read_rate
 from musejax._models.model import BaseModel, Process
 from musejax._problem.noise import Normal
 
@@ -40,10 +40,8 @@ class HullWhite(BaseModel):
     _shifts = ("vol", "rate", "time")
 
     def __init__(self, rate: CurveLike, speed: ArrayLike, vol: CurveLike) -> None:
-        self._set(rate=read_rate("rate", rate), speed=floats("speed", speed, max_ndim=0))
-        self._set(vol=read_rate("vol", vol, quotes=(), usual=0.1))
-        require("speed", self.speed, lambda s: s >= 0, "pass a speed of 0 or more")
-        require("vol", numbers(self.vol), lambda v: v >= 0, "pass a volatility of 0 or more")
+        self._set(rate=read_rate("rate", rate), speed=nonnegative("speed", speed))
+        self._set(vol=checked_vol(read_rate("vol", vol, quotes=(), usual=0.1)))
 
     def _deviation(self, start: Array, end: Array) -> Array:
         """Of the rate at each `end`, given the rate at `start`."""
@@ -59,18 +57,18 @@ class HullWhite(BaseModel):
 
     def _process(self, grid: Array) -> tuple["ShortRate", Array]:
         times, xp = stage_times(grid), namespace(self, grid)
-        decay = xp.exp(-self.speed * xp.diff(times))
+        pull = -xp.expm1(-self.speed * xp.diff(times))
         scale = self._deviation(times[:-1], times[1:])
         exposure = decay_time(self.speed, times[-1] - times)
         variance = self._deviation(times[0] + 0 * times, times) ** 2
         forwards = value_at(self.rate, times)
         mean = forwards - exposure * variance
-        tables = decay, mean[1:] - decay * mean[:-1], scale, forwards, exposure, variance
+        tables = pull, xp.diff(mean) + pull * mean[:-1], scale, forwards, exposure, variance
         return ShortRate(discounts(self.rate, grid), *tables), forwards[:1]
 
 
 class ShortRate(Process):
-    decay: Array
+    pull: Array  # 1 - decay. A decay near 1 would round the same way at every step.
     intercept: Array
     scale: Array
     # For stages 0..T: today's forward rate, the last bond's exposure, and the rate's variance.
@@ -83,7 +81,8 @@ class ShortRate(Process):
         return Normal(1)
 
     def step(self, k: Stage, x: jax.Array, z: jax.Array) -> jax.Array:
-        return row(self.decay, k - 1) * x + row(self.intercept, k - 1) + row(self.scale, k - 1) * z
+        drift = row(self.intercept, k - 1) - row(self.pull, k - 1) * x
+        return x + (drift + row(self.scale, k - 1) * z)
 
     def discount(self, k: Stage, x: jax.Array) -> jax.Array:
         exposure, above = row(self.exposure, k), x[0] - row(self.forwards, k)

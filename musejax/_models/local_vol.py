@@ -18,7 +18,7 @@ from musejax._base.checks import Array, whole
 from musejax._base.pytree import Number, Stage, static
 from musejax._market.curve import Curve, CurveLike, discounts, integral, shifted
 from musejax._market.dates import DAY, INSTANT
-from musejax._market.inputs import one_asset, read_rate, warn_if_percent
+from musejax._market.inputs import one_asset, positive_spots, read_rate, warn_if_percent
 from musejax._models.model import BaseModel, Process
 from musejax._problem.noise import Normal
 from musejax._problem.user import WITHOUT_STAGE, UserFunction, call_user, real_scalar, user_function
@@ -67,8 +67,7 @@ class LocalVol(BaseModel):
         *,
         substeps: int | None = None,
     ) -> None:
-        self._set(spot=one_asset(spot), surface=user_function("vol", vol, "(t, s)"))
-        require("spot", self.spot, lambda s: s > 0, "pass a positive price")
+        self._set(spot=positive_spots(one_asset(spot)), surface=user_function("vol", vol, "(t, s)"))
         self._set(rate=read_rate("rate", rate), dividend=read_rate("dividend", dividend))
         self._set(substeps=None if substeps is None else whole("substeps", substeps))
         self._set(_added=np.zeros(()))

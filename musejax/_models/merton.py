@@ -9,7 +9,7 @@ import scipy
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
-from musejax._base.arrays import detached, namespace, require, row
+from musejax._base.arrays import checked, detached, namespace, row
 from musejax._base.checks import Array
 from musejax._base.pytree import Stage, State
 from musejax._market.curve import CurveLike
@@ -54,8 +54,8 @@ class Merton(Lognormal):
     ) -> None:
         jumps = {"intensity": intensity, "jump_mean": jump_mean, "jump_vol": jump_vol}
         self._read(rate, spot=spot, vol=vol, dividend=dividend, corr=corr, **jumps)
-        require("intensity", self.intensity, lambda x: x >= 0, "pass jumps a year, 0 or more")
-        require("jump_vol", self.jump_vol, lambda x: x >= 0, "pass 0 or more")
+        for name in "intensity", "jump_vol":
+            self._set(**{name: checked(name, vars(self)[name], lambda x: x >= 0, "pass 0 or more")})
         warn_if_percent("jump_mean", self.jump_mean, above=3.0)
         warn_if_percent("jump_vol", self.jump_vol, above=3.0)
 
@@ -130,11 +130,6 @@ class _Jumps(Process):
 
     def forward(self, k: Stage, x: jax.Array) -> tuple[jax.Array, bool | Array]:
         return self.diffusion.forward(k, x)
-
-    def weighted_log_law(self) -> tuple[Array, Array]:
-        mean, variance = self.diffusion.weighted_log_law()
-        jumps, size = self.expected + self.compensator, self.mean + self.vol**2
-        return mean + jumps * size - self.compensator, variance + jumps * (size**2 + self.vol**2)
 
     def score(self, k: Stage, x: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         return self.diffusion.score(k, x, z)

@@ -10,10 +10,10 @@ from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
 from musejax._base import limits
-from musejax._base.arrays import namespace, row
+from musejax._base.arrays import detached, namespace, nan_unless, row
 from musejax._base.checks import Array
 from musejax._base.functions import live_methods
-from musejax._base.pytree import Number, PyTree, Record, Stage, State, static
+from musejax._base.pytree import Number, PyTree, Record, Stage, State, is_traced, static
 from musejax._market.curve import shifted
 from musejax._market.dates import INSTANT
 from musejax._market.labels import Labelled
@@ -65,11 +65,6 @@ class Process(Record):
 
     def log_moments(self, powers: Array) -> tuple[Array, Array] | None:
         """If `prod(spots ** powers)` is lognormal: each step's log growth in mean, and variance."""
-        return None
-
-    def weighted_log_law(self) -> tuple[Array, Array] | None:
-        """The mean and variance (T, d) of each step's `log(spot / forward)`, with each outcome
-        weighted by its spot. None if the spots are not products of independent steps."""
         return None
 
     def score(self, k: Stage, x: State, z: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -145,6 +140,18 @@ class BaseModel(Labelled):
     def _process(self, grid: Array) -> tuple[Process, State]:
         """The process on `grid`, and its state today. Any number in either may be traced."""
         raise NotImplementedError
+
+    def _checked_process(self, grid: Array, terms: PyTree = None) -> tuple[Process, State]:
+        """The same, but with NaN for every discount if a traced number here or in `terms` is NaN.
+
+        A traced input that is wrong has become NaN. A comparison, as in a digital, would hide that.
+        """
+        process, init = self._process(grid)
+        traced = [detached(x) for x in jax.tree.leaves((self, terms)) if is_traced(x)]
+        if not traced:
+            return process, init
+        valid = ~jnp.stack([jnp.isnan(x).any() for x in traced]).any()
+        return process._replace(discounts=nan_unless(valid, process.discounts)), init
 
     def _shifted(self, vol: Number, rate: Number) -> Self:
         """The model with these numbers added to every vol and to the whole rate curve."""

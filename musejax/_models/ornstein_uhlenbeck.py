@@ -5,12 +5,12 @@ from typing import Self
 import jax
 from numpy.typing import ArrayLike
 
-from musejax._base.arrays import decay_time, namespace, require, root, row
-from musejax._base.checks import Array, floats
+from musejax._base.arrays import decay_time, namespace, root, row
+from musejax._base.checks import Array
 from musejax._base.pytree import Stage, static
 from musejax._market.correlation import Independent, correlation
 from musejax._market.curve import Curve, CurveLike, discounts
-from musejax._market.inputs import per_asset, read_rate
+from musejax._market.inputs import checked_vol, nonnegative, per_asset, read_rate
 from musejax._market.labels import Labels
 from musejax._models.model import BaseModel, Process
 from musejax._problem.noise import Normal
@@ -53,24 +53,21 @@ class OrnsteinUhlenbeck(BaseModel):
         corr: ArrayLike | None = None,
     ) -> None:
         read, labels = per_asset(spot=spot, vol=vol, mean=mean, corr=corr)
-        self._set(**read, rate=read_rate("rate", rate), speed=floats("speed", speed, max_ndim=0))
-        require("vol", self.vol, lambda v: v >= 0, "pass a volatility of 0 or more")
-        require("speed", self.speed, lambda s: s >= 0, "pass a speed of 0 or more")
+        read["vol"] = checked_vol(read["vol"])
+        self._set(**read, rate=read_rate("rate", rate), speed=nonnegative("speed", speed))
         self._set(_mixer=correlation(self.corr, self.spot.size), _labels=labels)
 
     def _process(self, grid: Array) -> tuple[Process, Array]:
         dt = grid[:, 1:] - grid[:, :1]
-        decay = namespace(self.speed, dt).exp(-self.speed * dt)
+        pull = -namespace(self.speed, dt).expm1(-self.speed * dt)
         scale = root(decay_time(2 * self.speed, dt)) * self.vol
-        intercept = (1 - decay) * self.mean
-        process = _Reverting(
-            discounts(self.rate, grid), decay, intercept, scale, self._mixer, self.spot.size
-        )
+        tables = discounts(self.rate, grid), pull, pull * self.mean, scale
+        process = _Reverting(*tables, self._mixer, self.spot.size)
         return process, self.spot
 
 
 class _Reverting(Process):
-    decay: Array
+    pull: Array  # 1 - decay. A decay near 1 would round the same way at every step.
     intercept: Array
     scale: Array
     mixer: Independent
@@ -81,13 +78,16 @@ class _Reverting(Process):
         return Normal(self.assets)
 
     def step(self, k: Stage, x: jax.Array, z: jax.Array) -> jax.Array:
-        return self.forward(k, x)[0] + row(self.scale, k - 1) * self.mixer.correlate(z)
+        return x + (self._drift(k, x) + row(self.scale, k - 1) * self.mixer.correlate(z))
+
+    def _drift(self, k: Stage, x: jax.Array) -> jax.Array:
+        return row(self.intercept, k - 1) - row(self.pull, k - 1) * x
 
     def forward(self, k: Stage, x: jax.Array) -> tuple[jax.Array, bool | Array]:
-        return row(self.decay, k - 1) * x + row(self.intercept, k - 1), True
+        return x + self._drift(k, x), True
 
     def score(self, k: Stage, x: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        ratio = row(self.decay, k - 1) / row(self.scale, k - 1)
+        ratio = (1 - row(self.pull, k - 1)) / row(self.scale, k - 1)
         decorrelated, precision = self.mixer.decorrelate(z)
         return ratio * decorrelated, ratio**2 * (decorrelated**2 - precision)
 
@@ -95,8 +95,8 @@ class _Reverting(Process):
         return self.mixer.no_density(self.scale, k)
 
     def log_density(self, k: Stage, x: jax.Array, z: jax.Array, other: Self) -> jax.Array:
-        mean, scale = other.forward(k, x)[0], row(other.scale, k - 1)
+        mean, scale = other._drift(k, x), row(other.scale, k - 1)
         return self.mixer.score(z, row(self.scale, k - 1), mean, scale)
 
     def with_law_of(self, other: Self) -> Self:
-        return self._replace(decay=other.decay, intercept=other.intercept, scale=other.scale)
+        return self._replace(pull=other.pull, intercept=other.intercept, scale=other.scale)

@@ -21,8 +21,8 @@ def mean_swap(option, k):
     process, (z, weights) = option._contract.process, normal_nodes(41)
     mean, variance = option.init, 0
     for i in range(k):
-        mean = process.decay[i] * mean + process.intercept[i]
-        variance = process.decay[i] ** 2 * variance + process.scale[i] ** 2
+        mean = (1 - process.pull[i]) * mean + process.intercept[i]
+        variance = (1 - process.pull[i]) ** 2 * variance + process.scale[i] ** 2
     rates, b = mean + np.sqrt(variance) * z, process.exposure[k]
     discounts = np.exp(b * (rates - process.forwards[k] + b * process.variance[k] / 2))
     swaps = np.array([process.spots(k, rate[None])[0] for rate in rates])

@@ -28,9 +28,10 @@ from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
 from musejax._guides.budget import Budget
 from musejax._guides.fit import fit_within
+from musejax._guides.reach import Unreached
 from musejax._guides.runner import Runner
 from musejax._guides.training import start_states
-from musejax._market.labels import align, asset_labels
+from musejax._market.labels import align, asset_labels, row_labels
 from musejax._methods.guided import Guided
 from musejax._methods.method import Method
 from musejax._models.gbm import Lognormal
@@ -139,7 +140,8 @@ def chain(
     methods = [Guided() if method is None else method] * len(rows)
     if shares and len(rows) > 1:
         budget = goal._replace(n=goal.n and goal.n * len(rows)).budget(progress)
-        with beside(chosen_devices(devices)), goal.enforced():
+        # Rows that need drifts keep guides of their own.
+        with beside(chosen_devices(devices)), goal.enforced(), contextlib.suppress(Unreached):
             methods = _shared(options, np.asarray(key_words(key)), budget)
 
     def priced(i: int, devices: Devices, at_once: int) -> Result:
@@ -210,6 +212,13 @@ def _checked(option: Any, strikes: ArrayLike | None, spots: ArrayLike | None) ->
                     f"spots has {table.shape[1]} columns: pass {np.size(model.spot)}, one per asset"
                 )
             table = align("spots", table, asset_labels(spots), option._order)
+        elif len(table) > 1 and set(row_labels(spots) or ()) == set(option._order or [None]):
+            raise ValueError(
+                "spots is labelled by asset, but has one number for each row: pass a DataFrame "
+                "with a column per asset"
+            )
+        if len(table) == len(given.get("strike", ())) and row_labels(spots) != row_labels(strikes):
+            table = align("spots", table, row_labels(spots), row_labels(strikes), axis=0)
         if not (model._negative_spots or isinstance(model, Model)):
             require("spots", table, lambda s: s > 0, "pass positive prices")
         given["spot"] = table

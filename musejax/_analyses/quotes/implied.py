@@ -1,5 +1,6 @@
 """The vol at which an option has a given price."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from musejax._base.settings import outside_any_mesh
 from musejax._contracts.bermudan import Bermudan
 from musejax._driver.devices import Devices
 from musejax._engine.random import fold, key_words
+from musejax._guides.reach import Unreached
 from musejax._market.inputs import numbers
 from musejax._methods.guided import Guided
 from musejax._models.gbm import Lognormal
@@ -147,11 +149,12 @@ def _search(
             return guess
         before, vol = vol, guess
     for end in ends:
-        miss(end)
+        with contextlib.suppress(Unreached):
+            miss(end)
     least, most = (f(r.value for r in tried.values()) for f in (min, max))
     if least < price < most:
         raise ValueError(f"price {price:g} lies far from the option's own vol: pass a closer guess")
     raise ValueError(
         f"price is {price:g}, outside the range from {least:.6g} to {most:.6g} that vols from "
-        f"{ends[0]:.3g} to {ends[1]:.3g} give: check the quote, the spot and the rates"
+        f"{min(tried):.3g} to {max(tried):.3g} give: check the quote, the spot and the rates"
     )

@@ -65,6 +65,8 @@ def design(brief: Brief) -> GridDesign | None:
         if modes is not None:
             none, no_axes = np.zeros(0), np.zeros(0, np.int32)
             grid = Grid(none, none, none > 0, free=no_axes, points=no_axes, lattice=lattice)
+            if brief.scouting.must_drift:
+                grid = grid._replace(has_rare_rewards=np.asarray(True))
             return GridDesign(
                 _by_stage(grid, problem)._replace(modes=modes),
                 _room(ways * modes.keys.shape[1]),
