@@ -95,11 +95,12 @@ class Barrier(Frozen):
     def _at_touch(self, level: Array, spots: jax.Array) -> jax.Array:
         """The spots an instant before one meets this level, counted as in `Bridge.touched`."""
         margin = _INSIDE * jnp.finfo(spots.dtype).eps
-        down = None if self.down is None else self.down * (1 + margin) + 0 * spots
-        up = None if self.up is None else self.up * (1 - margin) + 0 * spots
-        levels = jnp.stack([x for x in (down, up) if x is not None])
-        meets = level == 1 + np.arange(levels.size).reshape(levels.shape)
-        return jnp.where(meets.any(0), (meets * levels).sum(0), jnp.clip(spots, down, up))
+        down = None if self.down is None else self.down * (1 + margin)
+        up = None if self.up is None else self.up * (1 - margin)
+        spots = jnp.clip(spots, down, up)
+        for side, at in enumerate(x for x in (down, up) if x is not None):
+            spots = jnp.where(level == 1 + side * spots.size + np.arange(spots.size), at, spots)
+        return spots
 
 
 class Watched(NamedTuple):

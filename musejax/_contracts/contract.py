@@ -147,7 +147,7 @@ class Contract(HoldsUserClasses):
 
     def reward(self, k: Stage, x: State) -> jax.Array:
         paid = self.payoff_at(k)(*jax.tree.map(jnp.asarray, self.observed(k, x)))
-        return self.process.discount(k, self.model_state(x)) * jnp.reshape(paid, ())
+        return self.process.discounted(k, self.model_state(x), jnp.reshape(paid, ()))
 
     @property
     def has_factors(self) -> bool:

@@ -122,7 +122,7 @@ class Clauses(HoldsUserClasses):
             amount = jnp.where(row(self.is_date, k), amount, otherwise)
         # An infinity keeps out of the product, whose derivative it would make NaN.
         is_finite = jnp.isfinite(amount)
-        paid = jnp.where(is_finite, amount, 0) * self.process.discount(k - self.today, x.market)
+        paid = self.process.discounted(k - self.today, x.market, jnp.where(is_finite, amount, 0))
         return jnp.where(is_finite, paid, amount)
 
     def _call(self, name: str, k: Stage, x: Position) -> PyTree:

@@ -154,10 +154,15 @@ def search(problem: Problem, draws: float) -> list[Far]:
     starts = paths.seen(np.concatenate([distance * directions for distance in _STARTS]))
     usual = paths.usual_amounts()
     highest = max(_log(usual.mean(1).max()), starts.levels.max())
+    least = max(_ERRORS * usual.std(1).max() / draws**0.5, _SHARE * usual.mean(1).max(), _LEAST)
 
-    rays = []
-    for distance, own in zip(_STARTS, np.split(starts.levels, len(_STARTS), axis=1), strict=True):
-        rays.append(directions[own.max(0).argmax()])
+    rays, chance = [], 1 / draws
+    by_start = (np.split(x, len(_STARTS), axis=1) for x in (starts.levels, starts.amounts))
+    for distance, own, amounts in zip(_STARTS, *by_start, strict=True):
+        # About the most that the paths between the last start and this one can add.
+        if np.nan_to_num(amounts).max() * chance > least:
+            rays.append(directions[own.max(0).argmax()])
+        chance = scipy.special.ndtr(-distance)
         # Climbing is for a reward that grows exponentially. A slower one gains little by it.
         if own.max() - scipy.special.log_ndtr(-distance) <= highest + distance:
             continue
@@ -167,11 +172,13 @@ def search(problem: Problem, draws: float) -> list[Far]:
     overflown = np.isinf(starts.sizes).any(0).reshape(len(_STARTS), -1).any(0)
     rays += list(directions[overflown][:_NORMAL_GROUPS])
 
+    if not rays:
+        return []
+
     found: list[Far] = []
     for ray in np.unique(rays, axis=0):
         seen = paths.seen(np.arange(0, _STARTS[-1] + _SPACING, _SPACING)[:, None, None] * ray)
         found += _far_along(seen, draws, paths.is_discrete(ray))
-    least = max(_ERRORS * usual.std(1).max() / draws**0.5, _SHARE * usual.mean(1).max(), _LEAST)
     found = sorted((far for far in found if far.missed > least), key=lambda far: far.level)
     return list({(far.stage, far.is_discrete): far for far in found}.values())
 

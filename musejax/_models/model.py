@@ -48,6 +48,11 @@ class Process(Record):
         """What 1 paid in this state counts for."""
         return row(self.discounts, k)
 
+    def discounted(self, k: Stage, x: State, amount: Number) -> jax.Array:
+        discount = self.discount(k, x)
+        # XLA turns a product with a digital into a selection, which would lose a NaN discount.
+        return discount * amount + 0 * discount
+
     @property
     def has_factors(self) -> bool:
         return type(self).factors is not Process.factors

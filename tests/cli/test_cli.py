@@ -260,6 +260,7 @@ def test_a_killed_process_ends_the_other(victim, message, cli, tmp_path, tmp_pat
         ("--spot 4,500", "one number 4500 or 4.500"),
         ("--spot 1.234,5", "one number 1234.5"),
         ("--spot 4\u202f500", "one number 4500"),
+        ("--dates 0,5", "one number 0.5"),
         ("--vol 0,2,0,3", "decimal comma"),
         ("--ex-dates 0,5 --cash 1,5", "one number 0.5"),
         ("--payoff put --spot 4,500", "one number 4500"),
@@ -278,7 +279,8 @@ def test_a_killed_process_ends_the_other(victim, message, cli, tmp_path, tmp_pat
 )
 def test_a_word_with_another_reading_names_it(cli, line, other, monkeypatch):
     monkeypatch.setattr(mj, "estimate", mock.Mock(side_effect=ValueError("the run began")))
-    assert other in cli(f"price {line}")[2].partition("the run began")[0]
+    status, out, err = cli(f"price {line} --json")
+    assert (status, out) == (2, "") and other in err and "the run began" not in err
 
 
 @pytest.mark.parametrize(
@@ -286,6 +288,7 @@ def test_a_word_with_another_reading_names_it(cli, line, other, monkeypatch):
     [
         "--spot 90 110 --vol 0.2,0.3 --dates 0,1,2,3 --draws 1e6 --corr '1,0.3;0.3,1'",
         "--spot '90, 110' --dates 1/3,2/3,1 --ex-dates 0.25,0.75 --cash 1.5",
+        "--dates 1,2 --chain-strikes 90,100,110",
         "--dates 1/52,1/12,6.0/21,182/365,1.2000",
         "--today 2030-01-01 --dates '2030-06-21 16:00,2030-12-20'",
     ],

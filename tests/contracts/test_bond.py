@@ -76,7 +76,7 @@ def test_a_call_schedule_may_be_a_series():
     terms = {"call_dates": calls.index, "today": TODAY, "start": TODAY}
     assert amounts(mj.bond(MODEL, 0, days(1095), call_prices=calls, **terms))[2][:2] == [102, 101]
     with pytest.raises(ValueError, match="call_prices is indexed by"):
-        mj.bond(MODEL, 0, days(1095), call_prices=calls[::-1], **terms)
+        mj.bond(MODEL, 0, days(1095), call_prices=calls.shift(1, "D"), **terms)
 
 
 @pytest.mark.slow

@@ -113,7 +113,7 @@ BAD = [
     ("until starts at 0", lambda: mj.Curve([0, 1], [0.1, 0.2])),
     ("until is not sorted", lambda: mj.Curve([2, 1], [0.1, 0.2])),
     ("values has 3 rows", lambda: mj.Curve([1, 2], [0.1, 0.2, 0.3])),
-    ("values is indexed by", lambda: mj.Curve(days(1, 2), DATED[::-1])),
+    ("values is indexed by", lambda: mj.Curve(days(1, 9), DATED)),
     ("cash is indexed by", lambda: mj.Dividends([1, 2], cash=AB)),
     ("dates is empty", lambda: mj.Dividends([], cash=[1])),
     ("cash is -1", lambda: mj.Dividends(1, cash=-1)),
@@ -141,7 +141,6 @@ BAD = [
     ("past has 0 rows", lambda: mj.bermudan(ONE, mj.AsianPut(1), days(-1, 1), today=TODAY)),
     ("past has shape", lambda: mj.bermudan(TWO, mj.AsianPut(1), 1, past=[1, 2])),
     ("past is -1", lambda: asian([-1])),
-    ("past is not sorted", lambda: asian(pd.Series([1, 2], days(-1, -2)))),
     ("past has rows after today", lambda: asian(pd.Series([1, 2], days(-1, 1)))),
     ("past has a row for today", lambda: asian(pd.Series([1, 2], pd.to_datetime(days(-1, 0))))),
     ("spot has no labels", lambda: asian(BA.to_frame().T, model=TWO, weights=AB)),
@@ -174,7 +173,6 @@ def test_bad_input(start, build):
         ("dividend 2 means", lambda: mj.Merton(100, 0.2, dividend=2, **JUMPS)),
         ("v0 20 is a variance", lambda: mj.Heston(100, **HESTON | {"v0": 20})),
         ("xi 50 means", lambda: mj.Heston(100, **HESTON | {"xi": 50})),
-        ("dates reaches", lambda: option([20300621])),
     ],
 )
 def test_likely_mistakes_warn_at_the_callers_line(text, build):
@@ -189,6 +187,22 @@ def test_ordinary_containers(kind):
     model = mj.GBM(kind([100, 90]), kind([1, 0]), -0.01, kind([0, 0]), corr=0)
     built = mj.bermudan(model, mj.BasketPut(100, weights=kind([0, 1])), kind([0, 1, 2]))
     assert (built.horizon, built.immediate(), built.init.dtype) == (2, 10, np.float64)
+
+
+@pytest.mark.parametrize("index", [days(-1, -2), [-0.1, -0.2]])
+def test_past_is_put_in_the_order_of_its_dates(index):
+    class Latest(mj.PathPayoff):
+        def first(self, spots):
+            return spots[0]
+
+        def update(self, spots, memory, n):
+            return spots[0]
+
+        def __call__(self, spots, memory):
+            return memory
+
+    past = pd.Series([1, 2], index)
+    assert mj.bermudan(mj.GBM(100, 0.2), Latest(), [1], past=past).init[1] == 1
 
 
 def test_a_row_for_today_counts_once_if_today_is_no_date():

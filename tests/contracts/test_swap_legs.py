@@ -104,6 +104,8 @@ def test_vega_and_rho_move_whole_curves_and_an_implied_vol_is_flat():
 def test_legs_that_start_apart_get_a_warning():
     with pytest.warns(mj.MuseWarning, match="two legs 182 days apart"):
         mj.swaption(MODEL, 0.04, [1, 1.5], [2, 3], floating=[1.5, 2, 2.5, 3], stub=False)
+    with pytest.raises(ValueError, match="two legs 182 days apart"):
+        mj.swaption(MODEL, 0.04, [1, 2], [2, 3], floating=[2.5, 3])
 
 
 def test_flags():

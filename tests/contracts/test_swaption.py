@@ -2,7 +2,6 @@
 
 import datetime
 import tracemalloc
-import warnings
 from statistics import NormalDist
 
 import jax
@@ -120,28 +119,27 @@ def test_a_bond_called_a_day_after_a_coupon():
         right = mj.swaption(model, 0.05, ["2022-02-15"], coupons[1:], **terms, **stub)
         return straight - european_value(right)
 
-    with pytest.warns(mj.MuseWarning, match=r"1 day\(s\) into a period"):
-        assert dirty() == dirty(stub=True) == pytest.approx(103.4799, abs=1e-4)
+    with pytest.raises(ValueError, match=r"1 day\(s\) into a period"):
+        dirty()
+    assert dirty(stub=True) == pytest.approx(103.4799, abs=1e-4)
     assert dirty(stub=False) > 104.9
 
 
-@pytest.mark.parametrize(
-    ("dates", "warning", "starts"),
-    [
-        ([0.9, 1.9], None, [1, 2]),
-        ([1, 2.0005], None, [1, 2]),
-        ([1, 1.9], "running period out", [1, 2]),
-        ([0.3, 1.3], "running period out", [1, 2]),
-        ([1, 1.3], "enters the rest", [1, 1.3]),
-        ([0.1, 1.3], "enters the rest", [1, 1.3]),
-    ],
-)
-def test_only_plain_notice_leaves_a_running_period_out_in_silence(dates, warning, starts):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        option = mj.swaption(RATES, 0.04, dates, [2, 3], start=1)
-    assert [warning in str(w.message) for w in caught] == [True] * bool(warning)
-    assert option.model.starts[1:] == pytest.approx(starts)
+@pytest.mark.parametrize("dates", [[0.9, 1.9], [1, 2.0005]])
+def test_plain_notice_needs_no_stub(dates):
+    assert mj.swaption(RATES, 0.04, dates, [2, 3], start=1).model.starts[1:] == pytest.approx(
+        [1, 2]
+    )
+
+
+@pytest.mark.parametrize("dates", [[1, 1.9], [0.3, 1.3], [1, 1.3], [0.1, 1.3]])
+def test_any_other_date_inside_a_period_needs_stub(dates):
+    def second_start(**stub):
+        return mj.swaption(RATES, 0.04, dates, [2, 3], start=1, **stub).model.starts[2]
+
+    assert (second_start(stub=True), second_start(stub=False)) == pytest.approx((dates[1], 2))
+    with pytest.raises(ValueError, match="stub=True .* stub=False"):
+        second_start()
 
 
 @pytest.mark.parametrize("hour", ["", "T11:00", "T23:00-05:00"])

@@ -138,3 +138,11 @@ def test_an_option_that_is_over_warns_once():
         option = mj.american(STOCK, mj.Put(100), 1, barrier=barrier(up=104))
         assert option.bermudan._with(model=mj.GBM(106, 0.2, 0.1)).immediate() == 0
     assert len(caught) == 1
+
+
+@pytest.mark.slow
+def test_an_american_put_in_a_corridor_with_a_rebate():
+    barrier = mj.Barrier(down=80, up=120, continuous=True, rebate=3)
+    put = mj.american(mj.GBM(100, 0.25, 0.05), mj.Put(100), 1, barrier=barrier)
+    res = mj.estimate(put, 0, 20_000)
+    assert_agrees(res.value, res.stderr, 8.681, cap=0.004, truth_stderr=3e-4)

@@ -129,5 +129,5 @@ def test_fixings_are_matched_to_their_dates_by_day():
     assert still_rewards(asian([-1, 1], [-1])) == pytest.approx([5])
     with pytest.raises(ValueError, match="not by its dates"):
         asian([-1, 1], [-2])
-    with pytest.warns(mj.MuseWarning, match="one fixing"):
+    with pytest.raises(ValueError, match="one fixing"):
         asian([0, 1], [0])

@@ -188,9 +188,9 @@ def test_zoned_and_unzoned_times_do_not_mix(today, dates):
         mj.bermudan(MODEL, PUT, dates, today=today)
 
 
-def test_an_expiry_today_with_no_time_of_day_is_now_and_says_so():
-    with pytest.warns(mj.MuseWarning, match="time of expiry"):
-        assert mj.bermudan(MODEL, PUT, [TODAY], today="2030-01-01T10:00").immediate() == 10
+def test_an_expiry_today_with_no_time_of_day_is_refused_once_the_day_has_begun():
+    with pytest.raises(ValueError, match="time of expiry"):
+        mj.bermudan(MODEL, PUT, [TODAY], today="2030-01-01T10:00")
 
 
 def test_expiry_today_is_worth_the_payoff():

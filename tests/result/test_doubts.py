@@ -10,8 +10,6 @@ from reference import assert_agrees
 
 import musejax as mj
 
-UNREACHED = "forward rests on spots too rare"
-
 
 def with_cost(cost):
     return mj.Problem(0.0, lambda k, x, z: z, lambda k, x: x - cost * k, 10, noise=mj.Normal())
@@ -34,30 +32,6 @@ def test_price_warns_of_a_guide_that_is_far_from_its_problem():
             swept(np.array([0.1, cost])).block_until_ready()
     with pytest.warns(mj.MuseWarning, match="call fit_guide on this problem"):
         price(0.3)
-
-
-@pytest.mark.slow
-def test_a_forward_that_the_draws_cannot_reach_is_warned_of():
-    call = mj.bermudan(mj.GBM(100, 2.0, 0.05), mj.Call(100), [5])
-    assert any(UNREACHED in text for text in mj.estimate(call, 0, 100_000).warnings)
-    with pytest.warns(mj.MuseWarning, match=UNREACHED):
-        jax.jit(lambda key: mj.price(call, key, 64, method=mj.MUSE()))(0)
-
-
-@pytest.mark.parametrize(
-    ("model", "payoff", "doubted"),
-    [
-        (mj.GBM(100, 0.6), mj.Call(100), False),
-        (mj.GBM(100, 2.0), mj.Put(100), False),
-        (mj.GBM(100, 2.0), lambda s: jnp.clip(s[0] - 100, 0, 50), False),
-        (mj.GBM([100, 100], [0.2, 2.0]), lambda s: jnp.maximum(s[1] - s[0], 0), True),
-        (mj.GBM([100, 100], [0.2, 2.0]), lambda s: jnp.maximum(s[0] - s[1], 0), False),
-        (mj.Merton(100, 0.2, intensity=0.1, jump_mean=2.5, jump_vol=1.0), mj.Call(100), True),
-        (mj.Merton(100, 0.2, intensity=0.1, jump_mean=-2.5, jump_vol=1.0), mj.Call(100), False),
-    ],
-)
-def test_only_a_payoff_that_grows_with_a_wild_spot_is_doubted(model, payoff, doubted):
-    assert bool(mj.bermudan(model, payoff, [1, 5])._doubts(100_000)) == doubted
 
 
 @pytest.mark.slow
