@@ -144,7 +144,7 @@ def _proven_levels(sizes: np.ndarray, distances: np.ndarray) -> tuple[np.ndarray
 
 def search(problem: Problem, draws: float) -> list[Far]:
     """The paths that matter and that so many undrifted draws do not reach, as far as it finds."""
-    if not has_directions(problem) or problem.horizon <= problem.start:
+    if not (has_directions(problem) and problem._node.chooses) or problem.horizon <= problem.start:
         return []
     draws = draws if _USUAL_DRAWS < draws < math.inf else _USUAL_DRAWS
     paths = _Paths(problem)
@@ -278,7 +278,7 @@ def _grouped(count: int, most: int) -> np.ndarray:
 
 
 # It runs on a few paths, so optimising it would take longer than it saves.
-@functools.partial(compiled, optimised=False)
+@functools.partial(compiled, light=True)
 def _amounts(
     problem: Problem, steps: Array, normals: Array, points: Array, spread: Array
 ) -> jax.Array:

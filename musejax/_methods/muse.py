@@ -77,8 +77,7 @@ class MUSE(Method):
         return self.bias and self.bias.replace("high", "high" if problem._node.sign > 0 else "low")
 
     def ready(self, problem: Problem, key: Array, *, budget: Budget = UNKNOWN) -> "MUSE":
-        if problem._node.chooses:
-            require_undrifted_reach(problem, budget.n)
+        require_undrifted_reach(problem, budget.n)
         return self
 
     def check(self, problem: Problem) -> None:

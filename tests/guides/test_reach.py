@@ -2,6 +2,7 @@
 
 from statistics import NormalDist
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -38,6 +39,12 @@ def is_far(problem):
 def test_plain_muse_refuses_a_mean_out_of_its_reach(vol):
     with pytest.raises(ValueError, match="standard deviations out"):
         mj.estimate(note(vol), 0, 1000, method=mj.MUSE())
+
+
+def test_so_does_a_price_under_jit():
+    problem = note(1)
+    with pytest.raises(ValueError, match="standard deviations out"):
+        jax.jit(lambda key: mj.price(problem, key, 64, method=mj.MUSE()))(0)
 
 
 @pytest.mark.parametrize("vol", [0, 0.2, 0.5])

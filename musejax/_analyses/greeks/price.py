@@ -16,12 +16,14 @@ from musejax._analyses.greeks.request import is_degenerate
 from musejax._analyses.greeks.rule_paths import follow_rule
 from musejax._base.checks import Array, warn, whole
 from musejax._base.compile import compiled
+from musejax._base.pytree import is_traced
 from musejax._contracts.bermudan import Bermudan
 from musejax._contracts.contract import is_built_in
 from musejax._engine.batch import Batch
 from musejax._engine.current import current
 from musejax._engine.random import Stream, fold, key_words
 from musejax._engine.transforms import as_one_call
+from musejax._guides.reach import require_undrifted_reach
 from musejax._methods.extrapolation import weights
 from musejax._methods.guided import Guided
 from musejax._methods.method import MAX_NODES, Method
@@ -61,6 +63,9 @@ def price(problem: Problem, key: Any, n: int, *, method: Method) -> jax.Array:
     for doubt in problem._doubts(n):
         warn(doubt)
     problem, method = current(problem, method)
+    if isinstance(method, MUSE) and not is_traced(problem):
+        with jax.ensure_compile_time_eval():  # The key alone may be traced.
+            require_undrifted_reach(problem, n)
     method = method.suited(problem)
     waiting, immediate = _waiting(problem, method, key_words(key), n), problem.immediate()
     return waiting if immediate is None else jnp.where(immediate > waiting, immediate, waiting)
