@@ -139,8 +139,10 @@ def _by_shapes(batch: Batch, k: Stage, grid: Grid, later: Values, x: State) -> _
     centre = _or_zero(value[len(value) // 2])
     excess = _or_zero(value - centre)
     mean, slopes = chances @ excess, jnp.matmul(solve, excess)
-    variance = chances @ ((excess - mean - terms.T @ slopes) ** 2 + spread**2)
-    rows = jnp.vstack([centre + mean, jnp.sqrt(variance), _centre(batch, k, x), slopes])
+    # In units that keep the squares of a wild reward from overflowing.
+    unit = 1 + jnp.abs(centre) + jnp.abs(mean)
+    variance = chances @ (((excess - mean - terms.T @ slopes) / unit) ** 2 + (spread / unit) ** 2)
+    rows = jnp.vstack([centre + mean, unit * jnp.sqrt(variance), _centre(batch, k, x), slopes])
     return _Found(rows, (centre + excess).min(), (centre + excess).max())
 
 
