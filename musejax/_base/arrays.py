@@ -58,7 +58,7 @@ def checked(name: str, value: Array, holds: Callable[[Any], Any], remedy: str) -
     return nan_unless(holds(detached(value)), value) if is_traced(value) else value
 
 
-def nan_unless(valid: Array, value: Array) -> jax.Array:
+def nan_unless(valid: Array | np.bool_, value: Array) -> Array:
     """Its derivatives are NaN there too."""
     return value * jnp.where(valid, 1.0, jnp.nan)
 

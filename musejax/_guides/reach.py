@@ -247,7 +247,8 @@ class _Paths:
 
     def seen(self, points: np.ndarray) -> _Seen:
         squares = self._steps**2 @ (points**2).sum(2).T
-        return _Seen(*self._follow(points, spread=0.0), np.sqrt(squares.cumsum(0)))
+        amounts, sizes = self._follow(points, spread=0.0)
+        return _Seen(amounts, sizes, np.sqrt(squares.cumsum(0)))
 
     def usual_amounts(self) -> np.ndarray:
         """Those of paths as they are drawn."""

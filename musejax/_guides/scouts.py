@@ -108,8 +108,6 @@ def scout(
         tried |= (DISTANCES * distance > 0) & (np.abs(DISTANCES) <= abs(distance))
     if needed.size and starts:
         require_undrifted_reach(problem)  # A guide for several starts has no drifts.
-    if needed.size and not np.any(steering.drifts):
-        steering = steering._replace(drifts=np.append(drifts[np.isin(DISTANCES, needed)], [0, 0]))
 
     trial = mixture_of(problem.horizon - start, tried + (DISTANCES == 0) * tried.sum() / 3)
     return met(tried[which])._replace(trial=trial, steering=steering, must_drift=needed.size > 0)

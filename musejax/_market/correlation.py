@@ -100,7 +100,7 @@ def correlation(corr: Array | None, assets: int) -> Independent:
 def _full(corr: Array) -> Full:
     xp = namespace(corr)
     fixed = detached(corr)
-    is_symmetric = abs(fixed - fixed.T).max() <= _ROUNDING
+    is_symmetric = xp.abs(fixed - fixed.T).max() <= _ROUNDING
     has_unit_diagonal = abs(xp.diag(fixed) - 1).max() <= _ROUNDING
     if is_traced(corr):
         corr = nan_unless(is_symmetric & has_unit_diagonal, corr)

@@ -70,12 +70,14 @@ def test_drifts_reach_the_mean_of_a_wild_call(vol, dates):
 
 
 @slow
-def test_a_problem_of_ones_own_is_reached():
-    problem = mj.Problem(
-        0.0, lambda k, x, z: x - 3 * z, lambda k, x: jnp.exp(x - 4.5 * k), 4, noise=mj.Normal()
-    )
-    res = mj.estimate(problem, 0, 20_000)
-    assert_agrees(res.value, res.stderr, 1, cap=0.01)  # The reward is a martingale.
+@pytest.mark.parametrize(("vol", "gain"), [(2, 0.1), (3, -0.1)])
+def test_a_problem_of_ones_own_is_reached(vol, gain):
+    def reward(k, x):
+        return jnp.exp(x + (gain - vol**2 / 2) * k)
+
+    problem = mj.Problem(0.0, lambda k, x, z: x - vol * z, reward, 4, noise=mj.Normal())
+    res = mj.estimate(problem, 0, 400_000)
+    assert_agrees(res.value, res.stderr, np.exp(max(gain, 4 * gain)), cap=0.01)
 
 
 @slow

@@ -125,7 +125,7 @@ def _grid(
     grid = jax.tree.map(lambda *x: np.stack(x), *each)
     if lattice:
         grid = grid._replace(lattice=lattice, usual_spread=np.zeros(()))
-    if lattice and np.any(brief.scouting.steering.drifts):
+    if lattice and (np.any(brief.scouting.steering.drifts) or brief.scouting.must_drift):
         grid = grid._replace(has_rare_rewards=np.asarray(True))
     if len(pooled) == 1:
         return GridDesign(_by_stage(grid, problem), int(points[0]), brief.budget)
