@@ -175,7 +175,7 @@ def test_memory_grows_with_the_sum_of_dates_payments_and_knots():
         ({"dates": [1, 3], "stub": True}, "no swap is left"),
         ({"stub": "short"}, "stub is"),
         ({"payments": days(900)}, "today="),
-        ({"notional": -1}, "notional is -1"),
+        ({"notional": -1}, "notional contains -1"),
         ({"payer": "receiver"}, "payer is"),
         ({"accruals": [1, 1, 1]}, "accruals has 3"),
     ],
