@@ -26,9 +26,9 @@ from musejax._problem.problem import Problem, has_directions
 
 _USUAL_DRAWS = 1e5  # A shorter run has a wide error bar anyway, and is judged as one of so many.
 # Paths out of reach matter if they add more than all of: so many standard errors, this share of the
-# usual amounts, and this much. Less is the value of an option far out of the money, and a run that
-# draws zero for it says so.
-_ERRORS, _SHARE, _LEAST = 2, 1e-3, 1e-6
+# usual amounts, and this share of the first state's size. Less is the value of an option far out of
+# the money, and a run that draws zero for it says so.
+_ERRORS, _SHARE, _LEAST = 2, 1e-3, 1e-4
 # The search moves the steps, and the normals of a step, in at most so many groups.
 _STEP_GROUPS, _NORMAL_GROUPS = 4, 32
 _STARTS = 6.0, 12.0, 24.0, 48.0, 64.0  # the distances that it begins at
@@ -154,7 +154,10 @@ def search(problem: Problem, draws: float) -> list[Far]:
     starts = paths.seen(np.concatenate([distance * directions for distance in _STARTS]))
     usual = paths.usual_amounts()
     highest = max(_log(usual.mean(1).max()), starts.levels.max())
-    least = max(_ERRORS * usual.std(1).max() / draws**0.5, _SHARE * usual.mean(1).max(), _LEAST)
+    first = np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(problem.init)]).astype(float)
+    size = np.abs(first[np.isfinite(first)]).max(initial=0) or 1
+    error = usual.std(1).max() / draws**0.5
+    least = max(_ERRORS * error, _SHARE * usual.mean(1).max(), _LEAST * size)
 
     rays, chance = [], 1 / draws
     by_start = (np.split(x, len(_STARTS), axis=1) for x in (starts.levels, starts.amounts))

@@ -77,6 +77,7 @@ class MUSE(Method):
         return self.bias and self.bias.replace("high", "high" if problem._node.sign > 0 else "low")
 
     def ready(self, problem: Problem, key: Array, *, budget: Budget = UNKNOWN) -> "MUSE":
+        """It fits nothing, and refuses a problem whose mean lies beyond its draws' reach."""
         require_undrifted_reach(problem, budget.n)
         return self
 

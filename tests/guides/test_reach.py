@@ -90,7 +90,7 @@ def test_a_mean_that_no_drift_leads_to_is_refused():
 @pytest.mark.parametrize(
     ("model", "payoff", "far"),
     [
-        (mj.GBM(100, 0.2), mj.Call(2000), False),
+        (mj.GBM(100, 0.2), mj.Call(700), False),
         (mj.GBM(100, 2.5), mj.Put(100), False),
         (mj.GBM(100, 2.5), lambda s: jnp.clip(s[0] - 100, 0, 50), False),
         (mj.GBM(100, 2.5), lambda s: 1000 + s[0], True),
