@@ -40,7 +40,7 @@ def _typed(kind: Any, data: Any, where: str) -> Any:
         return kind(data)
     origin, parts, is_record = _form(kind)
     if origin in (types.UnionType, typing.Union):
-        return None if data is None else _typed(parts[0], data, where)
+        return None if data is None and type(None) in parts else _typed(parts[0], data, where)
     if origin is tuple and isinstance(data, list):
         parts = parts[:1] * len(data) if parts[-1] is ... else parts
         if len(parts) == len(data):

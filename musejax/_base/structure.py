@@ -6,7 +6,6 @@ Functions that differ only in their numbers have equal structures, and so share 
 import dataclasses
 import hashlib
 import itertools
-import re
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -78,11 +77,6 @@ class Structure(_Fixed):
 
     def __hash__(self) -> int:
         return self._hash
-
-    @property
-    def digest(self) -> str:
-        """The same in every process."""
-        return hashlib.sha256(re.sub("0x[0-9a-f]+", "", repr(self)).encode()).hexdigest()
 
     def __call__(self, numbers: Numbers, args: Sequence[Array]) -> list[Array]:
         typed = [

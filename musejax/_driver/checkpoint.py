@@ -32,7 +32,7 @@ class RunState(NamedTuple):
         return (
             (self.result._sources, self.kept, self.figures)
             == (other.result._sources, other.kept, other.figures)
-            and self.result._problem.matches(other.result._problem)
+            and self.result._fingerprint.matches(other.result._fingerprint)
             and self.setting.matches(other.setting)
             and files.encoded(self.fitted) == files.encoded(other.fitted)
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from musejax._base.version import VERSION
 from musejax._driver.checkpoint import Checkpoint, RunState
-from musejax._driver.fingerprint import Setting, fingerprint
+from musejax._driver.fingerprint import Setting, fingerprint_later
 from musejax._driver.goal import Goal
 from musejax._driver.hosts import Team
 from musejax._driver.jobs import as_key
@@ -26,8 +26,8 @@ from musejax._result.tally import Tally
 _MIGRATION = 2**32 - 3  # A second word under the user's key that no draw or fit has.
 
 
-def _blank_state(task: Task, key: np.ndarray) -> RunState:
-    """The run that a call asks for, before any fitting or drawing."""
+def _blank_state(task: Task, key: np.ndarray, is_shared: bool) -> RunState:
+    """The run that a call asks for. It `is_shared` with a file or with other processes."""
     problem, method, stated = task.problem, task.method, task.stated
     immediate, tile = immediate_reward(problem), method.lanes(task.drawn)
     size = task.block_size(tile, {}) if problem.horizon else 1
@@ -43,10 +43,10 @@ def _blank_state(task: Task, key: np.ndarray) -> RunState:
         _notes=(),
         _stages=task.stages,
         _sources=(source,),
-        _problem=fingerprint(problem, stated[0], immediate),
+        _problem=fingerprint_later(problem, stated[0], immediate),
         _tally=Tally.empty(),
     )
-    setting = Setting.of(method, stated[1], problem)
+    setting = Setting.of(method, stated[1], problem) if is_shared else Setting(method.name)
     return RunState(result, whole=None, setting=setting, fitted={}, figures=task.figures)
 
 
@@ -54,7 +54,7 @@ def starting_state(
     task: Task, key: np.ndarray, goal: Goal, file: Checkpoint | None, team: Team, budget: Budget
 ) -> RunState:
     """The state, with what the task fits. Process 0 loads or fits that, and tells the others."""
-    blank = _blank_state(task, key)
+    blank = _blank_state(task, key, is_shared=file is not None or team.size > 1)
 
     def load_or_fit() -> RunState:
         state = blank
@@ -66,7 +66,7 @@ def starting_state(
             if goal.reached(old._tally):
                 return saved
             suits = same and _is_sized_for_here(old._sources[-1], task, saved.fitted)
-            state = saved if suits else _migrated(saved, blank)
+            state = _renamed(saved, blank) if suits else _migrated(saved, blank)
             if same and saved.fitted:
                 return _with_fitted(state, task, saved.fitted)
         if task.problem.horizon == 0:
@@ -100,6 +100,12 @@ def _is_sized_for_here(source: Source, task: Task, fitted: Arrays) -> bool:
     return source.block_size == task.block_size(source.tile, fitted) and source.tile <= widest
 
 
+def _renamed(saved: RunState, blank: RunState) -> RunState:
+    """With this installation's fingerprint and setting, which it can compare more sharply."""
+    result = dataclasses.replace(saved.result, _problem=blank.result._problem)
+    return saved._replace(result=result, setting=blank.setting)
+
+
 def _migrated(saved: RunState, blank: RunState) -> RunState:
     """A run of another release or kind of device, set to go on as a new run would.
 
@@ -119,7 +125,7 @@ def _difference(state: RunState, wanted: RunState) -> tuple[str, str] | None:
     if theirs.float_bits != ours.float_bits:
         setting = f"JAX_ENABLE_X64={int(theirs.float_bits == 64)}"
         return f"float{theirs.float_bits}", f"set {setting}, or pass"
-    if not state.result._problem.matches(wanted.result._problem):
+    if not state.result._fingerprint.matches(wanted.result._fingerprint):
         return "another problem", "pass that problem, or"
     if theirs.key != ours.key:
         return f"another key ({theirs.key[0] << 32 | theirs.key[1]})", "pass that key, or"
@@ -128,7 +134,8 @@ def _difference(state: RunState, wanted: RunState) -> tuple[str, str] | None:
     name, settings = state.setting.name, wanted.setting
     if name != settings.name:
         return f"another method, {name}", "pass that method, or"
-    if state.result._problem.release != VERSION or state.result._sources[-1].stream != ours.stream:
+    release, stream = state.result._fingerprint.release, state.result._sources[-1].stream
+    if (release, stream) != (VERSION, ours.stream):
         # The same call of `fit_guide` gives another guide now, so the numbers cannot be compared.
         settings = settings._replace(leaves=state.setting.leaves)
     if not state.setting.matches(settings):

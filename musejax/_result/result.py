@@ -65,7 +65,7 @@ class Result:
     _notes: tuple[str, ...]  # warnings about how the run ended
     _stages: int  # how many are left to stop at
     _sources: tuple[Source, ...]
-    _problem: Fingerprint = dataclasses.field(compare=False)
+    _problem: Fingerprint | Callable[[], Fingerprint] = dataclasses.field(compare=False)
     _tally: Tally
     _doubts: tuple[str, ...] = ()  # about the error bar, that the draws cannot show
     _bracket: Bracket | None = dataclasses.field(compare=False, default=None)
@@ -162,8 +162,13 @@ class Result:
         object.__setattr__(self, "_later", later)
         return self
 
+    @property
+    def _fingerprint(self) -> Fingerprint:
+        return self._problem() if callable(self._problem) else self._problem
+
     def __getstate__(self) -> dict[str, object]:
-        return {name: x for name, x in vars(self).items() if name != "_later"}
+        state = {name: x for name, x in vars(self).items() if name != "_later"}
+        return state | {"_problem": self._fingerprint}
 
     @property
     def trace(self) -> Trace:
@@ -204,6 +209,7 @@ class Result:
                 _notes=tuple(dict.fromkeys(merged._notes + other._notes)),
                 _doubts=tuple(dict.fromkeys(merged._doubts + other._doubts)),
                 _bracket=merged._bracket or other._bracket,
+                _problem=(merged if merged._fingerprint.detail else other)._fingerprint,
                 _sources=merged._sources + other._sources,
                 _tally=merged._tally.merged(other._tally),
             )
@@ -237,7 +243,7 @@ class Result:
     def _check_mergeable(self, other: "Result") -> None:
         if not isinstance(other, Result):
             raise TypeError(f"cannot merge {brief(other)}: pass results, as in a.merge(*others)")
-        if not self._problem.matches(other._problem):
+        if not self._fingerprint.matches(other._fingerprint):
             raise ValueError("the results are of different problems: merge runs of one problem")
         # Unbiased draws all have one mean, and the default method may change between releases.
         kinds = {(r.bias and r.method, r.bias) for r in (self, other)}

@@ -9,18 +9,20 @@ from typing import Any
 
 from musejax._base.files import CHECKPOINT, RESULT, VERSIONS, check_envelope, format_of, unsealed
 from musejax._base.records import Malformed, plain, typed
+from musejax._result.bracket import Bracket
 from musejax._result.consistency import contradiction
 from musejax._result.moments import Estimate
+
+_OPEN = {"low": Estimate(-math.inf, math.inf), "high": Estimate(math.inf, math.inf)}
 
 
 def result_record(result: Any) -> dict[str, Any]:
     """The figures that other programs want, and then the fields that they derive from."""
     headline = _figures(result) | {"warnings": list(result.warnings)}
-    fields = plain(result)
+    fields = plain(dataclasses.replace(result, _problem=result._fingerprint, _bracket=None))
     if result._tally.rows is None:  # Only a result within a checkpoint of Greeks has any.
         del fields["tally"]["rows"]
-    for side in ("low", "high") if fields["bracket"] else ():  # JSON has no infinity.
-        fields["bracket"][side] = {name: _finite(x) for name, x in fields["bracket"][side].items()}
+    fields["bracket"] = bracket_record(result._bracket)
     return {"format": RESULT, "version": VERSIONS[RESULT], **headline, **fields}
 
 
@@ -29,7 +31,9 @@ def read_result(kind: Any, record: Any) -> Any:
     if format_of(record) == CHECKPOINT:
         record = unsealed(record, CHECKPOINT).get("result")
     check_envelope(record, RESULT)
-    result = _with_infinities(kind, _upgraded(record))
+    record = _upgraded(record)
+    result = typed(kind, record | {"bracket": None})
+    result = dataclasses.replace(result, _bracket=read_bracket(record["bracket"]))
     if not result._sources:
         raise Malformed("sources is empty")
     if fault := contradiction(result._tally):
@@ -46,23 +50,31 @@ def read_result(kind: Any, record: Any) -> Any:
     return result
 
 
-def _with_infinities(kind: Any, record: dict[str, Any]) -> Any:
-    """A bracket's `null` is the value of an open side, or the error of a single draw."""
-    bracket, ends = record.get("bracket"), {"low": -math.inf, "high": math.inf}
-    if not (isinstance(bracket, dict) and all(isinstance(bracket.get(x), dict) for x in ends)):
-        return typed(kind, record)
+def bracket_record(bracket: Bracket | None) -> dict[str, Any] | None:
+    """JSON has no infinity: `null` is the value of an open side, or the error of a single draw."""
+    if bracket is None:
+        return None
+    record = plain(bracket)
+    for side in _OPEN:
+        record[side] = {name: _finite(x) for name, x in record[side].items()}
+    return record
+
+
+def read_bracket(record: Any) -> Bracket | None:
+    if record is None:
+        return None
+    if not (isinstance(record, dict) and all(isinstance(record.get(x), dict) for x in _OPEN)):
+        raise Malformed("bracket is not of the right type")
     nulls = {
-        x: [name for name in Estimate._fields if bracket[x].get(name, 0) is None] for x in ends
+        side: {
+            name: x for name, x in infinite._asdict().items() if record[side].get(name, 0) is None
+        }
+        for side, infinite in _OPEN.items()
     }
-    finite = {x: bracket[x] | dict.fromkeys(nulls[x], 0) for x in ends}
-    result = typed(kind, record | {"bracket": bracket | finite})
-    sides = {
-        x: getattr(result._bracket, x)._replace(
-            **{name: ends[x] if name == "value" else math.inf for name in nulls[x]}
-        )
-        for x in ends
-    }
-    return dataclasses.replace(result, _bracket=dataclasses.replace(result._bracket, **sides))
+    finite = {side: record[side] | dict.fromkeys(nulls[side], 0) for side in _OPEN}
+    bracket = typed(Bracket, record | finite, "bracket")
+    sides = {side: getattr(bracket, side)._replace(**nulls[side]) for side in _OPEN}
+    return dataclasses.replace(bracket, **sides)
 
 
 def _figures(result: Any) -> dict[str, Any]:
@@ -94,9 +106,11 @@ def _agrees(stated: Any, derived: Any, slack: float) -> bool:
 
 def _upgraded(record: dict[str, Any]) -> dict[str, Any]:
     """A result's record with the fields that later versions added."""
-    tally = record.get("tally")
-    if not isinstance(tally, dict):
+    tally, problem = record.get("tally"), record.get("problem")
+    if not (isinstance(tally, dict) and isinstance(problem, dict)):
         return record
+    if record["version"] < 4:
+        record = record | {"problem": problem | {"detail": None}}
     if record["version"] == 1 and isinstance(tally.get("audits"), dict):
         tally = tally | {"audits": tally["audits"] | {"stake": None, "exposed": 0, "rounding": 0}}
     return {"doubts": [], "bracket": None} | record | {"tally": {"grids": [], "rows": None} | tally}

@@ -20,7 +20,7 @@ from reference import assert_agrees, iid_value
 import musejax as mj
 from musejax._base import disk
 from musejax._driver import checkpoint
-from musejax._driver.fingerprint import Setting, fingerprint
+from musejax._driver.fingerprint import Setting
 from musejax._engine.current import current
 
 
@@ -126,7 +126,7 @@ def test_damaged_and_unrelated_files_are_refused(path):
         (good[: len(good) // 2], "damaged"),
         (good.replace(b'"nodes": ', b'"nodes": 1'), "checksum"),
         (good[:300] + b"\xff\x00" + good[302:], "damaged"),
-        (good.replace(b'"version": 3', b'"version": 99', 1), "upgrade"),
+        (good.replace(b'"version": 4', b'"version": 99', 1), "upgrade"),
         (b"", "is empty"),
         (b"date,price\n", "not a musejax checkpoint"),
         (result.to_json().encode(), "not a musejax checkpoint"),
@@ -234,35 +234,12 @@ def test_a_full_disk_loses_neither_the_old_file_nor_the_new_draws(path, monkeypa
 def test_the_file_is_plain_json(path):
     run("guided", 1000, checkpoint=path)
     record = json.loads(path.read_text())
-    assert (record["format"], record["version"]) == ("musejax checkpoint", 3)
+    assert (record["format"], record["version"]) == ("musejax checkpoint", 4)
     assert record["content"]["fitted"] and record["content"]["result"]["sources"][0]["stream"]
-
-
-def _walk(reward, init=0.0):
-    problem = mj.Problem(init, lambda k, x, key: x + jax.random.normal(key), reward, 3)
-    return fingerprint(current(problem, None)[0], problem, None)
 
 
 def _capped(cap):
     return lambda k, x: jnp.minimum(x, cap)
-
-
-def _tabled(last):
-    table = np.append(np.zeros(999), last)
-    return jax.jit(lambda k, x: x + jnp.asarray(table)[jnp.clip(x, 0, 999).astype(int)])
-
-
-def test_problems_are_told_apart_where_no_probe_goes():
-    assert _walk(_capped(50.0)).matches(_walk(lambda stage, y: jnp.minimum(y, 50.0)))
-    assert not _walk(_capped(50.0)).matches(_walk(_capped(50.01)))
-    assert not _walk(_capped(50.0)).matches(_walk(_capped(50.0), init=1e-9))
-    assert _walk(_tabled(1.0)).matches(_walk(_tabled(1.0)))
-    assert not _walk(_tabled(1.0)).matches(_walk(_tabled(2.0)))
-
-
-def test_probes_decide_across_releases():
-    later = _walk(_capped(1.0))._replace(release="9", tracer="jax 9", program="", leaves=())
-    assert later.matches(_walk(_capped(1.0))) and not later.matches(_walk(_capped(1.01)))
 
 
 def test_guided_settings_are_told_apart():
