@@ -21,7 +21,7 @@ from musejax._driver.task import OPENING, Task
 from musejax._result import tails
 from musejax._result.bracket import Bracket
 from musejax._result.result import Result
-from musejax._result.stored import read_result, result_record
+from musejax._result.stored import bracket_record, read_bracket
 from musejax._result.tally import Tally
 
 _BRACKET_SHARE = 0.25  # of `max_seconds`
@@ -156,10 +156,10 @@ class StoredRun(Run[Tally]):
             limit = Goal(None).until(min(goal.deadline, now + goal.seconds))
             in_time = now < goal.deadline
             bracket = self._task.bracket(result, self._start.fitted, limit) if in_time else None
-            return result_record(dataclasses.replace(result, _bracket=bracket))
+            return bracket_record(bracket)
 
         with contextlib.suppress(Overdue):  # It is then made when it is first read.
-            self._bracket = read_result(Result, self._team.from_leader(made))._bracket
+            self._bracket = read_bracket(self._team.from_leader(made))
         self._save(last=True)
 
     def _why_incomplete(self) -> tuple[str, str]:
