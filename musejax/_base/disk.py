@@ -3,10 +3,13 @@
 import contextlib
 import os
 import secrets
+import shutil
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar
+
+import filelock
 
 T = TypeVar("T")
 
@@ -24,16 +27,12 @@ def with_retries(action: Callable[[], T]) -> T:
 
 
 def put(path: Path, data: bytes, may_replace: Callable[[], bool]) -> bool:
-    """Whether the data is now at the path. `may_replace` is asked about any file already there.
-
-    Of several writers that find no file at the same moment, only one goes unasked.
-    """
+    """Whether the data is now at the path. `may_replace` is asked about any file already there."""
     with temporary_beside(path, data) as temporary:
 
         def attempt() -> bool:
-            if not path.exists() and _created(path, temporary):
-                return True
-            if allowed := may_replace():
+            allowed = not path.exists() or may_replace()
+            if allowed:
                 temporary.replace(path)
             return allowed
 
@@ -42,10 +41,12 @@ def put(path: Path, data: bytes, may_replace: Callable[[], bool]) -> bool:
 
 @contextlib.contextmanager
 def temporary_beside(path: Path, data: bytes) -> Iterator[Path]:
-    """A hidden file with the data, in the path's folder."""
+    """A hidden file with the data, in the path's folder, and with the mode of any file there."""
     temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     try:
         with temporary.open("xb") as file:
+            with contextlib.suppress(OSError):  # There may be no file yet, or no modes on its disk.
+                shutil.copymode(path, temporary)
             file.write(data)
             file.flush()
             # Without this, a power cut could leave the new name on data never written.
@@ -56,22 +57,13 @@ def temporary_beside(path: Path, data: bytes) -> Iterator[Path]:
             with_retries(temporary.unlink)
 
 
-def _created(path: Path, source: Path) -> bool:
-    """Give the source this name, unless it is taken. A rename would not notice that."""
-    try:
-        os.link(source, path)
-        return True
-    except FileExistsError:
-        return False
-    except OSError:
-        pass  # FAT and mounted cloud drives have no links. There an empty file takes the name.
-    try:
-        path.touch(exist_ok=False)
-    except FileExistsError:
-        return False
-    try:
-        with_retries(lambda: source.replace(path))
-    except OSError:
-        path.unlink(missing_ok=True)
-        raise
-    return True
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Raises `TimeoutError` if another holds the lock. The system frees that of a dead process."""
+    marker = path.with_name(f".{path.name}.lock")
+    with filelock.FileLock(marker, timeout=0):
+        try:
+            yield
+        finally:
+            with contextlib.suppress(OSError):  # On Windows, releasing the lock deletes it.
+                marker.unlink()

@@ -58,25 +58,31 @@ class SealedFile:
 
     def _read(self, text: bytes, reader: Callable[[Content], T]) -> T:
         try:
-            return reader(unsealed(parse(text), self._format))
+            return reader(unsealed(self._parsed(text), self._format))
         except TooNew:
             raise self.refusal("needs a later musejax", "upgrade it") from None
         except (Malformed, KeyError) as error:
             raise self.refusal(f"is damaged ({error})") from None
 
+    def _parsed(self, text: bytes) -> Content:
+        """Refuses another kind of file. One that only opens as ours do is `Malformed`."""
+        try:
+            record = parse(text)
+        except Malformed:
+            if text.startswith(json.dumps({"format": self._format})[:-1].encode()):
+                raise
+            record = None
+        if format_of(record) != self._format:
+            raise self.refusal(f"is not a {self._format}" if text else "is empty")
+        return record
+
     def _text(self) -> bytes:
-        """The bytes, if they are of this format at all."""
         if self.path.exists() and not self.path.is_file():
             raise self.refusal("is not a regular file")
         with self.path.open("rb") as file:
-            text = file.read(_HEAD)
+            head = file.read(_HEAD)
             # An unrelated file may be huge, and is read no further.
-            if b"{" in text:
-                text += file.read()
-        # Dropping the zeros finds the name in UTF-16 and 32 too.
-        if self._format.encode() not in text.replace(b"\0", b""):
-            raise self.refusal(f"is not a {self._format}" if text else "is empty")
-        return text
+            return head + file.read() if b"{" in head else head
 
     def is_new(self) -> bool:
         """Whether there is no such file yet. Then one can be written, or this raises."""
@@ -92,9 +98,9 @@ class SealedFile:
         """Write, unless the file holds something of another kind."""
 
         def may_replace() -> bool:
-            is_empty = self.path.is_file() and not self.path.stat().st_size
-            if not is_empty and not _is_of_format(self._text(), self._format):
-                raise self.refusal(f"is not a {self._format}")
+            if text := self._text():
+                with contextlib.suppress(Malformed):
+                    self._parsed(text)
             return True
 
         try:
@@ -138,14 +144,6 @@ def parse(text: str | bytes) -> Any:
         return json.loads(text, parse_int=lambda digits: -0.0 if digits == "-0" else int(digits))
     except (ValueError, RecursionError) as error:
         raise Malformed(f"it is not valid JSON: {error}") from None
-
-
-def _is_of_format(text: bytes, name: str) -> bool:
-    """Whether it says so. A damaged file does if it still opens as ours do."""
-    try:
-        return format_of(parse(text)) == name
-    except Malformed:
-        return text.startswith(json.dumps({"format": name})[:-1].encode())
 
 
 def format_of(record: object) -> object:

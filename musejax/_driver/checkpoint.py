@@ -1,11 +1,12 @@
 """A run's state as one JSON file, replaced atomically and never if it belongs to another run."""
 
+import contextlib
 import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from musejax._base import files
+from musejax._base import disk, files
 from musejax._base.checks import positive
 from musejax._base.records import plain, typed
 from musejax._driver.fingerprint import Setting
@@ -64,6 +65,23 @@ class Checkpoint(files.SealedFile):
     ) -> None:
         super().__init__("checkpoint", path, format)
         self._every = every
+        self._held = contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        """A `claim` lasts to the end of the block."""
+
+    def __exit__(self, *error: object) -> None:
+        self._held.close()
+
+    def claim(self) -> None:
+        """Keep other runs from saving here. One that only reads the file needs no claim."""
+        try:
+            self._held.enter_context(disk.locked(self.path))
+        except TimeoutError:
+            remedy = "wait for that to end, or pass another path"
+            raise self.refusal("is in use by another run", remedy) from None
+        except OSError as error:
+            raise self._unusable(error) from None
 
     @classmethod
     def checked(
@@ -86,7 +104,7 @@ class Checkpoint(files.SealedFile):
         return None if self.is_new() else self.read(RunState.read)
 
     def save(self, state: RunState) -> None:
-        """Another process may have saved here too. Of one run, the longer state stays."""
+        """A synced folder shares no lock between machines. Of one run, the longer state stays."""
 
         def supersedes(record: dict[str, Any]) -> bool:
             other = RunState.read(record)

@@ -57,15 +57,19 @@ def starting_state(
     blank = _blank_state(task, key, is_shared=file is not None or team.size > 1)
 
     def load_or_fit() -> RunState:
+        saved = file and file.saved
+        if file and saved and (difference := _difference(saved, blank)):
+            reason, remedy = difference
+            raise file.refusal(f"is of a run with {reason}", f"{remedy} another path")
+        if saved and goal.reached(saved.result._tally):
+            return saved
+        if file:
+            file.claim()
         state = blank
-        if file and (saved := file.saved):
-            if difference := _difference(saved, blank):
-                reason, remedy = difference
-                raise file.refusal(f"is of a run with {reason}", f"{remedy} another path")
-            old, same = saved.result, saved.result._sources[-1].stream == task.stream
-            if goal.reached(old._tally):
-                return saved
-            suits = same and _is_sized_for_here(old._sources[-1], task, saved.fitted)
+        if saved:
+            source = saved.result._sources[-1]
+            same = source.stream == task.stream
+            suits = same and _is_sized_for_here(source, task, saved.fitted)
             state = _renamed(saved, blank) if suits else _migrated(saved, blank)
             if same and saved.fitted:
                 return _with_fitted(state, task, saved.fitted)

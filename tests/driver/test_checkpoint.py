@@ -5,8 +5,6 @@ import functools
 import json
 import os
 import shutil
-import threading
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from unittest import mock
 
@@ -14,11 +12,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from driver_jobs import CAPS, METHODS, PROBLEM, N, direct, precision, rewritten, run
+from driver_jobs import (
+    CAPS,
+    ENDLESS,
+    METHODS,
+    PROBLEM,
+    N,
+    direct,
+    jobs,
+    precision,
+    rewritten,
+    run,
+    wait_for_draws,
+)
 from reference import assert_agrees, iid_value
+from released import FOLDER
 
 import musejax as mj
-from musejax._base import disk
 from musejax._driver import checkpoint
 from musejax._driver.fingerprint import Setting
 from musejax._engine.current import current
@@ -154,11 +164,55 @@ def before_save(number, action, monkeypatch):
     monkeypatch.setattr(checkpoint.Checkpoint, "save", late)
 
 
-def test_of_two_runs_on_a_new_path_the_first_to_save_keeps_it(path, monkeypatch):
-    before_save(1, lambda: run(n=1000, key=1, checkpoint=path), monkeypatch)
-    with pytest.raises(ValueError, match="another run meanwhile, and was left untouched"):
+def test_a_second_run_on_a_path_in_use_is_refused(path, monkeypatch):
+    def second():
+        refused(path, "in use by another run, and was left untouched", n=2000)
+        assert run(n=1000, checkpoint=path).n == 1000  # It only reads.
+
+    run(n=1000, checkpoint=path)
+    before_save(1, second, monkeypatch)
+    assert run(n=3000, checkpoint=path) == mj.Result.from_json(path)
+    assert run(n=4000, checkpoint=path).n == 4000 and list(path.parent.iterdir()) == [path]
+
+
+def test_a_second_run_on_a_new_path_is_refused_before_its_fit(path, monkeypatch):
+    def second():
+        with pytest.raises(ValueError, match="in use by another run"):
+            run("guided", n=1000, key=1, checkpoint=path)
+
+    monkeypatch.setattr(mj.Guided, "ready", None)
+    before_save(1, second, monkeypatch)
+    assert run(n=1000, checkpoint=path) == mj.Result.from_json(path)
+
+
+def test_a_run_that_fails_frees_its_path(path, monkeypatch):
+    before_save(1, mock.Mock(side_effect=RuntimeError), monkeypatch)
+    with pytest.raises(RuntimeError) as kept_alive:
         run(n=1000, checkpoint=path)
-    assert mj.Result.from_json(path) == run(n=1000, key=1)
+    assert kept_alive.tb and run(n=1000, checkpoint=path).n == 1000
+
+
+@pytest.mark.slow
+def test_another_process_holds_a_path_until_it_is_killed(path, tmp_path_factory):
+    with jobs(tmp_path_factory, [{"n": ENDLESS, "checkpoint": str(path)}], cpus=1) as child:
+        wait_for_draws(path, 1, child)
+        with pytest.raises(ValueError, match="in use by another run"):
+            run(n=ENDLESS, checkpoint=path)
+    n = mj.Result.from_json(path).n + 1000
+    assert run(n=n, checkpoint=path) == mj.Result.from_json(path)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs POSIX modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_over_a_file_keeps_its_mode(mode, path):
+    run(n=1000, checkpoint=path)
+    guide, saved = mj.load_guide(FOLDER / "0.3.0/guide-2-table.json"), path.with_name("guide")
+    guide.save(saved)
+    for file in path, saved:
+        file.chmod(mode)
+    run(n=2000, checkpoint=path)
+    guide.save(saved)
+    assert {file.stat().st_mode & 0o777 for file in (path, saved)} == {mode}
 
 
 def test_a_run_whose_file_was_taken_over_keeps_its_draws(path, monkeypatch):
@@ -169,26 +223,10 @@ def test_a_run_whose_file_was_taken_over_keeps_its_draws(path, monkeypatch):
     assert mj.Result.from_json(path) == other
 
 
-def test_of_two_copies_of_one_run_the_longer_stays(path, monkeypatch):
-    before_save(1, lambda: run(n=2000, checkpoint=path), monkeypatch)
+def test_of_two_synced_copies_of_one_run_the_longer_stays(path, monkeypatch):
+    run(n=2000, checkpoint=path.with_name("other"))
+    before_save(1, lambda: path.with_name("other").replace(path), monkeypatch)
     assert run(n=1000, checkpoint=path).n == 1000 and mj.Result.from_json(path).n == 2000
-
-
-@pytest.mark.parametrize("links", [True, False])
-def test_one_of_many_writers_creates_a_file(links, path, monkeypatch):
-    start, link = threading.Barrier(4, timeout=60), os.link
-
-    def together(*paths):
-        start.wait()
-        if not links:
-            raise OSError(errno.EPERM, "Operation not permitted")
-        link(*paths)
-
-    monkeypatch.setattr(os, "link", together)
-    with ThreadPoolExecutor(4) as pool:
-        won = list(pool.map(lambda i: disk.put(path, bytes([i]), lambda: False), range(4)))
-    assert sum(won) == 1 and path.read_bytes() == bytes([won.index(True)])
-    assert list(path.parent.iterdir()) == [path]
 
 
 def test_a_replace_that_is_refused_for_a_moment_is_retried(path, monkeypatch):
