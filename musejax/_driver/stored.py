@@ -38,7 +38,7 @@ def run_task(
 ) -> Result:
     """Load or fit, and draw to the goal. Ctrl-C raises `Interrupted` if any draw is finished."""
     goal = goal._replace(stages=task.stages)
-    with beside(task.devices):
+    with beside(task.devices), file or contextlib.nullcontext():
         with goal.enforced():
             state = starting_state(task, key, goal, file, team, goal.budget(progress))
         return StoredRun(task, state, goal, team, file).finish(progress, max_nodes)
