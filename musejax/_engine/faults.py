@@ -60,17 +60,6 @@ def note_reward(fault: Number, stage: Stage, live: Number, reward: jax.Array) ->
     return note(fault, kind, stage, live & ~jnp.isfinite(reward))
 
 
-def raised_later(kind: int, fault: jax.Array) -> jax.Array:
-    """Zero, for compiled code to use. The host raises a fault of this kind before it gives that."""
-
-    def check(fault: np.ndarray) -> np.ndarray:
-        raise_if_any(np.where(fault % len(_MESSAGES) == kind, fault, NONE))
-        return np.zeros(np.shape(fault), np.int8)
-
-    zero = jax.ShapeDtypeStruct((), np.int8)
-    return jax.pure_callback(check, zero, fault, vmap_method="expand_dims")
-
-
 def raise_if_any(fault: ArrayLike) -> None:
     """Raise the error that a fault code, or the smallest of an array of them, stands for."""
     first = int(np.min(fault))

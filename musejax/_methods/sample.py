@@ -32,7 +32,7 @@ def sample(
 
     Composes with `jit`, `vmap`, `pmap` and `shard_map`. A non-finite reward raises an error when
     called directly; under a transformation, where nothing can be raised, its draws are NaN. Bad
-    chances of a `Discrete` raise an error there too, when the compiled code runs.
+    chances of a `Discrete` make all draws NaN there.
 
     Args:
         problem: a `Problem`, or an option from `bermudan`.
@@ -69,9 +69,8 @@ def checked_block(problem: Problem, method: Method, key: Array, n: int) -> Block
         if not np.isfinite(draws.values).all():
             raise OverflowError(f"a draw overflowed {draws.values.dtype}: scale the reward down")
     elif problem.noise is not None and problem.noise.may_fail:
-        return draws._replace(
-            values=draws.values + faults.raised_later(faults.BAD_CHANCES, draws.fault)
-        )
+        # No draw is marked for this fault, and the earliest fault may hide a later one.
+        return draws._replace(values=jnp.where(draws.fault == faults.NONE, draws.values, jnp.nan))
     return draws
 
 

@@ -76,11 +76,10 @@ def test_bad_chances_are_an_error(chance):
 
 
 @pytest.mark.slow
-def test_bad_chances_are_an_error_under_jit_and_vmap_and_for_a_guide():
+def test_bad_chances_give_nan_under_jit_and_vmap_and_an_error_for_a_guide():
     mean = jax.jit(jax.vmap(lambda p: mj.sample(tree(p), 0, 4096).values.mean()))
     assert np.isfinite(mean(jnp.array([0.3, 0.5]))).all()
-    with pytest.raises(Exception, match="probs are negative, not finite or do not sum to 1"):
-        mean(jnp.array([0.3, 1.5])).block_until_ready()
+    assert np.isnan(mean(jnp.array([0.3, 1.5]))).tolist() == [False, True]
     with pytest.raises(ValueError, match="on a step to stage 1"):
         mj.estimate(tree(1.5), 0, 1000)
 
