@@ -17,14 +17,15 @@ from jax.extend.core import ClosedJaxpr
 from jax.tree_util import Partial, PyTreeDef
 
 from musejax._base.checks import Array
+from musejax._base.indices import check_indices
 from musejax._base.jaxprs import Program, inner_programs, opened
 from musejax._base.pytree import Frozen, Number, PyTree, Record, static
-from musejax._base.structure import Numbers, Structure, split
+from musejax._base.structure import Numbers, Structure, outline, split
 
 T = TypeVar("T")
 # JAX also keeps the traces of branches, loop bodies and jitted helpers by identity. A new value of
 # this setting makes it look at them again. Each value leaves some kilobytes in JAX's caches, so
-# only a function that needs one gets one.
+# only a function that needs one gets one. Turning `jit` off leaves nothing, but unrolls loops.
 _EPOCH, _EPOCHS = jax.make_user_context(0), itertools.count(1)
 _JAX_SOURCE = os.path.join(jax.__path__[0], "")
 
@@ -139,14 +140,23 @@ def traced(tree: T, use: Callable[[T], object]) -> T:
 
 
 def _trace(live: Live, args: PyTree) -> Traced:
-    def trace() -> tuple[ClosedJaxpr, PyTree, Hashable]:
+    def trace() -> tuple[ClosedJaxpr, PyTree]:
         call = jax.make_jaxpr(lambda function, args: function(*args), return_shape=True)
-        return *call(_types(live.function), args), live.facts(*args)
+        return call(_types(live.function), args)
 
-    program, results, facts = trace()
-    if _may_be_stale(program):
+    def is_stale(program: ClosedJaxpr) -> bool:
+        """An inlined `jit` keeps its trace too, and leaves no sign. With `jit` off it is called."""
+        with jax.disable_jit():
+            return outline(trace()[0]) != outline(program)
+
+    program, results = trace()
+    if _may_be_stale(program) or is_stale(program):
         with _EPOCH(next(_EPOCHS)):
-            program, results, facts = trace()
+            program, results = trace()
+            facts = live.facts(*args)
+    else:
+        facts = live.facts(*args)
+    check_indices(live.name, program)
     structure, numbers = split(program)
     return Traced([], numbers, structure, jax.tree.structure(results), facts)
 

@@ -229,6 +229,33 @@ def _described(node: Any, derivatives: bool = True) -> Hashable:
     return *words, read(jaxpr.outvars)
 
 
+def outline(program: ClosedJaxpr) -> list[Hashable]:
+    """What each result is, with no regard to the calls in the program or the programs in those."""
+
+    def apply(equation: JaxprEqn, args: list[Any]) -> list[Any]:
+        if equation.primitive.name == "convert_element_type":
+            dtype = equation.params["new_dtype"]
+            if isinstance(args[0], np.ndarray):
+                return [args[0].astype(dtype)]
+            if array_type(equation.invars[0]).dtype == dtype:
+                return args
+        params = {
+            name: x
+            for name, x in equation.params.items()
+            if not (isinstance(x, Program) or callable(x) or name.endswith(("_fun", "sharding")))
+        }
+        key = hash(repr((equation.primitive, _described(params), _described(args))))
+        return [(key, i) for i in range(len(equation.outvars))]
+
+    def constant(value: Any) -> Any:
+        if isinstance(value, jax.core.Tracer):
+            return id(value)
+        array = on_host(value)
+        return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+
+    return list(map(_described, interpret(program, range(len(program.in_avals)), apply, constant)))
+
+
 def on_host(value: Any) -> np.ndarray:
     is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
     return np.asarray(jax.random.key_data(value) if is_key else value)

@@ -47,14 +47,17 @@ READERS = {
     "cond": lambda x: lax.cond(x > 0, _adds, jnp.negative, x),
     "loop": lambda x: lax.fori_loop(0, 1, _body, x),
     "jit": _jitted,
+    "inlined": jax.jit(lambda x: x + AMOUNT, inline=True),
+    "ufunc": jnp.frompyfunc(_adds, 1, 1),
     "remat": jax.checkpoint(_adds),
     "custom_jvp": _custom,
 }
+QUICK = "plain", "jit", "inlined", "ufunc"  # One program serves these.
 
 
 @pytest.mark.parametrize(
     "name",
-    [n if n in ("plain", "jit") else pytest.param(n, marks=pytest.mark.slow) for n in READERS],
+    [pytest.param(n, marks=[pytest.mark.slow] * (n not in QUICK)) for n in READERS],
 )
 def test_an_edited_global_is_seen(name, monkeypatch):
     problem = certain(READERS[name])
