@@ -51,9 +51,9 @@ from musejax._market.curve import Curve
 from musejax._market.dividends import Dividends
 from musejax._methods.guided import Guided
 from musejax._methods.method import Draws
-from musejax._methods.muse import MUSE
+from musejax._methods.muse import MUSE, expected_cost
 from musejax._methods.sample import sample
-from musejax._methods.schedule import expected_cost, finite_variance_r, theorem_r
+from musejax._methods.schedule import finite_variance_r, theorem_r
 from musejax._models.fractional import FractionalBrownian
 from musejax._models.gbm import GBM
 from musejax._models.heston import Heston

@@ -19,7 +19,7 @@ from musejax._driver.hosts import Team
 from musejax._driver.stored import run_task
 from musejax._driver.task import Arrays, Task
 from musejax._engine.random import key_words
-from musejax._methods.choose import default_method, default_named
+from musejax._methods.choose import as_stored, default_method
 from musejax._methods.guided import Guided
 from musejax._methods.method import MAX_NODES, Method
 from musejax._methods.muse import MUSE
@@ -135,6 +135,6 @@ def chosen_method(
         return file.saved.setting.name if file and file.saved else None
 
     name = team.from_leader(stored_name)  # Every process takes part, whatever it was passed.
-    if method is not None:
-        return method
-    return default_named(name, problem) if name else default_method(problem, goal.max_seconds)
+    if name:
+        return as_stored(method, name, problem)
+    return default_method(problem, goal.max_seconds) if method is None else method

@@ -234,7 +234,11 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
     add("--max-seconds", type=_number, metavar="S", help="start no more work after this long")
     add("--seed", type=_whole, default=0, help="default: 0")
     add("--method", choices=["auto", "muse", "guided"], default="auto", help="default: auto")
-    add("--r", **_one(_numbers), help="plain MUSE's level parameter; --method muse has 0.6")
+    add(
+        "--r",
+        **_one(_numbers),
+        help="plain MUSE's level parameter; by default, one with a finite variance",
+    )
     add("--max-level", type=_whole, metavar="N", help="cut plain MUSE's levels off: biased high")
     add("--max-nodes", type=_number, metavar="N", help="refuse larger jobs, default: 1e12")
     add("--float64", action="store_true", help="simulate in double precision")

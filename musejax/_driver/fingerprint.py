@@ -156,7 +156,9 @@ class Setting(NamedTuple):
         if functions and problem.horizon > 1:
             states = _probe(problem, np.int32(0)).states
             probes = _at_states(functions, np.int32(problem.horizon - 1), states)
-        return cls(method.name, ", ".join(options), _norms(stated), _norms(probes))
+        # JAX's release shows in a traced function's leaves, and a default in no stated one.
+        leaves = _norms(stated if functions else method)
+        return cls(method.name, ", ".join(options), leaves, _norms(probes))
 
     def matches(self, other: "Setting") -> bool:
         return (

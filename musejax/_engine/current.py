@@ -1,6 +1,6 @@
 """A problem's and a method's functions as they are now. Every public call starts here."""
 
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,13 @@ P = TypeVar("P", bound=Problem)
 M = TypeVar("M")
 
 
+class HasDefaults:
+    """A method that leaves some settings to the problem."""
+
+    def with_defaults(self, problem: Problem) -> Self:
+        raise NotImplementedError
+
+
 def current(problem: P, method: M) -> tuple[P, M]:
     """Both, checked and with no live function. A method's or a guide's functions take (k, x)."""
 
@@ -31,6 +38,8 @@ def current(problem: P, method: M) -> tuple[P, M]:
             call_user("factors", problem.factors, k, x)
 
     checked: Any = checked_problem(problem)
+    if isinstance(method, HasDefaults):
+        method = method.with_defaults(checked)
     check_fits("init", checked.init)
     check_fits("a function's argument", (checked, method))
     checked, method = jax.tree.map(off_mesh, (checked, method))

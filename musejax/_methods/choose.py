@@ -3,7 +3,7 @@
 from musejax._methods.guided import Guided
 from musejax._methods.method import Method
 from musejax._methods.muse import MUSE
-from musejax._methods.schedule import finite_variance_r, nested_r
+from musejax._methods.schedule import PAPERS_R
 from musejax._problem.problem import Problem
 
 # Each stage triples a plain draw's cost and multiplies its variance. Up to here, a plain run has
@@ -15,18 +15,17 @@ def default_method(problem: Problem, max_seconds: float | None = None) -> Method
     """The one with the smaller error for the time. That is the guided one, given time to fit."""
     stages = problem.horizon - int(problem.start)
     if not problem._node.chooses:
-        return MUSE(r=nested_r(problem.horizon))
+        return MUSE()
     is_short = problem._horizon.is_finite and stages <= _LONGEST_PLAIN - (problem._node.ways > 1)
     is_hurried = max_seconds is not None and max_seconds < _GUIDE_SECONDS
-    return _plain(stages) if not stages or (is_short and is_hurried) else Guided()
+    return MUSE() if not stages or (is_short and is_hurried) else Guided()
 
 
-def default_named(name: str, problem: Problem) -> Method:
-    """The default method that a stored run with this method's name would have been given."""
-    if not problem._node.chooses:
-        return default_method(problem)
-    return next((m for m in (Guided(), _plain(_LONGEST_PLAIN)) if m.name == name), MUSE())
-
-
-def _plain(stages: int) -> MUSE:
-    return MUSE(r=finite_variance_r(max(stages, 2))[0])
+def as_stored(method: Method | None, name: str, problem: Problem) -> Method:
+    """What a call leaves to a default is as in the stored run, whose method has this name."""
+    if method is None:
+        method = Guided() if name == Guided().name and problem._node.chooses else MUSE()
+    if isinstance(method, MUSE) and method.r is None:
+        papers = MUSE(r=PAPERS_R, tile=method.tile)  # the default up to release 0.3.0
+        return papers if name == papers.name else method
+    return method

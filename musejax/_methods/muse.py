@@ -1,17 +1,21 @@
 """Plain MUSE as a method: its settings, its cost and its doubts."""
 
+import functools
 import math
-from typing import Any
+from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 
 from musejax._base.checks import Array, floats, warn, whole
 from musejax._base.pytree import Number, is_traced
+from musejax._engine.current import HasDefaults
 from musejax._engine.line import LARGEST_LEVEL
 from musejax._engine.split import Split
 from musejax._engine.tree import walk
 from musejax._estimator.plain import Mapped, Plain
 from musejax._methods.method import Block, Method, checked_tile
+from musejax._methods.schedule import PAPERS_R, finite_variance_r, nested_r
 from musejax._methods.tail_index import tail_index
 from musejax._problem.nested import Nested
 from musejax._problem.problem import Problem, require_dates
@@ -30,35 +34,58 @@ def checked_r(r: Any, *, max_ndim: int) -> Array:
         if np.any(r > LARGEST_USEFUL_R):
             warn(
                 f"r = {r.max():g} is above 0.646, where the variance is typically infinite at any "
-                "horizon and error bars fail: use 0.6 or mj.finite_variance_r(horizon)"
+                "horizon and error bars fail: leave r out"
             )
     return r
 
 
-class MUSE(Method):
+@functools.cache
+def _safe_r(stages: int) -> float:
+    return float(finite_variance_r(max(stages, 2))[0])
+
+
+class MUSE(Method, HasDefaults):
     """The Multilevel Unbiased Stopping Estimator of Zhou, Wang, Blanchet and Glynn.
 
-    Its cost grows as 3^horizon: past a handful of stages, use `Guided`.
+    Its cost grows faster than 3^horizon: past a handful of stages, use `Guided`.
 
     Args:
         r: a node has `2^N` children, with `P(N = n) = r (1 - r)^n`. One number in (1/2, 1), or one
-            for each of the stages 1..horizon - 1. With the paper's 0.6 the variance is infinite
-            from three stages on: see `finite_variance_r`.
+            for each of the stages 1..horizon - 1. By default, one that keeps the variance finite
+            over the stages that are left, as from `finite_variance_r`. With the paper's 0.6 it is
+            infinite from three stages on. A cap keeps it finite too, and then the default is 0.6.
         max_level: cap N at this level. That bounds the cost of a draw and **biases it**.
         tile: lanes a tile. It changes speed and memory, and the draws only by rounding.
     """
 
-    r: Array
+    r: Array | None
     max_level: Array | None
 
-    def __init__(self, *, r: Any = 0.6, max_level: object = None, tile: int | None = None) -> None:
+    def __init__(self, *, r: Any = None, max_level: object = None, tile: int | None = None) -> None:
         if max_level is not None:
             level = whole("max_level", max_level, minimum=0, maximum=LARGEST_LEVEL)
             max_level = np.asarray(level, np.int32)
-        self._set(r=checked_r(r, max_ndim=1), max_level=max_level, tile=checked_tile(tile))
+            r = PAPERS_R if r is None else r
+        r = None if r is None else checked_r(r, max_ndim=1)
+        self._set(r=r, max_level=max_level, tile=checked_tile(tile))
+
+    def with_defaults(self, problem: Problem) -> Self:
+        return self._replace(r=self._r_for(problem))
+
+    def _r_for(self, problem: Problem) -> Array:
+        if self.r is not None:
+            return self.r
+        if not problem._node.chooses:
+            return nested_r(problem.horizon)
+        if not is_traced(problem.start):
+            return np.asarray(_safe_r(problem.horizon - int(problem.start)))
+        by_start = [_safe_r(problem.horizon - start) for start in range(problem.horizon + 1)]
+        return jnp.take(jnp.array(by_start), problem.start, mode="clip")
 
     @property
     def name(self) -> str:
+        if self.r is None:
+            return "MUSE()"
         r = ", ".join(f"{value:.6g}" for value in np.atleast_1d(self.r))
         cap = "" if self.max_level is None else f", max_level={self.max_level}"
         return f"MUSE(r={f'[{r}]' if self.r.ndim else r}{cap})"
@@ -82,7 +109,11 @@ class MUSE(Method):
                 "mj.Guided(), with guide=mj.fit_guide(problem, key) in sample"
             )
         # The last stage has no level, so a value given for it is allowed and unused.
-        if self.r.ndim and self.r.size not in (problem.horizon - 1, problem.horizon):
+        if (
+            self.r is not None
+            and self.r.ndim
+            and self.r.size not in (problem.horizon - 1, problem.horizon)
+        ):
             raise ValueError(
                 f"r has {self.r.size} values: pass one number, or {problem.horizon - 1} "
                 "(one for each stage but the last)"
@@ -90,14 +121,15 @@ class MUSE(Method):
 
     def _each_r(self, problem: Problem) -> np.ndarray:
         """Those of the decisions ahead."""
-        stages, r = max(problem.horizon - 1, 0), np.asarray(self.r, np.float64)
+        stages = max(problem.horizon - 1, 0)
+        r = np.asarray(self._r_for(problem), np.float64)
         return (r[:stages] if r.ndim else np.full(stages, r))[int(problem.start) :]
 
     def doubts(self, problem: Problem) -> list[str]:
         index = tail_index(r := self._each_r(problem))
         if index >= _LEAST_INDEX or self.max_level is not None:
             return []
-        remedy = "use the guided method" if problem._node.chooses else "leave method out"
+        remedy = "leave r out" + ", or use the guided method" * problem._node.chooses
         return [
             f"over {r.size + 1} stages {self.name} has an infinite variance (tail index "
             f"{index:.2f}), so the error bar is often too small: {remedy}"
@@ -117,10 +149,32 @@ class MUSE(Method):
     def draw(
         self, problem: Problem, key: Array, n: int, count: Number, split: Split | None = None
     ) -> Block:
-        r = self.r if self.r.size else np.asarray(0.6)  # One stage has no level.
+        r = self._r_for(problem)
+        r = r if r.size else np.asarray(PAPERS_R)  # One stage has no level.
         rule = Plain(problem._node, r, self.max_level)
         if isinstance(problem, Nested):
             rule = Mapped(problem._node, r, self.max_level, problem)
         trees = walk(problem, rule, key, n, count, self.lanes(problem, n), split)
         block = Block(trees.values[0], trees.nodes, trees.levels, None, trees.fault)
         return block._replace(put_off=trees.put_off, sums=trees.sums)
+
+
+def expected_cost(r: Any, horizon: int) -> float:
+    """The expected number of nodes (simulated states) in one draw of `MUSE(r=r)`.
+
+    A node of stage k has `r_k / (2 r_k - 1)` children on average.
+
+    Args:
+        r: one number, or one for each of the stages 1..horizon - 1.
+        horizon: the last stage.
+
+    Example:
+        >>> round(mj.expected_cost(0.6, 3), 6)  # 1 + 3 + 9
+        13.0
+    """
+    # The cost depends on the problem through its horizon alone.
+    problem = Problem(0.0, lambda k, x, key: x, lambda k, x: x, 1)
+    problem = problem._replace(horizon=whole("horizon", horizon, maximum=10**7))
+    method = MUSE(r=r)
+    method.check(problem)
+    return method.expected_nodes(problem)

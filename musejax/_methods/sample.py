@@ -14,7 +14,6 @@ from musejax._engine.current import current
 from musejax._engine.random import key_words
 from musejax._engine.split import Split
 from musejax._engine.transforms import as_one_call
-from musejax._methods.choose import default_method
 from musejax._methods.method import MAX_NODES, Block, Draws, Method
 from musejax._methods.muse import MUSE
 from musejax._problem.problem import Problem, checked_problem, last_stage
@@ -46,8 +45,7 @@ def sample(
         >>> mj.sample(option, jax.random.key(0), n=100_000).values.mean()  # about 8.19
     """
     problem = checked_problem(problem)
-    if method is None:
-        method = MUSE() if problem._node.chooses else default_method(problem)
+    method = MUSE() if method is None else method
     n = whole("n", n, maximum=2**30)
     check_job(problem, method, n, max_nodes)
     problem, method = current(problem, method)
@@ -88,10 +86,11 @@ def check_job(problem: Problem, method: Method, n: float, max_nodes: float) -> N
     whole_way = problem._replace(start=np.int32(0)) if is_traced(problem.start) else problem
     nodes = n * method.expected_nodes(whole_way)
     if nodes > max_nodes:
+        other = "use mj.Guided() for long horizons" if problem._node.chooses else "nest less deeply"
         raise ValueError(
             f"method {method.name} needs about {nodes:.1e} nodes for {n:.3g} draws over "
-            f"{problem.horizon} stages, above max_nodes={max_nodes:.1e}: use mj.Guided() for long "
-            "horizons, take fewer draws, or raise max_nodes"
+            f"{problem.horizon} stages, above max_nodes={max_nodes:.1e}: {other}, take fewer "
+            "draws, or raise max_nodes"
         )
 
 

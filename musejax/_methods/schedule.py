@@ -1,16 +1,14 @@
-"""The r that a finite variance needs, in theory and in practice, and what any r costs."""
+"""The r that a finite variance needs, in theory and in practice."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from musejax._base import limits
 from musejax._base.checks import floats, whole
-from musejax._methods.muse import MUSE
 from musejax._methods.tail_index import largest_r
-from musejax._problem.problem import Problem
 
+PAPERS_R = 0.6
 _INDEX = 2.1  # of the tails that `finite_variance_r` gives: a margin above 2
 _WITHIN = 0.9  # the share that `nested_r` takes of the range that is proven
 
@@ -18,7 +16,7 @@ _WITHIN = 0.9  # the share that `nested_r` takes of the range that is proven
 def finite_variance_r(horizon: int) -> np.ndarray:
     """`r_1..r_{horizon-1}` for `MUSE(r=...)` that keep the variance finite. They are all equal.
 
-    With the paper's 0.6 the variance is infinite from three stages on, though it diverges slowly.
+    `MUSE()` takes these. With the paper's 0.6 the variance is infinite from three stages on.
     The remedy is cheap at three stages and dear past four: see `expected_cost`, and use `Guided`
     there. The condition is derived for rewards with a density at the boundary, and not proven.
 
@@ -32,7 +30,7 @@ def finite_variance_r(horizon: int) -> np.ndarray:
     horizon = whole("horizon", horizon, maximum=limits.DATES)
     digits = 10.0 ** (3 + int(math.log10(horizon)))
     r = math.floor(largest_r(horizon - 1, _INDEX) * digits) / digits
-    return np.full(horizon - 1, min(r, 0.6))
+    return np.full(horizon - 1, min(r, PAPERS_R))
 
 
 def nested_r(horizon: int) -> np.ndarray:
@@ -40,7 +38,7 @@ def nested_r(horizon: int) -> np.ndarray:
     depths = np.arange(1.0, min(horizon, 20))
     smooth = 1 - 2 ** -(1 + _WITHIN / (2**depths - 1))
     smooth = np.pad(smooth, (0, horizon - 1 - depths.size), "edge") if depths.size else smooth
-    return np.minimum(finite_variance_r(horizon), smooth) if horizon > 1 else np.asarray(0.6)
+    return np.minimum(finite_variance_r(horizon), smooth) if horizon > 1 else np.asarray(PAPERS_R)
 
 
 def theorem_r(horizon: int, *, delta: float = 0.12) -> np.ndarray:
@@ -71,27 +69,6 @@ def theorem_r(horizon: int, *, delta: float = 0.12) -> np.ndarray:
     if np.any(r <= 0.5):
         raise ValueError(
             f"horizon {horizon} with delta {delta:g} puts r closer to 1/2 than float64 can hold: "
-            "pass a shorter horizon, or use r=0.6"
+            "pass a shorter horizon, or use mj.finite_variance_r"
         )
     return r
-
-
-def expected_cost(r: Any, horizon: int) -> float:
-    """The expected number of nodes (simulated states) in one draw of `MUSE(r=r)`.
-
-    A node of stage k has `r_k / (2 r_k - 1)` children on average.
-
-    Args:
-        r: one number, or one for each of the stages 1..horizon - 1.
-        horizon: the last stage.
-
-    Example:
-        >>> round(mj.expected_cost(0.6, 3), 6)  # 1 + 3 + 9
-        13.0
-    """
-    # The cost depends on the problem through its horizon alone.
-    problem = Problem(0.0, lambda k, x, key: x, lambda k, x: x, 1)
-    problem = problem._replace(horizon=whole("horizon", horizon, maximum=10**7))
-    method = MUSE(r=r)
-    method.check(problem)
-    return method.expected_nodes(problem)

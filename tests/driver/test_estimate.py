@@ -22,7 +22,7 @@ from musejax._driver.goal import Goal
 from musejax._engine.random import fold, key_words
 from musejax._guides.network import backward
 
-PLAIN = mj.MUSE()
+PLAIN = mj.MUSE(r=0.6)
 
 
 def price(option, n=200_000, **options):
@@ -63,7 +63,9 @@ def test_guided_value_splits_into_rule_and_gap():
 def test_blocks_are_the_pure_layers_draws():
     size = block_size(run(n=1))
     keys = [jnp.asarray(fold(key_words(0), block)) for block in range(2)]
-    draws = np.concatenate([mj.sample(PROBLEM, key, size).values for key in keys], dtype=float)
+    draws = np.concatenate(
+        [mj.sample(PROBLEM, key, size, method=PLAIN).values for key in keys], dtype=float
+    )
     res = run(n=2 * size)
     assert res.value == pytest.approx(draws.mean(), rel=1e-6)
     assert res.stderr == pytest.approx(draws.std(ddof=1) / math.sqrt(draws.size), rel=1e-6)

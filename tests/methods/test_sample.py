@@ -110,9 +110,9 @@ def test_a_job_without_end_is_refused_under_jit_too(problem):
 
 
 def test_the_size_limit_can_be_moved():
-    with pytest.raises(ValueError, match="needs about 6.5e.04 nodes"):
-        mj.sample(put(), 0, N, max_nodes=60_000)
-    assert mj.sample(put(), 0, N, max_nodes=70_000).values.size == N
+    with pytest.raises(ValueError, match="needs about 9.8e.04 nodes"):
+        mj.sample(put(), 0, N, max_nodes=90_000)
+    assert mj.sample(put(), 0, N, max_nodes=100_000).values.size == N
 
 
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])

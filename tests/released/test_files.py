@@ -140,7 +140,8 @@ def test_an_old_result_still_refuses_another_problem_and_its_own_key():
 def test_a_stream_that_keeps_its_name_keeps_its_draws(path):
     """If keys now lead to other draws, the method's `stream` needs a new name."""
     old = mj.Result.from_json(path)
-    new = program_of(path).run(old.n)
+    method = mj.MUSE(r=float(old.method[7:-1])) if "MUSE" in old.method else mj.Guided()
+    new = mj.estimate(program_of(path).problem(), 0, old.n, method=method)
     # Only the first few of each block: over many, another processor's rounding may move a level.
     then, now = (res._tally.batches.sums[[0, -1]] for res in (old, new))
     assert new._sources[0].stream != old._sources[0].stream or now == pytest.approx(then, rel=1e-3)

@@ -14,6 +14,13 @@ RECORDS = [
 ]
 # Of each released folder's JSON. Those files stand for what users hold, and never change.
 DIGESTS = {"0.1.0": "2fd9651e8c9d7a44", "0.2.0": "5c27d1bf00d89297", "0.3.0": "36be7654937d0cc3"}
+# Defaults that the changelog has an upgrade step for: the parameter, its old default and its new.
+NEW_DEFAULTS = {"musejax.MUSE": ("r", "0.6", "None")}
+
+
+def with_new_defaults(name, signature):
+    parameter, old, new = NEW_DEFAULTS.get(name, (None,) * 3)
+    return [[*p[:2], new] if (p[0], p[2]) == (parameter, old) else p for p in signature]
 
 
 def accepts_every_call(now, then):
@@ -30,7 +37,9 @@ def test_what_was_released_is_still_there(name, then):
     if isinstance(then, list):
         assert now[:2] == then[:2] and set(now[2]) >= set(then[2])
         return
-    assert accepts_every_call(now.get("signature", []), then.get("signature", []))
+    assert accepts_every_call(
+        now.get("signature", []), with_new_defaults(name, then.get("signature", []))
+    )
     assert now.get("tuple") == then.get("tuple")
     for member, signature in then.get("members", {}).items():
         assert accepts_every_call(now["members"][member] or [], signature or []), member

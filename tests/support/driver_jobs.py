@@ -24,7 +24,7 @@ from musejax._methods.method import Block
 from musejax._result.tally import Digest, Tally
 
 PROBLEM = iid(3)
-METHODS = {"plain": mj.MUSE(), "guided": mj.Guided()}
+METHODS = {"plain": mj.MUSE(r=0.6), "guided": mj.Guided()}
 N = 600_001  # Several blocks, the last of them short.
 CAPS = {"plain": 0.005, "guided": 0.0001}  # on the standard error of so many draws
 ENDLESS = 10**10
