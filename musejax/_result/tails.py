@@ -9,6 +9,9 @@ FEW_LARGEST = 3  # This many draws ...
 LARGE_SHARE = 0.5  # ... should hold less than this share of the variance.
 LARGE_SKEW = 0.5  # The skewness of the mean itself. A normal interval takes it for zero.
 FEW_CORRECTIONS = 30
+# A guide is as good as exact if what its rule may lose, and what audits found it to lose, is under
+# this share of the standard error, or within so many times the rounding of the rewards.
+_NEGLIGIBLE, _ROUNDINGS = 0.1, 4
 
 
 def doubts(tally: Tally, stages: int, *, remedy: str | None = None) -> list[str]:
@@ -17,7 +20,8 @@ def doubts(tally: Tally, stages: int, *, remedy: str | None = None) -> list[str]
         return []
     if tally.n < FEW_DRAWS:
         return [f"{tally.n} draws are too few for an error bar: take thousands"]
-    if not any(tally.extremes):
+    # Rounding shows that rewards were paid, which an exact guide's controls then cancelled.
+    if not any(tally.extremes) and not tally.rounding:
         return [
             f"all {tally.n:,} draws are zero, so the value is below this run's resolution and "
             "the standard error says nothing: take more draws if so small a value matters"
@@ -48,9 +52,9 @@ def _heavy_tail(tally: Tally, remedy: str | None) -> str | None:
     share = sum(squares[-FEW_LARGEST:]) / whole
     if share < LARGE_SHARE and abs(m.m3) / whole / math.sqrt(whole) < LARGE_SKEW:
         return None
-    usual = (
-        "bracket the value with mj.bounds" if tally.audits else "use the guided method or mj.bounds"
-    )
+    usual = "use the guided method or mj.bounds, unless the problem is Nested"
+    if tally.audits:
+        usual = "bracket the value with mj.bounds"
     return (
         f"{FEW_LARGEST} draws hold {share:.0%} of the variance, so the error bar is itself "
         f"uncertain: take more draws, or {remedy or usual}"
@@ -60,13 +64,17 @@ def _heavy_tail(tally: Tally, remedy: str | None) -> str | None:
 def _nothing_to_correct(tally: Tally, audits: AuditTally) -> bool:
     """Whether corrections are few because the rule is right, and not because audits were.
 
-    Floors may have settled nearly all paths. Otherwise it takes as many audits as the corrections
-    asked for, and so little at stake that those corrections could not have moved the value.
+    The guide may be exact, or floors may have settled nearly all paths. Otherwise it takes as many
+    audits as the corrections asked for, and so little at stake that those could not move the value.
     """
-    if audits.stake is None or audits.made < min(FEW_CORRECTIONS, audits.exposed // 10):
+    if audits.stake is None:
         return False
-    unseen = audits.stake / tally.n * min(FEW_CORRECTIONS / (audits.made + 1), 1)
-    return unseen <= tally.estimate().stderr / 2
+    stake, stderr = audits.stake / tally.n, tally.estimate().stderr
+    if stake + abs(audits.gap.mean) <= max(_NEGLIGIBLE * stderr, _ROUNDINGS * tally.rounding):
+        return True
+    if audits.made < min(FEW_CORRECTIONS, audits.exposed // 10):
+        return False
+    return stake * min(FEW_CORRECTIONS / (audits.made + 1), 1) <= stderr / 2
 
 
 def _few_corrections(audits: AuditTally) -> str | None:

@@ -65,8 +65,8 @@ def test_a_file_opens_whole(path):
     then = then["content"]["result"] if "content" in then else then
     now = json.loads(mj.Result.from_json(path).to_json())
     assert now["interval"] == pytest.approx(then.pop("interval"))
-    # Warnings derive from the tally, and their advice may improve.
-    assert bool(now["warnings"]) == bool(then.pop("warnings"))
+    # Warnings derive from the tally, and a needless one may go. The run's own are in `notes`.
+    assert then.pop("warnings") or not now["warnings"]
     assert holds(now, then | {"version": now["version"]})
 
 
