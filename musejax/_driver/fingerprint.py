@@ -71,7 +71,7 @@ def _copied(tree: PyTree) -> PyTree:
 
 def _is_plain_array(leaf: object) -> bool:
     if isinstance(leaf, jax.Array):
-        return not (leaf.weak_type or jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key))
+        return not (jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) or leaf.weak_type)
     return isinstance(leaf, np.ndarray)
 
 

@@ -130,6 +130,14 @@ def test_an_entry_keeps_its_digits_beside_any_others(others, entry):
     assert not merges(result, tabled(table * np.append(np.ones(7), 1.01).astype(np.float32)))
 
 
+def test_a_key_that_a_function_holds_counts_too():
+    def problem(seed):
+        key = jax.random.key(seed)
+        return mj.Problem(0, lambda k, x, z: x, lambda k, x: x * jax.random.bits(key), 1)
+
+    assert merges(run(problem(3)), problem(3)) and not merges(run(problem(3)), problem(4))
+
+
 def test_another_machine_may_round_an_entry_near_zero():
     table = np.linspace(-1, 1, 9).astype(np.float32)
     result = stored(run(tabled(table)), "machine")

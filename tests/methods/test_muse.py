@@ -157,7 +157,7 @@ def test_expected_nodes_are_the_sum_over_levels(r, start, cap):
     ("name", "value"),
     [("r", r) for r in (0.5, 1, 0.3, -1, 60, np.nan, "0.6", [0.6, 0.5], [[0.6]], 0.6j)]
     + [("max_level", level) for level in (-1, 1.5, 41, True, "3")]
-    + [("tile", tile) for tile in (0, 2.5, 2**19, math.inf)],
+    + [("tile", tile) for tile in (0, 2.5, 2**30, math.inf)],
 )
 def test_bad_settings_get_one_line_with_the_remedy(name, value):
     with pytest.raises((TypeError, ValueError), match=rf"\A{name} .*: pass .*\Z"):
