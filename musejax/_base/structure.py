@@ -6,7 +6,6 @@ Functions that differ only in their numbers have equal structures, and so share 
 import dataclasses
 import hashlib
 import itertools
-import re
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -78,11 +77,6 @@ class Structure(_Fixed):
 
     def __hash__(self) -> int:
         return self._hash
-
-    @property
-    def digest(self) -> str:
-        """The same in every process."""
-        return hashlib.sha256(re.sub("0x[0-9a-f]+", "", repr(self)).encode()).hexdigest()
 
     def __call__(self, numbers: Numbers, args: Sequence[Array]) -> list[Array]:
         typed = [
@@ -233,6 +227,33 @@ def _described(node: Any, derivatives: bool = True) -> Hashable:
         words.append((equation.primitive, read(equation.invars), _signature(equation, derivatives)))
         places.update({v: i for i, v in enumerate(equation.outvars, len(places))})
     return *words, read(jaxpr.outvars)
+
+
+def outline(program: ClosedJaxpr) -> list[Hashable]:
+    """What each result is, with no regard to the calls in the program or the programs in those."""
+
+    def apply(equation: JaxprEqn, args: list[Any]) -> list[Any]:
+        if equation.primitive.name == "convert_element_type":
+            dtype = equation.params["new_dtype"]
+            if isinstance(args[0], np.ndarray):
+                return [args[0].astype(dtype)]
+            if array_type(equation.invars[0]).dtype == dtype:
+                return args
+        params = {
+            name: x
+            for name, x in equation.params.items()
+            if not (isinstance(x, Program) or callable(x) or name.endswith(("_fun", "sharding")))
+        }
+        key = hash(repr((equation.primitive, _described(params), _described(args))))
+        return [(key, i) for i in range(len(equation.outvars))]
+
+    def constant(value: Any) -> Any:
+        if isinstance(value, jax.core.Tracer):
+            return id(value)
+        array = on_host(value)
+        return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+
+    return list(map(_described, interpret(program, range(len(program.in_avals)), apply, constant)))
 
 
 def on_host(value: Any) -> np.ndarray:
