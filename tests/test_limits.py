@@ -2,6 +2,7 @@
 
 import tracemalloc
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from contracts import put
@@ -43,6 +44,8 @@ DAILY = np.arange(1, 3651) / 365
         ),
         (lambda: mj.bermudan(heston(10**8), mj.Put(100), [1]), "100,000"),
         (lambda: mj.bermudan(mj.GBM(100, 0.2), mj.AsianPut(1), [1], past=many(10**9)), "100,000"),
+        (lambda: mj.Discrete(many(10**10, 1e-10)), "1,000,000"),
+        (lambda: problem(noise=mj.Discrete(lambda k, x: jnp.ones(10**9) / 10**9)), "1,000,000"),
         (lambda: problem(horizon=10**9), "10,000"),
         (lambda: problem({"history": many((10**5, 10**5))}), "100,000"),
         (lambda: problem(noise=mj.Normal((10**5, 10**5))), "100,000"),

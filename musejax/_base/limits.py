@@ -8,6 +8,7 @@ DATES_BY_ASSETS = 2**26
 FRACTIONAL_DATES = 5_000  # Each state holds the whole history, and the setup is cubic in it.
 FACTORS = 256
 ACTIONS = 256
+OUTCOMES = 1_000_000  # of one discrete number
 PAST_ROWS = 100_000
 ARRAY_NUMBERS = 2**31  # in the arrays of one walk, one fit or one set of paths
 

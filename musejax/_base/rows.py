@@ -2,27 +2,30 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from musejax._base.arrays import namespace
 from musejax._base.checks import Array
 from musejax._base.pytree import Number, State
 
 SHORT = 8  # A reduction this short is written out, so that XLA fuses it with its neighbours.
 
 
-def numbers(x: State) -> jax.Array:
-    """A tile's states as rows."""
-    return jnp.concatenate([y.reshape(-1, y.shape[-1]).astype(float) for y in jax.tree.leaves(x)])
+def numbers(x: State) -> Any:
+    """A tile's states as rows. On the host they are float64, which keeps whole numbers exact."""
+    rows = [y.reshape(-1, y.shape[-1]).astype(float) for y in jax.tree.leaves(x)]
+    return namespace(rows).concatenate(rows)
 
 
 def from_numbers(rows: Array, like: State) -> State:
     """The inverse of `numbers`. `like` is one state."""
     leaves, structure = jax.tree.flatten(like)
-    parts = jnp.split(rows, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    parts = namespace(rows).split(rows, np.cumsum([leaf.size for leaf in leaves])[:-1])
     arrays = [
         (part if x.dtype.kind == "f" else part.round()).reshape(*x.shape, -1).astype(x.dtype)
         for part, x in zip(parts, leaves, strict=True)

@@ -26,6 +26,7 @@ from musejax._problem.noise import usable
 
 # Outside these squared lengths a vector has no direction: its terms could underflow or overflow.
 SHORTEST, _LONGEST = 1e-24, 1e36
+_FURTHEST = 10  # No normal lies further out, and a kink there would round its digits away.
 
 
 class Move(NamedTuple):
@@ -81,7 +82,8 @@ class Kink(NamedTuple):
     at: Array | float
 
     def __call__(self, w: Array) -> Array:
-        at, xp = self.at, namespace(self.at)
+        xp = namespace(self.at)
+        at = xp.clip(self.at, -_FURTHEST, _FURTHEST)
         erf = lax.erf if xp is jnp else scipy.special.erf
         mean = math.sqrt(2 / math.pi) * xp.exp(-at * at / 2) + at * erf(at * 0.5**0.5)
         return self.slope * (abs(w - at) - mean)
@@ -95,8 +97,9 @@ class Ramp(NamedTuple):
     width: float
 
     def __call__(self, w: Array) -> Array:
-        mean = -lax.erf(self.at / (2 + 2 * self.width**2) ** 0.5)
-        return self.slope * (lax.erf((w - self.at) / (self.width * 2**0.5)) - mean)
+        width = namespace(self.width).clip(abs(self.width), SHORTEST**0.5, _LONGEST**0.5)
+        mean = -lax.erf(self.at / (2 + 2 * width**2) ** 0.5)
+        return self.slope * (lax.erf((w - self.at) / (width * 2**0.5)) - mean)
 
 
 # Each of these has mean zero at a standard normal `w`.
@@ -185,7 +188,9 @@ def counted(leaving: Departure, noise: jax.Array) -> jax.Array:
             apart = index - (chances * index).sum(1, keepdims=True)
             apart /= jnp.sqrt(1 + (chances * apart**2).sum(1, keepdims=True))
             shapes = [apart, jnp.abs(apart), apart**2][: chances.shape[1] - 1]
-            rows += [(((own == index) - chances) * shape).sum(1) for shape in shapes]
+            for shape in shapes:
+                taken = jnp.take_along_axis(shape, own, 1, mode="promise_in_bounds")
+                rows.append(taken[:, 0] - (chances * shape).sum(1))
         return jnp.concatenate([jnp.zeros(0), *rows])
 
     return materialise(lambda: lanewise(one, leaving.path.x, noise), k)

@@ -1,8 +1,10 @@
 """A control for any noise: a function of the next state, less an unbiased estimate of its mean.
 
-The estimate is a quadrature, with the step as a black box. It sums over discrete outcomes, and
-gives the normals a lattice with a random shift. The shift makes each point uniform, wherever the
-guide has put it. So the mean is exactly zero, and a good lattice only makes the estimate sharp.
+The estimate is a quadrature, with the step as a black box. Each point stands for a box of discrete
+outcomes, usually a single one, and picks evenly within it. Its normals come from a lattice with a
+random shift, which makes each point uniform, wherever the guide has put it. So each point estimates
+the function's mean on its box without bias, and is set against the function at the step taken, if
+that lies in the box. Every such pair has mean zero, and a good lattice only makes their sum sharp.
 """
 
 from collections.abc import Callable
@@ -14,12 +16,18 @@ import numpy as np
 from jax import lax
 
 from musejax._base.checks import Array
-from musejax._base.pytree import Number, State
+from musejax._base.pytree import Number, Stage, State
 from musejax._base.rows import total
 from musejax._engine.fusion import materialise
 from musejax._engine.lanewise import lanewise
 from musejax._engine.random import quantile
 from musejax._engine.rollout import Departure
+from musejax._problem.noise import Noise, chances_at, usable
+
+# Narrower points would give weights with no bound, and wider ones would leave most with no weight.
+NARROWEST, WIDEST = 1, 4
+MOST_BITS = 24
+_GOLDEN = np.uint32(2654435761)  # Its multiples spread evenly over the words.
 
 
 class Lattice(NamedTuple):
@@ -32,16 +40,60 @@ class Lattice(NamedTuple):
     # (first normals,): these are drawn so much wider, and weighted back, which tames the tails.
     widths: Array
     mirrors: Array  # (mirrors, other normals): they turn the first normals to where they matter
+    # As `outcomes`: a point's box has 2^bits outcomes of each number, from those on. None for 0.
+    bits: Array | None = None
+
+    def fits(self, law: Noise | None) -> bool:
+        """Whether its shapes are those of this noise."""
+        discrete = np.zeros(0, bool) if law is None else law.discrete
+        points, normals = len(self.places), int((~self.summed_rows(discrete)).sum())
+        return (
+            self.outcomes.shape in ((points, 0), (points, discrete.sum()))
+            and self.places.shape == (points, normals)
+            and self.mirrors.shape[1:] == (normals,)
+            and len(self.widths) <= normals
+            and (self.bits is None or self.bits.shape == self.outcomes.shape)
+        )
+
+    def harmless(self) -> "Lattice":
+        """With each number in the range for which the mean is zero. A fit's are there already."""
+        largest = jnp.abs(self.mirrors).max(axis=1, keepdims=True, initial=0)
+        is_mirror = (largest > 1e-9) & (largest < 1e9)
+        return Lattice(
+            used=jnp.clip(jnp.asarray(self.used, jnp.int32), 1, len(self.places)),
+            outcomes=jnp.asarray(self.outcomes, jnp.int32),
+            places=jnp.asarray(self.places, jnp.uint32),
+            widths=jnp.fmin(jnp.fmax(jnp.asarray(self.widths, float), NARROWEST), WIDEST),
+            mirrors=jnp.where(is_mirror, jnp.asarray(self.mirrors, float), 0),
+            bits=None if self.bits is None else jnp.uint32(jnp.int32(self.bits).clip(0, MOST_BITS)),
+        )
 
     def normals(self, places: jax.Array) -> tuple[jax.Array, jax.Array]:
         """From uniform words (normals, lanes): normals, and the weights that make them standard."""
         z, wide = materialise(lambda: quantile(places), self.used), len(self.widths)
-        widths = jnp.abs(jnp.concatenate([self.widths, jnp.ones(len(z) - wide)]))[:, None]
+        widths = jnp.concatenate([self.widths, jnp.ones(len(z) - wide)])[:, None]
         weight = widths.prod() * jnp.exp(total(z[:wide] ** 2 * (1 - widths[:wide] ** 2)) / 2)
         z *= widths
         for mirror in jnp.asarray(self.mirrors)[..., None]:
             z -= mirror * (2 / jnp.maximum((mirror**2).sum(), 1e-30)) * total(mirror * z)
         return z, weight
+
+    def picked(self, j: jax.Array, words: jax.Array) -> tuple[jax.Array, Number]:
+        """From uniform words (numbers, lanes): outcomes in point j's box, and how many it has."""
+        first = self.outcomes[j][:, None]
+        if self.bits is None:
+            return first, 1
+        bits = self.bits[j][:, None]
+        # Boxes pick at different places, so that their errors cancel.
+        words += j.astype(jnp.uint32) * np.cumprod([_GOLDEN] * len(bits), dtype=np.uint32)[:, None]
+        within = (words >> 1) >> (31 - bits)
+        return first + within.astype(jnp.int32), (1 << bits).astype(float).prod()
+
+    def holds(self, j: jax.Array, outcomes: jax.Array) -> jax.Array:
+        """Whether each lane's outcomes lie in point j's box."""
+        beyond = (outcomes - self.outcomes[j][:, None]).astype(jnp.uint32)
+        beyond = beyond if self.bits is None else beyond >> self.bits[j][:, None]
+        return total(1 * (beyond != 0)) == 0
 
     def alike(self) -> jax.Array:
         """For each point, how many share its outcomes, and so their chance."""
@@ -54,6 +106,13 @@ class Lattice(NamedTuple):
         return discrete & (self.outcomes.shape[-1] > 0)
 
 
+def tables_of(law: Noise, k: Stage, x: State) -> list[jax.Array]:
+    """The chances (numbers, outcomes, lanes) of the step to stage k. Fixed ones have one lane."""
+    if law.has_functions:
+        return lanewise(lambda x: [usable(p) for p in law.chances(k, x)], x)
+    return [usable(p)[..., None] for p in law.chances(k, None)]
+
+
 class Surprise(NamedTuple):
     """`value` at the next state, less its mean. An outcome that the lattice lacks adds nothing."""
 
@@ -63,36 +122,48 @@ class Surprise(NamedTuple):
 
     def on(self, leaving: Departure, noise: jax.Array) -> jax.Array:
         batch, k, x, lanes = leaving.batch, leaving.path.k + 1, leaving.path.x, self.guess.size
-        law, lattice = batch.problem.noise, jax.tree.map(jnp.asarray, self.lattice)
-        used = jnp.clip(lattice.used, 1, len(lattice.places)).astype(jnp.int32)
+        law = batch.problem.noise
+        if not self.lattice.fits(law):
+            raise ValueError(
+                "guide would bias the draws, as its quadrature is not for this problem's noise: "
+                "call fit_guide on this problem"
+            )
+        lattice = self.lattice.harmless()
+        used, alike, normals = lattice.used, lattice.alike(), lattice.places.shape[1]
         sums = lattice.outcomes.shape[1] > 0
-        shift = leaving.spare(lattice.places.shape[1])
-        drawn = lanewise(lambda x, z: law.outcomes(k, x, z), x, noise) if law and sums else None
+        boxed = 0 if lattice.bits is None else lattice.bits.shape[1]
+        shift, words = jnp.split(leaving.spare(normals + boxed), [normals])
+        if law is not None and sums:
+            drawn = lanewise(lambda x, z: law.outcomes(k, x, z), x, noise)
+            tables = tables_of(law, k, x)
 
         def point(j: jax.Array) -> tuple[jax.Array, Number]:
             """Its noise and its weight. The last is the step that is taken."""
             if law is None:
                 return leaving.stream.keys(lanes, jnp.where(j < used, j + 1, 0)), 1
-            if not len(shift):
+            if not normals:
                 return noise, 1
-            z, weight = lattice.normals(lattice.places[j, :, None] + shift)
+            z, weight = lattice.normals(shift + lattice.places[j, :, None])
             rows = np.cumsum(~lattice.summed_rows(law.discrete)).clip(1) - 1
             z = z if len(z) == law.size else jnp.stack([z[i] for i in rows])
             return jnp.where(j < used, z.reshape(noise.shape), noise), weight
 
-        alike = lattice.alike()
-
-        def add(j: jax.Array, so_far: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            (control, is_met), row = so_far, lattice.outcomes[j]
+        def add(j: jax.Array, so_far: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            control, lost, met = so_far
             z, weight = materialise(lambda: point(j), k)
-            weight, outcomes = weight / alike[j], None
-            if law and drawn is not None:
-                weight *= lanewise(lambda x: law.chance_of(k, x, row), x)
-                outcomes = jnp.where(j < used, row[:, None], drawn)
-                is_met |= (j < used) & (total(1 * (drawn != row[:, None])) == 0)
+            outcomes = None
+            if sums:
+                own, size = lattice.picked(j, words)
+                weight *= size * chances_at(tables, own).prod(0)
+                outcomes = jnp.where(j < used, own, drawn)
+                met += ((j < used) & lattice.holds(j, drawn)) / alike[j]
             excess = self.value(batch.step(k, x, z, outcomes=outcomes)) - self.guess
-            excess = jnp.where(jnp.isfinite(excess), excess, 0)
-            return control + excess * jnp.where(j < used, -weight, is_met), is_met
+            term = jnp.where(jnp.isfinite(excess), excess, 0)
+            term *= jnp.where(j < used, -weight / alike[j], met)
+            # Kahan's sum, or the terms of many rare outcomes would each be rounded away.
+            after = control + (term + lost)
+            return after, (term + lost) - (after - control), met
 
-        first = jnp.zeros(lanes), jnp.full(lanes, not sums)
-        return lax.fori_loop(jnp.int32(0), used + 1, add, first)[0]
+        first = jnp.zeros(lanes), jnp.zeros(lanes), jnp.full(lanes, float(not sums))
+        control, lost, _ = lax.fori_loop(jnp.int32(0), used + 1, add, first)
+        return control + lost

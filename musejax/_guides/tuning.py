@@ -138,8 +138,28 @@ class Grids:
 class Tables:
     """Values at every state that can be reached."""
 
-    MOST_ENTRIES, MOST_STEPS = 2**22, 2**24  # about 100 MB; and some seconds to find them
+    MOST_ENTRIES, MOST_STEPS = 2**22, 2**26  # about 100 MB; and some tens of seconds to find them
     FEW_STATES = 256  # that every stage has room for anyway
+    ROUNDING = 1e-5  # Values that are not whole, and differ by less than this share, are one.
+    # Unless that is near the number's smaller moves. Fewer than this share may be only rounding.
+    SMALL_MOVES = 0.1
+    REACH = 100  # roundings, within which a state is taken for the nearest that the table has
+
+
+class RareOutcomes:
+    """Paths on which a user's discrete outcomes are forced."""
+
+    # Paths take these in turn, as the number of forced steps to expect. The first bounds weights.
+    FORCED, MOST_FORCED = (0, 1, 1, 4), 0.9  # the latter as a chance of each step
+    AT_ONCE = 2  # numbers that such a step forces, as a payment may need two flags together
+    FEWEST_PATHS, MOST_PATHS, MOST_NUMBERS = 2**12, 2**19, 2**23  # the last of all their stages
+    LEAST = 1e-14  # A rarer path counts only if it pays as much more than usual.
+    USUAL = 1e-3  # An effect is outsized if fewer paths than this have it.
+    FEWEST_MET = 5  # times that a run must expect an effect, for its error bar to show it
+    # Effects count as missed from this multiple on of those that the run does see, and never if
+    # more than this share of paths has them. Up to there a guide's controls follow them.
+    OUTSIZED, MOST_MISSED = 2, 0.01
+    TILTED = 0.1  # Under this weight a path owes its effect to forced outcomes, and not to luck.
 
 
 class Lattices:
@@ -158,10 +178,13 @@ class Lattices:
     LEAST_MOVE = 0.3  # A direction matters if it moves the state by this share of the first's move.
     WIDE, NARROW = 1, 0.02  # what such a direction, and any other, counts for in placing the points
     BY_CHANCE = 0.4  # An outcome's points go as this power of its chance, which evens their errors.
-    RARE = 1e-9  # No run meets a rarer outcome.
-    # Of so few outcomes none is left out: each counts for this chance at least, well above RARE.
-    FEW_OUTCOMES, UNSEEN = 4, 1e-6
-    MOST_LEFT_OUT = 1e-4  # If more chance is left to outcomes with no point, none is summed over.
+    RARE = 1e-9  # A built-in model's rarer outcomes are too few jumps more to move a value.
+    UNSEEN = 1e-12  # the least that a user's outcome counts for
+    # With no normals, up to so many joint outcomes get a point each. More share MOST_POINTS boxes,
+    # up to so many, which are all listed to find those.
+    MOST_OUTCOMES, MOST_LISTED = 1024, 2**20
+    MOST_LEFT_OUT = 1e-2  # Of yet more the weightiest are summed, unless the rest weigh this much.
+    NUDGED_OUTCOMES = 4  # the weightiest, under which the normals' directions are looked at
     MOST_WORK = 1.0  # of audits, as in `Plans`. A lattice makes each of their nodes dear.
     KEYS = 32  # They divide the variance by as much, and cost far less each than a node does.
     # A fit's keys are chosen from a pool, by what they do to so many states. The pool's own mean is

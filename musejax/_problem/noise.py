@@ -4,6 +4,7 @@ A uniform is the normal's distribution function, and a discrete outcome is the i
 that falls. So whatever holds for normal noise, such as a drift's weight, holds for all.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -14,6 +15,7 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
+from musejax._base import limits
 from musejax._base.arrays import require
 from musejax._base.checks import Array, brief, floats, whole
 from musejax._base.pytree import Frozen, PyTree, Stage, State, is_traced, static
@@ -21,6 +23,7 @@ from musejax._base.rows import SHORT
 from musejax._problem.user import UserFunction, call_user
 
 _SLACK = 1e-5  # by which chances may miss a sum of 1, for their rounding. They are divided by it.
+_SEARCHED = 64  # Among more outcomes than this, bisection is quicker than comparing with each.
 
 
 class Noise(Frozen):
@@ -58,11 +61,17 @@ class Noise(Frozen):
 
     def chance_of(self, k: Stage, x: State, outcomes: jax.Array) -> jax.Array:
         """That of all these discrete numbers together."""
-        chance, first = jnp.ones(()), 0
-        for p in self.chances(k, x):
-            own, first = outcomes[first : first + len(p), None], first + len(p)
-            chance *= jnp.where(own == np.arange(p.shape[1]), usable(p), 0).sum(1).prod()
-        return chance
+        return chances_at([usable(p) for p in self.chances(k, x)], outcomes).prod(0)
+
+    @property
+    def has_functions(self) -> bool:
+        """Whether any of its chances may depend on the state."""
+        return any(callable(part.probs) for part in self._discretes)
+
+    @property
+    def chances_a_lane(self) -> int:
+        """How many chances each lane has to hold. Fixed ones serve all lanes."""
+        return self.has_functions * sum(part.size * part._outcomes for part in self._discretes)
 
     @property
     def may_fail(self) -> bool:
@@ -72,11 +81,11 @@ class Noise(Frozen):
     @property
     def is_users(self) -> bool:
         """Whether it has chances that a user stated, and not a built-in model."""
-        return any(
-            part._is_users
-            for part in _parts(getattr(self, "tree", self))
-            if isinstance(part, Discrete)
-        )
+        return any(part._is_users for part in self._discretes)
+
+    @property
+    def _discretes(self) -> list["Discrete"]:
+        return [part for part in _parts(getattr(self, "tree", self)) if isinstance(part, Discrete)]
 
     def through(self, view: Callable[..., tuple[PyTree, ...]]) -> Self:
         """With each function of chances called on `view(k, x)`."""
@@ -106,7 +115,11 @@ class Normal(_Continuous):
 
 
 class Uniform(_Continuous):
-    """Noise that reaches `step` as independent uniform numbers of this shape, inside (0, 1)."""
+    """Noise that reaches `step` as independent uniform numbers of this shape, inside (0, 1).
+
+    Floats are dense near 0 and sparse near 1. In float32 `u` goes down to 7e-12, but `1 - u` only
+    to 6e-8. So take a heavy tail from `u` itself: write `u ** -0.5`, not `(1 - u) ** -0.5`.
+    """
 
     def __init__(self, shape: int | tuple[int, ...] = ()) -> None:
         super().__init__(shape)
@@ -131,11 +144,13 @@ class Discrete(Noise):
     probs: Array | UserFunction
     _is_checked: bool = static()
     _is_users: bool = static(default=True)
+    _outcomes: int = static(default=0)  # of each number, once a problem has found that
 
     def __init__(self, probs: object) -> None:
         if callable(probs):
             self._set(probs=probs, shape=(), _is_checked=False)  # A problem finds its shape.
             return
+        limits.length_at_most("probs", probs, limits.OUTCOMES, "outcomes")
         probs = _rows("probs has", floats("probs", probs))
         require("probs", probs, lambda p: p >= 0, "pass chances of 0 or more")
         remedy = "pass chances that sum to 1, dividing by their sum if you cut a tail off"
@@ -217,11 +232,13 @@ def checked_noise(
         )
 
     def sized(part: Noise) -> Noise:
-        if not isinstance(part, Discrete) or not callable(part.probs):
+        if not isinstance(part, Discrete):
             return part
+        if not callable(part.probs):
+            return part._replace(_outcomes=part.probs.shape[-1])
         part = part._replace(probs=taking_in(part.probs))
         probs = jax.eval_shape(lambda k, x: part._stated(k, x), np.int32(1), init)
-        return part._replace(shape=probs.shape[:-1])
+        return part._replace(shape=probs.shape[:-1], _outcomes=probs.shape[-1])
 
     noise = _map(sized, noise)
     return noise if isinstance(noise, Noise) else Joint(noise)
@@ -240,12 +257,32 @@ def usable(rows: jax.Array) -> jax.Array:
     return jnp.where(lax.stop_gradient(total) > 0, rows / jnp.maximum(total, 1e-30), 1 / rows.size)
 
 
+def chances_at(tables: list[jax.Array], outcomes: jax.Array) -> jax.Array:
+    """Each discrete number's chance of its outcome, which is 0 if it has no such outcome.
+
+    The tables are (numbers, outcomes, ...), and `outcomes` is (all their numbers, ...).
+    """
+    found, parts = [], jnp.split(outcomes, np.cumsum([len(table) for table in tables])[:-1])
+    for table, own in zip(tables, parts, strict=True):
+        within = own.clip(0, table.shape[1] - 1)
+        chance = jnp.take_along_axis(table, within[:, None], 1, mode="promise_in_bounds")
+        found.append(jnp.where(own == within, chance[:, 0], 0))
+    return jnp.concatenate(found)
+
+
 def _outcome(chances: jax.Array, z: jax.Array) -> jax.Array:
     """Each tail is measured from its own end, where a small chance has all its digits."""
     chances, z = lax.stop_gradient((chances, z))
-    below, above = _running_sums(chances)[:, :-1], _running_sums(chances[:, ::-1])[:, -2::-1]
-    tail = _tail(jnp.abs(z))[:, None]
-    return jnp.where(z[:, None] > 0, tail < above, tail >= below).sum(1, dtype=jnp.int32)
+    below, above = _running_sums(chances)[:, :-1], _running_sums(chances[:, ::-1])[:, :-1]
+    tail = _tail(jnp.abs(z))
+    return jnp.where(z > 0, below.shape[1] - _passed(above, tail), _passed(below, tail))
+
+
+def _passed(sums: jax.Array, tail: jax.Array) -> jax.Array:
+    """How many of each row's ascending sums are at most its tail."""
+    if sums.shape[1] <= _SEARCHED:
+        return (sums <= tail[:, None]).sum(1, dtype=jnp.int32)
+    return jax.vmap(functools.partial(jnp.searchsorted, side="right"))(sums, tail).astype(jnp.int32)
 
 
 def _running_sums(rows: jax.Array) -> jax.Array:
@@ -267,6 +304,7 @@ def _rows(words: str, probs: Any) -> Any:
         raise ValueError(
             f"{words} shape {probs.shape}: give a chance for each outcome, such as [1 - p, p]"
         )
+    limits.at_most("probs", probs.shape[-1], limits.OUTCOMES, "outcomes")
     return probs
 
 

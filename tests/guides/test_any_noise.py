@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from reference import assert_agrees
 
 import musejax as mj
-from musejax._guides.grid.modes import count_of_levels
+from musejax._guides.grid.modes import Rounding
 from musejax._guides.tuning import Grids
 
 slow = pytest.mark.slow
@@ -73,7 +73,8 @@ def test_a_far_outlier_does_not_make_a_price_look_like_a_count(spread, outlier, 
     random = np.random.default_rng(0)
     prices = np.append(np.exp(spread * random.normal(size=10_000)), outlier)
     counts = np.append(np.cumsum(np.full(50, 0.1, np.float32)), np.arange(51) / 10)
-    assert count_of_levels(unit * prices) > Grids.MOST_LEVELS > count_of_levels(unit * counts) > 50
+    many, few = (Rounding().levels(unit * x).size for x in (prices, counts))
+    assert many > Grids.MOST_LEVELS > few > 50
 
 
 @slow

@@ -22,7 +22,7 @@ def outcomes(probs, z):
     return jax.vmap(lambda z: Discrete(probs).drawn(1, 0.0, z))(z)
 
 
-@given(st.sampled_from([3, 12]).flatmap(lambda n: st.lists(WEIGHTS, min_size=n, max_size=n)))
+@given(st.sampled_from([3, 12, 70]).flatmap(lambda n: st.lists(WEIGHTS, min_size=n, max_size=n)))
 def test_each_outcome_comes_as_often_as_its_chance(weights):
     probs = np.array(weights, float) + (sum(weights) == 0)
     probs /= probs.sum()
@@ -41,6 +41,18 @@ def test_a_uniform_stays_inside_its_interval():
     np.testing.assert_allclose(u, stats.norm.cdf(EVEN), rtol=3e-6)
     ends = mj.Uniform(2).made(jnp.array([-40.0, 40.0]), None)
     assert 0 < ends[0] < ends[1] < 1
+
+
+def test_a_uniforms_tails_reach_as_far_as_is_stated():
+    """By quadrature over the normals behind it, as far as those of float32 go."""
+    z = np.linspace(-6.76, 6.76, 2**14)
+    u, weights = (
+        np.asarray(mj.Uniform(z.shape).made(jnp.asarray(z), None), float),
+        stats.norm.pdf(z),
+    )
+    assert np.average(-np.log1p(-u), weights=weights) == pytest.approx(1, abs=1e-7)
+    assert np.average(u**-0.75, weights=weights) == pytest.approx(4, rel=0.002)
+    assert np.average((1 - u) ** -0.75, weights=weights) == pytest.approx(4, rel=0.013)
 
 
 def test_the_lattices_quantiles_are_scipys():

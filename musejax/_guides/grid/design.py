@@ -9,12 +9,15 @@ import numpy as np
 from musejax._base.checks import Array
 from musejax._base.clock import work_time
 from musejax._base.compile import rehearsal
+from musejax._base.pytree import State
+from musejax._engine.batch import first_state
 from musejax._estimator.quadrature import Lattice
 from musejax._guides.budget import Budget
 from musejax._guides.family import Brief, Family, Values
 from musejax._guides.grid.grid import Grid
 from musejax._guides.grid.induction import fit_grid, repeats
-from musejax._guides.grid.modes import Modes, count_of_levels, levels, unique_columns
+from musejax._guides.grid.modes import Modes, Rounding, unique_columns
+from musejax._guides.grid.rare import explore
 from musejax._guides.grid.refit import refit_grid
 from musejax._guides.grid.survey import moves, quadrature, reachable
 from musejax._guides.tuning import Grids, Lattices
@@ -44,24 +47,42 @@ class GridDesign(NamedTuple):
         return values._replace(basis=grids), 1
 
 
+class _Met(NamedTuple):
+    """The states that scouts met, and those that rare outcomes lead to."""
+
+    pooled: np.ndarray  # (numbers, many)
+    roundings: list[Rounding]
+    like: State  # one state, for its types
+
+
 def design(brief: Brief) -> GridDesign | None:
     problem, scouts = brief.problem, brief.scouting.states
     if scouts is None or brief.paths or brief.scouting.lens.features is not None:
         return None
     if (problem.noise.size if problem.noise else 1) > Lattices.MOST_NORMALS:
         return None
-    scouts, ways = scouts.astype(float), problem._node.ways
-    pooled = np.hstack(list(scouts))
-    if not np.isfinite(pooled).all():
+    if not np.isfinite(scouts).all():
         return None
-    values = [levels(row) for row in pooled]
-    is_state = own_numbers(problem)
-    free = is_state & np.array([count_of_levels(row) > Grids.MOST_LEVELS for row in pooled])
-    if free.sum() > len(Grids.MOST_POINTS):
+    ways, is_state, usual_paths = problem._node.ways, own_numbers(problem), scouts.shape[2]
+    paths, importance = explore(problem, scouts)
+    roundings = [Rounding.of(row) for row in paths.swapaxes(0, 1)]
+    met = _Met(np.hstack(list(paths)), roundings, first_state(problem))
+    values = [own.levels(row) for own, row in zip(roundings, met.pooled, strict=True)]
+    free = is_state & np.array([row.size > Grids.MOST_LEVELS for row in values])
+    may_count = not free.any()
+    if importance is not None and problem.noise and problem.noise.discrete.all():
+        # Such a number takes many values, but maybe not too many, if it is whole or if only rare
+        # outcomes give it so many.
+        may_count = all(
+            (values[i] % 1 == 0).all()
+            or roundings[i].levels(paths[:, i, :usual_paths]).size <= Grids.MOST_LEVELS
+            for i in np.flatnonzero(free)
+        )
+    if free.sum() > len(Grids.MOST_POINTS) and not may_count:
         return None
-    lattice = quadrature(problem, scouts, free)
-    if not free.any() and lattice and (stages := reachable(problem, scouts, lattice)):
-        modes = Modes.of(stages[:1] * int(problem.start) + stages, is_state)
+    lattice = quadrature(problem, scouts, free, importance)
+    if may_count and lattice and (stages := reachable(problem, paths, lattice, roundings)):
+        modes = Modes.of(stages[:1] * int(problem.start) + stages, is_state, roundings, met.like)
         if modes is not None:
             none, no_axes = np.zeros(0), np.zeros(0, np.int32)
             grid = Grid(none, none, none > 0, free=no_axes, points=no_axes, lattice=lattice)
@@ -70,15 +91,17 @@ def design(brief: Brief) -> GridDesign | None:
                 _room(ways * modes.keys.shape[1]),
                 brief.budget,
             )
+    if free.sum() > len(Grids.MOST_POINTS):
+        return None
     # A number with many values may do better as an axis, where its modes would be too many.
     while not free.any() or not (
-        found := _grid(brief, pooled, values, free, is_state & ~free, lattice)
+        found := _grid(brief, met, values, free, is_state & ~free, lattice)
     ):
         counts = np.where(is_state & ~free, [row.size for row in values], 0)
         if counts.max() < Grids.FEWEST_LEVELS or free.sum() == len(Grids.MOST_POINTS):
             return None
         free = free | (np.arange(free.size) == counts.argmax())
-        lattice = lattice or quadrature(problem, scouts, free)
+        lattice = lattice or quadrature(problem, scouts, free, importance)
     return found
 
 
@@ -87,15 +110,17 @@ GRID = Family(design, Grid, refit_grid)
 
 def _grid(
     brief: Brief,
-    pooled: np.ndarray,
+    met: _Met,
     values: list[np.ndarray],
     free: np.ndarray,
     counted: np.ndarray,
     lattice: Lattice | None,
 ) -> GridDesign | None:
     problem, axes, modes = brief.problem, int(free.sum()), None
+    pooled = met.pooled
     if counted.any():
-        modes = Modes.of([_combinations(pooled, values, counted)] * problem.horizon, counted)
+        states = _combinations(pooled, values, counted)
+        modes = Modes.of([states] * problem.horizon, counted, met.roundings, met.like)
         if modes is None:
             return None
     grids = problem._node.ways * (1 if modes is None else int(modes.used[0]))
@@ -103,7 +128,7 @@ def _grid(
     cells = room / grids if lattice is None else _affordable(brief, lattice, axes) / grids
     scouts = brief.scouting.states
     assert scouts is not None
-    usual = np.hstack(list(scouts[1:, free, : brief.scouting.undrifted])).astype(float)
+    usual = np.hstack(list(scouts[1:, free, : brief.scouting.undrifted]))
     noise = moves(problem, scouts)[free] if lattice else [None]
     if axes == 1:
         least = Grids.MOST_POINTS if len(pooled) == 1 else Grids.FEWEST_POINTS
@@ -119,7 +144,7 @@ def _grid(
     if is_coarse or entries * problem.horizon > Grids.MOST_ENTRIES:
         return None
     reach = [x and Grids.REACH * x * problem.horizon**0.5 for x in noise]
-    each = list(map(_axis, pooled[free], usual, points, reach))
+    each = list(map(_axis, np.hstack(list(scouts[:, free])), pooled[free], usual, points, reach))
     grid = jax.tree.map(lambda *x: np.stack(x), *each)
     if lattice:
         grid = grid._replace(lattice=lattice, usual_spread=np.zeros(()))
@@ -166,14 +191,19 @@ def _filled(values: np.ndarray) -> np.ndarray:
     return np.linspace(values[0], values[-1], round(steps[-1]) + 1) if is_even else values
 
 
-def _axis(met: np.ndarray, usual: np.ndarray, points: int, reach: float | None) -> Grid:
-    """In whichever scale puts the median of these numbers nearer the middle.
+def _axis(
+    met: np.ndarray, far: np.ndarray, usual: np.ndarray, points: int, reach: float | None
+) -> Grid:
+    """In whichever scale puts the median of the numbers that scouts `met` nearer the middle.
 
-    Given how far noise can take the number, its points lie closer where it usually is.
+    Given how far noise can take the number, its points lie closer where it usually is. They then
+    go on, ever further apart, to the numbers that only rare outcomes lead to, which are in `far`.
     """
     is_uneven = reach is not None
+    if np.ptp(met) == 0:
+        met = usual = far
     ends = np.quantile(met, [0, 0.5, 1])
-    scales = [ends, np.log(ends)] if ends[0] > 0 else [ends]
+    scales = [ends, np.log(ends)] if far.min() > 0 else [ends]
     aside = [abs(2 * mid - low - high) / (high - low + 1e-300) for low, mid, high in scales]
     in_logs = np.asarray(np.argmin(aside) > 0)
     low, middle, high = scales[int(in_logs)]
@@ -193,6 +223,11 @@ def _axis(met: np.ndarray, usual: np.ndarray, points: int, reach: float | None) 
         return Grid(np.asarray(low), (high - low) / (points - 1), in_logs)
     left, centre, right = np.quantile(usual, [0.1, 0.5, 0.9])
     width = max((right - left) / 2, (high - low) / 100)
+    lowest, highest = (np.log(x) if in_logs else x for x in (far.min(), far.max()))
+    if lowest < low:
+        low = lowest - Grids.ROOM * (centre - lowest) if in_logs or lowest < 0 else 0
+    if highest > high:
+        high = highest + Grids.ROOM * (highest - centre)
     low, high = np.arcsinh((np.array([low, high]) - centre) / width)
     return Grid(low, (high - low) / (points - 1), in_logs, centre, width)
 

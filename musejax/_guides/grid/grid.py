@@ -143,13 +143,16 @@ class Grid(NamedTuple):
         rows = jnp.zeros((size, entries.size)) if self.modes is None else self.modes.table[:, rest]
         for which, row in zip(self.free, free, strict=True):
             rows = jnp.where(jnp.arange(size)[:, None] == which, row, rows)
-        return batch.node.taking(from_numbers(rows, batch.init), jnp.minimum(way, batch.ways - 1))
+        x = from_numbers(rows, batch.init)
+        if self.modes is not None and self.modes.lows is not None:
+            x = jax.tree.map(jnp.add, x, from_numbers(self.modes.lows[:, rest], batch.init))
+        return batch.node.taking(x, jnp.minimum(way, batch.ways - 1))
 
     def place(self, batch: Batch, x: State, points: list[Number]) -> Place:
         rows = numbers(x)
         if self.free is None:
             return Place([self._point(0, rows[0])], jnp.uint32(0), False)
-        mode, astray = (0, False) if self.modes is None else self.modes.find(rows)
+        mode, astray = (0, False) if self.modes is None else self.modes.find(x)
         way = 0 if batch.ways == 1 else x.action
         first = way * self.entries_a_way(points) + jnp.int32(mode) * math.prod(points)
         axes = [self._point(i, jnp.asarray(rows)[which]) for i, which in enumerate(self.free)]

@@ -14,16 +14,17 @@ from musejax._base.hardware import hardware
 from musejax._base.pytree import Number, PyTree, Stage, State
 from musejax._engine.batch import Batch
 from musejax._engine.fusion import materialise
-from musejax._engine.lanewise import lanewise
 from musejax._engine.stack import at, put
 from musejax._estimator.controls import Move
+from musejax._estimator.quadrature import tables_of
 from musejax._guides.family import Values
 from musejax._guides.grid.grid import Grid, keeps_values, shapes, valued
 from musejax._guides.grid.keys import even_keys
-from musejax._guides.grid.lattices import refined
+from musejax._guides.grid.lattices import refined, refined_outcomes
 from musejax._guides.outlook import Lens, gradients, leading
 from musejax._guides.tuning import Grids, Lattices
 from musejax._problem.node import Stopping
+from musejax._problem.noise import chances_at
 from musejax._problem.problem import Problem
 
 _SLOPES = 2 + len(Grids.KINKS)
@@ -151,7 +152,8 @@ def _by_lattice(
     and their spread is about that of a draw's quadrature."""
     law, lattice, lanes = batch.problem.noise, grid.lattice, jax.tree.leaves(x)[0].shape[-1]
     assert lattice is not None
-    is_exact = law is not None and lattice.places.shape[1] == 0
+    lattice, has_normals = lattice.harmless(), lattice.places.shape[1] > 0
+    is_exact = law is not None and not has_normals and lattice.bits is None
     copies, size = 1 if is_exact else Grids.COPIES, len(lattice.places)
     noise, weights = materialise(lambda: refined(lattice, copies), k)
     if law is None:
@@ -159,13 +161,15 @@ def _by_lattice(
         noise = keys
     else:
         rows = np.cumsum(~lattice.summed_rows(law.discrete)).clip(1) - 1
-        noise = jnp.zeros((law.size, size)) if is_exact else noise[rows]
+        noise = noise[rows] if has_normals else jnp.zeros((law.size, copies * size))
         noise = noise.reshape(*law.shape, -1)
     weights, outcomes = jnp.repeat(weights, lanes).reshape(copies, size, lanes), None
     if law is not None and lattice.outcomes.shape[1]:
-        outcomes = jnp.repeat(lattice.outcomes.T, lanes, axis=1)
-        chances = lanewise(functools.partial(law.chance_of, k + 1), _tiled(x, size), outcomes)
-        weights, outcomes = weights * chances.reshape(size, lanes), jnp.tile(outcomes, copies)
+        outcomes, sizes = refined_outcomes(lattice, copies)
+        tables = [table[:, :, None] for table in tables_of(law, k + 1, x)]
+        chances = sizes[:, None] * chances_at(tables, outcomes[..., None]).prod(0)
+        weights *= chances.reshape(copies, size, -1)
+        outcomes = jnp.repeat(outcomes, lanes, axis=1)
     noise = jnp.repeat(noise, lanes, axis=-1)
     after = batch.step(k + 1, _tiled(x, copies * size), noise, outcomes=outcomes)
     value, spread = (y.reshape(weights.shape) for y in _valued(batch, k, later, after))

@@ -1,7 +1,9 @@
 """Where the points of a step's quadrature go. Any choice leaves the control's mean at zero."""
 
 import functools
+import heapq
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,51 +13,100 @@ from musejax._estimator.quadrature import Lattice
 from musejax._guides.tuning import Grids, Lattices
 
 
-def likely_outcomes(chances: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray] | None:
-    """The joint outcomes (outcomes, numbers) worth a sum, the likeliest first, and their chances.
+class Boxes(NamedTuple):
+    """Sets of joint outcomes, as in a `Lattice`, and what each counts for."""
 
-    `chances` has the most that each number's outcomes were seen to have. None if they are too many.
+    outcomes: np.ndarray  # (boxes, discrete numbers)
+    bits: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def none(cls) -> "Boxes":
+        """The discrete numbers then come from normals, like the others."""
+        return cls(np.zeros((1, 0), np.int32), np.zeros((1, 0), np.int32), np.ones(1))
+
+
+def boxes_for(weights: list[np.ndarray], least: float, has_normals: bool) -> Boxes:
+    """For all joint outcomes that weigh `least` or more, or else for the weightiest of them.
+
+    `weights` has what each number's outcomes count for: their chances, or more if they pay much.
     """
-    outcomes, joint = np.zeros((1, 0), np.int32), np.ones(1)
-    for own in chances:
-        # A state that the scouts missed may well give one of a few outcomes a chance.
-        own = np.maximum(own, Lattices.UNSEEN) if own.size <= Lattices.FEW_OUTCOMES else own
+    outcomes, joint, left_out = np.zeros((1, 0), np.int32), np.ones(1), 0.0
+    is_listed = math.prod(own.size for own in weights) <= Lattices.MOST_LISTED
+    most = Lattices.MOST_POINTS if has_normals else Lattices.MOST_OUTCOMES
+    for own in weights:
         products = np.outer(joint, own)
-        order = np.argsort(-products, axis=None, kind="stable")[: (products >= Lattices.RARE).sum()]
-        if products.ravel()[order[Lattices.MOST_POINTS :]].sum() > Lattices.MOST_LEFT_OUT:
-            return None
-        before, added = np.unravel_index(order[: Lattices.MOST_POINTS], products.shape)
-        outcomes, joint = np.c_[outcomes[before], added], products[before, added]
-    return outcomes.astype(np.int32), joint
+        order = np.argsort(-products, axis=None, kind="stable")[: (products >= least).sum()]
+        kept = order if is_listed else order[:most]
+        left_out += products.ravel()[order[kept.size :]].sum()
+        before, added = np.unravel_index(kept, products.shape)
+        outcomes, joint = np.c_[outcomes[before], added].astype(np.int32), products[before, added]
+    if left_out > Lattices.MOST_LEFT_OUT:
+        return Boxes.none()
+    if len(joint) <= most:
+        return Boxes(outcomes, np.zeros_like(outcomes), joint)
+    # Half of the points are then left for the normals of the weightiest boxes.
+    return _halved(outcomes, joint, Lattices.MOST_POINTS // (1 + has_normals))
 
 
-def lattice_for(
-    outcomes: np.ndarray, chances: np.ndarray, normals: int, directions: np.ndarray
-) -> Lattice:
+def _halved(outcomes: np.ndarray, weights: np.ndarray, count: int) -> Boxes:
+    """So many boxes that hold these outcomes. The one that adds most variance is halved in turn."""
+
+    def corner_and_bits(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Corners are multiples of the sides, so that no two boxes overlap."""
+        low, high = outcomes[members].min(axis=0), outcomes[members].max(axis=0)
+        bits = np.frexp(low ^ high)[1]
+        return low >> bits << bits, bits
+
+    def variance(members: np.ndarray) -> float:
+        return (2.0 ** corner_and_bits(members)[1].sum() - 1) * (weights[members] ** 2).sum()
+
+    heap = [(0.0, 0, np.arange(len(outcomes)))]
+    while len(heap) < count:
+        members = heapq.heappop(heap)[2]
+        low, bits = corner_and_bits(members)
+        cuts = [outcomes[members, i] < low[i] + 2 ** (bits[i] - 1) for i in np.flatnonzero(bits)]
+        pairs = [(members[cut], members[~cut]) for cut in cuts]
+        for half in min(pairs, key=lambda pair: sum(map(variance, pair))):
+            # Of equals a larger box comes first, so a single outcome is never halved.
+            heapq.heappush(heap, (-variance(half) - 1e-300 * (half.size > 1), half[0], half))
+    heap.sort(key=lambda box: box[1])
+    corners, bits = zip(*(corner_and_bits(box[2]) for box in heap), strict=True)
+    return Boxes(np.array(corners), np.array(bits), np.array([weights[x[2]].sum() for x in heap]))
+
+
+def lattice_for(boxes: Boxes, normals: int, directions: np.ndarray) -> Lattice:
     """`directions` (rows, normals) are orthonormal: those that move the state most."""
     wide = len(directions)
-    halvings = np.round(-Lattices.BY_CHANCE * np.log2(chances / chances.max()))
+    shares = np.maximum(boxes.weights / boxes.weights.max(), 1e-30)
+    halvings = np.round(-Lattices.BY_CHANCE * np.log2(shares))
     sizes = np.ceil(_usual_points(normals, wide) / 2**halvings)
-    while sizes.sum() > Lattices.MOST_POINTS:
+    while sizes.sum() > max(Lattices.MOST_POINTS, sizes.size):
         sizes = np.ceil(sizes / 2)
     places = [np.arange(size)[:, None] * _generator(normals, wide) % size / size for size in sizes]
     mirrors = np.zeros((wide * (normals > wide), normals))
     for i, mirror in enumerate(mirrors):
         mirror += directions[i] + math.copysign(1, directions[i, i]) * np.eye(normals)[i]
         directions = directions - np.outer(directions @ mirror, 2 * mirror / (mirror @ mirror))
-    lattice = Lattice(
-        used=np.int32(sizes.sum()),
-        outcomes=outcomes.repeat(sizes.astype(int), axis=0),
-        places=(np.vstack(places) * 2**32).astype(np.uint32),
+    used = int(sizes.sum())
+    # To a few sizes, so that other numbers seldom compile anew.
+    padding = (0, -used % max(2 ** (used.bit_length() - 3), 2)), (0, 0)
+    outcomes, bits = (np.pad(x.repeat(sizes.astype(int), axis=0), padding) for x in boxes[:2])
+    return Lattice(
+        used=np.int32(used),
+        outcomes=outcomes,
+        places=np.pad(np.vstack(places) * 2**32, padding).astype(np.uint32),
         widths=np.full(wide, Lattices.WIDTHS[wide]),
         mirrors=mirrors[::-1],
+        bits=bits if bits.any() else None,
     )
-    # To a few sizes, so that other numbers seldom compile anew.
-    unit = max(2 ** (int(lattice.used).bit_length() - 3), 2)
-    padding = (0, -lattice.used % unit), (0, 0)
-    return lattice._replace(
-        **{x: np.pad(getattr(lattice, x), padding) for x in ("outcomes", "places")}
-    )
+
+
+def boxes_of(lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
+    """The corners and the sides (points, discrete numbers) of the boxes of its points."""
+    corners = np.asarray(lattice.outcomes)[: int(lattice.used)]
+    bits = 0 * corners if lattice.bits is None else np.asarray(lattice.bits)[: len(corners)]
+    return corners, 2 ** bits.astype(int)
 
 
 def of_keys() -> Lattice:
@@ -79,6 +130,16 @@ def refined(lattice: Lattice, copies: int) -> tuple[jax.Array, jax.Array]:
     places = lattice.places.T[:, None] + steps[..., None].astype(np.uint32) * share
     z, weight = lattice.normals(places.reshape(normals, -1))
     return z, weights * weight
+
+
+def refined_outcomes(lattice: Lattice, copies: int) -> tuple[jax.Array, jax.Array]:
+    """Its outcomes (numbers, copies * points), and the sizes of their boxes."""
+    size, numbers = lattice.outcomes.shape
+    steps = (2 * np.arange(numbers)[:, None] + 1) * np.arange(copies) % copies
+    words = jnp.asarray(steps * (2**32 // copies), jnp.uint32)
+    outcomes, sizes = jax.vmap(lambda j: lattice.picked(j, words), out_axes=-1)(jnp.arange(size))
+    outcomes = jnp.broadcast_to(outcomes, (numbers, copies, size))
+    return outcomes.reshape(numbers, -1), jnp.tile(sizes, copies)
 
 
 def _usual_points(normals: int, wide: int) -> int:

@@ -1,5 +1,6 @@
 """Trial steps from the host: what the noise does to a state, and which states can be reached."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,28 +9,38 @@ import numpy as np
 
 from musejax._base.checks import Array
 from musejax._base.compile import compiled
+from musejax._base.pytree import PyTree, State
 from musejax._base.rows import from_numbers, numbers
-from musejax._engine.batch import Batch
+from musejax._engine import faults
+from musejax._engine.batch import Batch, first_state
 from musejax._engine.lanewise import lanewise
 from musejax._engine.random import Stream
-from musejax._estimator.quadrature import Lattice
-from musejax._guides.grid.lattices import lattice_for, likely_outcomes, of_keys
-from musejax._guides.grid.modes import ROUNDING, unique_columns
+from musejax._estimator.quadrature import Lattice, tables_of
+from musejax._guides.grid.lattices import Boxes, boxes_for, boxes_of, lattice_for, of_keys
+from musejax._guides.grid.modes import Rounding, unique_columns
 from musejax._guides.tuning import Grids, Lattices, Tables
 from musejax._problem.control import own_numbers
-from musejax._problem.noise import Noise, usable
-from musejax._problem.problem import Problem
+from musejax._problem.noise import Noise, chances_at
+from musejax._problem.problem import Problem, width
 
 _LANES = 4096
+_TILE_NUMBERS = 2**17  # at most, in a tile of wide nodes
+_AT_ONCE = 2**20  # steps that the host holds
 
 
 class Steps(NamedTuple):
     """JAX's arrays, until `stepped` joins the tiles."""
 
     after: Any  # (numbers, steps)
-    allowed: Any  # (ways, steps) there
-    is_possible: Any
-    chances: list[np.ndarray]  # (numbers, outcomes, steps) for each `Discrete`
+    outcomes: Any  # (discrete numbers, steps)
+    chances: Any  # of those
+    fault: Any
+
+
+class Nodes(NamedTuple):
+    allowed: Any  # (ways, nodes)
+    worth: Any  # if their stage were the last
+    fault: Any
 
 
 def stepped(
@@ -39,34 +50,75 @@ def stepped(
     outcomes: np.ndarray | None = None,
     z: np.ndarray | None = None,
 ) -> Steps:
-    """From these states of stage k, with random outcomes or normals where none are given."""
-    law, count, tiles = problem.noise, states.shape[1], []
+    """From these states of stage k, with random normals, and outcomes, where none are given."""
+    law, count = problem.noise, states.shape[1]
     if z is None:
-        z = np.random.default_rng(k).normal(size=(law.size if law else 0, count))
+        z = np.random.default_rng(k).standard_normal((law.size if law else 0, count))
     if outcomes is None or not len(outcomes):
         outcomes = np.full((law.discrete.sum() if law else 0, count), -1)
-    for first in range(0, count, _LANES):
-        some = np.arange(first, first + _LANES) % count
-        args = states[:, some].astype(float), outcomes[:, some].astype(np.int32), z[:, some]
-        tiles.append(_stepped(problem, np.int32(k), np.uint32(first), *args))
+    steps = _by_tile(_stepped, problem, k, states, outcomes.astype(np.int32), z)
+    return steps._replace(after=numbers(steps.after))
+
+
+def nodes_at(problem: Problem, k: int, states: np.ndarray) -> Nodes:
+    return _by_tile(_nodes, problem, k, states)
+
+
+def _by_tile(
+    program: Callable[..., PyTree], problem: Problem, k: int, states: np.ndarray, *more: np.ndarray
+) -> Any:
+    """States go to the device and back in their own types, as floats would round integers."""
+    count, lanes, fixed = states.shape[1], _lanes(problem), jax.device_put(problem)
+    arrays, tiles = (from_numbers(states, first_state(problem)), *more), []
+    for first in range(0, count, lanes):
+        some = np.arange(first, first + lanes) % count
+        args = jax.tree.map(lambda x, some=some: x.take(some, axis=-1), arrays)
+        tiles.append(program(fixed, np.int32(k), np.uint32(first), *args))
     return jax.tree.map(lambda *x: np.concatenate(x, axis=-1)[..., :count], *tiles)
+
+
+def _lanes(problem: Problem) -> int:
+    return int(np.clip(_TILE_NUMBERS >> (width(problem) - 1).bit_length(), 32, _LANES))
 
 
 @compiled
 def _stepped(
-    problem: Problem, k: Array, tile: Array, states: Array, outcomes: Array, z: jax.Array
+    problem: Problem, k: Array, tile: Array, x: State, outcomes: jax.Array, z: jax.Array
 ) -> Steps:
-    batch, law = Batch(problem), problem.noise
-    x, is_possible, chances = from_numbers(states, batch.init), jnp.ones(_LANES, bool), []
-    z = z.reshape(*law.shape, -1) if law else Stream.of(jnp.uint32([k, tile])).keys(_LANES)
+    batch, law, lanes = Batch(problem), problem.noise, z.shape[-1]
+    z = z.reshape(*law.shape, -1) if law else Stream.of(jnp.uint32([k, tile])).keys(lanes)
+    chances = jnp.ones(outcomes.shape)
     if law and len(outcomes):
         drawn = lanewise(lambda x, z: law.outcomes(k + 1, x, z), x, z)
         outcomes = jnp.where(outcomes < 0, drawn, outcomes)
-        is_possible = lanewise(lambda x, o: law.chance_of(k + 1, x, o) > 0, x, outcomes)
-        chances = lanewise(lambda x: [*map(usable, law.chances(k + 1, x))], x)
+        chances = chances_at(tables_of(law, k + 1, x), outcomes)
     after = batch.step(k + 1, x, z, outcomes=outcomes if len(outcomes) else None)
-    allowed = batch.offers(k + 1, after)[: batch.ways] > -jnp.inf
-    return Steps(numbers(after), allowed, is_possible, chances)
+    is_bad = jnp.broadcast_to(batch.has_bad_chances(k + 1, x), (lanes,))
+    return Steps(
+        after, outcomes, chances, faults.note(faults.NONE, faults.BAD_CHANCES, k + 1, is_bad)
+    )
+
+
+@compiled
+def _nodes(problem: Problem, k: Array, tile: Array, x: State) -> Nodes:
+    batch = Batch(problem)
+    offers = batch.offers(k, x)
+    allowed = offers[: batch.ways] > -jnp.inf
+    return Nodes(allowed, batch.node.last(offers), batch.fault(k, True, offers))
+
+
+@compiled
+def _likeliest(problem: Problem, k: Array, x: State) -> list[jax.Array]:
+    """The most chance (numbers, outcomes) that any of these states gives each outcome."""
+    assert problem.noise is not None
+    return [table.max(axis=2) for table in tables_of(problem.noise, k + 1, x)]
+
+
+def outcome_counts(problem: Problem) -> list[int]:
+    """Of each discrete number."""
+    assert problem.noise is not None
+    tables = jax.eval_shape(problem.noise.chances, np.int32(1), first_state(problem))
+    return [table.shape[1] for table in tables for _ in range(table.shape[0])]
 
 
 def _some_stages(problem: Problem, scouts: np.ndarray) -> dict[int, np.ndarray]:
@@ -77,27 +129,41 @@ def _some_stages(problem: Problem, scouts: np.ndarray) -> dict[int, np.ndarray]:
 def moves(problem: Problem, scouts: np.ndarray) -> np.ndarray:
     """The standard deviation that the noise of one step gives each number."""
     steps = (stepped(problem, k, x.repeat(2, 1)) for k, x in _some_stages(problem, scouts).items())
-    after = np.nan_to_num(np.hstack([each.after for each in steps]).astype(float))
+    after = np.nan_to_num(np.hstack([each.after for each in steps]))
     return np.sqrt(np.mean((after[:, ::2] - after[:, 1::2]) ** 2, axis=1) / 2)
 
 
-def quadrature(problem: Problem, scouts: np.ndarray, free: np.ndarray) -> Lattice | None:
-    """For the states (stages, numbers, paths) of the scouts. None if one normal makes each step."""
+def quadrature(
+    problem: Problem, scouts: np.ndarray, free: np.ndarray, importance: list[np.ndarray] | None
+) -> Lattice | None:
+    """For the states (stages, numbers, paths) of the scouts. None if one normal makes each step.
+
+    `importance` is what the outcomes that a user declared count for, beyond their chances.
+    """
     law = problem.noise
     if law is None:
         return of_keys()
     if law.size == 1 == free.sum() and not law.discrete.any():
         return None
-    seen = _some_stages(problem, scouts)
-    outcomes, chances = np.zeros((1, 0), np.int32), np.ones(1)
+    seen, boxes = _some_stages(problem, scouts), Boxes.none()
     if law.discrete.any():
-        found = [stepped(problem, k, states).chances for k, states in seen.items()]
-        most = [row for each in zip(*found, strict=True) for row in np.max(each, axis=(0, 3))]
-        outcomes, chances = likely_outcomes(most) or (outcomes, chances)
+        like, some = first_state(problem), np.arange(_lanes(problem)) % scouts.shape[2]
+        found = [
+            _likeliest(problem, np.int32(k), from_numbers(x[:, some], like))
+            for k, x in seen.items()
+        ]
+        weights = [row for each in zip(*found, strict=True) for row in np.max(each, axis=0)]
+        # What a user's outcome pays has no bound, and a state that no scout met may give it a
+        # chance. So none is too rare to sum.
+        least = Lattices.RARE if importance is None else 0
+        for own, more in zip(weights, importance or [], strict=False):
+            np.maximum(own, np.maximum(more, Lattices.UNSEEN), out=own)
+        boxes = boxes_for(weights, least, has_normals=not law.discrete.all())
+    outcomes = boxes.outcomes
     others = ~(law.discrete & (outcomes.shape[1] > 0))
     normals = int(others.sum())
     if normals <= Lattices.MOST_WIDE and (law.discrete.any() or free.sum() != 1):
-        return lattice_for(outcomes, chances, normals, np.eye(normals))
+        return lattice_for(boxes, normals, np.eye(normals))
     slopes = np.vstack([_slopes(problem, law, *each, outcomes, others) for each in seen.items()])
     slopes = np.nan_to_num(slopes / (np.sqrt((slopes**2).mean((0, 1, 3), keepdims=True)) + 1e-30))
     squares = np.linalg.svd(slopes.reshape(len(slopes), -1, normals), compute_uv=False) ** 2
@@ -106,7 +172,7 @@ def quadrature(problem: Problem, scouts: np.ndarray, free: np.ndarray) -> Lattic
         return None
     _, sizes, directions = np.linalg.svd(slopes.reshape(-1, normals), full_matrices=False)
     wide = min((sizes >= Lattices.LEAST_MOVE * sizes[0]).sum(), Lattices.MOST_WIDE, free.sum() + 1)
-    return lattice_for(outcomes, chances, normals, directions[:wide])
+    return lattice_for(boxes, normals, directions[:wide])
 
 
 def _slopes(
@@ -128,51 +194,65 @@ def _slopes(
     count = max(_LANES // 2 // len(nudges), 1)
     z = random.normal(size=(count, 2, 1, law.size)) + Lattices.NUDGE * nudges
     which = np.arange(count).repeat(2 * len(nudges))
-    own = outcomes[which % min(len(outcomes), Lattices.FEW_OUTCOMES)].T
+    own = outcomes[which % min(len(outcomes), Lattices.NUDGED_OUTCOMES)].T
     after = stepped(
         problem, k, states[:, which % states.shape[1]], own, z.reshape(-1, law.size).T
     ).after
-    after = after.reshape(-1, count, 2, len(nudges)).transpose(1, 2, 0, 3).astype(float)
+    after = after.reshape(-1, count, 2, len(nudges)).transpose(1, 2, 0, 3)
     return np.nan_to_num(after[..., 1:] - after[..., :1], posinf=0, neginf=0)
 
 
-def reachable(problem: Problem, scouts: np.ndarray, lattice: Lattice) -> list[np.ndarray] | None:
+def reachable(
+    problem: Problem, scouts: np.ndarray, lattice: Lattice, roundings: Sequence[Rounding]
+) -> list[np.ndarray] | None:
     """The states (numbers, many) of each stage from the start on, or None if they are too many.
 
     Where the lattice sums over all the noise, they are exact. Otherwise trial steps find them.
     """
     start, ways = int(problem.start), problem._node.ways
-    outcomes = lattice.outcomes[: int(lattice.used)].T
+    stop, is_endless = start + len(scouts) - 2, not problem._horizon.is_finite
+    corners, sides = boxes_of(lattice)
+    if sides.prod(axis=1, dtype=float).sum() > _AT_ONCE:
+        return None
+    outcomes = np.array(
+        [x + within for x, own in zip(corners, sides, strict=True) for within in np.ndindex(*own)]
+    ).T
+    count = outcomes.shape[1]
     # An action is part of a state that steps, and is taken to be 0 in one that has arrived.
-    kept = own_numbers(problem)
+    kept = own_numbers(problem)[:, None]
     is_action = (np.arange(kept.size) == kept.sum())[:, None]
-    unit = (ROUNDING * np.abs(scouts).max(axis=(0, 2)) + 1e-30)[:, None]
+
+    def firsts(states: np.ndarray) -> np.ndarray:
+        cells = [own.cells(row) for own, row in zip(roundings, states, strict=True)]
+        return unique_columns(np.vstack(cells))
 
     def distinct(*states: np.ndarray) -> np.ndarray:
         both = np.hstack(states)
-        return both[:, unique_columns(np.round(both / unit))]
+        return both[:, firsts(both)]
 
-    stages, work, is_endless = (
-        [distinct(scouts[0] * kept[:, None])],
-        0,
-        not problem._horizon.is_finite,
-    )
-    leaving = distinct(scouts[0])
-    for k in range(start, start + len(scouts) - 2):
-        if (work := work + leaving.shape[1] * lattice.used) > Tables.MOST_STEPS:
+    def children(k: int, parents: np.ndarray) -> np.ndarray:
+        steps = stepped(problem, k, parents.repeat(count, 1), np.tile(outcomes, parents.shape[1]))
+        after = np.where(kept, steps.after, 0)
+        return distinct(after[:, (steps.chances > 0).all(0) & np.isfinite(after).all(0)])
+
+    stages, leaving, work = [distinct(scouts[0] * kept)], distinct(scouts[0]), 0
+    for k in range(start, stop):
+        # Later stages seldom have fewer states. An endless problem steps from each state once.
+        if work + leaving.shape[1] * count * (1 if is_endless else stop - k) > Tables.MOST_STEPS:
             return None
+        work += leaving.shape[1] * count
         known = stages[-1] if is_endless else stages[-1][:, :0]
+        found, some = known, _AT_ONCE // count
+        for first in range(0, leaving.shape[1], some):
+            found = np.hstack([found, children(k, leaving[:, first : first + some])])
+            found = found[:, np.sort(firsts(found))]
+            if found.shape[1] * ways * (problem.horizon - start) > Tables.MOST_ENTRIES:
+                return None
+        leaving = found[:, known.shape[1] :]
         if leaving.size:
-            own = np.tile(outcomes, leaving.shape[1])
-            steps = stepped(problem, k, leaving.repeat(outcomes.shape[1], axis=1), own)
-            steps = steps._replace(after=steps.after * kept[:, None])
-            new = np.flatnonzero(steps.is_possible & np.isfinite(steps.after).all(0))
-            first = unique_columns(np.round(np.hstack([known, steps.after[:, new]]) / unit))
-            new = new[first[first >= known.shape[1]] - known.shape[1]]
-            way, which = np.nonzero(steps.allowed[:, new])
-            leaving = np.where(is_action, way, steps.after[:, new[which]])
-            known = np.hstack([known, steps.after[:, new]])
-        stages.append(distinct(known, scouts[k + 1 - start] * kept[:, None]))
+            way, which = np.nonzero(nodes_at(problem, k + 1, leaving).allowed)
+            leaving = np.where(is_action, way, leaving[:, which])
+        stages.append(distinct(found, scouts[k + 1 - start] * kept))
         if stages[-1].shape[1] * ways * (problem.horizon - start) > Tables.MOST_ENTRIES:
             return None
     union = distinct(*stages)

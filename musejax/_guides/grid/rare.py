@@ -1,0 +1,168 @@
+"""What rare outcomes do, from paths on which they are made common.
+
+A chance of 1e-12 can carry most of a value, and neither a scout nor a draw will meet it. These
+paths show a grid the states that it leads to, and a lattice what it counts for. Where nothing sums
+over it, they show that a run has missed it.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy
+
+from musejax._base.rows import numbers
+from musejax._engine import faults
+from musejax._engine.batch import first_state
+from musejax._estimator.quadrature import Lattice
+from musejax._guides.grid.lattices import boxes_of
+from musejax._guides.grid.survey import nodes_at, outcome_counts, stepped
+from musejax._guides.tuning import Networks, RareOutcomes
+from musejax._problem.control import own_numbers
+from musejax._problem.node import Stopping
+from musejax._problem.problem import Problem, width
+
+
+class TiltedPaths(NamedTuple):
+    """They never stop, and act at random. Now and then a step takes any outcome, with even odds."""
+
+    weights: np.ndarray  # the true chance of each path, over that with which it was drawn
+    effects: np.ndarray  # how far what each could be paid lies from the usual
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        starts: np.ndarray,
+        steps: int,
+        note: Callable[[np.ndarray, np.ndarray, np.ndarray], None],
+    ) -> "TiltedPaths":
+        """From states (numbers, many). After each step `note` gets the states, the outcomes, and
+        which of those were forced."""
+        law, node, start = problem.noise, problem._node, int(problem.start)
+        assert law is not None
+        counts, random = np.array(outcome_counts(problem)), np.random.default_rng(0)
+        paths = _paths(problem, counts, steps)
+        rates = np.minimum(np.array(RareOutcomes.FORCED) / steps, RareOutcomes.MOST_FORCED)
+        share = min(RareOutcomes.AT_ONCE / counts.size, 1)
+        states, action = starts[:, np.arange(paths) % starts.shape[1]], own_numbers(problem).sum()
+        logs, fault = np.zeros((rates.size, paths)), np.full(paths, faults.NONE)
+        is_possible, worths = np.ones(paths, bool), []
+        for k in range(start, start + steps):
+            is_forced = random.random((counts.size, paths)) < share
+            is_forced &= random.random(paths) < np.resize(rates, paths)
+            forced = np.full(is_forced.shape, -1)
+            for row, where, count in zip(forced, is_forced, counts, strict=True):
+                # In turn, so that as few outcomes as can be are passed over.
+                turns = np.resize(random.permutation(count), where.sum())
+                row[where] = random.permutation(turns)
+            step = stepped(problem, k, states, forced)
+            is_possible &= (step.chances > 0).all(axis=0)
+            evens = 1 / (counts[:, None] * np.where(is_possible, step.chances.astype(float), 1))
+            tilted = np.log(1 - share + share * evens).sum(axis=0).clip(max=700)
+            logs += np.log(1 - rates[:, None] + rates[:, None] * np.exp(tilted))
+            states = np.where(is_possible, step.after, states)
+            nodes = nodes_at(problem, k + 1, states)
+            if node.ways > 1:
+                liking = random.random(nodes.allowed.shape, np.float32) + nodes.allowed
+                states[action] = liking.argmax(axis=0)
+            fault = np.min([fault, step.fault, nodes.fault], axis=0)
+            worths.append(nodes.worth)
+            note(states, step.outcomes, is_forced)
+        weights = rates.size * np.exp(-scipy.special.logsumexp(logs, axis=0)) * is_possible
+        faults.raise_if_any(np.where(weights >= RareOutcomes.LEAST, fault, faults.NONE))
+        weights *= fault == faults.NONE
+        # What each path could be paid from each stage on, with foresight.
+        ahead = node.sign * np.where(weights > 0, worths[::-1], 0).astype(float)
+        ahead = (np.maximum if isinstance(node, Stopping) else np.add).accumulate(ahead)
+        usual = np.median(ahead[:, :: rates.size], axis=1, keepdims=True)
+        return cls(weights, np.abs(ahead - usual).max(axis=0))
+
+    def effect_beyond(self, chance: float) -> float:
+        """The effect that is passed with this chance."""
+        order = np.argsort(-self.effects)
+        passed = np.cumsum(self.weights[order]) / order.size
+        return float(self.effects[order[np.searchsorted(passed[:-1], chance)]])
+
+
+def _paths(problem: Problem, counts: np.ndarray, steps: int) -> int:
+    """Enough for each outcome to come at each stage, if memory allows."""
+    each = max(width(problem), problem._node.ways // 2)
+    wanted = min(2 * counts.sum() * steps, RareOutcomes.MOST_NUMBERS // (each * steps))
+    paths = np.clip(wanted, RareOutcomes.FEWEST_PATHS, RareOutcomes.MOST_PATHS)
+    return int(min(paths, RareOutcomes.MOST_NUMBERS // each))
+
+
+def explore(problem: Problem, scouts: np.ndarray) -> tuple[np.ndarray, list[np.ndarray] | None]:
+    """The scouts' states (stages, numbers, paths) with those that rare outcomes lead to, and what
+    each discrete number's outcomes count for beyond their chances. None if no user declared any."""
+    if problem.noise is None or not problem.noise.is_users:
+        return scouts, None
+    states, forced = [], []
+
+    def note(after: np.ndarray, outcomes: np.ndarray, is_forced: np.ndarray) -> None:
+        states.append(after)
+        forced.append(np.where(is_forced, outcomes + 1, 0))
+
+    paths = TiltedPaths.of(problem, scouts[0], len(scouts) - 1, note)
+    usual = max(paths.effect_beyond(RareOutcomes.USUAL), np.mean(paths.weights * paths.effects))
+    outsized = paths.weights * np.maximum(paths.effects / (usual + 1e-300) - 1, 0)
+    each = np.tile(outsized, len(forced)) / (outsized.size * len(forced))
+    importance = [
+        np.bincount(row, each, count + 1)[1:]
+        for row, count in zip(np.hstack(forced), outcome_counts(problem), strict=True)
+    ]
+    met = np.array([scouts[0][:, np.arange(outsized.size) % scouts.shape[2]], *states])
+    matters = (paths.weights + outsized >= RareOutcomes.LEAST) & np.isfinite(met).all(axis=(0, 1))
+    return np.concatenate([scouts, met[..., matters]], axis=2), importance
+
+
+def require_met(problem: Problem, guide: Any, n: int, value: float, stderr: float) -> None:
+    """Refuse a mean of n draws, by this guide if any, that has missed outcomes which matter."""
+    law = problem.noise
+    if law is None or not law.is_users or not problem._node.chooses or not problem.horizon:
+        return
+    if not law.has_functions:
+        rows = (row for table in law.chances(1, None) for row in np.asarray(table, float))
+        if n * math.prod(row[row > 0].min() for row in rows) >= RareOutcomes.FEWEST_MET:
+            return
+    boxes = _summed_boxes(guide)
+    if math.prod(outcome_counts(problem)) <= sum(math.prod(box[1].tolist()) for box in boxes):
+        return
+    is_summed = np.asarray(True)
+
+    def note(after: np.ndarray, outcomes: np.ndarray, is_forced: np.ndarray) -> None:
+        nonlocal is_summed
+        inside = (((outcomes.T - corner) // sides == 0).all(axis=1) for corner, sides in boxes)
+        is_summed = is_summed & (sum(inside) > 0)
+
+    ended = problem._ended_at(problem._horizon.far_enough(Networks.MOST_STAGES))
+    first = numbers(jax.tree.map(lambda x: np.asarray(x)[..., None], first_state(ended)))
+    paths = TiltedPaths.of(ended, first, max(ended.horizon - int(problem.start), 1), note)
+    seen = paths.effect_beyond(min(RareOutcomes.FEWEST_MET / n, RareOutcomes.MOST_MISSED))
+    is_missed = (paths.effects > RareOutcomes.OUTSIZED * seen) & ~is_summed
+    weights = paths.weights * (is_missed & (paths.weights < RareOutcomes.TILTED))
+    missed = np.mean(weights * paths.effects)
+    if not missed > stderr + np.finfo(np.float32).eps * abs(value):
+        return
+    # About the chance of the outcomes that hold most of what was missed.
+    chance = missed**2 / np.mean(weights * paths.effects**2)
+    remedy = "take the default method, with no max_seconds under 10"
+    if guide is not None:
+        remedy = "fit a guide with no paths= or features=, on a state and a noise within the "
+        remedy += "limits of docs/limits.md, so that it sums over them"
+    raise ValueError(
+        f"noise has outcomes with a chance of about {chance:.0e} that may move the value by "
+        f"{missed:.2g}, and {n:,} draws cannot be expected to meet them: {remedy}, or take "
+        f"{10 * RareOutcomes.FEWEST_MET / chance:.0e} draws"
+    )
+
+
+def _summed_boxes(guide: Any) -> np.ndarray:
+    """(boxes, 2, discrete numbers): the corners and sides of those that its draws sum over."""
+    lattice: Lattice | None = guide and getattr(guide.values.basis, "lattice", None)
+    if lattice is None or not lattice.outcomes.shape[-1] or not guide.mixture.controlled:
+        return np.zeros((0, 2, 0), int)
+    return np.unique(np.stack(boxes_of(jax.tree.map(lambda x: x[-1], lattice)), axis=1), axis=0)
