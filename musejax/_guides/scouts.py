@@ -7,6 +7,7 @@ import numpy as np
 
 from musejax._base.checks import Array
 from musejax._base.pytree import State
+from musejax._base.rows import numbers
 from musejax._engine import faults
 from musejax._engine.batch import take
 from musejax._estimator.drift import Mixture
@@ -68,7 +69,7 @@ def scout(
         if stages[start].state is None:
             return nothing._replace(lens=lens)
         paths = np.flatnonzero(kept)[np.argsort(which[kept] > 0, kind="stable")]
-        states = np.array([np.asarray(stage.state)[:, paths] for stage in stages.values()])
+        states = np.array([numbers(take(stage.state, paths)) for stage in stages.values()])
         return nothing._replace(lens=lens, states=states, undrifted=int((which == 0).sum()))
 
     if not which.any():

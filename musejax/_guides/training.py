@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from musejax._base import limits
 from musejax._base.arrays import namespace
 from musejax._base.checks import Array
 from musejax._base.compile import compiled
@@ -78,7 +79,7 @@ class Sample(NamedTuple):
     options: Options | None
     ends: Array | None  # whether the step ends the path, which then takes another one's state
     # For the scouts alone:
-    state: Array | None  # as rows, if it is small enough for a grid
+    state: State  # if it is small enough for a grid
     flags: Array  # its `scalars`
     leaning: Array
 
@@ -105,9 +106,9 @@ def chunk_size(problem: Problem) -> int:
 
 
 def chunk_of_paths(
-    problem: Problem, lens: Lens, key: Array, steering: Steering, first: int
+    problem: Problem, lens: Lens, key: Array, steering: Steering, first: int, options: bool = True
 ) -> Series[Sample]:
-    """Its stages from `first` to the horizon. It is pure."""
+    """Its stages from `first` to the horizon. It is pure. `options` take most of their room."""
     size, ways = chunk_size(problem), problem._node.ways
     lanes, dtype = min(default_tile(problem), size), jnp.result_type(float)
     starts = start_states(problem, 1) if steering.starts is None else steering.starts
@@ -124,7 +125,12 @@ def chunk_of_paths(
     def stage(paths: PyTree, i: Stage) -> tuple[PyTree, Sample]:
         xp = namespace(i)
         k = xp.int32(first + i)
-        return _advance(*fixed, k, paths, xp.asarray(steering.until)[k], fold(key, k))
+        paths, sample = _advance(*fixed, k, paths, xp.asarray(steering.until)[k], fold(key, k))
+        sample = sample if options else sample._replace(options=None, offers=None)
+        kept = sum(x.size for x in jax.tree.leaves(sample)) * (problem.horizon + 1 - first)
+        remedy = "take fewer stages or actions"
+        limits.at_most("the fit", kept, limits.ARRAY_NUMBERS, "numbers to keep", remedy)
+        return paths, sample
 
     return scan(stage, paths, problem.horizon + 1 - first)[1]
 
@@ -132,7 +138,7 @@ def chunk_of_paths(
 def simulate(problem: Problem, lens: Lens, key: Array, steering: Steering) -> dict[int, Sample]:
     """For the scouts: `Training.CHUNK` paths on the host, by stage from the problem's start."""
     start = int(problem.start)
-    stages = jax.device_get(chunk_of_paths(problem, lens, key, steering, start))
+    stages = jax.device_get(chunk_of_paths(problem, lens, key, steering, start, options=False))
     return dict(enumerate(jax.tree.map(lambda x: x[..., : Training.CHUNK], stages), start))
 
 
@@ -214,7 +220,7 @@ def _advance(
             step=Moves.of(leaving, move, seen, lens),
             weight=jnp.minimum(weight, Training.MOST_WEIGHT),
             fault=faults.note(path.fault, faults.BAD_GUIDE, k, confused),
-            state=numbers(leaving.path.x) if state_size(problem) <= Grids.MOST_NUMBERS else None,
+            state=leaving.path.x if state_size(problem) <= Grids.MOST_NUMBERS else None,
             flags=scalars(x),
             options=options,
             ends=ends,
