@@ -209,8 +209,9 @@ def state_size(problem: Problem) -> int:
 
 
 def width(problem: Problem) -> int:
-    """How many numbers a node holds or draws."""
-    return max(state_size(problem), problem.noise.size if problem.noise else 1)
+    """How many numbers a node holds or draws. Its chances are seldom read, and count for less."""
+    law = problem.noise
+    return max(state_size(problem), max(law.size, law.chances_a_lane // 32) if law else 1)
 
 
 def has_directions(problem: Problem) -> bool:
