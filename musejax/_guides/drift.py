@@ -17,12 +17,12 @@ def mixture_of(stages: int, shares: ArrayLike = DISTANCES == 0) -> Mixture:
 
 
 def best_mixture(
-    trial: Mixture, trail: Trail, value: ArrayLike, reward: ArrayLike
+    trial: Mixture, trail: Trail, value: ArrayLike, reward: ArrayLike, keep_controls: bool = False
 ) -> tuple[Mixture, float]:
     """The mixture to draw with, and a draw's standard deviation under it.
 
     `value` and `reward` are those of a trial mixture's paths, with their controls and without. It
-    drifts only where that pays.
+    drifts only where that pays. Controls may be all that sees a rare outcome, and are then kept.
     """
     tried = np.flatnonzero(trial.shares)
     logs = Trail(*(np.asarray(x, float) for x in trail)).log_ratio(trial.drifts[tried, None])
@@ -53,7 +53,8 @@ def best_mixture(
     if tried.size == 1 or not pays:
         return trial.stopped(), second**0.5
     controlled, plain = (variance(*option, groups=Drifts.GROUPS) for option in options)
-    best, shares = int(Drifts.CONTROLS_GAIN * controlled > plain), np.zeros(DISTANCES.size)
+    best = int(Drifts.CONTROLS_GAIN * controlled > plain and not keep_controls)
+    shares = np.zeros(DISTANCES.size)
     _, anchor, shares[tried] = options[best]
     mixture = Mixture(
         trial.drifts, mixture_of(1, shares).shares, *map(np.asarray, (anchor, not best))

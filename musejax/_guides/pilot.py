@@ -45,10 +45,12 @@ class Pilot:
         if (paths.fault != faults.NONE).any():
             trial = trial.stopped()
             paths = self._from_start(guide._replace(mixture=trial), depth=0)
+        has_outcomes = problem.noise is not None and problem.noise.is_users
         self.mixture, self._deviation = best_mixture(
-            trial, paths.draw.trail, paths.value, paths.paid
+            trial, paths.draw.trail, paths.value, paths.paid, keep_controls=has_outcomes
         )
-        rounding = np.finfo(paths.paid.dtype).eps * np.mean(paths.draw.weight * np.abs(paths.paid))
+        size = np.maximum(np.abs(paths.paid), np.abs(paths.value))
+        rounding = np.finfo(paths.paid.dtype).eps * np.mean(paths.draw.weight * size)
         self._deviation = max(self._deviation, Pilots.ROUNDINGS * float(rounding))
         if tol is not None and self._deviation < Pilots.EASY * tol:
             self._until = 0

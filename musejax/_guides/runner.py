@@ -141,7 +141,7 @@ def followed(
         first = begun(batch, parents, is_used, key, branches=nested)
         path, draw = follow(problem, guide, first, tile.depth, drifting)
         weight, paid = draw.weight, path.paid
-        rounding = choice(nested, lambda: weight, lambda: weight * _rounding(batch, path))
+        rounding = choice(nested, lambda: weight, lambda: weight * _rounding(batch, path, draw))
         exposed = weight * (draw.notes.choices > 0)
         notes = Notes(draw.notes.stake, exposed, rounding)
         ends = ends_of(batch, guide, path, draw, drifting, auditing)
@@ -151,12 +151,16 @@ def followed(
     return in_parts(part, tile, parts_of(problem, tile.which.size))
 
 
-def _rounding(batch: Batch, path: Path) -> jax.Array:
+def _rounding(batch: Batch, path: Path, draw: Draw) -> jax.Array:
     """How far each reward moves if it and its state are off by the most that rounding takes."""
     last = jnp.int32(batch.problem.horizon)
 
     def reward(scale: jax.Array) -> jax.Array:
-        x = jax.tree.map(lambda x: x * scale.astype(x.dtype) if x.dtype.kind == "f" else x, path.x)
+        def scaled(x: jax.Array) -> jax.Array:
+            is_exact = (x % 1 == 0) & (jnp.abs(x) <= 2 / jnp.finfo(x.dtype).eps)
+            return jnp.where(is_exact, x, x * scale.astype(x.dtype))
+
+        x = jax.tree.map(lambda x: scaled(x) if x.dtype.kind == "f" else x, path.x)
         return batch.worth(last, x)
 
     # A derivative, since a difference would take a flag or a forbidding reward for a slope.
@@ -164,5 +168,7 @@ def _rounding(batch: Batch, path: Path) -> jax.Array:
         slope = jax.jvp(reward, (jnp.ones(()),), (jnp.ones(()),))[1]
     except (ValueError, TypeError, NotImplementedError):
         slope = 0.0
-    size = jnp.abs(path.paid) + jnp.where(jnp.isfinite(slope), jnp.abs(slope), 0)
+    # What rare outcomes pay is in the control alone.
+    size = jnp.maximum(jnp.abs(path.paid), jnp.abs(path.paid - draw.control))
+    size += jnp.where(jnp.isfinite(slope), jnp.abs(slope), 0)
     return size * (jnp.finfo(size.dtype).eps / 2)
