@@ -119,6 +119,8 @@ def sized_audits(
     other = larger if larger > size or quality.is_rough else max(larger, min(idle, size))
     if other > 1.5 * size or (other < size / 1.5 and not quality.is_rough):
         size, (outer, nested) = other, looks(plan(other))
+    # With hundreds of actions, even the fewest audits would take many times the work that any may.
+    fewest = min(fewest, Plans.MOST_WORK * quality.lengths / _FAMILY[0] / size)
     audits = max(min(outer.needed, affordable / size), fewest)
     offspring = min(offspring, most_offspring)
     rate = outer.rate(audits), nested.rate(float(offspring / (size * _FAMILY[1])))
