@@ -37,7 +37,9 @@ class TooManyStates(ValueError):
 
 def best_totals(problem: Problem, guide: Guide, key: Array, n: int) -> np.ndarray:
     """`n` independent draws of the bound."""
-    together = max(_NUMBERS // _MOST_STATES // state_size(problem), 1)
+    # Each action of each state leads to a node, which has an offer for each action.
+    each = max(state_size(problem), problem._node.ways**2 // 8)
+    together = max(_NUMBERS // _MOST_STATES // each, 1)
     problem, guide = jax.device_put((problem, guide))
     sizes = np.diff(np.append(np.arange(0, n, together), n))
     return np.concatenate(
@@ -71,7 +73,8 @@ def _best_of_each_state(path: np.ndarray, x: State, total: np.ndarray) -> np.nda
     # Each path has its own scale, since a price may be far larger on one than on another.
     scale = np.zeros((path.max() + 1, len(rows)))
     np.maximum.at(scale, path, np.abs(rows.T))
-    rows[1:] = np.round(rows / (_ROUNDING * scale[path].T + 1e-300))[1:]
+    # However large they are, two whole numbers are never one.
+    rows[1:] = np.round(rows / np.clip(_ROUNDING * scale[path].T, 1e-300, 1))[1:]
     order = np.lexsort([-total, *rows])
     return order[np.append(True, np.diff(rows[:, order]).any(axis=0))]
 
