@@ -74,6 +74,7 @@ class StoredRun(Run[Tally]):
                     raise
                 raise Interrupted(self._result()) from None
         result = self._result()
+        self._task.check(result, self._start.fitted)
         seconds, *news = self._team.exchange([result.seconds, self._save_failure])[0]
         notes = (*result._notes, *filter(None, news))
         result = dataclasses.replace(result, seconds=seconds, _notes=notes)

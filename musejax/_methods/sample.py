@@ -14,6 +14,7 @@ from musejax._engine.current import current
 from musejax._engine.random import key_words
 from musejax._engine.split import Split
 from musejax._engine.transforms import as_one_call
+from musejax._guides.grid.rare import require_met
 from musejax._methods.choose import default_method
 from musejax._methods.method import MAX_NODES, Block, Draws, Method
 from musejax._methods.muse import MUSE
@@ -51,7 +52,11 @@ def sample(
     n = whole("n", n, maximum=2**30)
     check_job(problem, method, n, max_nodes)
     problem, method = current(problem, method)
-    block = checked_block(problem, method.suited(problem), key_words(key), n)
+    method = method.suited(problem)
+    block = checked_block(problem, method, key_words(key), n)
+    if problem.noise is not None and problem.noise.is_users and not is_traced(block):
+        values, guide = np.asarray(block.values, float), getattr(method, "guide", None)
+        require_met(problem, guide, n, values.mean(), values.std() / n**0.5)
     return Draws._make(getattr(block, name) for name in Draws._fields)
 
 
