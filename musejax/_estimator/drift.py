@@ -39,7 +39,7 @@ class Mixture(NamedTuple):
 
     drifts: Array
     shares: Array
-    anchor: Array  # () A draw is `anchor + weight * (value - anchor)`, for any number.
+    anchor: Array  # () A draw is `weight * value + (1 - weight) * anchor`, for any number.
     controlled: Array  # () whether the draws subtract their controls
 
     def stopped(self) -> "Mixture":

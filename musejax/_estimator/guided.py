@@ -140,7 +140,7 @@ def rule_value(guide: Adviser, path: Path, draw: Draw, drifting: Number) -> jax.
     mixture = guide.mixture
     subtracts = mixture.controlled | ~jnp.asarray(drifting)
     value = path.paid - jnp.where(subtracts, draw.control, 0)
-    weighted = mixture.anchor + draw.weight * (value - mixture.anchor)
+    weighted = draw.weight * value + (1 - draw.weight) * mixture.anchor
     return jnp.where(drifting, weighted - jnp.where(subtracts, draw.hedge, 0), value)
 
 
