@@ -24,6 +24,7 @@ from musejax._estimator.drift import Mixture
 from musejax._guides.family import Reading, Site, Values
 from musejax._guides.origin import Origin, Signature, is_home
 from musejax._guides.outlook import Lens
+from musejax._guides.soundness import check_arrays
 from musejax._guides.stakes import AuditPlan, Doubt, PathNotes, Probe
 from musejax._guides.tuning import Origins, Shrinking, Stakes
 from musejax._problem.control import own_state
@@ -94,17 +95,22 @@ class Guide(Record):
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """The fitted numbers by name, as files hold them."""
+        return {name: np.asarray(x) for name, x in self._by_name().items()}
+
+    def _by_name(self) -> dict[str, Any]:
         names = "values", "audits", "mixture", "origin", "shape", "start"
         parts = {name: getattr(self, name) for name in names}
         parts |= {"ending": self.lens.ending, "side": self.lens.side}
-        parts["coarser"] = [guide.to_arrays() for guide in self.coarser]
+        parts["coarser"] = [guide._by_name() for guide in self.coarser]
         return {
-            jax.tree_util.keystr(path, simple=True, separator="."): np.asarray(x)
+            jax.tree_util.keystr(path, simple=True, separator="."): x
             for path, x in jax.tree.leaves_with_path(parts)
         }
 
     def check_plan(self, name: str = "guide") -> None:
         """Refuse numbers that the proof does not allow. Traced ones are checked with the draws."""
+        for guide in self.by_grid:
+            check_arrays(name, guide._by_name())
         if is_traced((self.audits, self.mixture)):
             return
         for guide in self.by_grid:

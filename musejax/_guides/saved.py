@@ -60,10 +60,18 @@ def load_guide(
 
 def from_arrays(arrays: Mapping[str, np.ndarray]) -> Guide:
     """The inverse of `Guide.to_arrays`, without the user's functions."""
+    try:
+        return _assembled(arrays)
+    except (TypeError, IndexError) as error:
+        raise Malformed(f"its arrays do not make a guide: {error}") from None
 
+
+def _assembled(arrays: Mapping[str, np.ndarray]) -> Guide:
     def read(kind: Any, at: str, **parts: object) -> Any:
-        stored = fields(kind, arrays, f"{at}.")
-        return kind(**stored, **parts) if stored else None
+        return kind(**fields(kind, arrays, f"{at}."), **parts)
+
+    def optional(kind: Any, at: str, **parts: object) -> Any:
+        return read(kind, at, **parts) if under(f"{at}.") else None
 
     def under(at: str) -> dict[str, np.ndarray]:
         return {name.removeprefix(at): x for name, x in arrays.items() if name.startswith(at)}
@@ -73,8 +81,8 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> Guide:
     bases = (family.basis.stored_in(under("values.basis.")) for family in FAMILIES)
     if (basis := next(filter(None, bases), None)) is None:
         raise Malformed("values.basis is of no known family")
-    ending = read(Ending, "ending", edges=read(Edges, "ending.edges"))
-    origin = read(Origin, "origin")
+    ending = optional(Ending, "ending", edges=optional(Edges, "ending.edges"))
+    origin = optional(Origin, "origin")
     coarser = sorted({name.partition(".")[0] for name in under("coarser.")})
     return Guide(
         values=read(Values, "values", basis=basis),
@@ -85,5 +93,5 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> Guide:
         own_continuation=None,
         origin=origin,
         shape=Signature._make(map(str, read(Signature, "shape"))),
-        coarser=tuple(from_arrays(under(f"coarser.{which}.")) for which in coarser),
+        coarser=tuple(_assembled(under(f"coarser.{which}.")) for which in coarser),
     )

@@ -52,7 +52,9 @@ class Fitted(Method):
             return self
         own = (self.guide.lens.features, self.guide.own_continuation) if self.guide else None
         functions = own or (self.features, self.continuation)
-        return self._replace(guide=from_arrays(arrays).with_functions(*functions))
+        guide = from_arrays(arrays)
+        guide.check_plan("the stored run's guide")
+        return self._replace(guide=guide.with_functions(*functions))
 
     def check(self, problem: Problem) -> None:
         require_choices(problem, self.name)
