@@ -139,6 +139,7 @@ class Tables:
     """Values at every state that can be reached."""
 
     MOST_ENTRIES, MOST_STEPS = 2**22, 2**26  # about 100 MB; and some tens of seconds to find them
+    LEAST_SECONDS = 0.5  # to find them in, however short the run: nothing else is as sharp
     FEW_STATES = 256  # that every stage has room for anyway
     ROUNDING = 1e-5  # Values that are not whole, and differ by less than this share, are one.
     # Unless that is near the number's smaller moves. Fewer than this share may be only rounding.

@@ -20,7 +20,7 @@ from musejax._guides.grid.modes import Modes, Rounding, unique_columns
 from musejax._guides.grid.rare import explore
 from musejax._guides.grid.refit import refit_grid
 from musejax._guides.grid.survey import moves, quadrature, reachable
-from musejax._guides.tuning import Grids, Lattices
+from musejax._guides.tuning import Grids, Lattices, Tables
 from musejax._problem.control import own_numbers
 from musejax._problem.problem import Problem
 
@@ -81,7 +81,8 @@ def design(brief: Brief) -> GridDesign | None:
     if free.sum() > len(Grids.MOST_POINTS) and not may_count:
         return None
     lattice = quadrature(problem, scouts, free, importance)
-    if may_count and lattice and (stages := reachable(problem, paths, lattice, roundings)):
+    until = max(brief.budget.until, work_time() + Tables.LEAST_SECONDS)
+    if may_count and lattice and (stages := reachable(problem, paths, lattice, roundings, until)):
         modes = Modes.of(stages[:1] * int(problem.start) + stages, is_state, roundings, met.like)
         if modes is not None:
             none, no_axes = np.zeros(0), np.zeros(0, np.int32)

@@ -258,7 +258,8 @@ def valued(
 ) -> tuple[jax.Array, jax.Array]:
     """What these states of stage k + 1 are worth at stage k, and the spread of draws from there.
 
-    The value is NaN for a state that the grid lacks. `nudge` is added to each place on an axis.
+    The value is NaN for a state that the grid lacks, unless that pays enough to stop. `nudge` is
+    added to each place on an axis.
     """
     grid, (continuation, spread, values, *_) = later.basis, later.coefficients
     assert isinstance(grid, Grid)
@@ -293,7 +294,7 @@ def valued(
         # The grid holds states that no path reaches, and those may allow nothing.
         value = jnp.where(jnp.isinf(value), means[0], value)
     ending = batch.horizon.chance_of_ending(k)
-    value = jnp.where(~is_last & place.astray, jnp.nan, value) * (
+    value = jnp.where(goes_on & place.astray, jnp.nan, value) * (
         1 if ending is None else 1 - ending
     )
     return value, jnp.where(goes_on, grid.rough(spread, place), 0)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from musejax._base.checks import Array
+from musejax._base.clock import work_time
 from musejax._base.compile import compiled
 from musejax._base.pytree import PyTree, State
 from musejax._base.rows import from_numbers, numbers
@@ -203,11 +204,16 @@ def _slopes(
 
 
 def reachable(
-    problem: Problem, scouts: np.ndarray, lattice: Lattice, roundings: Sequence[Rounding]
+    problem: Problem,
+    scouts: np.ndarray,
+    lattice: Lattice,
+    roundings: Sequence[Rounding],
+    until: float,
 ) -> list[np.ndarray] | None:
     """The states (numbers, many) of each stage from the start on, or None if they are too many.
 
     Where the lattice sums over all the noise, they are exact. Otherwise trial steps find them.
+    It gives up at the time `until`.
     """
     start, ways = int(problem.start), problem._node.ways
     stop, is_endless = start + len(scouts) - 2, not problem._horizon.is_finite
@@ -246,7 +252,8 @@ def reachable(
         for first in range(0, leaving.shape[1], some):
             found = np.hstack([found, children(k, leaving[:, first : first + some])])
             found = found[:, np.sort(firsts(found))]
-            if found.shape[1] * ways * (problem.horizon - start) > Tables.MOST_ENTRIES:
+            entries = found.shape[1] * ways * (problem.horizon - start)
+            if entries > Tables.MOST_ENTRIES or work_time() > until:
                 return None
         leaving = found[:, known.shape[1] :]
         if leaving.size:
