@@ -16,7 +16,6 @@ from musejax._engine.batch import Batch, take
 from musejax._engine.fusion import choice
 from musejax._engine.packed import Packed
 from musejax._engine.random import fold
-from musejax._engine.rollout import Path
 from musejax._engine.tiles import (
     RUN,
     Pick,
@@ -30,7 +29,8 @@ from musejax._engine.tiles import (
 from musejax._estimator.audit import begun, ends_of
 from musejax._estimator.guided import Draw, Picked, follow
 from musejax._guides.guide import Guide
-from musejax._problem.problem import Problem, state_size, width
+from musejax._guides.rounding import rounding_error
+from musejax._problem.problem import Problem
 
 _MOST_READ = 2**15  # lanes of a trial's tile. An accelerator's has far more than any trial needs.
 # Of a `Draw`: its `Ends` and its pick have all that is needed of these.
@@ -141,7 +141,9 @@ def followed(
         first = begun(batch, parents, is_used, key, branches=nested)
         path, draw = follow(problem, guide, first, tile.depth, drifting)
         weight, paid = draw.weight, path.paid
-        rounding = choice(nested, lambda: weight, lambda: weight * _rounding(batch, path))
+        rounding = choice(
+            nested, lambda: weight, lambda: weight * rounding_error(batch, path, draw.control)
+        )
         exposed = weight * (draw.notes.choices > 0)
         notes = Notes(draw.notes.stake, exposed, rounding)
         ends = ends_of(batch, guide, path, draw, drifting, auditing)
@@ -149,40 +151,3 @@ def followed(
         return Packed.of(ends), draw.pick, Packed.of((paid, draw._replace(**_UNUSED)))
 
     return in_parts(part, tile, parts_of(problem, tile.which.size))
-
-
-def _rounding(batch: Batch, path: Path) -> jax.Array:
-    """How far each reward moves if it and its state are off by the most that rounding takes.
-
-    Noise makes the roundings of a number's steps differ between paths, and so average out. Those of
-    a number that noise hardly moves are the same on all paths, and may add up over all its steps.
-    """
-    problem, eps = batch.problem, jnp.finfo(path.paid.dtype).eps
-    substeps = width(problem) / state_size(problem)
-    steps = (path.until - path.since) * substeps
-    alike = (jnp.diff(path.since) == 0) & (jnp.diff(path.until) == 0)
-
-    def roundings(x: jax.Array, first: jax.Array) -> jax.Array:
-        # Beyond this, a step's noise moves the number by more than it is rounded by.
-        apart = jnp.abs(jnp.diff(x)) > 4 * eps * jnp.sqrt(steps[1:]) * jnp.abs(x[..., 1:])
-        is_quiet = ~(alike & apart).any(-1, keepdims=True) & (x != first)
-        return jnp.where(is_quiet, steps, 1).astype(x.dtype)
-
-    def reward(shift: jax.Array) -> jax.Array:
-        def moved(x: jax.Array, first: jax.Array) -> jax.Array:
-            if x.dtype.kind != "f":
-                return x
-            return x * (1 + shift.astype(x.dtype) * roundings(x, first))
-
-        x = jax.tree.map(moved, path.x, batch.start(1))
-        return batch.worth(jnp.int32(problem.horizon), x)
-
-    # A derivative, since a difference would take a flag or a forbidding reward for a slope.
-    try:
-        slope = jax.jvp(reward, (jnp.zeros(()),), (jnp.ones(()),))[1]
-    except (ValueError, TypeError, NotImplementedError):
-        slope = 0.0
-    size = jnp.abs(path.paid)
-    if problem.cash is not None or batch.ways > 1:
-        size *= roundings(path.paid, jnp.zeros(()))
-    return (size + jnp.where(jnp.isfinite(slope), jnp.abs(slope), 0)) * (eps / 2)
