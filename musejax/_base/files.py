@@ -20,7 +20,7 @@ Content = dict[str, Any]  # a JSON object
 
 RESULT, CHECKPOINT, GUIDE = "musejax result", "musejax checkpoint", "musejax guide"
 GREEKS_CHECKPOINT = "musejax greeks checkpoint"
-VERSIONS = {RESULT: 4, CHECKPOINT: 4, GUIDE: 2, GREEKS_CHECKPOINT: 2}
+VERSIONS = {RESULT: 4, CHECKPOINT: 4, GUIDE: 3, GREEKS_CHECKPOINT: 2}
 _HEAD = 64  # bytes, among which a JSON object opens
 
 

@@ -17,15 +17,20 @@ from musejax._base.pytree import Number, Stage
 T = TypeVar("T")
 
 
-def loop(count: Number, most: int, body: Callable[[jax.Array, T], T], first: T) -> T:
-    """`body(i, carry)` for each i under `count`, which is at most `most`."""
+def loop(
+    count: Number, most: int, body: Callable[[jax.Array, T], T], first: T, is_short: bool = False
+) -> T:
+    """`body(i, carry)` for each i under `count`, which is at most `most`.
+
+    An accelerator writes out a body that `is_short`, so that all its turns make one kernel.
+    """
     if hardware().is_cpu:
         return lax.fori_loop(jnp.int32(0), jnp.asarray(count, jnp.int32), body, first)
 
     def turn(carry: T, i: jax.Array) -> tuple[T, None]:
         return either(i < count, body(i, carry), carry), None
 
-    return lax.scan(turn, first, lax.iota(jnp.int32, most))[0]
+    return lax.scan(turn, first, lax.iota(jnp.int32, most), unroll=is_short)[0]
 
 
 def choice(condition: Number, this: Callable[[], T], otherwise: Callable[[], T]) -> T:

@@ -13,12 +13,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from musejax._base.checks import Array
 from musejax._base.pytree import Number, Stage, State
 from musejax._base.rows import total
-from musejax._engine.fusion import materialise
+from musejax._engine.fusion import loop, materialise
 from musejax._engine.lanewise import lanewise
 from musejax._engine.random import quantile
 from musejax._engine.rollout import Departure
@@ -164,6 +163,6 @@ class Surprise(NamedTuple):
             after = control + (term + lost)
             return after, (term + lost) - (after - control), met
 
-        first = jnp.zeros(lanes), jnp.zeros(lanes), jnp.full(lanes, float(not sums))
-        control, lost, _ = lax.fori_loop(jnp.int32(0), used + 1, add, first)
+        first: tuple[jax.Array, ...] = (*jnp.zeros((2, lanes)), jnp.full(lanes, float(not sums)))
+        control, lost, _ = loop(used + 1, len(lattice.places) + 1, add, first)
         return control + lost

@@ -15,7 +15,7 @@ import numpy as np
 
 from musejax._base import limits
 from musejax._base.checks import Array
-from musejax._base.pytree import Number, Record, Stage, State, static
+from musejax._base.pytree import Number, Record, Stage, State
 from musejax._base.ranks import leaders
 from musejax._base.rows import total
 from musejax._engine.batch import Batch, blank_noise
@@ -37,7 +37,6 @@ class Lens(Record):
     features: UserFunction | None
     side: Array  # 1 if the default factors follow the largest numbers, -1 if the smallest
     ending: Ending | None = None
-    reused: bool = static(default=False)  # whether the problem may be another than the one fitted
 
 
 class Outlook(NamedTuple):

@@ -117,6 +117,7 @@ class Grids:
     # With a lattice, a quick fit takes as many points as one usual core fills in so many seconds,
     # for each of the first few ways.
     SECONDS, STEP_SECONDS, NORMAL_SECONDS, POINT_SECONDS = 2.0, 1.5e-8, 1e-8, 1.5e-9
+    LEAST_SECONDS = 0.3  # that a grid may take under any `max_seconds`, as a network is no quicker
     COPIES = 8  # of the draws' lattice, in the induction's. Fewer could not show its variance.
     LEAST_MISSED = 1e-3  # the share of a step's spread that is taken to escape any lattice
     FEW_WAYS = 3  # Choosing among more at every point costs more than its accuracy is worth.
@@ -131,8 +132,7 @@ class Grids:
     # go on by rounding alone, through hundreds of nodes that audits cannot settle.
     TIE = 4
     KINKS = -2, -4 / 3, -2 / 3, 0, 2 / 3, 4 / 3, 2  # of the controls. Powers have wilder tails.
-    # The leverage where the reward is not the one that was fitted, and in a mode that was not.
-    MOVED_LEVERAGE, ASTRAY = 3.0, 30.0
+    ASTRAY = 30.0  # the leverage in a mode that was not fitted
 
 
 class Tables:

@@ -44,6 +44,13 @@ def holds(now, then):
     return now == then
 
 
+def guide_content(path):
+    """Without the audits that versions 1 and 2 planned for other problems, which get a refit."""
+    content = json.loads(path.read_text())["content"]
+    arrays = {name: x for name, x in content["arrays"].items() if "origin.audits." not in name}
+    return content | {"arrays": arrays}
+
+
 def assert_true(res, program):
     assert_agrees(res.value, res.stderr, program.truth, cap=program.spread / math.sqrt(res.n))
 
@@ -113,7 +120,7 @@ def test_a_result_merges_with_a_new_run(path):
 def test_a_saved_guide_opens_whole_and_is_as_good_as_it_was(path, tmp_path):
     program, guide = program_of(path), mj.load_guide(path)
     guide.save(tmp_path / "again")
-    assert holds(*(json.loads(each.read_text())["content"] for each in (tmp_path / "again", path)))
+    assert holds(guide_content(tmp_path / "again"), guide_content(path))
     assert_true(mj.estimate(program.problem(), 0, MORE, method=mj.Guided(guide=guide)), program)
 
 
@@ -122,7 +129,7 @@ def test_a_file_that_another_tool_rewrote_is_the_same_file(path, tmp_path):
     copy = rewritten(path, tmp_path / "copy")
     if path in GUIDES:
         mj.load_guide(copy).save(copy)
-        assert holds(*(json.loads(each.read_text())["content"] for each in (copy, path)))
+        assert holds(guide_content(copy), guide_content(path))
     else:
         assert mj.Result.from_json(copy) == mj.Result.from_json(path)
 

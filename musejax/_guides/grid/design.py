@@ -9,10 +9,10 @@ import numpy as np
 from musejax._base.checks import Array
 from musejax._base.clock import work_time
 from musejax._base.compile import rehearsal
+from musejax._base.hardware import hardware
 from musejax._base.pytree import State
 from musejax._engine.batch import first_state
 from musejax._estimator.quadrature import Lattice
-from musejax._guides.budget import Budget
 from musejax._guides.family import Brief, Family, Values
 from musejax._guides.grid.grid import Grid
 from musejax._guides.grid.induction import fit_grid, repeats
@@ -28,12 +28,18 @@ from musejax._problem.problem import Problem
 class GridDesign(NamedTuple):
     grids: Grid  # by stage
     room: int  # for entries in a row
-    budget: Budget
+    brief: Brief
 
     def fit(self, problem: Problem, key: Array) -> tuple[Values, float] | None:
         with rehearsal():
             like = fit_grid(problem, self.grids, self.room)
-        self.budget.foresee(like._replace(basis=self.grids))
+        budget = self.brief.budget
+        budget.foresee(like._replace(basis=self.grids))
+        if (overrun := self._overrun(problem)) > 1:
+            # Fewer points are tried once. Failing that, a network may take less time.
+            slower = self.brief._replace(budget=budget._replace(slowness=2 * overrun))
+            coarser = design(slower) if budget.slowness == 1 and self.grids.first.size else None
+            return coarser and coarser.fit(problem, key)
         values = jax.device_get(fit_grid(problem, self.grids, self.room))
         start = int(problem.start)
         if not np.isfinite(values.coefficients[start:]).all():
@@ -45,6 +51,18 @@ class GridDesign(NamedTuple):
             usual = np.median(values.coefficients[start, 1, :entries])
             grids = grids._replace(usual_spread=np.full(problem.horizon, usual, float))
         return values._replace(basis=grids), 1
+
+    def _overrun(self, problem: Problem) -> float:
+        """The time that filling it will take, by its last stage, over the time that it may take."""
+        budget = self.brief.budget
+        if budget.until == math.inf or self.grids.lattice is None or repeats(problem):
+            return 0
+
+        last = problem._replace(start=np.asarray(problem.horizon - 1, np.int32))
+        began = work_time()
+        jax.block_until_ready(fit_grid(last, self.grids, self.room))
+        whole = (work_time() - began) * (problem.horizon - int(problem.start) + 1)
+        return whole / max(budget.until - work_time(), Grids.LEAST_SECONDS)
 
 
 class _Met(NamedTuple):
@@ -92,7 +110,7 @@ def design(brief: Brief) -> GridDesign | None:
             return GridDesign(
                 _by_stage(grid, problem)._replace(modes=modes),
                 _room(ways * modes.keys.shape[1]),
-                brief.budget,
+                brief,
             )
     if free.sum() > len(Grids.MOST_POINTS):
         return None
@@ -154,11 +172,11 @@ def _grid(
     if lattice and (np.any(brief.scouting.steering.drifts) or brief.scouting.must_drift):
         grid = grid._replace(has_rare_rewards=np.asarray(True))
     if len(pooled) == 1:
-        return GridDesign(_by_stage(grid, problem), int(points[0]), brief.budget)
+        return GridDesign(_by_stage(grid, problem), int(points[0]), brief)
     grid = grid._replace(free=np.flatnonzero(free).astype(np.int32), points=points)
     # With the same room for any number of modes, another number of them compiles nothing.
     room = max(min(room, Grids.USUAL_ROOM) * (modes is not None), _room(entries))
-    return GridDesign(_by_stage(grid, problem)._replace(modes=modes), room, brief.budget)
+    return GridDesign(_by_stage(grid, problem)._replace(modes=modes), room, brief)
 
 
 def _affordable(brief: Brief, lattice: Lattice, axes: int) -> float:
@@ -167,12 +185,15 @@ def _affordable(brief: Brief, lattice: Lattice, axes: int) -> float:
     stages = problem.horizon - int(problem.start) + int(repeats(problem))
     each = Grids.STEP_SECONDS + Grids.NORMAL_SECONDS * lattice.places.shape[1]
     each += Grids.POINT_SECONDS * 4**axes * (1 + (1 < problem._node.ways <= Grids.FEW_WAYS))
-    path = stages * int(lattice.used) * each
+    path = stages * int(lattice.used) * each / hardware().speed
     seconds = min(budget.n * path, budget.seconds) / 4
     quick = Grids.SECONDS * min(problem._node.ways, Grids.FEW_WAYS)
     seconds = np.clip(seconds if seconds < math.inf else 0, quick, 16 * Grids.SECONDS)
     seconds = min(seconds, (budget.until - work_time()) / 2)
-    return min(max(seconds, 0) / (Grids.COPIES * path), Grids.MOST_ENTRIES / problem.horizon / 2)
+    return min(
+        max(seconds, 0) / budget.slowness / (Grids.COPIES * path),
+        Grids.MOST_ENTRIES / problem.horizon / 2,
+    )
 
 
 def _combinations(pooled: np.ndarray, values: list[np.ndarray], counted: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from musejax._base.checks import Array
 from musejax._base.pytree import Number, Stage, State
 from musejax._base.rows import from_numbers, numbers
 from musejax._engine.batch import Batch
-from musejax._engine.fusion import materialise
+from musejax._engine.fusion import choice, materialise
 from musejax._estimator.controls import Kink, Leading, Parabola, Shape, Straight, Variate
 from musejax._estimator.quadrature import Lattice, Surprise
 from musejax._guides.family import Reading, Site, Values, fields
@@ -77,19 +77,15 @@ class Grid(NamedTuple):
         return cls(**parts)
 
     def read(self, coefficients: Array, site: Site) -> Reading:
-        """Leverage grows past the grid's ends, and with another reward than the one fitted."""
-        continuation, spread, rewards, *slopes = coefficients
+        """Leverage grows past the grid's ends."""
+        continuation, spread, _, *slopes = coefficients
         batch, k, points = site.batch, site.k, self.counts(continuation.size)
         place = materialise(lambda: self.place(batch, site.x, points), k)
-        moved = jnp.zeros(())
-        if site.lens.reused and len(place.points) == 1 == batch.ways:
-            rows = continuation, rewards
-            moved = materialise(lambda: self._moved(*rows, place, site.reward) * (k > 0), k)
         beyond: Number = sum(
             jnp.abs(x - x.clip(0, n - 1)) for x, n in zip(place.points, points, strict=True)
         )
         beyond += Grids.ASTRAY * place.astray
-        value = self.cubic(continuation, place) + moved
+        value = self.cubic(continuation, place)
 
         def for_step() -> tuple[jax.Array | None, list[Variate]]:
             drifts = self.lattice is None or self.has_rare_rewards is not None
@@ -105,9 +101,7 @@ class Grid(NamedTuple):
             # multiplies the usual error, so it must not grow where only the spread is small.
             usual = self.accuracy * jnp.maximum(spread, self.usual_spread)
             beyond += self.roughness(continuation, place) / (usual + 1e-30)
-        leverage = jnp.where(moved == 0, 1, Grids.MOVED_LEVERAGE) + jnp.fmin(
-            beyond, Grids.MOST_POINTS[0]
-        )
+        leverage = 1 + jnp.fmin(beyond, Grids.MOST_POINTS[0])
 
         def lean() -> Number:
             return self.linear(self.lean(continuation), place) if self.lattice is None else 0
@@ -231,22 +225,6 @@ class Grid(NamedTuple):
 
         return along(place.points, place.first)
 
-    def _moved(
-        self, continuation: jax.Array, rewards: jax.Array, place: Place, reward: jax.Array
-    ) -> jax.Array:
-        """What to add to the continuation value where the reward is not the one that was fitted.
-
-        Under another strike, say, it should move as it would with the state. It stays as it is for
-        any difference that interpolation can account for.
-        """
-        (a, b, c, d), (_, low, high, _) = (
-            self._between(x, place, 4, lambda t, *around: around) for x in (rewards, continuation)
-        )
-        difference = reward - self.cubic(rewards, place)
-        slack = jnp.abs(d - a - 3 * (c - b)) + jnp.abs(a + d - b - c) + 1e-5 * jnp.abs(reward)
-        share = jnp.where(b == c, 0.5, jnp.clip((high - low) / (c - b), 0, 1))
-        return jnp.where(jnp.abs(difference) > slack, share * difference, 0)
-
 
 def keeps_values(grid: Grid, ways: int) -> bool:
     """Whether a state's value is read off a row, in place of a choice among all its ways."""
@@ -280,7 +258,7 @@ def valued(
 
     if keeps_values(grid, batch.ways):
         goes_on = ~is_last
-        value = lax.cond(
+        value = choice(
             is_last,
             lambda: batch.worth(k + 1, x),
             lambda: grid.cubic(values, place) + earned(batch.problem, k + 1, x),

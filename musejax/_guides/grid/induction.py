@@ -126,8 +126,8 @@ def _by_shapes(batch: Batch, k: Stage, grid: Grid, later: Values, x: State) -> _
     noise, chances = jnp.repeat(moved, lanes), jax.nn.softmax(-(moved**2) / 2)
     if law.size > 1:
         vector = leading(gradients(batch, Lens(None, np.ones(())), k, x))
-        unit = Move.of(k, jnp.zeros((*law.shape, lanes)), vector, jnp.ones(lanes))
-        direction = jnp.tile(unit.normals, Grids.NODES)
+        move = Move.of(k, jnp.zeros((*law.shape, lanes)), vector, jnp.ones(lanes))
+        direction = jnp.tile(move.normals, Grids.NODES)
         # Alternating signs give the other directions their mean and their variance.
         signs = 1 - 2 * (np.arange(Grids.NODES) >> np.arange(law.size)[:, None] % 3 & 1)
         others = jnp.repeat(jnp.asarray(signs, float), lanes, axis=1)

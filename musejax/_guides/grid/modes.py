@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from musejax._base.arrays import namespace
 from musejax._base.checks import Array
 from musejax._base.pytree import State
 from musejax._base.rows import numbers, total
+from musejax._engine.fusion import loop
 from musejax._guides.tuning import Tables
 
 _LEAST_ROOM = 256  # so that a few modes more compile nothing
@@ -166,7 +166,7 @@ class Modes(NamedTuple):
             return jnp.minimum(mode + step * is_later, last)
 
         mode = jnp.minimum(get(self.buckets, key >> 32 - self.keys.size.bit_length()), last)
-        mode = lax.fori_loop(jnp.int32(0), steps, halved, mode)
+        mode = loop(steps, self.keys.size.bit_length(), halved, mode, is_short=True)
         return mode, get(self.keys, mode) != key
 
 

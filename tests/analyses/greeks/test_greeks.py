@@ -393,3 +393,15 @@ def test_an_american_puts_gamma_and_theta_are_good_to_two_percent(spot):
     theta = (value(spot, 364) - value(spot, 366)) * 365 / 2
     assert_agrees(*found.gamma.value, *found.gamma.stderr, gamma, cap=0.01 * gamma)
     assert_agrees(found.theta.value, found.theta.stderr, theta, cap=0.02 * abs(theta))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pays", [lambda p: p != 0, lambda p: ~(p == 0)])
+def test_a_jump_made_by_an_equality_counts_in_vega(pays):
+    def payoff(s):
+        p = jnp.maximum(100 - s[0], 0)
+        return jnp.where(pays(p), p + 10, 0)
+
+    option = mj.bermudan(mj.GBM(100, 0.2, 0.05), payoff, [1])
+    vega = mj.greeks(option, 0, 10**6, which="vega").vega
+    assert_agrees(vega.value[0], vega.stderr[0], 44.09, cap=0.35)
