@@ -7,6 +7,7 @@ from musejax._estimator.drift import PARTS, Mixture, Trail
 from musejax._guides.tuning import Drifts
 
 DISTANCES = np.concatenate([[0], Drifts.DISTANCES, -np.array(Drifts.DISTANCES)])
+_HIDDEN = 6  # standard errors, which chance does not account for
 
 
 def mixture_of(stages: int, shares: ArrayLike = DISTANCES == 0) -> Mixture:
@@ -26,7 +27,7 @@ def best_mixture(
     """
     tried = np.flatnonzero(trial.shares)
     logs = Trail(*(np.asarray(x, float) for x in trail)).log_ratio(trial.drifts[tried, None])
-    ratios = np.exp(np.minimum(logs, 200))
+    ratios = np.exp(np.minimum(logs, 350))
     weight = 1 / (trial.shares[tried] @ ratios)
 
     def variance(values: np.ndarray, anchor: float, shares: np.ndarray, groups: int = 1) -> float:
@@ -50,10 +51,14 @@ def best_mixture(
     options = [(value, mean, tuned(value, mean)), (reward, least, tuned(reward, least))]
     variances = [variance(*option) for option in options]
     pays = second > Drifts.GAIN * min(variances) or fourth > Drifts.KURTOSIS * second**2
-    if tried.size == 1 or not pays:
+    # A control's mean is zero. If the trial does not show that, the control has moved a part of the
+    # value into draws of its own that no drift reaches, such as the points of a quadrature.
+    control = weight * (reward - value)
+    hides_value = abs(control.mean()) > _HIDDEN * control.std() / control.size**0.5
+    if tried.size == 1 or not (pays or hides_value):
         return trial.stopped(), second**0.5
     controlled, plain = (variance(*option, groups=Drifts.GROUPS) for option in options)
-    best = int(Drifts.CONTROLS_GAIN * controlled > plain and not keep_controls)
+    best = int(hides_value or (Drifts.CONTROLS_GAIN * controlled > plain and not keep_controls))
     shares = np.zeros(DISTANCES.size)
     _, anchor, shares[tried] = options[best]
     mixture = Mixture(

@@ -42,6 +42,7 @@ _WILD = 20
 _SUSPECT = (4.25, 0.02), (5.5, 1e-4)
 _GAP = 3.0  # Drifts reach a level if they come this near it. The draws' own noise does the rest.
 _ROOM = 5.5  # deviations beyond its drift that a path may go, and where numbers must stay finite
+_LARGEST = 1e150  # amount whose square the host can hold
 
 
 class Unreached(ValueError):
@@ -215,7 +216,8 @@ def _far_along(ray: _Seen, draws: float, is_discrete: bool) -> list[Far]:
     rising = is_huge[:, 1:-1] & (weights[:, 1:-1] > weights[:, :-2])
     if (cut_off := fails[:, 2:] & ~fails[:, 1:-1] & rising).any():
         raise _overflow(ray.distances[:, 2:][cut_off].min())
-    overflow = np.where(fails & (is_huge.cumsum(1) > 0), ray.distances, np.inf).min(1)
+    overflows = (fails & (is_huge.cumsum(1) > 0)) | (amounts > _LARGEST)
+    overflow = np.where(overflows, ray.distances, np.inf).min(1)
     return [
         Far(k, ray.distances[k, point], levels[k, point], missed[k], overflow[k], is_discrete)
         for k, point in enumerate(levels.argmax(1))

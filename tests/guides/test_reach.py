@@ -81,6 +81,18 @@ def test_a_problem_of_ones_own_is_reached(vol, gain):
 
 
 @slow
+@pytest.mark.parametrize("vol", [2, 3])
+def test_float64_reaches_further(vol):
+    was = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", True)
+    try:
+        res = mj.estimate(note(vol), 0, 20_000)
+    finally:
+        jax.config.update("jax_enable_x64", was)
+    assert_agrees(res.value, res.stderr, black(vol), cap=1.5)
+
+
+@slow
 def test_a_mean_that_no_drift_leads_to_is_refused():
     with pytest.raises(ValueError, match="no drift reaches"):
         mj.estimate(note([0.2, 1.2]), 0, 1000)

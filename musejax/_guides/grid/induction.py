@@ -141,9 +141,9 @@ def _by_shapes(batch: Batch, k: Stage, grid: Grid, later: Values, x: State) -> _
     excess = _or_zero(value - centre)
     mean, slopes = chances @ excess, jnp.matmul(solve, excess)
     # In units that keep the squares of a wild reward from overflowing.
-    unit = 1 + jnp.abs(centre) + jnp.abs(mean)
-    variance = chances @ (((excess - mean - terms.T @ slopes) / unit) ** 2 + (spread / unit) ** 2)
-    rows = jnp.vstack([centre + mean, unit * jnp.sqrt(variance), _centre(batch, k, x), slopes])
+    size = 1 + jnp.abs(centre) + jnp.abs(mean)
+    variance = chances @ (((excess - mean - terms.T @ slopes) / size) ** 2 + (spread / size) ** 2)
+    rows = jnp.vstack([centre + mean, size * jnp.sqrt(variance), _centre(batch, k, x), slopes])
     return _Found(rows, (centre + excess).min(), (centre + excess).max())
 
 
