@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from musejax._estimator.drift import PARTS, Mixture, Trail
-from musejax._guides.tuning import Drifts
+from musejax._guides.tuning import Drifts, Scouts
 
 DISTANCES = np.concatenate([[0], Drifts.DISTANCES, -np.array(Drifts.DISTANCES)])
 _HIDDEN = 6  # standard errors, which chance does not account for
@@ -55,6 +55,8 @@ def best_mixture(
     # value into draws of its own that no drift reaches, such as the points of a quadrature.
     control = weight * (reward - value)
     hides_value = abs(control.mean()) > _HIDDEN * control.std() / control.size**0.5
+    # A control that sums over a rare outcome looks the same, and is right.
+    hides_value &= np.abs(DISTANCES[tried]).max() > Scouts.NEAR and not keep_controls
     if tried.size == 1 or not (pays or hides_value):
         return trial.stopped(), second**0.5
     controlled, plain = (variance(*option, groups=Drifts.GROUPS) for option in options)

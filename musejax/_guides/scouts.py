@@ -103,7 +103,8 @@ def scout(
     kept = usable[which]
     states = None
     if stages[start].state is not None:
-        states = np.array([stages[k].state for k in stages if k > start])[..., kept]
+        paths = np.flatnonzero(kept)
+        states = np.array([numbers(take(stages[k].state, paths)) for k in stages if k > start])
     needed = reaching_drifts(problem, rewards[:, kept], states, DISTANCES[which[kept]])
     for distance in needed:
         tried |= (DISTANCES * distance > 0) & (np.abs(DISTANCES) <= abs(distance))
