@@ -64,6 +64,7 @@ class StoredRun(Run[Tally]):
         """The result, with process 0's clock and its news in every process."""
         # If another run took the path during the fit, this one ends here.
         self._team.from_leader(lambda: self._save(first=True))
+        unsummed = self._task.unsummed(self._start.fitted, self._goal.certain_draws)
         if not self.reached:
             try:
                 with self._goal.enforced():
@@ -74,7 +75,8 @@ class StoredRun(Run[Tally]):
                     raise
                 raise Interrupted(self._result()) from None
         result = self._result()
-        self._task.check(result, self._start.fitted)
+        if unsummed and result.n:
+            unsummed.require_met(result.n, result.value, result.stderr)
         seconds, *news = self._team.exchange([result.seconds, self._save_failure])[0]
         notes = (*result._notes, *filter(None, news))
         result = dataclasses.replace(result, seconds=seconds, _notes=notes)

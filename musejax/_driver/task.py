@@ -12,7 +12,7 @@ from musejax._driver.sizing import block_size
 from musejax._engine.current import current
 from musejax._engine.random import fold
 from musejax._guides.budget import Budget
-from musejax._guides.grid.rare import require_met
+from musejax._guides.grid.rare import Unsummed
 from musejax._methods.method import Method
 from musejax._problem.problem import Problem
 from musejax._result.bracket import Bracket
@@ -63,11 +63,11 @@ class Task:
     def doubts(self, tally: Tally) -> list[str]:
         return self.method.doubts(self.problem) + self.stated[0]._doubts(tally.n)
 
-    def check(self, result: Result, fitted: Arrays) -> None:
-        """Refuse a finished run that is known to have missed part of the value."""
-        if result.n and self.problem.noise is not None and self.problem.noise.is_users:
-            guide = getattr(self.method.restored(fitted), "guide", None)
-            require_met(self.drawn, guide, result.n, result.value, result.stderr)
+    def unsummed(self, fitted: Arrays, draws: int) -> Unsummed | None:
+        """What a run of at least so many draws may miss."""
+        if self.problem.noise is None or not self.problem.noise.is_users:
+            return None
+        return Unsummed.of(self.drawn, getattr(self.method.restored(fitted), "guide", None), draws)
 
     def remedies(self) -> list[str]:
         """For an error bar that is in doubt, beyond those that each doubt names."""

@@ -14,7 +14,7 @@ from musejax._engine.current import current
 from musejax._engine.random import key_words
 from musejax._engine.split import Split
 from musejax._engine.transforms import as_one_call
-from musejax._guides.grid.rare import require_met
+from musejax._guides.grid.rare import Unsummed
 from musejax._methods.method import MAX_NODES, Block, Draws, Method
 from musejax._methods.muse import MUSE
 from musejax._problem.problem import Problem, checked_problem, last_stage
@@ -52,9 +52,10 @@ def sample(
     problem, method = current(problem, method)
     method = method.suited(problem)
     block = checked_block(problem, method, key_words(key), n)
-    if problem.noise is not None and problem.noise.is_users and not is_traced(block):
-        values, guide = np.asarray(block.values, float), getattr(method, "guide", None)
-        require_met(problem, guide, n, values.mean(), values.std() / n**0.5)
+    guide = getattr(method, "guide", None)
+    if not is_traced(block) and (unsummed := Unsummed.of(problem, guide, n)):
+        values = np.asarray(block.values, float)
+        unsummed.require_met(n, values.mean(), values.std() / n**0.5)
     return Draws._make(getattr(block, name) for name in Draws._fields)
 
 

@@ -202,7 +202,9 @@ def test_a_prize_that_needs_two_flags_at_once(flags):
         noise=mj.Discrete(np.tile([1 - 1e-6, 1e-6], (flags, 1))),
     )
     both = offers([0, 1, 1e11], [1 - 1e-6, 1e-6, 1e-12])[1]
-    check(problem, both, 1e-6)
+    res = mj.estimate(problem, 0, DRAWS)
+    # Each flag's chance is rounded to float32.
+    assert_agrees(res.value, res.stderr, both, cap=1e-6, truth_stderr=flags * 2e-8 * both)
 
 
 @slow
@@ -246,6 +248,13 @@ def test_a_run_that_sums_over_nothing_is_refused_unless_it_meets_the_outcome(met
 def test_a_reward_that_fails_after_a_rare_outcome_is_an_error():
     with pytest.raises(ValueError, match="reward is NaN or infinite at stage 1"):
         mj.estimate(flag_in_the_state(1e-10, np.nan), 0, DRAWS)
+
+
+@slow
+def test_a_table_that_is_refitted_counts_a_prize_that_it_has_no_state_for():
+    chances = [(1 - 5e-10) / 4] * 4 + [5e-10]
+    guide = mj.fit_guide(offers([0, 1, 2, 3, 2e9], chances)[0], 0)
+    check(*offers([0, 1, 2, 3, 4e9], chances), 2e-6, method=mj.Guided(guide=guide))
 
 
 @slow

@@ -119,45 +119,57 @@ def explore(problem: Problem, scouts: np.ndarray) -> tuple[np.ndarray, list[np.n
     return np.concatenate([scouts, met[..., matters]], axis=2), importance
 
 
-def require_met(problem: Problem, guide: Any, n: int, value: float, stderr: float) -> None:
-    """Refuse a mean of n draws, by this guide if any, that has missed outcomes which matter."""
-    law = problem.noise
-    if law is None or not law.is_users or not problem._node.chooses or not problem.horizon:
-        return
-    if not law.has_functions:
-        rows = (row for table in law.chances(1, None) for row in np.asarray(table, float))
-        if n * math.prod(row[row > 0].min() for row in rows) >= RareOutcomes.FEWEST_MET:
+class Unsummed(NamedTuple):
+    """The outcomes that a method only draws."""
+
+    paths: TiltedPaths
+    counts: np.ndarray  # whether each path owes its effect to such an outcome, which was forced
+    is_guided: bool
+
+    @classmethod
+    def of(cls, problem: Problem, guide: Any, draws: int) -> "Unsummed | None":
+        """For this guide, if any. None if it sums over all, or so many draws meet each."""
+        law = problem.noise
+        if law is None or not law.is_users or not problem._node.chooses or not problem.horizon:
+            return None
+        if not law.has_functions:
+            rows = (row for table in law.chances(1, None) for row in np.asarray(table, float))
+            if draws * math.prod(row[row > 0].min() for row in rows) >= RareOutcomes.FEWEST_MET:
+                return None
+        boxes = _summed_boxes(guide)
+        if math.prod(outcome_counts(problem)) <= sum(math.prod(x[1].tolist()) for x in boxes):
+            return None
+        is_summed = np.asarray(True)
+
+        def note(after: np.ndarray, outcomes: np.ndarray, is_forced: np.ndarray) -> None:
+            nonlocal is_summed
+            inside = (((outcomes.T - corner) // sides == 0).all(axis=1) for corner, sides in boxes)
+            is_summed = is_summed & (sum(inside) > 0)
+
+        ended = problem._ended_at(problem._horizon.far_enough(Networks.MOST_STAGES))
+        first = numbers(jax.tree.map(lambda x: np.asarray(x)[..., None], first_state(ended)))
+        paths = TiltedPaths.of(ended, first, max(ended.horizon - int(problem.start), 1), note)
+        return cls(paths, ~is_summed & (paths.weights < RareOutcomes.TILTED), guide is not None)
+
+    def require_met(self, n: int, value: float, stderr: float) -> None:
+        """Refuse a mean of n draws that has missed outcomes which matter."""
+        weights, effects = self.paths
+        seen = self.paths.effect_beyond(min(RareOutcomes.FEWEST_MET / n, RareOutcomes.MOST_MISSED))
+        weights = weights * (self.counts & (effects > RareOutcomes.OUTSIZED * seen))
+        missed = np.mean(weights * effects)
+        if not missed > stderr + np.finfo(np.float32).eps * abs(value):
             return
-    boxes = _summed_boxes(guide)
-    if math.prod(outcome_counts(problem)) <= sum(math.prod(box[1].tolist()) for box in boxes):
-        return
-    is_summed = np.asarray(True)
-
-    def note(after: np.ndarray, outcomes: np.ndarray, is_forced: np.ndarray) -> None:
-        nonlocal is_summed
-        inside = (((outcomes.T - corner) // sides == 0).all(axis=1) for corner, sides in boxes)
-        is_summed = is_summed & (sum(inside) > 0)
-
-    ended = problem._ended_at(problem._horizon.far_enough(Networks.MOST_STAGES))
-    first = numbers(jax.tree.map(lambda x: np.asarray(x)[..., None], first_state(ended)))
-    paths = TiltedPaths.of(ended, first, max(ended.horizon - int(problem.start), 1), note)
-    seen = paths.effect_beyond(min(RareOutcomes.FEWEST_MET / n, RareOutcomes.MOST_MISSED))
-    is_missed = (paths.effects > RareOutcomes.OUTSIZED * seen) & ~is_summed
-    weights = paths.weights * (is_missed & (paths.weights < RareOutcomes.TILTED))
-    missed = np.mean(weights * paths.effects)
-    if not missed > stderr + np.finfo(np.float32).eps * abs(value):
-        return
-    # About the chance of the outcomes that hold most of what was missed.
-    chance = missed**2 / np.mean(weights * paths.effects**2)
-    remedy = "take the default method, with no max_seconds under 10"
-    if guide is not None:
-        remedy = "fit a guide with no paths= or features=, on a state and a noise within the "
-        remedy += "limits of docs/limits.md, so that it sums over them"
-    raise ValueError(
-        f"noise has outcomes with a chance of about {chance:.0e} that may move the value by "
-        f"{missed:.2g}, and {n:,} draws cannot be expected to meet them: {remedy}, or take "
-        f"{10 * RareOutcomes.FEWEST_MET / chance:.0e} draws"
-    )
+        # About the chance of the outcomes that hold most of what was missed.
+        chance = missed**2 / np.mean(weights * effects**2)
+        remedy = "use mj.Guided(), which sums over them"
+        if self.is_guided:
+            remedy = "fit a new guide with no paths= or features=, which sums over them if the "
+            remedy += "state and the noise are within the limits of docs/limits.md"
+        raise ValueError(
+            f"noise has outcomes with a chance of about {chance:.0e} that may move the value by "
+            f"{missed:.2g}, and {n:,} draws cannot be expected to meet them: {remedy}, or take "
+            f"{10 * RareOutcomes.FEWEST_MET / chance:.0e} draws"
+        )
 
 
 def _summed_boxes(guide: Any) -> np.ndarray:

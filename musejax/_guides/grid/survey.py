@@ -118,7 +118,7 @@ def _likeliest(problem: Problem, k: Array, x: State) -> list[jax.Array]:
 def outcome_counts(problem: Problem) -> list[int]:
     """Of each discrete number."""
     assert problem.noise is not None
-    tables = jax.eval_shape(problem.noise.chances, np.int32(1), first_state(problem))
+    tables = jax.eval_shape(problem.noise.chances, np.int32(1), problem.init)
     return [table.shape[1] for table in tables for _ in range(table.shape[0])]
 
 
