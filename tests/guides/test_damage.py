@@ -12,7 +12,8 @@ from released import FOLDER, PROGRAMS
 import musejax as mj
 from musejax._base import files
 
-KINDS = "guided", "table", "lattice", "network"
+# Audits that were planned for the sharpest guide are rare, so its wrong rules take most draws.
+DRAWS = {"guided": 2**17, "table": 2**14, "lattice": 2**14, "network": 2**14}
 REFUSED = "would bias the draws|is damaged"
 
 
@@ -97,11 +98,11 @@ DAMAGE = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", DRAWS)
 def test_no_damage_to_one_array_gives_a_wrong_mean_under_jit(kind):
     program, guide = PROGRAMS[kind], mj.load_guide(FOLDER / f"0.3.0/guide-2-{kind}.json")
     problem, (named, structure) = program.problem(), jax.tree.flatten_with_path(guide)
-    sample = jax.jit(lambda g: mj.sample(problem, 0, 2**14, method=mj.Guided(guide=g)).values)
+    sample = jax.jit(lambda g: mj.sample(problem, 0, DRAWS[kind], method=mj.Guided(guide=g)).values)
     assert np.isfinite(sample(guide)).all()
     for i, (path, x) in enumerate(named):
         for how, damage in DAMAGE.items():

@@ -100,6 +100,8 @@ def design(brief: Brief) -> GridDesign | None:
         return None
     lattice = quadrature(problem, scouts, free, importance)
     until = max(brief.budget.until, work_time() + Tables.LEAST_SECONDS)
+    if ways > Grids.FEW_WAYS:  # Any other guide would take longer than the rest of the search.
+        until = math.inf
     if may_count and lattice and (stages := reachable(problem, paths, lattice, roundings, until)):
         modes = Modes.of(stages[:1] * int(problem.start) + stages, is_state, roundings, met.like)
         if modes is not None:
