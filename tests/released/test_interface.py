@@ -25,6 +25,8 @@ def with_new_defaults(name, signature):
 
 def accepts_every_call(now, then):
     """The old parameters are as they were, or optional now, and new ones are optional keywords."""
+    # The default of `ready`'s budget is a private object, whose fields are no promise.
+    then = [[*p[:2], "<object>"] if p[0] == "budget" else p for p in then]
     now = [[*p[:2], None] if [*p[:2], None] in then else p for p in now]
     added = [p for p in now if p not in then]
     optional = all(kind == "KEYWORD_ONLY" and default is not None for _, kind, default in added)
