@@ -26,7 +26,10 @@ def antithetic_difference(a, b):
     return plain.antithetic_difference(Stopping(), np.zeros((2, a.size), a.dtype), a, b)
 
 
-def draws_of(problem, n, blocks, method=None):
+PAPERS = mj.MUSE(r=0.6)
+
+
+def draws_of(problem, n, blocks, method=PAPERS):
     """Under the keys 0, 1, ..., so that any number of draws takes one compilation."""
     return np.concatenate([mj.sample(problem, i, n, method=method).values for i in range(blocks)])
 

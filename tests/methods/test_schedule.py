@@ -126,7 +126,7 @@ def test_finite_variance_r_meets_the_condition(horizon):
 def test_the_automatic_choice_has_a_finite_variance_and_merges_with_the_papers(seconds, name):
     automatic, papers = (
         mj.estimate(iid(3), 0, 10**5, method=default_method(iid(3), seconds)),
-        mj.estimate(iid(3), 1, 10**5, method=mj.MUSE()),
+        mj.estimate(iid(3), 1, 10**5, method=mj.MUSE(r=0.6)),
     )
     assert (automatic.method, papers.method) == (name, "MUSE(r=0.6)")
     merged = automatic.merge(papers)
@@ -136,8 +136,8 @@ def test_the_automatic_choice_has_a_finite_variance_and_merges_with_the_papers(s
 
 @pytest.mark.slow
 def test_plain_muse_warns_at_horizons_where_its_intervals_fail():
-    def warns(stages, **options):
-        res = mj.estimate(iid(6).given(6 - stages, 0.0), 0, 1000, method=mj.MUSE(**options))
+    def warns(stages, r=0.6, **options):
+        res = mj.estimate(iid(6).given(6 - stages, 0.0), 0, 1000, method=mj.MUSE(r=r, **options))
         return any("infinite variance" in warning for warning in res.warnings)
 
     assert [warns(stages) for stages in (4, 5, 6)] == [False, True, True]

@@ -17,7 +17,7 @@ import musejax as mj
 
 T = 4
 IID = iid(T)
-PLAIN = mj.MUSE()
+PLAIN = mj.MUSE(r=0.6)
 # Going on from stage k is worth U_{T-k}, whatever was seen.
 THRESHOLD = np.array([math.nan] + [iid_value(T - k) for k in range(1, T)] + [-math.inf])
 
