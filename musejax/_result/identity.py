@@ -57,8 +57,9 @@ class Fingerprint(NamedTuple):
     program: str  # a hash of all but the numbers, comparable for one release and tracer
     detail: Detail | None  # None in files before version 4, which have only the norms below
     probes: tuple[Norms, ...]  # of what step and reward return on fixed paths
-    leaves: tuple[Norms, ...]  # of the problem as it was stated
-    constants: tuple[Norms, ...]  # of the traced problem
+    # None stands for a table that musejax derives, and may derive otherwise than it once did.
+    leaves: tuple[Norms | None, ...]  # of the problem as it was stated
+    constants: tuple[Norms | None, ...]  # of the traced problem
 
     def matches(self, other: "Fingerprint") -> bool:
         is_same_code = (self.release, self.tracer) == (other.release, other.tracer)
@@ -123,11 +124,14 @@ def norms(array: Any) -> Norms:
 
 
 def close(
-    these: tuple[Norms, ...], those: tuple[Norms, ...], tolerance: float = _NORMS_TOLERANCE
+    these: tuple[Norms | None, ...],
+    those: tuple[Norms | None, ...],
+    tolerance: float = _NORMS_TOLERANCE,
 ) -> bool:
     return len(these) == len(those) and all(
         abs(x - y) <= tolerance * max(a[0], b[0])
         for a, b in zip(these, those, strict=True)
+        if a and b
         for x, y in zip(a, b, strict=True)
     )
 

@@ -44,7 +44,7 @@ def cautious_stderr(tally: Tally) -> float:
 
 def _heavy_tail(tally: Tally, remedy: str | None) -> str | None:
     m = tally.moments
-    if m.m2 == 0:
+    if m.m2 == 0 or m.stderr <= _ROUNDINGS * tally.rounding:  # The tail is rounding too.
         return None
     squares = sorted((x - m.mean) * (x - m.mean) for x in tally.extremes)
     # The error bar's whole variance, on the scale of the sum of the draws.
