@@ -121,7 +121,7 @@ def _basket_put(assets):
 
 
 def _speed(key, seconds):
-    res = mj.estimate(_basket_put(ASSETS), key, max_seconds=seconds, method=mj.MUSE())
+    res = mj.estimate(_basket_put(ASSETS), key, max_seconds=seconds, method=mj.MUSE(r=0.6))
     # The paper's value is 0.0043.
     assert abs(res.value - 0.0043) < 6 * res.stderr + 0.002, res
     return res.nodes / res.seconds
@@ -139,10 +139,10 @@ def _peak_memory(draws):
         while not pages or not done.wait(0.02):
             pages.append(int(Path("/proc/self/statm").read_text().split()[1]))
 
-    mj.estimate(option, 0, 1, method=mj.MUSE())
+    mj.estimate(option, 0, 1, method=mj.MUSE(r=0.6))
     watcher = threading.Thread(target=watch, daemon=True)
     watcher.start()
-    res = mj.estimate(option, 0, draws, method=mj.MUSE())
+    res = mj.estimate(option, 0, draws, method=mj.MUSE(r=0.6))
     done.set()
     watcher.join()
     megabytes = max(pages) * os.sysconf("SC_PAGE_SIZE") / 1e6

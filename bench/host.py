@@ -37,7 +37,7 @@ def _draws_a_second(size, outcome, merged):
 
 def rates(assets):
     """Draws a second that the host can take in, from blocks of an accelerator's size."""
-    option, method = cases.basket_put(assets), mj.MUSE()
+    option, method = cases.basket_put(assets), mj.MUSE(r=0.6)
     with accelerator_sizes():
         size = block_size(option, method)
         task = GreeksTask(option, method, [], ["delta", "gamma"])
@@ -78,7 +78,7 @@ def beside_busy_cores():
 
 
 def _plain(n, path):
-    return mj.estimate(cases.basket_put(100), 0, n, checkpoint=path, method=mj.MUSE())
+    return mj.estimate(cases.basket_put(100), 0, n, checkpoint=path, method=mj.MUSE(r=0.6))
 
 
 def start_elsewhere(path):

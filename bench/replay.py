@@ -29,7 +29,7 @@ class Recording:
     """Each job of a run of `draws`: its seconds, and its outcome."""
 
     def __init__(self, option, draws):
-        method, devices = mj.MUSE(), workers(None)
+        method, devices = mj.MUSE(r=0.6), workers(None)
         self.size, self.jobs = block_size(option, method), {}
         self.blocks = -(-draws // self.size)
         worker = jobs.Worker(self.size, jobs.blank_split(option, method, self.size))

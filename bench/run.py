@@ -86,10 +86,10 @@ def cold(repeats):
     jobs = {
         "two cores, no cache": (2, "--no-cache"),
         "two cores, warm cache": (2,),
-        "10^7 draws, one core, warm cache": (1, "--draws", "1e7", "--method", "muse"),
+        "10^7 draws, one core, warm cache": (1, "--draws", "1e7", "--method", "muse", "--r", "0.6"),
     }
     price(2)
-    price(1, "--draws", "1e4", "--method", "muse")
+    price(1, "--draws", "1e4", "--method", "muse", "--r", "0.6")
     found = {name: [price(*job) for _ in range(repeats)] for name, job in jobs.items()}
     rows = [
         [name, *(f"{statistics.median(column):.1f}" for column in zip(*runs, strict=True))]

@@ -63,7 +63,7 @@ def coverage(keys):
     for horizon in range(3, LONGEST + 1):
         rows = []
         for key in range(keys):
-            res = mj.estimate(normals(horizon), key, 100_000, method=mj.MUSE(), progress=False)
+            res = mj.estimate(normals(horizon), key, 100_000, method=mj.MUSE(r=0.6), progress=False)
             low, high = res.interval(0.95)
             covered = low <= exact_value(horizon) <= high
             seen = any("draws hold" in warning for warning in res.warnings)

@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 from musejax._base import clock
-from musejax._base.hardware import hardware_of
 from musejax._base.pytree import PyTree
 from musejax._base.settings import in_this_threads_settings
 from musejax._driver.devices import Device, Launch, device_name
@@ -38,7 +37,7 @@ class Pool:
         self._threads, serve = [], in_this_threads_settings(self._work)
         for device, launch in zip(devices, launches, strict=True):
             # A second block keeps an accelerator busy while the first waits for the host.
-            in_flight = 1 if hardware_of(device).is_cpu else 2
+            in_flight = 1 if device.platform == "cpu" else 2
             args = device_name(device), launch, in_flight
             for _ in range(in_flight):
                 # Not daemons: Python aborts if it exits while one of them is inside XLA.

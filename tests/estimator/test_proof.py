@@ -156,7 +156,7 @@ def test_chances_that_sum_to_over_one_are_a_fault():
         ("audits", "budget", 1.0, "sum to under 1"),
         ("audits", "r", 0.5, "a finite cost"),
         ("audits", "children", 7.0, "two equal halves"),
-        ("mixture", "shares", 0.04, "the chances drawn with"),
+        ("mixture", "shares", [0.28] + [0.03] * 24, "the chances drawn with"),
         ("mixture", "drifts", 0.1, "some paths never drift"),
     ],
 )
