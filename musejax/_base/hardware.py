@@ -26,6 +26,10 @@ class Hardware(NamedTuple):
     speed: float  # at large arrays, as a rough multiple of one CPU core's
 
 
+# The first splits loops by the number of CPU devices, which would show in the draws' last bits.
+# The second gives each scalar of a stage a kernel of its own, which lengthens compilation.
+_UNWANTED_PASSES = "cpu-parallel-task-assigner,while-loop-invariant-code-motion"
+
 CPU = Hardware(
     is_cpu=True,
     # None of these relaxes floating-point rules. Leave `xla_cpu_copy_insertion_use_region_analysis`
@@ -39,16 +43,15 @@ CPU = Hardware(
         ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),
         # A product that is split among threads waits for the busiest core.
         ("xla_cpu_multi_thread_eigen", False),
-        # The first splits loops by the number of CPU devices, which would then show in the draws'
-        # last bits. The second lengthens compilation and saves nothing.
-        ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,small-while-loop-hoisting"),
+        # With the usual emitters, making one kernel of a small loop saves nothing.
+        ("xla_disable_hlo_passes", f"{_UNWANTED_PASSES},small-while-loop-hoisting"),
     ),
     # They compile twice as fast, and slow only a stage's arithmetic. JAX 0.12 lacks the first.
     light_options=(
         ("xla_cpu_use_fusion_emitters", False),
         ("xla_backend_optimization_level", 1),
         ("xla_cpu_parallel_codegen_split_count", 1),
-        ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+        ("xla_disable_hlo_passes", _UNWANTED_PASSES),
     ),
     part_numbers=2**15,  # so that a stage's arrays stay in a core's cache
     part_lanes=2**12,

@@ -66,8 +66,8 @@ def follow(
     """`depth` is the number of audits above these paths. If `drifting`, they are the mixture's."""
     batch, lanes, mixture = Batch(problem), path.since.size, guide.mixture
     drifting = drifting & mixture.any_drifts
-    drift = mixture.pick(path.stream.bits(lanes, 1), drifting)
-    uniform = (path.stream.bits(lanes) >> 2).astype(jnp.int32)
+    words = materialise(lambda: path.stream.bits(lanes, np.arange(2)[:, None]), path.k)
+    uniform, drift = (words[0] >> 2).astype(jnp.int32), mixture.pick(words[1], drifting)
     # An audit's child is one path for each way, and those share the budget.
     budget = by_depth(guide.schedule.budget, depth) / jnp.where(depth > 0, batch.ways, 1)
 
