@@ -12,6 +12,7 @@ FEW_CORRECTIONS = 30
 # A guide is as good as exact if what its rule may lose, and what audits found it to lose, is under
 # this share of the standard error, or within so many times the rounding of the rewards.
 _NEGLIGIBLE, _ROUNDINGS = 0.1, 4
+_UNAUDITED = 1000  # paths with a choice. A plan that audits none of so many vouches for nothing.
 
 
 def doubts(tally: Tally, stages: int, *, remedy: str | None = None) -> list[str]:
@@ -70,7 +71,10 @@ def _nothing_to_correct(tally: Tally, audits: AuditTally) -> bool:
     if audits.stake is None:
         return False
     stake, stderr = audits.stake / tally.n, tally.estimate().stderr
-    if stake + abs(audits.gap.mean) <= max(_NEGLIGIBLE * stderr, _ROUNDINGS * tally.rounding):
+    is_exact = stake + abs(audits.gap.mean) <= max(
+        _NEGLIGIBLE * stderr, _ROUNDINGS * tally.rounding
+    )
+    if is_exact and (audits.made or audits.exposed < _UNAUDITED):
         return True
     if audits.made < min(FEW_CORRECTIONS, audits.exposed // 10):
         return False
