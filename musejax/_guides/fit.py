@@ -24,6 +24,7 @@ from musejax._guides.origin import Signature, origin_of
 from musejax._guides.outlook import Lens
 from musejax._guides.pilot import Pilot
 from musejax._guides.plan import guessed_audits, no_audits
+from musejax._guides.reach import require_undrifted_reach
 from musejax._guides.scouts import Scouting, scout
 from musejax._guides.tuning import Learning, Pilots
 from musejax._problem.problem import Problem, checked_problem, require_choices
@@ -133,6 +134,8 @@ def fit_within(
         return guide._replace(audits=guessed_audits(spread))
     trial = scouting.trial.stopped() if starts else scouting.trial
     pilot = Pilot(problem, guide, trial, fold(key, 1), budget.first(0.6).until, starts, budget.tol)
+    if scouting.must_drift and not pilot.mixture.any_drifts:
+        require_undrifted_reach(problem)
     return guide._replace(mixture=pilot.mixture, audits=pilot.audits(effort))
 
 

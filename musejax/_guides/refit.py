@@ -24,8 +24,8 @@ def refit(guide: Guide, problem: Problem, key: int | Array) -> Guide:
     """A guide of the same form for this problem. It is pure, so `jit`, `vmap` and `pmap` take it.
 
     The values and the controls are fitted anew, and no derivative passes through them. The family,
-    a table's states and the rates of audits are kept, and the new guide has no drifts. So for a
-    problem of another scale, or with rewards that few paths reach, `fit_guide` does better.
+    a table's states, the drifts and the rates of audits are kept. So for a problem of another
+    scale, or with rewards that few paths reach, `fit_guide` does better.
 
     Args:
         guide: from `fit_guide`, on a typical case.
@@ -102,7 +102,7 @@ def _anew(guide: Guide, problem: Problem, key: Array) -> Guide:
     problem = guide.timed(problem)
     return guide._replace(
         values=family.refit(problem, guide.values, guide.lens, fold(key, 0, 2**32 - 1)),
-        mixture=jax.tree.map(jnp.asarray, guide.mixture.stopped()),
+        mixture=jax.tree.map(jnp.asarray, guide.starting_at(problem.start).mixture),
         start=jnp.asarray(problem.start),
         origin=None,
     )

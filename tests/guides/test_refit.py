@@ -108,3 +108,10 @@ def test_price_sweeps_far_from_its_guide():
     own, costs = mj.Guided(guide=mj.fit_guide(search(0.1), 0)), np.array([0.1, 0.11, 0.3, 1.0])
     prices = jax.jit(jax.vmap(lambda cost: mj.price(search(cost), 1, 20_000, method=own)))(costs)
     np.testing.assert_allclose(prices, [exact(cost) for cost in costs], atol=0.002)
+
+
+@pytest.mark.slow
+def test_a_refit_keeps_the_drifts_that_reach_rare_rewards():
+    far = mj.Guided(guide=mj.fit_guide(put(spot=250.0), 0))
+    values = mj.sample(put(spot=255.0), 0, 2**16, method=far).values
+    assert_mean(values, exact := truth(spot=255.0), cap=exact / 20)
