@@ -49,7 +49,7 @@ class Pilot:
         self.mixture, self._deviation = best_mixture(
             trial, paths.draw.trail, paths.value, paths.paid, keep_controls=has_outcomes
         )
-        size = np.maximum(np.abs(paths.paid), np.abs(paths.value))
+        size = np.maximum(np.abs(paths.paid), np.abs(paths.value) * self.mixture.controlled)
         rounding = np.finfo(paths.paid.dtype).eps * np.mean(paths.draw.weight * size)
         self._deviation = max(self._deviation, Pilots.ROUNDINGS * float(rounding))
         if tol is not None and self._deviation < Pilots.EASY * tol:

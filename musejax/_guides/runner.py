@@ -141,8 +141,9 @@ def followed(
         first = begun(batch, parents, is_used, key, branches=nested)
         path, draw = follow(problem, guide, first, tile.depth, drifting)
         weight, paid = draw.weight, path.paid
+        control = jnp.where(guide.mixture.controlled, draw.control, 0)
         rounding = choice(
-            nested, lambda: weight, lambda: weight * rounding_error(batch, path, draw.control)
+            nested, lambda: weight, lambda: weight * rounding_error(batch, path, control)
         )
         exposed = weight * (draw.notes.choices > 0)
         notes = Notes(draw.notes.stake, exposed, rounding)

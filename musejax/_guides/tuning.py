@@ -268,4 +268,5 @@ class Efforts:
     NODE_SECONDS, NORMAL_SECONDS, NUMBER_SECONDS = 3e-7, 5e-8, 3e-9
     AUDITS = 3  # what they multiply a run's time by, for a given error
     LONGEST_STEP = 6  # from one fit to the next, since on some problems the variance falls quickly
+    LEAST = 0.3  # of a quick fit's effort. With less, the last stages spoil all before them.
     LEAST_GAIN, MOST = 2, 64  # Between the two, a multiple of a quick fit's effort is worth it.

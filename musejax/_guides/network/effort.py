@@ -56,7 +56,7 @@ def multiple_for(problem: Problem, budget: Budget, deviation: float = 0, spent: 
         multiples.append(min((draws * draw / 2 / quick) ** (2 / 3), Efforts.LONGEST_STEP * spent))
     multiple = min(multiples)
     if not deviation and in_time < 1 / Efforts.LEAST_GAIN:
-        return max(Efforts.LEAST_GAIN * in_time, 1e-3)
+        return max(Efforts.LEAST_GAIN * in_time, Efforts.LEAST)
     is_worth_it = Efforts.LEAST_GAIN * spent <= multiple < math.inf
     return min(multiple, Efforts.MOST) if is_worth_it else spent
 
