@@ -115,7 +115,7 @@ def test_bad_input(model, barrier, message):
         mj.bermudan(model, mj.MaxPut(100), [1], barrier=mj.Barrier(**barrier))
 
 
-@pytest.mark.parametrize("method", [mj.MUSE(), pytest.param(mj.Guided(), marks=slow)])
+@pytest.mark.parametrize("method", [mj.MUSE(r=0.6), pytest.param(mj.Guided(), marks=slow)])
 @pytest.mark.slow
 def test_strikes_by_date(method):
     z, weights = normal_nodes(1201)

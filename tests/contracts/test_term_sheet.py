@@ -91,7 +91,7 @@ def test_each_guide_serves_two_parties(sign, method):
 @slow
 def test_minimising_is_the_mirror_of_maximising():
     costs = mj.Problem(0.0, lambda k, x, z: z, lambda k, x: x, 2, noise=mj.Normal(), minimize=True)
-    for method in mj.MUSE(), mj.Guided():
+    for method in mj.MUSE(r=0.6), mj.Guided():
         res = mj.estimate(costs, 0, 2**18, method=method)
         assert_agrees(res.value, res.stderr, -stats.norm.pdf(0), cap=0.005)
     found = mj.bounds(costs, 0, 2**16, method=mj.Guided(continuation=lambda k, x: 1.0))

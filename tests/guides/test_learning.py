@@ -155,8 +155,8 @@ def test_it_finds_the_order_statistics_of_a_users_own_state():
         return jnp.exp(-0.05 / 3 * x["clock"]) * jnp.maximum(-x["owed"].min() - 100, 0)
 
     start = {"owed": np.full(5, -100.0), "clock": 0}
-    res = mj.estimate(mj.Problem(start, step, reward, 9, noise=mj.Normal(5)), 0, 2**17)
-    assert_within(res, published.ROWS["unequal 5"].published, cap=0.02)
+    res = mj.estimate(mj.Problem(start, step, reward, 9, noise=mj.Normal(5)), 0, 2**19)
+    assert_within(res, published.ROWS["unequal 5"].published, cap=0.01)
 
 
 @pytest.mark.slow

@@ -120,7 +120,9 @@ def _line(k, x, a):
     return x * (a - 6) / 2 - (a - 6) ** 2 / 8
 
 
-@pytest.mark.parametrize("method", [mj.MUSE(), slow(mj.Guided()), slow(mj.Guided(paths=2**14))])
+@pytest.mark.parametrize(
+    "method", [mj.MUSE(r=0.6), slow(mj.Guided()), slow(mj.Guided(paths=2**14))]
+)
 @pytest.mark.slow
 def test_thirteen_actions(method):
     """The best of these tangents is about the parabola x² / 2."""
@@ -193,7 +195,7 @@ def _won(k, x, a):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [mj.MUSE(), mj.Guided()])
+@pytest.mark.parametrize("method", [mj.MUSE(r=0.6), mj.Guided()])
 def test_the_value_of_learning_one_normal_of_two(method):
     problem = mj.Control({"seen": 0.0, "bet": 0}, _learn, _won, 2, actions=2, noise=mj.Normal())
     res = mj.estimate(problem, 0, 10**6, method=method)
@@ -208,7 +210,7 @@ def _nothing_high(k, x, a):
     return x < 1
 
 
-@pytest.mark.parametrize("method", [mj.MUSE(), mj.Guided()])
+@pytest.mark.parametrize("method", [mj.MUSE(r=0.6), mj.Guided()])
 def test_a_state_with_no_action_is_an_error(method):
     options = {"actions": 2, "allowed": _nothing_high, "noise": mj.Normal()}
     with pytest.raises(ValueError, match="no action is allowed in a state of stage 1"):

@@ -46,7 +46,7 @@ def test_other_discounts(discount):
 @pytest.mark.slow
 def test_audits_repair_a_guide_that_waits_too_long(guide):
     spoiled = replanned(checked_problem(normals(0.9)), shifted(guide, 0.07))
-    res = mj.estimate(normals(0.9), 0, 100_000, method=mj.Guided(guide=spoiled))
+    res = mj.estimate(normals(0.9), 0, 400_000, method=mj.Guided(guide=spoiled))
     assert_agrees(res.value, res.stderr, 0.901462, cap=0.001)
     assert 0.901462 - res.rule.value > 10 * res.stderr
 

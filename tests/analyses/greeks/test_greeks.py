@@ -26,7 +26,7 @@ from scipy.stats import norm, poisson
 import musejax as mj
 
 slow = pytest.mark.slow
-PLAIN, GUIDED = mj.MUSE(), mj.Guided(paths=2**14)
+PLAIN, GUIDED = mj.MUSE(r=0.6), mj.Guided(paths=2**14)
 WEIGHTED = ("delta", "gamma")
 WEEKS = np.arange(1, 51) / 50
 

@@ -19,7 +19,7 @@ from musejax._engine.random import key_words
 from musejax._result.moments import Moments
 from musejax._result.rows import Rows, summarised
 
-PLAIN = {"method": mj.MUSE(), "which": ("delta", "gamma")}
+PLAIN = {"method": mj.MUSE(r=0.6), "which": ("delta", "gamma")}
 
 
 @pytest.mark.parametrize("guided", [False, pytest.param(True, marks=pytest.mark.slow)])
@@ -69,7 +69,7 @@ def today_put(spot):
 
 @pytest.mark.slow
 def test_exercise_today_gives_the_payoffs_greeks():
-    found = mj.greeks(today_put(60), 0, 100_000, method=mj.MUSE())
+    found = mj.greeks(today_put(60), 0, 100_000, method=mj.MUSE(r=0.6))
     assert found.exercised and found.value == 40 and "payoff's own" in str(found)
     values = [np.sum(getattr(found, name).value) for name in ("delta", "gamma", "vega", "rho")]
     assert values == [-1, 0, 0, 0] and found.delta.stderr == [0] and found.vega.bias is None
@@ -109,9 +109,9 @@ def test_a_truncated_method_marks_delta_as_biased():
 def test_a_payoffs_changed_global_is_noticed():
     scale = 1.0
     option = mj.bermudan(mj.GBM(100, 0.2), lambda spots: scale * spots[0], [1])
-    before = mj.greeks(option, 0, 1000, method=mj.MUSE())
+    before = mj.greeks(option, 0, 1000, method=mj.MUSE(r=0.6))
     scale = 2.0
-    after = mj.greeks(option, 0, 1000, method=mj.MUSE())
+    after = mj.greeks(option, 0, 1000, method=mj.MUSE(r=0.6))
     assert after.delta.value == pytest.approx(2 * before.delta.value)
     assert after.vega.value == pytest.approx(2 * before.vega.value)
 
@@ -166,7 +166,7 @@ def option_on(model, payoff=jnp.sum):
         ({"devices": 999}, "devices is"),
         ({"method": "guided"}, "method is 'guided'"),
         ({"method": mj.baselines.LongstaffSchwartz()}, "method is LongstaffSchwartz"),
-        ({"option": contracts.weekly_put(), "method": mj.MUSE()}, "use mj.Guided"),
+        ({"option": contracts.weekly_put(), "method": mj.MUSE(r=0.6)}, "use mj.Guided"),
         ({"option": option_on(mj.GBM(1, 0)), "which": "delta"}, r"vol is zero.*'vega', 'rho'"),
         ({"option": option_on(mj.GBM([1, 1], 0.2, corr=1)), "which": "gamma"}, "corr is singular"),
         ({"option": option_on(mj.GBM(1, 0.2), mj.AsianPut(1)), "which": "delta"}, "past="),

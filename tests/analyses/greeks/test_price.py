@@ -14,7 +14,7 @@ import musejax as mj
 from musejax._analyses.greeks.jumps import may_jump
 
 slow = pytest.mark.slow
-PLAIN, KEYS = mj.MUSE(), jax.random.split(jax.random.key(0), 16)
+PLAIN, KEYS = mj.MUSE(r=0.6), jax.random.split(jax.random.key(0), 16)
 
 
 def gradients(build, at, method, n=20_000):

@@ -16,7 +16,7 @@ EXACT = contracts.EXACT["put"]
 
 
 def run(n=None, option=None, key=0, **options):
-    options = {"method": mj.MUSE(), "which": ("delta", "gamma")} | options
+    options = {"method": mj.MUSE(r=0.6), "which": ("delta", "gamma")} | options
     return mj.greeks(option or contracts.put(), key, n, **options)
 
 
