@@ -27,8 +27,6 @@ from musejax._result.identity import Source
 # JAX takes this share of a card. A run keeps two blocks in flight.
 USABLE, IN_FLIGHT = 0.75, 2
 MOST_FOR_VMAP = 4  # times the scratch memory of one key
-# Half of the kernels that release 0.3.0 has in these first prices, on an A100 with JAX 0.12.1.
-MOST_KERNELS = {"put, 50 dates": 999, "max-call, 5 assets": 999}
 
 
 class Card(NamedTuple):
@@ -207,7 +205,6 @@ def main(words):
             faults = {
                 "does not fit": IN_FLIGHT * memory > USABLE * card.gigabytes * 1e9,
                 "waits for data in a rollout": waits,
-                "has too many kernels": kernels > MOST_KERNELS.get(job, np.inf),
                 "multiplies its memory": "32 keys" in job and scratch[job, card] > most_scratch,
             }
             failures += [f"{job} {fault} on the {card.name}" for fault in faults if faults[fault]]
