@@ -139,7 +139,7 @@ def sensitivity(
     on = workers(devices)
     with beside(on):
         runs = _Runs(problem, method, np.asarray(words), n, on)
-        usual = np.where(inputs == 0, _STEP_AT_ZERO, _FIRST_STEP * np.abs(inputs))
+        usual = np.hstack([_first_steps(leaf.ravel()) for leaf in leaves])
         steps = usual if given is None else given
         found = [runs.slope(partial(moved, i), h, given is None) for i, h in enumerate(steps)]
     value, stderr, bias, used = (like_at(x) for x in np.array([x[:4] for x in found]).T)
@@ -279,6 +279,13 @@ class _Runs:
 
         blocks = Blocks.on_host(draw, as_key(fold(self._key, 1, purpose)), size, self._devices)
         return Run(Goal(n), _Drawn(Tally.empty())).draw(blocks)
+
+
+def _first_steps(inputs: np.ndarray) -> np.ndarray:
+    """Each entry's own. One that is small in its array, as a rate beside vols, is moved as a zero
+    would be, or rounding would be most of its error."""
+    steps = _FIRST_STEP * np.abs(inputs)
+    return np.maximum(steps, min(steps.max(initial=0) or np.inf, _STEP_AT_ZERO))
 
 
 def _like(leaf: Any, flat: np.ndarray) -> Any:

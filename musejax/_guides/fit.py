@@ -134,7 +134,7 @@ def fit_within(
         return guide._replace(audits=guessed_audits(spread))
     trial = scouting.trial.stopped() if starts else scouting.trial
     pilot = Pilot(problem, guide, trial, fold(key, 1), budget.first(0.6).until, starts, budget.tol)
-    if scouting.must_drift and not pilot.mixture.any_drifts:
+    if scouting.must_drift and pilot.drifts_failed:
         require_undrifted_reach(problem)
     return guide._replace(mixture=pilot.mixture, audits=pilot.audits(effort))
 

@@ -42,7 +42,8 @@ class Pilot:
         self._problem, self._run, self._until = problem, Runner(problem, key), until
         guide = guide._replace(audits=plan.no_audits(guide.stages), origin=None)
         paths = self._from_start(guide._replace(mixture=trial), depth=0)
-        if (paths.fault != faults.NONE).any():
+        self.drifts_failed = bool((paths.fault != faults.NONE).any())
+        if self.drifts_failed:
             trial = trial.stopped()
             paths = self._from_start(guide._replace(mixture=trial), depth=0)
         has_outcomes = problem.noise is not None and problem.noise.is_users

@@ -69,7 +69,14 @@ class Far(NamedTuple):
 
 def require_undrifted_reach(problem: Problem, draws: float = _USUAL_DRAWS) -> None:
     """For a method that has no drifts."""
-    if found := search(problem, draws):
+    found = search(problem, draws)
+    if found and all(far.is_discrete for far in found):
+        many = f"{draws:,.0f}" if draws < math.inf else "its"
+        raise Unreached(
+            f"the value rests on outcomes so rare that {many} draws cannot be expected to meet "
+            "them: use mj.Guided() without paths=, which sums over them"
+        )
+    if found:
         reason = "which draws with no drift do not reach: use mj.Guided()"
         raise Unreached.at(max(far.distance for far in found), reason)
 
