@@ -139,7 +139,7 @@ def sensitivity(
     on = workers(devices)
     with beside(on):
         runs = _Runs(problem, method, np.asarray(words), n, on)
-        usual = np.hstack([_first_steps(leaf.ravel()) for leaf in leaves])
+        usual = np.where(inputs == 0, _STEP_AT_ZERO, _FIRST_STEP * np.abs(inputs))
         steps = usual if given is None else given
         found = [runs.slope(partial(moved, i), h, given is None) for i, h in enumerate(steps)]
     value, stderr, bias, used = (like_at(x) for x in np.array([x[:4] for x in found]).T)
@@ -259,7 +259,10 @@ class _Runs:
         """A grid is filled anew, which is quick and adds no noise. A network is kept."""
         problem, method = current(problem, None)[0], self.method
         if self._waits and isinstance(method, Guided) and (guide := method.guide):
-            guide = guide if guide.values.basis.is_learned else refitted(guide, problem, self._key)
+            if not guide.values.basis.is_learned:
+                # Drifts that were tuned to the value would add to a slope's noise.
+                undrifted = [x._replace(mixture=x.mixture.stopped()) for x in guide.by_grid]
+                guide = refitted(guide.of_grids(undrifted), problem, self._key)
             method = method._replace(guide=guide)
         return problem, method
 
@@ -279,13 +282,6 @@ class _Runs:
 
         blocks = Blocks.on_host(draw, as_key(fold(self._key, 1, purpose)), size, self._devices)
         return Run(Goal(n), _Drawn(Tally.empty())).draw(blocks)
-
-
-def _first_steps(inputs: np.ndarray) -> np.ndarray:
-    """Each entry's own. One that is small in its array, as a rate beside vols, is moved as a zero
-    would be, or rounding would be most of its error."""
-    steps = _FIRST_STEP * np.abs(inputs)
-    return np.maximum(steps, min(steps.max(initial=0) or np.inf, _STEP_AT_ZERO))
 
 
 def _like(leaf: Any, flat: np.ndarray) -> Any:

@@ -9,10 +9,12 @@ from musejax._base.checks import Array
 from musejax._base.compile import compiled
 from musejax._base.pytree import is_traced
 from musejax._base.settings import outside_any_trace
+from musejax._engine.batch import Batch
 from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
 from musejax._engine.stack import each
 from musejax._engine.transforms import as_one_call
+from musejax._guides.family import Site
 from musejax._guides.fit import FAMILIES, with_origin
 from musejax._guides.guide import Guide, checked_guide
 from musejax._problem.problem import Problem
@@ -100,9 +102,12 @@ def _anew(guide: Guide, problem: Problem, key: Array) -> Guide:
         return Guide.of_grids(each(lambda pair: _anew(pair[0], pair[1], key), pairs))
     family = next(x for x in FAMILIES if isinstance(guide.values.basis, x.basis))
     problem = guide.timed(problem)
-    return guide._replace(
-        values=family.refit(problem, guide.values, guide.lens, fold(key, 0, 2**32 - 1)),
-        mixture=jax.tree.map(jnp.asarray, guide.starting_at(problem.start).mixture),
-        start=jnp.asarray(problem.start),
-        origin=None,
-    )
+    mixture = jax.tree.map(jnp.asarray, guide.starting_at(problem.start).mixture)
+    values = family.refit(problem, guide.values, guide.lens, fold(key, 0, 2**32 - 1))
+    new = guide._replace(values=values, start=jnp.asarray(problem.start), origin=None)
+    # Beside controls, the drifts' weights add noise unless they are centred on the new value.
+    batch = Batch(problem)
+    site = Site(batch, new.lens, new.start, batch.start(1), jnp.zeros(1), jnp.full(1, -jnp.inf))
+    value = jnp.nan_to_num(new.read(site, rows=3).value[0])
+    anchor = jnp.where(mixture.any_drifts & mixture.controlled, value, mixture.anchor)
+    return new._replace(mixture=mixture._replace(anchor=anchor))

@@ -50,8 +50,8 @@ def test_sample_and_policy_refit_too():
 
 @pytest.mark.slow
 def test_a_traced_problem_is_refitted_where_it_needs_it():
-    vols = [0.1, 0.2, 0.4]
-    draws = jax.jit(jax.vmap(lambda vol: mj.sample(put(vol), 0, 2**15, method=method()).values))
+    vols, own = [0.1, 0.2, 0.4], method()
+    draws = jax.jit(jax.vmap(lambda vol: mj.sample(put(vol), 0, 2**15, method=own).values))
     for vol, values in zip(vols, draws(jnp.array(vols)), strict=True):
         assert_mean(values, truth(vol), cap=0.0006)
 
