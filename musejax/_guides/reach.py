@@ -38,6 +38,7 @@ _LANES = 256
 # Undrifted scouts call for a search if their largest number is this many times their top decile.
 # A lognormal one is from a deviation of about 1.7 on, and goes out of reach at about 3.
 _WILD = 20
+_WIDENED = 3.0  # times the noise, under which a few paths show that from a deviation of 1 on
 # So do drifted ones, if beyond one of these distances they find such a share of the highest level.
 _SUSPECT = (4.25, 0.02), (5.5, 1e-4)
 _GAP = 3.0  # Drifts reach a level if they come this near it. The draws' own noise does the rest.
@@ -69,7 +70,7 @@ class Far(NamedTuple):
 
 def require_undrifted_reach(problem: Problem, draws: float = _USUAL_DRAWS) -> None:
     """For a method that has no drifts."""
-    found = search(problem, draws)
+    found = search(problem, draws) if _may_be_far(problem) else []
     if found and all(far.is_discrete for far in found):
         many = f"{draws:,.0f}" if draws < math.inf else "its"
         raise Unreached(
@@ -79,6 +80,23 @@ def require_undrifted_reach(problem: Problem, draws: float = _USUAL_DRAWS) -> No
     if found:
         reason = "which draws with no drift do not reach: use mj.Guided()"
         raise Unreached.at(max(far.distance for far in found), reason)
+
+
+def _may_be_far(problem: Problem) -> bool:
+    """A quick look, as a search takes seconds on many assets. Wider noise shows a heavy tail."""
+    if not _has_paths(problem):
+        return False
+    amounts, sizes = _Paths(problem).widened()
+    has_outcomes = problem.noise is not None and problem.noise.is_users
+    leaves_floats = not (np.isfinite(amounts + sizes) & (sizes > 0)).all()
+    return has_outcomes or leaves_floats or _is_wild(np.stack([amounts, sizes]))
+
+
+def _has_paths(problem: Problem) -> bool:
+    """Whether its normals can be steered to a reward."""
+    return (
+        has_directions(problem) and problem._node.chooses and problem.horizon > int(problem.start)
+    )
 
 
 def reaching_drifts(
@@ -152,7 +170,7 @@ def _proven_levels(sizes: np.ndarray, distances: np.ndarray) -> tuple[np.ndarray
 
 def search(problem: Problem, draws: float) -> list[Far]:
     """The paths that matter and that so many undrifted draws do not reach, as far as it finds."""
-    if not (has_directions(problem) and problem._node.chooses) or problem.horizon <= problem.start:
+    if not _has_paths(problem):
         return []
     draws = draws if _USUAL_DRAWS < draws < math.inf else _USUAL_DRAWS
     paths = _Paths(problem)
@@ -265,6 +283,9 @@ class _Paths:
     def usual_amounts(self) -> np.ndarray:
         """Those of paths as they are drawn."""
         return np.nan_to_num(self._follow(np.zeros((self._lanes, *self.shape)), spread=1.0)[0])
+
+    def widened(self) -> np.ndarray:
+        return self._follow(np.zeros((self._lanes, *self.shape)), spread=_WIDENED)
 
     def is_discrete(self, direction: np.ndarray) -> bool:
         shares = self._normals**2 @ (direction**2).sum(0)
