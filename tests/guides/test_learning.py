@@ -28,6 +28,7 @@ from musejax._guides.network.effort import Effort, multiple_for
 from musejax._guides.network.polish import _solve
 from musejax._guides.network.scales import Scales
 from musejax._guides.outlook import Outlook
+from musejax._guides.tuning import Efforts
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -84,9 +85,10 @@ def within(seconds):
 
 def test_a_slow_machine_plans_a_fit_that_it_has_time_for():
     option = max_call()
-    for seconds, slowness in (60, 1), (60, 4), (60, 40), (2, 4):
+    for seconds, slowness in (60, 1), (60, 4), (60, 40), (5, 4):
         multiple = multiple_for(option, within(seconds)._replace(slowness=slowness))
         assert seconds / 8 < slowness * Effort.of(option, multiple).seconds(option) < 0.75 * seconds
+    assert multiple_for(option, within(1e-3)) == Efforts.LEAST
 
 
 def test_effort_follows_the_job():
