@@ -4,10 +4,10 @@ import contextlib
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextvars import ContextVar
 
-_LIMIT: ContextVar[Callable[[], float] | None] = ContextVar("limit", default=None)
+_LIMIT = ContextVar("limit", default=math.inf)
 
 
 class Overdue(TimeoutError):
@@ -54,12 +54,12 @@ def work_time() -> float:
 
 
 @contextlib.contextmanager
-def time_limit(ends: Callable[[], float]) -> Iterator[None]:
-    """Within this, a program that is launched after the `work_time` `ends()` raises `Overdue`.
+def time_limit(ends: float) -> Iterator[None]:
+    """Within this, a program that is launched after this `work_time` raises `Overdue`.
 
     A limit that is in force already stays, as that of the whole call.
     """
-    token = _LIMIT.set(_LIMIT.get() or (ends if ends() < math.inf else None))
+    token = _LIMIT.set(ends if _LIMIT.get() == math.inf else _LIMIT.get())
     try:
         yield
     finally:
@@ -67,5 +67,4 @@ def time_limit(ends: Callable[[], float]) -> Iterator[None]:
 
 
 def is_overdue() -> bool:
-    ends = _LIMIT.get()
-    return ends is not None and work_time() > ends()
+    return work_time() > _LIMIT.get()

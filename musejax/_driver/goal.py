@@ -105,9 +105,9 @@ class Goal(NamedTuple):
         return self.began + max(allowed - compiled, _WORKING_SHARE * allowed)
 
     def enforced(self) -> contextlib.AbstractContextManager[None]:
-        """Within this, work that is still under way a little after the deadline is given up."""
-        grace = GRACE_SHARE * (self.max_seconds or 0) + GRACE_SECONDS
-        return clock.time_limit(lambda: self.deadline + grace)
+        """Within this, work is given up a little after `max_seconds`, compilation apart."""
+        allowed = (1 + GRACE_SHARE) * (self.max_seconds or math.inf) + GRACE_SECONDS
+        return clock.time_limit(self.began + allowed)
 
     @property
     def certain_draws(self) -> int:
