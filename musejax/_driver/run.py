@@ -98,9 +98,9 @@ class Run(Generic[M]):
         self, dealer: Dealer, progress: Progress, ctrl_c: CtrlC, max_nodes: float
     ) -> None:
         def halt() -> Halt:
-            # A block that is dealt now would end about when one usually does.
             if clock.is_overdue():
                 return Halt.OVERDUE
+            # A block that is dealt now would end about when one usually does.
             late = clock.work_time() + dealer.pool.usual_seconds >= self._deadline()
             return Halt.INTERRUPT if ctrl_c.pressed else Halt.TIME if late else Halt.NO
 

@@ -14,7 +14,7 @@ from musejax._engine.random import fold
 from musejax._guides.budget import Budget
 from musejax._guides.grid.rare import Unsummed
 from musejax._methods.method import Method
-from musejax._problem.problem import Problem
+from musejax._problem.problem import Problem, has_declared_outcomes
 from musejax._result.bracket import Bracket
 from musejax._result.identity import Source
 from musejax._result.result import Result
@@ -65,7 +65,7 @@ class Task:
 
     def unsummed(self, fitted: Arrays, draws: int) -> Unsummed | None:
         """What a run of at least so many draws may miss."""
-        if self.problem.noise is None or not self.problem.noise.is_users:
+        if not has_declared_outcomes(self.problem):
             return None
         return Unsummed.of(self.drawn, getattr(self.method.restored(fitted), "guide", None), draws)
 

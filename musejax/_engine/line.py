@@ -69,12 +69,6 @@ class Line(NamedTuple):
         """The number of children left, or some large number if that is large."""
         return self._ahead(self.cursor[..., 2], self.cursor[..., 3])
 
-    def read_one_family(self, lanes: int, groups: int) -> tuple["Line", Children]:
-        """`read`, at the start of a line from `one_family`."""
-        count = jnp.minimum(self.cursor[3], lanes)
-        cursor = jnp.stack([count >> _BITS, count & (_LOW - 1), *self.cursor[2:4], 0 * count])
-        return self._replace(cursor=cursor), Children(lax.iota(jnp.uint32, lanes) % groups, count)
-
     def read(self, lanes: int, groups: int) -> tuple["Line", Children]:
         """The next `lanes` children, and the line after them.
 

@@ -22,7 +22,7 @@ from musejax._guides.runner import Runner, Trial
 from musejax._guides.stakes import AuditPlan, Probe
 from musejax._guides.training import start_states
 from musejax._guides.tuning import Pilots, Plans
-from musejax._problem.problem import Problem
+from musejax._problem.problem import Problem, has_declared_outcomes
 
 
 class Pilot:
@@ -46,7 +46,7 @@ class Pilot:
         if self.drifts_failed:
             trial = trial.stopped()
             paths = self._from_start(guide._replace(mixture=trial), depth=0)
-        has_outcomes = problem.noise is not None and problem.noise.is_users
+        has_outcomes = has_declared_outcomes(problem)
         self.mixture, self._deviation = best_mixture(
             trial, paths.draw.trail, paths.value, paths.paid, keep_controls=has_outcomes
         )

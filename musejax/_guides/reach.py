@@ -22,7 +22,7 @@ from musejax._base.pytree import PyTree
 from musejax._base.rows import first_largest, numbers
 from musejax._engine.batch import Batch, default_tile
 from musejax._engine.random import Stream, fold
-from musejax._problem.problem import Problem, has_directions
+from musejax._problem.problem import Problem, has_declared_outcomes, has_directions
 
 _USUAL_DRAWS = 1e5  # A shorter run has a wide error bar anyway, and is judged as one of so many.
 # Paths out of reach matter if they add more than all of: so many standard errors, this share of the
@@ -86,10 +86,11 @@ def _may_be_far(problem: Problem) -> bool:
     """A quick look, as a search takes seconds on many assets. Wider noise shows a heavy tail."""
     if not _has_paths(problem):
         return False
+    if has_declared_outcomes(problem):
+        return True
     amounts, sizes = _Paths(problem).widened()
-    has_outcomes = problem.noise is not None and problem.noise.is_users
     leaves_floats = not (np.isfinite(amounts + sizes) & (sizes > 0)).all()
-    return has_outcomes or leaves_floats or _is_wild(np.stack([amounts, sizes]))
+    return leaves_floats or _is_wild(np.stack([amounts, sizes]))
 
 
 def _has_paths(problem: Problem) -> bool:

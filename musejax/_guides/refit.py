@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from musejax._base.arrays import detached
 from musejax._base.checks import Array
 from musejax._base.compile import compiled
 from musejax._base.pytree import is_traced
@@ -46,7 +47,7 @@ def refit(guide: Guide, problem: Problem, key: int | Array) -> Guide:
     problem, guide = current(problem, guide)
     if problem.horizon == 0:
         return guide
-    problem, guide = jax.tree.map(_detached, (problem, guide))
+    problem, guide = jax.tree.map(detached, (problem, guide))
     return refitted(guide, problem, key_words(key)).with_functions(*functions)
 
 
@@ -54,7 +55,7 @@ def suited(guide: Guide, problem: Problem) -> Guide:
     """The guide, refitted if it does not serve this problem. Both are as `current` gives them."""
     if guide.origin is None or problem.horizon == 0:
         return guide
-    guide, problem = jax.tree.map(_detached, (guide, problem))
+    guide, problem = jax.tree.map(detached, (guide, problem))
     if is_traced((guide, problem)):
         return _suited(guide, problem)
 
@@ -63,10 +64,6 @@ def suited(guide: Guide, problem: Problem) -> Guide:
 
     # Under a trace too, so that the caller's program holds no fit that it does not need.
     return outside_any_trace(on_host)._replace(origin=None)
-
-
-def _detached(x: Array) -> Array:
-    return lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x
 
 
 @compiled

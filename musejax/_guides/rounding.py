@@ -43,7 +43,6 @@ def rounding_error(batch: Batch, path: Path, control: jax.Array) -> jax.Array:
     size = jnp.abs(path.paid)
     if problem.cash is not None or batch.ways > 1:
         size *= roundings(path.paid, jnp.zeros(()))
-    size = jnp.maximum(
-        size, jnp.abs(path.paid - control)
-    )  # Rare outcomes pay in the control alone.
+    # Rare outcomes pay in the control alone.
+    size = jnp.maximum(size, jnp.abs(path.paid - control))
     return (size + jnp.where(jnp.isfinite(slope), jnp.abs(slope), 0)) * (eps / 2)

@@ -219,6 +219,11 @@ def has_directions(problem: Problem) -> bool:
     return problem.noise is not None and not problem.noise.discrete.all()
 
 
+def has_declared_outcomes(problem: Problem) -> bool:
+    """Whether its noise has chances that a user stated, and not a built-in model."""
+    return problem.noise is not None and problem.noise.is_users
+
+
 def last_stage(problem: Problem) -> int:
     return problem._horizon.last
 

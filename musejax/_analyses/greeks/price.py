@@ -30,7 +30,7 @@ from musejax._methods.method import MAX_NODES, Method
 from musejax._methods.muse import MUSE
 from musejax._methods.sample import check_job, checked_block
 from musejax._models.model import Model
-from musejax._problem.problem import Problem, checked_problem, state_size
+from musejax._problem.problem import Problem, checked_problem, has_declared_outcomes, state_size
 
 _READ = "step", "reward", "cash", "cancel", "noise"
 _MOST_KEPT = 2**24  # numbers of a tile's states, which a backward pass keeps
@@ -41,8 +41,8 @@ def price(problem: Problem, key: Any, n: int, *, method: Method) -> jax.Array:
 
     The derivative in an option's spots is unbiased wherever `greeks` has an unbiased delta. Any
     other holds the guide's rule frozen, and is **biased** by as much as that rule's boundary is
-    off. Where a number may move a jump of the
-    reward, the derivative is right, refused or warned of. There is no second derivative.
+    off. Where a number may move a jump of the reward, the derivative is right, refused or warned
+    of. There is no second derivative.
 
     A guide that was fitted to another problem is refitted first, under `jit` too.
 
@@ -175,7 +175,7 @@ def _by_rule(problem: Any, method: Method, key: Array, n: int, plan: _Plan) -> l
     lanes = min(method.lanes(problem, n), 1 << max(room.bit_length() - 1, 0))
     tiles, guide = -(-n // lanes), getattr(method, "guide", None)
     # A built-in model's own score covers its jumps.
-    by_chances = problem.noise is not None and problem.noise.is_users
+    by_chances = has_declared_outcomes(problem)
 
     def mean(moved: list[jax.Array], tile: Any) -> jax.Array:
         own, score = iter(moved), None

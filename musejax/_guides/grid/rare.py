@@ -22,7 +22,7 @@ from musejax._guides.grid.survey import nodes_at, outcome_counts, stepped
 from musejax._guides.tuning import Networks, RareOutcomes
 from musejax._problem.control import own_numbers
 from musejax._problem.node import Stopping
-from musejax._problem.problem import Problem, width
+from musejax._problem.problem import Problem, has_declared_outcomes, width
 
 
 class TiltedPaths(NamedTuple):
@@ -98,7 +98,7 @@ def _paths(problem: Problem, counts: np.ndarray, steps: int) -> int:
 def explore(problem: Problem, scouts: np.ndarray) -> tuple[np.ndarray, list[np.ndarray] | None]:
     """The scouts' states (stages, numbers, paths) with those that rare outcomes lead to, and what
     each discrete number's outcomes count for beyond their chances. None if no user declared any."""
-    if problem.noise is None or not problem.noise.is_users:
+    if not has_declared_outcomes(problem):
         return scouts, None
     states, forced = [], []
 
