@@ -12,7 +12,7 @@ from musejax._base import limits
 from musejax._base.arrays import namespace
 from musejax._base.checks import brief, whole
 from musejax._base.pytree import Number, PyTree, Stage, State, is_traced, static
-from musejax._problem.node import Node, finite
+from musejax._problem.node import Node, Pays, finite
 from musejax._problem.noise import checked_noise
 from musejax._problem.problem import Problem, require_choices, require_dates, state_size
 from musejax._problem.user import (
@@ -41,7 +41,7 @@ class Actions(Node):
         self.options = self.ways = count
         self.names = tuple(f"action {a}" for a in range(count))
 
-    def offers(self, problem: Problem, k: Stage, x: State) -> jax.Array:
+    def offers(self, problem: Pays, k: Stage, x: State) -> jax.Array:
         assert isinstance(problem, Control)
 
         def offer(action: jax.Array) -> jax.Array:

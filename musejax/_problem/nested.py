@@ -9,7 +9,7 @@ import numpy as np
 
 from musejax._base.jumps import JUMPS, MOVES, STILL, kinds_of_results
 from musejax._base.pytree import PyTree, Stage, State, static
-from musejax._problem.node import Node, finite
+from musejax._problem.node import Node, Pays, finite
 from musejax._problem.problem import Problem
 from musejax._problem.user import UserFunction, call_user, user_function
 
@@ -25,7 +25,7 @@ class Mapping(Node):
         super().__init__()
         self.options = size
 
-    def offers(self, problem: Problem, k: Stage, x: State) -> jax.Array:
+    def offers(self, problem: Pays, k: Stage, x: State) -> jax.Array:
         assert isinstance(problem, Nested)
         return jnp.where(k == problem.horizon, problem._outer(k, x, jnp.zeros(self.options)), 0)
 
