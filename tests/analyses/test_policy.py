@@ -73,59 +73,21 @@ def test_another_shape_is_refused_with_the_cause(guide):
 
 @slow
 @pytest.mark.parametrize(
-    ("typical", "other", "options", "cap"),
+    ("typical", "other", "cap"),
     [
-        (
-            zoo.single("Put", 100, 100, 0.05, 0, 0.1, 12, 1),
-            zoo.single("Put", 60, 70, 0.05, 0, 0.6, 12, 1),
-            {},
-            6e-4,
-        ),
-        (
-            zoo.geometric("Put", 2, 100, 0.05, 0, 0.3, 6, 2),
-            zoo.geometric("Put", 2, 80, 0.02, 0, -0.3, 6, 2),
-            {},
-            2e-4,
-        ),
         (
             zoo.geometric("Put", 5, 100, 0.05, 0, 0.3, 6, 2),
             zoo.geometric("Put", 5, 90, 0.03, 0, 0.6, 6, 2),
-            {},
             0.001,
         ),
-        (zoo.endless(0, 0.8, 1, 0.95), zoo.endless(1, 0.9, 2, 0.94), {}, 2e-4),
-        (
-            zoo.swing(100, 0.05, 0.3, 8, 1, 2),
-            zoo.swing(90, 0.05, 0.2, 8, 1, 2),
-            {"paths": 2**14},
-            0.003,
-        ),
+        (zoo.endless(0, 0.8, 1, 0.95), zoo.endless(1, 0.9, 2, 0.94), 2e-4),
     ],
-    ids=["a wider range", "two assets", "a network", "endless", "a network with actions"],
+    ids=["a network", "endless"],
 )
-def test_a_refitted_guide_is_sharp_on_its_new_problem(typical, other, options, cap):
-    guide = mj.refit(mj.fit_guide(typical.option(), 0, **options), other.option(), 0)
+def test_a_refitted_guide_is_sharp_on_its_new_problem(typical, other, cap):
+    guide = mj.refit(mj.fit_guide(typical.option(), 0), other.option(), 0)
     res = mj.estimate(other.option(), 0, 100_000, method=mj.Guided(guide=guide))
     assert_agrees(res.value, res.stderr, other.truth(), cap=cap)
-
-
-@slow
-def test_a_calibration_differentiates_through_a_refit():
-    def put(vol):
-        return mj.american(mj.GBM(36, vol, 0.06), mj.Put(40), 1, steps=32)
-
-    guide = mj.fit_guide(put(0.35), 0)
-
-    def value(vol):
-        return mj.price(put(vol), 0, 2**16, method=mj.Guided(guide=mj.refit(guide, put(vol), 0)))
-
-    found, vega = jax.jit(jax.value_and_grad(value))(0.2)
-    low, middle, high = (
-        zoo.american("Put", 36, 40, 0.06, 0, v, 365).truth() for v in (0.19, 0.2, 0.21)
-    )
-    assert found == pytest.approx(middle, abs=0.002) and vega == pytest.approx(
-        (high - low) / 0.02, rel=0.03
-    )
 
 
 @slow

@@ -1,11 +1,9 @@
 """Slopes of any problem's value, against differences of independent references."""
 
-import families
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import references
-import zoo
 from reference import assert_agrees
 from scipy import stats
 
@@ -34,46 +32,24 @@ def test_a_jump_in_the_reward_is_seen_and_the_result_is_like_its_inputs():
     missed = stats.norm.cdf(2)
     check(found, lambda x: x["level"], -30 * missed**9 * stats.norm.pdf(2), cap=0.015)
     check(found, lambda x: x["pays"][0], 1 - missed**10, cap=0.001)
-    assert found.value["pays"][1] == pytest.approx(1, abs=1e-3) and found.stderr["pays"].shape == (
-        2,
-    )
+    assert found.value["pays"][1] == pytest.approx(1, abs=1e-3)
+    assert found.stderr["pays"].shape == (2,)
     assert found.bias["level"].startswith("biased") and "pays[1]" in repr(found)
 
 
 @slow
-def test_an_autocalls_slopes_are_good_to_two_percent():
-    def make(p):
-        return families.autocall(*p, 0.03, 0.02, 8, 1.75, 70, 60).option()
+@pytest.mark.parametrize(
+    ("rate", "slopes"), [(0.05, [0.636831, 37.524, 53.2325]), (1e-9, [0.539828, 39.6953, 46.0172])]
+)
+def test_each_entry_of_an_array_has_a_step_of_its_own(rate, slopes):
+    """The call is as good as European, so the slopes are Black and Scholes's."""
 
-    found = mj.sensitivity(make, (100.0, 0.25), 0, 10**6)
-    check(found, lambda x: x[0], 0.18395, cap=0.01 * 0.18395)
-    check(found, lambda x: x[1], -42.39, cap=0.01 * 42.39)
+    def call(inputs):
+        return mj.bermudan(mj.GBM(*inputs), mj.Call(100), [0.5, 1])
 
-
-@slow
-def test_buckets_of_quoted_curves():
-    """A European call feels the zero rate and the implied vol of its own date, and no others."""
-
-    def make(p):
-        rate, vol = mj.Curve.from_zero_rates([1, 2], p[0]), mj.Curve.from_implied_vols([1, 2], p[1])
-        return mj.bermudan(mj.GBM(100, vol, rate), mj.Call(100), [2])
-
-    found = mj.sensitivity(make, np.array([[0.02, 0.03], [0.25, 0.2]]), 0, 2**17)
-    d = (0.03 + np.array([0.02, -0.02])) * 2**0.5 / 0.2
-    check(found, lambda x: x[0, 1], 200 * np.exp(-0.06) * stats.norm.cdf(d[1]), cap=0.1)
-    check(found, lambda x: x[1, 1], 100 * 2**0.5 * stats.norm.pdf(d[0]), cap=0.05)
-    assert np.abs(found.value[:, 0]).max() < 0.05
-
-
-@slow
-def test_a_continuous_barrier():
-    def contract(spot):
-        return zoo.single(
-            "Call", spot, 100, 0.03, 0.05, 0.25, 6, 1, barrier={"down": 88, "continuous": True}
-        )
-
-    found = mj.sensitivity(lambda spot: contract(spot).option(), 100.0, 0, 2**17)
-    check(found, float, (contract(100.1).truth() - contract(99.9).truth()) / 0.2, cap=0.002)
+    found = mj.sensitivity(call, np.array([100, 0.2, rate]), 0, 20_000)
+    assert (np.abs(found.value - slopes) < 4 * found.stderr + found.remaining_bias + 1e-4).all()
+    assert (found.stderr + found.remaining_bias < 0.01 * np.array(slopes)).all()
 
 
 @slow

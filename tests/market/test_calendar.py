@@ -22,13 +22,24 @@ def days(*offsets):
     return [TODAY + datetime.timedelta(offset) for offset in offsets]
 
 
+@jax.jit
+def _walk(step, reward, x, noise):
+    def advance(x, stage):
+        k, z = stage
+        x = step(k, x, z)
+        return x, (x, reward(k, x))
+
+    return jax.lax.scan(advance, x, (np.arange(len(noise)) + 1, noise))[1]
+
+
+def still_path(option):
+    """The states and the rewards of the dates after today, with no noise."""
+    noise = np.zeros((option.horizon, *option.noise.shape))
+    return _walk(option.step, option.reward, option.init, noise)
+
+
 def still_rewards(option):
-    """Those of the dates after today, with no noise."""
-    contract, x, rewards = option._contract, option.init, []
-    for k in range(1, option.horizon + 1):
-        x = contract.step(k, x, np.zeros(option.noise.shape))
-        rewards.append(float(contract.reward(k, x)))
-    return rewards
+    return still_path(option)[1].tolist()
 
 
 @st.composite
@@ -54,14 +65,14 @@ def test_hours_and_zones_leave_the_schedule_as_it_is(data, zoned, exercise_is_pl
     until = move(2, 22, 30, 59, 70, plain=not exercise_is_plain)
     stock = mj.GBM(100, 0, discrete_dividends=mj.Dividends(paid, cash=[1, 2, 4, 8, 16]))
     call = mj.bermudan(stock, mj.Call(mj.Curve(until, [10, 20, 30, 40, 50])), dates, today=today)
-    assert list(call._contract.payoff.strike[1:]) == [10, 30, 30, 50]
-    total = call.model.discrete_dividends._total(0 * call.times, call.times)
-    assert list(total[:, 0]) == [2, 2, 14, 30]
+    spots, rewards = jax.tree.map(np.ravel, still_path(call))
+    assert list(100 - spots) == [2, 2, 14, 30]
+    assert list(spots - rewards) == [10, 30, 30, 50]
 
     # With no rate, a receiver gets a unit for each day that it enters.
     terms = {"payer": False, "notional": 3650, "today": today, "start": move(2)[0], "stub": True}
     swap = mj.swaption(mj.HullWhite(0, 0, 0), 0.1, dates, move(23, 29, 60, 90), **terms)
-    assert -swap._contract.process.legs[0].level[1:] == pytest.approx([88, 67, 60, 30])
+    assert still_rewards(swap) == pytest.approx([88, 67, 60, 30])
 
 
 def test_the_same_instant_in_another_zone_is_now():

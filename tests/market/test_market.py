@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from finance_reference import (
-    SIZES,
     TODAY,
     days,
     draws,
@@ -29,6 +28,7 @@ MODEL, PUT = mj.GBM(90, 0.2, 0.05), mj.Put(100)
 
 
 def assert_same(one, other):
+    assert jax.tree.leaves(one)
     for a, b in zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True):
         np.testing.assert_allclose(a, b, atol=1e-12)
 
@@ -73,11 +73,10 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize(("stages", "n"), SIZES)
 @pytest.mark.parametrize("name", CASES)
-def test_agrees_with_reference(name, stages, n):
-    option, truth = CASES[name](stages)
-    assert_mean(draws(option, n), truth, cap=0.08)
+def test_agrees_with_reference(name):
+    option, truth = CASES[name](2)
+    assert_mean(draws(option, 500_000), truth, cap=0.08)
 
 
 @pytest.mark.slow
@@ -85,7 +84,6 @@ def test_agrees_with_reference(name, stages, n):
 def test_guided_agrees_closely_with_quantlib(name):
     option, truth = CASES[name](3)
     result = mj.estimate(option, 0, 500_000, method=mj.Guided())
-    print(f"{name}: {result.value:.4f} ± {result.stderr:.4f} against {truth:.4f}")
     assert_agrees(result.value, result.stderr, truth, cap=0.005)
 
 

@@ -1,9 +1,11 @@
 """Curves from zero rates, discount factors and implied vols."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from driver_jobs import precision
 from finance_reference import TODAY, days
 from hypothesis import given
 from hypothesis import strategies as st
@@ -14,12 +16,27 @@ Curve, PUT = mj.Curve, mj.Put(100)
 OFFSETS = st.lists(st.integers(1, 60), min_size=3, max_size=3, unique=True).map(sorted)
 
 
+@pytest.fixture(autouse=True, scope="module")
+def double_precision():
+    with precision(x64=True):
+        yield
+
+
 def law(dates, today=TODAY, spot=100, **curves):
     """The discount factor and the log-spots' variances on each date."""
-    model = mj.GBM(spot, **{"vol": 0.2} | curves)
-    process = mj.bermudan(model, mj.MaxPut(100), dates, today=today)._contract.process
+    option = mj.bermudan(mj.GBM(spot, **{"vol": 0.2} | curves), mj.MaxPut(1), dates, today=today)
+    return _law(option.step, option.reward, np.arange(option.horizon) + 1, 0 * option.init)
+
+
+@jax.jit
+def _law(step, reward, stages, zeros):
+    def stage(k):
+        scale = jnp.log(step(k, zeros + 1, zeros + 1) / step(k, zeros + 1, zeros))
+        return reward(k, zeros), scale**2
+
+    discounts, variances = jax.vmap(stage)(stages)
     # Not by cumsum: under jit, JAX 0.10.2 gets the gradient of one of its entries wrong.
-    return process.discounts[1:], np.tri(len(process.scale)) @ (process.scale**2).sum(1)
+    return discounts, np.tri(len(stages)) @ variances
 
 
 @given(OFFSETS, st.lists(st.floats(-0.002, 0.006), min_size=3, max_size=3), st.booleans())
@@ -40,13 +57,13 @@ def test_forwards_are_flat_between_quotes_and_go_on():
 
 def test_calendar_quotes_run_from_the_today_of_their_use():
     rate = Curve.from_zero_rates(days(365, 730), [0.02, 0.03])
-    assert law(days(730), days(73)[0], rate=rate)[0] == pytest.approx(np.exp(-0.03 * 1.8))
+    assert law(days(730), days(73)[0], rate=rate)[0].item() == pytest.approx(np.exp(-0.03 * 1.8))
 
 
 @pytest.mark.parametrize("today", [TODAY, "2030-01-01T10:00"])
 def test_a_quote_for_today_is_taken(today):
     rate = Curve.from_discount_factors(days(0, 365), [1, 0.95])
-    assert law(days(365), today, rate=rate)[0] == pytest.approx(0.95)
+    assert law(days(365), today, rate=rate)[0].item() == pytest.approx(0.95)
     short = mj.bermudan(mj.HullWhite(rate, 0, 0), PUT, days(365), today=today).init
     assert short == pytest.approx(-np.log(0.95), rel=2e-3)
 
@@ -74,7 +91,8 @@ def test_each_quote_has_its_own_slope():
         return discounts[1] + variances[1, 0]
 
     dates = days(365, 730, 1095)
-    slopes = jax.jit(jax.grad(figures))(np.array([[0.02, 0.03, 0.04], [0.3, 0.25, 0.24]]))
+    with precision(x64=False):
+        slopes = jax.jit(jax.grad(figures))(np.array([[0.02, 0.03, 0.04], [0.3, 0.25, 0.24]]))
     np.testing.assert_allclose(slopes, [[0, -2 * np.exp(-0.06), 0], [0, 1, 0]], atol=1e-5)
 
 

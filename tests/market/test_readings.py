@@ -43,7 +43,7 @@ READERS = {
 
 def same(a, b):
     pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
-    return all(np.array_equal(x, y) for x, y in pairs if isinstance(x, np.ndarray))
+    return {np.array_equal(x, y) for x, y in pairs if isinstance(x, np.ndarray)} == {True}
 
 
 @pytest.mark.parametrize("name", READERS)
@@ -121,8 +121,8 @@ def test_states_and_levels_are_read_by_label():
     spots = pd.Series({"B": 1.0, "A": 2.0})
     sheet = mj.contract(PAIR, [1, 2], pays=lambda t, s, m: m[0], memory=spots)
     swing = mj.swing(PAIR, mj.MaxPut(100), [1, 2], rights=1)
-    assert list(sheet.init.memory) == list(sheet.given(1, (spots, spots)).init.market) == [2, 1]
-    assert list(swing.as_state("x", (spots, 1, 0)).state.market) == [2, 1]
+    assert list(sheet.init[1]) == list(sheet.given(1, (spots, spots)).init[0]) == [2, 1]
+    assert list(jax.tree.leaves(swing.as_state("x", (spots, 1, 0)))[0]) == [2, 1]
     barrier = mj.Barrier(down=spots, up=pd.Series({"A": 200, "B": 300}))
     with pytest.raises(ValueError, match="has no labels"):
         mj.bermudan(mj.GBM([100, 100], 0.2), mj.MaxPut(100), 1, barrier=barrier)
@@ -167,20 +167,6 @@ def test_a_traced_input_that_is_wrong_gives_nan_even_through_a_digital(good, bad
 
     assert paid(np.array(good, float)) > 0.9
     assert np.isnan(paid(np.array(bad, float)))
-
-
-def european(spot, vol, rate):
-    return mj.bermudan(mj.GBM(spot, vol, rate), mj.Call(100), [0.5, 1])
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("rate", "slopes"), [(0.05, [0.636831, 37.524, 53.2325]), (1e-9, [0.539828, 39.6953, 46.0172])]
-)
-def test_each_entry_of_an_array_has_a_step_of_its_own(rate, slopes):
-    found = mj.sensitivity(lambda p: european(*p), np.array([100, 0.2, rate]), 0, 20_000)
-    assert (np.abs(found.value - slopes) < 4 * found.stderr + found.remaining_bias + 1e-4).all()
-    assert (found.stderr + found.remaining_bias < 0.01 * np.array(slopes)).all()
 
 
 def test_sensitivity_keeps_labels():

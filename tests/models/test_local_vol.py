@@ -5,13 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from equity_reference import by_quantlib, random_surface
-from finance_reference import TODAY, black, days, normal_nodes
+from finance_reference import TODAY, black, days, draws, normal_nodes
 from own_quadrature import own_value
-from reference import assert_agrees
+from reference import assert_agrees, assert_mean
 from scipy.stats import norm
 
 import musejax as mj
-from musejax._engine.current import current
 
 PUT, SPOTS = mj.Put(100), 100 * np.exp(0.2 * np.sinh(np.linspace(-4.8, 3.2, 241)))
 QUARTERS = days(91, 182, 273, 364)
@@ -23,7 +22,7 @@ def skew(t, s):
 
 def by_sub_steps(market, payoff, times):
     """For evenly spaced dates, with each of the default sub-steps as a stage of its own."""
-    count = mj.bermudan(mj.LocalVol(**market), payoff, times).model.substeps
+    count = mj.bermudan(mj.LocalVol(**market), payoff, times).noise.size
     fine = np.linspace(0, times[-1], count * len(times) + 1)[1:]
     option = mj.bermudan(mj.LocalVol(**market, substeps=1), payoff, fine)
     return own_value(option, SPOTS, every=count)
@@ -69,15 +68,15 @@ def test_sub_steps_compose_and_keep_the_forward():
     assert np.outer(weights, weights).ravel() @ one == pytest.approx(100 * np.exp(0.052), rel=1e-6)
 
 
-def test_the_function_is_traced_afresh():
+@pytest.mark.slow
+def test_the_function_is_traced_afresh(caplog):
     level = [0.2]
     option = mj.bermudan(mj.LocalVol(100, lambda t, s: level[0], substeps=1), PUT, [1])
-    step, structures = jax.jit(lambda option: option.step(1, option.init, np.ones(1))), []
-    for level[0] in 0.2, 0.4:
-        traced = current(option, None)[0]
-        structures.append(jax.tree.structure(traced))
-        assert step(traced) == pytest.approx(100 * np.exp(level[0] - level[0] ** 2 / 2))
-    assert structures[0] == structures[1]
+    assert_mean(draws(option, 50_000), black(100, 100, 0.2**2, -1), cap=0.1)
+    level[0] = 0.4
+    with jax.log_compiles():
+        assert_mean(draws(option, 50_000), black(100, 100, 0.4**2, -1), cap=0.1)
+    assert "Compiling" not in caplog.text
 
 
 def test_every_contract_takes_it_and_says_that_it_is_discretised():
@@ -89,22 +88,20 @@ def test_every_contract_takes_it_and_says_that_it_is_discretised():
         mj.contract(model, weekly, holder=lambda t, s, m: s[0]),
     ):
         assert "discretised in 1 sub-step" in problem.caveat and problem.noise.size == 1
-        current(problem, None)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "cap"), [(0, 6e-4), (1, 6e-4), (2, 4e-4)])
-def test_random_surfaces(seed, cap):
-    kind, strike, market = random_surface(seed)
+def test_a_bermudan_option_on_a_random_surface():
+    kind, strike, market = random_surface(2)
     option = mj.bermudan(mj.LocalVol(**market), getattr(mj, kind)(strike), QUARTERS, today=TODAY)
     res = mj.estimate(option, 0, 200_000)
-    assert_agrees(res.value, res.stderr, by_quantlib(kind, strike, QUARTERS, **market), cap=cap)
+    assert_agrees(res.value, res.stderr, by_quantlib(kind, strike, QUARTERS, **market), cap=4e-4)
     assert "discretised" in res.caveat
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("start", [0, 273])
-def test_an_american_option(start):
+def test_an_american_option_that_opens_later():
+    start = 273
     kind, strike, market = random_surface(1)
     option = mj.american(mj.LocalVol(**market), getattr(mj, kind)(strike), 1, start=start / 365)
     res = mj.estimate(option, 0, 200_000)

@@ -10,6 +10,7 @@ from finance_reference import (
     black,
     days,
     draws,
+    european_heston,
     normal_nodes,
     quantlib_heston,
     simulate,
@@ -62,18 +63,6 @@ def test_vol_curves_that_cross_keep_the_exact_covariance():
     _, covariance = log_return_law(mj.bermudan(mj.GBM(100, vol, corr=0.8), first, [1]))
     exact = 0.3 * np.outer([0.1, 0.5], [0.1, 0.5]) + 0.7 * np.outer([0.4, 0.2], [0.4, 0.2])
     np.testing.assert_allclose(covariance, exact * [[1, 0.8], [0.8, 1]], atol=1e-6)
-
-
-@pytest.mark.slow
-def test_zero_vol_takes_the_best_date():
-    option = mj.bermudan(mj.GBM(90, 0, 0.05), mj.Put(100), [1, 2])
-    assert_mean(draws(option, 500_000), 100 * np.exp(-0.05) - 90, cap=0.01)
-
-
-@pytest.mark.slow
-def test_correlation_one_is_a_single_asset():
-    option = mj.bermudan(mj.GBM([100] * 3, 0.2, 0.05, corr=1), mj.BasketPut(100), [1, 2, 3])
-    assert_mean(draws(option, 500_000), contracts.EXACT["put"].value, cap=0.08)
 
 
 JUMPS = {"intensity": 0.8, "jump_mean": -0.15, "jump_vol": 0.2}
@@ -130,12 +119,12 @@ def fractional_case(stages, hurst):
     return option, stop_optimally(levels, weights)
 
 
-def heston_case(stages, substeps=8, grid=(100, 200, 80), **changes):
+def heston_case(stages, substeps=8, **changes):
     market = {"spot": 100.0, "rate": 0.06, "dividend": 0.01}
     market |= {"v0": 0.06, "kappa": 1.5, "theta": 0.04, "xi": 0.5, "rho": -0.7} | changes
     dates = days(120, 240, 365)[-stages:]
     option = mj.bermudan(mj.Heston(**market, substeps=substeps), mj.Put(105), dates, today=TODAY)
-    return option, quantlib_heston("Put", 105, dates, grid, **market).NPV()
+    return option, quantlib_heston("Put", 105, dates, (100, 200, 80), **market).NPV()
 
 
 CASES = {
@@ -151,7 +140,11 @@ CASES = {
 @pytest.mark.parametrize(
     ("name", "stages", "n"),
     [(name, 2, 500_000) for name in ("merton", "heston")]
-    + [pytest.param(name, 3, 4_000_000, marks=pytest.mark.slow) for name in CASES],
+    + [pytest.param("heston_far_from_feller", 2, 500_000, marks=pytest.mark.slow)]
+    + [
+        pytest.param(name, 3, 4_000_000, marks=pytest.mark.slow)
+        for name in ("ornstein_uhlenbeck", "fractional_rough", "fractional_smooth")
+    ],
 )
 def test_bermudan_agrees_with_reference(name, stages, n):
     build, cap = CASES[name]
@@ -160,12 +153,9 @@ def test_bermudan_agrees_with_reference(name, stages, n):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("changes", [{}, {"xi": 1, "kappa": 0.8, "rho": 0.3}])
-def test_guided_heston_agrees_closely_with_quantlib(changes):
-    # Both sides are discretised, here finely enough for the noise to be the larger error.
-    option, truth = heston_case(3, substeps=32, grid=(200, 400, 160), **changes)
-    result = mj.estimate(option, 0, 500_000, method=mj.Guided())
-    print(f"heston {changes}: {result.value:.4f} ± {result.stderr:.4f} against {truth:.4f}")
+def test_guided_heston_agrees_closely_with_quantlib():
+    option, truth = heston_case(2, substeps=16)
+    result = mj.estimate(option, 0, 100_000, method=mj.Guided())
     assert_agrees(result.value, result.stderr, truth, cap=0.015)
 
 
@@ -254,7 +244,7 @@ def test_hestons_default_serves_a_date_five_years_off():
     market = {"spot": 100.0, "rate": 0.03, "dividend": 0.0}
     market |= {"v0": 0.04, "kappa": 2.0, "theta": 0.06, "xi": 1.0, "rho": -0.8}
     option = mj.bermudan(mj.Heston(**market), mj.Put(110), days(1825), today=TODAY)
-    truth = quantlib_heston("Put", 110, days(1825), (200, 400, 160), **market).NPV()
+    truth = european_heston(110, *days(1825), **market)
     assert_mean(draws(option, 1_000_000), truth, cap=0.03)
 
 

@@ -1,10 +1,12 @@
-"""Options as pytrees: tracing, recompilation, and the hooks that Greeks rest on."""
+"""What every model must do: be traced, keep its structure, and give true scores.
+
+To test a new model, add it to `MODELS`, and to `SCORED` if its process has a `score`.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from finance_reference import TODAY, days, quantlib_gbm
 from reference import assert_mean
 
 import musejax as mj
@@ -89,42 +91,28 @@ def test_a_traced_correlation_that_is_invalid_gives_nan():
 @pytest.mark.parametrize("name", quick(SCORED, "merton", "reverting"))
 def test_scores_differentiate_an_expectation(name):
     """Against automatic derivatives of a smooth function of the step, on the same noise."""
-    option = build(name)
-    option = option.given(1, option.init * 0.9) if name == "curves" else option
-    assert option._no_score() is None
+    model = MODELS[name](100.0, 0.2, 0.05)
+    process, spots = model._process(model._grid(np.array([0.5, 1])))
+    k = 2 if name == "curves" else 1
+    assert process.no_score(k) is None
 
     @jax.jit
-    def gaps(option, noise):
+    def gaps(process, x, noise):
         def gap(z):
             def smooth(x):
-                return jnp.sin(option.step(option.start + 1, x, z).prod() ** (1 / x.size) / 15)
+                return jnp.sin(process.step(k, x, z).prod() ** (1 / x.size) / 15)
 
-            x, (delta, gamma) = option.init, option._score(z)
+            delta, gamma = process.score(k, x, z)
             second = jnp.diag(jax.hessian(smooth)(x))
             return delta * smooth(x) - jax.grad(smooth)(x), gamma * smooth(x) - second
 
         return jax.vmap(gap)(noise)
 
-    delta, gamma = gaps(
-        option, np.random.default_rng(0).normal(size=(400_000, *option.noise.shape))
-    )
-    for asset in range(option.init.size):
+    noise = np.random.default_rng(0).normal(size=(400_000, *process.noise.shape))
+    delta, gamma = gaps(process, spots, noise)
+    for asset in range(spots.size):
         assert_mean(delta[:, asset], 0, cap=3e-4)
         assert_mean(gamma[:, asset], 0, cap=5e-5)
-
-
-def test_scores_give_quantlibs_greeks_across_a_cash_dividend():
-    model = mj.GBM(100, 0.25, 0.06, discrete_dividends=mj.Dividends(days(200), cash=5))
-    option = mj.bermudan(model, mj.Put(100), days(365), today=TODAY)
-    cash = [(*days(200), 5.0)]
-    exact = quantlib_gbm("Put", 100, days(365), spot=100, vol=0.25, rate=0.06, cash=cash)
-
-    def weighted(z):
-        return jnp.concatenate(option._score(z)) * option.reward(1, option.step(1, option.init, z))
-
-    greeks = jax.jit(jax.vmap(weighted))(np.random.default_rng(0).normal(size=(10**6, 2, 1)))
-    assert_mean(greeks[:, 0], exact.delta(), cap=0.002)
-    assert_mean(greeks[:, 1], exact.gamma(), cap=2e-4)
 
 
 @pytest.mark.parametrize(
@@ -141,12 +129,13 @@ def test_scores_give_quantlibs_greeks_across_a_cash_dividend():
     ],
 )
 def test_missing_scores_have_a_reason(reason, model, payoff):
-    assert reason in mj.bermudan(model, payoff, [0, 1, 2])._no_score()
+    with pytest.raises(ValueError, match=f"no gamma.*{reason}"):
+        mj.greeks(mj.bermudan(model, payoff, [0, 1, 2]), 0, 10, which="gamma")
 
 
 @pytest.mark.parametrize("name", ["independent", "cash", "proportional", "merton"])
 def test_a_shifted_model_is_the_model_with_shifted_inputs(name):
-    shifted = mj.bermudan(MODELS[name](100.0, 0.2, 0.05)._shifted(0.05, 0.02), mj.MaxCall(1), [1])
-    exact = mj.bermudan(MODELS[name](100.0, 0.25, 0.07), mj.MaxCall(1), [1])
+    shifted = MODELS[name](100.0, 0.2, 0.05)._shifted(0.05, 0.02)
+    exact = MODELS[name](100.0, 0.25, 0.07)
     for a, b in zip(jax.tree.leaves(shifted), jax.tree.leaves(exact), strict=True):
         np.testing.assert_allclose(a, b, atol=1e-12)

@@ -14,10 +14,6 @@ import musejax as mj
 TODAY = datetime.date(2030, 1, 1)
 
 
-# Dates and draws of a comparison: two dates are quick, three let the recursion show.
-SIZES = [(2, 500_000), pytest.param(3, 4_000_000, marks=pytest.mark.slow)]
-
-
 def days(*offsets):
     return [TODAY + datetime.timedelta(offset) for offset in offsets]
 
@@ -120,6 +116,17 @@ def quantlib_heston(kind, strike, dates, grid, *, spot, rate, dividend, v0, kapp
     quote = ql.QuoteHandle(ql.SimpleQuote(spot))
     model = ql.HestonModel(ql.HestonProcess(rates, dividends, quote, v0, kappa, theta, xi, rho))
     return _price(ql, date, ql.FdHestonVanillaEngine(model, *grid), kind, strike, dates)
+
+
+def european_heston(strike, day, *, spot, rate, dividend, v0, kappa, theta, xi, rho):
+    """A put, by Heston's formula."""
+    ql, date, rates, dividends = _quantlib(rate, dividend)
+    quote = ql.QuoteHandle(ql.SimpleQuote(spot))
+    model = ql.HestonModel(ql.HestonProcess(rates, dividends, quote, v0, kappa, theta, xi, rho))
+    payoff = ql.PlainVanillaPayoff(ql.Option.Put, strike)
+    option = ql.VanillaOption(payoff, ql.EuropeanExercise(date(day)))
+    option.setPricingEngine(ql.AnalyticHestonEngine(model))
+    return option.NPV()
 
 
 def quadrature(spot, strike, rate, vol, times, dividend=0.0, sign=-1):

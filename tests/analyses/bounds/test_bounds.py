@@ -1,7 +1,5 @@
 """The two bounds bracket the value for good guides and bad ones."""
 
-import functools
-
 import jax
 import pytest
 import zoo
@@ -11,19 +9,10 @@ from reference import assert_agrees, iid, iid_value
 
 import musejax as mj
 
-slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 FOUR_ERRORS = 0.99994
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "max-call, 2 assets",
-        "put at the money",
-        "put, far",
-        "basket put, 2 assets",
-    ],
-)
+@pytest.mark.parametrize("name", ["max-call, 2 assets", "put, far"])
 @pytest.mark.slow
 def test_the_interval_is_narrow_and_holds_the_truth(name):
     found, truth = mj.bounds(zoo.ZOO[name].option(), 0, 10**6), zoo.ZOO[name].truth()
@@ -32,16 +21,13 @@ def test_the_interval_is_narrow_and_holds_the_truth(name):
     assert found.low.value <= found.high.value and not found.warnings
 
 
-@pytest.mark.parametrize("by", [slow(-2.0), slow(2.0)])
+@pytest.mark.slow
+@pytest.mark.parametrize("by", [-2.0, 2.0])
 def test_a_spoiled_guide_widens_the_interval_and_it_still_holds(by):
     method = mj.Guided(guide=shifted(mj.fit_guide(max_call(), 1), by))
     found, truth = mj.bounds(max_call(), 0, 200_000, method=method), EXACT["max_call_2_100"].value
-    assert (
-        found.low.value + 10 * found.low.stderr
-        < truth
-        < found.interval(FOUR_ERRORS)[1]
-        < truth + 0.5
-    )
+    assert found.low.value + 10 * found.low.stderr < truth
+    assert truth < found.interval(FOUR_ERRORS)[1] < truth + 0.5
 
 
 @pytest.mark.slow

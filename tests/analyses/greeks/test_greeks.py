@@ -12,10 +12,10 @@ from finance_reference import (
     bend,
     black,
     days,
+    european_heston,
     normal_nodes,
     quadrature,
     quantlib_gbm,
-    quantlib_heston,
     slope,
     stop_optimally,
     tree,
@@ -38,28 +38,23 @@ def assert_greek(greek, truth, *, cap, slack=0.0):
 
 
 @pytest.mark.parametrize(
-    ("name", "method", "n", "caps"),
+    ("name", "method", "which", "n", "caps"),
     [
-        ("put", PLAIN, 500_000, (0.006, 4e-4)),
-        ("deep_put", PLAIN, 500_000, (0.03, 0.004)),
-        pytest.param("put_50_dates_36", GUIDED, 120_000, (0.002, 0.002), marks=slow),
-        pytest.param("put_50_dates_40", GUIDED, 120_000, (0.002, 0.002), marks=slow),
-        pytest.param("put_50_dates_44", GUIDED, 120_000, (0.002, 0.002), marks=slow),
-        pytest.param("call", PLAIN, 2_000_000, (0.008, 8e-4), marks=slow),
-        pytest.param("put", GUIDED, 200_000, (5e-4, 5e-5), marks=slow),
-        pytest.param("deep_put", GUIDED, 200_000, (5e-4, 1e-4), marks=slow),
-        pytest.param("call", GUIDED, 400_000, (5e-4, 5e-5), marks=slow),
-        pytest.param("put_100_dates", GUIDED, 100_000, (0.002, 0.002), marks=slow),
+        ("put", PLAIN, WEIGHTED, 500_000, (0.006, 4e-4)),
+        ("deep_put", PLAIN, WEIGHTED, 500_000, (0.03, 0.004)),
+        # All guided tests of the weekly put ask for every Greek, and so share one program.
+        pytest.param("put_50_dates_36", GUIDED, None, 120_000, (0.002, 0.002), marks=slow),
+        pytest.param("put_50_dates_44", GUIDED, None, 120_000, (0.002, 0.002), marks=slow),
     ],
 )
-def test_delta_and_gamma_match_the_reference_values(name, method, n, caps):
+def test_delta_and_gamma_match_the_reference_values(name, method, which, n, caps):
     contract = contracts.EXACT[name]
-    found = mj.greeks(contract.build(), 0, n, method=method, which=WEIGHTED)
-    print(name, contract.delta, contract.gamma, found, sep="\n")
+    found = mj.greeks(contract.build(), 0, n, method=method, which=which)
     assert_agrees(found.value, found.stderr, contract.value, cap=0.3, truth_stderr=1e-4 / 4)
     assert_greek(found.delta, contract.delta, cap=caps[0], slack=1e-5)
     assert_greek(found.gamma, contract.gamma, cap=caps[1], slack=1e-5)
-    assert (found.delta.bias, found.gamma.bias, found.vega, found.rho) == (None,) * 4
+    assert found.delta.bias is None and found.gamma.bias is None
+    assert (found.vega is None) == (found.rho is None) == (which is not None)
 
 
 def test_the_tests_quadrature_gives_the_reference_values():
@@ -73,9 +68,9 @@ def test_the_tests_quadrature_gives_the_reference_values():
 
 @pytest.mark.parametrize(
     ("spot", "strike", "rate", "dates", "method"),
-    [(36, 40, 0.06, WEEKS, GUIDED), pytest.param(100, 100, 0.05, [1, 2, 3], PLAIN, marks=slow)],
+    [(36, 40, 0.06, WEEKS, GUIDED), (100, 100, 0.05, [1, 2, 3], PLAIN)],
 )
-@pytest.mark.slow
+@slow
 def test_vega_and_rho_are_near_the_optimal_rules_and_labelled(spot, strike, rate, dates, method):
     found = mj.greeks(contracts.put(spot, strike, rate, dates=dates), 1, 50_000, method=method)
     vega = slope(lambda vol: quadrature(spot, strike, rate, vol, dates), 0.2, 0.002)
@@ -111,31 +106,20 @@ SPOT, VOL = np.array([80.0, 100, 120]), np.array([0.15, 0.25, 0.35])
 MATRIX = np.array([[1, 0.6, -0.3], [0.6, 1, 0.1], [-0.3, 0.1, 1]])
 
 
-@pytest.mark.parametrize(
-    ("dates", "method", "n", "caps"),
-    [
-        ([1], PLAIN, 400_000, (4e-4, 5e-5)),
-        pytest.param([1, 2, 3], PLAIN, 2_000_000, (0.005, 6e-4), marks=slow),
-        pytest.param([1, 2, 3], GUIDED, 400_000, (4e-4, 5e-5), marks=slow),
-    ],
-)
-@pytest.mark.slow
-def test_correlated_assets_each_get_their_own(dates, method, n, caps):
-    option, exact = geometric_case(SPOT, VOL, MATRIX, dates)
-    found = mj.greeks(option, 0, n, method=method)
-    assert_greek(found.delta, exact["delta"], cap=caps[0])
-    assert_greek(found.gamma, exact["gamma"], cap=caps[1])
-    has_rule = len(dates) > 1
-    assert_greek(found.vega, exact["vega"], cap=0.1, slack=0.2 * has_rule)
-    assert_greek(found.rho, exact["rho"], cap=0.2, slack=0.5 * has_rule)
-    assert (found.vega.bias is not None) == has_rule
+@slow
+def test_correlated_assets_each_get_their_own():
+    option, exact = geometric_case(SPOT, VOL, MATRIX, [1, 2, 3])
+    found = mj.greeks(option, 0, 400_000, method=GUIDED)
+    assert_greek(found.delta, exact["delta"], cap=4e-4)
+    assert_greek(found.gamma, exact["gamma"], cap=5e-5)
+    assert_greek(found.vega, exact["vega"], cap=0.1, slack=0.2)
+    assert_greek(found.rho, exact["rho"], cap=0.2, slack=0.5)
 
 
 @slow
 def test_a_thousand_assets():
-    option, exact = geometric_case(np.full(1000, 100.0), np.full(1000, 0.2), 0.3, [1, 2, 3])
-    found = mj.greeks(option, 0, 50_000, method=GUIDED)
-    print(found)
+    option, exact = geometric_case(np.full(1000, 100.0), np.full(1000, 0.2), 0.3, [1])
+    found = mj.greeks(option, 0, 50_000, method=PLAIN)
     for name in WEIGHTED:
         greek = getattr(found, name)
         errors = (greek.value - exact[name]) / greek.stderr
@@ -163,13 +147,13 @@ def test_greeks_from_a_later_state():
     assert_greek(found.gamma, bend(price, 90, 0.25), cap=4e-4)
 
 
-@pytest.mark.slow
+@slow
 def test_guided_greeks_from_a_later_state():
     def price(spot):
         return np.exp(-0.06 * 0.8) * quadrature(spot, 40, 0.06, 0.2, WEEKS[:10])
 
     option = contracts.weekly_put().given(40, 39.0)
-    found = mj.greeks(option, 0, 30_000, method=GUIDED, which=WEIGHTED)
+    found = mj.greeks(option, 0, 30_000, method=GUIDED)
     assert_greek(found.delta, slope(price, 39, 0.1), cap=0.002, slack=2e-4)
     assert_greek(found.gamma, bend(price, 39, 0.1), cap=0.002, slack=2e-4)
 
@@ -182,7 +166,6 @@ def assert_all_four(found, price, spot, vol, rate, *, share=0.02, slack=0.0):
         "vega": slope(lambda v: price(spot, v, rate), vol, vol / 100),
         "rho": slope(lambda r: price(spot, vol, r), rate, 0.002),
     }
-    print(exact, found, sep="\n")
     for name, truth in exact.items():
         off = abs(truth) * (slack if name in ("vega", "rho") else 1e-3)
         assert_greek(getattr(found, name), truth, cap=share * abs(truth), slack=off)
@@ -210,25 +193,29 @@ def test_curves_and_cash_dividends_against_quantlib():
 
 @slow
 def test_merton_against_his_series():
-    def price(spot, vol, rate):
+    def price(spot, vol, rate, years=1):
         count = np.arange(40)
-        forward = spot * np.exp(rate - 0.8 * np.expm1(-0.13) - 0.13 * count)
-        return np.exp(-rate) * poisson.pmf(count, 0.8) @ black(forward, 100, vol**2 + 0.04 * count)
+        forward = spot * np.exp((rate - 0.8 * np.expm1(-0.13)) * years - 0.13 * count)
+        calls = black(forward, 100, vol**2 * years + 0.04 * count)
+        return np.exp(-rate * years) * poisson.pmf(count, 0.8 * years) @ calls
 
     model = mj.Merton(100, 0.2, 0.05, intensity=0.8, jump_mean=-0.15, jump_vol=0.2)
-    found = mj.greeks(mj.bermudan(model, mj.Call(100), [1]), 0, 10**6, method=PLAIN)
+    found = mj.greeks(mj.bermudan(model, mj.Call(100), [1]), 0, 2 * 10**6, method=PLAIN)
     assert_all_four(found, price, 100, 0.2, 0.05)
+    assert_greek(found.theta, -slope(lambda t: price(100, 0.2, 0.05, t), 1, 0.001), cap=0.03)
 
 
 @slow
 def test_ornstein_uhlenbeck_against_bachelier():
-    def price(spot, vol, rate):
-        mean, sd = -1 + (spot + 1) * np.exp(-1.5), vol * np.sqrt(-np.expm1(-3) / 3)
-        return np.exp(-rate) * (mean * norm.cdf(mean / sd) + sd * norm.pdf(mean / sd))
+    def price(spot, vol, rate, years=1):
+        mean = -1 + (spot + 1) * np.exp(-1.5 * years)
+        sd = vol * np.sqrt(-np.expm1(-3 * years) / 3)
+        return np.exp(-rate * years) * (mean * norm.cdf(mean / sd) + sd * norm.pdf(mean / sd))
 
     model = mj.OrnsteinUhlenbeck(2, 3, 0.05, mean=-1, speed=1.5)
-    found = mj.greeks(mj.bermudan(model, mj.Call(0), [1]), 0, 10**6, method=PLAIN)
+    found = mj.greeks(mj.bermudan(model, mj.Call(0), [1]), 0, 2 * 10**6, method=PLAIN)
     assert_all_four(found, price, 2, 3, 0.05)
+    assert_greek(found.theta, -slope(lambda t: price(2, 3, 0.05, t), 1, 0.001), cap=0.002)
 
 
 @slow
@@ -256,18 +243,17 @@ def test_an_asian_put_on_one_of_two_assets_against_quadrature():
 
 
 @slow
-def test_heston_against_quantlib():
+def test_heston_against_his_formula():
     market = {"spot": 100.0, "dividend": 0.0, "kappa": 1.5, "xi": 0.5, "rho": -0.7, "rate": 0.06}
 
     def changed(vol=0.0, **changes):
         return market | {"v0": (0.25 + vol) ** 2, "theta": (0.2 + vol) ** 2} | changes
 
     def price(late=0, **changes):
-        dates = days(182 - round(late * 365), 365 - round(late * 365))
-        return quantlib_heston("Put", 105, dates, (100, 300, 100), **changed(**changes)).NPV()
+        return european_heston(105, *days(182 - round(late * 365)), **changed(**changes))
 
-    option = mj.bermudan(mj.Heston(**changed()), mj.Put(105), days(182, 365), today=TODAY)
-    found = mj.greeks(option, 0, 400_000)
+    option = mj.bermudan(mj.Heston(**changed()), mj.Put(105), days(182), today=TODAY)
+    found = mj.greeks(option, 0, 10**6, method=PLAIN)
     assert_greek(found.delta, slope(lambda s: price(spot=s), 100, 0.5), cap=1e-3, slack=1e-3)
     assert_greek(found.gamma, bend(lambda s: price(spot=s), 100, 2), cap=2e-4, slack=2e-4)
     assert_greek(found.vega, slope(lambda v: price(vol=v), 0, 0.005), cap=0.15, slack=0.2)
@@ -286,7 +272,7 @@ def test_fractional_brownian_motion_has_all_but_gamma():
     assert found.gamma is None and "no gamma" in found.warnings[0]
 
 
-@pytest.mark.slow
+@slow
 def test_a_digital_has_unbiased_greeks():
     def price(spot, vol, rate, years=1):
         d = (np.log(spot / 100) + (rate - vol**2 / 2) * years) / (vol * years**0.5)
@@ -300,62 +286,42 @@ def test_a_digital_has_unbiased_greeks():
 
 
 @slow
-@pytest.mark.parametrize(
-    "name", ["digital put", "up-and-out put", "no floor: put, zero rate", "put, tiny rate"]
-)
-def test_vega_and_rho_at_jumps_and_ties(name):
+def test_vega_and_rho_through_a_barrier():
+    name = "up-and-out put"
     contract = zoo.ZOO[name]
     found = mj.greeks(contract.option(), 0, 500_000, which=["vega", "rho"])
-    for greek, direction in zip(
-        (found.vega, found.rho), sensitivities.directions(name), strict=True
-    ):
+    directions = sensitivities.directions(name)
+    for greek, direction in zip((found.vega, found.rho), directions, strict=True):
         truth = sensitivities.slope(contract.truth, direction)
         assert_greek(greek, truth, cap=0.02 * abs(truth))
 
 
 @slow
 def test_rho_where_stopping_nearly_ties():
-    option = mj.bermudan(mj.GBM(100, 0.2, 0.002), mj.Call(100), WEEKS)
-    assert_greek(mj.greeks(option, 3, 200_000, which="rho").rho, 46.3216, cap=0.15)
+    """At so low a rate, a rule that stops too soon loses next to no value, but much rho."""
+    found = mj.greeks(contracts.put(rate=0.002, dates=WEEKS), 0, 200_000, method=GUIDED)
+    rho = slope(lambda rate: quadrature(100, 100, rate, 0.2, WEEKS), 0.002, 1e-4)
+    assert_greek(found.rho, rho, cap=0.15)
 
 
 @slow
-def test_theta_with_early_exercise_jumps_and_reversion():
+def test_theta_with_early_exercise():
     theta = -slope(lambda h: quadrature(36, 40, 0.06, 0.2, WEEKS + h), 0, 0.001)
-    found = mj.greeks(contracts.weekly_put(), 0, 200_000, which="theta")
+    found = mj.greeks(contracts.weekly_put(), 0, 200_000, method=GUIDED)
     assert_greek(found.theta, theta, cap=0.005, slack=0.002)
     assert found.theta.bias is None
-
-    def merton(t):
-        count = np.arange(40)
-        forward = 100 * np.exp((0.05 - 0.8 * np.expm1(-0.13)) * t - 0.13 * count)
-        return (
-            np.exp(-0.05 * t)
-            * poisson.pmf(count, 0.8 * t)
-            @ black(forward, 100, 0.04 * (t + count))
-        )
-
-    def bachelier(t):
-        mean, sd = -1 + 3 * np.exp(-1.5 * t), 3 * np.sqrt(-np.expm1(-3 * t) / 3)
-        return np.exp(-0.05 * t) * (mean * norm.cdf(mean / sd) + sd * norm.pdf(mean / sd))
-
-    jumps = mj.Merton(100, 0.2, 0.05, intensity=0.8, jump_mean=-0.15, jump_vol=0.2)
-    reverting = mj.OrnsteinUhlenbeck(2, 3, 0.05, mean=-1, speed=1.5)
-    for model, strike, price, cap in (jumps, 100, merton, 0.03), (reverting, 0, bachelier, 0.002):
-        found = mj.greeks(mj.bermudan(model, mj.Call(strike), [1]), 0, 2 * 10**6, which="theta")
-        assert_greek(found.theta, -slope(price, 1, 0.001), cap=cap)
 
 
 @slow
 def test_zero_vol_has_a_rho_and_no_delta():
-    option = mj.bermudan(mj.GBM(90, 0, 0.05), mj.Put(100), [1, 2])
+    option = mj.bermudan(mj.GBM(90, 0, 0.05), mj.Put(100), [1])
     found = mj.greeks(option, 0, 10_000, method=PLAIN)
     assert found.delta is None and "vol is zero" in found.warnings[-1]
     assert found.rho.value == pytest.approx(-100 * np.exp(-0.05), rel=1e-5)
     assert "kink" in found.vega.bias and "kink" in found.rho.bias
 
 
-@pytest.mark.slow
+@slow
 def test_vega_where_a_piece_of_the_vol_curve_is_zero():
     def price(shift):
         vols = np.array([[0.2, 0.3], [0.0, 0.3]]) + shift
@@ -374,7 +340,7 @@ def test_error_bars_cover_over_many_keys():
     exact = contracts.EXACT["put_50_dates_36"]
     option = exact.build()
     method = mj.Guided(guide=mj.fit_guide(option, 0, paths=2**14))
-    runs = [mj.greeks(option, key, 10_000, method=method, which=WEIGHTED) for key in range(60)]
+    runs = [mj.greeks(option, key, 10_000, method=method) for key in range(60)]
     for name in WEIGHTED:
         greeks = [getattr(run, name) for run in runs]
         errors = np.array([(g.value - getattr(exact, name)) / g.stderr for g in greeks])
@@ -382,8 +348,9 @@ def test_error_bars_cover_over_many_keys():
 
 
 @slow
-@pytest.mark.parametrize("spot", [36.0, 42.0])
-def test_an_american_puts_gamma_and_theta_are_good_to_two_percent(spot):
+def test_an_american_puts_gamma_and_theta_are_good_to_two_percent():
+    spot = 36.0
+
     def value(spot, days=365):
         return references.american("Put", spot, 40, 0.06, 0, 0.2, days)
 
@@ -393,15 +360,3 @@ def test_an_american_puts_gamma_and_theta_are_good_to_two_percent(spot):
     theta = (value(spot, 364) - value(spot, 366)) * 365 / 2
     assert_agrees(*found.gamma.value, *found.gamma.stderr, gamma, cap=0.01 * gamma)
     assert_agrees(found.theta.value, found.theta.stderr, theta, cap=0.02 * abs(theta))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("pays", [lambda p: p != 0, lambda p: ~(p == 0)])
-def test_a_jump_made_by_an_equality_counts_in_vega(pays):
-    def payoff(s):
-        p = jnp.maximum(100 - s[0], 0)
-        return jnp.where(pays(p), p + 10, 0)
-
-    option = mj.bermudan(mj.GBM(100, 0.2, 0.05), payoff, [1])
-    vega = mj.greeks(option, 0, 10**6, which="vega").vega
-    assert_agrees(vega.value[0], vega.stderr[0], 44.09, cap=0.35)

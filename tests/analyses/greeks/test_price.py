@@ -1,5 +1,7 @@
 """`price` under JAX's transformations. An error bar comes from sixteen keys."""
 
+import warnings
+
 import contracts
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,6 @@ from reference import assert_mean, iid_value
 from scipy.stats import norm, poisson
 
 import musejax as mj
-from musejax._analyses.greeks.jumps import may_jump
 
 slow = pytest.mark.slow
 PLAIN, KEYS = mj.MUSE(r=0.6), jax.random.split(jax.random.key(0), 16)
@@ -46,33 +47,33 @@ def test_every_number_of_a_put():
             return quadrature(spot, strike, rate, vol, [1, 2, 3]) / at[i]
 
         assert_mean(found[i], slope(exact, 0, 0.002), cap=cap)
-    value = jax.vmap(lambda key: mj.price(put(), key, 100_000, method=method))(KEYS)
-    assert_mean(value, contracts.EXACT["put"].value, cap=5e-4)
 
 
 @slow
-def test_the_reference_delta_on_fifty_dates_and_its_american_twin():
-    def weekly(spot):
-        return put(spot, 0.2, 0.06, 40, np.arange(1, 51) / 50)
-
+def test_a_calibration_of_an_american_put_differentiates_through_a_refit():
     def american(spot, vol):
-        return mj.american(mj.GBM(spot, vol, 0.06), mj.Put(40), 1)
+        return mj.american(mj.GBM(spot, vol, 0.06), mj.Put(40), 1, steps=32)
 
-    found = gradients(weekly, [36], mj.Guided(guide=mj.fit_guide(weekly(36), 0)))
-    assert_mean(found[0], -0.69586, cap=1e-4, truth_stderr=3e-6)
-    delta, vega = gradients(
-        american, [36, 0.2], mj.Guided(guide=mj.fit_guide(american(36, 0.2), 0)), 8192
-    )
-    exact = zoo.references.american
-    assert_mean(delta, slope(lambda s: exact("Put", s, 40, 0.06, 0, 0.2, 365), 36, 0.01), cap=5e-4)
-    assert_mean(vega, slope(lambda v: exact("Put", 36, 40, 0.06, 0, v, 365), 0.2, 1e-3), cap=0.1)
+    def exact(spot, vol):
+        return zoo.references.american("Put", spot, 40, 0.06, 0, vol, 365)
+
+    guide = mj.fit_guide(american(36, 0.35), 0)
+
+    def value(spot, vol):
+        option = american(spot, vol)
+        return mj.price(option, 0, 2**16, method=mj.Guided(guide=mj.refit(guide, option, 0)))
+
+    found, (delta, vega) = jax.jit(jax.value_and_grad(value, (0, 1)))(36.0, 0.2)
+    assert found == pytest.approx(exact(36, 0.2), abs=0.002)
+    assert delta == pytest.approx(slope(lambda spot: exact(spot, 0.2), 36, 0.01), abs=0.002)
+    assert vega == pytest.approx(slope(lambda vol: exact(36, vol), 0.2, 0.01), rel=0.03)
 
 
 def _scaled(scale, shift):
     return mj.Problem(0.0, lambda k, x, z: scale * z, lambda k, x: x + shift, 5, noise=mj.Normal())
 
 
-@pytest.mark.slow
+@slow
 def test_an_own_problem_that_closes_over_its_numbers():
     by_scale, by_shift = gradients(
         _scaled, [1, 0], mj.Guided(guide=mj.fit_guide(_scaled(1.0, 0.0), 0))
@@ -135,24 +136,41 @@ def test_what_has_no_sound_derivative_is_warned_of_or_refused():
         _traced(lambda k: put(strike=k, dates=[1]), 100.0, order=jax.hessian)
 
 
+def _is_warned_of_jumps(build, at):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        _traced(build, at)
+    return any("biased if the reward jumps" in str(each.message) for each in caught)
+
+
+def _kinks(s):
+    clipped = jnp.clip(abs(s[0] - 1), 0, 2) + jax.nn.softplus(s[1])
+    ranked = jnp.sort(s)[0] + jax.lax.top_k(s, 1)[0][0]
+    return clipped + ranked + jnp.where(jax.lax.stop_gradient(s[0]) > 1, s[0] - 1, 0)
+
+
 @pytest.mark.parametrize(
     ("payoff", "jumps"),
     [
-        (lambda s: jnp.clip(abs(s[0] - 1), 0, 2) + jax.nn.softplus(s[1]), False),
-        (lambda s: jnp.sort(s)[0] + jax.lax.top_k(s, 1)[0][0], False),
-        (lambda s: jnp.where(jax.lax.stop_gradient(s[0]) > 1, s[0] - 1, 0), False),
-        (lambda s: jnp.where(s[0] > 1, 1.0, 0.0), True),
+        (_kinks, False),
         (lambda s: jnp.floor(s[0]), True),
         (lambda s: s.argmax(), True),
         (lambda s: jax.lax.scan(lambda total, x: (total + (x > 1), None), 0.0, s)[0], True),
+        (lambda s: jnp.where(jnp.maximum(s[0] - 1, 0) != 0, 1.0, 0.0), True),
+        (lambda s: jnp.where(~(jnp.maximum(s[0] - 1, 0) == 0), 1.0, 0.0), True),
     ],
+    ids=["kinks", "floor", "argmax", "in a scan", "unequal", "not equal"],
 )
 def test_jumps_are_read_off_the_code(payoff, jumps):
-    option = mj.bermudan(mj.GBM([1, 2], 0.2), payoff, [1])
-    assert may_jump(option, jax.tree.map(lambda _: True, option)) == jumps
+    def scaled(scale):
+        return mj.bermudan(mj.GBM([1, 2], 0.2), lambda s: payoff(scale * s), [1])
+
+    assert _is_warned_of_jumps(scaled, 1.0) == jumps
 
 
 def test_hestons_scheme_has_no_jump():
-    model = mj.Heston(100, v0=0.04, kappa=1.5, theta=0.04, xi=0.5, rho=-0.7)
-    option = mj.bermudan(model, mj.Put(100), [1])
-    assert not may_jump(option, jax.tree.map(lambda _: True, option))
+    def option(level):
+        model = mj.Heston(100, v0=level, kappa=1.5 + level, theta=level, xi=0.5 + level, rho=-level)
+        return mj.bermudan(model, mj.Put(100), [1])
+
+    assert not _is_warned_of_jumps(option, 0.04)

@@ -41,7 +41,7 @@ def test_a_chain_that_is_out_of_time_has_every_row_and_says_so():
     assert any(x.startswith("spot 110: the run ran out of max_seconds") for x in chain.warnings)
 
 
-@pytest.mark.slow
+@slow
 def test_a_chain_of_spots_to_a_given_error():
     chain = mj.chain(weekly(36, 40).option(), 0, tol=1e-4, spots=[36, 40, 44])
     assert_rows(chain, [weekly(spot, 40).truth() for spot in (36, 40, 44)], cap=1e-4)
@@ -57,19 +57,35 @@ def test_cash_dividends_do_not_scale():
 
 
 @slow
-def test_chains_of_americans_swaptions_and_max_calls():
-    chain = mj.chain(
-        mj.american(mj.GBM(36, 0.2, 0.06), mj.Put(1), 1), 0, 20_000, strikes=[36, 40, 50]
-    )
+def test_an_american_puts_chain_and_vol():
+    american = mj.american(mj.GBM(36, 0.2, 0.06), mj.Put(1), 1)
+    chain = mj.chain(american, 0, 20_000, strikes=[36, 40, 50])
     truths = [zoo.references.american("Put", 36, k, 0.06, 0, 0.2, 365) for k in (36, 40, 50)]
     np.testing.assert_allclose(chain.value, truths, atol=3e-4)
     assert "extrapolated" in chain.bias and "remaining_bias" in chain.columns
+
+    found = mj.implied_vol(mj.american(mj.GBM(36, 0.35, 0.06), mj.Put(40), 1), 4.486674, key=0)
+    assert found.value == pytest.approx(0.2, abs=5e-5) and "extrapolated" in repr(found)
+
+
+@slow
+def test_a_swaptions_chain_and_vol():
     chain = mj.chain(zoo.ZOO["payer swaption"].option(), 0, 50_000, strikes=[0.03, 0.05])
-    assert_rows(
-        chain, [zoo.swaption(0.04, 0.05, 0.01, k, 1, 9).truth() for k in (0.03, 0.05)], 5e-4
-    )
+    truths = [zoo.swaption(0.04, 0.05, 0.01, strike, 1, 9).truth() for strike in (0.03, 0.05)]
+    assert_rows(chain, truths, cap=5e-4)
+
+    found = mj.implied_vol(zoo.swaption(0.04, 0.05, 0.004, 0.04, 1, 9).option(), 4.5530, key=0)
+    assert_agrees(found.value, found.stderr, 0.01, cap=5e-6)
+
+
+@slow
+def test_a_max_calls_chain_and_vol():
     chain = mj.chain(contracts.max_call(), 0, 100_000, spots=[[90, 90], [100, 100], [110, 110]])
     assert_rows(chain, [8.0728, 13.9018, 21.3438], cap=0.0015)
+
+    model = mj.GBM([100, 100], [0.1, 0.4], 0.05, 0.1)
+    found = mj.implied_vol(mj.bermudan(model, mj.MaxCall(100), zoo.even(9, 3)), 13.9018, key=0)
+    assert_agrees(found.value, found.stderr, 0.2, cap=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -91,24 +107,12 @@ def test_a_bad_chain(changes, message):
 
 
 @slow
-@pytest.mark.parametrize(("vol", "guess"), [(0.2, 0.9), pytest.param(0.75, 0.05, marks=slow)])
+@pytest.mark.parametrize(("vol", "guess"), [(0.2, 0.9), (0.75, 0.05)])
 def test_a_known_vol_is_recovered(vol, guess):
     found = mj.implied_vol(
         weekly(36, 40, guess).option(), quadrature(36, 40, 0.06, vol, WEEKS), key=0
     )
     assert_agrees(found.value, found.stderr, vol, cap=5e-5, truth_stderr=1e-6)
-
-
-@slow
-def test_the_vols_of_an_american_put_a_swaption_and_a_max_call():
-    american = mj.american(mj.GBM(36, 0.35, 0.06), mj.Put(40), 1)
-    found = mj.implied_vol(american, 4.486674, key=0)
-    assert found.value == pytest.approx(0.2, abs=5e-5) and "extrapolated" in repr(found)
-    found = mj.implied_vol(zoo.swaption(0.04, 0.05, 0.004, 0.04, 1, 9).option(), 4.5530, key=0)
-    assert_agrees(found.value, found.stderr, 0.01, cap=5e-6)
-    model = mj.GBM([100, 100], [0.1, 0.4], 0.05, 0.1)
-    found = mj.implied_vol(mj.bermudan(model, mj.MaxCall(100), zoo.even(9, 3)), 13.9018, key=0)
-    assert_agrees(found.value, found.stderr, 0.2, cap=1e-4)
 
 
 @slow

@@ -3,7 +3,6 @@
 import math
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from contracts import EXACT, put
@@ -17,6 +16,7 @@ import musejax as mj
 
 T = 4
 IID = iid(T)
+FLOORED = mj.Problem(0.0, IID.step, IID.reward, T, noise=mj.Normal(), min_reward=0)
 PLAIN = mj.MUSE(r=0.6)
 # Going on from stage k is worth U_{T-k}, whatever was seen.
 THRESHOLD = np.array([math.nan] + [iid_value(T - k) for k in range(1, T)] + [-math.inf])
@@ -260,7 +260,7 @@ def test_columns_of_a_table_are_matched_to_assets_by_name():
         (lambda: follow(IID, np.zeros((5, T + 1))), "paths"),
         (lambda: follow(IID, [0.0, 0.0, math.nan, 0.0]), "paths"),
         (lambda: follow(IID, "path"), "paths"),
-        (lambda: follow(IID._replace(min_reward=jnp.zeros(())), -np.ones(T)), "reward"),
+        (lambda: follow(FLOORED, -np.ones(T)), "reward"),
     ],
 )
 def test_bad_input_is_named_in_one_line(call, name):

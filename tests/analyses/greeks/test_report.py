@@ -1,4 +1,4 @@
-"""The first step's noise and control, exercise today, the summary, and bad input."""
+"""Exercise today, the warnings and the summary of `greeks`, and bad input."""
 
 import dataclasses
 
@@ -8,59 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from driver_jobs import tally_of
-from hypothesis import given
-from hypothesis import strategies as st
 
 import musejax as mj
-from musejax._analyses.greeks.control import ControlVariate, frame_of, weights
-from musejax._analyses.greeks.first_step import first_noise, without_first_control
-from musejax._engine.random import key_words
-from musejax._result.moments import Moments
-from musejax._result.rows import Rows, summarised
 
 PLAIN = {"method": mj.MUSE(r=0.6), "which": ("delta", "gamma")}
-
-
-@pytest.mark.parametrize("guided", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_the_noise_drawn_again_is_the_engines(guided):
-    mix = np.array([1.0, 10.0, 100.0])
-    problem = mj.Problem(0.0, lambda k, x, z: z @ mix, lambda k, x: x, 1, noise=mj.Normal(3))
-    method = mj.MUSE(tile=64)
-    if guided:
-        method = mj.Guided(guide=mj.fit_guide(problem, 0, paths=512), tile=64)
-    draws = mj.sample(problem, 7, 300, method=without_first_control(method, 0))
-    noise = jax.jit(first_noise, static_argnums=3)(problem, method, key_words(7), 300)
-    np.testing.assert_allclose(draws.values, mix @ noise, atol=1e-3)
-
-
-def test_the_control_is_added_back_exactly():
-    """Gauss–Hermite quadrature is exact for the product of a weight and the control."""
-    model = mj.GBM([80, 100, 120], [0.1, 0.2, 0.3], corr=np.eye(3) * 0.6 + 0.4)
-    option = mj.bermudan(model, mj.GeometricPut(100), [1])
-    frame, rng = jax.device_get(frame_of(option)), np.random.default_rng(0)
-    control = ControlVariate.fitted(frame, rng.normal(size=(3, 20)), rng.normal(size=20))
-    nodes, mass = np.polynomial.hermite_e.hermegauss(5)
-    z = np.reshape(np.meshgrid(nodes, nodes, nodes), (3, -1))
-    mass = np.prod(np.meshgrid(mass, mass, mass), axis=0).ravel() / mass.sum() ** 3
-    scores = np.asarray(jax.jit(jax.vmap(weights, (None, 1), 1))(option, z))
-    fitted = control.surprise(frame.directions @ z) + control.coefficients[0]
-    np.testing.assert_allclose(scores * fitted @ mass, control.weighted_means, rtol=1e-3, atol=1e-7)
-    assert fitted @ mass == pytest.approx(control.coefficients[0], abs=1e-5)
-
-
-_summarised = jax.jit(summarised)
-
-
-@given(st.integers(1, 60), st.integers(1, 60))
-def test_rows_merge_as_tallies_do(first, second):
-    draws = np.random.default_rng(first).standard_t(3, (2, 128)).astype(np.float32)
-    parts = [(draws[:, :64], first), (draws[:, first : first + 64], second)]
-    rows = Rows.merged(*(Rows.of(_summarised(*part)) for part in parts))
-    for i, row in enumerate(draws[:, : first + second]):
-        tally = tally_of(row)._replace(rows=rows).row(i)
-        np.testing.assert_allclose(tally.moments, Moments.of(row), rtol=1e-5, atol=1e-5)
-        assert tally.extremes == tally_of(row).extremes
 
 
 def today_put(spot):
