@@ -18,7 +18,7 @@ from jax.tree_util import Partial, PyTreeDef
 
 from musejax._base.checks import Array
 from musejax._base.indices import check_indices
-from musejax._base.jaxprs import Program, inner_programs, opened
+from musejax._base.jaxprs import Program, equations, inner_programs, opened
 from musejax._base.pytree import Frozen, Number, PyTree, Record, static
 from musejax._base.structure import Numbers, Structure, outline, split
 
@@ -26,7 +26,8 @@ T = TypeVar("T")
 # JAX also keeps the traces of branches, loop bodies and jitted helpers by identity. A new value of
 # this setting makes it look at them again. Each value leaves some kilobytes in JAX's caches, so
 # only a function that needs one gets one. Turning `jit` off leaves nothing, but unrolls loops.
-_EPOCH, _EPOCHS = jax.make_user_context(0), itertools.count(1)
+_EPOCH = jax.make_user_context(0)
+_EPOCHS = itertools.count(1)
 _JAX_SOURCE = os.path.join(jax.__path__[0], "")
 
 
@@ -163,13 +164,12 @@ def _trace(live: Live, args: PyTree) -> Traced:
 
 def _may_be_stale(program: Program) -> bool:
     """Whether it holds a program other than those of JAX's own plain functions."""
-    for equation in program.eqns:
-        for inner in inner_programs(equation):
-            source = str(opened(inner).debug_info.func_src_info)
-            is_loop_or_choice = equation.primitive.name in ("cond", "scan", "while")
-            if is_loop_or_choice or _JAX_SOURCE not in source or _may_be_stale(inner):
-                return True
-    return False
+    return any(
+        equation.primitive.name in ("cond", "scan", "while")
+        or _JAX_SOURCE not in str(opened(inner).debug_info.func_src_info)
+        for equation in equations(program)
+        for inner in inner_programs(equation)
+    )
 
 
 def _identity(live: Live) -> Hashable:

@@ -1,6 +1,6 @@
 """Find constant indices that lie outside their arrays. JAX clamps or drops those in silence."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 from jax.lax import GatherScatterMode
 
-from musejax._base.jaxprs import Program, array_type, inner_programs, interpret, opened
+from musejax._base.jaxprs import WRAPPERS, Flow, Program, array_type, input_count, walk
 
 _Known = np.ndarray | None  # whole numbers that no input of the program changes
 
@@ -26,33 +26,36 @@ _ENTRYWISE: dict[str, Callable[..., Any]] = {
 _RESHAPES = "convert_element_type", "reshape", "squeeze", "copy", "device_put"
 
 
-def check_indices(name: str, program: Program, inputs: list[_Known] | None = None) -> None:
+def check_indices(name: str, program: Program) -> None:
     """Refuse a function with such an index. One that asks for clipping or a fill may have them."""
+    walk(program, [None] * input_count(program), _Indices(name))
 
-    def apply(equation: JaxprEqn, args: list[_Known]) -> list[_Known]:
+
+class _Indices(Flow[_Known]):
+    inlined = *WRAPPERS, "custom_jvp_call", "custom_vjp_call"
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def constant(self, value: Any) -> _Known:
+        if isinstance(value, jax.core.Tracer) or not _is_whole(jax.typeof(value).dtype):
+            return None
+        return np.asarray(value)
+
+    def join(self, facts: Sequence[_Known]) -> None:
+        return None
+
+    def operation(self, equation: JaxprEqn, args: list[_Known]) -> list[_Known]:
         for index, largest, length in _indices(equation, args):
             if outside := _outside(equation, index, largest):
                 # A negative index had the length added.
                 written = outside[0] - length if outside[0] < 0 else outside[0]
                 raise ValueError(
-                    f"{name} reads past the end of an array (index {written} of {length} entries), "
-                    "which JAX would let pass: count from 0, and check the number of assets"
+                    f"{self._name} reads past the end of an array (index {written} of {length} "
+                    "entries), which JAX would let pass: count from 0, and check the number of "
+                    "assets"
                 )
-        for inner in inner_programs(equation):
-            # A branch or a wrapped function takes the last operands. Those of a loop may change.
-            count = len(opened(inner).invars)
-            is_loop = equation.primitive.name in ("scan", "while") or _is_scatter(equation)
-            is_passed = not is_loop and count <= len(args)
-            check_indices(name, inner, args[len(args) - count :] if is_passed else None)
         return [_result(equation, args)] * len(equation.outvars)
-
-    interpret(program, inputs or [None] * len(opened(program).invars), apply, _known)
-
-
-def _known(value: Any) -> _Known:
-    if isinstance(value, jax.core.Tracer) or not _is_whole(jax.typeof(value).dtype):
-        return None
-    return np.asarray(value)
 
 
 def _is_whole(dtype: Any) -> bool:
@@ -63,7 +66,9 @@ def _result(equation: JaxprEqn, args: list[Any]) -> _Known:
     """For the operations by which JAX prepares an index."""
     if len(equation.outvars) != 1 or any(x is None for x in args):
         return None
-    name, params, kind = equation.primitive.name, equation.params, array_type(equation.outvars[0])
+    name = equation.primitive.name
+    params = equation.params
+    kind = array_type(equation.outvars[0])
     if not _is_whole(kind.dtype):
         return None
     if name in _ENTRYWISE:
@@ -82,18 +87,15 @@ def _result(equation: JaxprEqn, args: list[Any]) -> _Known:
     return np.broadcast_to(np.asarray(found).astype(kind.dtype), kind.shape)
 
 
-def _is_scatter(equation: JaxprEqn) -> bool:
-    return equation.primitive.name.startswith("scatter")
-
-
 def _indices(equation: JaxprEqn, args: list[_Known]) -> list[tuple[np.ndarray, int, int]]:
     """For each axis with known indices: those, the largest that fits, and the axis's length."""
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    params = equation.params
     if name == "dynamic_slice":
         starts = dict(enumerate(args[1:]))
     elif name == "dynamic_update_slice":
         starts = dict(enumerate(args[2:]))
-    elif (name == "gather" or _is_scatter(equation)) and args[1] is not None:
+    elif (name == "gather" or name.startswith("scatter")) and args[1] is not None:
         numbers = params["dimension_numbers"]
         axes = numbers.start_index_map if name == "gather" else numbers.scatter_dims_to_operand_dims
         starts = {axis: args[1][..., i] for i, axis in enumerate(axes)}
@@ -107,7 +109,8 @@ def _indices(equation: JaxprEqn, args: list[_Known]) -> list[tuple[np.ndarray, i
 def _outside(equation: JaxprEqn, index: np.ndarray, largest: int) -> list[int]:
     """Those that were not meant to be."""
     is_outside = (index < 0) | (index > largest)
-    mode, fill = equation.params.get("mode"), equation.params.get("fill_value")
+    mode = equation.params.get("mode")
+    fill = equation.params.get("fill_value")
     # `vmap` turns a plain index into a gather that clips, but that one drops no axis.
     drops = getattr(equation.params.get("dimension_numbers"), "collapsed_slice_dims", True)
     if (mode == GatherScatterMode.CLIP and drops) or (fill is not None and not np.isnan(fill)):

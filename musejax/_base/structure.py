@@ -6,7 +6,7 @@ Functions that differ only in their numbers have equal structures, and so share 
 import dataclasses
 import hashlib
 import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -17,7 +17,16 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive, Var
 from jax.typing import ArrayLike
 
 from musejax._base.checks import Array
-from musejax._base.jaxprs import Program, array_type, bind, interpret, opened
+from musejax._base.jaxprs import (
+    Program,
+    Rules,
+    array_type,
+    bind,
+    input_count,
+    loop_operands,
+    scan_options,
+    walk,
+)
 
 T = TypeVar("T")
 _PLACEMENTS = "sharding", "out_sharding"  # parameters that name a mesh, and are dropped
@@ -73,7 +82,8 @@ class Structure(_Fixed):
 
     def __init__(self, block: _Block, inputs: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> None:
         super().__init__(block, (block, inputs))
-        self._inputs, self._hash = inputs, hash(self.key)
+        self._inputs = inputs
+        self._hash = hash(self.key)
 
     def __hash__(self) -> int:
         return self._hash
@@ -87,53 +97,60 @@ class Structure(_Fixed):
 
 
 def split(program: ClosedJaxpr) -> tuple[Structure, Numbers]:
-    splitter = _Splitter()
+    splitter = _Splitter(derivatives=True)
     block = splitter.block(program)
-    scalars = {dtype: np.array(values, dtype) for dtype, values in splitter.scalars.items()}
     inputs = tuple((aval.shape, aval.dtype) for aval in program.in_avals)
-    return Structure(block, inputs), Numbers(scalars, splitter.arrays)
+    return Structure(block, inputs), splitter.numbers()
 
 
-class _Splitter:
-    """Reads a program, with the calls in it written out, and sets its numbers aside."""
+class _Splitter(Rules[_Argument]):
+    """Writes a program down as a block, and sets its numbers aside."""
 
-    def __init__(self) -> None:
-        self.scalars: dict[str, list[np.ndarray]] = {}
-        self.arrays: list[Array] = []
+    def __init__(self, derivatives: bool) -> None:
+        self._derivatives = derivatives  # whether custom ones are part of the structure
+        self._scalars: dict[str, list[np.ndarray]] = {}
+        self._arrays: list[Array] = []
+        self._open: list[tuple[list[_Operation], Iterator[_Variable]]] = []  # innermost last
 
-    def block(self, program: ClosedJaxpr) -> _Block:
-        operations: list[_Operation] = []
-        places = map(_Variable, itertools.count())
-
-        def record(equation: JaxprEqn, args: list[_Argument]) -> list[_Argument]:
-            if equation.primitive.name in ("pvary", "reshard"):
-                return args  # A walk is traced as for one device.
-            operations.append(self._operation(equation, args))
-            return [next(places) for _ in equation.outvars]
-
-        inputs: list[_Argument] = [next(places) for _ in program.in_avals]
-        results = interpret(program, inputs, record, self._array, literal=lambda x: x)
+    def block(self, program: Program) -> _Block:
+        variables = map(_Variable, itertools.count())
+        self._open.append(([], variables))
+        inputs: list[_Argument] = [next(variables) for _ in range(input_count(program))]
+        results = walk(program, inputs, self)
+        operations, _ = self._open.pop()
         return _Block(tuple(operations), tuple(map(self._operand, results)))
 
-    def _operation(self, equation: JaxprEqn, args: list[_Argument]) -> _Operation:
-        name, params = equation.primitive.name, equation.params
-        becomes_real = name == "convert_element_type" and _is_real(equation.outvars[0])
+    def numbers(self) -> Numbers:
+        scalars = {dtype: np.array(values, dtype) for dtype, values in self._scalars.items()}
+        return Numbers(scalars, self._arrays)
+
+    def constant(self, value: ArrayLike) -> _Number:
+        # A copy, since a run may outlast an edit in place.
+        self._arrays.append(off_mesh(value) if isinstance(value, jax.Array) else np.array(value))
+        return _Number(None, len(self._arrays) - 1)
+
+    def literal(self, literal: Literal) -> Literal:
+        return literal
+
+    def operation(self, equation: JaxprEqn, args: list[_Argument]) -> list[_Argument]:
+        name = equation.primitive.name
+        if name in ("pvary", "reshard"):
+            return args  # Our programs are traced as for one device.
         if name == "pow" and isinstance(args[1], Literal):
             # The compiler turns a known exponent into products and roots.
             args = [args[0], _literal(args[1])]
+        becomes_real = name == "convert_element_type" and _is_real(equation.outvars[0])
         operands = tuple(self._operand(arg, becomes_real) for arg in args)
-        params = {name: None if name in _PLACEMENTS else x for name, x in params.items()}
-        programs: Sequence[ClosedJaxpr] = ()
-        if name == "cond" and params.get("branches_platforms") is None:
-            programs, params = params["branches"], {}
-        elif name == "while":
-            programs = params["cond_jaxpr"], params["body_jaxpr"]
-            params = {"first": params["cond_nconsts"], "second": params["body_nconsts"]}
-        elif name == "scan":
-            programs, params = [params["jaxpr"]], _scan_params(equation)
-        key = _described(params) if programs else _signature(equation.replace(params=params))
+        programs, params = _control_flow(equation)
+        if programs:
+            key = _described(params)
+        else:
+            params = {x: None if x in _PLACEMENTS else y for x, y in equation.params.items()}
+            key = _signature(equation.replace(params=params), self._derivatives)
         blocks = tuple(map(self.block, programs))
-        return _Operation(equation.primitive, operands, _Fixed(params, key), blocks)
+        operations, variables = self._open[-1]
+        operations.append(_Operation(equation.primitive, operands, _Fixed(params, key), blocks))
+        return [next(variables) for _ in equation.outvars]
 
     def _operand(self, arg: _Argument, becomes_real: bool = False) -> _Operand:
         """Whole numbers stay in the structure: as indices and sizes they shape the code."""
@@ -141,17 +158,28 @@ class _Splitter:
             return arg
         aval = array_type(arg)
         if aval.shape:
-            return self._array(arg.val)
+            return self.constant(arg.val)
         if not (becomes_real or _is_real(arg)):
             return _literal(arg)
-        values = self.scalars.setdefault(dtype := aval.dtype.name, [])
+        dtype = aval.dtype.name
+        values = self._scalars.setdefault(dtype, [])
         values.append(np.asarray(arg.val, dtype))
         return _Number(dtype, len(values) - 1)
 
-    def _array(self, value: ArrayLike) -> _Number:
-        # A copy, since a run may outlast an edit in place.
-        self.arrays.append(off_mesh(value) if isinstance(value, jax.Array) else np.array(value))
-        return _Number(None, len(self.arrays) - 1)
+
+def _control_flow(equation: JaxprEqn) -> tuple[Sequence[Program], dict[str, Any]]:
+    """The programs of a branch or a loop, and what else `_run_nested` needs. Others have none."""
+    name = equation.primitive.name
+    params = equation.params
+    if name == "cond" and params.get("branches_platforms") is None:
+        return params["branches"], {}
+    if name not in ("scan", "while"):
+        return (), {}
+    first, second, _ = loop_operands(equation, equation.invars)
+    counts = {"first": len(first), "second": len(second)}
+    if name == "while":
+        return [params["cond_jaxpr"], params["body_jaxpr"]], counts
+    return [params["jaxpr"]], counts | scan_options(equation)
 
 
 def _is_real(variable: Var | Literal) -> bool:
@@ -162,19 +190,7 @@ def _literal(literal: Literal) -> _Fixed:
     return _Fixed(literal.val, (str(literal.aval), _described(literal.val)))
 
 
-def _scan_params(equation: JaxprEqn) -> dict[str, Any]:
-    """What is scanned over or stacked has one axis more outside the loop than inside."""
-    body = equation.params["jaxpr"]
-
-    def whole(outside: Sequence[Var | Literal], inside: Sequence[Array]) -> int:
-        return sum(array_type(v).ndim == x.ndim for v, x in zip(outside, inside, strict=True))
-
-    carried = whole(equation.outvars, body.out_avals)
-    options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
-    return {"first": whole(equation.invars, body.in_avals) - carried, "second": carried, **options}
-
-
-def _signature(equation: JaxprEqn, derivatives: bool = True) -> Hashable:
+def _signature(equation: JaxprEqn, derivatives: bool) -> Hashable:
     """All that decides what an operation computes from its operands."""
     params = equation.params
     if not equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
@@ -215,24 +231,28 @@ def _described(node: Any, derivatives: bool = True) -> Hashable:
     if isinstance(node, float) or (hasattr(node, "__array__") and not isinstance(node, type)):
         array = on_host(node)
         return array.dtype.name, array.shape, hashlib.sha256(array.tobytes()).hexdigest()
-    if not isinstance(node, Program):
-        return node if isinstance(node, Hashable) else _Fixed(node, id(node))
-    jaxpr, words = opened(node), [_described(getattr(node, "consts", ()))]
-    places = {v: i for i, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-
-    def read(variables: Sequence[Var | Literal]) -> Hashable:
-        return tuple(_literal(v) if isinstance(v, Literal) else places[v] for v in variables)
-
-    for equation in jaxpr.eqns:
-        words.append((equation.primitive, read(equation.invars), _signature(equation, derivatives)))
-        places.update({v: i for i, v in enumerate(equation.outvars, len(places))})
-    return *words, read(jaxpr.outvars)
+    if isinstance(node, Program):
+        splitter = _Splitter(derivatives)
+        block = splitter.block(node)
+        return block, _described(splitter.numbers())
+    return node if isinstance(node, Hashable) else _Fixed(node, id(node))
 
 
 def outline(program: ClosedJaxpr) -> list[Hashable]:
     """What each result is, with no regard to the calls in the program or the programs in those."""
+    return list(map(_described, walk(program, range(input_count(program)), _Outline())))
 
-    def apply(equation: JaxprEqn, args: list[Any]) -> list[Any]:
+
+class _Outline(Rules[Any]):
+    """A constant stands for itself, and any other array for a hash of the expression for it."""
+
+    def constant(self, value: Any) -> Any:
+        if isinstance(value, jax.core.Tracer):
+            return id(value)
+        array = on_host(value)
+        return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+
+    def operation(self, equation: JaxprEqn, args: list[Any]) -> list[Any]:
         if equation.primitive.name == "convert_element_type":
             dtype = equation.params["new_dtype"]
             if isinstance(args[0], np.ndarray):
@@ -246,14 +266,6 @@ def outline(program: ClosedJaxpr) -> list[Hashable]:
         }
         key = hash(repr((equation.primitive, _described(params), _described(args))))
         return [(key, i) for i in range(len(equation.outvars))]
-
-    def constant(value: Any) -> Any:
-        if isinstance(value, jax.core.Tracer):
-            return id(value)
-        array = on_host(value)
-        return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
-
-    return list(map(_described, interpret(program, range(len(program.in_avals)), apply, constant)))
 
 
 def on_host(value: Any) -> np.ndarray:
@@ -295,7 +307,8 @@ def _run_nested(operation: _Operation, numbers: Numbers, args: list[Array]) -> l
     if operation.primitive.name == "cond":
         return lax.switch(args[0], parts, *args[1:])
     options = dict(operation.params.value)
-    i, n = options.pop("first"), options.pop("second")
+    i = options.pop("first")
+    n = options.pop("second")
     first, second, rest = args[:i], args[i : i + n], args[i + n :]
     if operation.primitive.name == "while":
         test, body = parts

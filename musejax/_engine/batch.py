@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr
 
 from musejax._base import limits
 from musejax._base.compile import compiled
 from musejax._base.hardware import hardware
+from musejax._base.jaxprs import Dependence, input_count, walk
 from musejax._base.pytree import Number, PyTree, Stage, State
 from musejax._engine import faults
 from musejax._engine.fusion import loop, materialise
@@ -104,9 +105,8 @@ class Batch:
             if jax.tree.all(jax.tree.map(lambda x, y: x.dtype == y.dtype, before, self.init)):
                 break
         # Numbers from NumPy's generator would be drawn once, while tracing, and serve every path.
-        if _ignores_last_input(program) and (
-            _host_numbers(program) != _host_numbers(self._trace_step()[0])
-        ):
+        numbers = _numbers_if_certain(program)
+        if numbers and numbers != _numbers_if_certain(self._trace_step()[0]):
             raise TypeError(
                 "step draws random numbers outside JAX, so all paths would be the same: draw them "
                 "from its last argument, as in jax.random.normal(key)"
@@ -230,16 +230,22 @@ class Batch:
         return jnp.fmax(floor, self.horizon.discounted(k, own))
 
 
-def _operands(program: ClosedJaxpr) -> list[Any]:
-    return [*program.jaxpr.outvars, *(v for equation in program.eqns for v in equation.invars)]
+class _HostNumbers(Dependence):
+    """Also notes the Python and NumPy numbers that tracing fixed in a program."""
+
+    def __init__(self) -> None:
+        self.found: list[Any] = []
+
+    def constant(self, value: Any) -> bool:
+        if not isinstance(value, jax.Array):
+            self.found.append(value)
+        return False
 
 
-def _ignores_last_input(program: ClosedJaxpr) -> bool:
-    return not any(operand is program.jaxpr.invars[-1] for operand in _operands(program))
-
-
-def _host_numbers(program: ClosedJaxpr) -> list[bytes]:
-    """The Python and NumPy numbers that tracing fixed in a program."""
-    literals = [operand.val for operand in _operands(program) if isinstance(operand, Literal)]
-    values = [*program.consts, *literals]
-    return [np.asarray(x).tobytes() for x in values if not isinstance(x, jax.Array)]
+def _numbers_if_certain(step: ClosedJaxpr) -> list[bytes]:
+    """The host's numbers in a step that ignores its noise, which is its last input. Else none."""
+    rules = _HostNumbers()
+    is_noise = [False] * (input_count(step) - 1) + [True]
+    if any(walk(step, is_noise, rules)):
+        return []
+    return [np.asarray(x).tobytes() for x in rules.found]

@@ -5,18 +5,31 @@ XLA's CPU loops then run along those five, unvectorised, and are several times s
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Literal
+from jaxtyping import Array, Shaped
 
-from musejax._base.jaxprs import CALLS, Program, array_type, bind, inner_programs, interpret, opened
+from musejax._base.jaxprs import (
+    CALLS,
+    Dependence,
+    Program,
+    Rules,
+    array_type,
+    bind,
+    equations,
+    inner_programs,
+    loop_operands,
+    scan_options,
+    walk,
+)
 from musejax._base.pytree import PyTree, Stage
 from musejax._base.rows import SHORT, written_out
-from musejax._engine import patches
 from musejax._engine.fusion import materialise
 
 _ELEMENTWISE = frozenset(
@@ -26,10 +39,26 @@ _ELEMENTWISE = frozenset(
 _REDUCTIONS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
 
 
-class _Lanes(NamedTuple):
-    """A value that differs between lanes. Others are kept as they are."""
+_InLanes = Shaped[Array, "*shape lanes"]
+_Corner = tuple[int, ...]
+_Value = Any  # `_Lanes`, `_Patches`, or an array that is the same in all lanes
 
-    array: jax.Array
+
+class _Lanes(NamedTuple):
+    """A value that differs between lanes."""
+
+    array: _InLanes
+
+
+class _Patches(NamedTuple):
+    """A sum of zero-padded pieces, which is put off until they can be joined end to end.
+
+    A step that reads its noise a day at a time has such a sum as its gradient. XLA would test every
+    piece at every place, at a cost that grows with the square of the days, often without vectors.
+    """
+
+    shape: tuple[int, ...]
+    pieces: tuple[tuple[_Corner, _Value], ...]
 
 
 def lanewise(function: Callable[..., PyTree], *args: PyTree, anchor: Stage | None = None) -> PyTree:
@@ -45,113 +74,148 @@ def lanewise(function: Callable[..., PyTree], *args: PyTree, anchor: Stage | Non
     if not _is_straight(program):
         return jax.vmap(function, -1, -1)(*args)
 
-    results = _run(program, [_Lanes(leaf) for leaf in leaves], lanes, anchor)
-    return jax.tree.unflatten(jax.tree.structure(shapes), [_spread(r, lanes) for r in results])
-
-
-def _run(program: Program, inputs: list[Any], lanes: int, anchor: Stage | None) -> list[Any]:
-    def apply(equation: JaxprEqn, args: list[Any]) -> list[Any]:
-        varies = any(isinstance(arg, _Lanes | patches.Patches) for arg in args)
-        if varies and (patched := patches.kept_apart(equation, args)):
-            return [patched]
-        if varies and equation.primitive.name == "scan":
-            return _scan(equation, list(map(whole, args)), lanes, anchor)
-        results = _apply(equation, list(map(whole, args)), lanes)
-        if anchor is not None and _is_dear(equation) and isinstance(results[0], _Lanes):
-            return materialise(functools.partial(list, results), anchor)
-        return results
-
-    def whole(value: Any) -> Any:
-        if not isinstance(value, patches.Patches):
-            return value
-        return _Lanes(value.joined(lambda piece: _spread(whole(piece), lanes)))
-
-    return list(map(whole, interpret(program, inputs, apply, lambda x: x)))
-
-
-def _scan(equation: JaxprEqn, args: list[Any], lanes: int, anchor: Stage | None) -> list[Any]:
-    """A loop of fixed length. What it carries alike in all lanes, such as a count, stays so."""
-    body = inner_programs(equation)[0]
-
-    def unstacked(outer: Any, inner: Any) -> int:
-        return sum(
-            array_type(a).ndim == array_type(b).ndim for a, b in zip(outer, inner, strict=True)
-        )
-
-    carried = unstacked(equation.outvars, opened(body).outvars)
-    end = unstacked(equation.invars, opened(body).invars)
-    fixed, first, rows = args[: end - carried], args[end - carried : end], args[end:]
-
-    def varying(carry: list[Any]) -> list[bool]:
-        flags = [isinstance(x, _Lanes) for x in (*fixed, *carry, *rows)]
-        return interpret(body, flags, lambda e, args: [any(args)] * len(e.outvars), lambda _: False)
-
-    def like(values: list[Any], flags: list[bool]) -> list[Any]:
-        pairs = zip(values, flags, strict=False)
-        return [_Lanes(_spread(x, lanes)) if varies else x for x, varies in pairs]
-
-    for _ in range(carried):
-        first = like(first, varying(first))
-
-    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-        results = _run(body, [*fixed, *carry, *row], lanes, anchor)
-        return like(results, [isinstance(x, _Lanes) for x in carry]), results[carried:]
-
-    options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
-    last, stacked = lax.scan(step, first, rows, **options)
-    return [*last, *stacked]
-
-
-def _is_dear(equation: JaxprEqn) -> bool:
-    """Whether it is a long reduction that is written out: an extreme, or a Jacobian's sums."""
-    if (name := equation.primitive.name) not in _REDUCTIONS:
-        return False
-    operand, result = array_type(equation.invars[0]), array_type(equation.outvars[0])
-    is_long = SHORT // 2 * result.size < operand.size <= SHORT * result.size
-    return is_long and (result.size > 1) == (name == "reduce_sum")
+    rules = _Lanewise(lanes, anchor)
+    results = walk(program, [_Lanes(leaf) for leaf in leaves], rules)
+    return jax.tree.unflatten(jax.tree.structure(shapes), map(rules.spread, results))
 
 
 def _is_straight(program: Program) -> bool:
     """Whether it is free of while loops, branches and custom derivatives, which `vmap` handles."""
-
-    def is_plain(equation: JaxprEqn) -> bool:
-        inner = inner_programs(equation)
-        return _is_straight(inner[0]) if equation.primitive.name in (*CALLS, "scan") else not inner
-
-    return not program.effects and all(map(is_plain, program.eqns))
+    nested = {
+        equation.primitive.name for equation in equations(program) if inner_programs(equation)
+    }
+    return not program.effects and nested <= {*CALLS, "scan"}
 
 
-def _apply(equation: JaxprEqn, args: list[Any], lanes: int) -> list[Any]:
-    primitive, params = equation.primitive, equation.params
+class _Lanewise(Rules[_Value]):
+    def __init__(self, lanes: int, anchor: Stage | None) -> None:
+        self._lanes = lanes
+        self._anchor = anchor
 
-    def bound(*arrays: Any) -> list[Any]:
-        return bind(primitive, arrays, params)
+    def constant(self, value: Any) -> _Value:
+        return value
 
-    if not any(isinstance(arg, _Lanes) for arg in args):
-        return bound(*args)
-    name, shape = primitive.name, (*array_type(equation.outvars[0]).shape, lanes)
-    first = args[0].array if isinstance(args[0], _Lanes) else args[0]
-    if name in _ELEMENTWISE:
-        results = bound(*(jnp.broadcast_to(_spread(arg, lanes), shape) for arg in args))
-    elif name == "broadcast_in_dim":
-        axes = (*params["broadcast_dimensions"], len(shape) - 1)
-        results = [lax.broadcast_in_dim(first, shape, axes)]
-    elif name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
-        results = [first.reshape(shape)]
-    elif name == "concatenate":
-        results = [lax.concatenate([_spread(arg, lanes) for arg in args], params["dimension"])]
-    elif name == "stack":
-        results = [jnp.stack([_spread(arg, lanes) for arg in args], params["axis"])]
-    elif name in _REDUCTIONS and len(on := params["axes"]) == 1 and 0 < first.shape[on[0]] <= SHORT:
-        results = [written_out(_REDUCTIONS[name], first, on[0])]
-    else:
-        axes = tuple(-1 if isinstance(arg, _Lanes) else None for arg in args)
-        arrays = (arg.array if isinstance(arg, _Lanes) else arg for arg in args)
-        results = jax.vmap(bound, axes, -1)(*arrays)
-    return [_Lanes(result) for result in results]
+    def operation(self, equation: JaxprEqn, args: list[_Value]) -> list[_Value]:
+        if not any(map(_varies, args)):
+            return bind(equation.primitive, args, equation.params)
+        if patches := _as_patches(equation, args):
+            return [patches]
+        results = list(map(_Lanes, self._in_lanes(equation, list(map(self._whole, args)))))
+        if self._anchor is not None and _is_dear(equation):
+            return materialise(lambda: results, self._anchor)
+        return results
+
+    def nested(self, equation: JaxprEqn, args: list[_Value]) -> list[_Value]:
+        """A `scan`. What it carries alike in all lanes, such as a count, stays so."""
+        if not any(map(_varies, args)):
+            return self.operation(equation, args)
+        varying = Dependence().nested(equation, list(map(_varies, args)))
+        fixed, first, rows = loop_operands(equation, list(map(self._whole, args)))
+        count = len(first)
+
+        def as_carried(values: list[_Value]) -> list[_Value]:
+            pairs = zip(values[:count], varying[:count], strict=True)
+            return [_Lanes(self.spread(x)) if varies else x for x, varies in pairs]
+
+        def turn(carried: list[_Value], row: list[_Value]) -> tuple[list[_Value], list[_Value]]:
+            results = walk(equation.params["jaxpr"], [*fixed, *carried, *row], self)
+            results = list(map(self._whole, results))
+            return as_carried(results), results[count:]
+
+        last, stacked = lax.scan(turn, as_carried(first), rows, **scan_options(equation))
+        return [*last, *stacked]
+
+    def spread(self, value: _Value) -> _InLanes:
+        """Any value as an array with the lanes last."""
+        if isinstance(value, _Lanes):
+            return value.array
+        if isinstance(value, _Patches):
+            return _joined(value.shape, [(at, self.spread(x)) for at, x in value.pieces], 0)
+        shape = jnp.shape(value)
+        return lax.broadcast_in_dim(value, (*shape, self._lanes), tuple(range(len(shape))))
+
+    def _whole(self, value: _Value) -> _Value:
+        return _Lanes(self.spread(value)) if isinstance(value, _Patches) else value
+
+    def _in_lanes(self, equation: JaxprEqn, args: list[_Value]) -> list[_InLanes]:
+        """The results of an operation with some operand that differs between lanes."""
+        name = equation.primitive.name
+        params = equation.params
+        shape = (*array_type(equation.outvars[0]).shape, self._lanes)
+        arrays = [arg.array if isinstance(arg, _Lanes) else arg for arg in args]
+
+        def bound(*operands: Any) -> list[Any]:
+            return bind(equation.primitive, operands, params)
+
+        if name in _ELEMENTWISE:
+            return bound(*(jnp.broadcast_to(self.spread(arg), shape) for arg in args))
+        if name == "broadcast_in_dim":
+            axes = (*params["broadcast_dimensions"], len(shape) - 1)
+            return [lax.broadcast_in_dim(arrays[0], shape, axes)]
+        if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+            return [arrays[0].reshape(shape)]
+        if name == "concatenate":
+            return [lax.concatenate(list(map(self.spread, args)), params["dimension"])]
+        if name == "stack":
+            return [jnp.stack(list(map(self.spread, args)), params["axis"])]
+        if name in _REDUCTIONS and len(params["axes"]) == 1:
+            (axis,) = params["axes"]
+            if 0 < arrays[0].shape[axis] <= SHORT:
+                return [written_out(_REDUCTIONS[name], arrays[0], axis)]
+        in_axes = tuple(-1 if isinstance(arg, _Lanes) else None for arg in args)
+        return jax.vmap(bound, in_axes, -1)(*arrays)
 
 
-def _spread(value: Any, lanes: int) -> jax.Array:
-    if isinstance(value, _Lanes):
-        return value.array
-    return lax.broadcast_in_dim(value, (*jnp.shape(value), lanes), tuple(range(jnp.ndim(value))))
+def _varies(value: _Value) -> bool:
+    return isinstance(value, _Lanes | _Patches)
+
+
+def _is_dear(equation: JaxprEqn) -> bool:
+    """Whether it is a long reduction that is written out: an extreme, or a Jacobian's sums."""
+    name = equation.primitive.name
+    if name not in _REDUCTIONS:
+        return False
+    operand = array_type(equation.invars[0])
+    result = array_type(equation.outvars[0])
+    is_long = SHORT // 2 * result.size < operand.size <= SHORT * result.size
+    return is_long and (result.size > 1) == (name == "reduce_sum")
+
+
+def _as_patches(equation: JaxprEqn, args: list[_Value]) -> _Patches | None:
+    """The operation's result, if it pads with zeros, or adds up parts of a gradient that are so."""
+    name = equation.primitive.name
+    shape = array_type(equation.outvars[0]).shape
+    if name == "add_any" and any(isinstance(arg, _Patches) for arg in args):
+        each = (x.pieces if isinstance(x, _Patches) else [((0,) * len(shape), x)] for x in args)
+        return _Patches(shape, tuple(itertools.chain(*each)))
+    if name != "pad":
+        return None
+    fill = equation.invars[1]
+    margins = equation.params["padding_config"]
+    if not isinstance(fill, Literal) or fill.val != 0:
+        return None
+    if any(low < 0 or high < 0 or between for low, high, between in margins):
+        return None
+    return _Patches(shape, ((tuple(low for low, _, _ in margins), args[0]),))
+
+
+def _joined(shape: tuple[int, ...], pieces: list[tuple[_Corner, _InLanes]], axis: int) -> _InLanes:
+    """The sum of pieces that already fill the axes before this one."""
+    if axis == len(shape):
+        return functools.reduce(lax.add, [piece for _, piece in pieces])
+    spans = [(at[axis], at[axis] + piece.shape[axis]) for at, piece in pieces]
+    cuts = sorted({0, shape[axis]}.union(*spans))
+    like = pieces[0][1]
+    parts = []
+    for start, stop in itertools.pairwise(cuts):
+        size = (*shape[:axis], stop - start, *shape[axis + 1 :])
+        inside = [
+            (at, lax.slice_in_dim(piece, start - low, stop - low, axis=axis))
+            for (at, piece), (low, high) in zip(pieces, spans, strict=True)
+            if low <= start < high
+        ]
+        if inside:
+            parts.append(_joined(size, inside, axis + 1))
+        else:
+            parts.append(jnp.zeros((*size, like.shape[-1]), like.dtype))
+    return jnp.concatenate(parts, axis) if parts else like

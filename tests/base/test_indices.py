@@ -21,6 +21,8 @@ OUTSIDE = {
     "update": lambda s: jnp.log(s).at[2].add(1.0).sum(),
     "branch": lambda s: lax.cond(s[0] > 0, lambda i: jnp.log(s)[i], lambda i: 0.0, 2),
     "loop": lambda s: lax.fori_loop(0, 2, lambda i, x: x + jnp.log(s)[2], 0.0),
+    "while": lambda s: lax.while_loop(lambda x: x < jnp.log(s)[2], lambda x: x + 1, 0.0),
+    "remat": lambda s: jax.checkpoint(lambda x, i: x[i])(s, 2),
     "jit": lambda s: jax.jit(lambda x, i: x[i])(s, 2),
     "vmap": lambda s: jax.vmap(lambda row: row[2])(jnp.outer(s, s)).sum(),
 }
