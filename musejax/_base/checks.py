@@ -18,22 +18,22 @@ Array = jax.Array | np.ndarray
 
 
 class MuseWarning(UserWarning):
-    """A legal input that is probably a mistake, or a result that needs care."""
+    """The warning for a legal input that is probably a mistake, or a run that needs attention.
+
+    Examples are `vol=20` for 20%, a `tol` that is hours away, and a checkpoint that could not be
+    saved. Doubts about an estimate are not raised in this way: they are in `Result.warnings`.
+
+    Example:
+        >>> warnings.simplefilter("error", mj.MuseWarning)
+    """
 
 
 def warn(message: str) -> None:
-    """Warn at the caller's own line, and once in each call, however deep in it the check is."""
-    ours = [
-        (level, frame)
-        for level, (frame, _) in enumerate(traceback.walk_stack(inspect.currentframe()), 1)
-        if frame.f_globals.get("__name__", "").startswith("musejax.")
-    ]
-    level, call = ours[-1]
-    # Kept with the outermost frame's variables, it lasts just as long as the call.
-    given = call.f_locals.setdefault("<warnings given>", set())
-    if message not in given:
-        given.add(message)
-        warnings.warn(message, MuseWarning, stacklevel=level + 1)
+    """Warn at the user's own line, however deep in their call the check is."""
+    stack = traceback.walk_stack(inspect.currentframe())
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in stack]
+    outermost = max(i for i, name in enumerate(modules) if name.startswith("musejax."))
+    warnings.warn(message, MuseWarning, stacklevel=outermost + 2)
 
 
 def floats(name: str, value: object, *, max_ndim: int | None = None) -> Array:

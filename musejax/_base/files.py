@@ -1,17 +1,27 @@
-"""The files that users keep: JSON with a format's name and version, written whole or not at all."""
+"""The files that users keep: JSON with a format's name and version, written whole or not at all.
+
+A release reads every earlier version of a format, and refuses a later one. No file holds a pickle.
+Reading accepts UTF-8, 16 and 32, a byte-order mark, any whitespace or order of keys, and any
+spelling of a number, so a file that `jq` or PowerShell has rewritten still opens.
+"""
 
 import base64
 import contextlib
+import hashlib
 import io
 import json
 import os
-from collections.abc import Callable
+import secrets
+import shutil
+import sys
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
+import filelock
 import numpy as np
 
-from musejax._base import checksum, disk
 from musejax._base.checks import brief
 from musejax._base.records import Malformed, typed
 
@@ -21,7 +31,15 @@ Content = dict[str, Any]  # a JSON object
 RESULT, CHECKPOINT, GUIDE = "musejax result", "musejax checkpoint", "musejax guide"
 GREEKS_CHECKPOINT = "musejax greeks checkpoint"
 VERSIONS = {RESULT: 4, CHECKPOINT: 4, GUIDE: 3, GREEKS_CHECKPOINT: 2}
-_HEAD = 64  # bytes, among which a JSON object opens
+_LARGEST = 2**32  # bytes. A larger file is none of ours, and is not read.
+_PAUSES = 0.01, 0.03, 0.1, 0.3, 1.0  # seconds before each new try of a file that is in use
+
+# The fields that hold integers. All other numbers are floats. Stored checksums depend on this.
+_WHOLE = {
+    *("version", "n", "nodes", "blocks", "stages", "kept"),
+    *("audits", "corrections", "made", "exposed"),
+    *("key", "float_bits", "tile", "block_size"),
+}
 
 
 class TooNew(ValueError):
@@ -48,12 +66,13 @@ class SealedFile:
     def read(self, reader: Callable[[Content], T]) -> T:
         """What `reader` makes of the content."""
         try:
-            text = disk.with_retries(self._text)
+            text = with_retries(self._text)
         except FileNotFoundError:
             raise FileNotFoundError(f"{self.name} does not exist: pass a {self._format}") from None
         except OSError as error:
             raise self._unusable(error) from None
-        found, self._known = self._read(text, reader), text
+        found = self._read(text, reader)
+        self._known = text
         return found
 
     def _read(self, text: bytes, reader: Callable[[Content], T]) -> T:
@@ -79,17 +98,16 @@ class SealedFile:
     def _text(self) -> bytes:
         if self.path.exists() and not self.path.is_file():
             raise self.refusal("is not a regular file")
-        with self.path.open("rb") as file:
-            head = file.read(_HEAD)
-            # An unrelated file may be huge, and is read no further.
-            return head + file.read() if b"{" in head else head
+        if self.path.stat().st_size > _LARGEST:
+            raise self.refusal(f"is not a {self._format}")
+        return self.path.read_bytes()
 
     def is_new(self) -> bool:
         """Whether there is no such file yet. Then one can be written, or this raises."""
         try:
             if self.path.exists():
                 return False
-            with disk.temporary_beside(self.path, b""):
+            with _temporary_beside(self.path, b""):
                 return True
         except OSError as error:
             raise self._unusable(error) from None
@@ -104,7 +122,7 @@ class SealedFile:
             return True
 
         try:
-            disk.put(self.path, self._sealed(content), may_replace)
+            put(self.path, self._sealed(content), may_replace)
         except OSError as error:
             raise self._unusable(error) from None
 
@@ -115,13 +133,14 @@ class SealedFile:
             text = self._text()
             return text == self._known or self._read(text, supersedes)
 
-        if disk.put(self.path, data := self._sealed(content), may_replace):
+        data = self._sealed(content)
+        if put(self.path, data, may_replace):
             self._known = data
 
     def _sealed(self, content: Content) -> bytes:
-        spelled = checksum.respelled(content)
+        spelled = _respelled(content)
         envelope = {"format": self._format, "version": VERSIONS[self._format]}
-        record = envelope | {"sha256": checksum.checksum(spelled), "content": spelled}
+        record = envelope | {"sha256": _checksum(spelled), "content": spelled}
         return json.dumps(record).encode() + b"\n"
 
     def refusal(self, reason: str, remedy: str = "pass another path") -> Refusal:
@@ -139,9 +158,9 @@ class SealedFile:
 def parse(text: str | bytes) -> Any:
     """JSON in UTF-8, 16 or 32, with or without a byte-order mark."""
     try:
-        text = text.lstrip("\ufeff") if isinstance(text, str) else text
+        data = text.encode() if isinstance(text, str) else text
         # jq writes -0.0 as -0.
-        return json.loads(text, parse_int=lambda digits: -0.0 if digits == "-0" else int(digits))
+        return json.loads(data, parse_int=lambda digits: -0.0 if digits == "-0" else int(digits))
     except (ValueError, RecursionError) as error:
         raise Malformed(f"it is not valid JSON: {error}") from None
 
@@ -162,7 +181,7 @@ def unsealed(record: Any, name: str) -> Content:
     check_envelope(record, name)
     content = record.get("content")
     with contextlib.suppress(RecursionError):
-        if isinstance(content, dict) and checksum.matches(content, record.get("sha256")):
+        if isinstance(content, dict) and _has_checksum(content, record.get("sha256")):
             return content
     raise Malformed("its checksum is wrong")
 
@@ -184,3 +203,87 @@ def decoded(texts: dict[str, str]) -> dict[str, np.ndarray]:
         return {name: np.load(buffer, allow_pickle=False) for name, buffer in buffers.items()}
     except (ValueError, TypeError, AttributeError, EOFError):
         raise Malformed("an array cannot be read") from None
+
+
+def with_retries(action: Callable[[], T]) -> T:
+    """Windows refuses a file for as long as a reader, a virus scanner or a backup has it open."""
+    for pause in _PAUSES:
+        try:
+            return action()
+        except PermissionError:
+            time.sleep(pause)
+    return action()
+
+
+def put(path: Path, data: bytes, may_replace: Callable[[], bool]) -> bool:
+    """Whether the data is now at the path. `may_replace` is asked about any file already there."""
+    with _temporary_beside(path, data) as temporary:
+
+        def attempt() -> bool:
+            allowed = not path.exists() or may_replace()
+            if allowed:
+                temporary.replace(path)
+            return allowed
+
+        return with_retries(attempt)
+
+
+@contextlib.contextmanager
+def _temporary_beside(path: Path, data: bytes) -> Iterator[Path]:
+    """A hidden file with the data, in the path's folder, and with the mode of any file there."""
+    temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            with contextlib.suppress(OSError):  # There may be no file yet, or no modes on its disk.
+                shutil.copymode(path, temporary)
+            file.write(data)
+            file.flush()
+            # Without this, a power cut could leave the new name on data never written.
+            os.fsync(file.fileno())
+        yield temporary
+    finally:
+        with contextlib.suppress(OSError):
+            with_retries(temporary.unlink)
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Raises `TimeoutError` if another holds the lock. The system frees that of a dead process."""
+    marker = path.with_name(f".{path.name}.lock")
+    with filelock.FileLock(marker, timeout=0):
+        try:
+            yield
+        finally:
+            with contextlib.suppress(OSError):  # On Windows, releasing the lock deletes it.
+                marker.unlink()
+
+
+def _checksum(content: object) -> str:
+    """Of Python's text for the data, which tells 1 from 1.0."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def _has_checksum(content: object, stated: object) -> bool:
+    """jq and JavaScript write 1.0 as 1, so each number may first get back its field's type."""
+    if stated == _checksum(content):
+        return True
+    return stated == _checksum(_respelled(content, signed_zero=True))
+
+
+def _respelled(data: object, *, signed_zero: bool = False) -> object:
+    """With each number of its field's type. JavaScript cannot write -0.0, so that becomes 0.0."""
+
+    def walk(item: object, whole: bool) -> object:
+        if isinstance(item, dict):
+            return {name: walk(part, name in _WHOLE) for name, part in item.items()}
+        if isinstance(item, list):
+            return [walk(part, whole) for part in item]
+        if isinstance(item, bool) or not isinstance(item, int | float):
+            return item
+        if not abs(item) <= sys.float_info.max:  # NaN, infinity, or an int that no float holds
+            return item
+        if whole and item % 1 == 0:
+            return int(item)
+        return float(item) if item or signed_zero else 0.0
+
+    return walk(data, False)

@@ -21,7 +21,7 @@ import jaxlib
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 
-from musejax._base import disk
+from musejax._base import files
 from musejax._base.checks import brief
 from musejax._base.hardware import default_device
 
@@ -96,7 +96,7 @@ def compile_and_save(path: Path, lowered: Lowered, options: dict[str, Any]) -> C
     program = lowered.compile(options | {"xla_disable_hlo_passes": ",".join(passes)})
     with contextlib.suppress(Exception):
         data = pickle.dumps(serialize_executable.serialize(program))
-        disk.put(path, hashlib.sha256(data).digest() + data, lambda: True)
+        files.put(path, hashlib.sha256(data).digest() + data, lambda: True)
     return program
 
 

@@ -2,18 +2,27 @@
 
 import argparse
 import contextlib
+import glob
 import os
+import re
 import signal
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 
 import jax
+import platformdirs
 
-from musejax._cli import cache
+from musejax._base import kept
+from musejax._base.checks import warn
 from musejax._driver.devices import cores
 
 # Seconds until a process that never came, or a host that fell silent, ends the others.
 _JOIN_WITHIN, _SILENT_FOR = 300, 30
+
+_MOST_BYTES = 500 * 10**6  # in the cache folder
+# How JAX warns of an entry that it cannot read. It then compiles, but never replaces the entry.
+UNREADABLE = "Error reading persistent compilation cache entry for '([^']+)'"
 
 
 def check_hosts(flags: argparse.Namespace) -> None:
@@ -27,7 +36,10 @@ def check_hosts(flags: argparse.Namespace) -> None:
 def configure(flags: argparse.Namespace) -> None:
     if flags.float64:
         jax.config.update("jax_enable_x64", True)
-    cache.configure(wanted=not flags.no_cache)
+    if flags.no_cache:
+        jax.config.update("jax_enable_compilation_cache", False)
+    else:
+        _keep_programs()
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
     if flags.devices or not chosen:
         # A program that calls `main` after starting JAX keeps the devices it has.
@@ -61,3 +73,47 @@ def stdout_reserved() -> Iterator[None]:
     finally:
         os.dup2(saved, 1)
         os.close(saved)
+
+
+def _keep_programs() -> None:
+    """Keep every compiled program, where JAX was told to or else in the user's cache folder."""
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if _folder() is not None:
+        return
+    folder = platformdirs.user_cache_path("musejax", appauthor=False)
+    try:
+        kept.cache_programs(folder)
+    except OSError:
+        return
+    except ValueError:
+        warn(
+            f"others can write to {folder}, so no compiled programs are kept there: make it yours "
+            "alone with chmod 700, or set JAX_COMPILATION_CACHE_DIR"
+        )
+        return
+    entries = list(folder.glob("*-cache"))
+    with contextlib.suppress(OSError):  # Another command may be emptying it too.
+        if sum(entry.stat().st_size for entry in entries) > _MOST_BYTES:
+            for entry in entries:
+                entry.unlink()
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+def drop_damaged(warning: str) -> bool:
+    """Delete the entry that JAX warned of, so that it is written anew. False if none went."""
+    found, folder = re.match(UNREADABLE, warning), _folder()
+    if not found or not folder:
+        return False
+    # The warning names only the function, so the entries of all its programs go.
+    suspects = list(Path(folder).glob(f"{glob.escape(found[1])}-*-cache"))
+    try:
+        for path in suspects:
+            path.unlink(missing_ok=True)
+    except OSError:
+        return False
+    return bool(suspects)
+
+
+def _folder() -> str | None:
+    return jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]

@@ -1,4 +1,19 @@
-"""A run's state as one JSON file, replaced atomically and never if it belongs to another run."""
+"""A run's state as one JSON file, replaced atomically and never if it belongs to another run.
+
+The file is written once the guide is fitted, at the end, and after each `pause` between. A kill
+during a save may leave a hidden `.tmp` file beside it, which can be deleted. If a save fails, the
+run warns and goes on. A run that has draws to make locks its path through a hidden `.lock` file.
+The lock ends with its process, and reading needs none.
+
+Beside `format`, `version` and the checksum `sha256`, the file has a `content` with these keys:
+
+    result    the result so far, as from `Result.to_json`
+    whole     the same without a short last block, which a longer run draws again in full
+    setting   the method as it was passed
+    fitted    the arrays of a guide that the run fitted or adapted, each a `.npy` file in base 64
+    kept      how many draws precede the last migration. Version 1 lacks it, and it is 0
+    figures   in a checkpoint of Greeks, their names. Their moments are in `result.tally.rows`
+"""
 
 import contextlib
 import functools
@@ -6,7 +21,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from musejax._base import disk, files
+from musejax._base import files
 from musejax._base.checks import positive
 from musejax._base.records import plain, typed
 from musejax._driver.fingerprint import Setting
@@ -76,7 +91,7 @@ class Checkpoint(files.SealedFile):
     def claim(self) -> None:
         """Keep other runs from saving here. One that only reads the file needs no claim."""
         try:
-            self._held.enter_context(disk.locked(self.path))
+            self._held.enter_context(files.locked(self.path))
         except TimeoutError:
             remedy = "wait for that to end, or pass another path"
             raise self.refusal("is in use by another run", remedy) from None

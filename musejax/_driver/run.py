@@ -1,21 +1,66 @@
-"""The host's one loop: deal blocks, merge what is kept of them in order, and stop at the goal."""
+"""The host's one loop: deal blocks, merge what is kept of them in order, and stop at the goal.
+
+`estimate`, `greeks`, `bounds`, `tune_r` and the decisions each hand it a function that draws a
+block and a summary that merges. It sees to devices, order, goals, progress and Ctrl-C.
+"""
 
 import math
-from typing import Generic, NamedTuple, TypeVar
+import signal
+import threading
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 from musejax._base import clock
-from musejax._driver.blocks import Blocks, Dealer, Halt, Span
+from musejax._driver.blocks import Blocks, Dealer, Halt, Pool, Span
 from musejax._driver.devices import device_name
 from musejax._driver.goal import Goal, Mergeable
 from musejax._driver.hosts import Team
-from musejax._driver.interrupt import CtrlC
 from musejax._driver.jobs import LONGEST_SPAN, Layout
-from musejax._driver.pool import Pool
 from musejax._driver.progress import Progress
 from musejax._result.result import DeviceWork, add_work
 
 M = TypeVar("M", bound=Mergeable)
 T = TypeVar("T")
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C ended a run. `result` holds the finished work, marked incomplete.
+
+    That is a `Result`, or from `greeks` a `Greeks`. The exception is still a `KeyboardInterrupt`,
+    so a loop or a notebook stops as its user meant it to.
+    """
+
+    def __init__(self, result: Any) -> None:
+        super().__init__(result)
+        self.result = result
+
+    def __str__(self) -> str:
+        return f"the finished work is in this exception's .result\n{self.result}"
+
+
+class CtrlC:
+    """Turns the first Ctrl-C into a flag. The second raises as usual."""
+
+    def __init__(self) -> None:
+        self.pressed = False
+        # A handler of the caller's own is left alone, and only the main thread may set one.
+        self._ours = (
+            threading.current_thread() is threading.main_thread()
+            and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        )
+
+    def __enter__(self) -> Self:
+        if self._ours:
+            signal.signal(signal.SIGINT, self._note)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def _note(self, *signal_and_frame: object) -> None:
+        if self.pressed:
+            raise KeyboardInterrupt
+        self.pressed = True
 
 
 class Ledger(NamedTuple, Generic[M]):

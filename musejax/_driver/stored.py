@@ -14,8 +14,7 @@ from musejax._driver.checkpoint import Checkpoint, RunState
 from musejax._driver.devices import beside
 from musejax._driver.goal import Goal
 from musejax._driver.hosts import Team
-from musejax._driver.interrupt import Interrupted
-from musejax._driver.run import Ledger, Run
+from musejax._driver.run import Interrupted, Ledger, Run
 from musejax._driver.start import starting_state
 from musejax._driver.task import OPENING, Task
 from musejax._result import tails

@@ -1,20 +1,24 @@
-"""What a stored run fits and draws."""
+"""What a stored run fits and draws, and how many draws make one of its blocks."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
+from musejax._base.hardware import hardware
 from musejax._driver.blocks import Blocks
 from musejax._driver.devices import Device, traced_for
 from musejax._driver.goal import LEAST_DRAWS, Goal
 from musejax._driver.jobs import Key, Worker, blank_split, digest_block
-from musejax._driver.sizing import block_size
+from musejax._engine.batch import whole_families
 from musejax._engine.current import current
 from musejax._engine.random import fold
+from musejax._engine.tiles import parts_of, whole_runs
 from musejax._guides.budget import Budget
 from musejax._guides.grid.rare import Unsummed
+from musejax._methods.guided import Guided
 from musejax._methods.method import Method
-from musejax._problem.problem import Problem, has_declared_outcomes
+from musejax._problem.problem import Problem, has_declared_outcomes, width
 from musejax._result.bracket import Bracket
 from musejax._result.identity import Source
 from musejax._result.result import Result
@@ -25,6 +29,13 @@ FIT = 1  # The second word, under a run's key, of its fit's key. Blocks of draws
 OPENING = 1 << LEAST_DRAWS.bit_length()
 
 Arrays = dict[str, np.ndarray]
+
+# A node costs about as much as this many numbers of state, on top of its own.
+_OVERHEAD = 4
+# Guided audits are rare, and run in full parts only if a block has many paths to gather them from.
+# Long paths take fewer parts, so that a block still ends soon.
+_GUIDED_PARTS, _FEWEST_PARTS, _PART_STAGES = 32, 4, 2**8 * 3
+_DEAR = 4
 
 
 class Task:
@@ -94,3 +105,26 @@ def value_blocks(
     launches = traced_for(digest_block, (problem, job), size, devices, split)
     opening = OPENING if method._runs_on_host and size > OPENING else 0
     return lambda: Blocks(key, size, devices, launches(), Worker(size, split).do, True, opening)
+
+
+def block_size(problem: Problem, method: Method) -> int:
+    """About a power of two. It depends on shapes, the method's cost and the hardware alone.
+
+    The same draws then come out for any `n`, `tol` and number of devices, and another spot, strike
+    or starting stage compiles nothing.
+    """
+    nodes = method.expected_nodes(problem._replace(start=np.zeros((), np.int32)))
+    draws = hardware().block_numbers / (width(problem) + _OVERHEAD) / nodes
+    draws = min(draws, hardware().block_draws)
+    if not isinstance(method, Guided):
+        return whole_families(problem, _power_of_two(draws))
+    parts = np.clip(_PART_STAGES // problem._horizon.usual_length, _FEWEST_PARTS, _GUIDED_PARTS)
+    lanes = method.lanes(problem)
+    draws = max(draws, parts * (lanes // parts_of(problem, lanes)))
+    # A lattice takes many steps at each node.
+    is_dear = method.guide and getattr(method.guide.values.basis, "lattice", None)
+    return whole_runs(problem, _power_of_two(max(draws / (_DEAR if is_dear else 1), lanes)))
+
+
+def _power_of_two(draws: float) -> int:
+    return 2 ** round(math.log2(max(draws, 1)))

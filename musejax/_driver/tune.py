@@ -13,8 +13,7 @@ from musejax._driver.devices import workers
 from musejax._driver.goal import Goal
 from musejax._driver.jobs import Key, as_key
 from musejax._driver.run import Run
-from musejax._driver.sizing import block_size
-from musejax._driver.task import value_blocks
+from musejax._driver.task import block_size, value_blocks
 from musejax._engine.current import current
 from musejax._engine.random import key_words
 from musejax._methods.method import MAX_NODES

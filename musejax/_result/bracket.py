@@ -2,9 +2,8 @@
 
 import dataclasses
 
-from musejax._result import display, intervals
-from musejax._result.batches import Batches
-from musejax._result.moments import Estimate
+from musejax._result import display, moments
+from musejax._result.moments import Batches, Estimate
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
@@ -34,7 +33,7 @@ class Bracket:
         for the upper bound's paths to meet. More draws cannot narrow it past the two biases.
         """
         low, high = (
-            intervals.interval(side, Batches.empty(), level, "clt", 0)
+            moments.interval(side, Batches.empty(), level, "clt", 0)
             for side in (self.low, self.high)
         )
         return low[0], high[1]

@@ -8,16 +8,15 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from musejax._base import disk, files
+from musejax._base import files
 from musejax._base.checks import brief, whole
 from musejax._base.records import Malformed
 from musejax._methods.extrapolation import doubts, remaining_bias
-from musejax._result import intervals, stored, tails
-from musejax._result.batches import Trace
+from musejax._result import moments, stored, tails
 from musejax._result.bracket import Bracket
 from musejax._result.display import Rows, as_html, as_text, duration, plus_minus, rounded
 from musejax._result.identity import Fingerprint, Source
-from musejax._result.moments import Estimate
+from musejax._result.moments import Estimate, Trace
 from musejax._result.tally import Tally
 
 
@@ -188,7 +187,7 @@ class Result:
         """
         resamples = whole("resamples", resamples, minimum=100)
         estimate = Estimate(self.continuation, self.stderr)
-        low, high = intervals.interval(estimate, self._tally.batches, level, method, resamples)
+        low, high = moments.interval(estimate, self._tally.batches, level, method, resamples)
         return self._or_immediate(low), self._or_immediate(high)
 
     def merge(self, *others: "Result") -> "Result":
@@ -226,9 +225,9 @@ class Result:
             raise TypeError(f"source is {brief(source)}: pass JSON text or a pathlib.Path")
         is_file = isinstance(source, os.PathLike)
         text = (
-            disk.with_retries(Path(source).read_bytes)
-            if isinstance(source, os.PathLike)
-            else source
+            source
+            if isinstance(source, str | bytes)
+            else files.with_retries(Path(source).read_bytes)
         )
         try:
             return stored.read_result(cls, files.parse(text))

@@ -1,19 +1,31 @@
 """A result's JSON record, and the checks on reading one.
 
 A record's fields are its stored form. Changing one needs a new version and a reader for the old.
+Some relations hold between a result's sums whatever the draws were, so an edit of one shows.
+
+Versions 1 to 3 lack `problem.detail`, and versions 1 and 2 `bracket` and `doubts`. Version 1 lacks
+`tally.grids`, and the `stake`, `exposed` and `rounding` of `tally.audits`.
 """
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any
+
+import numpy as np
 
 from musejax._base.files import CHECKPOINT, RESULT, VERSIONS, check_envelope, format_of, unsealed
 from musejax._base.records import Malformed, plain, typed
 from musejax._result.bracket import Bracket
-from musejax._result.consistency import contradiction
-from musejax._result.moments import Estimate
+from musejax._result.moments import Estimate, Moments
+from musejax._result.summary import EXTREMES
+from musejax._result.tally import Tally
 
 _OPEN = {"low": Estimate(-math.inf, math.inf), "high": Estimate(math.inf, math.inf)}
+
+# Rounding, as a share of the draws' size: of the host's float64, and of a device's float32.
+_HOST, _DEVICE = 1e-9, 1e-3
+_TINY = 1e-30  # Below this a device flushes differences to zero, and powers underflow.
 
 
 def result_record(result: Any) -> dict[str, Any]:
@@ -122,3 +134,66 @@ def _finite(number: float) -> float | None:
 
 def _estimate(value: float, stderr: float) -> dict[str, float | None]:
     return {"value": value, "stderr": _finite(stderr)}
+
+
+def contradiction(tally: Tally) -> str | None:
+    """The first thing that no draws could have given."""
+    with np.errstate(all="ignore"):
+        return next((fault for holds, fault in _claims(tally) if not holds), None)
+
+
+def _claims(tally: Tally) -> Iterator[tuple[bool | np.bool_, str]]:
+    """Each may rely on those before it."""
+    n, whole, audits, extremes = tally.n, tally.moments, tally.audits, np.array(tally.extremes)
+    sizes, sums, m2 = tally.batches.sizes, tally.batches.sums, tally.batches.m2
+    parts = (audits.rule, audits.gap) if audits else ()
+    yield len(tally.grids) in (0, 2), "tally.grids has the wrong length"
+    yield sizes.size == sums.size == m2.size, "tally.batches has lists of different lengths"
+    yield (sizes >= 1).all() and sizes.sum() == n, "tally.batches does not add up to n"
+    yield extremes.size == min(n, 2 * EXTREMES), "tally.extremes has the wrong length"
+    for moments in whole, *parts, *tally.grids:
+        yield moments.n == n, "the tally's counts of draws differ"
+        yield _are_possible(moments), "the tally has moments that no draws can have"
+    if audits:
+        yield 0 <= audits.corrections <= audits.made <= n, "tally.audits has impossible counts"
+    if not n:
+        return
+
+    means, spread = sums / sizes, _spread(whole)
+    slack = _HOST * _size(whole) + _TINY
+    yield abs(sums.sum() / n - whole.mean) <= slack, "tally.batches does not add up to the mean"
+    pooled = np.sqrt((m2 + sizes * (means - whole.mean) ** 2).sum() / n)
+    agrees = (m2 >= 0).all() and abs(pooled - spread) <= slack
+    yield agrees, "tally.batches does not add up to the variance"
+
+    slack += _DEVICE * np.ptp(extremes)
+    within = extremes.min() - slack <= means.min() and means.max() <= extremes.max() + slack
+    yield within, "tally.batches has a mean beyond the extreme draws"
+    held = np.sqrt(((extremes - whole.mean) ** 2).sum())
+    yield held <= math.sqrt(whole.m2) + slack, "tally.extremes holds more than all the variance"
+    if audits:
+        # Each row was rounded on the scale of its own spread, and the gap as it was taken.
+        slack = _DEVICE * (spread + _spread(audits.rule) + _size(audits.gap))
+        slack += _HOST * _size(whole) + _TINY
+        apart = whole.mean - audits.rule.mean - audits.gap.mean
+        yield abs(apart) <= slack, "rule and gap do not add up to the mean"
+
+
+def _are_possible(m: Moments) -> bool:
+    """m2² / n <= m4 <= m2² and m3² <= m2 m4, compared as roots so that nothing overflows."""
+    if min(m.m2, m.m4) < 0:
+        return False
+    second, third, fourth = m.m2 ** (1 / 2), abs(m.m3) ** (1 / 3), m.m4 ** (1 / 4)
+    slack = _DEVICE * second + _TINY
+    return (
+        second / max(m.n, 1) ** (1 / 4) - slack <= fourth <= second + slack
+        and third <= second ** (1 / 3) * fourth ** (2 / 3) + slack
+    )
+
+
+def _spread(m: Moments) -> float:
+    return math.sqrt(m.m2 / m.n)
+
+
+def _size(m: Moments) -> float:
+    return abs(m.mean) + _spread(m)

@@ -10,10 +10,8 @@ from musejax._base.checks import Array
 from musejax._engine import faults
 from musejax._guides.runner import Notes
 from musejax._methods.method import Block
-from musejax._result.batches import MOST, Batches
-from musejax._result.moments import Estimate, Moments
-from musejax._result.rows import Rows
-from musejax._result.summary import Summary, extremes_of, in_chunks
+from musejax._result.moments import MOST, Batches, Estimate, Moments
+from musejax._result.summary import Rows, Summary, extremes_of, in_chunks
 
 # Fourth powers of draws must stay within float64.
 _LARGEST_DRAW = 1e70

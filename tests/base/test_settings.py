@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-import warnings
 
 import jax
 import jax.experimental
@@ -12,7 +11,6 @@ import numpy as np
 import pytest
 
 import musejax as mj
-from musejax._base.checks import warn
 
 enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 
@@ -39,14 +37,10 @@ def test_every_product_of_a_price_has_the_highest_precision():
     assert products and all("HIGHEST" in line for line in products)
 
 
-def test_a_warning_is_given_once_in_each_call():
-    inside = {"__name__": "musejax.part", "warn": warn}
-    exec("def call(): [warn(text) for text in 'aab']", inside)
-    with warnings.catch_warnings(record=True) as given:
-        warnings.simplefilter("always")
-        inside["call"](), inside["call"]()
-    assert [str(warning.message) for warning in given] == list("abab")
-    assert {warning.filename for warning in given} == {__file__}
+def test_a_warning_points_at_the_users_line():
+    with pytest.warns(mj.MuseWarning, match="for 20% pass 0.2") as given:
+        mj.GBM(100, 20)
+    assert [warning.filename for warning in given] == [__file__]
 
 
 MESH = """

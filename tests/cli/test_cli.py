@@ -168,6 +168,11 @@ def test_a_warning_is_one_line(cli):
     assert status == 0 and err.startswith("musejax: warning: r = 0.7") and err.count("\n") == 1
 
 
+def test_a_results_warning_is_followed_by_the_flags_that_it_means(cli):
+    status, out, _ = cli(f"{PUT} --draws 1000 --tol 1e-9")
+    assert status == 0 and out.endswith("flags         n is --draws, tol is --tol\n")
+
+
 @pytest.mark.parametrize("line", ["", "--help", "price --help", "swaption --help", "merge --help"])
 def test_help_has_examples_that_parse(cli, line):
     status, out, _ = cli(line)
@@ -184,9 +189,11 @@ def test_the_manual_has_every_flag_and_its_examples_parse(cli):
     assert set(re.findall(r"--[\w-]+", usage)) == set(re.findall(r"`(--[\w-]+)`", page)) - {
         "--draws"  # The usage line shows its short form.
     }
-    for example in re.findall(r"^musejax ([^>\n]*)", page, re.MULTILINE):
-        parsed = flags.parse(shlex.split(example))
-        assert parsed.command == "merge" or (job.option(parsed) and not flags.ambiguities(parsed))
+    examples = re.findall(r"^musejax ([^>\n]*)", page, re.MULTILINE)
+    parsed = [flags.parse(shlex.split(example)) for example in examples]
+    assert {each.command for each in parsed} == {"price", "swaption", "merge"}
+    for each in (each for each in parsed if each.command != "merge"):
+        assert isinstance(job.option(each)[0], mj.Problem) and flags.ambiguities(each) == []
 
 
 @pytest.mark.slow
@@ -208,7 +215,7 @@ def test_merge(cli, tmp_path):
     a.write_text(cli(f"{PUT} -n 1000 --seed 1 --json")[1], encoding="utf-16")  # As PowerShell does.
     cli(f"{PUT} -n 2000 --seed 2 --checkpoint {b}")
     assert json.loads(cli(f"merge {a} {b} --json")[1])["n"] == 3000
-    for line, reason in (f"{a} {a}", "same --seed"), (tmp_path / "c", "cannot read"):
+    for line, reason in (f"{a} {a}", "key is --seed"), (tmp_path / "c", "cannot read"):
         status, _, err = cli(f"merge {line}")
         assert status == 2 and reason in err
 

@@ -9,12 +9,11 @@ import numpy as np
 import pytest
 from driver_jobs import PATIENCE
 
-from musejax._driver import blocks, pool
-from musejax._driver.blocks import Blocks, Dealer, Halt
+from musejax._driver import blocks
+from musejax._driver.blocks import Blocks, Dealer, Halt, Pool
 from musejax._driver.goal import Goal
 from musejax._driver.hosts import Team
 from musejax._driver.jobs import LONGEST_SPAN, Layout
-from musejax._driver.pool import Pool
 from musejax._driver.run import Listed, Run
 from musejax._engine.random import fold
 
@@ -29,7 +28,7 @@ class Device:
 @pytest.fixture
 def deal(monkeypatch):
     """Run `work(block)` on two devices, and return the finished blocks as they are handed back."""
-    monkeypatch.setattr(pool, "device_name", id)
+    monkeypatch.setattr(blocks, "device_name", id)
 
     def run(work, n, halt=lambda: Halt.NO, platform="cpu"):
         devices, launches = [Device(platform), Device(platform)], [lambda key, count: None] * 2

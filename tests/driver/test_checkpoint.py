@@ -145,6 +145,14 @@ def test_damaged_and_unrelated_files_are_refused(path):
         refused(path, reason)
 
 
+def test_a_huge_file_is_refused_unread(path, monkeypatch):
+    path.write_bytes(bytes(100))
+    monkeypatch.setattr("musejax._base.files._LARGEST", 99)
+    monkeypatch.setattr(Path, "read_bytes", None)
+    with pytest.raises(ValueError, match="not a musejax checkpoint"):
+        run(checkpoint=path)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
 def test_a_rewritten_file_still_extends(encoding, path):
     run(n=1000, checkpoint=path)

@@ -17,8 +17,8 @@ from reference import iid_value
 from released import FOLDER
 
 import musejax as mj
-from musejax._result import batches, display
-from musejax._result.consistency import contradiction
+from musejax._result import display, moments
+from musejax._result.stored import contradiction
 from musejax._result.summary import EXTREMES
 from musejax._result.tally import Tally
 
@@ -47,7 +47,7 @@ def test_merged_tallies_equal_one_pass(sizes, offset):
     ordered = np.sort(values).tolist()
     assert set(tally.extremes) == set(ordered[:EXTREMES] + ordered[-EXTREMES:])
     trace = tally.batches.trace()
-    assert len(trace.n) <= batches.MOST and trace.n[-1] == values.size
+    assert len(trace.n) <= moments.MOST and trace.n[-1] == values.size
     for i in 1, len(trace.n) // 2, -1:
         seen = values[: trace.n[i]]
         np.testing.assert_allclose(trace.value[i], seen.mean(), rtol=1e-12)
@@ -68,7 +68,7 @@ def test_long_float32_sums_keep_the_mean():
     block = tally_of(np.full(2**16, 0.1, np.float32))
     total = functools.reduce(Tally.merged, [block] * 2**10)
     assert total.moments.estimate == (float(np.float32(0.1)), 0)
-    assert batches.MOST // 2 < total.batches.sizes.size <= batches.MOST
+    assert moments.MOST // 2 < total.batches.sizes.size <= moments.MOST
 
 
 @pytest.mark.slow
@@ -135,6 +135,7 @@ def test_json_round_trip(result, encoding):
     again = mj.Result.from_json(text.encode(encoding) if encoding else text)
     assert again == result == pickle.loads(pickle.dumps(result)) and again.to_json() == text
     assert again.interval(method="bca") == result.interval(method="bca")
+    assert mj.Result.from_json(f"\ufeff{text}") == result  # As `read_text` leaves such a file.
 
 
 @given(st.data())
