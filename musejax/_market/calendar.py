@@ -55,8 +55,9 @@ class Today(NamedTuple):
         if not isinstance(now, datetime.datetime):
             return cls(day, clock, 0.0, 0.0)
         since = now.replace(tzinfo=None) - datetime.datetime.fromordinal(int(day))
-        offset, whole = now.utcoffset() or datetime.timedelta(), datetime.timedelta(days=1)
-        return cls(day, clock, since / whole, offset / whole)
+        offset = now.utcoffset() or datetime.timedelta()
+        one_day = datetime.timedelta(days=1)
+        return cls(day, clock, since / one_day, offset / one_day)
 
 
 class Calendar(NamedTuple):
@@ -68,9 +69,11 @@ class Calendar(NamedTuple):
 
     def years(self, name: str, dates: Dates) -> Array:
         """With a plain date at the midnight that begins it, by today's clock."""
-        if not (clock := dates.clock):
+        clock = dates.clock
+        today = self.today
+        if not clock:
             return dates.numbers
-        if not (today := self.today):
+        if not today:
             raise ValueError(f"{name} has calendar dates: pass today=, or times in years")
         if clock.zoned != today.clock.zoned and not (clock.plain.all() or today.clock.plain[0]):
             zoned, other = (name, "today") if clock.zoned else ("today", name)
@@ -107,7 +110,8 @@ class Calendar(NamedTuple):
         def placed(node: PyTree) -> PyTree:
             if not (isinstance(node, Dated) and node._clock):
                 return node
-            dates, xp = Dates(node.times, node._clock), namespace(node.times)
+            xp = namespace(node.times)
+            dates = Dates(node.times, node._clock)
             times = self.years(f"a {type(node).__name__}", dates)
             if isinstance(node, Dividends):  # They come first on their days.
                 before, after = self._around(dates, side="left")
@@ -127,11 +131,16 @@ class Calendar(NamedTuple):
         It goes on that `side` of those on the same day.
         """
         assert self.today and dates.clock
-        days, times, plain = np.array([self.today.day]), np.zeros(1), self.today.clock.plain
+        days = np.array([self.today.day])
+        times = np.zeros(1)
+        plain = self.today.clock.plain
         if self.dates.clock:
-            own, live = (self.dates.numbers, self.times, self.dates.clock.plain), self.times >= 0
-            days, times, plain = map(np.append, (days, times, plain), (x[live] for x in own))
-        order, xp = np.argsort(days), namespace(dates.numbers)
+            live = self.times >= 0
+            days = np.append(days, self.dates.numbers[live])
+            times = np.append(times, self.times[live])
+            plain = np.append(plain, self.dates.clock.plain[live])
+        order = np.argsort(days)
+        xp = namespace(dates.numbers)
         # Row 0 serves a time of day, which compares by day with plain dates only. Row 1 serves a
         # plain date, which does so with all.
         binds = np.stack([plain, np.ones_like(plain)])[:, order]

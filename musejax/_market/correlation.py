@@ -93,8 +93,7 @@ def correlation(corr: Array | None, assets: int) -> Independent:
         lambda c: 1 + (assets - 1) * c >= -_ROUNDING,
         f"{assets} assets cannot share that, pass at least {-1 / (assets - 1):.6g}",
     )
-    common, rest = _root(1 + (assets - 1) * corr, _ROUNDING), _root(1 - corr, _ROUNDING)
-    return Equal(common, rest)
+    return Equal(common=_root(1 + (assets - 1) * corr, _ROUNDING), rest=_root(1 - corr, _ROUNDING))
 
 
 def _full(corr: Array) -> Full:

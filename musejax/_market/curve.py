@@ -15,12 +15,17 @@ class Curve(Dated):
     """A forward rate, dividend yield or volatility, or a strike, that is constant in pieces.
 
     The values are **forwards**: each holds over its own piece alone. Market quotes run from today
-    to their dates, so pass those to `Curve.from_zero_rates`, `Curve.from_discount_factors` or
-    `Curve.from_implied_vols`.
+    to their dates, and passed here they **give a wrong price and no error**. Pass them to
+    `Curve.from_zero_rates`, `Curve.from_discount_factors` or `Curve.from_implied_vols`.
+
+    Every built-in model takes a curve as `rate`. `GBM`, `Merton`, `Heston` and `LocalVol` take one
+    as `dividend`, and `GBM`, `Merton` and `HullWhite` as `vol`. Steps stay exact wherever the dates
+    fall. For correlated assets, a vol curve's dates cut steps into pieces, as cash `Dividends` do.
 
     Args:
         until: where each piece ends, in years or as calendar dates. The last piece goes on.
-        values: one number per piece, or for `vol` and `dividend` a row with one per asset.
+        values: one number per piece, or for `vol` and `dividend` a row with one per asset. They
+            may be traced, or a pandas object that is indexed by the dates.
 
     Example:
         >>> rate = Curve(until=[1, 3], values=[0.03, 0.05])  # 3% for a year, then 5%
@@ -36,25 +41,43 @@ class Curve(Dated):
 
     @classmethod
     def from_zero_rates(cls, dates: DatesLike, rates: ArrayLike) -> Self:
-        """A rate or a yield, from continuously compounded zero rates from today to each date.
+        """A `rate` or a `dividend`, from zero rates.
 
-        The forward rate is constant between dates, and the last one goes on.
+        Args:
+            dates: in years or on the calendar. Quotes run from the `today` of the contract that
+                uses the curve, by Act/365. One for today is allowed, and none for an earlier date.
+            rates: continuously compounded, from today to each date.
+
+        Returns:
+            The curve whose forward rate is constant between dates. The last one goes on.
         """
         return cls._quoted(dates, "rates", rates)
 
     @classmethod
     def from_discount_factors(cls, dates: DatesLike, factors: ArrayLike) -> Self:
-        """A rate or a yield, from today's value of 1 paid on each date.
+        """A `rate` or a `dividend`, from discount factors.
 
-        The forward rate is constant between dates, and the last one goes on.
+        Args:
+            dates: as for `from_zero_rates`.
+            factors: today's value of 1 paid on each date, above 0.
+
+        Returns:
+            The curve whose forward rate is constant between dates. The last one goes on.
         """
         return cls._quoted(dates, "factors", factors)
 
     @classmethod
     def from_implied_vols(cls, dates: DatesLike, vols: ArrayLike) -> Self:
-        """A vol, from the Black–Scholes vols of options that expire on each date.
+        """The `vol` of `GBM` or `Merton`, from implied vols.
 
-        The forward vol is constant between dates, and the last one goes on.
+        Args:
+            dates: the expiries, as for `from_zero_rates`.
+            vols: the Black–Scholes vol for each expiry, or a row with one per asset. A vol that
+                makes a forward variance negative is an error, which with calendar dates shows when
+                the curve is used. If traced, it gives NaN.
+
+        Returns:
+            The curve whose forward vol is constant between dates. The last one goes on.
         """
         return cls._quoted(dates, "vols", vols)
 
@@ -74,9 +97,12 @@ class Curve(Dated):
 
     def _as_forwards(self) -> Self:
         """The curve that reprices the quotes. Its times must be in years."""
-        if (name := self._quotes) is None:
+        name = self._quotes
+        if name is None:
             return self
-        xp, times, quotes = namespace(self), self.times[:, None], self._table
+        xp = namespace(self)
+        times = self.times[:, None]
+        quotes = self._table
         if not is_traced(times) and (times[0, 0] < 0 or times[-1, 0] <= 0):
             raise ValueError(
                 f"{name} has a date before today, or none after it: pass quotes that run from today"
@@ -107,14 +133,16 @@ def _is_rounding(variances: Array, vols: Array) -> Array:
 
 
 def _check_forwards(name: str, times: Array, forwards: np.ndarray, quotes: np.ndarray) -> None:
-    if name == "vols" and (falls := (forwards < 0) & ~_is_rounding(forwards, quotes)).any():
+    falls = (forwards < 0) & ~_is_rounding(forwards, quotes)
+    if name == "vols" and falls.any():
         i, asset = np.argwhere(falls)[0]
         least = quotes[i - 1, asset] * np.sqrt(times[i - 1] / times[i])
         raise ValueError(
             f"vols has {quotes[i, asset]:g} at {times[i]:.4g} years, which implies a negative "
             f"forward variance: pass at least {least:.6g} there, or a lower vol before it"
         )
-    if name == "factors" and (largest := np.abs(forwards).max()) > 0.5:
+    largest = np.abs(forwards).max()
+    if name == "factors" and largest > 0.5:
         warn(f"factors implies a forward rate as large as {largest:.0%}: pass values such as 0.97")
 
 
@@ -127,8 +155,8 @@ def integral(curve: Curve | Array, start: Array, end: Array, power: int = 1) -> 
         return (end - start)[..., None] * curve**power
     # Times stay on the host, in float64, when only the values are traced.
     xp = namespace(curve.times, start, end)
-    knots, heights = xp.asarray(curve.times), namespace(curve, start, end).asarray(curve._table)
-    heights = heights**power
+    knots = xp.asarray(curve.times)
+    heights = namespace(curve, start, end).asarray(curve._table) ** power
     forwards = start <= end
     low, high = xp.where(forwards, start, end), xp.where(forwards, end, start)
     first, last = (xp.searchsorted(knots[:-1], t, side="right") for t in (low, high))

@@ -1,4 +1,34 @@
-"""Reading dates: times in years, calendar dates and timestamps."""
+"""Dates are increasing years from today, up to 1,000. Date 0 allows exercise today.
+
+With `today=` they may be calendar dates or timestamps: from `datetime`, NumPy or pandas, or ISO
+text such as `"2030-06-21T16:00-04:00"`. They cannot be traced. Wherever a number is read, a
+duration or a calendar date is an error: write `days / 365`, or your own day count.
+
+| Case | Treatment |
+|---|---|
+| Day count | Act/365, with the time of day. There is no holiday calendar |
+| Time zones | Converted. Mixing zoned and unzoned times is an error |
+| Two times of day | Compared as instants |
+| Dates before today | Dropped. A path-dependent payoff needs their spots as `past=` |
+| The last date is today | The value is the payoff at the spot |
+| The last date is before today | An error |
+
+A *plain* date has no time of day. Unzoned times that are all midnight, as pandas holds dates, are
+plain too. A plain date covers its whole day, so it is compared with any other date by day. The
+other's day is the one that it was written on, in its own zone.
+
+| A plain date as | Means |
+|---|---|
+| `today` | the midnight that begins it. Plain dates are then whole days away |
+| an exercise date | the midnight that begins it, by `today`'s clock. On today's day it is now |
+| an ex-date | the spot drops before any exercise on that day, and after any on the day before |
+| the end of a strike's piece | that strike holds all day |
+| the end of another curve's piece | it holds to that day's last exercise, or else to its start |
+| a row of `past` | the fixing of that day, at any hour |
+
+A plain expiry on today's day is an error if `today` has a time of day. The periods of a swaption or
+a bond go by days, even if their dates have times.
+"""
 
 import datetime
 import re
@@ -188,7 +218,7 @@ class Dated(Frozen):
         self, dates_name: str, dates: DatesLike, name: str, values: object, *, earlier: bool = False
     ) -> None:
         read = read_dates(dates_name, dates, earlier=earlier)
-        times, clock = read.numbers, read.clock
+        times = read.numbers
         table = floats(name, values, max_ndim=2)
         if table.ndim == 0:
             table = table * np.ones(times.size)
@@ -199,7 +229,7 @@ class Dated(Frozen):
             )
         table = by_date(name, values, table, read)
         labels = asset_labels(values) if table.ndim == 2 else None
-        self._set(times=times, values=table, _clock=clock, _labels=labels)
+        self._set(times=times, values=table, _clock=read.clock, _labels=labels)
 
     @property
     def _table(self) -> Array:

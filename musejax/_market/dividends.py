@@ -10,11 +10,18 @@ from musejax._market.dates import INSTANT, Dated, DatesLike
 
 
 class Dividends(Dated):
-    """Drops of the spot on ex-dividend dates: pass either `cash` or `proportional`.
+    """Drops of a `GBM`'s spots on ex-dividend dates: pass either `cash` or `proportional`.
 
-    On an ex-date the spot has already dropped, so exercise on that date is ex-dividend, and a
-    dividend dated today or earlier is taken to be out of the quoted spot. A spot lower than a
-    cash dividend pays what it has and stays at zero.
+    The spot is lognormal between ex-dates: this is the spot model, not the escrowed one. A spot
+    lower than a cash dividend pays what it has and stays at zero.
+
+    **Exercise on an ex-date is ex-dividend.** To exercise before the drop, list the day before.
+    QuantLib's finite differences allow that on the ex-date itself. A dividend dated today or
+    earlier is taken to be out of the quoted spot.
+
+    Cash dividends cut the interval between two exercise dates into pieces. Every step costs as much
+    as the one with the most pieces, and a change in that number compiles again. Delta and gamma get
+    noisier when the first piece is short.
 
     Args:
         dates: the ex-dates, in years or as calendar dates.
@@ -22,7 +29,7 @@ class Dividends(Dated):
         proportional: the fraction of the spot that is paid, in the same shapes.
 
     Example:
-        >>> twice = Dividends([0.25, 0.75], cash=1.5)
+        >>> model = GBM(100, 0.25, 0.05, discrete_dividends=Dividends([0.25, 0.75], cash=1.5))
     """
 
     _cash: bool = static()
@@ -50,7 +57,8 @@ class Dividends(Dated):
 
     def _total(self, start: Array, end: Array) -> Array:
         """Over each interval (start, end]: the cash paid, or the log of the fraction kept."""
-        xp, due = namespace(self.times, start, end), self.times - INSTANT
+        xp = namespace(self.times, start, end)
+        due = self.times - INSTANT
         amounts = self._table if self._cash else namespace(self).log1p(-self._table)
         return range_sums(amounts, *(xp.searchsorted(due, t, side="right") for t in (start, end)))
 

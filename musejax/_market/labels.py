@@ -1,4 +1,21 @@
-"""Put labelled pandas inputs in one order. pandas is recognised by its shape, never imported."""
+"""Series and DataFrames are matched by label. pandas is recognised, and never imported.
+
+The assets are in the order of `spot`, which is also how plain lists are read and what your own
+payoff sees. If `spot` has no labels, the model's first labelled argument sets the order, or else
+`weights`. This covers every per-asset argument, both axes of `corr`, the columns of curves,
+dividends and `past`, a barrier's levels, a contract's `memory`, a state passed to `given`, and
+`sensitivity`'s `at`.
+
+Numbers that go by date may be indexed by their dates, in any order: a curve's values, coupons,
+accruals, notionals, call prices and `past`. These are errors:
+
+- labels that are missing, extra or repeated;
+- a plain list among labelled arguments whose orders differ, when `spot` has no labels;
+- a table whose index is not its dates, the index of those dates, or 0, 1, 2, ...;
+- a list of Series, in place of a DataFrame;
+- a Series indexed by dates or by float tenors, in place of a number or a `Curve`;
+- a Series or DataFrame as a field of your own `Payoff` or `Model`: order it, and pass an array.
+"""
 
 from collections.abc import Hashable
 from typing import Any

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from musejax._base import limits
@@ -11,21 +12,22 @@ from musejax._base.checks import Array, floats
 from musejax._base.pytree import Stage
 from musejax._market.curve import Curve, CurveLike, discounts, stage_times
 from musejax._market.inputs import nonnegative, one_asset, read_rate
-from musejax._models.model import BaseModel, Process
+from musejax._models.model import BaseModel, Grid, PerAsset, PerStage, Process
 from musejax._problem.noise import Normal
 
 
 class FractionalBrownian(BaseModel):
-    """One level `spot + vol B(t)`, where `Var(B(t) - B(s)) = |t - s| ** (2 hurst)`.
+    r"""One level $x_0 + \sigma B_t$, stepped exactly, with $Var(B_t - B_s) = |t - s|^{2H}$.
 
     The process is not Markov. The state has one entry for each of stages 0..T: the level so far
-    as it has been seen, and its expectation given that history for the stages to come.
+    as it has been seen, and its expectation given that history for the stages to come. It takes up
+    to 5,000 dates. `greeks` takes delta along paths, and has no gamma.
 
     Args:
-        spot: today's level. Levels may be negative.
-        vol: in units of the level.
+        spot: $x_0$, today's level. Levels may be negative.
+        vol: $\sigma$, in units of the level.
         rate: for discounting only: one number or a `Curve`.
-        hurst: between 0 and 1. Moves tend to reverse below 1/2 and to persist above it.
+        hurst: $H$, between 0 and 1. Moves tend to reverse below 1/2 and to persist above it.
 
     Example:
         >>> rough = FractionalBrownian(spot=0.0, vol=1.0, hurst=0.2)
@@ -48,7 +50,7 @@ class FractionalBrownian(BaseModel):
         self._set(spot=one_asset(spot), vol=nonnegative("vol", vol))
         self._set(rate=read_rate("rate", rate), hurst=hurst)
 
-    def _process(self, grid: Array) -> tuple[Process, Array]:
+    def _process(self, grid: Grid) -> tuple[Process, PerStage]:
         limits.at_most("dates", len(grid), limits.FRACTIONAL_DATES, "dates for FractionalBrownian")
         xp = namespace(self.hurst, grid)
         times = stage_times(grid)
@@ -64,22 +66,23 @@ class FractionalBrownian(BaseModel):
 
 
 class _Forecasts(Process):
-    loadings: Array  # (T, T + 1): how the news of each step moves the forecast of each stage.
+    # How the news of each step moves the forecast of each stage.
+    loadings: Float[Array, "steps steps+1"]
 
     @property
     def noise(self) -> Normal:
         return Normal()
 
-    def step(self, k: Stage, x: jax.Array, z: jax.Array) -> jax.Array:
+    def step(self, k: Stage, x: PerStage, z: jax.Array) -> PerStage:
         return x + row(self.loadings, k - 1) * z
 
-    def spots(self, k: Stage, x: Array) -> Array:
+    def spots(self, k: Stage, x: PerStage) -> PerAsset:
         return namespace(k, x).asarray(x)[k][None]
 
-    def forward(self, k: Stage, x: jax.Array) -> tuple[Array, bool]:
+    def forward(self, k: Stage, x: PerStage) -> tuple[PerAsset, bool]:
         return self.spots(k, x), True
 
-    def factors(self, k: Stage, x: jax.Array) -> jax.Array:
+    def factors(self, k: Stage, x: PerStage) -> jax.Array:
         """The expected moves over 1, 2, 4 and more stages, and to the last."""
         ends = [jnp.minimum(k + 2**i, x.size - 1) for i in range((x.size - 1).bit_length() + 1)]
         return jnp.stack([row(x, end) for end in ends]) - row(x, k)

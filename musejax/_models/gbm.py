@@ -5,6 +5,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from musejax._base.arrays import row
@@ -21,14 +22,16 @@ from musejax._market.inputs import (
     warn_if_percent,
 )
 from musejax._market.labels import Labels
-from musejax._models.model import BaseModel, Process
+from musejax._models.model import BaseModel, Grid, PerAsset, PerStep, Process
 from musejax._problem.noise import Normal
+
+PerPiece = Float[Array, "steps pieces assets"]  # Without breaks, a step has one piece.
 
 
 class Lognormal(BaseModel):
     """What GBM and Merton share: the diffusion."""
 
-    spot: Array
+    spot: PerAsset
     vol: Curve | Array
     rate: Curve | Array
     dividend: Curve | Array
@@ -38,10 +41,12 @@ class Lognormal(BaseModel):
     _shifts = ("vol", "rate", "time")
 
     def _read(self, rate: CurveLike, **inputs: Any) -> None:
+        """Check and store the arguments. All but `rate` may be one per asset."""
         if isinstance(inputs["dividend"], Dividends) or isinstance(inputs["vol"], Dividends):
             raise TypeError("dividend is a yield: pass mj.Dividends to GBM as discrete_dividends=")
         read, labels = per_asset(**inputs, curves=("vol", "dividend", "discrete_dividends"))
-        read.update(spot=positive_spots(read["spot"]), vol=checked_vol(read["vol"]))
+        read["spot"] = positive_spots(read["spot"])
+        read["vol"] = checked_vol(read["vol"])
         mixer = correlation(read["corr"], read["spot"].size)
         self._set(**read, rate=read_rate("rate", rate), _mixer=mixer, _labels=labels)
         warn_if_percent("vol", self.vol, above=3.0)
@@ -53,23 +58,39 @@ class Lognormal(BaseModel):
             return known_times("vol", self.vol.times)[:-1]
         return np.empty(0)
 
-    def _diffusion(self, grid: Array) -> "Diffusion":
+    def _diffusion(self, grid: Grid) -> "Diffusion":
         start, end = grid[:, :-1], grid[:, 1:]
         carry = integral(self.rate, start, end) - integral(self.dividend, start, end)
         scale = deviation(self.vol, start, end) * np.ones(self.spot.size)
-        drift, discount = carry - scale**2 / 2, discounts(self.rate, grid)
-        return Diffusion(discount, drift, scale, growth=carry.sum(1), cash=None, mixer=self._mixer)
+        return Diffusion(
+            discounts=discounts(self.rate, grid),
+            drift=carry - scale**2 / 2,
+            scale=scale,
+            growth=carry.sum(1),
+            cash=None,
+            mixer=self._mixer,
+        )
 
 
 class GBM(Lognormal):
-    """Black–Scholes assets: `dS/S = (rate - dividend) dt + vol dW`. The state is the spots, (d,).
+    r"""Black–Scholes assets, stepped exactly: $dS/S = (r - q)\,dt + \sigma\,dW$.
+
+    The state is the spots, of shape (d,). Time is in years, and 5% is `0.05`. A vol above 3, or a
+    rate or yield beyond ±0.5, is used as given and raises a `MuseWarning` about percentages.
+
+    Like every model, it is an immutable pytree: new numbers of the same shapes compile nothing, and
+    it can be built under `jit` and `vmap`. A traced argument that is out of its range cannot be
+    refused, and makes the value NaN. Series and DataFrames are matched by label, and the assets are
+    in the order of `spot`.
 
     Args:
         spot: today's prices: one number, or one per asset.
-        vol: 0.2 for 20% a year: one number, one per asset, or a `Curve`.
-        rate: continuously compounded: one number or a `Curve`.
-        dividend: a continuous yield: one number, one per asset, or a `Curve`.
-        corr: None for independent assets, one number for all pairs, or a (d, d) matrix.
+        vol: $\sigma$: one number, one per asset, or a `Curve`.
+        rate: $r$, continuously compounded: one number or a `Curve`.
+        dividend: $q$, a continuous yield: one number, one per asset, or a `Curve`.
+        corr: None for independent assets, one number for all pairs, down to $-1/(d-1)$, or a
+            positive semidefinite (d, d) matrix, which may be singular. A step costs $O(d^2)$ with
+            a matrix, and else $O(d)$.
         discrete_dividends: a `Dividends`, paid besides the yield.
 
     Example:
@@ -103,24 +124,28 @@ class GBM(Lognormal):
             return super()._breaks()
         return np.union1d(super()._breaks(), known_times("discrete_dividends", paid.times))
 
-    def _process(self, grid: Array) -> tuple[Process, Array]:
-        process, paid = self._diffusion(grid), self.discrete_dividends
+    def _process(self, grid: Grid) -> tuple[Process, PerAsset]:
+        process = self._diffusion(grid)
+        paid = self.discrete_dividends
         if paid is None:
             return process, self.spot
         total = paid._total(grid[:, :-1], grid[:, 1:])
         if paid._cash:
             return process._replace(cash=total), self.spot
-        kept = {"drift": process.drift + total, "growth": process.growth + total.sum(1)}
-        return process._replace(**kept), self.spot
+        # The total is the log of the fraction that proportional dividends leave.
+        drift = process.drift + total
+        growth = process.growth + total.sum(1)
+        return process._replace(drift=drift, growth=growth), self.spot
 
 
 class Diffusion(Process):
-    """Tables of shape (T, m, d), for m pieces between one date and the next. Mostly m is 1."""
+    """Over each piece of a step, the log-returns are `drift + scale * correlated normals`."""
 
-    drift: Array
-    scale: Array
-    growth: Array  # (T, d) the log of the forward's, apart from cash. Exactly 0 with no carry.
-    cash: Array | None  # Paid at the end of each piece.
+    drift: PerPiece
+    scale: PerPiece
+    # The log of the forward's growth, apart from cash. Exactly 0 with no carry.
+    growth: Float[Array, "steps assets"]
+    cash: PerPiece | None  # paid at the end of each piece
     mixer: Independent
 
     @property
@@ -129,11 +154,13 @@ class Diffusion(Process):
         return Normal(assets if pieces == 1 else (pieces, assets))
 
     def log_returns(self, k: Stage, z: jax.Array) -> jax.Array:
+        """Of each piece and asset, in the shape of `z`."""
         shocks = self.mixer.correlate(z)
-        drift, scale = (row(table, k - 1).reshape(z.shape) for table in (self.drift, self.scale))
+        drift = row(self.drift, k - 1).reshape(z.shape)
+        scale = row(self.scale, k - 1).reshape(z.shape)
         return drift + scale * shocks
 
-    def step(self, k: Stage, x: jax.Array, z: jax.Array) -> jax.Array:
+    def step(self, k: Stage, x: PerAsset, z: jax.Array) -> PerAsset:
         returns = self.log_returns(k, z)
         if self.cash is None:
             return x * jnp.exp(returns if z.ndim == 1 else returns.sum(0))
@@ -145,29 +172,30 @@ class Diffusion(Process):
         pieces = jnp.atleast_2d(jnp.exp(returns)), row(self.cash, k - 1)
         return jax.lax.scan(pay, jnp.asarray(x, returns.dtype), pieces, unroll=8)[0]
 
-    def forward(self, k: Stage, x: jax.Array) -> tuple[jax.Array, bool | Array]:
-        exact = True if self.cash is None else ~row(self.cash, k - 1).any()
-        return x * jnp.exp(row(self.growth, k - 1)), exact
+    def forward(self, k: Stage, x: PerAsset) -> tuple[PerAsset, bool | Array]:
+        is_exact = True if self.cash is None else ~row(self.cash, k - 1).any()
+        return x * jnp.exp(row(self.growth, k - 1)), is_exact
 
-    def log_moments(self, powers: Array) -> tuple[Array, Array] | None:
+    def log_moments(self, powers: PerAsset) -> tuple[PerStep, PerStep] | None:
         if self.cash is not None:
             return None
         variance = (self.mixer.correlate(self.scale * powers) ** 2).sum((1, 2))
-        apart = (self.scale**2 * powers).sum((1, 2))
-        return (self.growth * powers).sum(1) + (variance - apart) / 2, variance
+        own_variances = (self.scale**2 * powers).sum((1, 2))
+        return (self.growth * powers).sum(1) + (variance - own_variances) / 2, variance
 
-    def score(self, k: Stage, x: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def score(self, k: Stage, x: PerAsset, z: jax.Array) -> tuple[PerAsset, PerAsset]:
         # The spots enter through the first piece alone, whatever is paid after it.
         scale = row(self.scale, k - 1)[0]
         decorrelated, precision = self.mixer.decorrelate(jnp.atleast_2d(z)[0])
-        slope = decorrelated / scale  # The score in log x.
-        return slope / x, (slope**2 - precision / scale**2 - slope) / x**2
+        in_logs = decorrelated / scale
+        return in_logs / x, (in_logs**2 - precision / scale**2 - in_logs) / x**2
 
     def no_score(self, k: Stage) -> str | None:
         return self.mixer.no_density(self.scale[:, 0], k)
 
-    def log_density(self, k: Stage, x: jax.Array, z: jax.Array, other: Self) -> jax.Array:
-        drift, scale = row(other.drift, k - 1), row(other.scale, k - 1)
+    def log_density(self, k: Stage, x: PerAsset, z: jax.Array, other: Self) -> PerAsset:
+        drift = row(other.drift, k - 1)
+        scale = row(other.scale, k - 1)
         return self.mixer.score(jnp.atleast_2d(z), row(self.scale, k - 1), drift, scale).sum(0)
 
     def with_law_of(self, other: Self) -> Self:
@@ -175,6 +203,7 @@ class Diffusion(Process):
 
 
 def known_times(name: str, times: Array) -> np.ndarray:
+    """The times of a curve or of dividends, where they decide a shape."""
     if is_traced(times):
         raise TypeError(f"{name} has traced dates: build it from plain dates inside the function")
     return np.asarray(times, np.float64)

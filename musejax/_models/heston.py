@@ -19,7 +19,7 @@ from musejax._market.inputs import (
     read_rate,
     warn_if_percent,
 )
-from musejax._models.model import BaseModel, Process
+from musejax._models.model import BaseModel, Grid, PerStep, Process
 from musejax._problem.noise import Normal
 
 _HestonState = tuple[Array, Array]
@@ -29,21 +29,26 @@ _SWITCH = 1.5
 
 
 class Heston(BaseModel):
-    """One asset with `dS/S = (rate - dividend) dt + √v dW`, `dv = κ (θ - v) dt + ξ √v dZ`.
+    r"""One asset whose variance is random and reverts to a mean.
 
-    The steps are not exact: prices are unbiased for the discretised model, and results say so.
-    The state is `(spots, variance)`, of shapes (1,) and ().
+    $$dS/S = (r - q)\,dt + \sqrt{v}\,dW, \qquad dv = \kappa (\theta - v)\,dt + \xi \sqrt{v}\,dZ$$
+
+    The state is `(spots, variance)`, of shapes (1,) and (). Steps are not exact, but take a form of
+    Andersen's quadratic-exponential scheme. So prices are unbiased for the **discretised** model,
+    and results say so. To judge that error, double `substeps` and compare.
 
     Args:
         spot: today's price.
-        rate: one number or a `Curve`, as for `dividend`.
         v0: today's variance: 0.04 for a volatility of 20%.
         kappa: the speed at which the variance reverts.
         theta: the long-run variance.
         xi: the volatility of the variance.
-        rho: the correlation of W and Z.
-        substeps: how many equal steps lead from one exercise date to the next. By default, the
-            multiple of 8, up to 1,024, that keeps each within half a month.
+        rho: the correlation of $W$ and $Z$.
+        rate: $r$, continuously compounded: one number or a `Curve`.
+        dividend: $q$, a continuous yield: one number or a `Curve`.
+        substeps: how many equal steps lead from one date to the next. By default, the multiple of
+            8, up to 1,024, that keeps each within half a month. Dates that change that count
+            compile again. Raise it when `xi` or `kappa` is large.
 
     Example:
         >>> model = Heston(100, rate=0.05, v0=0.04, kappa=1.5, theta=0.04, xi=0.5, rho=-0.7)
@@ -96,7 +101,7 @@ class Heston(BaseModel):
         enough = 8 * int(np.clip(np.ceil(3 * (longest - INSTANT)), 1, 128))
         return self._replace(substeps=self.substeps or enough)
 
-    def _process(self, grid: Array) -> tuple[Process, _HestonState]:
+    def _process(self, grid: Grid) -> tuple[Process, _HestonState]:
         assert self.substeps is not None
         start, end = grid[:, 0], grid[:, 1]
         carry = integral(self.rate, start, end) - integral(self.dividend, start, end)
@@ -120,10 +125,10 @@ class Heston(BaseModel):
 class _Scheme(Process):
     """The first normal moves the spot alone; each of the others makes one sub-step of variance."""
 
-    carry: Array
-    dt: Array
-    decay: Array
-    span: Array
+    carry: Array  # (steps, 1): the log of the forward's growth
+    dt: PerStep  # of one sub-step
+    decay: PerStep  # exp(-kappa dt)
+    span: PerStep  # ∫ exp(-kappa t) dt over one sub-step
     parameters: tuple[Array, ...]
     substeps: int = static()
 

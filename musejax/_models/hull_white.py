@@ -14,20 +14,21 @@ from musejax._base.checks import Array
 from musejax._base.pytree import Stage
 from musejax._market.curve import Curve, CurveLike, discounts, stage_times, value_at
 from musejax._market.inputs import checked_vol, nonnegative, read_rate
-from musejax._models.model import BaseModel, Process
+from musejax._models.model import BaseModel, Grid, PerAsset, PerStage, PerStep, Process
 from musejax._problem.noise import Normal
 
 
 class HullWhite(BaseModel):
-    """`dr = (θ(t) - speed r) dt + vol dW`, with θ fitted to today's curve. The state is r, (1,).
+    r"""A short rate, stepped exactly: $dr = (\theta(t) - a r)\,dt + \sigma\,dW$.
 
-    A payoff sees the short rate, and is discounted along its path. See `swaption` and `bond`.
+    $\theta$ is fitted to today's curve. The state is the short rate, of shape (1,). A payoff sees
+    that rate, and is discounted along its path. It is the model of `swaption` and `bond`.
 
     Args:
-        rate: today's forward rates, continuously compounded: one number or a `Curve`.
-        speed: of reversion, per year. Zero gives the model of Ho and Lee.
-        vol: of the rate itself: 0.01 for a hundred basis points a year. One number, or a `Curve`
-            of its value over each piece.
+        rate: today's curve, continuously compounded: one number or a `Curve`.
+        speed: $a$, that of reversion, per year. Zero gives the model of Ho and Lee.
+        vol: $\sigma$, that of the rate itself: 0.01 for a hundred basis points a year. One number,
+            or a `Curve(until, values)` of its value over each piece.
 
     Example:
         >>> model = HullWhite(rate=0.04, speed=0.05, vol=0.01)
@@ -49,44 +50,57 @@ class HullWhite(BaseModel):
             return root(decay_time(2 * self.speed, end - start)) * self.vol
         limits.check_problem("vol", len(end) - 1, len(self.vol.times))
         # The part of each interval (rows) that lies in each piece of the curve (columns).
-        xp, start, end = namespace(self.vol.times, start, end), start[:, None], end[:, None]
+        xp = namespace(self.vol.times, start, end)
+        start, end = start[:, None], end[:, None]
         edges = xp.hstack([start, xp.clip(self.vol.times[:-1], start, end), end])
         left = namespace(self.speed, edges).exp(-2 * self.speed * (end - edges[:, 1:]))
         parts = left * decay_time(2 * self.speed, xp.diff(edges)) * self.vol._table[:, 0] ** 2
         return root(parts.sum(1))
 
-    def _process(self, grid: Array) -> tuple["ShortRate", Array]:
-        times, xp = stage_times(grid), namespace(self, grid)
+    def _process(self, grid: Grid) -> tuple["ShortRate", PerAsset]:
+        xp = namespace(self, grid)
+        times = stage_times(grid)
         pull = -xp.expm1(-self.speed * xp.diff(times))
         scale = self._deviation(times[:-1], times[1:])
         exposure = decay_time(self.speed, times[-1] - times)
         variance = self._deviation(times[0] + 0 * times, times) ** 2
         forwards = value_at(self.rate, times)
         mean = forwards - exposure * variance
-        tables = pull, xp.diff(mean) + pull * mean[:-1], scale, forwards, exposure, variance
-        return ShortRate(discounts(self.rate, grid), *tables), forwards[:1]
+        process = ShortRate(
+            discounts=discounts(self.rate, grid),
+            pull=pull,
+            intercept=xp.diff(mean) + pull * mean[:-1],
+            scale=scale,
+            forwards=forwards,
+            exposure=exposure,
+            variance=variance,
+        )
+        return process, forwards[:1]
 
 
 class ShortRate(Process):
-    pull: Array  # 1 - decay. A decay near 1 would round the same way at every step.
-    intercept: Array
-    scale: Array
-    # For stages 0..T: today's forward rate, the last bond's exposure, and the rate's variance.
-    forwards: Array
-    exposure: Array
-    variance: Array
+    """A step adds `intercept - pull * x + scale * z`."""
+
+    pull: PerStep  # 1 - decay. A decay near 1 would round the same way at every step.
+    intercept: PerStep
+    scale: PerStep
+    forwards: PerStage  # today's forward rate
+    exposure: PerStage  # minus the slope in the rate of the log of the last date's bond
+    variance: PerStage  # of the rate, as seen from today
 
     @property
     def noise(self) -> Normal:
         return Normal(1)
 
-    def step(self, k: Stage, x: jax.Array, z: jax.Array) -> jax.Array:
+    def step(self, k: Stage, x: PerAsset, z: jax.Array) -> PerAsset:
         drift = row(self.intercept, k - 1) - row(self.pull, k - 1) * x
         return x + (drift + row(self.scale, k - 1) * z)
 
-    def discount(self, k: Stage, x: jax.Array) -> jax.Array:
-        exposure, above = row(self.exposure, k), x[0] - row(self.forwards, k)
-        on_curve, variance = row(self.discounts, k), row(self.variance, k)
+    def discount(self, k: Stage, x: PerAsset) -> jax.Array:
+        exposure = row(self.exposure, k)
+        above = x[0] - row(self.forwards, k)
+        on_curve = row(self.discounts, k)
+        variance = row(self.variance, k)
         return on_curve * jnp.exp(exposure * (above + exposure * variance / 2))
 
     def no_score(self, k: Stage) -> str | None:

@@ -11,6 +11,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from musejax._base.arrays import detached, require, root, row
@@ -19,7 +20,7 @@ from musejax._base.pytree import Number, Stage, static
 from musejax._market.curve import Curve, CurveLike, discounts, integral, shifted
 from musejax._market.dates import DAY, INSTANT
 from musejax._market.inputs import one_asset, positive_spots, read_rate, warn_if_percent
-from musejax._models.model import BaseModel, Process
+from musejax._models.model import BaseModel, Grid, PerAsset, PerStep, Process
 from musejax._problem.noise import Normal
 from musejax._problem.user import WITHOUT_STAGE, UserFunction, call_user, real_scalar, user_function
 
@@ -33,18 +34,28 @@ _LOWEST, _WIDEST, _MULTIPLE = 1e-6, 0.5, 3.0
 
 
 class LocalVol(BaseModel):
-    """One asset with `dS/S = (rate - dividend) dt + vol(t, S) dW`. The state is the spot, (1,).
+    r"""One asset with a vol for each time and spot: $dS/S = (r - q)\,dt + \sigma(t, S)\,dW$.
 
-    The steps are not exact: prices are unbiased for the discretised model, and results say so.
+    The state is the spot, of shape (1,). Steps are not exact: the scheme is of weak order two, and
+    keeps the forward exact. So prices are unbiased for the **discretised** model, and results say
+    so. To judge that error, double `substeps` and compare.
+
+    A vol may grow without bound near zero. It is read no lower than a millionth of today's spot,
+    and one sub-step's log-return has a deviation of at most 0.5, or three times that at today's
+    spot if that is more. `greeks` takes delta along paths and has no gamma. Vega moves the whole
+    surface.
 
     Args:
         spot: today's price.
         vol: a JAX function `vol(t, s)` of two scalars, years from today and the spot. It gives the
-            local vol there, not the implied one.
-        rate: one number or a `Curve`, as for `dividend`.
+            local vol there, not the implied one. It may have kinks, so a table read with
+            `jnp.interp` will do.
+        rate: $r$, continuously compounded: one number or a `Curve`.
+        dividend: $q$, a continuous yield: one number or a `Curve`.
         substeps: how many equal steps, of one normal each, lead from one date to the next. By
             default, the fewest, up to 1,024, that keep each within a 16th of a year and a 40th of
-            the time to the last date.
+            the time to the last date. Raise it for a surface with sharp kinks, or whose skew jumps
+            in time. Beyond 16 the guide is a network, which is slower.
 
     Example:
         >>> model = LocalVol(100, lambda t, s: 0.2 * (s / 100) ** -0.5, rate=0.05)
@@ -87,14 +98,23 @@ class LocalVol(BaseModel):
         enough = longest * max(_A_YEAR, _IN_ALL / grid.max(initial=INSTANT))
         return self._replace(substeps=self.substeps or int(np.clip(np.ceil(enough), 1, _MOST)))
 
-    def _process(self, grid: Array) -> tuple[Process, Array]:
+    def _process(self, grid: Grid) -> tuple[Process, PerAsset]:
         assert self.substeps is not None
         dt = (grid[:, 1] - grid[:, 0]) / self.substeps
         starts = grid[:, :1] + dt[:, None] * np.arange(self.substeps)
         pieces = starts, starts + dt[:, None]
         carry = (integral(self.rate, *pieces) - integral(self.dividend, *pieces))[..., 0]
-        tables = discounts(self.rate, grid), starts, dt, carry, carry.sum(1)
-        return _Scheme(*tables, self.spot[0], self.surface, self._added), self.spot
+        process = _Scheme(
+            discounts=discounts(self.rate, grid),
+            starts=starts,
+            dt=dt,
+            carry=carry,
+            growth=carry.sum(1),
+            spot=self.spot[0],
+            surface=self.surface,
+            added=self._added,
+        )
+        return process, self.spot
 
     def _shifted(self, vol: Number, rate: Number) -> Self:
         return self._replace(_added=self._added + vol, rate=shifted(self.rate, rate))
@@ -105,10 +125,10 @@ def _read(surface: UserFunction, t: Number, s: Number) -> jax.Array:
 
 
 class _Scheme(Process):
-    starts: Array  # (T, substeps)
-    dt: Array  # (T,)
-    carry: Array  # (T, substeps): the log of the forward's growth
-    growth: Array  # (T,): the same over each date
+    starts: Float[Array, "steps substeps"]
+    dt: PerStep
+    carry: Float[Array, "steps substeps"]  # the log of the forward's growth
+    growth: PerStep  # the same over a whole step
     spot: Array  # today's
     surface: UserFunction
     added: Array

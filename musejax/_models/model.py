@@ -1,4 +1,14 @@
-"""What `bermudan` asks of a model, and the base class for a user's own."""
+"""What a contract asks of a model, and the base class for a user's own.
+
+A built-in model is two classes in one file, as in `ornstein_uhlenbeck.py`:
+
+- a `BaseModel` holds the user's numbers, checked in `__init__`, and knows no dates;
+- its `_process(grid)` ties it to a contract's dates, and gives a `Process`, which takes the steps.
+
+Stage 0 is today, and step k leads from stage k - 1 to stage k. So a table with a row for each step
+is read with `row(table, k - 1)`. Tables are built with NumPy, in float64, unless a number is
+traced: `namespace` gives the module to use.
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
@@ -7,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from musejax._base import limits
@@ -23,56 +34,59 @@ from musejax._problem.user import WITHOUT_STAGE, UserFunction, call_user, user_f
 
 M = TypeVar("M", bound="BaseModel")
 
+# Row k - 1 holds the times of step k, in years: its start, any breaks, and its end. A row with
+# fewer breaks than another repeats its end. A model without breaks has one piece.
+Grid = Float[Array, "steps pieces+1"]
+PerAsset = Float[Array, "assets"]
+PerStep = Float[Array, "steps"]
+PerStage = Float[Array, "steps+1"]
+
 
 class Process(Record):
-    """A model on fixed dates, with whatever its steps need worked out in advance."""
+    """A model on fixed dates, with whatever its steps need worked out in advance.
 
-    discounts: Array  # (T + 1,), for stages 0..T
+    A subclass annotates its tables as fields, and must define `noise` and `step`. The rest is
+    optional. All methods are for one path, in JAX.
+    """
+
+    discounts: PerStage
 
     @property
     def noise(self) -> Noise | None:
+        """What a step draws. With None it gets a key, and estimates are far noisier."""
         raise NotImplementedError
 
     def step(self, k: Stage, x: State, z: jax.Array) -> State:
+        """The state of stage k, from the state `x` of the stage before and the noise `z`."""
         raise NotImplementedError
 
-    def current(self) -> "Process":
-        """With whatever it took from a user's code as that code is now."""
-        return self
+    # For a state that is more than the spots, or a discount that depends on it.
 
-    def spots(self, k: Stage, x: State) -> Array:
-        """What the payoff sees of the state, of shape (d,)."""
+    def spots(self, k: Stage, x: State) -> PerAsset:
+        """What the payoff sees of the state."""
         return x
 
-    def discount(self, k: Stage, x: State) -> jax.Array:
-        """What 1 paid in this state counts for."""
-        return row(self.discounts, k)
-
-    def discounted(self, k: Stage, x: State, amount: Number) -> jax.Array:
-        discount = self.discount(k, x)
-        # XLA turns a product with a digital into a selection, which would lose a NaN discount.
-        return discount * amount + 0 * discount
-
-    @property
-    def has_factors(self) -> bool:
-        return type(self).factors is not Process.factors
-
-    def factors(self, k: Stage, x: State) -> jax.Array:
-        """What the future depends on besides the spots."""
+    def factors(self, k: Stage, x: State) -> Float[jax.Array, "factors"]:
+        """What the future depends on besides the spots. They only lower the variance."""
         return jnp.zeros(0)
 
-    def forward(self, k: Stage, x: State) -> tuple[Array, bool | Array] | None:
-        """The mean of stage k's spots given the state before it, and whether that is exact.
+    def discount(self, k: Stage, x: State) -> Float[jax.Array, ""]:
+        """Today's value of 1 paid in this state."""
+        return row(self.discounts, k)
 
-        None if the process does not know it. Floors rest on it, so a guess would be a bias.
-        """
+    # For floors, which prove where going on is right. A guess here would be a bias.
+
+    def forward(self, k: Stage, x: State) -> tuple[PerAsset, bool | Array] | None:
+        """The mean of stage k's spots given the state before it, and whether that is exact."""
         return None
 
-    def log_moments(self, powers: Array) -> tuple[Array, Array] | None:
+    def log_moments(self, powers: PerAsset) -> tuple[PerStep, PerStep] | None:
         """If `prod(spots ** powers)` is lognormal: each step's log growth in mean, and variance."""
         return None
 
-    def score(self, k: Stage, x: State, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    # For an unbiased delta and gamma, by likelihood ratios.
+
+    def score(self, k: Stage, x: State, z: jax.Array) -> tuple[PerAsset, PerAsset]:
         """`p'/p` and `p''/p` in each spot of `x`, for the density p of `step(k, x, z)`.
 
         They are quadratic in z if the process `has_density`, and else in its first entry at least.
@@ -80,20 +94,13 @@ class Process(Record):
         raise NotImplementedError
 
     def no_score(self, k: Stage) -> str | None:
-        """Why step `k` has no score, or None if it has one."""
+        """Why step k has no `score`, or None if it has one."""
         return "this model's first step has no density that musejax knows"
 
-    @property
-    def smooth_normals(self) -> int:
-        """How many of the first normals `log_density` is quadratic in."""
-        return self.noise.size if self.noise else 0
+    # For an unbiased theta, and for vega and rho where the payoff jumps.
 
-    @property
-    def has_density(self) -> bool:
-        return type(self).log_density is not Process.log_density
-
-    def log_density(self, k: Stage, x: State, z: jax.Array, other: Self) -> jax.Array:
-        """For each asset: what the log-density of `step(k, x, z)` gains from `other`'s tables.
+    def log_density(self, k: Stage, x: State, z: jax.Array, other: Self) -> PerAsset:
+        """What the log-density of `step(k, x, z)` gains from `other`'s tables.
 
         It is linear in them, and right to first order up to a constant. So the tables' derivatives
         give the score, and so does differentiating it.
@@ -104,31 +111,74 @@ class Process(Record):
         """This process with `other`'s tables, of those that `log_density` reads."""
         raise NotImplementedError
 
+    @property
+    def smooth_normals(self) -> int:
+        """How many of the first normals `log_density` is quadratic in."""
+        return self.noise.size if self.noise else 0
+
+    # What contracts call. A built-in model leaves these as they are.
+
+    @property
+    def has_factors(self) -> bool:
+        return type(self).factors is not Process.factors
+
+    @property
+    def has_density(self) -> bool:
+        return type(self).log_density is not Process.log_density
+
+    def discounted(self, k: Stage, x: State, amount: Number) -> jax.Array:
+        discount = self.discount(k, x)
+        # XLA turns a product with a digital into a selection, which would lose a NaN discount.
+        return discount * amount + 0 * discount
+
+    def current(self) -> "Process":
+        """With whatever it took from a user's code as that code is now."""
+        return self
+
 
 class BaseModel(Labelled):
-    """A law for the spots and a discount curve, not yet tied to dates."""
+    """A law for the spots and a discount curve, not yet tied to dates.
+
+    A subclass annotates its numbers as fields. Its `__init__` reads them with `_market/inputs.py`
+    and stores them with `_set`. It must define `_process`, and the rest is optional.
+    """
 
     _negative_spots = False
-    # What may be shifted for a Greek, of "vol", "rate" and "time". A model without a score for
+    # The Greeks that it has by a shift, of "vol", "rate" and "time". A model without a score for
     # its first step may add "spot", and then delta is differentiated along paths.
     _shifts: ClassVar[tuple[str, ...]] = ()
 
+    def _process(self, grid: Grid) -> tuple[Process, State]:
+        """The process on `grid`, and its state today. Any number in either may be traced."""
+        raise NotImplementedError
+
     @property
     def caveat(self) -> str | None:
-        """What a price is unbiased for, if that is not the model as stated."""
+        """What a price is unbiased for, if that is not the model as stated. Results carry it."""
         return None
+
+    def _breaks(self) -> np.ndarray:
+        """The times that a step cannot cross exactly, such as those of cash dividends."""
+        return np.empty(0)
+
+    def _sized(self, grid: np.ndarray) -> Self:
+        """The model with whatever it leaves to the dates filled in, such as its sub-steps."""
+        return self
+
+    def _shifted(self, vol: Number, rate: Number) -> Self:
+        """The model with these numbers added to its fields `vol` and `rate`."""
+        fields = vars(self)
+        return self._replace(vol=shifted(fields["vol"], vol), rate=shifted(fields["rate"], rate))
+
+    # What contracts call. A built-in model leaves these as they are.
 
     @property
     def _assets(self) -> int:
         """How many columns its tables will have."""
         return getattr(getattr(self, "spot", None), "size", 1)
 
-    def _breaks(self) -> np.ndarray:
-        """The times that a step cannot cross exactly."""
-        return np.empty(0)
-
     def _grid(self, times: np.ndarray, more_breaks: ArrayLike = ()) -> np.ndarray:
-        """Row k - 1 runs from date k - 1 through the breaks to date k, which pads short rows."""
+        """The `Grid` whose steps end at `times`."""
         breaks = np.union1d(self._breaks(), more_breaks)
         starts = np.append(0.0, times)[:-1]
         first = np.searchsorted(breaks, starts + INSTANT, side="right")[:, None]
@@ -138,16 +188,8 @@ class BaseModel(Labelled):
         inner = np.append(breaks, 0.0).take(first + pieces, mode="clip")
         return np.column_stack([starts, np.where(pieces < counts, inner, times[:, None])])
 
-    def _sized(self, grid: np.ndarray) -> Self:
-        """The model with whatever it leaves to the dates filled in."""
-        return self
-
-    def _process(self, grid: Array) -> tuple[Process, State]:
-        """The process on `grid`, and its state today. Any number in either may be traced."""
-        raise NotImplementedError
-
-    def _checked_process(self, grid: Array, terms: PyTree = None) -> tuple[Process, State]:
-        """The same, but with NaN for every discount if a traced number here or in `terms` is NaN.
+    def _checked_process(self, grid: Grid, terms: PyTree = None) -> tuple[Process, State]:
+        """`_process`, but every discount is NaN if a traced number here or in `terms` is NaN.
 
         A traced input that is wrong has become NaN. A comparison, as in a digital, would hide that.
         """
@@ -158,19 +200,18 @@ class BaseModel(Labelled):
         valid = ~jnp.stack([jnp.isnan(x).any() for x in traced]).any()
         return process._replace(discounts=nan_unless(valid, process.discounts)), init
 
-    def _shifted(self, vol: Number, rate: Number) -> Self:
-        """The model with these numbers added to every vol and to the whole rate curve."""
-        shifts = {"vol": vol, "rate": rate}
-        return self._replace(**{name: shifted(vars(self)[name], shifts[name]) for name in shifts})
-
 
 @dataclass_transform(eq_default=False)
 class Model(BaseModel):
     """The base of your own model. Annotate its parameters and write its methods for one path.
 
-    A subclass is a frozen dataclass and a pytree, so new parameters compile nothing. Set
-    `noise` as for a `Problem`, for `step` to get numbers in place of a key; as a property it may
-    use the parameters. Set `caveat` to a sentence if `step` only approximates the model.
+    `init`, `step` and `discount` are required, and are written in JAX. `noise`, `spots`, `factors`
+    and `caveat` are optional. Set `caveat` to a sentence if `step` only approximates the model, and
+    results will carry it.
+
+    A subclass is a frozen dataclass and a pytree, so new parameters compile nothing. A parameter
+    cannot be a pandas object: put it in the order of the assets, and pass an array. For a discount
+    that depends on the path, write a `Problem`. For Greeks, use `sensitivity`.
 
     Example:
         >>> class Bachelier(Model):
@@ -184,18 +225,24 @@ class Model(BaseModel):
 
     @property
     def noise(self) -> PyTree:
+        """What a step draws: any pytree of `Normal`, `Uniform` and `Discrete`.
+
+        `step` then gets the same tree of numbers, which gives far smaller errors than the default,
+        a JAX key. A `Discrete`'s chances may be a function of `(t0, t1, x)`. Set it as a class
+        attribute, or as a property if it depends on the parameters.
+        """
         return None
 
     def init(self) -> State:
-        """The state today."""
+        """The state today: any pytree of arrays."""
         raise TypeError(f"model {type(self).__name__} lacks init: define init(self)")
 
     def step(self, t0: jax.Array, t1: jax.Array, x: State, noise: jax.Array) -> State:
-        """The state at time `t1`, given the state `x` at time `t0`."""
+        """The state at time `t1`, from the state `x` at time `t0` and a draw of `noise`."""
         raise TypeError(f"model {type(self).__name__} lacks step: define step(self, t0, t1, x, z)")
 
     def discount(self, t: jax.Array) -> Number:
-        """Today's value of 1 paid at time `t`."""
+        """Today's value of 1 paid at time `t`, in years."""
         raise TypeError(f"model {type(self).__name__} lacks discount: define discount(self, t)")
 
     def spots(self, x: State) -> Number:
@@ -206,7 +253,7 @@ class Model(BaseModel):
         """One or two numbers besides the spots that the future depends on. By default, none."""
         return jnp.zeros(0)
 
-    def _process(self, grid: Array) -> tuple[Process, State]:
+    def _process(self, grid: Grid) -> tuple[Process, State]:
         # A Problem makes arrays of the state, with errors in the words that users know.
         init = Problem(self.init(), lambda *_: None, lambda *_: None, 1).init
         times = namespace(grid).append(0.0, grid[:, -1])
@@ -218,11 +265,11 @@ class Model(BaseModel):
         return _UserProcess(_discounts(self, times), times, self, noise), init
 
 
-def _between_dates(function: UserFunction, times: Array, k: Stage, x: State) -> Any:
+def _between_dates(function: UserFunction, times: PerStage, k: Stage, x: State) -> Any:
     return function(row(times, k - 1), row(times, k), x)
 
 
-def _discounts(model: Model, times: Array) -> jax.Array:
+def _discounts(model: Model, times: PerStage) -> jax.Array:
     each = jax.vmap(model.discount)
     with jax.default_matmul_precision("highest"):
         discounts = call_user("model.discount", each, jnp.asarray(times), remedy=WITHOUT_STAGE)
@@ -251,7 +298,7 @@ def live_model(model: M) -> "M | _ModelFunctions":
 
 
 class _UserProcess(Process):
-    times: Array
+    times: PerStage
     model: Model
     law: Noise | None
 
