@@ -41,7 +41,8 @@ class Policy(Record):
     def _verdict(self, k: Stage, x: State) -> tuple[Visit, Verdict]:
         batch = Batch(self._problem)
         x = jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), x, batch.init)
-        k, x = jnp.asarray(k, jnp.int32), in_lanes(x, 1)
+        x = in_lanes(x, 1)
+        k = jnp.asarray(k, jnp.int32)
         visit = Visit.at(batch, k, x, Stream.of(jnp.zeros(2, jnp.uint32)))
         return visit, self._guide.consult(visit, batch.floor(k, x))
 
@@ -53,6 +54,13 @@ def policy(problem: Problem, guide: Guide) -> Policy:
         problem: the guide's problem, or one of its shape, to which it is then refitted. Of an
             American option, the finest grid is meant: `option.bermudan`.
         guide: from `fit_guide`, `refit` or `load_guide`.
+
+    Returns:
+        A pytree that works under `jit`, `vmap` and `scan`. Called with a stage and one state, as
+            `(k, x)`, it gives True to stop, or for a `Control` the action. With `cash` or `cancel`
+            it gives 0 to go on, 1 if the holder stops and 2 if the other party cancels. Its
+            `continuation(k, x)` is the guide's value of going on, in the units of `reward(k, x)`,
+            or for a `Control` one for each action. That is a fit, and so **biased**.
 
     Example:
         >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
@@ -68,7 +76,8 @@ def policy(problem: Problem, guide: Guide) -> Policy:
 @compiled
 def _choice(policy: Policy, k: Stage, x: State) -> jax.Array:
     visit, verdict = policy._verdict(k, x)
-    node, is_last = visit.batch.node, visit.k >= visit.batch.last
+    node = visit.batch.node
+    is_last = visit.k >= visit.batch.last
     last = node.choose(visit.offers)
     if node.options > node.ways:
         last = jnp.where(visit.offers[1] > -jnp.inf, 1, jnp.maximum(last, 1))

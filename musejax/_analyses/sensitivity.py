@@ -97,8 +97,10 @@ def sensitivity(
 ) -> Sensitivity:
     """The slopes of the value of `make(at)` in each number of `at`, through jumps in a payoff too.
 
-    Each is a difference of four unbiased values. It is **biased** by the fourth power of its step,
-    and the result says about how much. Each number costs about four runs of `estimate`.
+    Each is a difference of four unbiased values on the same random numbers. It is **biased** by the
+    fourth power of its step, and the result says about how much. Each number costs about four runs
+    of `estimate`. If `make` raises a `ValueError` on one side, as for a chance of 1, the difference
+    takes the other.
 
     Args:
         make: gives any problem, from a pytree like `at`. It gets plain numbers, NumPy arrays, and
@@ -107,14 +109,24 @@ def sensitivity(
         key: a JAX key of either style, or an int.
         n: the number of draws.
         step: how far to move each input: one number, or a pytree like `at`. By default 1% of each
-            number's size, and more or less where a trial shows that to be noisy or biased.
-        method, devices: as for `estimate`.
+            number's size, or 0.001 at zero and where rounding would hide so small a step. A trial
+            then moves it by factors of 4 while the noise or the bias passes 1% of the slope.
+        method: as for `estimate`.
+        devices: as for `estimate`.
+
+    Returns:
+        A record whose `value`, `stderr`, `bias`, `remaining_bias` and `step` are pytrees like `at`,
+            with its labels. `remaining_bias` is how far a difference of two values lies from the
+            slope, which as a rule is far more than its bias. It also has `n`, `warnings` and
+            `seconds`.
 
     Example:
         >>> def put(p): return mj.bermudan(mj.GBM(p["spot"], p["vol"], 0.05), mj.Put(100), [1, 2])
         >>> mj.sensitivity(put, {"spot": 100.0, "vol": 0.2}, key=0, n=10**5).value["vol"]
     """
-    began, n, words = time.monotonic(), whole("n", n, minimum=2), key_words(key)
+    began = time.monotonic()
+    n = whole("n", n, minimum=2)
+    words = key_words(key)
     if is_traced((at, words)):
         raise TypeError("sensitivity runs on the host: under jit, use jax.grad of mj.price")
     if not callable(make) or isinstance(make, Problem):
@@ -134,7 +146,8 @@ def sensitivity(
     def moved(i: int, by: float) -> Problem:
         return make(like_at(inputs + by * (np.arange(inputs.size) == i)))
 
-    if not isinstance(problem := make(like_at(inputs)), Problem):
+    problem = make(like_at(inputs))
+    if not isinstance(problem, Problem):
         raise TypeError(f"make returns {brief(problem)}: return a problem, as mj.contract gives")
     on = workers(devices)
     with beside(on):

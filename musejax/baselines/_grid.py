@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float
 
 from musejax._base.checks import Array
 from musejax._base.compile import compiled
@@ -45,13 +46,14 @@ def _regress(rows: np.ndarray, target: np.ndarray) -> np.ndarray:
 class Grid(NamedTuple):
     """The fitted value of going on from one stage, or those of stages 1 to the horizon, stacked."""
 
-    centre: Array  # (inputs,)
-    axes: Array  # (coordinates, inputs)
-    knots: Array  # (pieces + 1, coordinates)
-    slopes: Array  # (coordinates + pieces, coordinates): of products, then of distances to knots
-    constant: Array
-    limits: Array  # the least and the largest value on the grid
-    error: Array  # the standard deviation of the residuals
+    centre: Float[Array, "*stages inputs"]
+    axes: Float[Array, "*stages coordinates inputs"]
+    knots: Float[Array, "*stages pieces+1 coordinates"]
+    # Of the coordinates' products, then of their distances to the knots.
+    slopes: Float[Array, "*stages coordinates+pieces coordinates"]
+    constant: Float[Array, "*stages"]
+    limits: Float[Array, "*stages 2"]  # the least and the largest value on the grid
+    error: Float[Array, "*stages"]  # the standard deviation of the residuals
 
     @classmethod
     def of(cls, rows: np.ndarray, target: np.ndarray) -> Self:
@@ -62,12 +64,14 @@ class Grid(NamedTuple):
         # The last coordinate is the best linear predictor, through which every input counts.
         linear = _regress(rows, target)
         axes = np.vstack([np.eye(len(rows))[:_LEADING], linear / ((linear @ rows).std() or 1)])
-        u, shares = axes @ rows, np.linspace(0, 1, _PIECES + 1)
+        u = axes @ rows
+        shares = np.linspace(0, 1, _PIECES + 1)
         # Ties count once, or a reward that is mostly zero would have all its knots there.
         knots = np.stack([np.quantile(np.unique(row), shares) for row in u], axis=1)
         terms = np.concatenate([*(u[:, None] * u), *abs(u - knots[:-1, :, None])])
         slopes = _regress(terms, target).reshape(-1, len(u))
-        rest, limits = target - slopes.ravel() @ terms, (target.min(), target.max())
+        rest = target - slopes.ravel() @ terms
+        limits = target.min(), target.max()
         parts = centre, axes * scale, knots, slopes, rest.mean(), limits, rest.std()
         return cls._make(np.asarray(part, jnp.result_type(float)) for part in parts)
 
@@ -94,7 +98,8 @@ class Grid(NamedTuple):
 
 def _branch(batch: Batch, k: Stage, x: State, key: Array) -> tuple[State, jax.Array, jax.Array]:
     """The states, rewards and fault of stage k. With normal noise, the two halves are opposite."""
-    lanes, stream = jax.tree.leaves(x)[0].shape[-1], materialise(lambda: Stream.of(key), k)
+    lanes = jax.tree.leaves(x)[0].shape[-1]
+    stream = materialise(lambda: Stream.of(key), k)
     is_normal = isinstance(batch.problem.noise, Normal)
     noise = batch.noise(stream, lanes // 2 if is_normal else lanes)
     x = batch.step(k, x, jnp.concatenate([noise, -noise], axis=-1) if is_normal else noise)
@@ -134,7 +139,8 @@ class Inner(NamedTuple):
 
     def best_wait(self, x: State, key: Array) -> Found:
         """The most that the fitted rule pays, over the stages at which it might take over."""
-        batch, lanes = self.batch, jax.tree.leaves(x)[0].shape[-1]
+        batch = self.batch
+        lanes = jax.tree.leaves(x)[0].shape[-1]
 
         def forward(j: jax.Array, carry: PyTree) -> PyTree:
             x, reward, fault = _branch(batch, j, carry[0], fold(key, j))
@@ -154,15 +160,18 @@ class Inner(NamedTuple):
 
     def _means(self, samples: jax.Array) -> jax.Array:
         """Opposite lanes count as one sample. A CPU takes products faster than sums."""
-        first, second = samples.reshape(2, count := self.size // 2, -1)
-        pairs, weights = (first + second) / 2, jnp.full(count, 1 / count)
+        count = self.size // 2
+        first, second = samples.reshape(2, count, -1)
+        pairs = (first + second) / 2
+        weights = jnp.full(count, 1 / count)
         mean = weights @ pairs
         return jnp.stack([mean, jnp.sqrt(weights @ (pairs - mean) ** 2 / (count - 1))])
 
 
 @compiled
 def _forward(problem: Problem, k: Stage, x: State, key: Array) -> PyTree:
-    x, reward, fault = _branch(batch := Batch(problem), k, x, key)
+    batch = Batch(problem)
+    x, reward, fault = _branch(batch, k, x, key)
     return x, _inputs(batch, k, x, reward), fault
 
 
@@ -173,7 +182,10 @@ def _backward(problem: Problem, grid: Grid, k: Stage, x: State, size: int, key: 
 
 def fit_grid(batch: Batch, key: Array, paths: int, branches: int) -> Grid:
     """By backward induction. The last stage, and those up to the problem's start, stay blank."""
-    problem, grid, x, stages = batch.problem, Grid.blank(batch), batch.start(paths), []
+    problem = batch.problem
+    grid = Grid.blank(batch)
+    x = batch.start(paths)
+    stages = []
     for k in np.arange(int(problem.start) + 1, problem.horizon, dtype=np.int32):
         x, rows, fault = _forward(problem, k, x, fold(key, k))
         faults.raise_if_any(fault)

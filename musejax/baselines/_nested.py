@@ -32,7 +32,8 @@ _BIASES = {
 
 
 def _even(name: str, value: object, minimum: int, maximum: int) -> int:
-    if (number := whole(name, value, minimum=minimum, maximum=maximum)) % 2:
+    number = whole(name, value, minimum=minimum, maximum=maximum)
+    if number % 2:
         raise ValueError(f"{name} is {number}: pass an even number, as paths are drawn in pairs")
     return number
 
@@ -47,7 +48,8 @@ class _Nested(Method):
     branches: int = static()
     inner: int = static()
 
-    _sides, _iterates = ("low", "direct"), False
+    _sides = "low", "direct"
+    _iterates = False
 
     def __init__(
         self, *, side: str = "low", paths: int | None = None, branches: int = 64, inner: int = 512
@@ -68,13 +70,16 @@ class _Nested(Method):
         return _BIASES[self.side]
 
     def ready(self, problem: Problem, key: int | Array, *, budget: Budget = UNKNOWN) -> Self:
-        self.check(problem := current(problem, None)[0])
+        problem = current(problem, None)[0]
+        self.check(problem)
         if self.grid is not None or problem.horizon == 0:
             return self
         each = problem.horizon * (width(problem) + 4)  # about the size of one path
-        paths, batch = self.paths or 2 * int(np.clip(2**21 // each, 2**10, 2**14)), Batch(problem)
-        size, remedy = max(paths, self.inner) * each, "pass a smaller paths or inner"
+        paths = self.paths or 2 * int(np.clip(2**21 // each, 2**10, 2**14))
+        size = max(paths, self.inner) * each
+        remedy = "pass a smaller paths or inner"
         limits.at_most("method", size, limits.ARRAY_NUMBERS, "numbers in its paths", remedy)
+        batch = Batch(problem)
         budget.foresee(self._replace(grid=Grid.blank(batch)))
         # Under a key of its own, so that `sample` draws fresh paths even from the same key.
         grid = fit_grid(batch, fold(np.asarray(key_words(key)), 0, 1), paths, self.branches)
@@ -104,7 +109,9 @@ class _Nested(Method):
     def draw(
         self, problem: Problem, key: Array, n: int, count: Number, split: Split | None = None
     ) -> Block:
-        grid, batch, lanes = self.grid, Batch(problem), min(self.lanes(problem, n), n)
+        grid = self.grid
+        batch = Batch(problem)
+        lanes = min(self.lanes(problem, n), n)
         if grid is None:
             raise ValueError("method is not fitted: pass method.ready(problem, key) to sample")
         if grid.centre.shape != Grid.blank(batch).centre.shape:
@@ -120,8 +127,10 @@ class _Nested(Method):
 
     def _tile(self, batch: Batch, grid: Grid, key: Array, live: jax.Array) -> PyTree:
         """Each lane's draw and nodes, and the first fault."""
-        start, x = jnp.int32(batch.problem.start), batch.start(live.size)
-        size, zeros = self.inner if self.side == "high" else self.branches, jnp.zeros(live.size)
+        start = jnp.int32(batch.problem.start)
+        x = batch.start(live.size)
+        zeros = jnp.zeros(live.size)
+        size = self.inner if self.side == "high" else self.branches
         if self.side == "direct":
             means, fault = Inner(batch, grid, start, size).run(Inner.one_step, x, live, key)
             return means[0], zeros + size, fault
@@ -129,19 +138,26 @@ class _Nested(Method):
         def policy(visit: Visit, memory: PyTree) -> tuple[Path, PyTree]:
             # The martingale sums the fitted values, less their means from the state before.
             martingale, best, nodes, fault = memory
-            k, x, reward, fit = visit.k, visit.x, batch.node.last(visit.offers), grid.at(visit.k)
-            later, stops = grid.going_on(batch, k, x, reward), jnp.zeros_like(live)
+            k, x = visit.k, visit.x
+            reward = batch.node.last(visit.offers)
+            fit = grid.at(k)
+            later = grid.going_on(batch, k, x, reward)
             martingale += jnp.where(visit.arrived, jnp.maximum(reward, later), 0)
             best = jnp.where(visit.arrived, jnp.maximum(best, reward - martingale), best)
+
+            stops = jnp.zeros_like(live)
             if self.side == "low":
                 near = (abs(reward - later) <= _NEAR * fit.error) & (reward > fit.limits[0])
-                near, inner = near & visit.arrived, Inner(batch, grid, k, self.inner)
-                look = Inner.best_wait if self._iterates else Inner.one_step
-                (mean, stderr), fault_near = inner.run(look, x, near, fold(key, k, 1))
+                near &= visit.arrived
+                check = Inner.best_wait if self._iterates else Inner.one_step
+                inner = Inner(batch, grid, k, self.inner)
+                (mean, stderr), fault_near = inner.run(check, x, near, fold(key, k, 1))
                 stops = reward > jnp.clip(later, mean - _SURE * stderr, mean + _SURE * stderr)
                 nodes += near * self.inner * (batch.last - k if self._iterates else 1)
                 fault = jnp.minimum(fault, fault_near)
-            leave, inner = visit.take(stops.astype(jnp.int32)), Inner(batch, grid, k, size)
+
+            leave = visit.take(stops.astype(jnp.int32))
+            inner = Inner(batch, grid, k, size)
             (mean, _), found = inner.run(Inner.one_step, x, leave.moves, fold(key, k, 2))
             nodes += leave.moves * (1 + size)
             return leave.step(), (martingale - mean, best, nodes, jnp.minimum(fault, found))
@@ -156,25 +172,58 @@ class _Nested(Method):
 
 
 class StochasticGrid(_Nested):
-    """The stochastic grid method of Jain and Oosterlee. **Biased low or high**, as `side` says.
+    """The stochastic grid method. **Biased low or high**, as `side` says.
 
-    Values on a grid of paths are projected on a few coordinates of the state. Going on from the
-    stage before is worth that projection's mean over one step, which is found by simulation.
+    It follows Jain and Oosterlee (2012), *Pricing high-dimensional Bermudan options using the
+    stochastic grid method*, but needs only a problem's step and reward.
+
+    1. Paths are simulated once. Going backwards, a state's value of going on is the mean of the
+       next stage's fitted value over `branches` successors. These means are regressed on the state,
+       and a fitted value is the larger of that regression and the reward.
+    2. The regression's inputs are the reward, the problem's `factors` and the numbers of the state,
+       in that order, up to 256. The first six are coordinates, and so is the best linear predictor
+       from all. The basis has the coordinates' products, and eight linear pieces in each. If a
+       large state's important numbers come late, name them in `factors`.
+    3. On a fresh path the regression decides if the reward is more than two residual deviations
+       from it, or no higher than the grid's least value of going on. Otherwise the mean over
+       `inner` successors checks it, and overrules it if two standard errors say so.
+    4. Each fitted value, less its mean over fresh successors of the state before, has mean zero.
+       "low" subtracts their sum as a control variate.
+
+    The published method projects on the one number that the payoff depends on, takes the mean over
+    a step from that number's law, uses that mean at every choice, and has no such control. A black
+    box has no such number or law. So the biases here are not those of the published runs.
+
+    A draw is dear but has little noise, so 10,000 go a long way. The fit does not shrink to meet
+    `max_seconds`: lower `paths` for that. The three sizes are even, as successors come in pairs.
 
     Args:
-        side: "low" values the resulting rule on fresh paths. "direct" is the grid's own value. That
-            is usually high, and its standard error leaves out the grid's noise.
-        paths: in the grid. By default 32,768, and fewer for long or wide problems.
+        side: "low" values the resulting rule on fresh paths: the paper's SGM LB. "direct" is the
+            grid's own value, which is usually high. Its standard error, and `tol`, leave out the
+            grid's noise and the basis's error. Those can be much the larger, so compare keys.
+        paths: in the grid. By default 32,768, and down to 2,048 for long or wide problems.
         branches: successors of a state, for its mean over one step.
         inner: successors of a state near the exercise boundary, for the choice there.
     """
 
 
 class PolicyIteration(_Nested):
-    """The policy iteration of Bender, Kolodko and Schoenmakers. **Biased low or high**, by `side`.
+    """Policy iteration, the paper's BKS. **Biased low or high**, as `side` says.
 
-    It improves a fitted rule once: stop only if the reward beats waiting until any later stage and
-    following the rule from there. Inner paths value those plans, near the exercise boundary.
+    It follows Bender, Kolodko and Schoenmakers (2006), *Policy iteration for American options:
+    overview*. It improves a first rule: stop only if the reward beats waiting until any later stage
+    and following that rule from there. Inner paths value those plans. It departs from the published
+    method, whose biases are therefore others:
+
+    - The first rule is the regression of `StochasticGrid`, not one made for the contract. It is
+      often near the optimum, and then there is little to improve.
+    - The rule is improved once, only near the exercise boundary, and only if the inner paths are
+      clear. The lower bound has the grid's control variate.
+    - The upper bound's martingale comes from the fitted values, by single steps. Its cost is linear
+      in the stages, and it holds for any fit.
+
+    The lower bound's cost can grow as the square of the number of stages: on long problems, pass
+    `tol` or `max_seconds`. `Bounds(low, high).interval()` joins the results of the two sides.
 
     Args:
         side: "low" values the improved rule on fresh paths. "high" is a dual upper bound.
@@ -183,4 +232,5 @@ class PolicyIteration(_Nested):
         inner: inner paths for a choice. For "high", successors of each state.
     """
 
-    _sides, _iterates = ("low", "high"), True
+    _sides = "low", "high"
+    _iterates = True

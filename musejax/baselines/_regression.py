@@ -60,7 +60,9 @@ class _Regression(Fitted):
     def draw(
         self, problem: Problem, key: Array, n: int, count: Number, split: Split | None = None
     ) -> Block:
-        guide, batch, lanes = self.guide, Batch(_classical(problem)), self.lanes(problem, n)
+        guide = self.guide
+        batch = Batch(_classical(problem))
+        lanes = self.lanes(problem, n)
         if guide is None:
             raise ValueError(
                 "method is not fitted, and sample cannot fit it: pass method.ready(problem, key), "
@@ -91,8 +93,16 @@ class LongstaffSchwartz(_Regression):
     """Least-squares Monte Carlo. **Biased low**: this is the guided method without its audits.
 
     Later cash flows are regressed on the state, backwards. The rule that this gives is then valued
-    on fresh paths, with the guide's control variates. All training paths enter each regression,
-    not only those in the money.
+    on fresh paths. A guided result has the same kind of estimate as `rule`, and its bias as `gap`.
+
+    It uses the guided method's fit, with no grid, importance sampling or `min_continuation`. So it
+    differs from the textbook version, and from other libraries' figures:
+
+    - Without `features`, the basis is a small learned network.
+    - All training paths enter each regression, not only those in the money. Those near the exercise
+      boundary get more weight, and the rule never stops at the problem's `min_reward`.
+    - A fitted value is held between the lowest and the highest later rewards on the training paths.
+    - Control variates lower the noise of the fit and of the draws, where the noise is declared.
 
     Args:
         paths: training paths, as for `fit_guide`.
@@ -121,8 +131,12 @@ class TsitsiklisVanRoy(_Regression):
     """Regression on fitted values. **Usually biased high**, though a poor basis can err either way.
 
     The larger of the reward and the fitted continuation value is regressed on the state before,
-    backwards. A draw is that larger one after a fresh first step. The standard error holds the fit
-    fixed: it leaves out the training paths' noise, so compare several keys.
+    backwards. A draw is that larger one after a fresh first step. The fit is that of
+    `LongstaffSchwartz`, with the same differences from the textbook, but for the weights.
+
+    The standard error holds the fit fixed. The fit's noise goes straight into the value and can be
+    much the larger, so compare several keys. A basis that is linear in the spots errs low on the
+    two-asset max-call.
 
     Args:
         paths: training paths, as for `fit_guide`.
@@ -149,7 +163,8 @@ class TsitsiklisVanRoy(_Regression):
         problem = batch.problem
         k = jnp.asarray(problem.start, jnp.int32) + 1
         x = batch.step(k, batch.start(live.size), batch.noise(stream, live.size))
-        reward, before = batch.worth(k, x), jnp.minimum(k, problem.horizon - 1)
+        reward = batch.worth(k, x)
+        before = jnp.minimum(k, problem.horizon - 1)
         later = guide.read(Site(batch, guide.lens, before, x, reward, batch.floor(before, x))).value
         value = jnp.where(k == problem.horizon, reward, jnp.maximum(reward, later))
         fault = faults.note(faults.NONE, faults.NOT_FINITE, k, live & jnp.isnan(reward))

@@ -34,7 +34,10 @@ def running_mean(
         level: the band's nominal coverage at each point.
         truth: a known value, drawn as a dotted line.
         label: the legend's entry; by default the method, and its bias if it has one.
-        ax: the axes to draw on.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
     """
     _require("result", result, Result, "mj.estimate")
     if not 0 < floats("level", level, max_ndim=0) < 1:
@@ -62,7 +65,10 @@ def by_level(draws: Draws, *, ax: "Sequence[Axes] | np.ndarray | None" = None) -
     Args:
         draws: from `sample`. A draw belongs to the level N of its top node. A guided draw belongs
             to the level of its audit, or to "none".
-        ax: two axes to draw on.
+        ax: two axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The two axes.
     """
     _require("draws", draws, Draws, "mj.sample")
     values = np.asarray(draws.values, np.float64).ravel()
@@ -86,7 +92,10 @@ def device_times(result: Result, *, ax: "Axes | None" = None) -> "Axes":
 
     Args:
         result: from `estimate`.
-        ax: the axes to draw on.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
     """
     _require("result", result, Result, "mj.estimate")
     if not result.devices:
@@ -111,7 +120,10 @@ def tuning(study: Tuning, *, ax: "Sequence[Axes] | np.ndarray | None" = None) ->
 
     Args:
         study: from `tune_r`.
-        ax: two axes to draw on.
+        ax: two axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The two axes.
     """
     _require("study", study, Tuning, "mj.tune_r")
     cost, work = axes = canvas(ax, 2)

@@ -1,4 +1,4 @@
-"""The entry point, and what it returns."""
+"""The value of a guide's rule, and around it what each party could gain over that rule."""
 
 import functools
 import math
@@ -59,21 +59,35 @@ def bounds(
 ) -> Bracket:
     """The value between a fitted rule's and the upper bound of Andersen and Broadie.
 
-    For a `Control` the upper bound is that of foresight, charged with the guide's controls. With
-    `minimize` the two sides change places, and with two parties each has such a bound.
+    Both are **biased**, in opposite directions, for any guide. Neither makes an audit, so their
+    error bars hold where audits give `estimate` heavy tails. More draws cannot narrow the interval
+    past the two biases, and a better guide can.
 
-    Both are biased, in opposite directions, for any guide. Neither makes an audit, so their error
-    bars hold where audits give `estimate` heavy tails. Give at least one of `n`, `tol` and
-    `max_seconds`; the first to be reached ends each side.
+    The upper bound takes up to 1,024 inner paths at each node, so its cost grows with the square of
+    the number of dates. A loss too rare for its paths to meet goes unseen. With `minimize` the two
+    sides change places, and with two parties each side is such a bound. For a `Control` it is the
+    best of all actions with foresight, less the guide's control variates. That is refused where one
+    path's actions lead to over 4,096 states.
+
+    Give at least one of `n`, `tol` and `max_seconds`; the first to be reached ends each side.
+    Ctrl-C keeps nothing.
 
     Args:
-        problem: a `Problem`, or an option from `bermudan`.
+        problem: a `Problem`, a `Control` or a contract.
         key: a JAX key of either style, or an int.
         n: draws of the rule's value. The upper bound takes n / 512 nested paths, at least 512.
         tol: the standard error for each side to reach.
-        max_seconds: for the fit and both sides together. Each side makes one block at least.
+        max_seconds: for the fit and both sides. The fit aims to end within 3/8 of it, and the lower
+            bound takes a third of what is left. Each side makes one block at least, however late.
         method: `Guided(...)`, for its guide or for the options of the fit.
-        devices, progress, max_nodes: as for `estimate`. The upper bound runs on one device.
+        devices: as for `estimate`. The upper bound runs on one device.
+        progress: as for `estimate`.
+        max_nodes: as for `estimate`.
+
+    Returns:
+        A record with the estimates `low` and `high`, and their joint `interval(level)`. If it ends
+            short of `n` or `tol`, or with under 512 nested paths, `complete` is False and
+            `warnings` says why.
 
     Example:
         >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
@@ -84,12 +98,16 @@ def bounds(
         raise TypeError("bounds runs on the host: call it outside jit, vmap and grad")
     if not isinstance(method, Guided):
         raise TypeError(f"method is {brief(method)}: pass mj.Guided(...), or leave it out")
-    goal, progress = Goal.checked("bounds", n, tol, max_seconds), checked_progress(progress)
-    devices, words, stated = workers(devices), np.asarray(key_words(key)), checked_problem(problem)
+    goal = Goal.checked("bounds", n, tol, max_seconds)
+    progress = checked_progress(progress)
+    devices = workers(devices)
+    words = np.asarray(key_words(key))
+    stated = checked_problem(problem)
     check_job(stated, method, goal.certain_draws, max_nodes)
     problem, method = current(problem, method)
     require_dates(problem, "bounds")
-    stages, each = problem.horizon - int(problem.start), _for_each_side(goal)
+    stages = problem.horizon - int(problem.start)
+    each = _for_each_side(goal)
     with beside(devices), goal.enforced():
         budget = goal.first(_FIT_SHARE).budget(progress)
         guide = method.ready(problem, fold(words, 0, FIT), budget=budget).guide
@@ -103,9 +121,8 @@ def bounds(
             run = Run(each.first(_LOW_SHARE if stages > 1 else 1), rule, Team())
             rule = run.draw(blocks, progress, max_nodes)
         value = rule.estimate() if stages else Estimate(0.0, 0.0)
-        gaps = _Gaps(
-            problem, guide, words, devices, immediate_reward(problem), rule.nodes // (rule.n or 1)
-        )
+        nodes = rule.nodes // (rule.n or 1)
+        gaps = _Gaps(problem, guide, words, devices, immediate_reward(problem), nodes)
         low, high, paths = gaps.around(value, each, progress, max_nodes)
     missed = _shortfalls(goal, rule.n, paths, max(low.stderr, high.stderr)) if stages else []
     # With one stage only the tails are judged, which is all that a run without audits has.
@@ -126,18 +143,17 @@ def bracket_of(
 ) -> Bracket:
     """Around a guided run's own draws of its rule, with no more nodes than the run took."""
     assert result.rule is not None
-    problem, guide = (problem._grids or [problem])[0], guide.by_grid[0]
+    problem = (problem._grids or [problem])[0]
+    guide = guide.by_grid[0]
     each = result.nodes / max(result.n // _DRAWS_PER_OUTER, _FEWEST_OUTER) / 2
-    gaps, notes = (
-        _Gaps(problem, guide, key, devices, result.immediate, result.nodes // result.n, each),
-        [],
-    )
+    gaps = _Gaps(problem, guide, key, devices, result.immediate, result.nodes // result.n, each)
+    notes = []
     try:
         with beside(devices):
             low, high, paths = gaps.around(result.rule, goal._replace(n=result.n), False, MAX_NODES)
     except TooManyStates as error:
-        low, high, paths = result.rule, Estimate(problem._node.sign * math.inf, 0.0), math.inf
-        low, high = sorted([low, high])
+        low, high = sorted([result.rule, Estimate(problem._node.sign * math.inf, 0.0)])
+        paths = math.inf
         notes.append(f"one side is open, as the {error.cause}")
     if paths < _FEWEST_OUTER:
         notes.append(_too_few(paths, "call mj.bounds, which takes the time that it needs"))
@@ -167,19 +183,22 @@ class _Gaps(NamedTuple):
         self, rule: Estimate, goal: Goal, progress: bool | None, max_nodes: float
     ) -> tuple[Estimate, Estimate, float]:
         """The two bounds, and the fewest paths behind either."""
-        problem, ends, paths = self.problem, {1: rule, -1: rule}, math.inf
-        node, has_choice = problem._node, problem.horizon - int(problem.start) > 1
+        node = self.problem._node
+        has_choice = self.problem.horizon - int(self.problem.start) > 1
+        ends = {1: rule, -1: rule}
+        paths = math.inf
         # Each option that ends a path is one party's. Actions are all the holder's.
         parties = (range(node.ways, node.options) or [0]) if has_choice else []
         for i, option in enumerate(parties):
             share = goal.first(1 / (len(parties) - i))
             found = _outer_paths(self._blocks(option), share, progress, max_nodes)
             # Most gaps are zero and a few are large, so their variance is itself uncertain.
-            mean, stderr = found.moments.mean, tails.cautious_stderr(found)
-            side, paths = node.side_of(option), min(paths, found.n)
-            ends[side] = Estimate(rule.value + side * mean, math.hypot(rule.stderr, stderr))
-            if not option:
-                ends[side] = Estimate(mean, math.hypot(rule.stderr, stderr))
+            stderr = math.hypot(rule.stderr, tails.cautious_stderr(found))
+            side = node.side_of(option)
+            # A dual draw is a gap to the rule's value, and one of foresight is the bound itself.
+            mean = found.moments.mean
+            ends[side] = Estimate(rule.value + side * mean if option else mean, stderr)
+            paths = min(paths, found.n)
         least = -math.inf if self.immediate is None else self.immediate
         low, high = (end._replace(value=max(end.value, least)) for end in (ends[-1], ends[1]))
         return low, high, paths
@@ -204,17 +223,21 @@ class _Gaps(NamedTuple):
 
 def _for_each_side(goal: Goal) -> Goal:
     """The upper bound may add a gap to the rule's value, so each takes half of `tol`'s variance."""
-    if (tol := goal.tol) is None:
+    tol = goal.tol
+    if tol is None:
         return goal
     return goal._replace(tol=None, others=lambda x: [Target(f"tol={tol:g}", tol / 2**0.5, x)])
 
 
 def _outer_paths(blocks: Blocks, goal: Goal, progress: bool | None, max_nodes: float) -> Tally:
     """Under a time limit, one small block comes first, and its time sets the size of the rest."""
-    paths, first = goal.n and max(goal.n // _DRAWS_PER_OUTER, _FEWEST_OUTER), Tally.empty()
+    paths = goal.n and max(goal.n // _DRAWS_PER_OUTER, _FEWEST_OUTER)
+    first = Tally.empty()
     if goal.max_seconds:
-        began, first = work_time(), Run(Goal(_SMALLEST_BLOCK), first).draw(blocks)
-        if (now := work_time()) >= goal.deadline:
+        began = work_time()
+        first = Run(Goal(_SMALLEST_BLOCK), first).draw(blocks)
+        now = work_time()
+        if now >= goal.deadline:
             return first
         # A block takes at most a quarter of the time left, even if it is in proportion to its size.
         size = first.n * (goal.deadline - now) / 4 / max(now - began, 1e-6)
@@ -226,7 +249,8 @@ def _shortfalls(goal: Goal, draws: int, paths: float, stderr: float) -> list[str
     """A warning for each way in which the bounds were cut short."""
     found = []
     at_n = goal.n is not None and min(draws, (paths + 1) * _DRAWS_PER_OUTER) >= goal.n
-    if stderr > goal.tol if goal.tol else goal.n and not at_n:
+    is_short = stderr > goal.tol if goal.tol else goal.n and not at_n
+    if is_short:
         aim = f"tol={goal.tol:g}" if goal.tol else f"n={goal.n:,}"
         cause, limit = ("reached n", "n") if at_n else ("ran out of max_seconds", "max_seconds")
         found.append(f"the run {cause} before {aim}: raise {limit}")

@@ -59,39 +59,57 @@ def dual_gaps(
 
     Each takes about so many nodes at most, if one inner path at each of its stages allows that.
     """
-    run, gaps = Runner(problem, fold(key, 0)), []
-    fixed, lanes = (
-        jax.device_put((problem, guide)),
-        min(default_tile(problem), run.lanes, _MOST_OUTER),
-    )
+    run = Runner(problem, fold(key, 0))
+    fixed: tuple[Problem, Guide] = jax.device_put((problem, guide))
+    lanes = min(default_tile(problem), run.lanes, _MOST_OUTER)
+    gaps = []
     for first in range(0, n, lanes):
-        zeros, size = np.zeros(lanes, jnp.result_type(float)), min(n - first, lanes)
-        outer = _Outer(start_states(problem, lanes), Trail(zeros, zeros), zeros)
-        live, stages = np.arange(lanes) < size, []
-        for k in range(int(problem.start), last_stage(problem)):
-            x, job = outer.x, (np.int32(k), fold(key, first, 1), np.int32(option))
-            outer, seen = jax.device_get(_advance(*fixed, outer, *job))
-            faults.raise_if_any(np.where(live, seen.fault, faults.NONE))
-            own = x, np.full(lanes, k), seen._replace(inner=seen.inner * live)
-            stages.append(take(own, np.arange(size)))
-            if not (live := live & seen.lasts).any():
-                break
-        x, since, seen = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *stages)
-        inner = _afforded(seen.inner, np.maximum(problem._horizon.ahead(since), 1), nodes * size)
-        which, going_on = np.arange(inner.size).repeat(inner), np.zeros(inner.size)
-        for some in np.split(which, np.arange(most := 16 * run.lanes, which.size, most)):
-            if some.size:
-                values = run(guide._replace(origin=None), x, since, some, depth=0).value
-                going_on += np.bincount(some, values / inner[some], inner.size)
-        going_on = problem._node.side_of(option) * np.where(inner > 0, going_on - seen.reward, 0)
-        gains, stops = going_on.reshape(-1, size), seen.stops.reshape(-1, size)
+        size = min(n - first, lanes)
+        x, since, seen, weight = _outer_nodes(*fixed, fold(key, first, 1), option, size, lanes)
+
+        # C at each node is the mean of its inner paths, which follow the rule.
+        lengths = np.maximum(problem._horizon.ahead(since), 1)
+        inner = _afforded(seen.inner, lengths, nodes * size)
+        origins = np.arange(inner.size).repeat(inner)
+        going_on = np.zeros(inner.size)
+        at_once = 16 * run.lanes
+        for begin in range(0, origins.size, at_once):
+            some = origins[begin : begin + at_once]
+            values = run(guide._replace(origin=None), x, since, some, depth=0).value
+            going_on += np.bincount(some, values / inner[some], inner.size)
+
+        gains = problem._node.side_of(option) * np.where(inner > 0, going_on - seen.reward, 0)
+        gains = gains.reshape(-1, size)  # (stages, paths)
+        forgone = gains * seen.stops.reshape(-1, size)
         # D is 0 where the rule first stops, so its maximum is at least that.
-        gap = (np.cumsum(gains * stops, axis=0) - gains).max(axis=0, initial=0)
-        gaps.append(np.maximum(gap, (gains * stops).sum(axis=0)) * outer.weight[:size])
+        gap = (np.cumsum(forgone, axis=0) - gains).max(axis=0, initial=0)
+        gaps.append(np.maximum(gap, forgone.sum(axis=0)) * weight)
     return np.concatenate(gaps)
 
 
-def _afforded(inner: np.ndarray, lengths: np.ndarray, nodes: float) -> np.ndarray:
+def _outer_nodes(
+    problem: Problem, guide: Guide, key: Array, option: int, size: int, lanes: int
+) -> tuple[State, np.ndarray, _Seen, Array]:
+    """The nodes of `size` paths, stage after stage along one axis, and each path's weight."""
+    zeros = np.zeros(lanes, jnp.result_type(float))
+    outer = _Outer(start_states(problem, lanes), Trail(zeros, zeros), zeros)
+    live = np.arange(lanes) < size
+    stages = []
+    for k in range(int(problem.start), last_stage(problem)):
+        x = outer.x
+        advanced = _advance(problem, guide, outer, np.int32(k), key, np.int32(option))
+        outer, seen = jax.device_get(advanced)
+        faults.raise_if_any(np.where(live, seen.fault, faults.NONE))
+        own = x, np.full(lanes, k), seen._replace(inner=seen.inner * live)
+        stages.append(take(own, np.arange(size)))
+        live = live & seen.lasts
+        if not live.any():
+            break
+    x, since, seen = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *stages)
+    return x, since, seen, outer.weight[:size]
+
+
+def _afforded(inner: Array, lengths: np.ndarray, nodes: float) -> np.ndarray:
     most = _MOST_INNER
     while most > 1 and np.sum(np.minimum(inner, most) * lengths, dtype=float) > nodes:
         most //= 2
@@ -104,20 +122,21 @@ def _advance(
 ) -> tuple[_Outer, _Seen]:
     """Stage k, and the step from it. Paths drift as the draws' own do, to meet rare rewards."""
     batch = Batch(problem)
-    guide, visit = (
-        guide.starting_at(problem.start),
-        Visit.at(batch, k, outer.x, Stream.of(fold(key, k))),
-    )
-    option, reading, *_ = guide.consult(visit, floor := batch.floor(k, outer.x))
-    node, offer = batch.node, chosen(visit.offers, own)
-    is_settled = node.is_settled(visit.offers, option, floor)
+    guide = guide.starting_at(problem.start)
+    visit = Visit.at(batch, k, outer.x, Stream.of(fold(key, k)))
+    floor = batch.floor(k, outer.x)
+    option, reading, *_ = guide.consult(visit, floor)
+    offer = chosen(visit.offers, own)
+    is_settled = batch.node.is_settled(visit.offers, option, floor)
     is_over = (option != 0) & ((option != own) | is_settled)
-    reward, leaving = offer - visit.offers[0], visit.take(jnp.where(is_over, option, 0))
+    reward = offer - visit.offers[0]
+    leaving = visit.take(jnp.where(is_over, option, 0))
     inner = (reading.spread / (_CLEARANCE * (reward - reading.value))) ** 2
     inner = jnp.fmax(jnp.fmin(inner, _MOST_INNER), _FEWEST_INNER).astype(jnp.int32)
     inner *= visit.arrived & ~is_settled & ~is_over & (offer > -jnp.inf)
     drift = guide.mixture.pick(Stream.of(key).bits(visit.lanes), True)
     move = Move.of(k, leaving.noise, reading.for_step()[0], drift)
-    path, trail = leaving.step(move.noise), outer.trail.after(move, leaving.moves)
+    path = leaving.step(move.noise)
+    trail = outer.trail.after(move, leaving.moves)
     seen = _Seen(reward, option == own, inner, path.fault, leaving.moves)
     return _Outer(path.x, trail, guide.mixture.weight(trail)), seen

@@ -48,20 +48,26 @@ def best_totals(problem: Problem, guide: Guide, key: Array, n: int) -> np.ndarra
 
 
 def _paths(problem: Problem, guide: Guide, key: Array, n: int) -> np.ndarray:
-    best, path, total = np.full(n, -np.inf), np.arange(n), np.zeros(n)
-    x, sign = start_states(problem, n), problem._node.sign
+    sign = problem._node.sign
+    best = np.full(n, -np.inf)  # of each path
+    # Each node has a state, the path that it belongs to, and the total that leads to it.
+    x = start_states(problem, n)
+    path = np.arange(n)
+    total = np.zeros(n)
     for k in range(int(problem.start), last_stage(problem)):
         x, charge, lasts, offers = _in_tiles(problem, guide, k, fold(key, k), x, path)
         total = total - sign * charge
         np.maximum.at(best, path[~lasts], total[~lasts])
         kept = _best_of_each_state(path, x, total)
-        if not (kept := kept[lasts[kept]]).size:
+        kept = kept[lasts[kept]]
+        if not kept.size:
             return sign * best
         if np.bincount(path[kept]).max() > _MOST_STATES:
             raise TooManyStates(k + 1)
         action, which = np.nonzero(offers[:, kept] > -np.inf)
         node = kept[which]
-        path, total = path[node], total[node] + sign * offers[action, node]
+        path = path[node]
+        total = total[node] + sign * offers[action, node]
         x = take(x, node)._replace(action=action.astype(np.int32))
     np.maximum.at(best, path, total)
     return sign * best
@@ -82,7 +88,8 @@ def _best_of_each_state(path: np.ndarray, x: State, total: np.ndarray) -> np.nda
 def _in_tiles(
     problem: Problem, guide: Guide, k: int, key: Array, x: State, path: np.ndarray
 ) -> PyTree:
-    lanes, tiles = min(default_tile(problem), 2**13), []
+    lanes = min(default_tile(problem), 2**13)
+    tiles = []
     for first in range(0, path.size, lanes):
         some = take((x, path.astype(np.uint32)), np.arange(first, first + lanes) % path.size)
         tiles.append(_advance(problem, guide, np.int32(k), key, *some))
@@ -96,7 +103,8 @@ def _advance(
     problem: Problem, guide: Guide, k: Stage, key: Array, x: State, path: jax.Array
 ) -> PyTree:
     """The states of stage k + 1. All nodes of one path get the same noise."""
-    batch, stream = Batch(problem), Stream.of(key)._replace(places=path)
+    batch = Batch(problem)
+    stream = Stream.of(key)._replace(places=path)
     visit = Visit.of(batch, Path.begun(batch, x, k, stream))  # Its action is taken already.
     advice = guide.advise(visit, batch.floor(k, x), 0, jnp.ones(path.size))
     leaving = visit.take(advice.option)
