@@ -1,8 +1,10 @@
 """Files that releases wrote still open whole, extend and merge."""
 
+import functools
 import json
 import math
 import shutil
+import sys
 from pathlib import Path
 
 import contracts
@@ -21,20 +23,44 @@ CHECKPOINTS, RESULTS, GUIDES, GREEKS = (
 MORE = 100_000
 
 
-def each(paths, slow=()):
-    cases = [pytest.param(p, marks=[pytest.mark.slow] * p.stem.endswith(slow)) for p in paths]
-    return pytest.mark.parametrize("path", cases, ids=lambda p: f"{p.parent.name}-{p.stem}")
-
-
-# Running these compiles programs that no other quick test needs. All files are opened, though.
-OWN_COMPILATION = (
-    *("own-problem", "regression", "default", "given-guide"),
-    *("table", "lattice", "network", "two-parties"),
-)
+def name_of(path):
+    return "-".join(path.stem.split("-")[2:]) or "plain"
 
 
 def program_of(path):
-    return PROGRAMS["-".join(path.stem.split("-")[2:]) or "plain"]
+    return PROGRAMS[name_of(path)]
+
+
+def each(paths, *, runs=False):
+    """A test that `runs` a file's program is slow, unless other quick tests compile that too."""
+
+    def case(path):
+        is_slow = runs and name_of(path) not in ("plain", "guided")
+        marks = [pytest.mark.slow] if is_slow else []
+        return pytest.param(path, marks=marks, id=f"{path.parent.name}-{path.stem}")
+
+    return pytest.mark.parametrize("path", [case(path) for path in paths])
+
+
+def oldest(paths, *names):
+    return [next(path for path in paths if name_of(path) == name) for name in names]
+
+
+def stored_result(path):
+    record = json.loads(path.read_text())
+    return record["content"]["result"] if "content" in record else record
+
+
+@functools.cache
+def new_run(name):
+    """Under another key than the files'. A saved guide, if there is one, spares the fit."""
+    program = PROGRAMS[name]
+    guides = [path for path in GUIDES if name_of(path) == name]
+    if not guides:
+        return program.run(MORE, key=1)
+    return mj.estimate(
+        program.problem(), 1, MORE, method=mj.Guided(guide=mj.load_guide(guides[-1]))
+    )
 
 
 def holds(now, then):
@@ -61,6 +87,14 @@ def single_precision():
         yield
 
 
+@pytest.fixture
+def later_release(monkeypatch):
+    """Within one release, a guide that another machine fits again counts as another guide."""
+    for name, module in list(sys.modules.items()):
+        if name.startswith("musejax.") and hasattr(module, "VERSION"):
+            monkeypatch.setattr(module, "VERSION", "later")
+
+
 def test_each_format_has_a_file_of_its_current_version():
     records = [json.loads(path.read_text()) for path in CHECKPOINTS + RESULTS + GUIDES + GREEKS]
     assert {(r["format"], r["version"]) for r in records} >= set(files.VERSIONS.items())
@@ -68,70 +102,73 @@ def test_each_format_has_a_file_of_its_current_version():
 
 @each(CHECKPOINTS + RESULTS)
 def test_a_file_opens_whole(path):
-    then = json.loads(path.read_text())
-    then = then["content"]["result"] if "content" in then else then
+    then = stored_result(path)
     now = json.loads(mj.Result.from_json(path).to_json())
     assert now["interval"] == pytest.approx(then.pop("interval"))
     # Warnings derive from the tally, and a needless one may go. The run's own are in `notes`.
-    assert then.pop("warnings") or not now["warnings"]
+    assert len(now["warnings"]) <= len(then.pop("warnings"))
     assert holds(now, then | {"version": now["version"]})
 
 
-@each(CHECKPOINTS, slow=OWN_COMPILATION)
-def test_a_checkpoint_gives_its_value_then_extends_and_merges(path, tmp_path, monkeypatch):
-    # As in a later release. Within one, a guide that another machine refits counts as another.
-    monkeypatch.setattr("musejax._driver.start.VERSION", "later")
+@each(CHECKPOINTS, runs=True)
+def test_the_same_call_gives_a_checkpoints_value(path, tmp_path, later_release):
+    old, copy = mj.Result.from_json(path), Path(shutil.copy(path, tmp_path))
+    assert program_of(path).run(old.n, checkpoint=copy) == old
+    assert copy.read_bytes() == path.read_bytes()
+
+
+# A run of another stream goes on with a new fit, whatever guide it holds. So each version of the
+# format is extended, and of the other programs one for each way of passing a method.
+@each(
+    [path for path in CHECKPOINTS if name_of(path) in ("plain", "guided", "short-default")]
+    + oldest(CHECKPOINTS, "given-guide", "own-problem", "regression"),
+    runs=True,
+)
+def test_a_checkpoint_extends_and_merges(path, tmp_path, later_release):
     program, old = program_of(path), mj.Result.from_json(path)
     copy = Path(shutil.copy(path, tmp_path))
-    assert program.run(old.n, checkpoint=copy) == old and copy.read_bytes() == path.read_bytes()
-
     longer = program.run(old.n + MORE, checkpoint=copy)
     assert longer.n == old.n + MORE and longer.seconds > old.seconds
     assert longer == mj.Result.from_json(copy)
     assert_true(longer, program)
-    assert_true(longer.merge(program.run(MORE, key=1)), program)
+    assert_true(longer.merge(new_run(name_of(path))), program)
 
 
 @each(GREEKS)
-@pytest.mark.parametrize("stream", [None, "a later stream"])
-def test_a_checkpoint_of_greeks_gives_its_figures_then_extends(path, stream, tmp_path, monkeypatch):
-    for module in "start", "fingerprint":  # As in a later release.
-        monkeypatch.setattr(f"musejax._driver.{module}.VERSION", "later")
-    if stream:
-        monkeypatch.setattr(mj.Guided, "stream", stream)
-    then, copy = json.loads(path.read_text())["content"]["result"], rewritten(path, tmp_path / "x")
+def test_a_checkpoint_of_greeks_gives_its_figures_then_extends(path, tmp_path, later_release):
+    then, copy = stored_result(path), rewritten(path, tmp_path / "copy")
     old = greeks(GREEKS_DRAWS, checkpoint=copy)
     assert (old.value, *old.delta.value) == (then["value"], then["tally"]["rows"]["sums"][0][0])
     longer = greeks(GREEKS_DRAWS + MORE, checkpoint=copy)
     assert longer.n == GREEKS_DRAWS + MORE
     assert_agrees(*longer.delta.value, *longer.delta.stderr, contracts.EXACT["put"].delta, cap=0.02)
-    assert not stream or len(json.loads(copy.read_text())["content"]["result"]["sources"]) == 2
+    streams = [source["stream"] for source in stored_result(copy)["sources"]]
+    assert streams[0] == then["sources"][0]["stream"] and streams[-1].startswith(mj.Guided().stream)
 
 
-@each(RESULTS, slow=OWN_COMPILATION)
+@each(RESULTS, runs=True)
 def test_a_result_merges_with_a_new_run(path):
     program, old = program_of(path), mj.Result.from_json(path)
-    merged = old.merge(program.run(MORE, key=1))
+    merged = old.merge(new_run(name_of(path)))
     assert merged.n == old.n + MORE and mj.Result.from_json(merged.to_json()) == merged
     assert_true(merged, program)
 
 
-@each(GUIDES, slow=OWN_COMPILATION)
-def test_a_saved_guide_opens_whole_and_is_as_good_as_it_was(path, tmp_path):
-    program, guide = program_of(path), mj.load_guide(path)
-    guide.save(tmp_path / "again")
-    assert holds(guide_content(tmp_path / "again"), guide_content(path))
-    assert_true(mj.estimate(program.problem(), 0, MORE, method=mj.Guided(guide=guide)), program)
+@each(GUIDES, runs=True)
+def test_a_saved_guide_is_as_good_as_it_was(path):
+    program, method = program_of(path), mj.Guided(guide=mj.load_guide(path))
+    assert_true(mj.estimate(program.problem(), 0, MORE, method=method), program)
 
 
-@each(CHECKPOINTS + RESULTS + GUIDES)
+@each(CHECKPOINTS + RESULTS)
 def test_a_file_that_another_tool_rewrote_is_the_same_file(path, tmp_path):
-    copy = rewritten(path, tmp_path / "copy")
-    if path in GUIDES:
-        mj.load_guide(copy).save(copy)
-        assert holds(guide_content(copy), guide_content(path))
-    else:
-        assert mj.Result.from_json(copy) == mj.Result.from_json(path)
+    assert mj.Result.from_json(rewritten(path, tmp_path / "copy")) == mj.Result.from_json(path)
+
+
+@each(GUIDES)
+def test_a_saved_guide_opens_whole_even_if_another_tool_rewrote_it(path, tmp_path):
+    mj.load_guide(rewritten(path, tmp_path / "copy")).save(tmp_path / "again")
+    assert holds(guide_content(tmp_path / "again"), guide_content(path))
 
 
 def test_an_old_result_still_refuses_another_problem_and_its_own_key():
@@ -143,15 +180,19 @@ def test_an_old_result_still_refuses_another_problem_and_its_own_key():
         old.merge(PROGRAMS["plain"].run(10))
 
 
-@each([path for path in CHECKPOINTS if path.stem.endswith(("-plain", "-guided"))])
-def test_a_stream_that_keeps_its_name_keeps_its_draws(path):
+@pytest.mark.parametrize("name", ["plain", "guided"])
+def test_a_stream_that_keeps_its_name_keeps_its_draws(name):
     """If keys now lead to other draws, the method's `stream` needs a new name."""
-    old = mj.Result.from_json(path)
-    method = mj.MUSE(r=float(old.method[7:-1])) if "MUSE" in old.method else mj.Guided()
-    new = mj.estimate(program_of(path).problem(), 0, old.n, method=method)
-    # Only the first few of each block: over many, another processor's rounding may move a level.
-    then, now = (res._tally.batches.sums[[0, -1]] for res in (old, new))
-    assert new._sources[0].stream != old._sources[0].stream or now == pytest.approx(then, rel=1e-3)
+    stream = PROGRAMS[name].method().stream
+    stored = [stored_result(path) for path in CHECKPOINTS if name_of(path) == name]
+    same = [then for then in stored if then["sources"][0]["stream"] == stream]
+    assert same, f"no file has this stream: record {name} again, as docs/contributing.md says"
+    for then in same:
+        method = mj.MUSE(r=float(then["method"][7:-1])) if name == "plain" else mj.Guided()
+        new = mj.estimate(PROGRAMS[name].problem(), 0, then["n"], method=method)
+        # Only the first few of each block: over many, a processor's rounding may move a level.
+        old, now = (x["tally"]["batches"]["sums"] for x in (then, json.loads(new.to_json())))
+        assert [now[0], now[-1]] == pytest.approx([old[0], old[-1]], rel=1e-3)
 
 
 @pytest.mark.slow

@@ -18,6 +18,10 @@ DIGESTS = {"0.1.0": "2fd9651e8c9d7a44", "0.2.0": "5c27d1bf00d89297", "0.3.0": "3
 NEW_DEFAULTS = {"musejax.MUSE": ("r", "0.6", "None")}
 
 
+def test_every_release_has_its_record():
+    assert {record.id.partition("-")[0] for record in RECORDS} >= set(DIGESTS)
+
+
 def with_new_defaults(name, signature):
     parameter, old, new = NEW_DEFAULTS.get(name, (None,) * 3)
     return [[*p[:2], new] if (p[0], p[2]) == (parameter, old) else p for p in signature]

@@ -28,6 +28,7 @@ UNSEEN = {
 )
 def test_an_old_result_merges_with_its_own_problem_alone(kind):
     old, accepted = mj.Result.from_json(json.dumps(RECORDS[kind])), {}
+    assert terms(kind)
     with precision(x64=False):
         merged = old.merge(run(KINDS[kind](), key=1))
         for name, value in terms(kind).items():
