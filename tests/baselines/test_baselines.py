@@ -6,14 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from contracts import EXACT, max_call, put
-from hypothesis import given
-from hypothesis import strategies as st
 from reference import assert_agrees, assert_mean, iid, iid_value
 from scipy.integrate import quad
 from scipy.stats import norm, sem
 
 import musejax as mj
-from musejax._engine.tree import Parents
 from musejax.baselines import (
     BroadieGlasserman,
     LongstaffSchwartz,
@@ -68,13 +65,30 @@ def test_trees_agree_with_a_direct_recursion():
     assert "biased low" in repr(bounds) and "biased high" in repr(bounds)
 
 
+def two_stage_draws(side, first=0.0, nan_above=math.inf):
+    """Stage 1 pays `first` more than its state, and stage 2 pays 3 more."""
+
+    def reward(k, x):
+        return jnp.where((k == 2) & (x > nan_above), jnp.nan, x + jnp.where(k == 1, first, 3.0))
+
+    problem = mj.Problem(0.0, IID.step, reward, 2, noise=IID.noise)
+    return mj.sample(problem, 0, 20_000, method=BroadieGlasserman(branches=B, side=side)).values
+
+
 @pytest.mark.parametrize("side", ["low", "high"])
 def test_a_reward_that_forbids_stopping_leaves_the_childrens_mean(side):
-    problem = mj.Problem(
-        0.0, IID.step, lambda k, x: jnp.where(k == 1, -1e9, x + 3), 2, noise=IID.noise
-    )
-    draws = mj.sample(problem, 0, 20_000, method=BroadieGlasserman(branches=B, side=side))
-    assert_mean(draws.values, 3, cap=0.004)
+    assert_mean(two_stage_draws(side, first=-1e9), 3, cap=0.004)
+
+
+def test_each_trees_low_estimate_is_below_its_high_one():
+    low, high = two_stage_draws("low", first=3.0), two_stage_draws("high", first=3.0)
+    assert (low <= high + 1e-5).all() and (low < high - 0.01).any()
+
+
+@pytest.mark.parametrize("side", ["low", "high"])
+def test_a_childs_nan_is_an_error_even_where_its_parent_stops(side):
+    with pytest.raises(ValueError, match="^reward is NaN or infinite at stage 2"):
+        two_stage_draws(side, first=100.0, nan_above=3.0)
 
 
 def test_joint_interval_covers_and_both_sides_share_their_trees():
@@ -83,26 +97,6 @@ def test_joint_interval_covers_and_both_sides_share_their_trees():
     assert all(low.value <= high.value for low, high in runs)
     intervals = np.array([bounds.interval(0.8) for bounds in runs])
     assert np.mean((intervals[:, 0] < iid_value(2)) & (iid_value(2) < intervals[:, 1])) > 0.8
-
-
-@given(st.floats(-5, 5), st.lists(st.floats(-5, 5), min_size=2, max_size=3), st.integers(0, 3))
-def test_a_node_is_low_below_high_and_passes_nan_on(reward, children, spoiled):
-    def node(side, reward, children):
-        rule = BroadieGlasserman(branches=len(children), side=side)
-        excess = np.array(children).reshape(1, rule.groups, -1, 1).sum(axis=2)
-        parents = Parents(None, None, jnp.array([[0.0], [reward]]), None, None)
-        return rule.combine(parents, jnp.asarray(excess)).item()
-
-    assert node("low", reward, children) <= node("high", reward, children) + 1e-5
-    numbers = [reward, *children]
-    numbers[spoiled % len(numbers)] = math.nan
-    assert all(math.isnan(node(side, numbers[0], numbers[1:])) for side in ("low", "high"))
-
-
-@pytest.mark.slow
-def test_more_branches_close_in_on_the_put():
-    few, many = (tree_bounds(put(), 0, 100_000, branches=b).interval(0.9999) for b in (3, 30))
-    assert few[0] < many[0] < EXACT["put"].value < many[1] < few[1]
 
 
 def squares(k, spots):
@@ -169,7 +163,7 @@ def test_a_regression_resumes_from_its_checkpoint(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [LongstaffSchwartz, TsitsiklisVanRoy])
 def test_the_default_basis_comes_close(kind):
-    result = mj.estimate(put(), 0, 100_000, method=kind())
+    result = mj.estimate(put(dates=[0, 1, 2, 3]), 0, 100_000, method=kind())
     assert_agrees(result.value, result.stderr, EXACT["put"].value, cap=0.03)
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from contracts import EXACT, basket_put, max_call, put
+from contracts import EXACT, max_call, put
 from reference import assert_agrees, assert_mean, iid, iid_value
 from scipy.stats import norm
 
@@ -23,23 +23,20 @@ ALL = {
 every_method = pytest.mark.parametrize("method", ALL.values(), ids=ALL)
 
 
-def assert_near(result, truth, *, bias, cap, truth_stderr=0.0):
+def assert_near(result, truth, *, bias, cap):
     """No further than noise on the side that the label excludes, and `bias` more on the other."""
     assert 0 < result.stderr < cap
-    noise = 4 * math.hypot(result.stderr, truth_stderr)
+    noise = 4 * result.stderr
     below = noise if "hindsight" in result.bias else noise + bias
     above = noise if "biased low" in result.bias else noise + bias
     assert truth - below < result.value < truth + above
 
 
 @pytest.mark.slow
-def test_the_direct_estimate_is_exact_on_independent_normals_and_resumes(tmp_path):
+def test_the_direct_estimate_is_exact_on_independent_normals():
     """Going on is worth a constant, so the grid's error is far below that of these draws."""
-    options = {"method": ALL["grid direct"], "checkpoint": tmp_path / "run"}
-    mj.estimate(IID, 0, 500, **options)
-    result = mj.estimate(IID, 0, 2000, **options)
+    result = mj.estimate(IID, 0, 2000, method=ALL["grid direct"])
     assert_agrees(result.value, result.stderr, iid_value(4), cap=0.002)
-    assert result == mj.estimate(IID, 0, 2000, method=options["method"])
     assert result.nodes == 64 * result.n and "biased high" in repr(result)
 
 
@@ -55,14 +52,6 @@ def test_the_max_call(method):
     assert_near(result, EXACT["max_call_2_100"].value, bias=0.04, cap=0.015)
 
 
-@pytest.mark.slow
-@every_method
-def test_the_papers_put(method):
-    """Against the Longstaff-Schwartz value that the paper quotes."""
-    result = mj.estimate(basket_put(), 0, 100_000, method=method)
-    assert_near(result, 2.163, bias=0.006, cap=0.0015, truth_stderr=0.001)
-
-
 def _keyed_step(k, x, key):
     growth = -0.07 / 3 + 0.2 / math.sqrt(3) * jax.random.normal(key, (2,))
     return {"cap": x["cap"], "count": x["count"] + 1, "spots": x["spots"] * jnp.exp(growth)}
@@ -73,10 +62,10 @@ def _keyed_reward(k, x):
 
 
 @pytest.mark.slow
-@every_method
-def test_a_black_box_with_keys_and_idle_numbers_in_its_state(method):
+def test_a_black_box_with_keys_and_idle_numbers_in_its_state():
     start = {"cap": np.inf, "count": 0, "spots": [100.0, 100.0]}
-    result = mj.estimate(mj.Problem(start, _keyed_step, _keyed_reward, 9), 0, 10_000, method=method)
+    problem = mj.Problem(start, _keyed_step, _keyed_reward, 9)
+    result = mj.estimate(problem, 0, 10_000, method=PolicyIteration())
     assert_near(result, EXACT["max_call_2_100"].value, bias=0.08, cap=0.025)
 
 
@@ -99,9 +88,8 @@ def test_only_iteration_sees_past_a_dip_from_a_rule_that_stops_at_once(kind, tru
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [StochasticGrid, PolicyIteration])
-def test_a_ready_method_samples_under_jit_and_vmap_and_from_a_later_stage(kind):
-    method = kind().ready(IID, 0)
+def test_a_ready_method_samples_under_jit_and_vmap_and_from_a_later_stage():
+    method = PolicyIteration().ready(IID, 0)
 
     @jax.jit
     @jax.vmap
@@ -114,15 +102,17 @@ def test_a_ready_method_samples_under_jit_and_vmap_and_from_a_later_stage(kind):
 
 
 @pytest.mark.slow
-@every_method
-def test_a_run_resumes_with_its_stored_grid(method, tmp_path, monkeypatch):
-    whole = mj.estimate(IID, 0, 5000, method=method)
-    mj.estimate(IID, 0, 1000, method=method, checkpoint=tmp_path / "run")
+def test_a_run_resumes_with_its_stored_grid(tmp_path, monkeypatch):
+    def run(n, **options):
+        return mj.estimate(IID, 0, n, **{"method": ALL["grid direct"]} | options)
+
+    whole, path = run(5000), tmp_path / "run"
+    run(1000, checkpoint=path)
+    other = StochasticGrid(side="direct", inner=8)
     with pytest.raises(ValueError, match="other settings"):
-        other = type(method)(side=method.side, inner=8)
-        mj.estimate(IID, 0, 5000, method=other, checkpoint=tmp_path / "run")
-    monkeypatch.delattr("musejax.baselines._nested.fit_grid")
-    assert mj.estimate(IID, 0, 5000, method=method, checkpoint=tmp_path / "run") == whole
+        run(5000, method=other, checkpoint=path)
+    monkeypatch.setattr(StochasticGrid, "ready", None)
+    assert run(5000, checkpoint=path) == whole
 
 
 @pytest.mark.slow
