@@ -36,7 +36,8 @@ def detached(x: T) -> T:
 
 def root(x: Number) -> Array:
     """The square root, with derivative 0 at 0 so that an empty step leaks no NaN."""
-    xp, zero = namespace(x), detached(x) == 0
+    xp = namespace(x)
+    zero = detached(x) == 0
     return xp.where(zero, 0.0, xp.sqrt(xp.where(zero, 1.0, x)))
 
 
@@ -65,7 +66,8 @@ def nan_unless(valid: Array | np.bool_, value: Array) -> Array:
 
 def decay_time(speed: Number, time: Number) -> Array:
     """`∫ exp(-speed t) dt` from 0 to `time`, for a speed of zero too."""
-    xp, zero = namespace(speed, time), detached(speed) == 0
+    xp = namespace(speed, time)
+    zero = detached(speed) == 0
     return xp.where(zero, time, -xp.expm1(-speed * time) / xp.where(zero, 1.0, speed))
 
 
@@ -83,5 +85,7 @@ def range_sums(rows: Array, low: Array, high: Array) -> Array:
         for end, index in (low, low), (high, high - 1):
             alone = (low < high) & (end % 2 == 1)
             total = total + xp.where(alone[..., None], xp.take(rows, index, 0, mode="clip"), 0.0)
-        rows, low, high = rows[:-1:2] + rows[1::2], (low + 1) // 2, high // 2
+        rows = rows[:-1:2] + rows[1::2]
+        low = (low + 1) // 2
+        high = high // 2
     return total

@@ -26,7 +26,9 @@ class _Stopwatch:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._threads, self._since, self._seconds = 0, 0.0, 0.0
+        self._threads = 0
+        self._since = 0.0
+        self._seconds = 0.0
 
     def read(self) -> float:
         with self._lock:
@@ -42,7 +44,8 @@ class _Stopwatch:
         with self._lock:
             now = time.monotonic()
             self._seconds += (now - self._since) * bool(self._threads)
-            self._threads, self._since = self._threads + change, now
+            self._threads = self._threads + change
+            self._since = now
 
 
 compiling = _Stopwatch()  # of waiting for a program to be traced and compiled

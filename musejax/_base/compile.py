@@ -62,7 +62,8 @@ def compiled(
         if clock.is_overdue() and not in_trace():
             raise clock.Overdue
         statics = tuple((i, args[i]) for i in fixed)
-        free, loop = [x for i, x in enumerate(args) if i not in fixed], _LOOP.get()
+        free = [x for i, x in enumerate(args) if i not in fixed]
+        loop = _LOOP.get()
         if loop and (again := loop.get((function, statics))):
             return again(free)
         leaves, structures = zip(*map(jax.tree.flatten, free), strict=True)
@@ -76,7 +77,8 @@ def compiled(
         is_light = light(*args) if callable(light) else light
         options = _known(hardware().options + hardware().light_options * is_light)
         program = _program(function, statics, options, donated, *form)
-        if (threads := _REHEARSAL.get()) is not None:
+        threads = _REHEARSAL.get()
+        if threads is not None:
             with clock.compiling:
                 return program.variant(every).rehearsed(leaves, threads)
         run = program.variant(every).run
@@ -93,7 +95,8 @@ def _again(run: _Function, last: list[PyTree], leaves: list[list[PyTree]]) -> _F
     def again(args: list[PyTree]) -> PyTree:
         for i, x in enumerate(args):
             if x is not last[i]:
-                last[i], leaves[i] = x, jax.tree.leaves(x)
+                last[i] = x
+                leaves[i] = jax.tree.leaves(x)
         return run(leaves)
 
     return again
@@ -126,7 +129,8 @@ class _Program:
         )
         name = function.__module__, function.__qualname__
         self._identity = *name, statics, options, sized_for, shapes
-        self._options, self._structures = dict(options), structures
+        self._options = dict(options)
+        self._structures = structures
         self._variants: dict[Hashable, _Variant] = {}
 
     def variant(self, leaves: list[PyTree]) -> "_Variant":
@@ -147,7 +151,9 @@ class _Variant:
     """One compilation. With a path it is read from there, or else written there."""
 
     def __init__(self, jitted: Wrapped, options: _Options, path: Path | None) -> None:
-        self._jitted, self._options, self._path = jitted, options, path
+        self._jitted = jitted
+        self._options = options
+        self._path = path
         self._lock = threading.Lock()
         self._has_run = False
         with clock.compiling:
@@ -217,8 +223,9 @@ def repeat(step: Callable[..., tuple], carry: tuple) -> tuple:
         return lax.while_loop(lambda carry: carry[-1], lambda carry: step(*carry), carry)
     token = _LOOP.set({})
     try:
-        while (carry := step(*carry))[-1]:
-            pass
+        carry = step(*carry)
+        while carry[-1]:
+            carry = step(*carry)
     finally:
         _LOOP.reset(token)
     return carry

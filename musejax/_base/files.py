@@ -28,7 +28,9 @@ from musejax._base.records import Malformed, typed
 T = TypeVar("T")
 Content = dict[str, Any]  # a JSON object
 
-RESULT, CHECKPOINT, GUIDE = "musejax result", "musejax checkpoint", "musejax guide"
+RESULT = "musejax result"
+CHECKPOINT = "musejax checkpoint"
+GUIDE = "musejax guide"
 GREEKS_CHECKPOINT = "musejax greeks checkpoint"
 VERSIONS = {RESULT: 4, CHECKPOINT: 4, GUIDE: 3, GREEKS_CHECKPOINT: 2}
 _LARGEST = 2**32  # bytes. A larger file is none of ours, and is not read.
@@ -58,7 +60,8 @@ class SealedFile:
     def __init__(self, argument: str, path: object, format: str) -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise TypeError(f"{argument} is {brief(path)}: pass the path of a file")
-        self.name, self._format = f"{argument} {os.fspath(path)}", format
+        self.name = f"{argument} {os.fspath(path)}"
+        self._format = format
         # Resolved, so that writing replaces a link's target and not the link.
         self.path = Path(os.path.realpath(os.path.expanduser(path)))
         self._known = b""  # what this object last read or wrote

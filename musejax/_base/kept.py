@@ -1,7 +1,8 @@
 """Compiled programs on disk, found without tracing them.
 
-JAX's own cache finds a program by its traced and lowered code, which takes a third of the time
-that compiling does. Ours is known by its function, its arguments' structure and our source.
+JAX's own cache finds a program by its traced and lowered code, so a second process still spends
+seconds on those two steps. Ours is known by its function, its arguments' structure and our source,
+which cuts that wait to about a fifth.
 """
 
 import contextlib
@@ -29,10 +30,25 @@ _folder: Path | None = None
 
 
 def cache_programs(folder: str | os.PathLike[str] | None) -> None:
-    """Keep compiled programs in this folder, so that a later run need not compile or trace them.
+    """Keep compiled programs in a folder, so that a later process need not compile or trace them.
 
-    The files are machine code, and are run. So the folder must be yours alone, and is made so if
-    it is new. Delete it at any time. None turns this off.
+    The files are specific to the versions of musejax and JAX, and to the processor or card. Delete
+    them at any time. Two kinds of program are not kept: one that holds a class of yours, such as a
+    `Model`, and one that calls a library, such as LAPACK. JAX's own `jax_compilation_cache_dir`
+    keeps those, and your own `jit`s. With or without a folder, a process keeps its last 128
+    programs in memory.
+
+    | Compiles nothing | Compiles again |
+    |---|---|
+    | a new key, spot, strike, `r` or starting stage | a new shape, or a new `n` in `sample` |
+    | a put or a call on one `GBM` asset with other dates | a barrier where there was none |
+    | another number of a swing's rights, while its grid has room | another number of actions |
+    | a new function with the same operations | other operations, or another constant index |
+    | a new float or array in a closure | a new number in `jax.checkpoint` or a custom derivative |
+
+    Args:
+        folder: where to keep them, or None to stop. The files are machine code, and are run. So a
+            folder that others can write to is refused, and a new one is made yours alone.
 
     Example:
         >>> mj.cache_programs("musejax-cache")
@@ -76,7 +92,8 @@ def load(path: Path) -> Compiled | None:
     """For the default device. A missing or damaged file is no error: it is compiled again."""
     device = default_device()
     with contextlib.suppress(Exception):
-        digest, data = (whole := path.read_bytes())[:32], whole[32:]
+        whole = path.read_bytes()
+        digest, data = whole[:32], whole[32:]
         if hashlib.sha256(data).digest() == digest:
             code, takes, gives = pickle.loads(data)
             return serialize_executable.deserialize_and_load(
@@ -102,7 +119,8 @@ def compile_and_save(path: Path, lowered: Lowered, options: dict[str, Any]) -> C
 
 def _is_ours(structure: Any) -> bool:
     """A user's functions are there as their traced operations. Their classes would not be."""
-    if (data := structure.node_data()) is None:
+    data = structure.node_data()
+    if data is None:
         return True
     kind, fixed = data
     if kind is jax.tree_util.Partial:

@@ -59,7 +59,8 @@ def first_largest(rows: Array) -> jax.Array:
 
 def chosen(rows: Array, which: Number) -> jax.Array:
     """Each lane's entry of the row `which`. Rows are the last axis but one."""
-    if 0 < (count := rows.shape[-2]) <= SHORT:
+    count = rows.shape[-2]
+    if 0 < count <= SHORT:
         return functools.reduce(
             lambda rest, i: jnp.where(which == i, rows[..., i, :], rest),
             range(count),
@@ -82,7 +83,8 @@ def leaders(values: jax.Array) -> jax.Array:
     """The largest few in order, and two soft maxima that stand for any others."""
     if values.size <= _ALL:
         return jnp.stack(_largest(values, values.size))
-    found, fixed = _largest(values, _FEW), lax.stop_gradient(values)
+    found = _largest(values, _FEW)
+    fixed = lax.stop_gradient(values)
     top = lax.stop_gradient(found[0])
     width = 2.5 * jnp.abs(fixed - fixed.mean()).mean() + 1e-3 * jnp.abs(top) + 1e-30
     wide = jnp.exp((values - top) / width)
@@ -98,7 +100,8 @@ def _largest(values: jax.Array, count: int) -> list[jax.Array]:
     bits = lax.bitcast_convert_type(lax.stop_gradient(values).astype(jnp.float32), jnp.int32)
     ordered = bits ^ ((bits >> 31) & (2**31 - 1))
     keys = (ordered | (2 ** (values.size - 1).bit_length() - 1)) - lax.iota(jnp.int32, values.size)
-    found, best = [], keys.max()
+    found = []
+    best = keys.max()
     for _ in range(count):
         found.append(jnp.where(keys == best, values, 0.0).sum())
         best = jnp.where(keys < best, keys, -(2**31)).max()

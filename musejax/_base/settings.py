@@ -21,7 +21,8 @@ _enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["ena
 def in_this_threads_settings(function: Callable[P, R]) -> Callable[P, R]:
     """The function, to be called from another thread."""
     values: list[tuple[Any, Any]] = [(setting, setting.value) for setting in _SETTINGS]
-    x64, context = _has_x64(), contextvars.copy_context()
+    x64 = _has_x64()
+    context = contextvars.copy_context()
 
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         with contextlib.ExitStack() as stack:

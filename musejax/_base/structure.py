@@ -309,7 +309,9 @@ def _run_nested(operation: _Operation, numbers: Numbers, args: list[Array]) -> l
     options = dict(operation.params.value)
     i = options.pop("first")
     n = options.pop("second")
-    first, second, rest = args[:i], args[i : i + n], args[i + n :]
+    first = args[:i]
+    second = args[i : i + n]
+    rest = args[i + n :]
     if operation.primitive.name == "while":
         test, body = parts
         return lax.while_loop(lambda x: test(*first, *x)[0], lambda x: body(*second, *x), rest)

@@ -26,7 +26,9 @@ from musejax._methods.method import MAX_NODES, Method
 from musejax._problem.problem import Problem
 
 _PRICE_DRAWS = 10**6
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+FAILED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
 
 # The library's messages name its arguments. The command says which flags those are.
 _FLAGS = {
@@ -122,7 +124,8 @@ def _price(flags: argparse.Namespace) -> int:
                 max_nodes=MAX_NODES if flags.max_nodes is None else flags.max_nodes,
             )
         except mj.Interrupted as interrupt:
-            result, status = interrupt.result, INTERRUPTED
+            result = interrupt.result
+            status = INTERRUPTED
     _show(result, flags.json, heading)
     return status
 

@@ -29,18 +29,23 @@ def option(flags: argparse.Namespace) -> tuple[mj.Problem, str]:
             raise ValueError(f"--{name} is for {size} assets, not {assets}: pass 1 or {assets}")
     spot, vol, dividend = (np.broadcast_to(values, assets) for values in given.values())
     model = mj.GBM(spot, vol, flags.rate, dividend, flags.corr, discrete_dividends=_cash(flags))
-    dates, barrier, strike = _dates(flags), _barrier(flags), flags.strike
+    dates = _dates(flags)
+    barrier = _barrier(flags)
+    strike = flags.strike
     named = f"strike {strike:g}"
     if flags.strike_by_date:
-        strike, named = _by_date(dates, [*chain(*flags.strike_by_date)]), "strikes by date"
-    terms, when = (model, PAYOFFS[flags.payoff](strike), dates), f"dates {_shown(dates)}"
+        strike = _by_date(dates, [*chain(*flags.strike_by_date)])
+        named = "strikes by date"
+    terms = (model, PAYOFFS[flags.payoff](strike), dates)
+    when = f"dates {_shown(dates)}"
     problem: mj.Problem
     if flags.start is not None and not flags.american:
         raise ValueError("--start is for --american: pass that too, or leave out the early dates")
     if flags.rights:
         if flags.american or barrier:
             raise ValueError("--rights makes a swing, which has no barrier and is not --american")
-        least, wait = flags.min_rights or 0, flags.refraction or 0.0
+        least = flags.min_rights or 0
+        wait = flags.refraction or 0.0
         problem = mj.swing(
             *terms, rights=flags.rights, min_rights=least, refraction=wait, today=flags.today
         )
@@ -60,7 +65,8 @@ def option(flags: argparse.Namespace) -> tuple[mj.Problem, str]:
 
 
 def _swaption(flags: argparse.Namespace) -> tuple[mj.Problem, str]:
-    dates, payments = _one_kind("--dates", flags.dates), _one_kind("--payments", flags.payments)
+    dates = _one_kind("--dates", flags.dates)
+    payments = _one_kind("--payments", flags.payments)
     terms = {"payer": not flags.receiver, "notional": flags.notional, "today": flags.today}
     terms |= {"spread": flags.spread, "projection": flags.projection}
     terms["floating"] = flags.floating and _one_kind("--floating", flags.floating)

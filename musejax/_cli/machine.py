@@ -17,8 +17,8 @@ from musejax._base import kept
 from musejax._base.checks import warn
 from musejax._driver.devices import cores
 
-# Seconds until a process that never came, or a host that fell silent, ends the others.
-_JOIN_WITHIN, _SILENT_FOR = 300, 30
+_JOIN_WITHIN = 300  # seconds until a process that never came ends the others
+_SILENT_FOR = 30  # and until a host that fell silent does
 
 _MOST_BYTES = 500 * 10**6  # in the cache folder
 # How JAX warns of an entry that it cannot read. It then compiles, but never replaces the entry.
@@ -102,7 +102,8 @@ def _keep_programs() -> None:
 
 def drop_damaged(warning: str) -> bool:
     """Delete the entry that JAX warned of, so that it is written anew. False if none went."""
-    found, folder = re.match(UNREADABLE, warning), _folder()
+    found = re.match(UNREADABLE, warning)
+    folder = _folder()
     if not found or not folder:
         return False
     # The warning names only the function, so the entries of all its programs go.

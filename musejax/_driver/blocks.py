@@ -53,7 +53,8 @@ class Pool:
         self._done: queue.SimpleQueue[Finished] = queue.SimpleQueue()
         self._recent: collections.deque[float] = collections.deque(maxlen=32)
         self._closed = False
-        self._threads, serve = [], in_this_threads_settings(self._work)
+        self._threads = []
+        serve = in_this_threads_settings(self._work)
         for device, launch in zip(devices, launches, strict=True):
             # A second block keeps an accelerator busy while the first waits for the host.
             in_flight = 1 if device.platform == "cpu" else 2
@@ -93,7 +94,8 @@ class Pool:
 
     def collect(self, seconds: float, *, eager: bool) -> list[Finished]:
         """What finishes in this time, or by when the pool is idle; if eager, by the first job."""
-        deadline, found = time.monotonic() + seconds, []
+        deadline = time.monotonic() + seconds
+        found = []
         while True:
             try:
                 found.append(self._done.get(timeout=max(deadline - time.monotonic(), 0)))
@@ -192,7 +194,10 @@ class Dealer:
         self, pool: Pool, team: Team, layout: Layout, first: int = 0, *, splits: bool = False
     ) -> None:
         """Spans begin with draw `first`. With `splits`, the pool's work must return a `Done`."""
-        self.pool, self.team, self.layout, self._splits = pool, team, layout, splits
+        self.pool = pool
+        self.team = team
+        self.layout = layout
+        self._splits = splits
         self.halt = Halt.NO
         self._first = self._dealt = first
         self._spans: collections.deque[list[Span]] = collections.deque()  # empty until finished
@@ -258,7 +263,8 @@ class Dealer:
     def _open_span(self) -> None:
         span = Span(self.layout.job(self._dealt), None, [])
         self._dealt += span.job.count
-        self._spans.append(place := [])
+        place: list[Span] = []
+        self._spans.append(place)
 
         def start(job: Job, then: Then) -> None:
             def take(finished: Finished) -> None:

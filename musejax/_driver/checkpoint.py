@@ -28,8 +28,9 @@ from musejax._driver.fingerprint import Setting
 from musejax._result import stored
 from musejax._result.result import Result
 
-# Shares of a run's time: that a kill may lose, within these seconds, and that saving may take.
-_AT_RISK, _PAUSES, _SAVING = 0.25, (2, 300), 0.02
+_AT_RISK = 0.25  # the share of a run's time that a kill may lose
+_PAUSES = 2, 300  # the least and the most seconds between two saves
+_SAVING = 0.02  # the share of a run's time that saving may take
 
 
 class RunState(NamedTuple):

@@ -44,10 +44,11 @@ from musejax._result.identity import (
 
 _PATHS = 32
 _DERIVED = r"\.process\b|\.min_continuation\["
-# The share by which a number may differ: on another machine, and on this one by bits of precision.
-_ROUGH, _FINE = 2e-6, {32: 4e-7, 64: 1e-12}
+_ROUGH = 2e-6  # the share by which a number may differ on another machine
+_FINE = {32: 4e-7, 64: 1e-12}  # and on this one, by bits of precision
 _HOST_ROUNDING = 5e-16  # what float64 leaves of a difference of two equal numbers near 1
-_LEAST_SCALE, _LEAST_CHANCE = 1e-9, 1e-30
+_LEAST_SCALE = 1e-9
+_LEAST_CHANCE = 1e-30
 
 
 def fingerprint_later(

@@ -1,4 +1,14 @@
-"""When a run may stop, and how far it still has to go."""
+"""When a run may stop, and how far it still has to go.
+
+With `tol`, the number of draws depends on the draws: a sample that has missed its rare large draws
+shows too small a variance, and would stop too soon. Three guards keep that bias small. No run stops
+before `LEAST_DRAWS`, and only at the end of a block. The test raises the variance by twice its own
+standard error. While the error bar is in doubt, the run goes on to half of `tol`.
+
+With `max_seconds`, compiling counts but always leaves half of the time to the work. The fit aims to
+end within three quarters of the time, and takes fewer paths when it falls behind. At the deadline
+every block already dealt is finished and counted, so that cheap trees are not favoured.
+"""
 
 import contextlib
 import math
@@ -21,7 +31,8 @@ PATIENT_NODES = 2e7
 _FIT_SHARE = 0.75  # of `max_seconds`, by which the fit should end
 _WORKING_SHARE = 0.5  # of `max_seconds`, that a run works for however long it compiles
 # With the last launch and the result, a run then ends within a tenth and a second of its time.
-GRACE_SHARE, GRACE_SECONDS = 0.08, 0.7
+GRACE_SHARE = 0.08
+GRACE_SECONDS = 0.7
 
 
 class Mergeable(Protocol):
@@ -50,7 +61,8 @@ class Target(NamedTuple):
     def is_safely_met(self) -> bool:
         if self.is_missed:
             return False
-        tally, stderr = self.tally, tails.cautious_stderr(self.tally)
+        tally = self.tally
+        stderr = tails.cautious_stderr(self.tally)
         if tails.doubts(tally, self.stages):
             noise = stderr**2 - tally.rounding**2
             patient = math.sqrt(PATIENCE * noise + tally.rounding**2)
@@ -85,7 +97,8 @@ class Goal(NamedTuple):
                 "max_seconds"
             )
         n = None if n is None else whole("n", n)
-        tol, max_seconds = positive("tol", tol), positive("max_seconds", max_seconds)
+        tol = positive("tol", tol)
+        max_seconds = positive("max_seconds", max_seconds)
         return cls(n, tol, max_seconds, clock.work_time(), time.monotonic())
 
     @property

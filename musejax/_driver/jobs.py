@@ -1,4 +1,10 @@
-"""The work that is dealt to a device: a span of blocks, or some children of a huge family."""
+"""The work that is dealt to a device: a span of blocks, or some children of a huge family.
+
+A family that would take two blocks' work is put off: the walk records its parent and goes on. Any
+device then grows some of its children from that record, under keys of their own, and returns their
+sums. The block runs again with those sums, and meets the same nodes. All cuts depend on the key and
+the block's number alone, so the draws are the same on any number of devices.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -21,7 +27,8 @@ from musejax._result.tally import Digest, Tally
 # A family is shared out if it takes this many blocks' work. Its block then runs twice.
 _HUGE = 2
 # Spans grow with the run, so that the one thread that merges them has little to do.
-_SPANS_OF_A_LENGTH, LONGEST_SPAN = 1024, 8
+_SPANS_OF_A_LENGTH = 1024
+LONGEST_SPAN = 8
 _CHILDREN = 2**32 - 4  # A second word under a block's key that no walk has.
 
 Key = tuple[int, int]  # a key's two words, as JSON can hold them

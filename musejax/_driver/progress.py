@@ -17,7 +17,9 @@ _TIMED_FOR = 1.0  # seconds of drawing before a projection is worth a warning
 
 class Progress:
     def __init__(self, goal: Goal, first: int, show: bool | None) -> None:
-        self._goal, self._began, self._first = goal, work_time(), first
+        self._goal = goal
+        self._began = work_time()
+        self._first = first
         self._projected = self._warned = self._stalled = False
         self._bar = new_bar(show, total=goal.n, initial=first, unit=" draws", unit_scale=True)
 
@@ -31,7 +33,8 @@ class Progress:
     def show(self, drawn: Mergeable) -> None:
         if self._bar is None or drawn.n <= self._first:
             return
-        goal, target = self._goal, self._goal.farthest(drawn)
+        goal = self._goal
+        target = self._goal.farthest(drawn)
         in_time = drawn.n + self._speed(drawn) * max(goal.deadline - work_time(), 0)
         total = min(goal.n or math.inf, target.draws if target else math.inf, in_time)
         self._bar.total = max(total, drawn.n) if total < math.inf else None
@@ -40,23 +43,26 @@ class Progress:
 
     def check_tol(self, drawn: Mergeable, max_nodes: float) -> None:
         """Raise if a target would take over `max_nodes`. Warn once if it is otherwise far off."""
-        goal, target = self._goal, self._goal.farthest(drawn)
+        goal = self._goal
+        target = self._goal.farthest(drawn)
         if target is None or drawn.n <= self._first:
             return
-        tally, draws = target.tally, target.draws
+        tally = target.tally
+        draws = target.draws
         if tally.rounding >= target.tol and goal.n is None and goal.max_seconds is None:
             raise ValueError(
                 f"{target.name} is below the {tally.rounding:.1e} that rounding moves the value "
                 f"by (so far {plus_minus(*tally.estimate())}): raise tol, or set JAX_ENABLE_X64=1"
             )
         seconds = (draws - tally.n) / self._speed(tally)
-        outlook = f"{target.name} needs about {draws:.1e} draws and {duration(seconds)} more"
+        forecast = f"{target.name} needs about {draws:.1e} draws and {duration(seconds)} more"
         nodes = min(draws, goal.n or math.inf) * tally.nodes / tally.n
         # Only the first projection can refuse: later, an error would throw real work away.
-        is_first, self._projected = not self._projected, True
+        is_first = not self._projected
+        self._projected = True
         if is_first and goal.max_seconds is None and nodes > max_nodes:
             raise ValueError(
-                f"{outlook}, above max_nodes={max_nodes:.1e} (so far "
+                f"{forecast}, above max_nodes={max_nodes:.1e} (so far "
                 f"{plus_minus(*tally.estimate())}): raise tol, set max_seconds, or raise "
                 "max_nodes"
             )
@@ -72,7 +78,7 @@ class Progress:
         else:
             return
         self._warned = True
-        self._warn(f"{outlook}: {advice}")
+        self._warn(f"{forecast}: {advice}")
 
     def check_backlog(self, seconds: float) -> None:
         if seconds > LONG_STALL and not self._stalled:

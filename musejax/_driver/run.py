@@ -23,10 +23,23 @@ T = TypeVar("T")
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C ended a run. `result` holds the finished work, marked incomplete.
+    """Raised when Ctrl-C ends a run that has finished some draws.
 
-    That is a `Result`, or from `greeks` a `Greeks`. The exception is still a `KeyboardInterrupt`,
-    so a loop or a notebook stops as its user meant it to.
+    The blocks in progress are finished first, and any checkpoint is saved. It is still a
+    `KeyboardInterrupt`, so a loop or a notebook stops as its user meant it to. In a notebook,
+    `sys.last_value.result` has the result afterwards.
+
+    A second Ctrl-C does not wait, and keeps the blocks before the first unfinished one. That may
+    leave out a large tree, so resume such a run before relying on it.
+
+    Attributes:
+        result: the finished work, marked incomplete: a `Result`, or from `greeks` a `Greeks`.
+
+    Example:
+        >>> try:
+        ...     result = mj.estimate(option, key=0, n=10**9)
+        ... except mj.Interrupted as interrupt:
+        ...     result = interrupt.result
     """
 
     def __init__(self, result: Any) -> None:
@@ -70,7 +83,8 @@ class Ledger(NamedTuple, Generic[M]):
     devices: dict[str, DeviceWork]
 
     def plus(self, span: Span, size: int) -> "Ledger[M]":
-        devices, ((own, seconds), *helpers) = dict(self.devices), span.work
+        devices = dict(self.devices)
+        ((own, seconds), *helpers) = span.work
         add_work(
             devices, [DeviceWork(own, seconds, span.outcome.nodes, -(-span.job.count // size))]
         )
@@ -96,7 +110,9 @@ class Run(Generic[M]):
     """
 
     def __init__(self, goal: Goal, start: M, team: Team | None = None) -> None:
-        self._goal, self._team, self._halt = goal, team or Team(alone=True), Halt.NO
+        self._goal = goal
+        self._team = team or Team(alone=True)
+        self._halt = Halt.NO
         # `_whole` lacks a short last block, which a longer run must draw again in full.
         self._all = self._whole = Ledger(start, {})
         self._kept = 0  # draws that were made under other keys
@@ -109,8 +125,10 @@ class Run(Generic[M]):
         """All the draws. Ctrl-C is raised once the blocks in progress are merged."""
         if self.reached:
             return self._all.drawn
-        goal, team = self._goal, self._team
-        n, longest = (goal.n or math.inf) - self._kept, LONGEST_SPAN if blocks.splits else 1
+        goal = self._goal
+        team = self._team
+        n = (goal.n or math.inf) - self._kept
+        longest = LONGEST_SPAN if blocks.splits else 1
         layout = Layout(blocks.key, blocks.size, n, longest, blocks.opening)
         names = team.exchange([device_name(device) for device in blocks.devices])
         idle = {name: DeviceWork(name, 0.0, 0, 0) for some in names for name in some}

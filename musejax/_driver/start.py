@@ -28,8 +28,11 @@ _MIGRATION = 2**32 - 3  # A second word under the user's key that no draw or fit
 
 def _blank_state(task: Task, key: np.ndarray, is_shared: bool) -> RunState:
     """The run that a call asks for. It `is_shared` with a file or with other processes."""
-    problem, method, stated = task.problem, task.method, task.stated
-    immediate, tile = immediate_reward(problem), method.lanes(task.drawn)
+    problem = task.problem
+    method = task.method
+    stated = task.stated
+    immediate = immediate_reward(problem)
+    tile = method.lanes(task.drawn)
     size = task.block_size(tile, {}) if problem.horizon else 1
     source = Source(as_key(key), task.stream, jnp.finfo(jnp.result_type(float)).bits, tile, size)
     result = Result(
@@ -116,7 +119,8 @@ def _migrated(saved: RunState, blank: RunState) -> RunState:
     Its finished draws have the right mean whatever made them, so they all stay. The new ones take
     a key of their own, and so are independent of them.
     """
-    old, new = saved.result, blank.result._sources[0]
+    old = saved.result
+    new = blank.result._sources[0]
     key = fold(np.array(new.key, np.uint32), len(old._sources), _MIGRATION)
     sources = *old._sources, new._replace(key=as_key(key))
     result = dataclasses.replace(old, _sources=sources, _problem=blank.result._problem)
@@ -125,7 +129,8 @@ def _migrated(saved: RunState, blank: RunState) -> RunState:
 
 def _difference(state: RunState, wanted: RunState) -> tuple[str, str] | None:
     """How a state differs from the run asked for, and the start of a sentence on what to do."""
-    theirs, ours = state.result._sources[0], wanted.result._sources[0]
+    theirs = state.result._sources[0]
+    ours = wanted.result._sources[0]
     if theirs.float_bits != ours.float_bits:
         setting = f"JAX_ENABLE_X64={int(theirs.float_bits == 64)}"
         return f"float{theirs.float_bits}", f"set {setting}, or pass"
@@ -135,10 +140,12 @@ def _difference(state: RunState, wanted: RunState) -> tuple[str, str] | None:
         return f"another key ({theirs.key[0] << 32 | theirs.key[1]})", "pass that key, or"
     if state.figures != wanted.figures:
         return f"other figures ({', '.join(state.figures)})", "ask for those, or pass"
-    name, settings = state.setting.name, wanted.setting
+    name = state.setting.name
+    settings = wanted.setting
     if name != settings.name:
         return f"another method, {name}", "pass that method, or"
-    release, stream = state.result._fingerprint.release, state.result._sources[-1].stream
+    release = state.result._fingerprint.release
+    stream = state.result._sources[-1].stream
     if (release, stream) != (VERSION, ours.stream):
         # The same call of `fit_guide` gives another guide now, so the numbers cannot be compared.
         settings = settings._replace(leaves=state.setting.leaves)

@@ -48,7 +48,10 @@ class StoredRun(Run[Tally]):
         self, task: Task, state: RunState, goal: Goal, team: Team, file: Checkpoint | None
     ) -> None:
         super().__init__(goal, Tally.empty(), team)
-        self._task, self._start, self._file, self._kept = task, state, file, state.kept
+        self._task = task
+        self._start = state
+        self._file = file
+        self._kept = state.kept
         self._all, self._whole = (
             Ledger(result._tally, {work.name: work for work in result.devices})
             for result in (state.result, state.whole or state.result)
@@ -81,7 +84,9 @@ class StoredRun(Run[Tally]):
         result = dataclasses.replace(result, seconds=seconds, _notes=notes)
         if result._bracket or not (self._task.has_bracket and result._is_in_doubt):
             return result
-        task, fitted, taken = self._task, self._start.fitted, self._goal.seconds
+        task = self._task
+        fitted = self._start.fitted
+        taken = self._goal.seconds
         return result._bracketed_by(
             lambda: task.bracket(result, fitted, Goal(None).until(work_time() + taken))
         )
@@ -95,7 +100,9 @@ class StoredRun(Run[Tally]):
         return blocks._replace(opening=min(OPENING, blocks.size // 4)) if blocks.splits else blocks
 
     def _save(self, *, first: bool = False, last: bool = False) -> None:
-        began, file, n = time.monotonic(), self._file, self._all.drawn.n
+        began = time.monotonic()
+        file = self._file
+        n = self._all.drawn.n
         # How the run ended is news, even if no draw is.
         is_due = last or (began >= self._next_save and self._saved_n != n)
         if file is None or not self._team.leads or not is_due:
@@ -103,7 +110,8 @@ class StoredRun(Run[Tally]):
         whole = None if self._whole.drawn.n == n else self._as_result(self._whole)
         try:
             file.save(self._start._replace(result=self._result(), whole=whole))
-            self._saved_n, self._save_failure = n, None
+            self._saved_n = n
+            self._save_failure = None
         except (OSError, Refusal) as error:
             if first and isinstance(error, Refusal):
                 raise
@@ -117,7 +125,9 @@ class StoredRun(Run[Tally]):
         self._next_save = now + file.pause(self._goal.seconds, now - began)
 
     def _result(self) -> Result:
-        goal, tally, notes = self._goal, self._all.drawn, []
+        goal = self._goal
+        tally = self._all.drawn
+        notes = []
         missed = goal.shortfall(tally)
         complete = missed is None and (self.reached or self._halt in (Halt.TIME, Halt.OVERDUE))
         if not complete:
@@ -144,13 +154,16 @@ class StoredRun(Run[Tally]):
 
     def _deadline(self) -> float:
         """While the error bar is in doubt, some of the time is kept for a bracket."""
-        goal, tally = self._goal, self._all.drawn
+        goal = self._goal
+        tally = self._all.drawn
         keeps = self._task.has_bracket and tally.n and tails.doubts(tally, goal.stages)
         return goal.deadline - _BRACKET_SHARE * (goal.max_seconds or 0) * bool(keeps)
 
     def _add_bracket(self) -> None:
         """It takes no longer than the run did. Process 0 makes it, for all, if any time is left."""
-        result, goal, now = self._result(), self._goal, work_time()
+        result = self._result()
+        goal = self._goal
+        now = work_time()
         if not (self._task.has_bracket and result._is_in_doubt):
             return
 

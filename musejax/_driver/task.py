@@ -34,7 +34,9 @@ Arrays = dict[str, np.ndarray]
 _OVERHEAD = 4
 # Guided audits are rare, and run in full parts only if a block has many paths to gather them from.
 # Long paths take fewer parts, so that a block still ends soon.
-_GUIDED_PARTS, _FEWEST_PARTS, _PART_STAGES = 32, 4, 2**8 * 3
+_GUIDED_PARTS = 32
+_FEWEST_PARTS = 4
+_PART_STAGES = 2**8 * 3
 _DEAR = 4
 
 
@@ -46,7 +48,8 @@ class Task:
     has_bracket = False
 
     def __init__(self, problem: Problem, method: Method, devices: list[Device]) -> None:
-        self.stated, self.devices = (problem, method), devices
+        self.stated = (problem, method)
+        self.devices = devices
         self.problem, self.method = current(problem, method)
         self.drawn = self._as_drawn()
         self.stages = problem.horizon - int(problem.start)
@@ -101,7 +104,8 @@ def value_blocks(
     problem: Problem, method: Method, key: Key, size: int, devices: list[Device]
 ) -> Callable[[], Blocks]:
     """Blocks that each give a `Tally` of a ready method's draws. The function returned compiles."""
-    split, job = blank_split(problem, method, size), method._replace(tile=method.lanes(problem))
+    split = blank_split(problem, method, size)
+    job = method._replace(tile=method.lanes(problem))
     launches = traced_for(digest_block, (problem, job), size, devices, split)
     opening = OPENING if method._runs_on_host and size > OPENING else 0
     return lambda: Blocks(key, size, devices, launches(), Worker(size, split).do, True, opening)

@@ -96,6 +96,9 @@ def tune_r(
         r: the values to try; by default 0.54, 0.55, ..., 0.64.
         max_nodes: refuse a study that is expected to visit more nodes than this for one r.
 
+    Returns:
+        A `Tuning`, whose `best` is the r to use. `mj.plot.tuning` draws it as the paper's Figure 2.
+
     Example:
         >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
         >>> method = mj.MUSE(r=mj.tune_r(option, key=0).best)
@@ -108,25 +111,26 @@ def tune_r(
         methods = [MUSE(r=value) for value in grid]
     if not np.any(grid < LARGEST_USEFUL_R):
         raise ValueError("r has no value below 0.646, where variance can be finite: add some")
-    check_job(problem := current(problem, None)[0], methods[0], n, max_nodes)
+    problem, _ = current(problem, None)
+    check_job(problem, methods[0], n, max_nodes)
     if problem.horizon - int(problem.start) < 2:
         raise ValueError("problem has under two stages to go, so r has no effect: use any r")
 
     # One block size for every r, so that they share a compilation.
-    size, words = block_size(problem, MUSE()), as_key(key_words(key))
-    value, variance, nodes, seconds = np.array(
-        [_run(problem, m, words, size, n) for m in methods]
-    ).T
+    size = block_size(problem, MUSE())
+    words = as_key(key_words(key))
+    rows = [_run(problem, method, words, size, n) for method in methods]
+    value, variance, nodes, seconds = np.transpose(rows)
     if not variance.all():
         raise ValueError(f"n is {n}, and all draws were equal: take more, until they vary")
     cost = np.array([method.expected_nodes(problem) for method in methods])
-    found = {"value": value, "variance": variance, "nodes": nodes, "seconds": seconds}
     limit = largest_r(problem.horizon - int(problem.start) - 1)
-    return Tuning(r=grid, cost=cost, n=n, limit=limit, **found)
+    return Tuning(grid, value, variance, cost, nodes, seconds, n, limit=limit)
 
 
 def _run(problem: Problem, method: MUSE, key: Key, size: int, n: int) -> tuple[float, ...]:
     """The mean, variance and mean nodes of n draws, and the seconds they took."""
-    blocks, began = value_blocks(problem, method, key, size, workers(None))(), time.perf_counter()
+    blocks = value_blocks(problem, method, key, size, workers(None))()
+    began = time.perf_counter()
     moments, nodes, *_ = Run(Goal(n), Tally.empty()).draw(blocks)
     return moments.mean, moments.m2 / (n - 1), nodes / n, time.perf_counter() - began

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr
+from jaxtyping import Array, Float, Int
 
 from musejax._base import limits
 from musejax._base.compile import compiled
@@ -34,14 +35,19 @@ _KEY_AS_NUMBER = (
 
 
 def default_tile(problem: Problem) -> int:
-    """Lanes a tile: to stay in a CPU core's cache, or to fill an accelerator."""
+    """Lanes a tile: to stay in a CPU core's cache, or to fill an accelerator.
+
+    It is the largest power of two that fits the hardware's budget of numbers. At 5, 100 and 1000
+    assets that is 4,096, 256 and 32 on a CPU, and 524,288, 65,536 and 8,192 on a T4.
+    """
     lanes = hardware().part_numbers / max(width(problem), problem._node.options)
     return int(np.clip(2 ** math.floor(math.log2(lanes)), 32, hardware().part_lanes))
 
 
 def whole_families(problem: Problem, size: int) -> int:
     """At most this size, in which a pair of children has room for all their actions."""
-    if (ways := problem._node.ways) == 1:
+    ways = problem._node.ways
+    if ways == 1:
         return size
     unit = 2 * ways * (16 if size >= 256 * ways else 1)
     return max(size - size % unit, unit)
@@ -49,7 +55,8 @@ def whole_families(problem: Problem, size: int) -> int:
 
 def check_stack(problem: Problem, frames: int, lanes: int) -> None:
     """Refuse a walk whose stack would not fit in memory."""
-    numbers, remedy = frames * lanes * (state_size(problem) + 16), "pass a smaller tile"
+    numbers = frames * lanes * (state_size(problem) + 16)
+    remedy = "pass a smaller tile"
     limits.at_most("method", numbers, limits.ARRAY_NUMBERS, "numbers on its stack", remedy)
 
 
@@ -66,7 +73,7 @@ def blank_noise(problem: Problem) -> jax.Array:
     return jnp.zeros(problem.noise.shape)
 
 
-def gather(tree: PyTree, lanes: jax.Array) -> PyTree:
+def gather(tree: PyTree, lanes: Int[Array, " lanes"]) -> PyTree:
     """The given lanes of every array."""
 
     def by_number(x: jax.Array) -> jax.Array:
@@ -94,8 +101,11 @@ class Batch:
     """`step` and `reward` over lanes. Built while tracing, which is when shapes are checked."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.node, self.horizon = problem, problem._node, problem._horizon
-        self.ways, self.last = self.node.ways, self.horizon.last
+        self.problem = problem
+        self.node = problem._node
+        self.horizon = problem._horizon
+        self.ways = self.node.ways
+        self.last = self.horizon.last
         self.init = jax.tree.map(jnp.asarray, problem.init)
         # The state takes the types that stepping gives it: init=0 may become a float.
         for _ in range(len(jax.tree.leaves(self.init)) + 1):
@@ -129,7 +139,8 @@ class Batch:
     def _unconverted_step(
         self, k: Stage, x: State, noise: jax.Array, outcomes: jax.Array | None = None
     ) -> PyTree:
-        if (law := self.problem.noise) is not None:
+        law = self.problem.noise
+        if law is not None:
             noise = law.drawn(k, x, noise) if outcomes is None else law.made(noise, outcomes)
         after = call_user("step", self.problem.step, k, x, noise)
         structure: Any = jax.tree.structure(x)
@@ -154,7 +165,7 @@ class Batch:
         after = self._unconverted_step(k, x, noise, outcomes)
         return jax.tree.map(lambda y, like: y.astype(like.dtype), after, self.init)
 
-    def worth_one(self, k: Stage, x: State) -> jax.Array:
+    def worth_one(self, k: Stage, x: State) -> Float[Array, ""]:
         """What a state would be worth if its stage were the last."""
         return self.node.last(self.node.offers(self.problem, k, x))
 
@@ -192,20 +203,23 @@ class Batch:
 
     def has_bad_chances(self, k: Stage, x: State) -> Number:
         """For the step to stage k."""
-        if (law := self.problem.noise) is None or not law.may_fail:
+        law = self.problem.noise
+        if law is None or not law.may_fail:
             return False
         return ~lanewise(lambda x: jnp.stack([*map(are_chances, law.chances(k, x))]).all(), x)
 
-    def offers(self, k: Stage, x: State) -> jax.Array:
-        """(options, lanes)."""
+    def offers(self, k: Stage, x: State) -> Float[Array, "options lanes"]:
         return lanewise(functools.partial(self.node.offers, self.problem, k), x)
 
-    def worth(self, k: Stage, x: State) -> jax.Array:
+    def worth(self, k: Stage, x: State) -> Float[Array, " lanes"]:
         return self.node.last(self.offers(k, x))
 
-    def fault(self, k: Stage, live: Number, offers: jax.Array) -> jax.Array:
+    def fault(
+        self, k: Stage, live: Number, offers: Float[Array, "options lanes"]
+    ) -> Int[Array, " lanes"]:
         """Each live lane's, at nodes with these offers."""
-        worth, floor = self.node.last(offers), self.problem.min_reward
+        worth = self.node.last(offers)
+        floor = self.problem.min_reward
         fault = faults.note_reward(faults.NONE, k, live, worth)
         if floor is None:
             return fault
@@ -217,9 +231,10 @@ class Batch:
             return jax.tree.map(lambda y: y[None], function(x))
         return lax.map(lambda way: function(self.node.taking(x, way)), lax.iota("int32", self.ways))
 
-    def floor(self, k: Stage, x: State) -> jax.Array:
+    def floor(self, k: Stage, x: State) -> Float[Array, " lanes"]:
         """What going on from stage k is proven to be worth at least. Never NaN."""
-        least, proven = self.problem.min_reward, self.problem.min_continuation
+        least = self.problem.min_reward
+        proven = self.problem.min_continuation
         floor = jnp.full(
             jax.tree.leaves(x)[0].shape[-1], -jnp.inf if least is None else least, float
         )

@@ -33,7 +33,8 @@ def as_one_call(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     def call(*args: PyTree) -> PyTree:
         local = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
         program, shapes = jax.make_jaxpr(whole, return_shape=True)(*local)
-        results = jaxpr_as_fun(program)(*(leaves := jax.tree.leaves(args)))
+        leaves = jax.tree.leaves(args)
+        results = jaxpr_as_fun(program)(*leaves)
         if jax.sharding.get_abstract_mesh().manual_axes:
             varying = jnp.concatenate([leaf.ravel()[:0].astype(bool) for leaf in leaves]).any()
             results = [jnp.where(varying, x, x) for x in results]
@@ -49,7 +50,8 @@ def _case_by_case(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     @batchable.def_vmap
     def each(size: int, batched: PyTree, *args: PyTree) -> tuple[PyTree, PyTree]:
         structure: Any
-        (leaves, structure), flags = jax.tree.flatten(args), jax.tree.leaves(batched)
+        (leaves, structure) = jax.tree.flatten(args)
+        flags = jax.tree.leaves(batched)
         cases = {i: leaf for i, leaf in enumerate(leaves) if flags[i]}
         common = {i: leaf for i, leaf in enumerate(leaves) if not flags[i]}
 
@@ -61,7 +63,8 @@ def _case_by_case(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
         sharding = jax.typeof(next(iter(cases.values()))).sharding
         if sharding.spec[0] is not None:
-            split, whole = PartitionSpec(sharding.spec[0]), PartitionSpec()
+            split = PartitionSpec(sharding.spec[0])
+            whole = PartitionSpec()
             loop = jax.shard_map(
                 loop, mesh=sharding.mesh, in_specs=(split, whole), out_specs=split, check_vma=False
             )

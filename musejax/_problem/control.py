@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float, Int
 
 from musejax._base import limits
 from musejax._base.arrays import namespace
-from musejax._base.checks import brief, whole
+from musejax._base.checks import flag, whole
 from musejax._base.pytree import Number, PyTree, Stage, State, is_traced, static
 from musejax._problem.node import Node, Pays, finite
 from musejax._problem.noise import checked_noise
@@ -41,11 +42,12 @@ class Actions(Node):
         self.options = self.ways = count
         self.names = tuple(f"action {a}" for a in range(count))
 
-    def offers(self, problem: Pays, k: Stage, x: State) -> jax.Array:
+    def offers(self, problem: Pays, k: Stage, x: State) -> Float[Array, " options"]:
         assert isinstance(problem, Control)
 
-        def offer(action: jax.Array) -> jax.Array:
-            reward = finite(problem._paid(k, taken := self.taking(x, action)))
+        def offer(action: Int[Array, ""]) -> Float[Array, ""]:
+            taken = self.taking(x, action)
+            reward = finite(problem._paid(k, taken))
             if problem.allowed is None:
                 return reward
             allowed = call_user("allowed", problem.allowed, k, taken, self.ways)
@@ -59,23 +61,33 @@ class Actions(Node):
 
 
 class Control(Problem):
-    """The problem `sup E[Σ reward(k, X_k, a_k)]` over the stages k = 1..horizon.
+    r"""A Markov decision process: $\sup E[\sum_k f(k, X_k, a_k)]$ over the stages k = 1..horizon.
 
-    Each action `a_k` is one of `range(actions)`, and is chosen once `X_k` is known.
+    At each stage one sees $X_k$, picks an action $a_k$ in `range(actions)`, and is paid the reward
+    $f$. Then `step` gives the next state. `estimate`, `sample`, `fit_guide`, `bounds` and `decide`
+    serve it as they serve a `Problem`.
+
+    A guide is sharpest where at most three numbers of the state move freely and the others take
+    few values, since it is then a grid. So keep a level of stock on whole units if you can. With
+    discrete noise and up to a few million states, the guide is an exact table.
 
     Args:
-        init: the state `X_0`, any pytree of arrays.
-        step: `step(k, x, a, noise)` gives `X_k` from `x = X_{k-1}` and `a = a_{k-1}`, where `a_0`
+        init: the state $X_0$, any pytree of arrays.
+        step: `step(k, x, a, noise)` gives $X_k$ from $x = X_{k-1}$ and $a = a_{k-1}$, where $a_0$
             is 0. `k` and `a` are traced integers.
         reward: `reward(k, x, a)`, a scalar. One that depends on the outcome of the step that
             follows is `reward(k, x, a, after)`, of the next state, or `reward(k, x, a, after,
             noise)`. The problem then gets one more stage, at which the last of these is paid.
-        actions: how many there are.
+        horizon: the last stage, or None with a `discount`, as for `Problem`.
+        actions: how many there are, from 2 to 256.
         allowed: `allowed(k, x, a)`, whether that action may be taken; or `allowed(k, x)`, with one
-            entry for each. Every state needs one. By default all are allowed.
-        decide_at_start: whether the first action is taken in `init` itself. `X_1` is then `init`,
+            entry for each. A state that allows none is an error. By default all are allowed.
+        noise: as for `Problem`. The chances of a `Discrete` may be a function of `(k, x, a)`.
+        factors: as for `Problem`.
+        discount: as for `Problem`.
+        minimize: whether the rewards are costs.
+        decide_at_start: whether the first action is taken in `init` itself. $X_1$ is then `init`,
             and its reward is not discounted.
-        horizon, discount, noise, factors, minimize: as for `Problem`.
 
     Example:
         >>> sell_two = Control(  # Five offers come, and there are two things to sell.
@@ -107,8 +119,7 @@ class Control(Problem):
         actions = whole("actions", actions, minimum=2)
         limits.at_most("actions", actions, limits.ACTIONS, "actions")
         factors = optional_function("factors", factors)
-        if not isinstance(decide_at_start, bool | np.bool_):
-            raise TypeError(f"decide_at_start is {brief(decide_at_start)}: pass True or False")
+        decide_at_start = flag("decide_at_start", decide_at_start)
         arguments = next((n for n in (3, 4, 5) if not callable(reward) or takes(reward, n)), 3)
         signature = f"({', '.join(['k', 'x', 'a', 'after', 'noise'][:arguments])})"
         step = user_function("step", step, "(k, x, a, noise)")
@@ -148,7 +159,16 @@ class Control(Problem):
         return Actions(self.actions, -1 if self.minimize else 1)
 
     def given(self, k: Stage, x: PyTree, *, action: Any = 0) -> Self:
-        """The problem of the stages after k, once `action` was taken in `X_k = x`."""
+        """The problem of the stages after k, once `action` was taken in $X_k = x$.
+
+        Args:
+            k: a stage before the last. It may be traced.
+            x: a state with the structure and shapes of the `init` that was passed.
+            action: the action that the next step gets.
+
+        Returns:
+            A problem whose value leaves out the reward of stage k.
+        """
         if not is_traced(action):
             action = np.int32(whole("action", action, minimum=0, maximum=self.actions - 1))
         return super().given(k, x if isinstance(x, Taken) else Taken(x, action))
@@ -183,7 +203,8 @@ def require_stopping(problem: Problem, name: str, remedy: str) -> None:
     """For what serves neither actions, endless horizons nor extrapolation."""
     require_dates(problem, name)
     require_choices(problem, name)
-    if (acts := problem._node.ways > 1) or not problem._horizon.is_finite:
+    acts = problem._node.ways > 1
+    if acts or not problem._horizon.is_finite:
         kind = "has actions" if acts else "has no last stage"
         raise ValueError(f"problem {kind}, which {name} does not serve: {remedy}")
 
@@ -221,7 +242,7 @@ def _earned(undone: Number, k: Stage, x: Taken) -> Any:
 
 def _until(
     last: Number, allowed: UserFunction | None, k: Stage, x: Taken, actions: int
-) -> jax.Array:
+) -> Bool[Array, ""]:
     own = True if allowed is None else allowed(jnp.minimum(k, last), x, actions)
     return jnp.where(k > last, x.action == 0, own)
 
@@ -246,16 +267,17 @@ def _by_action(allowed: Any) -> UserFunction:
     return Partial(_from_mask, user_function("allowed", allowed, "(k, x)"))
 
 
-def _one(allowed: UserFunction, k: Stage, x: Taken, actions: int) -> jax.Array:
+def _one(allowed: UserFunction, k: Stage, x: Taken, actions: int) -> Bool[Array, ""]:
     return _flags(allowed(k, x.state, x.action), 1, "one boolean").reshape(())
 
 
-def _from_mask(allowed: UserFunction, k: Stage, x: Taken, actions: int) -> jax.Array:
+def _from_mask(allowed: UserFunction, k: Stage, x: Taken, actions: int) -> Bool[Array, ""]:
     mask = _flags(allowed(k, x.state), actions, f"{actions} booleans, one for each action")
     return (mask.reshape(-1) & (jnp.arange(actions) == x.action)).any()
 
 
 def _flags(value: Any, size: int, wanted: str) -> jax.Array:
-    if (flags := jnp.asarray(value)).size != size:
+    flags = jnp.asarray(value)
+    if flags.size != size:
         raise ValueError(f"allowed returns shape {flags.shape}: return {wanted}")
     return flags.astype(bool)

@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from musejax._base.jumps import JUMPS, MOVES, STILL, kinds_of_results
 from musejax._base.pytree import PyTree, Stage, State, static
-from musejax._problem.node import Node, Pays, finite
+from musejax._problem.node import ByLane, ByOption, Node, Pays, finite
 from musejax._problem.problem import Problem
 from musejax._problem.user import UserFunction, call_user, user_function
 
@@ -19,32 +20,47 @@ _LONGEST_MEAN = 64
 class Mapping(Node):
     """`outer(C)`. Its offers are the entries of its value at the last stage, and 0 before that."""
 
-    ways, names, chooses = 1, (), False
+    ways = 1
+    names = ()
+    chooses = False
 
     def __init__(self, size: int) -> None:
         super().__init__()
         self.options = size
 
-    def offers(self, problem: Pays, k: Stage, x: State) -> jax.Array:
+    def offers(self, problem: Pays, k: Stage, x: State) -> Float[Array, " options"]:
         assert isinstance(problem, Nested)
         return jnp.where(k == problem.horizon, problem._outer(k, x, jnp.zeros(self.options)), 0)
 
-    def last(self, offers: jax.Array) -> jax.Array:
+    def last(self, offers: ByOption) -> ByLane:
         return offers[0] + 0 * offers.sum(0)
 
 
 class Nested(Problem):
-    """The value `E[V_1]`, where `V_k = outer(k, X_k, E[V_{k+1} | X_k])`.
+    r"""A repeatedly nested expectation: $E[V_1]$, where $V_k = g(k, X_k, E[V_{k+1} \mid X_k])$.
 
     `estimate` serves it without bias, by plain MUSE, as in Syed and Wang's "Optimal randomized
-    multilevel Monte Carlo for repeatedly nested expectations".
+    multilevel Monte Carlo for repeatedly nested expectations" (2023). It makes no choice, so it
+    has no guide, bounds or decisions.
+
+    | The map $g$ | The variance at the default `r` |
+    |---|---|
+    | is smooth, with bounded second derivatives and enough moments | finite, by their theorem |
+    | has kinks, and the mean has a density there | finite by our derivation, and not proven |
+    | has a kink on which the mean sits with a positive chance | infinite, if slowly |
+    | jumps, as the chance of a loss does | infinite: smooth the jump |
+
+    A result warns if $g$ compares or rounds its mean. The expected cost is always finite. A draw
+    takes about 20 nodes at depth 3, 200 at depth 4, 3,500 at depth 5 and 150,000 at depth 6.
 
     Args:
-        init, step, noise: as for `Problem`.
-        outer: `outer(k, x, mean)`, continuous in `mean`, which is 0 at the horizon. It gives one
-            number at every stage, or at every stage a vector of one length, which `mean` then has
-            too. The value is that of the first entry.
+        init: the state $X_0$, any pytree of arrays.
+        step: `step(k, x, noise)`, as for `Problem`.
+        outer: the map $g$, as `outer(k, x, mean)`, continuous in `mean`, which is 0 at the horizon.
+            It gives one number at every stage, or at every stage a vector of one length up to 64,
+            which `mean` then has too. The value is that of the first entry.
         horizon: the last stage. The expectations are nested so deep.
+        noise: as for `Problem`.
 
     Example:
         >>> call_on_call = Nested(
@@ -76,7 +92,9 @@ class Nested(Problem):
     def _node(self) -> Node:
         return Mapping(int(np.prod(self._shape)))
 
-    def _outer(self, k: Stage, x: State, mean: jax.Array) -> jax.Array:
+    def _outer(
+        self, k: Stage, x: State, mean: Float[Array, " options"]
+    ) -> Float[Array, " options"]:
         """With a flat mean and a flat result."""
         value = call_user("outer", self.outer, k, x, mean.reshape(self._shape))
         return finite(jnp.asarray(value, float).reshape(-1))

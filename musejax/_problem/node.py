@@ -34,6 +34,11 @@ class Node:
 
     Arrays have a row for each option, or for `means` each way, and a column for each lane. An offer
     or a worth of minus infinity stands for an option that is forbidden, whoever chooses.
+
+    To add a kind, set `options`, `ways` and `names`, write `offers`, and return it from the `_node`
+    property of a subclass of `Problem`. If its value is not the largest worth, also override
+    `value`, `choose` and `sides`, as `Game` does. With several ways, `taking` notes the way in the
+    state, as `Actions` does. Plain and guided MUSE and the grid then serve it.
     """
 
     options: int

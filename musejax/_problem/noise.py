@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.tree_util import Partial
+from jaxtyping import Float, Int
 
 from musejax._base import limits
 from musejax._base.arrays import require
@@ -24,6 +25,10 @@ from musejax._problem.user import UserFunction, call_user
 
 _SLACK = 1e-5  # by which chances may miss a sum of 1, for their rounding. They are divided by it.
 _SEARCHED = 64  # Among more outcomes than this, bisection is quicker than comparing with each.
+
+Normals = Float[jax.Array, " *shape"]  # of one step
+Outcomes = Int[jax.Array, " numbers"]  # of all its discrete numbers
+Chances = Float[jax.Array, "numbers outcomes"]
 
 
 class Noise(Frozen):
@@ -40,26 +45,27 @@ class Noise(Frozen):
         """Which of the normals make a discrete outcome."""
         return np.zeros(self.size, bool)
 
-    def chances(self, k: Stage, x: State) -> list[jax.Array]:
+    def chances(self, k: Stage, x: State) -> list[Chances]:
         """Of the step to stage k from `x`, as stated: (numbers, outcomes) for each `Discrete`."""
         return []
 
-    def made(self, z: jax.Array, outcomes: jax.Array) -> PyTree:
+    def made(self, z: Normals, outcomes: Outcomes) -> PyTree:
         """What `step` gets, given the discrete numbers."""
         raise NotImplementedError
 
-    def outcomes(self, k: Stage, x: State, z: jax.Array) -> jax.Array:
+    def outcomes(self, k: Stage, x: State, z: Normals) -> Outcomes:
         """The discrete numbers, flat, that these normals give."""
-        chances, found = self.chances(k, x), [jnp.zeros(0, jnp.int32)]
+        chances = self.chances(k, x)
+        found = [jnp.zeros(0, jnp.int32)]
         places = np.split(np.flatnonzero(self.discrete), np.cumsum([len(p) for p in chances]))
         for p, at in zip(chances, places, strict=False):
             found.append(_outcome(usable(p), z.reshape(-1)[at[0] : at[-1] + 1]))
         return jnp.concatenate(found)
 
-    def drawn(self, k: Stage, x: State, z: jax.Array) -> PyTree:
+    def drawn(self, k: Stage, x: State, z: Normals) -> PyTree:
         return self.made(z, self.outcomes(k, x, z))
 
-    def chance_of(self, k: Stage, x: State, outcomes: jax.Array) -> jax.Array:
+    def chance_of(self, k: Stage, x: State, outcomes: Outcomes) -> Float[jax.Array, ""]:
         """That of all these discrete numbers together."""
         return chances_at([usable(p) for p in self.chances(k, x)], outcomes).prod(0)
 
@@ -105,26 +111,36 @@ class _Continuous(Noise):
 
 
 class Normal(_Continuous):
-    """Noise that reaches `step` as independent standard normals of this shape, not as a key."""
+    """Noise that reaches `step` as independent standard normals, in place of a JAX key.
 
-    def __init__(self, shape: int | tuple[int, ...] = ()) -> None:
-        super().__init__(shape)
+    Args:
+        shape: of the array that `step` gets. By default it gets one number.
 
-    def made(self, z: jax.Array, outcomes: jax.Array) -> jax.Array:
-        return z
-
-
-class Uniform(_Continuous):
-    """Noise that reaches `step` as independent uniform numbers of this shape, inside (0, 1).
-
-    Floats are dense near 0 and sparse near 1. In float32 `u` goes down to 7e-12, but `1 - u` only
-    to 6e-8. So take a heavy tail from `u` itself: write `u ** -0.5`, not `(1 - u) ** -0.5`.
+    Example:
+        >>> walk = Problem(0.0, lambda k, x, z: x + z, lambda k, x: x**2 - k, 5, noise=Normal())
     """
 
     def __init__(self, shape: int | tuple[int, ...] = ()) -> None:
         super().__init__(shape)
 
-    def made(self, z: jax.Array, outcomes: jax.Array) -> jax.Array:
+    def made(self, z: Normals, outcomes: Outcomes) -> jax.Array:
+        return z
+
+
+class Uniform(_Continuous):
+    """Noise that reaches `step` as independent uniform numbers inside (0, 1).
+
+    Floats are dense near 0 and sparse near 1. In float32 `u` goes down to 7e-12, but `1 - u` only
+    to 6e-8. So take a heavy tail from `u` itself: write `u ** -0.5`, not `(1 - u) ** -0.5`.
+
+    Args:
+        shape: of the array that `step` gets. By default it gets one number.
+    """
+
+    def __init__(self, shape: int | tuple[int, ...] = ()) -> None:
+        super().__init__(shape)
+
+    def made(self, z: Normals, outcomes: Outcomes) -> jax.Array:
         digits = jnp.finfo(z.dtype)
         return jnp.clip(_tail(-z), digits.tiny, 1 - digits.epsneg)
 
@@ -135,7 +151,9 @@ class Discrete(Noise):
     Args:
         probs: chances that sum to 1, or a function that gives them from what `step` gets before
             its noise: `(k, x)`, `(k, x, a)` in a `Control`, or `(t0, t1, x)` in a `Model`. Each
-            row of a matrix gives a number of its own, independent of the others.
+            row of a matrix gives a number of its own, independent of the others. Chances that
+            are negative, not finite or do not sum to 1 are an error. Under `jit` they make every
+            draw NaN.
 
     Example:
         >>> noise = {"move": Normal(), "regime": Discrete(lambda k, x: chances[x["regime"]])}
@@ -161,7 +179,7 @@ class Discrete(Noise):
     def discrete(self) -> np.ndarray:
         return np.ones(self.size, bool)
 
-    def chances(self, k: Stage, x: State) -> list[jax.Array]:
+    def chances(self, k: Stage, x: State) -> list[Chances]:
         probs = self._stated(k, x)
         return [probs.reshape(-1, probs.shape[-1])]
 
@@ -173,7 +191,7 @@ class Discrete(Noise):
             raise TypeError(f"probs returns {type(probs).__name__}: return an array") from None
         return _rows("probs returns", array)
 
-    def made(self, z: jax.Array, outcomes: jax.Array) -> jax.Array:
+    def made(self, z: Normals, outcomes: Outcomes) -> jax.Array:
         return outcomes.reshape(self.shape)
 
     @property
@@ -198,18 +216,21 @@ class Joint(Noise):
     def discrete(self) -> np.ndarray:
         return np.concatenate([part.discrete for part in _parts(self.tree)])
 
-    def chances(self, k: Stage, x: State) -> list[jax.Array]:
+    def chances(self, k: Stage, x: State) -> list[Chances]:
         return [p for part in _parts(self.tree) for p in part.chances(k, x)]
 
-    def made(self, z: jax.Array, outcomes: jax.Array) -> PyTree:
-        z, normals, numbers = z.reshape(-1), 0, 0
-
-        def made(part: Noise) -> PyTree:
-            nonlocal normals, numbers
-            own = z[normals : (normals := normals + part.size)].reshape(part.shape)
-            return part.made(own, outcomes[numbers : (numbers := numbers + part.discrete.sum())])
-
-        return _map(made, self.tree)
+    def made(self, z: Normals, outcomes: Outcomes) -> PyTree:
+        z = z.reshape(-1)
+        parts, structure = jax.tree.flatten(self.tree, is_leaf=_is_noise)
+        normals = numbers = 0  # that earlier parts took
+        found = []
+        for part in parts:
+            own = z[normals : normals + part.size].reshape(part.shape)
+            count = part.discrete.sum()
+            found.append(part.made(own, outcomes[numbers : numbers + count]))
+            normals += part.size
+            numbers += count
+        return jax.tree.unflatten(structure, found)
 
     @property
     def may_fail(self) -> bool:
@@ -244,12 +265,12 @@ def checked_noise(
     return noise if isinstance(noise, Noise) else Joint(noise)
 
 
-def are_chances(rows: jax.Array) -> jax.Array:
+def are_chances(rows: Chances) -> jax.Array:
     rows = lax.stop_gradient(rows)
     return (rows >= 0).all() & (jnp.abs(rows.sum(-1) - 1) <= _SLACK).all()
 
 
-def usable(rows: jax.Array) -> jax.Array:
+def usable(rows: Chances) -> Chances:
     """Chances, even in a state where the stated ones are none. A path there is a fault."""
     held = lax.stop_gradient(rows)
     rows = jnp.where((held >= 0) & (held <= 2), rows, 0)
@@ -262,7 +283,8 @@ def chances_at(tables: list[jax.Array], outcomes: jax.Array) -> jax.Array:
 
     The tables are (numbers, outcomes, ...), and `outcomes` is (all their numbers, ...).
     """
-    found, parts = [], jnp.split(outcomes, np.cumsum([len(table) for table in tables])[:-1])
+    found = []
+    parts = jnp.split(outcomes, np.cumsum([len(table) for table in tables])[:-1])
     for table, own in zip(tables, parts, strict=True):
         within = own.clip(0, table.shape[1] - 1)
         chance = jnp.take_along_axis(table, within[:, None], 1, mode="promise_in_bounds")
@@ -270,22 +292,23 @@ def chances_at(tables: list[jax.Array], outcomes: jax.Array) -> jax.Array:
     return jnp.concatenate(found)
 
 
-def _outcome(chances: jax.Array, z: jax.Array) -> jax.Array:
+def _outcome(chances: Chances, z: Float[jax.Array, " numbers"]) -> Outcomes:
     """Each tail is measured from its own end, where a small chance has all its digits."""
     chances, z = lax.stop_gradient((chances, z))
-    below, above = _running_sums(chances)[:, :-1], _running_sums(chances[:, ::-1])[:, :-1]
+    below = _running_sums(chances)[:, :-1]
+    above = _running_sums(chances[:, ::-1])[:, :-1]
     tail = _tail(jnp.abs(z))
     return jnp.where(z > 0, below.shape[1] - _passed(above, tail), _passed(below, tail))
 
 
-def _passed(sums: jax.Array, tail: jax.Array) -> jax.Array:
+def _passed(sums: Chances, tail: Float[jax.Array, " numbers"]) -> Outcomes:
     """How many of each row's ascending sums are at most its tail."""
     if sums.shape[1] <= _SEARCHED:
         return (sums <= tail[:, None]).sum(1, dtype=jnp.int32)
     return jax.vmap(functools.partial(jnp.searchsorted, side="right"))(sums, tail).astype(jnp.int32)
 
 
-def _running_sums(rows: jax.Array) -> jax.Array:
+def _running_sums(rows: Chances) -> Chances:
     """A chance of zero adds exactly nothing, so its outcome never comes."""
     if rows.shape[1] > SHORT:
         return lax.cummax(jnp.where(rows > 0, jnp.cumsum(rows, 1), 0), 1)

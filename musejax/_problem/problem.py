@@ -10,7 +10,7 @@ import numpy as np
 
 from musejax._base import limits
 from musejax._base.arrays import namespace, require
-from musejax._base.checks import Array, brief, floats, whole
+from musejax._base.checks import Array, brief, flag, floats, whole
 from musejax._base.pytree import Frozen, PyTree, Stage, State, is_traced, static
 from musejax._problem.horizon import Endless, Horizon
 from musejax._problem.node import Game, Node, Stopping
@@ -27,36 +27,47 @@ _LEAST_ENDING = 1 / limits.DATES
 
 
 class Problem(Frozen):
-    """The problem `sup E[reward(τ, X_τ)]` over stopping times τ in 1..horizon.
+    r"""An optimal stopping problem: $\sup_\tau E[f(\tau, X_\tau)]$ over $\tau$ in 1..horizon.
+
+    Write `step` and the reward $f$ for one path, in `jax.numpy`. The library batches them, and
+    traces them afresh at each call, so it sees an edited global or array. A problem is an
+    immutable pytree whose numbers are leaves, so new numbers compile nothing.
 
     With `cash` or `cancel`, a stage is worth `cash + max(reward, min(cancel, C))`, where C is the
     value of going on. A reward of `-inf`, or a `cancel` of `inf`, then means no such right there.
 
+    A constant index outside its array, as in `x[2]` of two entries, is refused. JAX clamps an
+    index that depends on `k` or on the state, and nothing can check that.
+
     Args:
-        init: the state `X_0`, any pytree of arrays. It can carry a history.
-        step: `step(k, x, noise)` gives `X_k` from `x = X_{k-1}`, in the same structure and shapes.
+        init: the state $X_0$, any pytree of arrays of fixed shapes. It can carry a history.
+        step: `step(k, x, noise)` gives $X_k$ from $x = X_{k-1}$, in the same structure and shapes.
             The stage `k` is a traced integer: index JAX arrays with it, branch with `jnp.where`.
-        reward: `reward(k, x)`, a scalar. Discount it yourself, or pass `discount`.
-        horizon: the last stage, or None if there is none. That needs a `discount`, and the guided
-            method. A path that never stops is paid nothing.
-        discount: a factor between 0 and 1. Stage k then pays `discount**k` times its reward, and
+        reward: `reward(k, x)`, the number that stopping at stage `k` pays. Discount it yourself,
+            or pass `discount`. At the last stage a path must stop.
+        horizon: the last stage, at most 10,000, or None if there is none. That needs a `discount`
+            of at most 0.9999, and the guided method. Nothing is truncated: after its first
+            stages, each step ends a path with the chance `1 - discount`. A path that never stops
+            is paid nothing.
+        discount: a factor between 0 and 1. Stage k then pays `discount**k` times its amounts, and
             the floors are those of the reward before that.
         noise: `Normal(shape)`, `Uniform(shape)`, `Discrete(probs)` or any pytree of them. `step`
-            gets the same tree of numbers. That is faster, and gives far smaller errors than the
-            default, in which `step` gets a JAX key.
-        cash: `cash(k, x)`, paid at each stage that is reached, whatever is decided there.
-        cancel: `cancel(k, x)`, for which another party, who wants the opposite, may end it.
-        minimize: whether the amounts are costs. `max` and `min` then change places, and so do the
-            two infinities.
+            gets the same tree of numbers. By default it gets a JAX key. That is unbiased too,
+            but hides the noise from the guide's control variates, and the error is then often a
+            thousand times larger.
         min_reward: a known floor of all rewards. The guided method spends no audit where the
             reward is at the floor. A reward below it is an error. With `cash` or `minimize` it is
             no floor of going on, and is not used.
         min_continuation: `min_continuation(k, x)`, a **proven** floor of the value of going on
-            from `X_k = x`, discounted like the reward, or `-inf` where none is known. Where the
+            from $X_k = x$, discounted like the reward, or `-inf` where none is known. Where the
             reward is no higher, the guided method goes on and spends no audit. It cannot be
             checked, and one that is too high biases the value low.
         factors: `factors(k, x)`, a few numbers, the most important first, that the value
             mostly depends on. The guided method learns from them; they affect variance only.
+        cash: `cash(k, x)`, paid at each stage that is reached, whatever is decided there.
+        cancel: `cancel(k, x)`, for which another party, who wants the opposite, may end it.
+        minimize: whether the amounts are costs. `max` and `min` then change places, and so do the
+            two infinities.
 
     Example:
         >>> problem = Problem(
@@ -102,8 +113,7 @@ class Problem(Frozen):
         cancel: UserFunction | None = None,
         minimize: bool = False,
     ) -> None:
-        if not isinstance(minimize, bool | np.bool_):
-            raise TypeError(f"minimize is {brief(minimize)}: pass True or False")
+        minimize = flag("minimize", minimize)
         if horizon is not None:
             horizon = whole("horizon", horizon)
             limits.at_most("horizon", horizon, limits.DATES, "stages")
@@ -116,7 +126,8 @@ class Problem(Frozen):
         limits.length_at_most("init", init, limits.ASSETS, "numbers")
         size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(init))
         limits.check_problem("problem", horizon or 1, size)
-        if not jax.tree.leaves(state := as_state("init", init)):
+        state = as_state("init", init)
+        if not jax.tree.leaves(state):
             raise ValueError(f"init is {brief(init)}: pass the first state, or 0.0 if none is used")
         noise = checked_noise(noise, state, lambda probs: user_function("probs", probs, "(k, x)"))
         limits.check_problem("problem", horizon or 1, noise.size if noise else 1)
@@ -129,7 +140,7 @@ class Problem(Frozen):
             min_reward=None if cash is not None or minimize else min_reward,
             cash=optional_function("cash", cash),
             cancel=optional_function("cancel", cancel),
-            minimize=bool(minimize),
+            minimize=minimize,
             start=np.zeros((), np.int32),
             _ending=ending,
             horizon=horizon,
@@ -161,7 +172,8 @@ class Problem(Frozen):
 
     def _amount(self, name: str, k: Stage, x: State, otherwise: float = 0) -> jax.Array:
         """What the function of this name gives in one state, discounted, if there is one."""
-        if (function := getattr(self, name)) is None:
+        function = getattr(self, name)
+        if function is None:
             return jnp.asarray(otherwise, float)
         return self._horizon.discounted(k, real_scalar(name, call_user(name, function, k, x)))
 
@@ -175,7 +187,16 @@ class Problem(Frozen):
         return []
 
     def given(self, k: Stage, x: PyTree) -> Self:
-        """The problem of going on from `X_k = x`: stop at one of the stages k + 1..horizon."""
+        """The problem of going on from $X_k = x$: stop at one of the stages k + 1..horizon.
+
+        Args:
+            k: a stage before the last. It may be traced.
+            x: a state with the structure and shapes of `init`.
+
+        Returns:
+            A problem that shares this one's compiled programs and guides. Its value is discounted
+            to stage 0, as the rewards are.
+        """
         if is_traced(k):
             start: Array = jnp.asarray(k, jnp.int32)
         else:
@@ -183,7 +204,7 @@ class Problem(Frozen):
         return self._replace(init=self.as_state("x", x), start=start)
 
     def as_state(self, name: str, x: PyTree) -> PyTree:
-        """`x` in the structure and shapes of `init`, or an error that names it."""
+        """`x` as arrays in the structure and shapes of `init`, or an error that calls it `name`."""
         structure: Any
         templates, structure = jax.tree.flatten(self.init)
         try:
@@ -302,7 +323,8 @@ def check_fits(name: str, tree: PyTree) -> None:
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, np.ndarray | np.integer) and leaf.dtype.kind in "iu":
             kind = jax.dtypes.canonicalize_dtype(leaf.dtype)
-            if (lost := leaf != leaf.astype(kind)).any():
+            lost = leaf != leaf.astype(kind)
+            if lost.any():
                 raise ValueError(
                     f"{name} holds {np.asarray(leaf)[lost][0]}, which does not fit {kind}: write "
                     "it as a float, or set JAX_ENABLE_X64=1"

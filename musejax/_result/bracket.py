@@ -15,7 +15,10 @@ class Bracket:
             minimises could gain over it, by a martingale's bound.
         high: one that is biased high: that value, plus what a party that maximises could gain.
         n: the draws of the rule's value.
-        caveat, complete, warnings, seconds: as in a `Result`.
+        caveat: what the bounds hold for, if that is not the model as stated.
+        complete: False if the run ended short of the `n` or `tol` asked for.
+        warnings: reasons to take care, each with its remedy.
+        seconds: wall time, with fitting and compilation.
     """
 
     low: Estimate
@@ -31,6 +34,12 @@ class Bracket:
 
         It holds the value in at least this share of runs, unless the rule's losses are too rare
         for the upper bound's paths to meet. More draws cannot narrow it past the two biases.
+
+        Args:
+            level: the coverage.
+
+        Returns:
+            The pair `(low, high)`.
         """
         low, high = (
             moments.interval(side, Batches.empty(), level, "clt", 0)

@@ -1,7 +1,19 @@
 """Which problem and which draws a result is about, so that stored runs are never confused.
 
 A hash of a problem's numbers would not survive another machine's rounding. So each array is stored
-as a few sums of its entries, and those are compared with a tolerance.
+as a few sums of its entries, and those are compared with a tolerance that grows with the root of
+its length. What is compared depends on who wrote the other fingerprint:
+
+- The same releases of musejax and JAX, on the same kind of machine: every setting, operation and
+  whole number exactly, and every other number to about 1e-6 of itself, or 1e-12 with x64.
+- Another kind of machine: the same, with room for a few 1e-6 of the array's scale too.
+- Another release or precision: in that way, every array that both hold in the same place, and the
+  numbers of every function that both trace alike.
+- Any of these: on 32 fixed paths, to about 1e-3, the last states, every amount that is offered, the
+  discount, the chances and the user's floor.
+
+So after an upgrade a changed clause goes unnoticed only if no path meets it and its operations are
+traced differently. Files of 0.3.0 and earlier hold only norms.
 """
 
 import hashlib
@@ -18,7 +30,9 @@ Sketch = tuple[float, float, float, float]
 _NORMS_TOLERANCE = 1e-6
 PROBES_TOLERANCE = 1e-4  # Probes gather float32 rounding along whole paths.
 _GOLDEN_ANGLE = 2.399963229728653  # Its multiples never repeat.
-_INFINITY, _NAN = 2000.0, 3000.0  # on the logarithmic scale, where no finite number gets so far
+# Their places on the logarithmic scale, where no finite number gets so far.
+_INFINITY = 2000.0
+_NAN = 3000.0
 _OTHER_ARRAYS = "0.1.", "0.2."  # releases that held a problem's numbers in other arrays
 
 
@@ -67,7 +81,8 @@ class Fingerprint(NamedTuple):
             return False
         if is_same_code and self.program != other.program:
             return False
-        ours, theirs = self.detail, other.detail
+        ours = self.detail
+        theirs = other.detail
         if ours is None or theirs is None:
             return self._has_the_norms_of(other)
         view = "fine" if is_same_code and ours.machine == theirs.machine else "rough"

@@ -16,7 +16,12 @@ _RESAMPLED = {"bootstrap": "percentile", "bca": "BCa"}
 
 
 class Estimate(NamedTuple):
-    """A mean and its standard error."""
+    """A mean and its standard error, as a pair that unpacks: `value, stderr = result.rule`.
+
+    Attributes:
+        value: the mean.
+        stderr: its standard error, which is infinite until there are two draws.
+    """
 
     value: float
     stderr: float
@@ -46,11 +51,14 @@ class Moments(NamedTuple):
 
     def merged(self, other: "Moments") -> "Moments":
         """The moments of both samples together, by Pébay's pairwise formulas."""
-        a, b = self, other
+        a = self
+        b = other
         if not a.n or not b.n:
             return a if a.n else b
-        n, d = a.n + b.n, b.mean - a.mean
-        p, q = a.n / n, b.n / n
+        n = a.n + b.n
+        d = b.mean - a.mean
+        p = a.n / n
+        q = b.n / n
         between = n * p * q * d * d
         m3 = a.m3 + b.m3 + between * d * (p - q) + 3 * d * (p * b.m2 - q * a.m2)
         m4 = a.m4 + b.m4 + between * d * d * (p * p - p * q + q * q)
@@ -99,7 +107,8 @@ class Batches:
         begins = np.ones(sizes.size, bool)
         begins[1:] = group[1:] != group[:-1]
         starts = np.flatnonzero(begins)
-        new_sizes, new_sums = np.add.reduceat(sizes, starts), np.add.reduceat(sums, starts)
+        new_sizes = np.add.reduceat(sizes, starts)
+        new_sums = np.add.reduceat(sums, starts)
         centre = (new_sums / new_sizes)[np.cumsum(begins) - 1]
         m2 = m2 + sizes * (sums / sizes - centre) ** 2
         return Batches(new_sizes, new_sums, np.add.reduceat(m2, starts))
@@ -140,7 +149,8 @@ def interval(
     from scipy.stats import bootstrap
 
     # Centred sums give a short last batch the small weight that it has in the mean.
-    sizes, sums = batches.sizes, batches.sums
+    sizes = batches.sizes
+    sums = batches.sums
     shares = (sums - sizes * mean) / sizes.mean()
     if np.ptp(shares) == 0:
         return mean, mean

@@ -29,7 +29,8 @@ class DeviceWork(NamedTuple):
     blocks: int
 
     def plus(self, other: "DeviceWork") -> "DeviceWork":
-        seconds, nodes = self.seconds + other.seconds, self.nodes + other.nodes
+        seconds = self.seconds + other.seconds
+        nodes = self.nodes + other.nodes
         return DeviceWork(self.name, seconds, nodes, self.blocks + other.blocks)
 
 
@@ -40,9 +41,11 @@ def add_work(totals: dict[str, DeviceWork], more: Iterable[DeviceWork]) -> None:
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class Result:
-    """An estimate, its error and what it cost. Printing it gives a summary.
+    """What `estimate` returns: a value, its error and what it cost. Printing it gives a summary.
 
-    Two results are equal when all but their timings and devices are.
+    It keeps moments, the most extreme draws and at most 1,024 sums of batches, so its size does not
+    grow with `n`. For the draws themselves, use `sample`. Two results are equal when all but their
+    timings and devices are.
 
     Attributes:
         method: the method and its main settings.
@@ -71,7 +74,10 @@ class Result:
 
     @property
     def value(self) -> float:
-        """The estimate: `continuation`, or `immediate` if that is allowed and larger."""
+        """The estimate: `continuation`, or `immediate` if that is allowed and larger.
+
+        That maximum is biased high by at most 0.4 standard errors, at an exact tie.
+        """
         return self._or_immediate(self.continuation)
 
     @property
@@ -99,7 +105,10 @@ class Result:
 
     @property
     def rule(self) -> Estimate | None:
-        """Guided only: the value of waiting and then following the guide's rule."""
+        """Guided only: the value of waiting and then following the guide's rule, or else None.
+
+        No rule beats the optimum, so its mean is a lower bound.
+        """
         return self._tally.estimate(self._tally.audits.rule) if self._tally.audits else None
 
     @property
@@ -136,7 +145,18 @@ class Result:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Reasons to take care, each with its remedy."""
+        """Reasons to take care, each with its remedy. The error bar is in doubt if:
+
+        - there are under 100 draws, or all of them are zero;
+        - three draws hold half of the variance, or the skewness of the mean passes 0.5;
+        - under 30 audits corrected the guide's rule;
+        - the method or the problem is known to have heavy tails, as plain MUSE with a large `r`.
+
+        A rule that is right gets no corrections. So few corrections raise no warning if what the
+        rule may lose is under a tenth of the standard error, or at the level of rounding. Nor do
+        they if floors settled nearly every path, or if at least 30 audits were made and 30
+        corrections of the expected size would move the value by under half a standard error.
+        """
         coarse = doubts(self.value, self.stderr, self.remaining_bias) if self._tally.grids else ()
         return (*self._notes, *self._doubts, *tails.doubts(self._tally, self._stages), *coarse)
 
@@ -177,13 +197,16 @@ class Result:
     def interval(
         self, level: float = 0.95, *, method: str = "clt", resamples: int = 9999
     ) -> tuple[float, float]:
-        """A confidence interval `(low, high)` for the value.
+        """A confidence interval for the value.
 
         Args:
             level: its nominal coverage.
             method: "clt", "bootstrap" (percentile) or "bca". The last two resample the draws
                 themselves up to 1024 draws, and beyond that the sums of up to 1024 batches.
-            resamples: how many resamples they take. The seed is fixed.
+            resamples: how many resamples they take, at least 100. The seed is fixed.
+
+        Returns:
+            The pair `(low, high)`.
         """
         resamples = whole("resamples", resamples, minimum=100)
         estimate = Estimate(self.continuation, self.stderr)
@@ -191,7 +214,20 @@ class Result:
         return self._or_immediate(low), self._or_immediate(high)
 
     def merge(self, *others: "Result") -> "Result":
-        """One result from the draws of independent runs: one problem, and different keys."""
+        """Pool the draws of independent runs of one problem.
+
+        Unbiased runs merge whatever their methods, and biased ones need one method. Runs under the
+        same key share draws, and are refused. A problem is recognised by what it computes, to about
+        six digits, and not by the names of its functions. So a run may come from another machine or
+        release. Files of release 0.3.0 and earlier cannot show a number that stood beside an
+        infinity or a far larger one, such as a bond's call price: check those terms yourself.
+
+        Args:
+            *others: results with keys of their own.
+
+        Returns:
+            A new result, with the draws and the work of all.
+        """
         merged = self
         for other in others:
             merged._check_mergeable(other)
@@ -215,12 +251,40 @@ class Result:
         return merged
 
     def to_json(self) -> str:
-        """The whole result as one line of JSON, which `from_json` reads back exactly."""
+        """The whole result as one line of JSON, which `from_json` reads back exactly.
+
+        | Keys | Content |
+        |---|---|
+        | `format`, `version` | `"musejax result"` and 4 |
+        | `value`, `stderr`, `continuation`, `immediate`, `remaining_bias` | as the attributes |
+        | `n`, `nodes`, `seconds`, `audits`, `corrections` | as the attributes |
+        | `method`, `bias`, `caveat`, `complete`, `warnings` | as the attributes |
+        | `interval` | `[low, high]` at 95% |
+        | `rule`, `gap`, `lower_bound` | `{value, stderr}`, or `null` |
+        | `bracket` | `bounds`, or `null` |
+        | `devices` | a list of `{name, seconds, nodes, blocks}` |
+        | `sources` | for each merged run, its `key`, `stream`, `float_bits`, `tile`, `block_size` |
+        | `problem`, `tally`, `stages`, `notes`, `doubts` | for musejax itself |
+
+        A figure that is not finite is `null`. `stream` names the mapping from keys to draws. The
+        first call compiles one small program, which records the problem.
+        """
         return json.dumps(stored.result_record(self), allow_nan=False)
 
     @classmethod
     def from_json(cls, source: str | bytes | os.PathLike[str]) -> "Result":
-        """The result in JSON text, or in the file at a `Path`. A checkpoint holds one too."""
+        """Read what `to_json` or `musejax price --json` wrote, or the result in a checkpoint.
+
+        Every earlier version is read, in UTF-8, 16 or 32, with any whitespace, order of keys or
+        spelling of numbers. A later version is refused, and so is a result whose figures contradict
+        its own sums.
+
+        Args:
+            source: JSON text, or the `pathlib.Path` of a file. A string is never taken for a path.
+
+        Returns:
+            The result as it was stored.
+        """
         if not isinstance(source, str | bytes | os.PathLike):
             raise TypeError(f"source is {brief(source)}: pass JSON text or a pathlib.Path")
         is_file = isinstance(source, os.PathLike)

@@ -23,8 +23,8 @@ from musejax._result.tally import Tally
 
 _OPEN = {"low": Estimate(-math.inf, math.inf), "high": Estimate(math.inf, math.inf)}
 
-# Rounding, as a share of the draws' size: of the host's float64, and of a device's float32.
-_HOST, _DEVICE = 1e-9, 1e-3
+_HOST = 1e-9  # the rounding of the host's float64, as a share of the draws' size
+_DEVICE = 1e-3  # and that of a device's float32
 _TINY = 1e-30  # Below this a device flushes differences to zero, and powers underflow.
 
 
@@ -118,7 +118,8 @@ def _agrees(stated: Any, derived: Any, slack: float) -> bool:
 
 def _upgraded(record: dict[str, Any]) -> dict[str, Any]:
     """A result's record with the fields that later versions added."""
-    tally, problem = record.get("tally"), record.get("problem")
+    tally = record.get("tally")
+    problem = record.get("problem")
     if not (isinstance(tally, dict) and isinstance(problem, dict)):
         return record
     if record["version"] < 4:
@@ -144,8 +145,13 @@ def contradiction(tally: Tally) -> str | None:
 
 def _claims(tally: Tally) -> Iterator[tuple[bool | np.bool_, str]]:
     """Each may rely on those before it."""
-    n, whole, audits, extremes = tally.n, tally.moments, tally.audits, np.array(tally.extremes)
-    sizes, sums, m2 = tally.batches.sizes, tally.batches.sums, tally.batches.m2
+    n = tally.n
+    whole = tally.moments
+    audits = tally.audits
+    extremes = np.array(tally.extremes)
+    sizes = tally.batches.sizes
+    sums = tally.batches.sums
+    m2 = tally.batches.m2
     parts = (audits.rule, audits.gap) if audits else ()
     yield len(tally.grids) in (0, 2), "tally.grids has the wrong length"
     yield sizes.size == sums.size == m2.size, "tally.batches has lists of different lengths"
@@ -159,7 +165,8 @@ def _claims(tally: Tally) -> Iterator[tuple[bool | np.bool_, str]]:
     if not n:
         return
 
-    means, spread = sums / sizes, _spread(whole)
+    means = sums / sizes
+    spread = _spread(whole)
     slack = _HOST * _size(whole) + _TINY
     yield abs(sums.sum() / n - whole.mean) <= slack, "tally.batches does not add up to the mean"
     pooled = np.sqrt((m2 + sizes * (means - whole.mean) ** 2).sum() / n)
@@ -183,7 +190,9 @@ def _are_possible(m: Moments) -> bool:
     """m2² / n <= m4 <= m2² and m3² <= m2 m4, compared as roots so that nothing overflows."""
     if min(m.m2, m.m4) < 0:
         return False
-    second, third, fourth = m.m2 ** (1 / 2), abs(m.m3) ** (1 / 3), m.m4 ** (1 / 4)
+    second = m.m2 ** (1 / 2)
+    third = abs(m.m3) ** (1 / 3)
+    fourth = m.m4 ** (1 / 4)
     slack = _DEVICE * second + _TINY
     return (
         second / max(m.n, 1) ** (1 / 4) - slack <= fourth <= second + slack

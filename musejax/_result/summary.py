@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool, Float
 
 from musejax._base.checks import Array
 from musejax._base.rows import largest
@@ -16,12 +17,16 @@ from musejax._engine.fusion import materialise, pair
 from musejax._result.moments import Batches, Moments
 
 EXTREMES = 10  # How many of the smallest draws, and of the largest, are kept.
-
 _CHUNKS = 512  # of all rows together
 
+_Chunked = Float[jax.Array, "rows chunks width"]
+_Live = Bool[jax.Array, "chunks width"]
 
-def in_chunks(rows: jax.Array, count: int | Array, chunks: int) -> tuple[jax.Array, jax.Array]:
-    """The first `count` of rows (rows, n) as (rows, chunks, width), and which of those are live.
+
+def in_chunks(
+    rows: Float[jax.Array, "rows n"], count: int | Array, chunks: int
+) -> tuple[_Chunked, _Live]:
+    """The first `count` entries of each row in chunks, and which places there hold one.
 
     Each chunk takes the least power of two that will do.
     """
@@ -47,9 +52,10 @@ class Summary(NamedTuple):
     ends: np.ndarray
 
     @classmethod
-    def of(cls, draws: jax.Array, live: jax.Array, ranked: int | None = None) -> "Summary":
+    def of(cls, draws: _Chunked, live: _Live, ranked: int | None = None) -> "Summary":
         """From `in_chunks`. Extremes are those of the first `ranked` rows."""
-        sizes, first = live.sum(axis=1, dtype=draws.dtype), draws[..., 0]
+        sizes = live.sum(axis=1, dtype=draws.dtype)
+        first = draws[..., 0]
         # Centring on a draw first leaves equal draws with a variance of exactly zero.
         apart = draws - first[..., None]
         signed = pair(draws, -draws)
@@ -75,7 +81,8 @@ class Summary(NamedTuple):
     def moments(self) -> Moments:
         """With an array (rows,) in place of each sum."""
         m2, m3, m4 = self._sums()
-        n, apart = self.sizes.sum(), self.first - self.first[:, :1] + self.shift
+        n = self.sizes.sum()
+        apart = self.first - self.first[:, :1] + self.shift
         shift = (self.sizes * apart).sum(axis=1) / n
         d = apart - shift[:, None]
         between = self.sizes * d * d
@@ -91,7 +98,8 @@ class Summary(NamedTuple):
     def extremes(self) -> np.ndarray:
         """Each row's smallest and largest few, ascending, and no draw twice."""
         n = int(self.sizes.sum())
-        lowest, highest = -self.ends[1, :, :n], self.ends[0, :, : max(n - EXTREMES, 0)]
+        lowest = -self.ends[1, :, :n]
+        highest = self.ends[0, :, : max(n - EXTREMES, 0)]
         return np.hstack([lowest, highest[:, ::-1]])
 
     def _sums(self) -> tuple[np.ndarray, ...]:
@@ -129,8 +137,8 @@ class Rows(NamedTuple):
         return self._of(moments, extremes_of(np.transpose(self.extremes + later.extremes)))
 
 
-def summarised(draws: jax.Array, count: Array) -> Summary:
-    """Of the first `count` of draws (rows, n), where n is a power of two."""
+def summarised(draws: Float[jax.Array, "rows n"], count: Array) -> Summary:
+    """Of the first `count` draws of each row, where n is a power of two."""
     rows, n = draws.shape
     chunks = min(1 << max((_CHUNKS // rows).bit_length() - 1, 0), n)
     live = (jnp.arange(n) < count).reshape(chunks, -1)

@@ -11,7 +11,8 @@ LARGE_SKEW = 0.5  # The skewness of the mean itself. A normal interval takes it 
 FEW_CORRECTIONS = 30
 # A guide is as good as exact if what its rule may lose, and what audits found it to lose, is under
 # this share of the standard error, or within so many times the rounding of the rewards.
-_NEGLIGIBLE, _ROUNDINGS = 0.1, 4
+_NEGLIGIBLE = 0.1
+_ROUNDINGS = 4
 _UNAUDITED = 1000  # paths with a choice. A plan that audits none of so many vouches for nothing.
 
 
@@ -70,7 +71,8 @@ def _nothing_to_correct(tally: Tally, audits: AuditTally) -> bool:
     """
     if audits.stake is None:
         return False
-    stake, stderr = audits.stake / tally.n, tally.estimate().stderr
+    stake = audits.stake / tally.n
+    stderr = tally.estimate().stderr
     is_exact = stake + abs(audits.gap.mean) <= max(
         _NEGLIGIBLE * stderr, _ROUNDINGS * tally.rounding
     )

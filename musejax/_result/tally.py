@@ -27,9 +27,11 @@ class Digest(NamedTuple):
 
     @classmethod
     def of(cls, draws: Block, count: int | Array) -> "Digest":
-        rows, counted = [draws.values], [draws.nodes]
+        rows = [draws.values]
+        counted = [draws.nodes]
         if draws.rule is not None:
-            gap, audited = draws.values - draws.rule, draws.levels >= 0
+            gap = draws.values - draws.rule
+            audited = draws.levels >= 0
             rows += [draws.rule, gap, *(() if draws.grids is None else draws.grids)]
             counted += [audited, audited & (gap != 0)]
         both, live = in_chunks(jnp.stack(rows + counted), count, MOST)
