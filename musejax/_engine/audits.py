@@ -5,8 +5,11 @@ When enough have gathered, the newest become a *frame*. Its children are paths a
 nesting down, and their own audits go on the stack above it. Once all of those are settled, the
 frame's audits are settled too, and leave the stack.
 
-Following a tile and keeping these books are two programs, which a loop takes in turn. The books
-serve every problem with the same shape of state, and do nearly all their work once for each run.
+Following a tile and keeping these books are two programs, which the host takes in turn, or under
+`jit` a `while_loop`. The books serve every problem with the same shape of state. Children come in
+*runs* of eight, so that a parent is searched for and added to only once a run.
+
+The walk only counts, adds and divides by counts. Every formula is its rule's.
 """
 
 import functools
@@ -17,8 +20,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
-from musejax._base.checks import Array
 from musejax._base.compile import compiled, repeat
 from musejax._base.pytree import Number, PyTree
 from musejax._base.rows import total
@@ -28,6 +31,7 @@ from musejax._engine.fusion import materialise
 from musejax._engine.line import LARGEST_FAMILY
 from musejax._engine.packed import Packed, word
 from musejax._engine.random import Stream, fold
+from musejax._engine.shapes import Flags, Floats, Index, Ints, Key
 from musejax._engine.split import Parent, PutOff, Split
 from musejax._engine.stack import at, put, stack_of
 from musejax._engine.sums import compensated, family_sums, prefix_sum
@@ -37,7 +41,8 @@ from musejax._problem.problem import Problem
 # Levels of nesting at most. Each has far fewer paths than the last, and a full stack is a fault.
 DEEPEST = 48
 # The stack has room for a tile of audits of the draws' own paths, and twice as many nested ones.
-_TILES, _LEAST_ROOM = 3, 2**12
+_TILES = 3
+_LEAST_ROOM = 2**12
 _CHANNELS = 5  # of an audit's sums: nodes, and the four whose means `settle` takes
 _MOST_RUNS = 2.0**30  # in a frame, so that they can be counted. Larger families are put off.
 
@@ -45,13 +50,13 @@ _MOST_RUNS = 2.0**30  # in a frame, so that they can be counted. Larger families
 class Ends(NamedTuple):
     """What each of a tile's paths came to."""
 
-    exists: jax.Array  # whether the lane had a path
-    value: jax.Array  # the reward where it stopped, minus the controls on the way
-    presumed: jax.Array  # a correction known without an audit
-    nodes: jax.Array
-    notes: jax.Array  # (rows, lanes) that the rule wants summed over the draws' own paths
-    audited: jax.Array
-    fault: jax.Array
+    exists: Flags  # whether the lane had a path
+    value: Floats  # the reward where it stopped, minus the controls on the way
+    presumed: Floats  # a correction known without an audit
+    nodes: Floats
+    notes: Float[Array, "notes lanes"]  # that the rule wants summed over the draws' own paths
+    audited: Flags
+    fault: Ints
 
 
 Followed = tuple[Packed[Ends], Packed[Pick]]  # A pick is valid where its path is `audited`.
@@ -67,75 +72,73 @@ class AuditRule(Protocol):
     def run(self) -> int:
         """The children in a run, for each way. It is even."""
 
-    def excess(self, node: PyTree, value: jax.Array, /) -> jax.Array:
-        """What an audit sums of each child's value."""
+    def paths_key(self, key: Key, number: Number, are_children: Number, /) -> Key: ...
 
-    def family(self, stream: Stream, lanes: int, depth: Number) -> tuple[jax.Array, ...]:
+    def levels_key(self, key: Key, number: Number, /) -> Key: ...
+
+    def family(self, stream: Stream, lanes: int, depth: Number) -> tuple[Ints, Floats, Floats]:
         """Each audit's level, its probability, and its children, which make whole runs."""
 
-    def split(self, node: PyTree, size: jax.Array, correction: jax.Array, /) -> list[jax.Array]:
-        """A child's correction in the two parts that its audit sums apart."""
+    def of_path(self, node: PyTree, ends: Ends, /) -> list[Floats]:
+        """What a child's path adds to the first two of its parent's four sums."""
+
+    def of_correction(self, node: PyTree, size: Floats, correction: Floats, /) -> list[Floats]:
+        """What a child's own audit adds to the last three."""
 
     def settle(
-        self, node: PyTree, level: jax.Array, p: jax.Array, means: jax.Array, /
-    ) -> jax.Array:
-        """The correction that each audit adds to its path's value.
-
-        `means` (4, 2, ways, lanes) holds, for the odd and the even children, the means of the
-        excess, of its square plus the correction's in units of `scale`, and of that one's parts.
-        """
+        self, node: PyTree, level: Ints, p: Floats, means: Float[Array, "4 2 ways lanes"], /
+    ) -> Floats:
+        """What each audit adds to its path's value, from the odd and the even children's means."""
 
 
 class Paths(NamedTuple):
-    """For each draw."""
+    """What a walk found."""
 
-    rule: jax.Array
-    correction: jax.Array
-    nodes: jax.Array
-    levels: jax.Array
-    notes: jax.Array  # summed over them
-    fault: jax.Array  # ()
+    rule: Float[Array, "n"]
+    correction: Float[Array, "n"]
+    nodes: Float[Array, "n"]
+    levels: Int[Array, "n"]
+    notes: tuple[Float[Array, ""], ...]  # summed over the draws
+    fault: Index
     put_off: PutOff | None
-    sums: jax.Array  # flat, of the children of a split's parent
+    sums: Float[Array, "numbers"]  # of the children of a split's parent
 
 
 class _Frame(NamedTuple):
-    """For each of its audits."""
-
-    level: jax.Array
-    chance: jax.Array
-    size: jax.Array  # its children, once for each way
+    level: Int[Array, "audits"]
+    chance: Float[Array, "audits"]
+    size: Float[Array, "audits"]  # its children, once for each way
     # Children are dealt in order of stage, so that a part's paths begin together.
-    order: jax.Array
-    ends: jax.Array  # in that order: the runs of this audit and of all before it
+    order: Int[Array, "audits"]
+    ends: Int[Array, "audits"]  # in that order: the runs of this audit and of all before it
 
 
 class _Marks(NamedTuple):
     """Where a walk stands in its top frame. They are kept as one array."""
 
-    depth: jax.Array  # Frame 0 has one node, whose children are the draws.
+    depth: Index  # Frame 0 has one node, whose children are the draws.
     # On the stack: the frame's audits, and above them its children's, which wait for a frame.
-    first: jax.Array
-    end: jax.Array
-    height: jax.Array
-    runs: jax.Array
-    dealt: jax.Array  # of those
-    tiles: jax.Array  # that the whole walk has followed
+    first: Index
+    end: Index
+    height: Index
+    runs: Index
+    dealt: Index  # of those
+    tiles: Index  # that the whole walk has followed
 
 
 class Walk(NamedTuple):
-    # (room, words): each audit's pick, and last its owner. That is the index of its draw, or for a
-    # nested one its parent's place in the frame times the groups, plus the child's group.
-    stack: jax.Array
-    marks: jax.Array
-    earlier: jax.Array  # by level: the marks of the frames below the top
-    frames: Packed[_Frame]  # by level
-    # (levels, 2, audits, channels, groups). A group is one way of the odd or the even children.
-    sums: jax.Array
-    parents: jax.Array  # of each run of the tile that is being followed
-    out: jax.Array  # (n + lanes, 4) as in `Paths`; the last tile is scratch
-    notes: jax.Array
-    fault: jax.Array
+    # Each audit's pick, and last its owner. That is the index of its draw, or for a nested one its
+    # parent's place in the frame times the groups, plus the child's group.
+    stack: Int[Array, "room words"]
+    marks: Int[Array, "marks"]
+    earlier: Int[Array, "depths marks"]  # of the frames below the top
+    frames: Packed[_Frame]  # by depth
+    # With Kahan's compensation. A group is one way of the odd or the even children.
+    sums: Float[Array, "depths 2 audits channels groups"]
+    parents: Int[Array, "audits"]  # of each run of the tile that is being followed
+    out: Float[Array, "n+lanes 4"]  # as in `Paths`; the last tile is scratch
+    notes: Float[Array, "notes"]
+    fault: Index
     put_off: PutOff | None
 
     @property
@@ -143,13 +146,21 @@ class Walk(NamedTuple):
         return _Marks(*self.marks)
 
     def paths(self, n: int) -> Paths:
-        value, correction, nodes, level = self.out[:n].T
-        totals = self.notes, self.fault, self.put_off, self.sums[0, 0, 0].ravel()
-        return Paths(value, correction, nodes, level.astype(jnp.int32), *totals)
+        rule, correction, nodes, levels = self.out[:n].T
+        return Paths(
+            rule=rule,
+            correction=correction,
+            nodes=nodes,
+            levels=levels.astype(jnp.int32),
+            notes=tuple(self.notes),
+            fault=self.fault,
+            put_off=self.put_off,
+            sums=self.sums[0, 0, 0].ravel(),
+        )
 
 
 class _Job(NamedTuple):
-    key: Array
+    key: Key
     draws: Number
     root: Packed[Pick]
     split: Split | None
@@ -161,8 +172,7 @@ class _Job(NamedTuple):
         return self.split.root(own) if self.split else own
 
 
-def first_key(key: Array, first_draw: Number) -> Array:
-    """That of the tile of paths that begins with this draw."""
+def first_key(key: Key, first_draw: Number) -> Key:
     return fold(key, first_draw, 0)
 
 
@@ -172,7 +182,7 @@ def walk(
     follow: Callable[[Tile], Followed],
     rule: AuditRule,
     notes: int,
-    key: Array,
+    key: Key,
     n: int,
     count: Number,
     lanes: int,
@@ -184,70 +194,90 @@ def walk(
     """
     check_stack(problem, _TILES, lanes)
     job = _Job(key, count, root, split)
-    first = _begin(job, (n, lanes, rule.ways, rule.run * rule.ways, notes, DEEPEST))
+    first = _begin(rule, job, (n, lanes, notes, DEEPEST))
     return repeat(lambda w, tile, _: _advance(w, tile.parents, follow(tile), rule, job), first)[0]
 
 
-@functools.partial(compiled, static_argnums=1, light=True)
-def _begin(job: _Job, shape: tuple[int, ...]) -> tuple[Walk, Tile, jax.Array]:
-    n, lanes, ways, run, notes, levels = shape
-    count, origin, width = jnp.asarray(job.draws, jnp.int32), job.origin, lanes // run
+@functools.partial(compiled, static_argnums=2, light=True)
+def _begin(
+    rule: AuditRule, job: _Job, shape: tuple[int, ...]
+) -> tuple[Walk, Tile, Bool[Array, ""]]:
+    n, lanes, notes, depths = shape
+    origin = job.origin
+    count = jnp.asarray(job.draws, jnp.int32)
+    run = rule.run * rule.ways
+    runs = -(-count // run)
+    width = lanes // run
     room = max(_TILES * lanes, _LEAST_ROOM) + parents_of(lanes, run)
-    zeros, runs = jnp.zeros(width, jnp.int32), -(-count // run)
+    zeros = jnp.zeros(width, jnp.int32)
     frame = _Frame(zeros, zeros + 1.0, zeros + origin.size + run, order=zeros, ends=zeros + runs)
     marks = jnp.int32([0, 0, 1, 1, runs, 0, 0])
     w = Walk(
         stack=jnp.broadcast_to(jnp.append(origin.state, 0), (room, origin.state.size + 1)),
         marks=marks,
-        earlier=jnp.zeros((levels, marks.size), jnp.int32),
-        frames=stack_of(Packed.of(frame), levels),
-        sums=jnp.zeros((levels, 2, width, _CHANNELS, 2 * ways)),
+        earlier=jnp.zeros((depths, marks.size), jnp.int32),
+        frames=stack_of(Packed.of(frame), depths),
+        sums=jnp.zeros((depths, 2, width, _CHANNELS, 2 * rule.ways)),
         parents=zeros,
         out=jnp.zeros((-(-n // lanes) * lanes + lanes, 4)),
         notes=jnp.zeros(notes),
         fault=jnp.int32(faults.NONE),
         put_off=job.split and job.split.none_put_off(),
     )
-    parents = job.root._replace(words=w.stack[: parents_of(lanes, run), :-1].T)
-    which, used = jnp.zeros(lanes, jnp.int32), jnp.minimum(count, lanes)
-    return w, Tile(parents, which, used, first_key(job.key, 0), origin.numbers), jnp.asarray(True)
+    tile = Tile(
+        parents=job.root._replace(words=w.stack[: parents_of(lanes, run), :-1].T),
+        which=jnp.zeros(lanes, jnp.int32),
+        used=jnp.minimum(count, lanes),
+        key=rule.paths_key(job.key, 0, False),
+        depth=origin.numbers,
+    )
+    return w, tile, jnp.asarray(True)
 
 
 @functools.partial(compiled, donated=0, light=True)
 def _advance(
     w: Walk, table: Packed[Pick], followed: Followed, rule: AuditRule, job: _Job
-) -> tuple[Walk, Tile, jax.Array]:
+) -> tuple[Walk, Tile, Bool[Array, ""]]:
     """Take in what a tile with these parents came to. Gives the next, and whether it has a path."""
-    ends, picks, above_root = followed[0].opened(), followed[1], job.origin.numbers
-    lanes, width, levels = ends.value.size, w.parents.size, len(w.earlier)
-    ways, groups, run = rule.ways, 2 * rule.ways, rule.run * rule.ways
-    scratch, room = len(w.out) - lanes, len(w.stack) - parents_of(lanes, run)
-    lane, seat = lax.iota(jnp.int32, lanes), lax.iota(jnp.int32, width)
+    ends = followed[0].opened()
+    picks = followed[1]
+    above_root = job.origin.numbers
+    lanes = ends.value.size
+    width = w.parents.size  # the audits in a frame, and the runs in a tile
+    groups = 2 * rule.ways
+    run = rule.run * rule.ways
+    scratch = len(w.out) - lanes
+    room = len(w.stack) - parents_of(lanes, run)
+    lane = lax.iota(jnp.int32, lanes)
+    seat = lax.iota(jnp.int32, width)
 
-    def audits_of(w: Walk, first: jax.Array, size: int = width) -> tuple[Packed[Pick], jax.Array]:
+    def audits_of(w: Walk, first: Index, size: int = width) -> tuple[Packed[Pick], Ints]:
         """The picks from this place of the stack on, and their owners."""
         words = lax.dynamic_slice_in_dim(w.stack, first, size, allow_negative_indices=False).T
         return picks._replace(words=words[:-1]), words[-1].astype(jnp.int32)
 
-    def added(w: Walk, depth: jax.Array, parents: jax.Array, terms: jax.Array) -> jax.Array:
-        """The sums, with terms (width, channels, groups) that are adjacent within each family."""
-        return put(
-            w.sums, depth, compensated(at(w.sums, depth), family_sums(parents, terms, width))
-        )
+    def added(
+        w: Walk, depth: Index, parents: Ints, terms: Float[Array, "audits channels groups"]
+    ) -> Array:
+        """The sums, with terms that are adjacent within each family."""
+        sums = compensated(at(w.sums, depth), family_sums(parents, terms, width))
+        return put(w.sums, depth, sums)
 
     def taken_in(w: Walk) -> Walk:
-        top, audited = w.top, ends.audited & ends.exists
-        nested, drawn = top.depth > 0, top.dealt * run
+        """Add the tile's paths to their parents or to the draws, and put their picks on the stack."""
+        top = w.top
+        nested = top.depth > 0
+        drawn = top.dealt * run
+        audited = ends.audited & ends.exists
         place = top.height - 1 + prefix_sum(audited.astype(jnp.int32)[None])[0]
-        limit = jnp.where(above_root + top.depth == levels - 1, top.height, room)
+        limit = jnp.where(above_root + top.depth == len(w.earlier) - 1, top.height, room)
         no_room = audited & (place >= limit)
         value = jnp.where(no_room, jnp.nan, ends.value)
         fault = faults.note(ends.fault, faults.TOO_DEEP, picks.opened().stage, no_room)
 
         nodes = gather(table.opened().node, w.parents)
         nodes = jax.tree.map(lambda x: x.repeat(run, axis=-1), nodes)
-        excess = jnp.where(ends.exists, rule.excess(nodes, value + ends.presumed), 0)
-        terms = jnp.stack([ends.nodes, excess, _square(excess, nodes)])
+        terms = jnp.stack([ends.nodes, *rule.of_path(nodes, ends._replace(value=value))])
         terms = total(terms.reshape(3, width, rule.run // 2, groups), 2).swapaxes(0, 1)
         terms = jnp.pad(terms, ((0, 0), (0, _CHANNELS - 3), (0, 0)))
 
@@ -272,13 +302,16 @@ def _advance(
     def open_frame(w: Walk) -> Walk:
         """Make the newest audits the top frame."""
         top = w.top
-        first, depth = jnp.maximum(top.end, top.height - width), above_root + top.depth
+        first = jnp.maximum(top.end, top.height - width)
+        depth = above_root + top.depth
         audits, _ = audits_of(w, first)
         stage = jnp.asarray(audits.opened().stage)
-        level, chance, size = rule.family(Stream.of(fold(job.key, top.tiles, 2)), width, depth)
-        size = jnp.where(seat < top.height - first, size * ways, 0)
+        stream = Stream.of(rule.levels_key(job.key, top.tiles))
+        level, chance, size = rule.family(stream, width, depth)
+        size = jnp.where(seat < top.height - first, size * rule.ways, 0)
         own = jnp.where(size > LARGEST_FAMILY, run, size)
-        put_off, sums = w.put_off, jnp.zeros(w.sums.shape[1:])
+        put_off = w.put_off
+        sums = jnp.zeros(w.sums.shape[1:])
         if job.split and put_off:
             parents = Parent(own, stage, audits.words, numbers=depth + 1)
             put_off, own, sums = job.split.put_off(put_off, parents, sums, add_known, kept=run)
@@ -289,7 +322,9 @@ def _advance(
         _, order = lax.sort_key_val(stage, seat)
         counted = prefix_sum(gather(runs, order)[None])[0]
         frame = _Frame(level, jnp.where(too_large, jnp.nan, chance), size, order, counted)
-        opened = top.depth + 1, first, top.height, top.height, counted[-1], 0 * first, top.tiles
+        opened = top._replace(
+            depth=top.depth + 1, first=first, end=top.height, runs=counted[-1], dealt=0 * first
+        )
         return w._replace(
             marks=jnp.stack(opened),
             earlier=put(w.earlier, top.depth, w.marks),
@@ -299,25 +334,28 @@ def _advance(
             put_off=put_off,
         )
 
-    def add_known(sums: jax.Array, place: jax.Array, known: jax.Array) -> jax.Array:
+    def add_known(sums: Array, place: Index, known: Float[Array, "numbers"]) -> Array:
         return sums.at[0, place].set(known.reshape(_CHANNELS, groups))
 
     def close_frame(w: Walk) -> Walk:
         """Settle the finished top frame's audits, and hand the results to their paths' owners."""
-        top, below = w.top, _Marks(*at(w.earlier, w.top.depth - 1))
-        frame, (audits, owner) = at(w.frames, top.depth).opened(), audits_of(w, top.first)
-        live, outermost = frame.size > 0, top.depth == 1
+        top = w.top
+        below = _Marks(*at(w.earlier, top.depth - 1))
+        frame = at(w.frames, top.depth).opened()
+        audits, owner = audits_of(w, top.first)
+        live = frame.size > 0
+        outermost = top.depth == 1
         # Read before the sums change, or they would all be copied.
         sums = materialise(lambda: jnp.moveaxis(at(w.sums, top.depth)[0], 0, -1), top.depth)
-        means = sums[1:].reshape(4, 2, ways, width) / (frame.size / groups)
+        means = sums[1:].reshape(4, 2, rule.ways, width) / (frame.size / groups)
         correction = rule.settle(audits.opened().node, frame.level, frame.chance, means)
         nodes = total(sums[0])
 
         parents = jnp.where(live & ~outermost, owner // groups, 0)
-        theirs = audits_of(w, below.first)[0].opened().node, at(w.frames, below.depth).opened().size
-        node, size = gather(theirs, parents)
-        parts = rule.split(node, size / ways, correction)
-        terms = jnp.stack([nodes, jnp.zeros(width), _square(correction, node), *parts], axis=1)
+        node = gather(audits_of(w, below.first)[0].opened().node, parents)
+        size = gather(at(w.frames, below.depth).opened().size, parents)
+        parts = rule.of_correction(node, size / rule.ways, correction)
+        terms = jnp.stack([nodes, jnp.zeros(width), *parts], axis=1)
         is_own = (owner % groups)[:, None, None] == np.arange(groups)
         terms = jnp.where(is_own, terms[..., None], 0)
         found = jnp.stack([0 * nodes, correction, nodes, frame.level + 1.0], axis=1)
@@ -328,36 +366,37 @@ def _advance(
             out=w.out.at[draws].add(found, mode="drop", wrap_negative_indices=False),
         )
 
-    def is_finished(w: Walk) -> jax.Array:
+    def is_finished(w: Walk) -> Bool[Array, ""]:
         return (w.top.depth > 0) & (w.top.dealt == w.top.runs) & (w.top.height == w.top.end)
 
-    def is_due(w: Walk) -> jax.Array:
+    def is_due(w: Walk) -> Bool[Array, ""]:
         return w.top.height - w.top.end >= jnp.where(w.top.dealt == w.top.runs, 1, width)
 
     w = lax.while_loop(is_finished, close_frame, taken_in(w))
     w = lax.while_loop(is_due, open_frame, w)
-    top, frame = w.top, at(w.frames, w.top.depth).opened()
+    top = w.top
+    frame = at(w.frames, top.depth).opened()
     parents = gather(frame.order, _places(frame.ends, top.dealt + seat))
-    nested, runs, drawn = top.depth > 0, jnp.minimum(top.runs - top.dealt, width), top.dealt * run
-    used = jnp.where(nested, runs * run, jnp.minimum(jnp.int32(job.draws) - drawn, lanes))
-    key = fold(job.key, jnp.where(nested, top.tiles, drawn), nested)
-    theirs, _ = audits_of(w, top.first, parents_of(lanes, run))
-    tile = Tile(theirs, parents.repeat(run), used, key, above_root + top.depth)
+    nested = top.depth > 0
+    runs = jnp.minimum(top.runs - top.dealt, width)
+    drawn = top.dealt * run
+    tile = Tile(
+        parents=audits_of(w, top.first, parents_of(lanes, run))[0],
+        which=parents.repeat(run),
+        used=jnp.where(nested, runs * run, jnp.minimum(jnp.int32(job.draws) - drawn, lanes)),
+        key=rule.paths_key(job.key, jnp.where(nested, top.tiles, drawn), nested),
+        depth=above_root + top.depth,
+    )
     # A run that is not in use adds to no family.
     return w._replace(parents=jnp.where(seat < runs, parents, width)), tile, runs > 0
 
 
-def _places(ends: jax.Array, runs: jax.Array) -> jax.Array:
+def _places(ends: Int[Array, "audits"], runs: Ints) -> Ints:
     """For each run, the first of these ascending ends that lies past it, or else the last."""
 
-    def halved(place: jax.Array, step: jax.Array) -> tuple[jax.Array, None]:
+    def halved(place: Ints, step: Index) -> tuple[Ints, None]:
         later = jnp.minimum(place + step, ends.size - 1)
         return jnp.where(gather(ends, jnp.maximum(later - 1, 0)) <= runs, later, place), None
 
     steps = 2 ** np.arange((ends.size - 1).bit_length(), dtype=np.int32)[::-1]
     return lax.scan(halved, jnp.zeros_like(runs), jnp.asarray(steps))[0]
-
-
-def _square(x: jax.Array, node: PyTree) -> jax.Array:
-    """In units of the node's `scale`, and small enough that sums of them stay finite."""
-    return jnp.clip(x / node.scale, -1e12, 1e12) ** 2

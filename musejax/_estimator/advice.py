@@ -1,17 +1,25 @@
-"""What the estimator asks of a guide, and the little that the proof needs of the answers."""
+"""What the estimator asks of a guide, and the checks of what the proof needs of the answers.
 
+A guide that fails a check gives no number. On the host it is refused. Under `jit`, where nothing
+can be raised, its draws are NaN. Numbers that are merely wrong pass, and cost only variance.
+"""
+
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from musejax._base.arrays import namespace
 from musejax._base.checks import Array
-from musejax._base.pytree import Number, PyTree
+from musejax._base.pytree import Number, PyTree, is_traced
 from musejax._base.rows import chosen
 from musejax._engine.rollout import Visit
+from musejax._engine.shapes import Flags, Floats, Ints, Offers
 from musejax._estimator.controls import Variate
 from musejax._estimator.drift import PARTS, Mixture
 
@@ -19,27 +27,27 @@ from musejax._estimator.drift import PARTS, Mixture
 class Advice(NamedTuple):
     """For each lane. It may depend on the path so far, and on nothing later."""
 
-    option: jax.Array
-    value: jax.Array  # of going on, as a guess
-    leading: jax.Array | None  # (normals, lanes) the direction to drift in; None for key noise
+    option: Ints
+    value: Floats  # of going on, as a guess
+    leading: Float[jax.Array, "normals lanes"] | None  # where to drift. Key noise has none.
     controls: Sequence[Variate]  # for the next step
-    wish: jax.Array  # the chance of an audit that it would like
-    presumed: jax.Array  # what the option loses, as a guess
-    scale: jax.Array  # positive: it sets the limit on a child's correction, and the unit of squares
-    caution: jax.Array  # z²: a loss under z standard errors is left to later levels
-    broken: jax.Array  # whether it has failed here
+    wish: Floats  # the chance of an audit that it asks for, which the budget may lower
+    presumed: Floats  # what the option loses, as a guess
+    scale: Floats  # positive: it sets the limit on a child's correction, and the unit of squares
+    caution: Floats  # z²: a loss under z standard errors is left to later levels
+    broken: Flags  # whether it has failed here
     # For its own records: `noted(notes, weight, picked)` gives the path's notes after this node.
-    noted: Callable[[PyTree, jax.Array, jax.Array], PyTree]
+    noted: Callable[[PyTree, Floats, Flags], PyTree]
 
 
 class Schedule(NamedTuple):
-    """`r` and `budget` go by the audits above a path, and their last entries hold beyond."""
+    """A path's depth is the number of audits above it. The last entries hold for all deeper."""
 
-    children: Array  # M: an audit of level N has M * 2^N children
-    r: Array  # of its level's law
-    budget: Array  # bounds the sum of a path's chances of an audit
-    growth: float  # of the caution, as a share, with each level
-    steepness: float  # A loss is shrunk by a power of this times the caution.
+    children: Float[Array, ""]  # M: an audit of level N has M * 2^N children
+    r: Float[Array, "depths"]  # of its level's law
+    budget: Float[Array, "depths"]  # bounds the sum of a path's chances of an audit
+    growth: float  # of z², as a share, with each level
+    steepness: float  # A loss is shrunk by a power of this times z².
 
 
 class Adviser(Protocol):
@@ -51,7 +59,7 @@ class Adviser(Protocol):
     @property
     def mixture(self) -> Mixture: ...
 
-    def advise(self, visit: Visit, floor: jax.Array, depth: Number, weight: jax.Array) -> Advice:
+    def advise(self, visit: Visit, floor: Floats, depth: Number, weight: Floats) -> Advice:
         """`depth` counts the audits above these paths, and `weight` undoes their drift.
 
         The visit has no stream, so that the noise ahead cannot be seen.
@@ -60,15 +68,21 @@ class Adviser(Protocol):
     def blank_notes(self, lanes: int) -> PyTree: ...
 
 
+def by_depth(table: Float[Array, "depths"], depth: Number) -> jax.Array:
+    return jnp.asarray(table)[jnp.minimum(depth, len(table) - 1)]
+
+
 def needs(schedule: Schedule, mixture: Mixture) -> dict[str, Array | np.bool_]:
     """Whether each thing that the proof needs of a guide's numbers holds."""
-    xp, shares = namespace(schedule, mixture), mixture.shares
+    xp = namespace(schedule, mixture)
+    shares = mixture.shares
     return {
         "a path's chances of an audit sum to under 1": _within(schedule.budget, 0, 1),
         "every level has a chance, and a finite cost": _within(schedule.r, 0.5, 1),
         "an audit's children make two equal halves": (
             (schedule.children >= 2) & (schedule.children % 2 == 0)
         ),
+        "each drift has a share": np.bool_(shares.shape == mixture.drifts.shape),
         "the drifts' shares are the chances drawn with": (
             (shares >= 0).all() & (shares * PARTS % 1 == 0).all() & (shares.sum() == 1)
         ),
@@ -78,15 +92,31 @@ def needs(schedule: Schedule, mixture: Mixture) -> dict[str, Array | np.bool_]:
     }
 
 
-def is_usable(advice: Advice, offers: jax.Array) -> jax.Array:
-    """The same for its advice. A control that is not finite leaves a draw that is not."""
+def require_sound(name: str, guide: Adviser) -> None:
+    """Refuse a guide that fails one of the `needs`. Traced numbers are left to `is_sound`."""
+    if is_traced((guide.schedule, guide.mixture)):
+        return
+    for need, holds in needs(guide.schedule, guide.mixture).items():
+        if not np.all(holds):
+            raise ValueError(
+                f"{name} would bias the draws, as they need that {need}: fit it again with "
+                "fit_guide"
+            )
+
+
+def is_sound(guide: Adviser) -> Array | np.bool_:
+    """Whether it meets all the `needs`. Every block of draws asks this."""
+    numbers = guide.schedule, guide.mixture
+    if not is_traced(numbers):
+        numbers = jax.device_get(numbers)
+    return functools.reduce(operator.and_, needs(*numbers).values())
+
+
+def is_usable(advice: Advice, offers: Offers) -> Flags:
+    """The same for one node's advice. A control that is not finite leaves a draw that is not."""
     finite = jnp.isfinite(advice.value + advice.wish + advice.presumed + advice.caution)
     allowed = chosen(1 * (offers > -jnp.inf), advice.option) > 0
     return finite & allowed & (advice.scale > 0) & ~advice.broken
-
-
-def by_depth(table: Array, depth: Number) -> jax.Array:
-    return jnp.asarray(table)[jnp.minimum(depth, len(table) - 1)]
 
 
 def _within(values: Array, low: float, high: float) -> Array | np.bool_:

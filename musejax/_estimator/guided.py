@@ -1,92 +1,179 @@
-"""Guided MUSE, first half: follow the guide's rule, and pick at most one node of a path to audit.
+"""Guided MUSE: follow a guide's rule, and add an unbiased estimate of what the rule loses.
 
 At each node the rule's option loses `h = value - worth of that option`, at the true means. So for
-any rule, the problem's value is the mean of what a path is paid, plus the sum of `h` along it. Each
-node that may lose has a chance q > 0 of being picked, so its `h / q` stands for the whole sum.
+any rule, the problem's value is the mean of what a path is paid, plus the sum of `h` along it.
+
+1. `follow` walks a path under the rule, and `rule_value` is its pay less its controls: R.
+2. On the way it picks at most one node. Each that may lose is picked with a chance q > 0, so its
+   `h / q` stands for the whole sum.
+3. The `Auditor` draws a level N and `M 2^N` children, each a guided draw from that node. `L_N`
+   estimates `h` from so many children. D_0 is `L_0`, and D_N is `L_N` less the average of `L_{N-1}`
+   on the odd and on the even children. The means of D_N telescope to the limit of `E L_N`.
+4. `draws` returns `R + D_N / (q p(N))`, or R if no node was picked.
+
+`L_N` is the loss at the children's means, with two guards for the variance: a limit on each child's
+own correction, and the shrinking of losses that may be only noise. Both vanish as N grows, and all
+that the proof needs is that `L_N` tends to `h`.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
 
-from musejax._base.pytree import Number, PyTree
-from musejax._engine import faults
-from musejax._engine.batch import Batch
+from musejax._base.compile import compiled
+from musejax._base.pytree import Number, PyTree, Record, static
+from musejax._base.rows import chosen
+from musejax._engine import audits, faults
+from musejax._engine.audits import Ends
+from musejax._engine.batch import Batch, in_lanes
 from musejax._engine.fusion import choice, either, materialise
 from musejax._engine.packed import Packed
+from musejax._engine.random import Stream, fold
 from musejax._engine.rollout import Departure, Path, Visit, rollout
-from musejax._engine.tiles import Pick
-from musejax._estimator.advice import Advice, Adviser, by_depth, is_usable
+from musejax._engine.shapes import Flags, Floats, Index, Ints, Key, Offers
+from musejax._engine.split import Split
+from musejax._engine.tiles import RUN, Pick, Tile
+from musejax._engine.tree import family_size
+from musejax._estimator import keys
+from musejax._estimator.advice import Advice, Adviser, Schedule, by_depth, is_sound, is_usable
 from musejax._estimator.controls import Move, controlled
 from musejax._estimator.drift import Trail
+from musejax._estimator.levels import draw_levels
 from musejax._problem.node import Node
 from musejax._problem.problem import Problem
 
 # A node's chance of an audit is a whole number of 2^-30ths, so it is exactly the chance divided by.
 UNITS = 2**30
 
+ByWay = Float[Array, "ways lanes"]
+
 
 class Picked(NamedTuple):
-    """What an audit knows of its node. The last four are the guide's `Advice`."""
+    """What an audit knows of its node. The last four are from the guide's `Advice`."""
 
-    offers: Any
-    option: Any
-    chance: Any  # q, over its path's weight
-    value: Any
-    presumed: Any
-    scale: Any
-    caution: Any
+    offers: Offers
+    option: Ints
+    chance: Floats  # q, over its path's importance weight
+    value: Floats
+    presumed: Floats
+    scale: Floats
+    caution: Floats
 
     @classmethod
     def blank(cls, node: Node, lanes: int) -> "Picked":
-        ones = np.ones(lanes)
-        return cls(np.ones((node.options, lanes)), np.zeros(lanes, np.int32), *[ones] * 5)
+        """In NumPy, for paths that start from no audit."""
+        arrays: Any = np.ones((node.options, lanes)), np.zeros(lanes, np.int32)
+        return cls._make([*arrays, *np.ones((5, lanes))])
 
 
 class Draw(NamedTuple):
     """What each path has gathered besides its pay."""
 
-    control: jax.Array  # the sum over its steps
-    presumed: jax.Array  # the sum over its nodes, by their weights. Audits subtract it again.
+    control: Floats  # the sum over its steps
+    presumed: Floats  # the sum over its nodes, by their weights. Audits subtract it again.
     trail: Trail
-    weight: jax.Array  # which undoes its drift
-    hedge: jax.Array  # a control for the weight's own steps
-    wished: jax.Array  # the sum of the chances that the guide asked for
-    given: jax.Array  # the sum of the chances, in units
-    audited: jax.Array
+    weight: Floats  # the importance weight, which undoes its drift
+    weight_control: Floats  # a control variate made of that weight's own steps
+    asked: Floats  # the sum of the chances of an audit that the guide asked for
+    given: Ints  # the sum of the chances that it got, in `UNITS`
+    audited: Flags
     pick: Packed[Pick]  # valid where `audited`
     notes: PyTree  # the guide's own
+
+
+class Mode(NamedTuple):
+    """What paths are for. These are arrays, so that one program serves draws and trial runs."""
+
+    in_walk: Number  # whether those below depth 0 are audits' children
+    drifts: Number  # whether the others take the guide's drifts
+    audits: Number  # Without audits the draws are the rule's, and biased.
+
+    def are_children(self, depth: Number) -> Array:
+        return jnp.logical_and(self.in_walk, jnp.greater(depth, 0))
+
+
+def paths_from(
+    problem: Problem,
+    guide: Adviser,
+    parents: Pick,
+    is_used: Flags,
+    stream: Stream,
+    depth: Number,
+    mode: Mode,
+) -> tuple[Ends, Path, Draw]:
+    """Steps 1 and 2, for a path from each lane's parent.
+
+    An audit's child never drifts. It takes a lane for each way, all with the same noise, and a way
+    that is forbidden has no path.
+    """
+    batch = Batch(problem)
+    are_children = mode.are_children(depth)
+    drifting = jnp.logical_and(mode.drifts, ~are_children)
+    way = _ways(batch.node, parents.node)
+    x = batch.node.taking(parents.state, way, only=are_children)
+    exists = is_used & (chosen(parents.node.offers, way) > -jnp.inf)
+    stream = stream.shared(is_used.size, batch.ways, are_children)
+    first = Path.begun(batch, x, jnp.where(exists, parents.stage, batch.last), stream)
+    path, draw = follow(problem, guide, first, depth, drifting)
+    ends = Ends(
+        exists=path.since < batch.last,
+        value=rule_value(guide, path, draw, drifting),
+        presumed=jnp.where(mode.audits, draw.presumed, 0),
+        nodes=(path.until - path.since).astype(float),
+        notes=jnp.zeros((0, is_used.size)),
+        audited=draw.audited & mode.audits,
+        fault=path.fault,
+    )
+    return ends, path, draw
 
 
 def follow(
     problem: Problem, guide: Adviser, path: Path, depth: Number, drifting: Number
 ) -> tuple[Path, Draw]:
-    """`depth` is the number of audits above these paths. If `drifting`, they are the mixture's."""
-    batch, lanes, mixture = Batch(problem), path.since.size, guide.mixture
+    """Walk paths to their ends under the rule, and pick at most one node of each.
+
+    `depth` is the number of audits above them. If `drifting`, they are drawn from the mixture.
+    """
+    batch = Batch(problem)
+    lanes = path.since.size
+    mixture = guide.mixture
     drifting = drifting & mixture.any_drifts
     words = materialise(lambda: path.stream.bits(lanes, np.arange(2)[:, None]), path.k)
-    uniform, drift = (words[0] >> 2).astype(jnp.int32), mixture.pick(words[1], drifting)
+    uniform = (words[keys.AUDIT_WORD] >> 2).astype(jnp.int32)
+    drift = mixture.pick(words[keys.DRIFT_WORD], drifting)
     # An audit's child is one path for each way, and those share the budget.
     budget = by_depth(guide.schedule.budget, depth) / jnp.where(depth > 0, batch.ways, 1)
 
     def policy(visit: Visit, draw: Draw) -> tuple[Path, Draw]:
-        k, floor = visit.k, materialise(lambda: batch.floor(visit.k, visit.x), visit.k)
+        k = visit.k
+        floor = materialise(lambda: batch.floor(k, visit.x), k)
         advice = guide.advise(visit.without_stream(), floor, depth, draw.weight)
+        asked = jnp.maximum(advice.wish, 0)
 
-        def chances() -> jax.Array:
+        def chances() -> Ints:
             settled = batch.node.is_settled(visit.offers, advice.option, floor)
-            return (visit.arrived & ~settled) * chance_units(wish, draw.wished, budget)
+            return (visit.arrived & ~settled) * chance_units(asked, draw.asked, budget)
 
         # The chances cut the unit interval into pieces, and one uniform number makes the pick.
-        wish = jnp.maximum(advice.wish, 0)
-        may_lose = (units := materialise(chances, k)) > 0
+        units = materialise(chances, k)
+        may_lose = units > 0
         picked = (draw.given <= uniform) & (uniform - draw.given < units)
         presumed = jnp.where(may_lose, advice.presumed, 0)
-        chance = units * (1 / UNITS) / draw.weight
-        guesses = advice.value, presumed, advice.scale, advice.caution
-        node = Picked(visit.offers, advice.option, chance, *guesses)
+        node = Picked(
+            offers=visit.offers,
+            option=advice.option,
+            chance=units * (1 / UNITS) / draw.weight,
+            value=advice.value,
+            presumed=presumed,
+            scale=advice.scale,
+            caution=advice.caution,
+        )
         pick = Packed.of(Pick(visit.x, jnp.full(lanes, k), node))
         usable = materialise(lambda: is_usable(advice, visit.offers), k)
         visit = visit.failing(faults.BAD_GUIDE, ~usable)
@@ -96,58 +183,61 @@ def follow(
         move = Move.of(k, leaving.noise, advice.leading, drift)
         trail = draw.trail.after(move, leaving.moves)
 
-        def reweighted() -> tuple[jax.Array, jax.Array]:
+        def reweighted() -> tuple[Floats, Floats]:
             # Under the mixture, the next weight has the present one as its mean. So their
             # difference, times anything that is known before the step, is a control. This one lets
             # what a path has gained so far count with the weight that it had then.
             weight = mixture.weight(trail)
             so_far = leaving.path.paid + advice.value - draw.control - mixture.anchor
             so_far = jnp.where(leaving.moves & visit.arrived, so_far, 0)
-            return weight, draw.hedge + (weight - draw.weight) * so_far
+            return weight, draw.weight_control + (weight - draw.weight) * so_far
 
-        weight, hedge = choice(drifting, reweighted, lambda: (draw.weight, draw.hedge))
+        unweighted = draw.weight, draw.weight_control
+        weight, weight_control = choice(drifting, reweighted, lambda: unweighted)
         return leaving.step(move.noise), Draw(
             control=draw.control + step_control(leaving, advice, move),
             presumed=draw.presumed + draw.weight * presumed,
             trail=trail,
             weight=weight,
-            hedge=hedge,
-            wished=draw.wished + jnp.where(may_lose, wish, 0),
+            weight_control=weight_control,
+            asked=draw.asked + jnp.where(may_lose, asked, 0),
             given=draw.given + units,
             audited=draw.audited | picked,
             pick=either(picked, pick, draw.pick),
             notes=advice.noted(draw.notes, jnp.where(may_lose, draw.weight, 0), picked),
         )
 
-    zeros, none = jnp.zeros(lanes), jnp.zeros(lanes, jnp.int32)
+    zeros = jnp.zeros(lanes)
     first = Draw(
         control=zeros,
         presumed=zeros,
         trail=Trail(zeros, zeros),
         weight=zeros + 1,
-        hedge=zeros,
-        wished=zeros,
-        given=none,
-        audited=none > 0,
+        weight_control=zeros,
+        asked=zeros,
+        given=jnp.zeros(lanes, jnp.int32),
+        audited=jnp.zeros(lanes, bool),
         pick=Packed.of(Pick(path.x, path.until, Picked.blank(batch.node, lanes))),
         notes=guide.blank_notes(lanes),
     )
     return rollout(batch, path, policy, first)
 
 
-def rule_value(guide: Adviser, path: Path, draw: Draw, drifting: Number) -> jax.Array:
-    """An unbiased draw of what the rule is paid, from what `follow` returned."""
-    mixture = guide.mixture
-    subtracts = mixture.controlled | ~jnp.asarray(drifting)
-    value = path.paid - jnp.where(subtracts, draw.control, 0)
-    weighted = draw.weight * value + (1 - draw.weight) * mixture.anchor
-    return jnp.where(drifting, weighted - jnp.where(subtracts, draw.hedge, 0), value)
+def chance_units(asked: Floats, before: Floats, budget: Number) -> Ints:
+    """A node's q: as asked at first, then damped so that a path's sum stays under the budget.
+
+    These are the increments of `budget * s / (budget + s)`, with `s` the sum of what was asked,
+    rounded up so that none is zero.
+    """
+    damped = budget * (budget / (budget + before)) * (asked / (budget + before + asked))
+    return (jnp.where(damped > 0, damped, 0) * UNITS).astype(jnp.int32) + 1
 
 
-def step_control(leaving: Departure, advice: Advice, move: Move) -> jax.Array:
+def step_control(leaving: Departure, advice: Advice, move: Move) -> Floats:
     """The sum of the guide's controls, in the lanes that go on."""
     control = controlled(advice.controls, leaving, move)
-    if (ending := leaving.ending) is not None:
+    ending = leaving.ending
+    if ending is not None:
         # A path that outlasts the chance of ending is worth more by that much, and the guide's
         # value is a control for that chance too: the two cases have mean zero together.
         lasting = (control + ending * advice.value) / (1 - ending)
@@ -155,11 +245,158 @@ def step_control(leaving: Departure, advice: Advice, move: Move) -> jax.Array:
     return jnp.where(leaving.goes_on, control, 0)
 
 
-def chance_units(wish: jax.Array, before: jax.Array, budget: Number) -> jax.Array:
-    """A node's chance: as wished at first, then damped so that a path's sum stays under budget.
+def rule_value(guide: Adviser, path: Path, draw: Draw, drifting: Number) -> Floats:
+    """R, an unbiased draw of what the rule is paid, from what `follow` returned."""
+    mixture = guide.mixture
+    subtracts = mixture.controlled | ~jnp.asarray(drifting)
+    value = path.paid - jnp.where(subtracts, draw.control, 0)
+    weighted = draw.weight * value + (1 - draw.weight) * mixture.anchor
+    return jnp.where(drifting, weighted - jnp.where(subtracts, draw.weight_control, 0), value)
 
-    These are the increments of `budget * s / (budget + s)`, with `s` the sum of the wishes, rounded
-    up so that none is zero.
+
+class Auditor(Record):
+    """Step 3. The walk draws each audit's children, and takes the means of the terms given here."""
+
+    schedule: Schedule
+    node: Node = static()
+    run: int = static(default=RUN)
+
+    @property
+    def ways(self) -> int:
+        return self.node.ways
+
+    @property
+    def children(self) -> Float[Array, ""]:
+        """M, rounded up to whole runs. Any even number gives the right mean."""
+        return self.run * jnp.ceil(self.schedule.children / self.run)
+
+    def paths_key(self, key: Key, number: Number, are_children: Number) -> Key:
+        return fold(key, number, jnp.where(are_children, keys.CHILD_PATHS, keys.OWN_PATHS))
+
+    def levels_key(self, key: Key, number: Number) -> Key:
+        return fold(key, number, keys.LEVELS)
+
+    def family(self, stream: Stream, lanes: int, depth: Number) -> tuple[Ints, Floats, Floats]:
+        """N, p(N) and the number of children."""
+        level, chance = draw_levels(stream, lanes, by_depth(self.schedule.r, depth))
+        return level, chance, family_size(self.children, level)
+
+    def of_path(self, picked: Picked, ends: Ends) -> list[Floats]:
+        """A child's excess, and its square. Its lanes take the ways in turn.
+
+        The excess is its draw of its way's worth, before its own audit, and less an amount that is
+        the same for every option.
+        """
+        node = self.node
+        way = _ways(node, picked)
+        excess = chosen(_centred(node, picked), way) + (ends.value + ends.presumed - picked.value)
+        if node.options == node.ways:
+            # The same child's worth under the rule's option takes out the noise that they share.
+            own = jnp.where(way == picked.option, excess, 0).reshape(-1, node.ways).sum(axis=1)
+            excess -= jnp.repeat(own, node.ways)
+        excess = jnp.where(ends.exists, excess, 0)
+        return [excess, _square(excess, picked)]
+
+    def of_correction(self, picked: Picked, size: Number, correction: Floats) -> list[Floats]:
+        """What a child's own audit adds: its square, what level N - 1 sees of it, and the rest.
+
+        A rare, huge correction could carry a mean across the boundary from afar, where audits are
+        rare and weigh the most. So a level of `size` children sees corrections only up to a limit,
+        too small for that. The limit doubles with the level, so in the end nothing is held back.
+        """
+        limit = picked.scale * size / 2
+        below = jnp.clip(correction, -limit / 2, limit / 2)
+        return [_square(correction, picked), below, jnp.clip(correction, -limit, limit) - below]
+
+    def settle(
+        self, picked: Picked, level: Ints, p: Floats, means: Float[Array, "4 2 ways lanes"]
+    ) -> Floats:
+        """`D_N / (q p(N))`. At level 0 the presumed loss is taken off, as the path has added that.
+
+        `means` holds, for the odd and the even children, the means of their excess, of the sum of
+        the two squares, and of their correction's two parts.
+        """
+        excess, square, below, added = means
+        n = jnp.asarray(level, float)
+        whole = self.loss(picked, n, excess.mean(0), square.mean(0), (below + added).mean(0))
+        odd, even = (self.loss(picked, n - 1, excess[i], square[i], below[i]) for i in range(2))
+        difference = whole - jnp.where(level == 0, picked.presumed, (odd + even) / 2)
+        return difference / (picked.chance * p)
+
+    def loss(
+        self, picked: Picked, level: Floats, excess: ByWay, square: ByWay, correction: ByWay
+    ) -> Floats:
+        """`L_N`, from means over `M 2^N` children."""
+        node = self.node
+        offers = _centred(node, picked)
+        worths = jnp.where(node.goes_on(offers), excess + correction, offers)
+        gains = worths - chosen(worths, picked.option)
+        # At an exact tie half of all means show a gain, at every level, and the variance would be
+        # infinite. So one under z standard errors is shrunk. As z² grows only in proportion to the
+        # level, z standard errors tend to 0.
+        z_squared = picked.caution * (1 + self.schedule.growth * level)
+        variance = jnp.maximum(square - (excess / picked.scale) ** 2, 0)
+        if node.ways > 1:  # The corrections of the rule's own way are in every gain.
+            variance += chosen(variance, picked.option)
+        children = self.children * jnp.exp2(level)
+        threshold = picked.scale * jnp.sqrt(z_squared * variance / children)
+        share = jnp.abs(gains) / threshold
+        kept = jnp.where(share < 1, share ** (self.schedule.steepness * z_squared), 1)
+        return node.value(gains * kept)
+
+
+def _ways(node: Node, picked: Picked) -> Ints:
+    return lax.iota(jnp.int32, picked.option.size) % node.ways
+
+
+def _centred(node: Node, picked: Picked) -> Offers:
+    """The worths at the guide's guess, less that of its option. Sums then keep their digits."""
+    worths = node.worths(picked.offers, picked.value)
+    return worths - chosen(worths, picked.option)
+
+
+def _square(x: Floats, picked: Picked) -> Floats:
+    """In units of the node's `scale`, and small enough that sums of them stay finite."""
+    return jnp.clip(x / picked.scale, -1e12, 1e12) ** 2
+
+
+def draws(
+    problem: Problem,
+    guide: Adviser,
+    follow_tile: Callable[[Tile], audits.Followed],
+    key: Key,
+    *,
+    n: int,
+    count: Number,
+    lanes: int,
+    notes: int = 0,
+    split: Split | None = None,
+) -> tuple[Float[Array, "n"], audits.Paths]:
+    """Step 4: `count <= n` draws, and their parts.
+
+    `follow_tile` runs `paths_from` on a tile of so many `lanes`, and adds so many rows of `notes`.
     """
-    damped = budget * (budget / (budget + before)) * (wish / (budget + before + wish))
-    return (jnp.where(damped > 0, damped, 0) * UNITS).astype(jnp.int32) + 1
+    auditor = Auditor(guide.schedule, problem._node)
+    root = _root(problem)
+    walk = audits.walk(problem, root, follow_tile, auditor, notes, key, n, count, lanes, split)
+    discount = problem._horizon.worth_from(problem.start)
+    return _finished(walk, n, is_sound(guide), discount, problem.start)
+
+
+@compiled
+def _root(problem: Problem) -> Packed[Pick]:
+    """The node that the draws' own paths start from, in one lane."""
+    state, stage = in_lanes((Batch(problem).init, jnp.asarray(problem.start, jnp.int32)), 1)
+    return Packed.of(Pick(state, stage, Picked.blank(problem._node, 1)))
+
+
+@functools.partial(compiled, static_argnums=1, light=True)
+def _finished(
+    walk: audits.Walk, n: int, sound: Array, discount: Number, start: Index
+) -> tuple[Float[Array, "n"], audits.Paths]:
+    """`discount` is an endless problem's chance of lasting until `start`."""
+    paths = walk.paths(n)
+    rule = jnp.where(sound, discount * paths.rule, jnp.nan)
+    correction = discount * paths.correction
+    fault = faults.note(paths.fault, faults.BAD_PLAN, start, ~sound)
+    return rule + correction, paths._replace(rule=rule, correction=correction, fault=fault)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from musejax._base.checks import Array
 from musejax._base.compile import compiled
@@ -15,7 +16,8 @@ from musejax._engine.audits import Ends
 from musejax._engine.batch import Batch, take
 from musejax._engine.fusion import choice
 from musejax._engine.packed import Packed
-from musejax._engine.random import fold
+from musejax._engine.random import Stream, fold
+from musejax._engine.shapes import Flags, Key
 from musejax._engine.tiles import (
     RUN,
     Pick,
@@ -26,52 +28,53 @@ from musejax._engine.tiles import (
     parts_of,
     whole_runs,
 )
-from musejax._estimator.audit import begun, ends_of
-from musejax._estimator.guided import Draw, Picked, follow
+from musejax._estimator.guided import Draw, Mode, Picked, paths_from
 from musejax._guides.guide import Guide
 from musejax._guides.rounding import rounding_error
 from musejax._problem.problem import Problem
 
 _MOST_READ = 2**15  # lanes of a trial's tile. An accelerator's has far more than any trial needs.
 # Of a `Draw`: its `Ends` and its pick have all that is needed of these.
-_UNUSED: Any = dict.fromkeys(("presumed", "hedge", "wished", "given", "audited", "pick"))
+_UNUSED: Any = dict.fromkeys(("presumed", "weight_control", "asked", "given", "audited", "pick"))
 
 
 class Notes(NamedTuple):
     """What a guided run's error bar cannot show. Each is a sum over paths."""
 
-    stake: Array  # what the rule may lose at the nodes that no floor settles, by the guide's error
-    exposed: Array  # the paths that met such a node, each by its weight
-    rounding: Array  # how far rounding the problem's numbers moves the reward
+    # What the rule may lose at the nodes that no floor settles, by the guide's own error.
+    stake: Float[Array, ""]
+    exposed: Float[Array, ""]  # the paths that met such a node, each by its weight
+    rounding: Float[Array, ""]  # how far rounding the problem's numbers moves the reward
 
 
 class Trial(NamedTuple):
-    paid: np.ndarray
-    fault: np.ndarray
+    paid: Float[np.ndarray, "paths"]
+    fault: Int[np.ndarray, "paths"]
     draw: Draw
     pick: Any = None  # a `Pick`, if asked for
 
     @property
-    def value(self) -> np.ndarray:
+    def value(self) -> Float[np.ndarray, "paths"]:
         """With its controls, and without its weight."""
         return np.asarray(self.paid - self.draw.control, float)
 
 
 class Runner:
-    """Each call takes random numbers that no earlier one had. A copy takes the same ones."""
+    """Trial runs. Each call takes random numbers that no earlier one had. A copy takes the same."""
 
-    def __init__(self, problem: Problem, key: Array) -> None:
+    def __init__(self, problem: Problem, key: Key) -> None:
         self._tile = whole_runs(problem, guided_tile(problem))
         self.lanes = min(self._tile, _MOST_READ)
         self._problem = jax.device_put(problem)
-        self._key, self._tiles = key, 0
+        self._key = key
+        self._tiles = 0
 
     def __call__(
         self,
         guide: Guide,
         x: State,
-        since: Array,
-        which: np.ndarray,
+        since: Int[Array, "nodes"],
+        which: Int[np.ndarray, "paths"],
         *,
         depth: int = 1,
         drifting: bool = False,
@@ -82,11 +85,14 @@ class Runner:
         Paths come back without their picks unless those are asked for. A fault is raised, unless
         its path may have drifted to where no true path goes.
         """
-        fixed, tiles, node = jax.device_put(guide), [], self._problem._node
-        room, first = parents_of(self._tile, RUN * node.ways), 0
-        while first < which.size:
+        guide = jax.device_put(guide)
+        node = self._problem._node
+        mode = Mode(in_walk=np.bool_(False), drifts=np.bool_(drifting), audits=np.bool_(True))
+        room = parents_of(self._tile, RUN * node.ways)
+        tiles = []
+        while which.size:
             # As many paths as there are lanes for, from as many nodes as there is room for.
-            some = which[first : first + self.lanes]
+            some = which[: self.lanes]
             nodes = some[np.sort(np.unique(some, return_index=True)[1])]
             some = some if nodes.size <= room else some[: np.argmax(some == nodes[room])]
             nodes, places = np.unique(some, return_inverse=True)
@@ -100,15 +106,16 @@ class Runner:
                 depth=np.int32(depth),
             )
             self._tiles += 1
-            found = followed(self._problem, fixed, tile, np.bool_(False), np.bool_(drifting))
+            found = followed(self._problem, guide, tile, mode)
             if self.lanes < self._tile:
                 found = _first_lanes(found, self.lanes)
             tiles.append((some.size, found))
-            first += some.size
+            which = which[some.size :]
 
         def trial(size: int, found: Any) -> Trial:
             ends, picks, gathered = jax.tree.map(lambda x: np.asarray(x)[:, :size], found)
-            ends, (paid, draw) = ends.opened(), gathered.opened()
+            ends = ends.opened()
+            paid, draw = gathered.opened()
             draw = draw._replace(audited=ends.audited)
             return Trial(paid, ends.fault, draw, picks.opened() if states else None)
 
@@ -130,25 +137,24 @@ def _first_lanes(tree: Any, lanes: int) -> Any:
 
 @compiled
 def followed(
-    problem: Problem, guide: Guide, tile: Tile, in_walk: Array, flag: Array
+    problem: Problem, guide: Guide, tile: Tile, mode: Mode
 ) -> tuple[Packed[Ends], Packed[Pick], Packed[tuple[jax.Array, Draw]]]:
-    """Also gives what each path was paid, and gathered. Of a walk, only the draws' own paths drift,
-    and `flag` says whether there are audits. Of other paths, it says whether they drift."""
-    batch, nested = Batch(problem), in_walk & (tile.depth > 0)
-    drifting, auditing = jnp.where(in_walk, ~nested, flag), flag | ~in_walk
+    """The estimator's paths, with their `Notes`. Also gives what each was paid, and gathered."""
+    batch = Batch(problem)
+    discount = batch.horizon.worth_from(problem.start)
 
-    def part(parents: Pick, is_used: jax.Array, key: Array) -> Any:
-        first = begun(batch, parents, is_used, key, branches=nested)
-        path, draw = follow(problem, guide, first, tile.depth, drifting)
-        weight, paid = draw.weight, path.paid
+    def part(parents: Pick, is_used: Flags, key: Key) -> Any:
+        stream = Stream.of(key)
+        ends, path, draw = paths_from(problem, guide, parents, is_used, stream, tile.depth, mode)
         control = jnp.where(guide.mixture.controlled, draw.control, 0)
         rounding = choice(
-            nested, lambda: weight, lambda: weight * rounding_error(batch, path, control)
+            mode.are_children(tile.depth),
+            lambda: draw.weight,
+            lambda: draw.weight * rounding_error(batch, path, control),
         )
-        exposed = weight * (draw.notes.choices > 0)
-        notes = Notes(draw.notes.stake, exposed, rounding)
-        ends = ends_of(batch, guide, path, draw, drifting, auditing)
+        stake, choices = draw.notes[:2]
+        notes = Notes(discount * stake, draw.weight * (choices > 0), discount * rounding)
         ends = ends._replace(notes=jnp.stack(notes))
-        return Packed.of(ends), draw.pick, Packed.of((paid, draw._replace(**_UNUSED)))
+        return Packed.of(ends), draw.pick, Packed.of((path.paid, draw._replace(**_UNUSED)))
 
     return in_parts(part, tile, parts_of(problem, tile.which.size))

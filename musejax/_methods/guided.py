@@ -1,21 +1,15 @@
 """Guided MUSE: follow a fitted rule, and spend MUSE only on what that rule loses."""
 
-import functools
-import operator
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from musejax._base.checks import Array, brief
-from musejax._base.compile import compiled
-from musejax._base.pytree import Number, is_traced
-from musejax._engine import audits, faults
+from musejax._base.pytree import Number
+from musejax._engine.audits import Followed
+from musejax._engine.shapes import Key
 from musejax._engine.split import Split
 from musejax._engine.stack import each
 from musejax._engine.tiles import Tile, guided_tile, whole_runs
-from musejax._estimator.advice import needs
-from musejax._estimator.audit import Auditor, root_of
+from musejax._estimator.guided import Mode, draws
 from musejax._guides.budget import Budget
 from musejax._guides.fit import checked_options, fit_within
 from musejax._guides.guide import Guide
@@ -28,15 +22,36 @@ from musejax._problem.user import UserFunction
 
 
 class Guided(Fitted):
-    """Unbiased values at long horizons, at a cost about linear in the number of stages.
+    """Guided MUSE: unbiased values at long horizons, at a cost about linear in the stages.
 
-    Paths follow a fitted stopping rule. Now and then a node is audited: MUSE estimates what the
-    rule loses there, and that is added back. The mean is right for any guide.
+    Paths follow a fitted rule, the *guide*. Now and then a node is audited: MUSE estimates what the
+    rule loses there, and that is added back. The mean is right for any guide, and a poor one costs
+    only variance. A result gives the rule's own value as `rule`, and what it loses as `gap`.
+
+    It serves every problem but `Nested`, and `estimate` takes it by default. There is nothing to
+    tune. A draw is usually worth hundreds of plain MUSE's, so ask for `tol=` or `max_seconds=`
+    rather than for millions of draws. Before the first draw, the fit and its compilation take some
+    seconds.
 
     Args:
-        guide: from `fit_guide`. `sample` needs one; `estimate` fits one if there is none.
-        paths, features, continuation, policy: passed to `fit_guide` when `estimate` fits the guide.
-        tile: lanes a tile. Another size gives other draws of the same law.
+        guide: from `fit_guide` or `load_guide`. `sample` needs one, and `estimate` fits one if
+            there is none. A guide that meets another problem is refitted first. A problem with
+            other shapes or another horizon is refused.
+        paths: training paths of the network, as in `fit_guide`. This and the next three are options
+            of the fit, and are refused beside a `guide`.
+        features: `features(k, x)`, a flat array to regress on in place of the network.
+        continuation: `continuation(k, x)`, your own estimate of the value of going on. `res.rule`
+            is then the value of your rule, and `res.gap` what it loses.
+        policy: `policy(k, x)`, your own decisions, as `mj.policy` gives them. They are audited in
+            the same way.
+        tile: how many paths are stepped together. By default that follows from the state's size and
+            the device. A smaller one takes less memory, and gives other draws of the same law.
+
+    Example:
+        >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
+        >>> res = mj.estimate(option, key=0, tol=0.001, method=mj.Guided())
+        >>> guide = mj.fit_guide(option, key=1)  # Fit once, to draw under jit or vmap.
+        >>> draws = mj.sample(option, key=0, n=10_000, method=mj.Guided(guide=guide))
     """
 
     _auditing: Array
@@ -70,7 +85,7 @@ class Guided(Fitted):
     def bias(self) -> str | None:
         return None if self._auditing else "biased: it values the guide's rule, with no audits"
 
-    def _fit(self, problem: Problem, key: Array, budget: Budget) -> Guide:
+    def _fit(self, problem: Problem, key: Key, budget: Budget) -> Guide:
         return fit_within(budget, problem, key, self.paths, self.features, self.continuation)
 
     def expected_nodes(self, problem: Problem) -> float:
@@ -81,7 +96,7 @@ class Guided(Fitted):
         return whole_runs(problem, self._lanes_for(guided_tile(problem), n))
 
     def draw(
-        self, problem: Problem, key: Array, n: int, count: Number, split: Split | None = None
+        self, problem: Problem, key: Key, n: int, count: Number, split: Split | None = None
     ) -> Block:
         if self.guide is None:
             raise ValueError(
@@ -91,18 +106,26 @@ class Guided(Fitted):
         if problem._grids:
             grids = each(lambda grid: grid[1].draw(grid[0], key, n, count), self.by_grid(problem))
             return extrapolated(problem._orders, grids)
-        guide, problem = self.guide.starting_at(problem.start), self.guide.timed(problem)
+        guide = self.guide.starting_at(problem.start)
+        problem = guide.timed(problem)
+        mode = Mode(in_walk=np.bool_(True), drifts=np.bool_(True), audits=self._auditing)
 
-        def follow(tile: Tile) -> audits.Followed:
-            return followed(problem, guide, tile, np.bool_(True), self._auditing)[:2]
+        def follow(tile: Tile) -> Followed:
+            return followed(problem, guide, tile, mode)[:2]
 
-        rule = Auditor(guide.schedule, problem._node)
-        job = len(Notes._fields), key, n, count, self.lanes(problem, n), split
-        walk = audits.walk(problem, root_of(problem), follow, rule, *job)
-        worth = problem._horizon.worth_from(problem.start)
-        numbers = guide.schedule, guide.mixture
-        holds = needs(*(numbers if is_traced(numbers) else jax.device_get(numbers))).values()
-        return _block(walk, n, functools.reduce(operator.and_, holds), worth, problem.start)
+        values, paths = draws(
+            problem,
+            guide,
+            follow,
+            key,
+            n=n,
+            count=count,
+            lanes=self.lanes(problem, n),
+            notes=len(Notes._fields),
+            split=split,
+        )
+        block = Block(values, paths.nodes, paths.levels, paths.rule, paths.fault)
+        return block._replace(notes=Notes(*paths.notes), put_off=paths.put_off, sums=paths.sums)
 
     def _following(self, guide: Guide) -> "Guided":
         """The method that only values this guide's rule. It shares the compiled code."""
@@ -113,14 +136,3 @@ class Guided(Fitted):
         assert self.guide is not None
         guides = zip(problem._grids, self.guide.by_grid, strict=True)
         return [(grid, self._replace(guide=guide)) for grid, guide in guides]
-
-
-@functools.partial(compiled, static_argnums=1, light=True)
-def _block(walk: audits.Walk, n: int, sound: Array, worth: Number, start: Array) -> Block:
-    """`sound` says whether the guide's numbers are as the proof needs them."""
-    paths = walk.paths(n)
-    fault = faults.note(paths.fault, faults.BAD_PLAN, start, ~sound)
-    value, notes = jnp.where(sound, worth * paths.rule, jnp.nan), Notes(*paths.notes)
-    notes = notes._replace(stake=worth * notes.stake, rounding=worth * notes.rounding)
-    block = Block(value + worth * paths.correction, paths.nodes, paths.levels, value, fault, notes)
-    return block._replace(put_off=paths.put_off, sums=paths.sums)

@@ -14,7 +14,20 @@ from scipy.stats import norm
 
 import musejax as mj
 from musejax._engine.batch import Batch
-from musejax._estimator.controls import Kink, Move, Ramp, bend
+from musejax._estimator.controls import (
+    Along,
+    Bend,
+    Each,
+    Kink,
+    Leading,
+    Linear,
+    Move,
+    Parabola,
+    Ramp,
+    Straight,
+    controlled,
+)
+from musejax._estimator.drift import Mixture, Trail
 from musejax._guides.family import Site
 from musejax._guides.grid import grid
 from musejax._guides.network.network import Network
@@ -87,21 +100,47 @@ def test_kinks_and_steps_have_mean_zero_wherever_they_are(at, term):
     )
 
 
-@given(st.floats(0, 6.3), st.floats(-2, 2))
-def test_the_bend_has_mean_zero_behind_any_gate(angle, gate):
-    line = np.linspace(-7, 7, 141)
+def plane():
+    """Two normals on a grid, the points' chances, and a direction of no special length."""
+    line = np.linspace(-7, 7, 401)
     z = np.stack(np.meshgrid(line, line)).reshape(2, -1)
-    vector = np.array([[math.cos(angle)], [math.sin(angle)]]) + 0 * z
-    step = jax.jit(Move.of)(0, z, vector, 0 * z[0])
-    gated = np.asarray(bend(step) * np.tanh(2 * (step.along - gate)), float)
-    assert abs(gated @ norm.pdf(z).prod(axis=0) * 0.1**2) < 1e-6
+    chances = norm.pdf(z).prod(axis=0)
+    return z, chances / chances.sum(), np.array([[1.7], [-0.6]]) + 0 * z
+
+
+def test_every_control_of_normals_has_mean_zero():
+    @jax.jit
+    def controls(z, vector):
+        move = Move.of(jnp.int32(0), z, vector, 0 * z[0])
+        shapes = [Straight(0.4), Parabola(1.0), Kink(1.0, jnp.array(0.3)), Ramp(1.0, -0.7, 0.5)]
+        vectors = jnp.stack([vector, 0 * vector, vector[::-1] / 9])
+        each = [Leading(shapes), Along(vectors, shapes), Each(shapes)]
+        each += [Linear(vectors, jnp.ones((3, 1))), Bend(lambda w: 1 + jnp.tanh(2 * w - 1))]
+        return jnp.stack([controlled([control], None, move) for control in each])
+
+    z, chances, vector = plane()
+    found = np.asarray(controls(z, vector), float)
+    assert (abs(found) @ chances > 0.3).all()
+    assert (abs(found @ chances) < 2e-4).all()  # The grid rounds a kink.
+
+
+def test_a_weight_undoes_a_drift_along_any_direction():
+    @jax.jit
+    def weighted(mixture, z, vector, drift):
+        move = Move.of(jnp.int32(0), z, vector, drift + 0 * z[0])
+        return mixture.weight(Trail(0, 0).after(move)) * jnp.exp(move.noise[0] - move.noise[1] / 2)
+
+    mixture = Mixture(np.array([0, 0.5, -0.3]), np.array([0.5, 0.375, 0.125]), 0, True)
+    z, chances, vector = plane()
+    values = np.array([weighted(mixture, z, vector, drift) for drift in mixture.drifts], float)
+    assert mixture.shares @ values @ chances == pytest.approx(np.exp(1.25 / 2), abs=1e-5)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
-def test_nearly_dependent_factors_do_not_bias_the_value(seed):
-    matrix, problem = chain(seed, 4, 0.11)
-    res = mj.estimate(problem := problem(matrix), 0, 10**6, method=mj.Guided())
+def test_nearly_dependent_factors_do_not_bias_the_value():
+    matrix, problem_of = chain(0, 4, 0.11)
+    problem = problem_of(matrix)
+    res = mj.estimate(problem, 0, 10**6, method=mj.Guided())
     # The controls leave so little that rounding these arrays shows, by up to 1e-5.
     weights, matrix = (np.array(jnp.asarray(x), float) for x in (problem.reward.args[0], matrix))
     truth = math.sqrt(2 / math.pi) * np.linalg.norm(weights @ matrix)

@@ -1,5 +1,7 @@
 """The control by quadrature has mean zero for any lattice, and is sharp for a good one."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -87,6 +89,55 @@ def test_a_lattice_that_no_fit_would_make_leaves_a_mean_of_zero(field, value):
     sound = random_lattice(1)._replace(bits=np.zeros((8, 2), np.int32))
     lattice = sound._replace(**{field: np.full_like(getattr(sound, field), value)})
     assert_mean(controls(current(MIXED, None)[0], lattice)[0], 0, cap=0.008)
+
+
+class Script(NamedTuple):
+    """A stream whose noise and spare words are given."""
+
+    noise: np.ndarray
+    words: np.ndarray
+
+    def normals(self, shape, lanes):
+        return self.noise
+
+    def bits(self, lanes, index):
+        return self.words
+
+    def advance(self, lanes):
+        return self
+
+
+def test_a_lattice_and_the_counts_have_mean_zero_over_an_even_grid_of_all_their_numbers():
+    """Two normals, and a discrete number whose chances are eighths."""
+
+    def step(k, x, z):
+        normals, jump = z
+        return jnp.tanh(normals[0] - normals[1] / 2 + 0.4) + normals[0] ** 2 / 4 + jump
+
+    @jax.jit
+    def both(problem, lattice, script):
+        batch, lanes = Batch(problem), script.noise.shape[1]
+        leaving = Visit.at(batch, 0, batch.start(lanes), script).take(0)
+        surprise = Surprise(lambda x: jnp.minimum(x, 3), jnp.full(lanes, -0.7), lattice)
+        return surprise.on(leaving, leaving.noise), *counted(leaving, leaving.noise)
+
+    noise = mj.Normal(2), mj.Discrete([0.5, 0.375, 0.125])
+    problem = current(mj.Problem(0.0, step, lambda k, x: x, 2, noise=noise), None)[0]
+    sides = np.array([[256], [256], [8]])
+    uniforms = (np.indices(sides.ravel()).reshape(3, -1) + 0.5) / sides
+    lattice = Lattice(
+        used=np.int32(4),
+        outcomes=np.int32([[0], [0], [1], [2], [1]]),  # Boxes repeat and overlap.
+        bits=np.int32([[0], [0], [1], [1], [0]]),
+        places=np.arange(10, dtype=np.uint32).reshape(5, 2) * 23 << 24,
+        widths=np.array([1.3]),
+        mirrors=np.array([[0.6, -1.1]]),
+    )
+    script = Script(stats.norm.ppf(uniforms), (uniforms * 2**32).astype(np.uint32))
+    found = np.array(both(problem, lattice, script), float)
+    assert found.shape[0] == 3
+    assert (found.std(axis=1) > 0.2).all()
+    assert (abs(found.mean(axis=1)) < [1e-3, 1e-6, 1e-6]).all()
 
 
 def test_a_lattice_for_other_noise_is_refused():
