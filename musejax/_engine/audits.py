@@ -264,7 +264,7 @@ def _advance(
         return put(w.sums, depth, sums)
 
     def taken_in(w: Walk) -> Walk:
-        """Add the tile's paths to their parents or to the draws, and put their picks on the stack."""
+        """Add the tile's paths to their parents or to the draws, and stack their picks."""
         top = w.top
         nested = top.depth > 0
         drawn = top.dealt * run

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import scipy
 from jax import lax
+from jaxtyping import Float
 
 from musejax._base.arrays import namespace
 from musejax._base.checks import Array
@@ -21,37 +22,43 @@ from musejax._base.rows import total
 from musejax._engine.fusion import materialise
 from musejax._engine.lanewise import lanewise
 from musejax._engine.rollout import Departure
+from musejax._engine.shapes import Floats
 from musejax._estimator.quadrature import Surprise
 from musejax._problem.noise import usable
 
 # Outside these squared lengths a vector has no direction: its terms could underflow or overflow.
-SHORTEST, _LONGEST = 1e-24, 1e36
+SHORTEST = 1e-24
+_LONGEST = 1e36
 _FURTHEST = 10  # No normal lies further out, and a kink there would round its digits away.
+
+Normals = Float[jax.Array, "normals lanes"]
+Noise = jax.Array  # normals in the shape that the problem declares and then the lanes, or keys
 
 
 class Move(NamedTuple):
     """One step's noise, after a drift along the leading direction."""
 
     k: Stage
-    noise: jax.Array
-    direction: jax.Array | None  # (normals, lanes), of length 1 or 0. Key noise has none.
-    along: jax.Array  # the projection on it
-    exists: jax.Array  # 1, or 0 in the lanes that have no direction
+    noise: Noise
+    direction: Normals | None  # of length 1 or 0. Key noise has none.
+    along: Floats  # the projection on it
+    exists: Floats  # 1, or 0 in the lanes that have no direction
 
     @classmethod
-    def of(cls, k: Stage, noise: jax.Array, vector: jax.Array | None, drift: jax.Array) -> "Move":
+    def of(cls, k: Stage, noise: Noise, vector: Normals | None, drift: Floats) -> "Move":
         if vector is None:
             return cls(k, noise, None, 0 * drift, 0 * drift)
         z = noise.reshape(vector.shape)
         if len(z) == 1:
             return cls(k, noise + drift, jnp.ones_like(z), z[0] + drift, jnp.ones_like(drift))
 
-        def unit() -> jax.Array:
+        def unit() -> Normals:
             inverse = inverse_length(total(vector * vector))
             return jnp.where(inverse > 0, vector * inverse, 0)
 
-        def drifted() -> tuple[jax.Array, jax.Array, jax.Array]:
-            moved, exists = z + drift * direction, total(direction * direction) > 0.5
+        def drifted() -> tuple[Noise, Floats, Floats]:
+            moved = z + drift * direction
+            exists = total(direction * direction) > 0.5
             return moved.reshape(noise.shape), total(direction * moved), exists.astype(z.dtype)
 
         direction = materialise(unit, k)
@@ -59,7 +66,7 @@ class Move(NamedTuple):
         return cls(k, noise, direction, along, exists)
 
     @property
-    def normals(self) -> jax.Array:
+    def normals(self) -> Normals:
         return self.noise.reshape(-1, self.noise.shape[-1])
 
 
@@ -78,6 +85,8 @@ class Parabola(NamedTuple):
 
 
 class Kink(NamedTuple):
+    """`|w - at|`, less its mean."""
+
     slope: Array | float
     at: Array | float
 
@@ -106,7 +115,7 @@ class Ramp(NamedTuple):
 Shape = Straight | Parabola | Kink | Ramp
 
 
-def summed(shapes: Sequence[Shape], w: Array, exists: Number = 1) -> jax.Array:
+def summed(shapes: Sequence[Shape], w: Float[Array, "rows lanes"], exists: Number = 1) -> Floats:
     """Over the shapes, and over the rows of `w`."""
     assert all(isinstance(shape, Shape) for shape in shapes), "no other is known to have mean zero"
     rows = jnp.asarray(sum(shape(w) for shape in shapes) * exists)
@@ -115,10 +124,12 @@ def summed(shapes: Sequence[Shape], w: Array, exists: Number = 1) -> jax.Array:
 
 
 class Linear(NamedTuple):
-    vectors: jax.Array  # (rows, normals, lanes)
-    slopes: jax.Array
+    """The projections on several vectors, of any length."""
 
-    def __call__(self, move: Move) -> jax.Array:
+    vectors: Float[jax.Array, "rows normals lanes"]
+    slopes: Float[jax.Array, "rows lanes"]
+
+    def __call__(self, move: Move) -> Floats:
         shifts = materialise(lambda: total(self.vectors * move.normals, 1), move.k)
         return summed([Straight(self.slopes)], shifts)
 
@@ -128,7 +139,7 @@ class Leading(NamedTuple):
 
     shapes: Sequence[Shape]
 
-    def __call__(self, move: Move) -> jax.Array:
+    def __call__(self, move: Move) -> Floats:
         return summed(self.shapes, move.along[None], move.exists)
 
 
@@ -137,18 +148,18 @@ class Each(NamedTuple):
 
     shapes: Sequence[Shape]
 
-    def __call__(self, move: Move) -> jax.Array:
+    def __call__(self, move: Move) -> Floats:
         return summed(self.shapes, move.normals)
 
 
 class Along(NamedTuple):
     """Shapes of the projections on several vectors. One with a shorter squared length adds 0."""
 
-    vectors: Array  # (rows, normals, lanes)
+    vectors: Float[Array, "rows normals lanes"]
     shapes: Sequence[Shape]
     shortest: float = SHORTEST
 
-    def __call__(self, move: Move) -> jax.Array:
+    def __call__(self, move: Move) -> Floats:
         # Length and projection come from the same rounded vector, so they fit each other.
         inverse = materialise(
             lambda: inverse_length(total(self.vectors**2, 1), self.shortest), move.k
@@ -162,28 +173,31 @@ class Bend(NamedTuple):
 
     slope: Callable[[Array], jax.Array]
 
-    def __call__(self, move: Move) -> jax.Array:
+    def __call__(self, move: Move) -> Floats:
         return materialise(lambda: bend(move), move.k) * self.slope(move.along)
 
 
 class Counts(NamedTuple):
     """Of the step's discrete numbers."""
 
-    slopes: jax.Array  # one for each row of `counted`
+    slopes: Float[jax.Array, "rows lanes"]  # one for each row of `counted`
 
-    def on(self, leaving: Departure, noise: jax.Array) -> jax.Array:
+    def on(self, leaving: Departure, noise: Noise) -> Floats:
         return summed([Straight(self.slopes)], counted(leaving, noise))
 
 
-def counted(leaving: Departure, noise: jax.Array) -> jax.Array:
+def counted(leaving: Departure, noise: Noise) -> Float[jax.Array, "rows lanes"]:
     """Rows of mean zero: each discrete number, its distance from its mean, and that squared."""
-    law, k = leaving.batch.problem.noise, leaving.path.k + 1
+    law = leaving.batch.problem.noise
+    k = leaving.path.k + 1
     assert law is not None
 
     def one(x: State, z: jax.Array) -> jax.Array:
-        outcomes, rows = law.outcomes(k, x, z), []
+        outcomes = law.outcomes(k, x, z)
+        rows = []
         for chances in map(usable, law.chances(k, x)):
-            own, outcomes = outcomes[: len(chances), None], outcomes[len(chances) :]
+            own = outcomes[: len(chances), None]
+            outcomes = outcomes[len(chances) :]
             index = jnp.arange(chances.shape[1])
             apart = index - (chances * index).sum(1, keepdims=True)
             apart /= jnp.sqrt(1 + (chances * apart**2).sum(1, keepdims=True))
@@ -197,6 +211,8 @@ def counted(leaving: Departure, noise: jax.Array) -> jax.Array:
 
 
 class Unless(NamedTuple):
+    """A control that is switched off on some steps."""
+
     off: Number
     control: "Variate"
 
@@ -205,23 +221,21 @@ class Unless(NamedTuple):
 Variate = Linear | Leading | Each | Along | Bend | Counts | Surprise | Unless
 
 
-def controlled(controls: Sequence[Variate], leaving: Departure, move: Move) -> jax.Array:
+def controlled(controls: Sequence[Variate], leaving: Departure, move: Move) -> Floats:
     """Their sum, on this step."""
 
-    def one(control: Variate) -> jax.Array:
+    def one(control: Variate) -> Floats:
         assert isinstance(control, Variate), "no other has a known mean"
         if isinstance(control, Unless):
             return jnp.where(control.off, 0, one(control.control))
-        return (
-            control.on(leaving, move.noise)
-            if isinstance(control, Counts | Surprise)
-            else control(move)
-        )
+        if isinstance(control, Counts | Surprise):
+            return control.on(leaving, move.noise)
+        return control(move)
 
     return sum(map(one, controls), jnp.zeros_like(move.along))
 
 
-def bend(move: Move) -> jax.Array:
+def bend(move: Move) -> Floats:
     """About how a sum of exponentials, such as a basket, bends off its leading direction.
 
     Given `along`, normal i has the mean square `1 + direction[i]² (along² - 1)`.

@@ -7,13 +7,14 @@ through two sums alone.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from musejax._base.checks import Array
 from musejax._base.pytree import Number
 from musejax._engine.fusion import choice
+from musejax._engine.shapes import Floats, Words
 from musejax._estimator.controls import Move
 
 PARTS = 2**16  # Shares are whole numbers of these, so they are exactly the chances drawn with.
@@ -22,12 +23,14 @@ PARTS = 2**16  # Shares are whole numbers of these, so they are exactly the chan
 class Trail(NamedTuple):
     """What a path's weight depends on."""
 
-    along: Array  # the sum of its normals along the leading direction
-    steps: Array  # how many there were
+    along: Float[Array, "lanes"]  # the sum of its normals along the leading direction
+    steps: Float[Array, "lanes"]  # how many there were
 
     def after(self, move: Move, moves: Number = True) -> "Trail":
-        along, exists = (jnp.where(moves, term, 0) for term in (move.along, move.exists))
-        return Trail(self.along + along, self.steps + exists)
+        return Trail(
+            along=self.along + jnp.where(moves, move.along, 0),
+            steps=self.steps + jnp.where(moves, move.exists, 0),
+        )
 
     def log_ratio(self, drift: Array) -> Array:
         """Of the path's density with this drift to that without."""
@@ -37,12 +40,13 @@ class Trail(NamedTuple):
 class Mixture(NamedTuple):
     """The drifts that paths pick from. The first is zero, which bounds the weights."""
 
-    drifts: Array
-    shares: Array
-    anchor: Array  # () A draw is `weight * value + (1 - weight) * anchor`, for any number.
-    controlled: Array  # () whether the draws subtract their controls
+    drifts: Float[Array, "drifts"]
+    shares: Float[Array, "drifts"]
+    anchor: Float[Array, ""]  # A draw is `weight * value + (1 - weight) * anchor`, for any number.
+    controlled: Bool[Array, ""]  # whether the draws subtract their controls
 
     def stopped(self) -> "Mixture":
+        """The same shapes, with no path drifting."""
         shares = np.eye(1, len(self.drifts))[0]
         return Mixture(self.drifts, shares, np.zeros(()), np.asarray(True))
 
@@ -50,16 +54,17 @@ class Mixture(NamedTuple):
     def any_drifts(self) -> Array:
         return self.shares[0] < 1
 
-    def pick(self, bits: jax.Array, on: Number) -> jax.Array:
+    def pick(self, bits: Words, on: Number) -> Floats:
         """Each lane's drift, from a uniform word."""
 
-        def picked() -> jax.Array:
+        def picked() -> Floats:
             uniform = (bits >> 16).astype(float) / PARTS
             passed = uniform >= jnp.cumsum(self.shares)[:-1, None]
             return jnp.asarray(self.drifts)[passed.sum(axis=0)]
 
         return choice(on, picked, lambda: jnp.zeros(bits.shape))
 
-    def weight(self, trail: Trail) -> jax.Array:
+    def weight(self, trail: Trail) -> Floats:
+        """The likelihood ratio: the true density of a path over the mixture's."""
         logs = trail.log_ratio(jnp.asarray(self.drifts)[:, None]) + jnp.log(self.shares)[:, None]
         return 1 / jnp.exp(logs).sum(axis=0)

@@ -1,23 +1,31 @@
 """The geometric level N, drawn so that its law is exactly the p(N) that draws are divided by."""
 
-from typing import Any
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Float, UInt32
 
 from musejax._base.hardware import hardware
 from musejax._base.pytree import Number
 from musejax._engine.line import LARGEST_LEVEL
 from musejax._engine.random import Stream
+from musejax._engine.shapes import Floats, Index, Ints
 
 _LEVELS_PER_WORD = 12
 
 
+class _Drawing(NamedTuple):
+    undecided: Number  # whether any lane needs another word
+    words: Index  # that have been read
+    level: Ints
+    chance: Floats
+
+
 def draw_levels(
     stream: Stream, lanes: int, r: Number, cap: Number | None = None
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[Ints, Floats]:
     """`N ~ Geo(r)` and `p(N)` for each lane. With a cap, `min(N, cap)` and its probability.
 
     A 32-bit word is compared with integer thresholds near `2^32 (1 - r)^n`, and `p` is read off
@@ -26,26 +34,25 @@ def draw_levels(
     """
     thresholds, law = _law(r, cap)
 
-    def next_word(carry: Any) -> Any:
-        _, words, level, _ = carry
+    def next_word(so_far: _Drawing) -> _Drawing:
+        _, words, level, _ = so_far
         bits = stream.bits(lanes, words)
         more = sum((bits < thresholds[i]).astype(jnp.int32) for i in range(_LEVELS_PER_WORD))
         level = jnp.where(level == words * _LEVELS_PER_WORD, level + more, level)
         undecided = level.max() == (words + 1) * _LEVELS_PER_WORD
         # Read here, where XLA cannot fuse the table's powers into every lane.
-        return undecided, words + 1, level, law.at[level].get(mode="clip")
+        return _Drawing(undecided, words + 1, level, law.at[level].get(mode="clip"))
 
-    carry: Any = True, jnp.int32(0), jnp.zeros(lanes, jnp.int32), jnp.zeros(lanes)
+    drawn = _Drawing(True, jnp.int32(0), jnp.zeros(lanes, jnp.int32), jnp.zeros(lanes))
     if hardware().is_cpu:
-        carry = lax.while_loop(lambda carry: carry[0], next_word, carry)
+        drawn = lax.while_loop(lambda so_far: so_far.undecided, next_word, drawn)
     else:  # Some lane of so many needs a second word anyway. A level past these words is a fault.
         for _ in range(LARGEST_LEVEL // _LEVELS_PER_WORD + 1):
-            carry = next_word(carry)
-    _, _, level, chance = carry
-    return level if cap is None else jnp.minimum(level, cap), chance
+            drawn = next_word(drawn)
+    return drawn.level if cap is None else jnp.minimum(drawn.level, cap), drawn.chance
 
 
-def _law(r: Number, cap: Number | None) -> tuple[jax.Array, jax.Array]:
+def _law(r: Number, cap: Number | None) -> tuple[UInt32[Array, "12"], Float[Array, "levels"]]:
     """One word's thresholds, and for each N the probability of `min(N, cap)`."""
     dtype = jnp.result_type(float)
     n = np.arange(1, _LEVELS_PER_WORD + 1)

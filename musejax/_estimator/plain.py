@@ -11,15 +11,21 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float, Int
 
 from musejax._base.checks import Array
 from musejax._base.rows import chosen
 from musejax._engine.lanewise import lanewise
 from musejax._engine.random import Stream
+from musejax._engine.shapes import Floats, Index, Ints, Offers
 from musejax._engine.tree import Parents, family_size
 from musejax._estimator.levels import draw_levels
 from musejax._problem.nested import Nested
 from musejax._problem.node import Node
+
+ByWay = Float[jax.Array, "ways lanes"]
+Sums = Float[jax.Array, "channels groups lanes"]  # of the children, less the centre
+Values = Float[jax.Array, "channels lanes"]
 
 
 @dataclass(frozen=True)
@@ -27,23 +33,26 @@ class Plain:
     """A rule for the walk over trees."""
 
     node: Node
-    r: Array  # one for each stage, the first's first, or one for all
-    cap: Array | None  # of the level, which makes a bias
+    r: Float[Array, "*stages"]  # one for each stage, the first's first, or one for all
+    cap: Int[Array, ""] | None  # of the level, which makes a bias
 
-    channels, groups, base = 1, 2, 1
+    channels = 1
+    groups = 2  # the odd and the even children
+    base = 1
 
-    def levels(self, stream: Stream, k: jax.Array, lanes: int) -> tuple[jax.Array, jax.Array]:
+    def levels(self, stream: Stream, k: Index, lanes: int) -> tuple[Ints, Floats]:
         r = jnp.asarray(self.r)
         return draw_levels(stream, lanes, r.at[k - 1].get(mode="clip") if r.ndim else r, self.cap)
 
-    def centre(self, offers: jax.Array, level: jax.Array) -> jax.Array:
+    def centre(self, offers: Offers, level: Ints) -> Floats:
         """An only child is taken as it is, since a reward such as -1e9, which forbids stopping,
         would round its value away."""
         return jnp.where(level == 0, 0, self.node.centre(offers))
 
-    def combine(self, parents: Parents, excess: jax.Array) -> jax.Array:
+    def combine(self, parents: Parents, excess: Sums) -> Values:
         _, _, offers, level, chance = parents
-        node, half = self.node, family_size(0.5, level)
+        node = self.node
+        half = family_size(0.5, level)
         odd, even = excess.reshape(2, node.ways, -1)
         first = node.value(node.worths(offers, odd + even))
         centred = node.centred(offers, node.centre(offers))
@@ -61,7 +70,7 @@ class Mapped(Plain):
     def channels(self) -> int:  # type: ignore[override]
         return self.node.options
 
-    def combine(self, parents: Parents, excess: jax.Array) -> jax.Array:
+    def combine(self, parents: Parents, excess: Sums) -> Values:
         k, x, offers, level, chance = parents
         odd, even = (excess / family_size(0.5, level)).swapaxes(0, 1)
         # An only child is in one half. The other's mean of zero may lie outside the map's domain.
@@ -72,7 +81,7 @@ class Mapped(Plain):
         return (delta + offers + 0 * mean) / chance  # A NaN passes on, whatever the map does to it.
 
 
-def antithetic_difference(node: Node, offers: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+def antithetic_difference(node: Node, offers: Offers, a: ByWay, b: ByWay) -> Floats:
     """`v((a + b) / 2) - (v(a) + v(b)) / 2`, for the node's map `v`.
 
     Written as it reads, that leaves a rounding error where it should be zero, which 1 / p(N) then
@@ -80,5 +89,6 @@ def antithetic_difference(node: Node, offers: jax.Array, a: jax.Array, b: jax.Ar
     is exactly zero where they agree.
     """
     option = node.choose(node.worths(offers, (a + b) / 2))
-    odd, even = node.worths(offers, a), node.worths(offers, b)
+    odd = node.worths(offers, a)
+    even = node.worths(offers, b)
     return (chosen(odd, option) - node.value(odd) + (chosen(even, option) - node.value(even))) / 2

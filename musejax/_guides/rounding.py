@@ -5,16 +5,18 @@ import jax.numpy as jnp
 
 from musejax._engine.batch import Batch
 from musejax._engine.rollout import Path
+from musejax._engine.shapes import Floats
 from musejax._problem.problem import state_size, width
 
 
-def rounding_error(batch: Batch, path: Path, control: jax.Array) -> jax.Array:
+def rounding_error(batch: Batch, path: Path, control: Floats) -> Floats:
     """How far each reward moves if it and its state are off by the most that rounding takes.
 
     Noise makes the roundings of a number's steps differ between paths, and so average out. Those of
     a number that noise hardly moves are the same on all paths, and may add up over all its steps.
     """
-    problem, eps = batch.problem, jnp.finfo(path.paid.dtype).eps
+    problem = batch.problem
+    eps = jnp.finfo(path.paid.dtype).eps
     substeps = width(problem) / state_size(problem)
     steps = (path.until - path.since) * substeps
     alike = (jnp.diff(path.since) == 0) & (jnp.diff(path.until) == 0)
@@ -25,7 +27,7 @@ def rounding_error(batch: Batch, path: Path, control: jax.Array) -> jax.Array:
         is_quiet = ~(alike & apart).any(-1, keepdims=True) & (x != first)
         return jnp.where(is_quiet, steps, 1).astype(x.dtype)
 
-    def reward(shift: jax.Array) -> jax.Array:
+    def reward(shift: jax.Array) -> Floats:
         def moved(x: jax.Array, first: jax.Array) -> jax.Array:
             if x.dtype.kind != "f":
                 return x

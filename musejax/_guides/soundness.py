@@ -1,7 +1,18 @@
 """What a guide's arrays must be like. No fit makes others, so those are damage, and are refused.
 
-Types and shapes are known under `jit` too. Numbers are not, and there the estimator either holds
-them to a range in which they are harmless, or gives draws of NaN.
+The mean does not rest on this file: `_estimator/` makes its own checks of all that its proof needs.
+These catch damage early, and name it. Types and shapes are known under `jit` too, and numbers not.
+
+| Damage | Loaded or passed | Under `jit` |
+|---|---|---|
+| An array that is missing, or of the wrong type or shape | refused | refused |
+| A lattice's widths, boxes or count of points out of range | refused | held to a harmless range |
+| A budget of 1 or more, an odd M, a bad r, or bad shares | refused | the draws are NaN |
+| NaN anywhere | refused | the draws are NaN, or it only costs variance |
+| Advice that is not finite, or a forbidden option | an error | the draws are NaN |
+
+Values that are merely wrong pass, as the proof holds for them. Audits that were planned for the
+right values are then too few, and a short run's error bar can be too small.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -100,7 +111,8 @@ def _faults(arrays: Mapping[str, Any]) -> Iterator[str]:
     arrays = {name: x for name, x in arrays.items() if not name.startswith(unread)}
     sizes: dict[str, int] = {}
     for name, x in arrays.items():
-        dtype, shape = x.dtype if hasattr(x, "dtype") else np.result_type(x), np.shape(x)
+        dtype = x.dtype if hasattr(x, "dtype") else np.result_type(x)
+        shape = np.shape(x)
         kind, *axes = _FORMS.get(_last_two(name), "any").split()
         if dtype.kind not in _KINDS.get(kind, "fiub"):
             yield f"{name} has the type {dtype}"
