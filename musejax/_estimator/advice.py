@@ -31,7 +31,7 @@ class Advice(NamedTuple):
     value: Floats  # of going on, as a guess
     leading: Float[jax.Array, "normals lanes"] | None  # where to drift. Key noise has none.
     controls: Sequence[Variate]  # for the next step
-    wish: Floats  # the chance of an audit that it asks for, which the budget may lower
+    audit_rate: Floats  # the chance of an audit that it asks for, which the budget may lower
     presumed: Floats  # what the option loses, as a guess
     scale: Floats  # positive: it sets the limit on a child's correction, and the unit of squares
     caution: Floats  # z²: a loss under z standard errors is left to later levels
@@ -114,7 +114,7 @@ def is_sound(guide: Adviser) -> Array | np.bool_:
 
 def is_usable(advice: Advice, offers: Offers) -> Flags:
     """The same for one node's advice. A control that is not finite leaves a draw that is not."""
-    finite = jnp.isfinite(advice.value + advice.wish + advice.presumed + advice.caution)
+    finite = jnp.isfinite(advice.value + advice.audit_rate + advice.presumed + advice.caution)
     allowed = chosen(1 * (offers > -jnp.inf), advice.option) > 0
     return finite & allowed & (advice.scale > 0) & ~advice.broken
 

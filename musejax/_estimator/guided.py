@@ -51,6 +51,7 @@ from musejax._problem.problem import Problem
 UNITS = 2**30
 
 ByWay = Float[Array, "ways lanes"]
+Switch = Array | np.ndarray | np.bool_
 
 
 class Picked(NamedTuple):
@@ -89,9 +90,9 @@ class Draw(NamedTuple):
 class Mode(NamedTuple):
     """What paths are for. These are arrays, so that one program serves draws and trial runs."""
 
-    in_walk: Number  # whether those below depth 0 are audits' children
-    drifts: Number  # whether the others take the guide's drifts
-    audits: Number  # Without audits the draws are the rule's, and biased.
+    in_walk: Switch  # whether those below depth 0 are audits' children
+    drifts: Switch  # whether the others take the guide's drifts
+    audits: Switch  # Without audits the draws are the rule's, and biased.
 
     def are_children(self, depth: Number) -> Array:
         return jnp.logical_and(self.in_walk, jnp.greater(depth, 0))
@@ -153,7 +154,7 @@ def follow(
         k = visit.k
         floor = materialise(lambda: batch.floor(k, visit.x), k)
         advice = guide.advise(visit.without_stream(), floor, depth, draw.weight)
-        asked = jnp.maximum(advice.wish, 0)
+        asked = jnp.maximum(advice.audit_rate, 0)
 
         def chances() -> Ints:
             settled = batch.node.is_settled(visit.offers, advice.option, floor)
@@ -396,6 +397,6 @@ def _finished(
     """`discount` is an endless problem's chance of lasting until `start`."""
     paths = walk.paths(n)
     rule = jnp.where(sound, discount * paths.rule, jnp.nan)
-    correction = discount * paths.correction
+    correction = paths.correction * discount
     fault = faults.note(paths.fault, faults.BAD_PLAN, start, ~sound)
     return rule + correction, paths._replace(rule=rule, correction=correction, fault=fault)

@@ -13,6 +13,7 @@ from musejax._base.settings import in_trace, outside_any_mesh
 from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
 from musejax._engine.stack import fetched
+from musejax._estimator.keys import GUIDE, REGRESSION
 from musejax._guides.budget import UNKNOWN, Budget
 from musejax._guides.drift import mixture_of
 from musejax._guides.family import Brief, Values
@@ -108,7 +109,7 @@ def fit_within(
             )
         return Guide.of_grids(guides)
     # Draws use small second words under their key, so this key is apart from all of theirs.
-    key = fold(np.asarray(key), 0, 2**32 - 1)
+    key = fold(np.asarray(key), 0, GUIDE)
     scouting = scout(cut_short(problem), features, fold(key, 2), starts)
     pilot_takes = Pilots.SCOUTINGS * (work_time() - began)
 
@@ -162,7 +163,7 @@ def fit_rule(
         nothing = np.zeros((1, 0, 0))
         values = Values(Grid(nothing, nothing, nothing), nothing, nothing, nothing, nothing)
     else:
-        key = fold(np.asarray(key_words(key)), 0, 2**32 - 2)
+        key = fold(np.asarray(key_words(key)), 0, REGRESSION)
         brief = Brief(problem, scouting, paths, budget._replace(foresee=id))
         values, _ = NetworkDesign(brief, memory).fit(problem, key)
     return _unplanned(problem, values, scouting.lens)

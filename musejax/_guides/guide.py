@@ -273,7 +273,7 @@ class Guide(Record):
             value=reading.value,
             leading=leading,
             controls=controls,
-            wish=jnp.minimum(wish, most) / jnp.where(depth > 0, batch.ways, 1),
+            audit_rate=jnp.minimum(wish, most) / jnp.where(depth > 0, batch.ways, 1),
             presumed=side * jnp.maximum(-margin, 0),
             scale=jnp.abs(margin) + doubt.uncertainty + 1e-6 * jnp.abs(worth),  # over rounding
             caution=doubt.caution,

@@ -15,6 +15,7 @@ from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
 from musejax._engine.stack import each
 from musejax._engine.transforms import as_one_call
+from musejax._estimator.keys import GUIDE
 from musejax._guides.family import Site
 from musejax._guides.fit import FAMILIES, with_origin
 from musejax._guides.guide import Guide, checked_guide
@@ -100,7 +101,7 @@ def _anew(guide: Guide, problem: Problem, key: Array) -> Guide:
     family = next(x for x in FAMILIES if isinstance(guide.values.basis, x.basis))
     problem = guide.timed(problem)
     mixture = jax.tree.map(jnp.asarray, guide.starting_at(problem.start).mixture)
-    values = family.refit(problem, guide.values, guide.lens, fold(key, 0, 2**32 - 1))
+    values = family.refit(problem, guide.values, guide.lens, fold(key, 0, GUIDE))
     new = guide._replace(values=values, start=jnp.asarray(problem.start), origin=None)
     # Beside controls, the drifts' weights add noise unless they are centred on the new value.
     batch = Batch(problem)

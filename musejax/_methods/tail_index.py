@@ -1,4 +1,4 @@
-"""How heavy the tails of MUSE's draws are. docs/paper.md derives this and checks it."""
+"""How heavy the tails of MUSE's draws are. docs/theory.md derives this and checks it."""
 
 import numpy as np
 

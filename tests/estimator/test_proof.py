@@ -206,7 +206,7 @@ class Careless(NamedTuple):
             value=1 + wobble,
             leading=jnp.ones((1, visit.lanes)),
             controls=[Leading([Straight(0.2 + wobble / 3)])],
-            wish=0.7 + wobble / 4,
+            audit_rate=0.7 + wobble / 4,
             presumed=0.3 + wobble / 10,
             scale=0.02 + wobble**2 / 50,  # so small that corrections meet their limit
             caution=6 + wobble,
@@ -249,12 +249,16 @@ def pieces(outcome, count):
         if not changes.any():
             return map(np.concatenate, zip(*found, strict=True))
         rows, first, own = rows[changes], first[changes], own[changes]
-        last = first
+        last = first[:1]  # Bisect for one row. Many others change at the same word.
         for bit in reversed(range(32)):
             further = np.minimum(last + 2**bit, WORDS - 1)
-            last = np.where((outcome(rows, further) == own).all(1), further, last)
-        found.append((rows, first, (last + 1 - first) / WORDS))
-        first = last + 1
+            last = further if (outcome(rows[:1], further) == own[0]).all() else last
+        same, after = (
+            outcome(rows, np.repeat(word, rows.size)) == own for word in (last, last + 1)
+        )
+        is_cut = same.all(1) & ~after.all(1)
+        found.append((rows[is_cut], first[is_cut], (last + 1 - first[is_cut]) / WORDS))
+        first = np.where(is_cut, last + 1, first)
 
 
 def each_level(draw, top):
