@@ -13,7 +13,7 @@ CUPY := $(if $(CUDA),cupy-cuda12x)
 
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo bench test test-slow dev lint notebooks compatibility install-check gpu-check
+.PHONY: demo bench test test-slow mutations dev lint docs released-docs notebooks compatibility install-check gpu-check
 
 demo: $(VENV)/.runtime
 	$(BIN)/musejax price $(ARGS)
@@ -28,6 +28,9 @@ test: $(VENV)/.test
 test-slow: $(VENV)/.test
 	$(PYTEST) -m slow $(ARGS)
 
+mutations: $(VENV)/.test
+	$(BIN)/python scripts/mutations.py $(ARGS)
+
 dev: $(VENV)/.dev
 
 lint: dev
@@ -35,6 +38,12 @@ lint: dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy musejax
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build $(ARGS)
+
+released-docs: $(VENV)/.test
+	$(BIN)/python scripts/released_docs.py $(ARGS)
 
 notebooks: dev
 	$(BIN)/python notebooks/run.py --size tiny $(ARGS)
@@ -62,6 +71,10 @@ $(VENV)/.test: pyproject.toml | $(BIN)/pip
 	$(INSTALL) '.[test]'
 	@touch $(VENV)/.runtime $@
 
+$(VENV)/.docs: pyproject.toml | $(BIN)/pip
+	$(INSTALL) '.[docs]'
+	@touch $(VENV)/.runtime $@
+
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip
 	$(INSTALL) '.[dev]'
-	@touch $(VENV)/.runtime $(VENV)/.test $@
+	@touch $(VENV)/.runtime $(VENV)/.test $(VENV)/.docs $@

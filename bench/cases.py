@@ -1,6 +1,11 @@
-"""The options that the benchmarks price, with their values from outside this library."""
+"""What the speed benchmarks share: options with values from outside this library, and a clock."""
 
 import functools
+import math
+import os
+import subprocess
+import sys
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +18,25 @@ class Case(NamedTuple):
     option: mj.Problem
     truth: float
     stderr: float = 0.0  # of the truth
+
+
+def timed(function, *args, **kwargs):
+    began = time.perf_counter()
+    answer = function(*args, **kwargs)
+    return answer, time.perf_counter() - began
+
+
+def check(value, stderr, truth, truth_stderr=0.0):
+    if not abs(value - truth) <= 5 * math.hypot(stderr, truth_stderr):
+        raise SystemExit(f"wrong answer: {value} ± {stderr} against {truth}")
+
+
+def in_new_process(cores, *args):
+    """What Python prints, confined to so many cores, with no cache of compilations."""
+    unset = "JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE"  # An install has its bytecode.
+    env = {name: value for name, value in os.environ.items() if name not in unset}
+    chosen = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
+    return subprocess.check_output(["taskset", "-c", chosen, sys.executable, *args], env=env)
 
 
 def basket_put(assets=5):
@@ -54,7 +78,7 @@ def _quadrature(spot, strike, rate, drift, vol, dates, years):
     grid = np.arange(-half, half + 1) * vol * np.sqrt(step) / cells
     kernel = np.exp(-((np.arange(-9 * cells, 9 * cells + 1) / cells) ** 2) / 2)
     value = np.zeros(grid.size)
-    for time in _even(dates, years)[::-1]:
-        paid = np.exp(-rate * time) * (strike - spot * np.exp(grid + drift * time))
+    for date in _even(dates, years)[::-1]:
+        paid = np.exp(-rate * date) * (strike - spot * np.exp(grid + drift * date))
         value = fftconvolve(np.maximum(paid, value), kernel / kernel.sum(), mode="same")
     return float(value[half])

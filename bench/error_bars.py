@@ -11,10 +11,10 @@ times the rule's own, and at most one run in ten warns.
 import argparse
 import multiprocessing
 import os
-from pathlib import Path
 
 import families
 import numpy as np
+import page
 import zoo
 
 import musejax as mj
@@ -58,8 +58,10 @@ def main():
     parser.add_argument("--keys", type=int, default=20)
     parser.add_argument("--first-key", type=int, default=0)
     parser.add_argument("--draws", type=int, default=100_000)
-    parser.add_argument("--out", type=Path, help="a file for the table")
+    parser.add_argument("--record", action="store_true", help="write the benchmarks page")
     args = parser.parse_args()
+    if args.record and args.words:
+        parser.error("--record takes the whole zoo, or --random")
     named = [n for n in NAMED if any(word in n for word in args.words)] if args.words else zoo.ZOO
     contracts = range(*args.random) if args.random else named
     # Contracts share no keys, or their intervals would miss together.
@@ -81,13 +83,32 @@ def main():
             lines.append(row)
             found.append(counts)
     holds, covered = np.sum(found, axis=0)
-    lines.append(
-        f"\n{holds} of {len(jobs)} contracts hold, over {args.keys} keys of {args.draws:,} draws. "
+    summary = (
+        f"{holds} of {len(jobs)} contracts hold, over {args.keys} keys of {args.draws:,} draws. "
         f"Pooled, the 95% intervals cover {covered / len(jobs) / args.keys:.1%}."
     )
-    print(lines[-1])
-    if args.out:
-        args.out.write_text("\n".join(lines) + "\n")
+    print(f"\n{summary}")
+    if args.record:
+        record(args.random, summary, "\n".join(lines))
+
+
+def record(seeds, summary, rows):
+    if seeds:
+        name = "generated"
+        title = "Error bars on generated problems"
+        source = f"generates problems of ten families from the seeds {seeds[0]} to {seeds[1] - 1}"
+    else:
+        name = "zoo"
+        title = "Error bars on the zoo"
+        source = "lists ordinary contracts, on which the library was tuned"
+    method = f"""
+        `bench/zoo.py` {source}. Their references come from fine grids or from QuantLib. Each key
+        fits its own guide at default settings. An interval is widened by any `remaining_bias`, and
+        by the reference's own error. A contract *holds* if its largest standard error is under 3
+        times the median, the median is under 3 times the rule's own, and at most one run in ten
+        warns.
+    """
+    page.record(name, title, method, summary, rows)
 
 
 if __name__ == "__main__":

@@ -18,8 +18,8 @@ ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / "bench/results"
 PAGE = ROOT / "docs/benchmarks.md"
 ORDER = [
-    *("device", "book", "recursion", "regression", "published", "families", "scaling", "american"),
-    *("generated", "zoo", "sensitivities", "ablations", "paper"),
+    *("device", "book", "recursion", "regression", "published", "first_prices", "scaling"),
+    *("american", "generated", "zoo", "ablations", "paper"),
 ]
 DETAIL = "\n## Every row\n\n"  # What follows this heading stays out of the page.
 PREFACE = """\
@@ -27,7 +27,7 @@ PREFACE = """\
 
 <!-- Written by bench/page.py from bench/results/. Change those, and not this file. -->
 
-Each section ends with the version that measured it, the machine and the command. The commands need
+Each section ends with the version that measured it, the machine and a command. The commands need
 Linux, idle cores and `pip install ".[bench]"`, and each rewrites its section. Seconds on a shared
 machine can vary by a factor of two, so trust the ratios more.
 
@@ -54,7 +54,7 @@ def measured_with():
     return (
         f"Measured with **musejax {musejax.__version__}** on {datetime.date.today()}: {processor}, "
         f"{len(os.sched_getaffinity(0))} cores, {card}, Python {platform.python_version()}, "
-        f"JAX {jax.__version__} in {precision}. Command: `{command}`."
+        f"JAX {jax.__version__} in {precision}. To repeat it, run `{command}`."
     )
 
 

@@ -1,13 +1,16 @@
-"""The paper's tables and figures as Markdown tables, beside what it prints. See docs/paper.md.
+"""The paper's tables and figures as Markdown tables, beside what it prints.
 
-python bench/paper.py                     # every study, at the sizes of docs/paper.md
+python bench/paper.py                     # every study
 python bench/paper.py dimensions --scale 0.01
+python bench/paper.py dimensions table --record    # for docs/benchmarks.md
 """
 
 import argparse
+import inspect
 import math
 from collections.abc import Iterable, Iterator
 
+import page
 from scipy.stats import norm
 
 import musejax as mj
@@ -52,30 +55,38 @@ def with_error(value: float, stderr: float, sign: str = "") -> str:
     return f"{value:{sign}.{digits}f} ({stderr:.{digits}f})"
 
 
+def warns(result: mj.Result) -> str:
+    return "yes" if result.warnings else ""
+
+
 def scaled(n: int, scale: float) -> int:
     return max(round(n * scale), 1000)
 
 
 def dimensions(key: int, scale: float) -> Iterator[Iterable[object]]:
-    """Table 2: the basket put by number of assets."""
-    yield "d", "Paper (s.e.)", "Here (s.e.)", "Draws", "Nodes a draw", "Warnings"
+    """Table 2, by the number of assets d. At d = 1000 no draw reaches the strike, so that 0 is not
+    a price. Guided MUSE finds the value there by importance sampling.
+    """
+    yield "d", "Paper (s.e.)", "Here (s.e.)", "Draws", "Nodes a draw", "Warns"
     for assets, (printed, n) in PRINTED.items():
         res = mj.estimate(basket_put(assets), key, scaled(n, scale), method=PLAIN)
         here, cost = with_error(res.value, res.stderr), f"{res.nodes / res.n:.1f}"
-        yield assets, printed, here, f"{res.n:,}", cost, "; ".join(res.warnings)
+        yield assets, printed, here, f"{res.n:,}", cost, warns(res)
 
 
 def table(key: int, scale: float) -> Iterator[Iterable[object]]:
-    """Table 1: the five-asset put by the paper's methods."""
+    """Table 1, for five assets. The paper quotes all but its MUSE from other work, and our versions
+    of those methods are adapted to serve any problem.
+    """
 
     def run(method: object, n: int = 10**6) -> mj.Result:
         return mj.estimate(basket_put(5), key, scaled(n, scale), method=method)
 
     def row(name: str, printed: str, res: mj.Result) -> Iterable[object]:
         here, cost = with_error(res.value, res.stderr), f"{res.nodes / res.n:.1f}"
-        return name, printed, f"`{res.method}`", here, f"{res.n:,}", cost, "; ".join(res.warnings)
+        return name, printed, f"`{res.method}`", here, f"{res.n:,}", cost, warns(res)
 
-    yield "Column", "Paper (s.e.)", "Method", "Here (s.e.)", "Draws", "Nodes a draw", "Warnings"
+    yield "Column", "Paper (s.e.)", "Method", "Here (s.e.)", "Draws", "Nodes a draw", "Warns"
     yield row("LSM", "2.163 (0.001)", run(baselines.LongstaffSchwartz()))
     yield row("SGM direct", "2.141 (0.008)", run(baselines.StochasticGrid(side="direct")))
     yield row("SGM lower bound", "2.134 (0.012)", run(baselines.StochasticGrid()))
@@ -90,7 +101,7 @@ def table(key: int, scale: float) -> Iterator[Iterable[object]]:
 
 def methods(key: int, scale: float) -> Iterator[Iterable[object]]:
     """The five-asset put by methods that Table 1 lacks."""
-    yield "Method", "Bias", "Here (s.e.)", "Draws", "Nodes a draw", "Warnings"
+    yield "Method", "Bias", "Here (s.e.)", "Draws", "Nodes a draw", "Warns"
     for method, n in [
         (mj.Guided(), 10**6),
         (baselines.TsitsiklisVanRoy(), 10**6),
@@ -100,29 +111,37 @@ def methods(key: int, scale: float) -> Iterator[Iterable[object]]:
         res = mj.estimate(basket_put(5), key, scaled(n, scale), method=method)
         bias = res.bias.partition(":")[0] if res.bias else "none"
         here, cost = with_error(res.value, res.stderr), f"{res.nodes / res.n:.1f}"
-        yield f"`{res.method}`", bias, here, f"{res.n:,}", cost, "; ".join(res.warnings)
+        yield f"`{res.method}`", bias, here, f"{res.n:,}", cost, warns(res)
 
 
 def horizons(key: int, scale: float) -> Iterator[Iterable[object]]:
-    """Figure 3: the error (s.e.) of three estimators on independent normals."""
+    """Figure 3: the error (s.e.) of three estimators on independent normals.
+
+    From five stages on, MUSE's intervals at r = 0.6 cover too seldom. Rare large trees carry
+    negative corrections, so a run that has met too few of them is high and understates its error.
+    """
     runs = {
         "MUSE": (PLAIN, scaled(10**6, scale)),
         "MC1": (baselines.PathMaximum(), scaled(10**7, scale)),
         "MC2": (baselines.BroadieGlasserman(branches=5), 1000),
     }
     names = [f"{name}, {n:,} draws" for name, (_, n) in runs.items()]
-    yield "T", "Exact", *names, "MUSE nodes", "MC2 nodes", "MUSE warnings"
+    yield "T", "Exact", *names, "MUSE nodes", "MC2 nodes", "MUSE warns"
     for horizon in range(2, LONGEST + 1):
         exact = exact_value(horizon)
         results = [mj.estimate(normals(horizon), key, n, method=m) for m, n in runs.values()]
         errors = [with_error(res.value - exact, res.stderr, "+") for res in results]
         muse, _, tree = results
         costs = f"{muse.nodes:.1e}", f"{tree.nodes:.1e}"
-        yield horizon, f"{exact:.4f}", *errors, *costs, "; ".join(muse.warnings)
+        yield horizon, f"{exact:.4f}", *errors, *costs, warns(muse)
 
 
 def choice(key: int, scale: float) -> Iterator[Iterable[object]]:
-    """Figure 2: cost and variance against r, on three independent normals."""
+    """Figure 2: cost and variance against r, on three independent normals.
+
+    The product looks flat from 0.60 to 0.68, but above 0.588 the variance is infinite, though every
+    sample's is finite. Near 1/2 the expected cost lies in trees too rare to be met.
+    """
     study = mj.tune_r(normals(3), key, scaled(10**6, scale), r=[r / 100 for r in range(51, 71)])
     yield "r", "Expected nodes", f"Mean nodes of {study.n:,}", "Variance", "Expected × variance", ""
     for i, r in enumerate(study.r):
@@ -141,18 +160,23 @@ def main() -> None:
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(STUDIES)}; default all")
     parser.add_argument("--key", type=int, default=0, help="the seed of every run")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the numbers of draws")
+    parser.add_argument("--record", action="store_true", help="write the benchmarks page")
     args = parser.parse_args()
     for name in set(args.studies) - set(STUDIES):
         parser.error(f"no study is called {name}: pass any of {', '.join(STUDIES)}")
     if not 0 < args.scale < math.inf:
         parser.error(f"--scale is {args.scale}: pass a positive number, such as 0.01")
+    sections = []
     for name in args.studies or STUDIES:
-        print(f"\n{STUDIES[name].__doc__}\n")
-        for i, row in enumerate(STUDIES[name](args.key, args.scale)):
-            cells = [str(cell) for cell in row]
-            print("|", " | ".join(cells), "|", flush=True)
-            if i == 0:
-                print("|---" * len(cells) + "|")
+        header, *rows = STUDIES[name](args.key, args.scale)
+        sections.append(f"{inspect.getdoc(STUDIES[name])}\n\n{page.table(header, rows)}")
+        print(f"\n{sections[-1]}", flush=True)
+    if args.record:
+        method = f"""
+            The paper's option is a put on the mean of independent assets, with exercise today or
+            after 1, 2 or 3 years. MUSE has `r=0.6`, and every run has key {args.key}.
+        """
+        page.record("paper", "The paper's experiments", method, "\n\n".join(sections))
 
 
 if __name__ == "__main__":

@@ -5,33 +5,17 @@ import math
 import resource
 import statistics
 import sys
-import time
 
-import actions
 import cases
-import host
-import noise_loop
 import numpy as np
 import published
-import quotes
-import research
 import zoo
+from cases import check, timed
 
 import musejax as mj
 
 # The paper's values, with their standard errors. At 1,000 assets no draw is in the money.
 BASKET = {5: (2.161, 0.004), 100: (0.0043, 1e-4), 1000: (0.0, 0.0)}
-
-
-def timed(function, *args, **kwargs):
-    began = time.perf_counter()
-    answer = function(*args, **kwargs)
-    return answer, time.perf_counter() - began
-
-
-def check(value, stderr, truth, truth_stderr=0.0):
-    if not abs(value - truth) <= 5 * math.hypot(stderr, truth_stderr):
-        raise SystemExit(f"wrong answer: {value} ± {stderr} against {truth}")
 
 
 def megabytes():
@@ -40,12 +24,11 @@ def megabytes():
 
 
 def node_rates(assets, repeats):
-    """Nodes a second of plain MUSE, its peers and the limit, in alternating rounds."""
+    """Nodes a second of plain MUSE and its peers, in alternating rounds."""
     import peers
 
-    option, method = cases.basket_put(assets), mj.MUSE(r=0.6)
-    lanes, n = method.lanes(option), 8_000_000 // (assets + 4)
-    tiles = 13 * n // lanes
+    option = cases.basket_put(assets)
+    n = 8_000_000 // (assets + 4)
 
     def recursion(function, n):
         def run(seed):
@@ -57,30 +40,21 @@ def node_rates(assets, repeats):
         return run
 
     def engine(seed):
-        result = mj.estimate(option, seed, n, method=method, devices=1)
+        result = mj.estimate(option, seed, n, method=mj.MUSE(r=0.6), devices=1)
         check(result.value, result.stderr, *BASKET[assets])
         return result.nodes
-
-    def limit(seed):
-        check(noise_loop.limit(assets, lanes, tiles, seed), 1e-4, noise_loop.MEAN)
-        return lanes * tiles
 
     runners = {
         "python": recursion(peers.python_recursion, 2000),
         "numba": recursion(peers.numba_recursion, n // 2),
         "musejax": engine,
-        "limit": limit,
     }
     rounds = [
         {name: np.divide(*timed(run, seed)) for name, run in runners.items()}
         for seed in range(repeats + 1)
     ][1:]  # The first round compiles.
     medians = {name: statistics.median(r[name] for r in rounds) for name in runners}
-    ratios = {
-        f"over_{name}": statistics.median(r["musejax"] / r[name] for r in rounds)
-        for name in ("numba", "limit")
-    }
-    return {"assets": assets, **medians, **ratios, "rounds": rounds}
+    return medians | {"over_numba": statistics.median(r["musejax"] / r["numba"] for r in rounds)}
 
 
 def per_digit(payoff, seconds, repeats):
@@ -110,20 +84,22 @@ def per_digit(payoff, seconds, repeats):
             check(*theirs, case.truth, 0.005 * case.truth)  # Its rule is not optimal.
             rounds[-1].append([*theirs, taken])
     costs = np.array([[error**2 * taken for _, error, taken in pair] for pair in rounds])
-    figures = {"payoff": payoff, "truth": case.truth, "truth_stderr": case.stderr}
-    figures["ratios"] = np.median(costs / costs[:, :1], axis=0).tolist()
-    return figures | {"costs": np.median(costs, axis=0).tolist(), "rounds": rounds}
+    return {
+        "truth": case.truth,
+        "rounds": rounds,
+        "costs": np.median(costs, axis=0).tolist(),
+        "ratios": np.median(costs / costs[:, :1], axis=0).tolist(),
+    }
 
 
 def scaling(method, assets, dates, n):
-    """A first call, then one with a new key, which compiles nothing."""
+    """A run that follows one that compiles."""
     case = cases.put(dates) if assets == 1 else cases.geometric_put(assets, dates)
     chosen = mj.Guided() if method == "guided" else mj.MUSE(r=0.6)
-    first, warm = (timed(mj.estimate, case.option, 0, 64, method=chosen)[1] for _ in range(2))
+    mj.estimate(case.option, 0, 64, method=chosen)
     result, seconds = timed(mj.estimate, case.option, 1, n, method=chosen)
     check(result.value, result.stderr, case.truth)
-    figures = {"method": method, "assets": assets, "dates": dates, "n": n, "seconds": seconds}
-    return figures | {"nodes": result.nodes, "compile": first - warm, "megabytes": megabytes()}
+    return {"seconds": seconds, "megabytes": megabytes()}
 
 
 def field_row(name):
@@ -133,23 +109,22 @@ def field_row(name):
     if row.published:
         low, high = row.published
         check(result.value, result.stderr, (low + high) / 2, (high - low) / 8)
-    figures = {"name": name, "value": result.value, "stderr": result.stderr, "seconds": seconds}
-    figures |= {"rule_stderr": result.rule.stderr, "n": result.n, "warnings": result.warnings}
-    return figures | {"published": row.published, "megabytes": megabytes()}
+    found = {"value": result.value, "stderr": result.stderr, "seconds": seconds}
+    return found | {"warnings": result.warnings, "published": row.published}
 
 
 def first_price(name, n):
     """A contract of the zoo at default settings, from a cold start."""
     contract = zoo.ZOO[name]
     result, seconds = timed(mj.estimate, contract.option(), 0, n)
-    found = {"name": name, "value": result.value, "stderr": result.stderr, "seconds": seconds}
-    found |= {"megabytes": megabytes(), "warned": len(result.warnings), "truth": contract.truth()}
-    check(result.value, result.stderr, found["truth"], contract.slack)
-    return found
+    truth = contract.truth()
+    check(result.value, result.stderr, truth, contract.slack)
+    found = {"value": result.value, "stderr": result.stderr, "seconds": seconds}
+    return found | {"warned": len(result.warnings), "truth": truth}
 
 
 def book(key, trades):
-    """Seconds for a cold put, for six more options, and for each trade of a book of unlike ones."""
+    """Seconds for each trade of a book of unlike options, once a put has compiled."""
     random = np.random.default_rng([26, key])
 
     def priced(contract, **goal):
@@ -162,19 +137,25 @@ def book(key, trades):
         *terms, years = random.uniform([80, 0, 0, 0.1, 0.1], [120, 0.08, 0.06, 0.5, 3])
         return zoo.single(side, 100, *terms, dates, years)
 
-    found = {"first": priced(zoo.single("Put", 36, 40, 0.06, 0, 0.2, 50, 1), n=100_000)}
-    found["six"] = sum(priced(trade(), n=100_000) for _ in range(6))
-    return found | {"trade": np.mean([priced(trade(), tol=0.01) for _ in range(trades)])}
+    priced(zoo.single("Put", 36, 40, 0.06, 0, 0.2, 50, 1), n=100_000)
+    return {"trade": np.mean([priced(trade(), tol=0.01) for _ in range(trades)])}
 
 
-def deadline(assets, dates, seconds):
-    """A cold run with `max_seconds`."""
-    case = cases.put(dates) if assets == 1 else cases.geometric_put(assets, dates)
-    result, taken = timed(mj.estimate, case.option, 0, max_seconds=seconds)
-    found = {"assets": assets, "seconds": taken, "miss": result.value - case.truth}
-    return found | {"stderr": result.stderr, "warned": len(result.warnings)}
+def american_row(seed):
+    """A random option, priced cold to a standard error of 0.03% of its value."""
+    random = np.random.default_rng([16, seed])
+    side = str(random.choice(["Put", "Put", "Call"]))
+    days = int(np.exp(random.uniform(2, 7.5)))
+    vol = random.uniform(0.1, 0.6)
+    rate = random.uniform(0, 0.1)
+    dividend = float(random.choice([0, random.uniform(0, 0.08)]))
+    strike = 100 * np.exp(random.uniform(-2, 2) * vol * np.sqrt(days / 365))
+    contract = zoo.american(side, 100.0, strike, rate, dividend, vol, days)
+    truth = contract.truth()
+    result, seconds = timed(mj.estimate, contract.option(), seed, tol=3e-4 * truth)
+    found = {"value": result.value, "stderr": result.stderr, "bias": result.remaining_bias}
+    return found | {"truth": truth, "seconds": seconds, "warned": len(result.warnings)}
 
 
 if __name__ == "__main__":
-    tasks = globals() | vars(host) | vars(quotes) | vars(actions) | vars(research)
-    print(json.dumps(tasks[sys.argv[1]](*json.loads(sys.argv[2]))))
+    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))

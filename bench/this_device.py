@@ -9,13 +9,9 @@ import argparse
 import functools
 import importlib.util
 import json
-import math
 import os
 import statistics
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 # The peer and the cold runs need some of the card too.
@@ -25,6 +21,7 @@ import cases
 import cuda_peer
 import jax
 import noise_loop
+from cases import check, timed
 
 import musejax as mj
 
@@ -40,31 +37,17 @@ HOST_CORES = 2  # of a cold run, as in Colab
 PEER_BIAS = 0.02  # at most, of the CUDA peer's rule
 
 
-def timed(function, *args, **kwargs):
-    began = time.perf_counter()
-    return function(*args, **kwargs), time.perf_counter() - began
-
-
-def check(case, value, stderr):
-    if not abs(value - case.truth) <= 5 * math.hypot(stderr, case.stderr):
-        raise SystemExit(f"wrong answer: {value} ± {stderr} against {case.truth}")
-
-
 def first_price(name, key):
     case = GUIDED[name]()
     jax.devices()  # Starting the device is part of any program.
     result, seconds = timed(mj.estimate, case.option, int(key), 100_000, progress=False)
-    check(case, result.value, result.stderr)
+    check(result.value, result.stderr, case.truth, case.stderr)
     return seconds
 
 
 def cold(name, key):
     """Seconds for 100,000 draws in a new process with no cache, after its imports."""
-    unset = "JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE"
-    env = {name: value for name, value in os.environ.items() if name not in unset}
-    cores = ",".join(map(str, sorted(os.sched_getaffinity(0))[:HOST_CORES]))
-    command = ["taskset", "-c", cores, sys.executable, __file__, "--first", name, str(key)]
-    return float(subprocess.check_output(command, env=env))
+    return float(cases.in_new_process(HOST_CORES, __file__, "--first", name, str(key)))
 
 
 def lasting(seconds, run, size):
@@ -108,7 +91,7 @@ def measured(run, size, args):
 def drawn(case, method, args):
     def run(key, n):
         result = mj.estimate(case.option, key, n, method=method, devices=1, progress=False)
-        check(case, result.value, result.stderr)
+        check(result.value, result.stderr, case.truth, case.stderr)
         errors.append(result.stderr * n**0.5)
         return result.stderr, result.nodes
 
@@ -125,7 +108,7 @@ def plain(assets, args):
     def loop(key, calls):
         for call in range(calls):
             mean = noise_loop.limit(assets, lanes, tiles, key * calls + call)
-            check(cases.Case(None, noise_loop.MEAN), mean, 3e-4)
+            check(mean, 3e-4, noise_loop.MEAN)
         return 0, calls * lanes * tiles
 
     ours, limit = drawn(case, method, args), measured(loop, 1, args)[1]["nodes a second"]
@@ -144,7 +127,7 @@ def cuda(args):
 
     def run(key, pairs):
         value, stderr, nodes = follow(key, pairs)
-        check(case._replace(truth=case.truth - PEER_BIAS / 2, stderr=PEER_BIAS / 10), value, stderr)
+        check(value, stderr, case.truth - PEER_BIAS / 2, PEER_BIAS / 10)
         return stderr, nodes
 
     return measured(run, 16, args)[1]

@@ -1,12 +1,15 @@
-"""The examples in the README and the docs run, and their links lead somewhere."""
+"""The examples in the README and the manual run, its links lead somewhere, and it is complete."""
 
 import re
 import textwrap
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
+import page as benchmarks
 import pytest
 from driver_jobs import PATIENCE, process
+
+import musejax as mj
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -65,6 +68,18 @@ def test_examples_run(page, tmp_path, tmp_path_factory):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_relative_links_lead_somewhere(page):
     assert list(broken_links(page)) == []
+
+
+def test_the_reference_has_every_public_name():
+    modules = mj, mj.baselines, mj.plot
+    public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
+    public -= {module.__name__ for module in modules}
+    listed = re.findall(r"^::: (\S+)", read(ROOT / "docs/reference.md"), re.MULTILINE)
+    assert public - set(listed) == set()
+
+
+def test_the_benchmarks_page_is_what_its_results_give():
+    assert read(benchmarks.PAGE) == benchmarks.contents(), "run python bench/page.py"
 
 
 def test_these_checks_see_what_they_should(tmp_path):
