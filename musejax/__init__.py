@@ -19,23 +19,21 @@ from musejax._contracts.american import american
 from musejax._contracts.barrier import Barrier
 from musejax._contracts.bermudan import bermudan
 from musejax._contracts.bond import bond
-from musejax._contracts.path_payoffs import (
+from musejax._contracts.payoffs import (
     AsianCall,
     AsianPut,
-    LookbackCall,
-    LookbackPut,
-    PathPayoff,
-)
-from musejax._contracts.payoffs import (
     BasketCall,
     BasketPut,
     Call,
     GeometricCall,
     GeometricPut,
+    LookbackCall,
+    LookbackPut,
     MaxCall,
     MaxPut,
     MinCall,
     MinPut,
+    PathPayoff,
     Payoff,
     Put,
 )

@@ -68,6 +68,9 @@ def estimate(
         progress: whether to show a bar. By default, on long runs in terminals and notebooks.
         max_nodes: refuse a job that is expected to visit more nodes than this.
 
+    Returns:
+        A `Result`.
+
     Raises:
         Interrupted: on Ctrl-C. It is a `KeyboardInterrupt` whose `result` has the finished work.
 

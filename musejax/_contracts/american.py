@@ -8,12 +8,12 @@ from musejax._base import limits
 from musejax._base.checks import Array, brief, whole
 from musejax._base.pytree import Stage, State, is_traced
 from musejax._contracts.barrier import Barrier
-from musejax._contracts.bermudan import Bermudan, warn_if_knocked_out
-from musejax._contracts.contract import is_built_in, live_payoff, strike_curve
-from musejax._contracts.path_payoffs import PathPayoff
-from musejax._contracts.payoffs import BasePayoff, PayoffLike
+from musejax._contracts.bermudan import Bermudan, exercise_clauses, with_barrier
+from musejax._contracts.contract import Terms, checked_model
+from musejax._contracts.exercise import strike_curve
+from musejax._contracts.own_payoffs import is_built_in, live_payoff
+from musejax._contracts.payoffs import BasePayoff, PathPayoff, PayoffLike
 from musejax._contracts.periods import read_start
-from musejax._contracts.terms import Terms
 from musejax._market.calendar import option_times
 from musejax._market.dates import INSTANT, DateLike
 from musejax._models.fractional import FractionalBrownian
@@ -38,7 +38,8 @@ class _Level(Bermudan):
 
     def __init__(self, terms: Terms, fine: np.ndarray, own: np.ndarray) -> None:
         super().__init__(terms)
-        late, steps = fine.size - own.size, np.diff(fine, prepend=0)
+        late = fine.size - own.size
+        steps = np.diff(fine, prepend=0)
         blend = np.zeros((fine.size, _STRIDES[-1]))
         for k, part in enumerate(np.split(steps, np.searchsorted(fine, own[:-1]) + 1), late):
             part = part[-_STRIDES[-1] :]
@@ -60,10 +61,10 @@ class American(Bermudan):
 
     def __init__(self, terms: Terms, times: list[np.ndarray], first: float = 0) -> None:
         # The coarsest has the most pieces and sub-steps, and the others take as many.
-        coarsest = terms.on(np.append(0, times[-1]) if terms.opens is None else times[-1])
+        coarsest = _on(terms, times[-1])
 
         def sized(own: np.ndarray) -> Terms:
-            grid = terms.on(own).grid
+            grid = _on(terms, own).grid
             grid = np.pad(grid, ((0, 0), (0, coarsest.grid.shape[1] - grid.shape[1])), "edge")
             return coarsest._replace(grid=np.pad(grid, ((times[0].size - own.size, 0), (0, 0))))
 
@@ -73,9 +74,10 @@ class American(Bermudan):
 
     def _early_dates(self) -> list[float]:
         """Those of the coarsest grid that one step from today may reach, in the shapes it has."""
-        dates, pieces = self._dates[-1], self._terms.grid.shape[1]
+        dates = self._dates[-1]
+        pieces = self._terms.grid.shape[1]
         early = dates[:-1][dates[:-1] <= np.diff(dates, prepend=0).max()].tolist()
-        return [t for t in early if self._terms.on(np.array([t])).grid.shape[1] <= pieces]
+        return [t for t in early if _on(self._terms, np.array([t])).grid.shape[1] <= pieces]
 
     def _from(self, first: float) -> "American":
         """With the same stages, of which those before this date are skipped."""
@@ -111,6 +113,11 @@ class American(Bermudan):
         return f"American({names}, maturity={self._dates[0][-1]:g}, steps={self.horizon})"
 
 
+def _on(terms: Terms, times: np.ndarray) -> Terms:
+    """With these dates after today."""
+    return Terms.of(terms.model, terms.clauses, times, is_option=True)._replace(today=terms.today)
+
+
 def american(
     model: BaseModel,
     payoff: PayoffLike,
@@ -123,20 +130,38 @@ def american(
 ) -> Bermudan:
     """The option to take `payoff` at any time from today, or from `start`, to `maturity`.
 
-    Its value is **extrapolated** from Bermudan options on nested grids, priced on shared paths. All
-    allow exercise at the start, just before and after each dividend or change of strike, and at the
-    touch of a knock-out. A payoff that may jump, or has a cap, is extrapolated from one grid more.
-    A result estimates the bias that is left as `remaining_bias`, and has the finest grid's value as
-    `lower_bound`.
+    Its value is **extrapolated**, and `Result.bias` says so. Three nested Bermudan options, each
+    with half the dates of the last, are priced without bias on shared paths, and a draw is twice
+    the finest's less the next's. `stderr` and `interval()` hold the sampling error alone.
+    `Result.remaining_bias` estimates how far the extrapolation is off, and `Result.lower_bound` is
+    the finest grid's value. It needs the guided method.
+
+    Every grid allows exercise at the start, just before and after each dividend or change of
+    strike, and at the touch of a knock-out. Dates crowd towards today, where a spot near the
+    exercise boundary would spoil the extrapolation.
+
+    Where a payoff jumps, or has a kink that bends down, the best moment may be the instant that
+    the spot touches that level. Digitals, capped calls, `MinCall` and `MaxPut` are such payoffs.
+    Dates miss a touch by the square root of their step, so a draw then combines all three grids,
+    and its standard error is several times larger. A payoff that pays only in a band narrower than
+    one step's move needs more `steps`. Where the model allows it, a `bermudan` option with one date
+    and a continuous `Barrier` with a `rebate` states a one-touch with no bias.
 
     Args:
-        model, payoff, today: as for `bermudan`.
+        model: as for `bermudan`. `FractionalBrownian` is refused, as its error does not fall in
+            proportion to the step.
+        payoff: as for `bermudan`. Path-dependent payoffs are refused, for the same reason.
         maturity: in years, or a calendar date or timestamp.
+        today: as for `bermudan`.
         barrier: a `Barrier` with `continuous=True`.
         steps: about how many dates the finest grid has. By default 256 where a step takes one
             normal, as for one asset under `GBM` with no barrier, and else 64.
-        start: the first moment of exercise, given as `maturity` is. A barrier is watched from today
-            all the same.
+        start: the first moment of exercise, given as `maturity` is. The grids run from today all
+            the same, and a barrier is watched from today.
+
+    Returns:
+        A `Problem`. Its attribute `bermudan` is the option on the finest grid, which `bounds` and
+        the baselines take.
 
     Example:
         >>> option = mj.american(mj.GBM(36, 0.2, 0.06), mj.Put(40), maturity=1)
@@ -145,30 +170,33 @@ def american(
     times, calendar = option_times("maturity", maturity, today)
     if times.size != 1:
         raise ValueError(f"maturity is {brief(maturity)}: pass one date, or use mj.bermudan")
-    terms = Terms.of(model, payoff, barrier, calendar)
-    if isinstance(terms.payoff, PathPayoff) or isinstance(model, FractionalBrownian):
+    model = checked_model(model, calendar)
+    if isinstance(payoff, PathPayoff) or isinstance(model, FractionalBrownian):
         name = f"payoff {type(payoff).__name__}" if isinstance(payoff, PathPayoff) else "this model"
         raise ValueError(
             f"{name} depends on the path, so its error does not fall as the extrapolation needs: "
             "use mj.bermudan with the dates that you want"
         )
-    if barrier is not None and not barrier.continuous:
+    option = exercise_clauses(model, payoff, calendar)
+    if isinstance(barrier, Barrier) and not barrier.continuous:
         raise ValueError("barrier is watched on dates, and there are none: pass continuous=True")
     opens = 0.0 if start is None else float(calendar.event_times("start", read_start(start))[0])
     if opens > times[0] + INSTANT:
         raise ValueError(f"start is {brief(start)}, after maturity: pass an earlier date")
     if times[0] == 0 or opens > max(times[0] - INSTANT, INSTANT):
-        return warn_if_knocked_out(Bermudan(terms.on(times)))
+        clauses = with_barrier(option, barrier, model)
+        return Bermudan(Terms.of(model, clauses, times, is_option=True))._warned()
     if opens > INSTANT:
-        terms = terms._replace(opens=np.asarray(opens))
+        option = option._replace(opens=np.asarray(opens))
+    clauses = with_barrier(option, barrier, model, at_touch=True)
+    terms = Terms(model, clauses, np.zeros((0, 2)), today=option.opens is None, is_option=True)
     if steps is None:
-        noise = Bermudan(terms.on(np.array([INSTANT]))).noise
+        noise = Bermudan(_on(terms, np.array([INSTANT]))).noise
         steps = _ONE_NORMAL if noise and noise.size == 1 else _MORE_NORMALS
     steps = whole("steps", steps, minimum=2 * _STRIDES[-1], maximum=limits.DATES)
-    events = np.union1d(_ex_dates(terms.model), _new_strikes(terms.payoff))
+    events = np.union1d(_ex_dates(model), _new_strikes(option.payoff))
     grids = _nested(float(times[0]), np.union1d(events, opens), steps)
-    at_touch = barrier is not None and not barrier.knock_in
-    return warn_if_knocked_out(American(terms._replace(at_touch=at_touch), grids))
+    return American(terms, grids)._warned()
 
 
 def _new_strikes(payoff: BasePayoff) -> np.ndarray:

@@ -1,39 +1,53 @@
-"""Barriers, and knock-outs: a contract that ends, with a rebate, once a spot reaches a level."""
+"""Barriers: clauses that end an option's, or start them, once a spot reaches a level."""
 
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from musejax._base.arrays import checked, detached, namespace, nan_unless, row
 from musejax._base.checks import Array, flag, floats
-from musejax._base.pytree import Frozen, Number, PyTree, Record, Stage, State, is_traced, static
-from musejax._contracts.bridge import Bridge
-from musejax._contracts.contract import Contract
+from musejax._base.pytree import Frozen, Number, PyTree, Stage, State, is_traced, static
+from musejax._contracts.bridge import Bridge, bridge_breaks
+from musejax._contracts.clauses import Clauses, Date, Factors, Grid, Move, Position, Rules, Spots
+from musejax._contracts.exercise import Exercise, floor_by_sign
 from musejax._market.curve import integral
 from musejax._market.labels import Labels, align, asset_labels, common_order
-from musejax._models.model import Process
-from musejax._problem.noise import Noise, Normal
+from musejax._models.model import BaseModel, Process
 
-# A higher status means that it was knocked out on the way to this stage. It says when that is paid
-# for, and at which level the holder exercised, if at any: see `KnockOut._paid_at`.
-ALIVE, GONE = 0, -1
+# A knock-out's status is higher at the stage at which it has just ended. It then says when that is
+# paid for, and at which level the holder exercised, if at any: see `KnockOut._after_the_end`.
+ALIVE = 0
+GONE = -1
+WAITING = 1  # a knock-in's status until the barrier is met
 _INSIDE = 4  # roundings between a barrier and the last spot that has not met it
 
 
 class Barrier(Frozen):
     """Knocks an option out, or in, once any spot is at or below `down`, or at or above `up`.
 
+    Pass it to `bermudan` or `american`. The option's state is then `(market, status)`, where
+    status 0 means that it may be exercised. `given` and `decide` take the market's state alone for
+    such an option. A knock-in that still waits has status 1, so for that state pass
+    `option.init._replace(market=spots)`. Spots before today are not known: leave the barrier out
+    of an option that has been knocked in already.
+
     Args:
-        down, up: one level, or one per asset. Give either, or both.
-        continuous: whether the spots are watched at all times, or else on the option's dates.
-            That is exact, and needs `GBM` with one asset or independent ones.
+        down: the lower level: one for all assets, or one for each.
+        up: the upper level. Give either level, or both.
+        continuous: whether the spots are watched at all times. If not, they are watched on the
+            option's dates, and today if that is one, under any model. Continuous watching is exact,
+            as one more normal decides whether the Brownian bridge met the barrier. It needs `GBM`
+            with one asset or independent ones. Curves and dividends are allowed.
         rebate: what is paid at the moment of the knock-out. The holder of an American option
-            exercises just before that, where it pays more.
-        knock_in: whether the option may be exercised only once the barrier has been met. If it
-            never is, the rebate is paid on the last date.
+            exercises just before that, where it pays more. With several assets the others then
+            count as they end that step, so `lower_bound` may be high in proportion to the step.
+        knock_in: whether the option may be exercised only once the barrier has been met, on that
+            same date too. If it never is, the rebate is paid on the last date.
 
     Example:
         >>> model, barrier = mj.GBM(100, 0.2, 0.05), mj.Barrier(up=115.0)
@@ -70,10 +84,13 @@ class Barrier(Frozen):
         self._set(_labels=(asset_labels(down), asset_labels(up)))
 
     def _fitted(self, order: Labels, assets: int) -> "Barrier":
-        levels, own = {}, dict(zip(("down", "up"), self._labels, strict=True))
+        """With its levels in the order of the assets, or an error if they do not fit."""
+        levels = {}
+        own = dict(zip(("down", "up"), self._labels, strict=True))
         order = order or common_order({"the model": None, **own})
         for name, labels in own.items():
-            if (level := getattr(self, name)) is None:
+            level = getattr(self, name)
+            if level is None:
                 continue
             if level.ndim and level.size != assets:
                 raise ValueError(
@@ -88,11 +105,11 @@ class Barrier(Frozen):
                 raise ValueError("down is not below up: pass the lower level as down")
         return self._replace(**levels, _labels=(None, None))
 
-    def _is_met(self, spots: Array) -> bool | np.bool_ | Array:
+    def _is_met(self, spots: Spots) -> bool | np.bool_ | Array:
         below = False if self.down is None else (spots <= self.down).any()
         return below | (False if self.up is None else (spots >= self.up).any())
 
-    def _at_touch(self, level: Array, spots: jax.Array) -> jax.Array:
+    def _at_touch(self, level: Array, spots: Spots) -> jax.Array:
         """The spots an instant before one meets this level, counted as in `Bridge.touched`."""
         margin = _INSIDE * jnp.finfo(spots.dtype).eps
         down = None if self.down is None else self.down * (1 + margin)
@@ -110,140 +127,208 @@ class Watched(NamedTuple):
     status: int | Array
 
 
-class Watch(Record):
-    """A `Contract` with a barrier. It has the same methods, over a `Watched` state."""
+class Watch(Clauses):
+    """An option's clauses with a barrier. The memory is the option's own, and a status."""
 
-    contract: Contract
+    option: Exercise
     barrier: Barrier
-    bridge: Bridge | None
-    has_factors = True
+    bridge: Bridge | None = None
+    must_jump = True
     _statuses: ClassVar[tuple[int, int]]  # before the barrier is met, and after
 
-    def step(self, k: Stage, x: Watched, z: jax.Array) -> Watched:
-        raise NotImplementedError
-
-    def reward(self, k: Stage, x: Watched) -> jax.Array:
-        raise NotImplementedError
-
-    def pay_today(self, x: Watched) -> Array:
-        raise NotImplementedError
-
-    def watching(self, init: State, today: bool) -> Watched:
-        """Today's state. Unless `today` is an exercise date, its spots are not checked here."""
-        met = self.barrier._is_met(self.contract.observed(0, init)[0])
-        before, after = self._statuses
-        return Watched(init, namespace(met).where(met & today, after, before).astype(np.int32))
+    @property
+    def nonnegative(self) -> bool:  # type: ignore[override]
+        return self.option.nonnegative
 
     @property
-    def process(self) -> Any:
-        return self.contract.process
-
-    def with_process(self, process: Process) -> Self:
-        return self._replace(contract=self.contract.with_process(process))
+    def reads_path(self) -> bool:  # type: ignore[override]
+        return self.option.reads_path
 
     @property
-    def payoff(self) -> Any:
-        return self.contract.payoff
+    def order(self) -> Labels:
+        return self.option.order
 
     @property
-    def noise(self) -> Noise | None:
-        if self.bridge is None:
-            return self.process.noise
-        return Normal(self.process.noise.size + self.bridge.normals(self.process.scale.shape[-1]))
-
-    def model_noise(self, z: jax.Array) -> jax.Array:
-        if self.bridge is None:
-            return z
-        return z[: self.process.noise.size].reshape(self.process.noise.shape)
-
-    def model_state(self, x: Watched) -> State:
-        return self.contract.model_state(x.market)
-
-    def observed(self, k: Stage, x: Watched) -> tuple[PyTree, ...]:
-        return self.contract.observed(k, x.market)
-
-    def factors(self, k: Stage, x: Watched) -> jax.Array:
-        own, spots = self.contract.factors(k, x.market), self.observed(k, x)[0]
-        if spots.size == 1:
-            return own
-        down, up = self.barrier.down, self.barrier.up
-        room = ([] if down is None else [spots - down]) + ([] if up is None else [up - spots])
-        return jnp.concatenate([own[:1], jnp.stack(room).min(axis=1), own[1:]])
+    def levels(self) -> Barrier:
+        return self.barrier
 
     @property
     def _rebate(self) -> Number:
         return 0.0 if self.barrier.rebate is None else self.barrier.rebate
 
-    def _advance(self, k: Stage, x: Watched, z: jax.Array) -> tuple[State, Any, Any]:
-        """The market's next state, and whether the barrier was met, as `Bridge.hit` gives it."""
-        market = self.contract.step(k, x.market, own := self.model_noise(z))
+    def first_memory(self, spots: Spots, observed: bool) -> PyTree:
+        is_met = self.barrier._is_met(spots) & observed
+        before, after = self._statuses
+        status = namespace(is_met).where(is_met, after, before).astype(np.int32)
+        return self.option.first_memory(spots, observed), status
+
+    def remember(self, date: Date, memory: PyTree, move: Move | None) -> PyTree:
+        own, status = memory
         if self.bridge is None:
-            return market, self.barrier._is_met(self.contract.observed(k, market)[0]), None
-        ends, spots = (self.barrier.down, self.barrier.up), self.model_state(x)
-        return market, *self.bridge.hit(self.process, ends, k, spots, own, z[own.size :])
+            hit, uniform = self.barrier._is_met(date.spots), None
+        else:
+            assert move is not None
+            hit, uniform = self.bridge.hit(self.barrier.down, self.barrier.up, date.k, move)
+        status = self._status(status, hit, date, move, uniform)
+        return self.option.remember(date, own, move), status.astype(jnp.int32)
+
+    def _status(self, before: Array, hit: Any, date: Date, move: Any, uniform: Any) -> jax.Array:
+        """On this date. `hit` and `uniform` are as `Bridge.hit` gives them."""
+        raise NotImplementedError
+
+    def has_factors(self, process: Process) -> bool:
+        return True
+
+    def factors(self, date: Date, memory: PyTree, of_model: Factors) -> Factors:
+        own = self.option.factors(date, memory[0], of_model)
+        if date.spots.size == 1:
+            return own
+        room = []
+        if self.barrier.down is not None:
+            room.append(date.spots - self.barrier.down)
+        if self.barrier.up is not None:
+            room.append(self.barrier.up - date.spots)
+        return jnp.concatenate([own[:1], jnp.stack(room).min(axis=1), own[1:]])
+
+    def joined(self, market: State, memory: PyTree) -> Watched:
+        own, status = memory
+        return Watched(self.option.joined(market, own), status)
+
+    def split(self, x: Watched) -> Position:
+        market, own = self.option.split(x.market)
+        return Position(market, (own, x.status))
+
+    def completed(self, x: State, init: State) -> Watched:
+        return x if isinstance(x, Watched) else Watched(x, ALIVE)
+
+    def breaks(self, model: BaseModel) -> ArrayLike:
+        return bridge_breaks(model) if self.barrier.continuous else ()
+
+    def normals(self, process: Any) -> int:
+        return 0 if self.bridge is None else self.bridge.normals(process.scale.shape[-1])
+
+    def no_score(self, observed: bool) -> str | None:
+        reason = self.option.no_score(observed)
+        if reason is None and self.barrier.continuous:
+            return "a continuous barrier is watched from today's spot on"
+        return reason
+
+    def shared(self) -> Self | None:
+        option = self.option.shared()
+        return None if option is None else self._replace(option=option)
+
+    def with_strike(self, strike: Array) -> Self | None:
+        option = self.option.with_strike(strike)
+        return None if option is None else self._replace(option=option)
+
+    def with_live_methods(self) -> Self:
+        return self._replace(option=self.option.with_live_methods())
 
 
 class KnockOut(Watch):
-    discounts: Array | None  # (T, pieces + 1): at each point of the grid, if there is a bridge
-    at_touch: bool = static()  # whether the holder may exercise as a spot meets the barrier
+    at_touch: bool = static(default=False)  # whether the holder may exercise as a spot meets it
+    # With a bridge: the discount factors of each point of the grid, and of each date.
+    at_points: Float[Array, "dates points"] | None = None
+    at_dates: Float[Array, "dates+1"] | None = None
     _statuses = ALIVE, GONE
 
-    @classmethod
-    def of(
-        cls, contract: Contract, barrier: Barrier, model: Any, grid: Array, at_touch: bool
-    ) -> "KnockOut":
-        bridge, discounts = None, None
-        if barrier.continuous:
-            bridge = Bridge.of(model, grid, barrier.rebate is not None)
-            discounts = namespace(model, grid).exp(-integral(model.rate, 0 * grid, grid)[..., 0])
-            if at_touch and barrier.rebate is None:
-                # No time is drawn for the hit. Exercise then counts as at the worse end of its
-                # piece, which keeps a lower bound, and loses in proportion to the step.
-                xp = namespace(discounts)
-                starts = xp.concatenate([discounts[:, :1], discounts[:, :-1]], axis=1)
-                discounts = xp.minimum(discounts, starts)
-        return cls(contract, barrier, bridge, discounts, at_touch)
+    @property
+    def holder_only(self) -> bool:  # type: ignore[override]
+        return self.option.holder_only
 
-    def step(self, k: Stage, x: Watched, z: jax.Array) -> Watched:
-        market, hit, u = self._advance(k, x, z)
+    def on(self, model: Any, process: Process, grid: Grid, today: bool) -> Self:
+        clauses = self._replace(option=self.option.on(model, process, grid, today))
+        if not self.barrier.continuous:
+            return clauses
+        xp = namespace(model, grid)
+        discounts = xp.exp(-integral(model.rate, 0 * grid, grid)[..., 0])
+        if self.at_touch and self.barrier.rebate is None:
+            # No time is drawn for the hit. Exercise then counts as at the worse end of its
+            # piece, which keeps a lower bound, and loses in proportion to the step.
+            starts = xp.concatenate([discounts[:, :1], discounts[:, :-1]], axis=1)
+            discounts = xp.minimum(discounts, starts)
+        bridge = Bridge.of(model, grid, rebate=self.barrier.rebate is not None)
+        return clauses._replace(bridge=bridge, at_points=discounts, at_dates=process.discounts)
+
+    def _status(self, before: Array, hit: Any, date: Date, move: Any, uniform: Any) -> jax.Array:
         # With nothing to pay it does not matter when, and a guide has one case fewer to learn.
         status = jnp.where(hit, GONE, ALIVE) if self.barrier.rebate is None else hit
-        if self.at_touch and self.bridge is not None:
-            ends, spots = (self.barrier.down, self.barrier.up), self.model_state(x)
-            level = self.bridge.touched(self.process, ends, k, spots, market, u)
+        if self.at_touch and self.bridge is not None and self.at_points is not None:
+            level = self.bridge.touched(self.barrier.down, self.barrier.up, date, move, uniform)
             # The two pay the same where this choice turns, so a derivative misses no jump.
-            gain = jax.lax.stop_gradient(self._exercised(k, level, market) - self._rebate)
+            gain = jax.lax.stop_gradient(self._exercised(date, level) - self._rebate)
             exercises = (hit > 0) & (level > 0) & ~(gain <= 0)
-            status = jnp.where(exercises, hit + level * self._points, status)
-        return Watched(market, jnp.where(x.status == ALIVE, status, GONE).astype(jnp.int32))
+            status = jnp.where(exercises, hit + level * self.at_points.shape[1], status)
+        return jnp.where(before == ALIVE, status, GONE)
 
-    def reward(self, k: Stage, x: Watched) -> jax.Array:
-        ended: Number = 0
-        if self.barrier.rebate is not None or self.at_touch:
-            paid, discount = self._rebate, self.process.discount(k, self.model_state(x))
-            if self.discounts is not None:
-                level, point = self._paid_at(x.status)
-                is_point = np.arange(self._points) == point
-                discount = jnp.where(is_point, row(self.discounts, k - 1), 0).sum()
-                if self.at_touch:
-                    paid = jnp.where(level > 0, self._exercised(k, level, x.market), paid)
-            ended = jnp.where(x.status == GONE, 0, paid * discount)
-        return jnp.where(x.status == ALIVE, self.contract.reward(k, x.market), ended)
+    def holder(self, date: Date, memory: PyTree) -> Number:
+        own, status = memory
+        paid = jnp.reshape(self.option.holder(date, own), ())
+        return jnp.where(status == ALIVE, paid, self._after_the_end(date, status))
+
+    def _after_the_end(self, date: Date, status: Array) -> Number:
+        """What a knock-out on the way to this date pays, with interest until the date."""
+        if self.barrier.rebate is None and not self.at_touch:
+            return 0
+        paid = self._rebate
+        if self.at_points is not None and self.at_dates is not None:
+            points = self.at_points.shape[1]
+            level, point = divmod(jnp.asarray(status) - 1, points)
+            if self.at_touch:
+                paid = jnp.where(level > 0, self._exercised(date, level), paid)
+            growth = row(self.at_points, date.k - 1) / row(self.at_dates, date.k)
+            paid = paid * jnp.where(np.arange(points) == point, growth, 0).sum()
+        return jnp.where(status == GONE, 0, paid)
+
+    def _exercised(self, date: Date, level: Array) -> jax.Array:
+        """What exercise pays at this level. Other assets count as they end the step."""
+        touching = date._replace(spots=self.barrier._at_touch(level, date.spots))
+        return jnp.reshape(self.option.holder(touching, None), ())
+
+    def holder_today(self, date: Date, memory: PyTree) -> Number:
+        own, status = memory
+        paid = self.option.holder_today(date, own)
+        return namespace(paid, self._rebate, status).where(status == ALIVE, paid, self._rebate)
+
+    def floor(self, rules: Rules, assets: int) -> Partial:
+        return Partial(_until_out, rules._replace(clauses=self.option))
+
+
+class KnockIn(Watch):
+    """An option that is still waiting on its last date pays the rebate then."""
+
+    last: int = static(default=0)
+    _statuses = WAITING, ALIVE
 
     @property
-    def _points(self) -> int:
-        assert self.discounts is not None
-        return self.discounts.shape[1]
+    def holder_only(self) -> bool:  # type: ignore[override]
+        return self.option.barred == 0
 
-    def _paid_at(self, status: int | Array) -> tuple[Array, Array]:
-        """The level of an exercise at the touch, or 0 for the rebate, and the point of the grid."""
-        return divmod(jnp.asarray(status) - 1, self._points)
+    def on(self, model: Any, process: Process, grid: Grid, today: bool) -> Self:
+        return self._replace(
+            option=self.option.on(model, process, grid, today),
+            bridge=Bridge.of(model, grid, rebate=False) if self.barrier.continuous else None,
+            last=len(grid),
+        )
 
-    def _exercised(self, k: Stage, level: Array, spots: jax.Array) -> jax.Array:
-        """What exercise pays at this level. Other assets count as they end the step."""
-        paid = self.contract.pay(k, self.barrier._at_touch(level, jnp.asarray(spots, float)), ())
-        return jnp.reshape(paid, ())
+    def _status(self, before: Array, hit: Any, date: Date, move: Any, uniform: Any) -> jax.Array:
+        return jnp.where(hit, ALIVE, before)
 
-    def pay_today(self, x: Watched) -> Array:
-        paid, rebate = self.contract.pay_today(x.market), self._rebate
-        return namespace(paid, rebate, x.status).where(x.status == ALIVE, paid, rebate)
+    def holder(self, date: Date, memory: PyTree) -> Number:
+        own, status = memory
+        paid = self.option.holder(date, own)
+        xp = namespace(paid, self._rebate, status, date.k)
+        waiting = xp.where(date.k == self.last, self._rebate, self.option.barred)
+        return xp.where(status == ALIVE, paid, waiting)
+
+    def floor(self, rules: Rules, assets: int) -> Partial:
+        own = rules._replace(clauses=self.option)
+        return Partial(_once_in, own, self.option.floor(own, assets))
+
+
+def _until_out(option: Rules, k: Stage, x: Watched) -> jax.Array:
+    return jnp.where(x.status == ALIVE, floor_by_sign(option, k, x.market), 0)
+
+
+def _once_in(option: Rules, floor: Partial, k: Stage, x: Watched) -> jax.Array:
+    return jnp.where(x.status == ALIVE, floor(k, x.market), floor_by_sign(option, k, x.market))

@@ -10,6 +10,7 @@ import numpy as np
 from musejax._base.arrays import root, row
 from musejax._base.checks import Array
 from musejax._base.pytree import Number, PyTree, Record, Stage
+from musejax._contracts.clauses import Date, Move
 from musejax._market.correlation import Independent
 from musejax._market.curve import integral
 from musejax._market.dates import Dated
@@ -19,7 +20,7 @@ from musejax._models.model import BaseModel
 # Between two barriers, each of these leaves out a chance of under 1e-10.
 _IMAGES = 8  # the reflections on each side, in the method of images
 _WIDEST = 5.0  # the variance, in squared widths, beyond which no path stays inside
-_Levels = tuple[Array | None, Array | None]  # down and up
+Level = Array | None  # one for all assets, or one for each
 
 
 def bridge_breaks(model: BaseModel) -> np.ndarray:
@@ -64,9 +65,7 @@ class Bridge(Record):
         """How many: one for the hit, and for a rebate a time in each piece and the spots then."""
         return 1 + (self.interest is not None) * self.kept.shape[1] * (assets + 1)
 
-    def hit(
-        self, process: Diffusion, ends: _Levels, k: Stage, x: Array, z: jax.Array, more: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
+    def hit(self, down: Level, up: Level, k: Stage, move: Move) -> tuple[jax.Array, jax.Array]:
         """0 for none. Else 1 plus the index of the point of the grid at which a rebate is paid.
 
         With it comes what is left of the number that decided on a hit, which is uniform again.
@@ -74,17 +73,21 @@ class Bridge(Record):
         A rebate is paid at the hit. That is the same on average as to pay it at the start of the
         piece if the hit precedes a time drawn in proportion to the discount, and else at the end.
         """
-        returns, kept = jnp.atleast_2d(process.log_returns(k, z)), row(self.kept, k - 1)
+        process, x, z, more = move
+        assert isinstance(process, Diffusion) and more is not None
+        returns = jnp.atleast_2d(process.log_returns(k, z))
+        kept = row(self.kept, k - 1)
         cash = 0 * kept if process.cash is None else row(process.cash, k - 1)
-        low, high = (None if end is None else jnp.log(end) for end in ends)
-
+        low, high = (None if end is None else jnp.log(end) for end in (down, up))
         u = jax.scipy.special.ndtr(more[0])
 
         def piece(carry: PyTree, inputs: PyTree) -> tuple[PyTree, None]:
             x, alive, fate = carry
-            move, kept, cash, scale, interest, more = inputs
-            begin, variance, early = jnp.log(x), scale**2, alive
-            end = begin + move - kept
+            change, kept, cash, scale, interest, more = inputs
+            begin = jnp.log(x)
+            variance = scale**2
+            early = alive
+            end = begin + change - kept
             if interest is not None:
                 time = jax.scipy.special.ndtr(more[0])
                 rho = jnp.where(interest == 0, 1e-20, interest)
@@ -94,7 +97,7 @@ class Bridge(Record):
                 )
                 early = alive * _survival(low, high, begin, middle, share * variance)
                 begin, variance = middle, (1 - share) * variance
-            after = jnp.maximum(x * jnp.exp(move) - cash, 1e-30)
+            after = jnp.maximum(x * jnp.exp(change) - cash, 1e-30)
             stays = _survival(low, high, begin, end, variance)
             alive = early * stays * _is_inside(low, high, jnp.log(after)).all()
             return (after, alive, fate.past(early, u).past(alive, u)), None
@@ -112,20 +115,19 @@ class Bridge(Record):
         point = jnp.where(fate.halves == 2 * len(returns), 0, 1 + (fate.halves + 1) // 2)
         return point, (u - fate.after) / jnp.maximum(fate.before - fate.after, 1e-30)
 
-    def touched(
-        self, process: Diffusion, ends: _Levels, k: Stage, x: Array, y: Array, u: jax.Array
-    ) -> jax.Array:
-        """Given a hit on the way from `x` to `y`: 1 plus the index of the level, by a uniform `u`.
+    def touched(self, down: Level, up: Level, date: Date, move: Move, u: jax.Array) -> jax.Array:
+        """Given a hit on the way to this date: 1 plus the index of the level, by a uniform `u`.
 
         The levels are each asset's lower one, and then each one's upper. It is 0 where a dividend
         may have taken it there. No path that may exercise begins beyond a level. A grid's point
         that does counts as touching it, or the guide would have a jump that drew all the audits.
         """
-        begin, end = jnp.log(x), jnp.log(jnp.maximum(y, 1e-30))
+        process, k = move.process, date.k
+        assert isinstance(process, Diffusion)
+        begin = jnp.log(move.start)
+        end = jnp.log(jnp.maximum(date.spots, 1e-30))
         variance = (row(process.scale, k - 1) ** 2).sum(0)
-        sides = [
-            (sign, jnp.log(at)) for sign, at in zip((1, -1), ends, strict=True) if at is not None
-        ]
+        sides = [(sign, jnp.log(at)) for sign, at in ((1, down), (-1, up)) if at is not None]
         room = [(sign * (begin - at), sign * (end - at)) for sign, at in sides]
         # The sides stay apart: a CPU does not vectorise what is stacked.
         beyond = sum((a <= 0).sum() for a, _ in room) > 0

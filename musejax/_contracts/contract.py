@@ -1,198 +1,215 @@
-"""A process and a payoff, joined into the step, reward and factors of a stopping problem."""
+"""A model, clauses and dates, as a stopping problem."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
+from jaxtyping import Bool, Float
 
 from musejax._base import limits
 from musejax._base.arrays import namespace
-from musejax._base.checks import Array
-from musejax._base.functions import HoldsUserClasses, Live, live_methods
-from musejax._base.pytree import Number, PyTree, Record, Stage, State
-from musejax._contracts.convexity import Convexity, convexity_of
-from musejax._contracts.corners import may_have_corner
-from musejax._contracts.path_payoffs import PathPayoff
-from musejax._contracts.payoffs import BasePayoff, Payoff, basket_factors
-from musejax._market.curve import Curve
-from musejax._models.model import Process
-from musejax._problem.noise import Noise
-from musejax._problem.user import user_function
-
-_LEADING = 4  # This many of the payoff's factors come before the model's.
+from musejax._base.checks import Array, brief
+from musejax._base.compile import compiled
+from musejax._base.functions import HoldsUserClasses, has_functions, traced
+from musejax._base.pytree import PyTree, Stage, State, is_traced, static
+from musejax._contracts.clauses import Clauses, Grid, Rules
+from musejax._market.calendar import Calendar
+from musejax._market.curve import stage_times
+from musejax._market.labels import Labels, row_labels, state_in_order
+from musejax._models.model import BaseModel, live_model
+from musejax._problem.problem import Problem, width
 
 
-class _Facts(NamedTuple):
-    convexity: Convexity
-    may_have_corner: bool
+class Terms(HoldsUserClasses):
+    """What a contract is built from, checked, and with its times in years."""
+
+    model: BaseModel
+    clauses: Clauses
+    grid: Grid
+    today: bool = static()  # whether it is one of the dates
+    # An option takes the better of exercise today and the value of waiting, once that is known.
+    # Any other contract makes today its first stage.
+    is_option: bool = static()
+    is_date: Bool[Array, "moments+1"] | None = None  # if some moments are fixings
+
+    @classmethod
+    def of(cls, model: BaseModel, clauses: Clauses, times: np.ndarray, is_option: bool) -> "Terms":
+        """Times before today are dropped."""
+        grid = model._grid(times[times > 0], clauses.breaks(model))
+        model = model._sized(grid)
+        limits.check_problem(_noun(is_option), len(grid), (grid.shape[1] - 1) * model._assets)
+        return cls(model, clauses, grid, bool((times == 0).any()), is_option)
+
+    def rules(self) -> tuple[Rules, State]:
+        """With today's state."""
+        process, market = self.model._checked_process(self.grid, self.clauses.levels)
+        observed = self.today and self.is_option
+        today_is_stage = self.today and not self.is_option
+        memory = self.clauses.first_memory(process.spots(0, market), observed)
+        clauses = self.clauses.on(self.model, process, self.grid, self.today)
+        times = stage_times(self.grid)
+        if today_is_stage:
+            times = namespace(times).append(0.0, times)
+        rules = Rules(process, clauses, times, today_is_stage)
+        if self.is_date is not None:
+            rules = rules.with_fixings(np.asarray(self.is_date))
+        return rules, clauses.joined(market, memory)
+
+    def with_live_methods(self) -> Self:
+        return self._replace(model=live_model(self.model), clauses=self.clauses.with_live_methods())
 
 
-def study_payoff(payoff: Callable[..., Number], spots: Array) -> _Facts:
-    program = jax.make_jaxpr(lambda payoff, spots: payoff(spots))(payoff, spots)
-    return _Facts(convexity_of(program), may_have_corner(program))
+class Contract(Problem):
+    """A problem that is written as clauses on a model. Stage k is the date `times[k - 1]`.
 
+    Attributes:
+        model: the model, with any calendar dates turned into years.
+        times: the dates that are left, in years. An option's leave out today.
+    """
 
-class Function(Payoff):
-    """Any callable as a payoff."""
+    times: Float[Array, "stages"]
+    _terms: Terms
 
-    function: Any
-    factors: Callable[..., Number] | None
-
-    def __init__(self, function: object) -> None:
-        factors = getattr(function, "factors", None)
+    def __init__(self, terms: Terms) -> None:
+        rules, init = terms.rules()
+        clauses = rules.clauses
         self._set(
-            function=user_function("payoff", function, "(spots)", study=study_payoff),
-            factors=None if factors is None else user_function("factors", factors, "(spots)"),
+            init=init,
+            step=Partial(Rules.step, rules),
+            reward=Partial(Rules.holder, rules),
+            cash=None if clauses.holder_only else Partial(Rules.pays, rules),
+            cancel=None if terms.is_option else Partial(Rules.issuer, rules),
+            factors=Partial(Rules.factors, rules) if clauses.has_factors(rules.process) else None,
+            min_reward=np.zeros(()) if clauses.nonnegative else None,
+            min_continuation=clauses.floor(rules, rules.spots_today(init).size),
+            start=np.zeros((), np.int32),
+            _ending=None,
+            horizon=len(rules.stage_times),
+            _endless=False,
+            noise=rules.noise,
+            times=rules.stage_times,
+            _terms=terms,
         )
-
-    def __call__(self, spots: jax.Array) -> Number:
-        return self.function(spots)
-
-
-class _PathFunctions(PathPayoff, Record):
-    """The methods of a user's `PathPayoff`."""
-
-    function: Live
-    factors: Live | None
-    first: Callable[..., PyTree]
-    update: Callable[..., PyTree]
-
-    def __call__(self, spots: Array, memory: PyTree) -> Number:
-        return self.function(spots, memory)
-
-
-def is_built_in(payoff: object) -> bool:
-    is_ours = type(payoff).__module__.startswith(__package__)
-    return is_ours and not isinstance(payoff, Function | _PathFunctions)
-
-
-def strike_curve(payoff: BasePayoff) -> Curve | None:
-    """The strike of a built-in payoff, if it varies by date."""
-    strike = vars(payoff)["strike"] if is_built_in(payoff) else None
-    return strike if isinstance(strike, Curve) else None
-
-
-def live_payoff(payoff: BasePayoff) -> Any:
-    """The payoff as one of our own classes."""
-    if type(payoff).__module__.startswith(__package__):
-        return payoff
-    has_factors = getattr(payoff, "factors", None) is not None
-    factors = live_methods("payoff", payoff, "factors")[0] if has_factors else None
-    if not isinstance(payoff, PathPayoff):
-        return Function(payoff)._replace(factors=factors)
-    first, update = live_methods("payoff", payoff, "first", "update")
-    return _PathFunctions(Live("payoff", payoff), factors, first, update)
-
-
-def arguments(payoff: BasePayoff, values: PyTree) -> PyTree:
-    """Built-in payoffs work on the host in float64. A user's is promised JAX arrays."""
-    return values if is_built_in(payoff) else jax.tree.map(jnp.asarray, values)
-
-
-class Contract(HoldsUserClasses):
-    """For a payoff of the spots alone. The state is the model's."""
-
-    process: Process
-    payoff: Any  # A strike that varies by date is a table here, for stages 0..T.
-
-    def with_live_methods(self) -> "Contract":
-        return self._replace(process=self.process.current(), payoff=live_payoff(self.payoff))
-
-    def payoff_at(self, k: Stage) -> Any:
-        strike = self.payoff.strike if is_built_in(self.payoff) else 0
-        if not np.ndim(strike):
-            return self.payoff
-        return self.payoff._replace(strike=namespace(k, strike).asarray(strike)[k])
-
-    def with_process(self, process: Process) -> "Contract":
-        return self._replace(process=process)
+        limits.check_problem(_noun(terms.is_option), self.horizon, width(self))
 
     @property
-    def noise(self) -> Noise | None:
-        """Its chances read the model's state."""
-        return self.process.noise
-
-    def model_noise(self, z: jax.Array) -> jax.Array:
-        return z
-
-    def model_state(self, x: State) -> State:
-        return x
-
-    def memory(self, x: State) -> PyTree:
-        return ()
-
-    def joined(self, state: State, memory: PyTree) -> State:
-        """The state with this `model_state` and `memory`."""
-        return state
-
-    def remember(self, k: Stage, spots: Array, memory: PyTree) -> PyTree:
-        """The memory once the spots of stage k have been seen."""
-        return memory
-
-    def pay(self, k: Stage, spots: Array, memory: PyTree) -> Any:
-        return self.payoff_at(k)(spots)
-
-    def pay_today(self, x: State) -> Number:
-        return self.payoff_at(0)(*arguments(self.payoff, self.observed(0, x)))
-
-    def observed(self, k: Stage, x: State) -> tuple[PyTree, ...]:
-        """The payoff's arguments."""
-        return (self.process.spots(k, x),)
-
-    def step(self, k: Stage, x: State, z: jax.Array) -> State:
-        return self.process.step(k, x, z)
-
-    def reward(self, k: Stage, x: State) -> jax.Array:
-        paid = self.payoff_at(k)(*jax.tree.map(jnp.asarray, self.observed(k, x)))
-        return self.process.discounted(k, self.model_state(x), jnp.reshape(paid, ()))
+    def model(self) -> BaseModel:
+        return self._terms.model
 
     @property
-    def has_factors(self) -> bool:
-        return getattr(self.payoff, "factors", None) is not None or self.process.has_factors
+    def caveat(self) -> str | None:
+        """What a price is unbiased for, if that is not the model as stated."""
+        return self.model.caveat
 
-    def factors(self, k: Stage, x: State) -> jax.Array:
-        observed = jax.tree.map(jnp.asarray, self.observed(k, x))
-        if getattr(self.payoff, "factors", None) is not None:
-            own = jnp.asarray(self.payoff.factors(*observed), float).reshape(-1)
-        else:
-            spots, *memory = observed
-            own = ravel_pytree([spots if spots.size <= 4 else basket_factors(spots), memory])[0]
-        extra = self.process.factors(k, self.model_state(x))
-        return jnp.concatenate([own[:_LEADING], extra, own[_LEADING:]])[: limits.FACTORS]
+    def given(self, k: Stage, x: State) -> Self:
+        """The value of going on from state `x` on date k, still discounted to today."""
+        if self.horizon == 0:
+            raise ValueError("k has no later date to go on to: pass dates after today to bermudan")
+        return super().given(k, x)._waiting()
+
+    def as_state(self, name: str, x: State) -> State:
+        x = self._terms.clauses.completed(state_in_order(name, x, self._order), self.init)
+        return super().as_state(name, x)
+
+    def immediate(self) -> Array | None:
+        """What exercise pays today, if this is an option that allows it. Else None."""
+        if not self._may_exercise_today:
+            return None
+        rules = traced(self._rules, lambda rules: rules.holder_today(self.init))
+        # Our own clauses work on the host, in float64.
+        on_host = not has_functions(rules) and not is_traced((rules, self.init))
+        paid: Any = rules.holder_today(self.init) if on_host else _holder_today(rules, self.init)
+        if is_traced(paid):
+            return paid.reshape(())
+        paid = np.asarray(paid, np.float64).reshape(())
+        return None if self.cash is not None and paid == -np.inf else paid
+
+    @property
+    def _may_exercise_today(self) -> bool:
+        return self._terms.today and self._terms.is_option
+
+    def _waiting(self) -> Self:
+        """The same without exercise today, which shares compiled code with such an option."""
+        if not self._may_exercise_today:
+            return self
+        return self._replace(_terms=self._terms._replace(today=False))
+
+    def _with(self, **terms: object) -> "Contract":
+        """The same with another model, or other clauses, of the same kind."""
+        return Contract(self._terms._replace(**terms))
+
+    @property
+    def _stated(self) -> PyTree:
+        """The numbers that a user gave, and that files before format 4 hold norms of."""
+        terms = self._terms
+        return self.init, terms.clauses, (terms.model, terms.grid) if terms.is_option else None
+
+    @property
+    def _rules(self) -> Rules:
+        # Read back from `step`: a field would hand every table to each compiled call once more.
+        return self.step.args[0]  # type: ignore[attr-defined]
+
+    @property
+    def _order(self) -> Labels:
+        return self.model._order or self._terms.clauses.order
+
+    @property
+    def _assets(self) -> int:
+        return jax.eval_shape(Rules.spots_today, self._rules, self.init).size
+
+    def _score(self, z: jax.Array) -> tuple[Float[Array, "assets"], Float[Array, "assets"]]:
+        """Weights of mean zero that turn draws into draws of delta and gamma.
+
+        `z` is the first step's noise.
+        """
+        rules = self._rules
+        return rules.process.score(self.start + 1, rules.market(self.init), rules.model_noise(z))
+
+    def _no_score(self) -> str | None:
+        """Why `_score` cannot be used, or None if it can."""
+        reason = self._terms.clauses.no_score(self._may_exercise_today)
+        return reason or self._rules.process.no_score(self.start + 1)
+
+    @property
+    def _has_density(self) -> bool:
+        """Whether each step's law is known as a function of the model's tables, if not singular."""
+        process = self._rules.process
+        return process.has_density and not self._rules.clauses.normals(process)
+
+    def __repr__(self) -> str:
+        kind = type(self._terms.clauses).__name__
+        return f"{kind}({type(self.model).__name__}, times={brief(self.times)})"
 
 
-class PathContract(Contract):
-    """For a payoff with a memory. The state is `(model state, memory)`."""
+def is_option(problem: object) -> bool:
+    """Whether it is from `bermudan`, `american` or `swaption`."""
+    return isinstance(problem, Contract) and problem._terms.is_option
 
-    seen: Array  # How many observations precede stage 1.
 
-    def model_state(self, x: State) -> State:
-        return x[0]
+def checked_model(model: object, calendar: Calendar) -> BaseModel:
+    """With its dates in years."""
+    if not isinstance(model, BaseModel):
+        raise TypeError(f"model is {brief(model)}: pass mj.GBM(...) or another mj.Model")
+    refuse_pandas("model", model)
+    return calendar.in_years(model)
 
-    def memory(self, x: State) -> PyTree:
-        return x[1]
 
-    def joined(self, state: State, memory: PyTree) -> State:
-        return state, memory
+def refuse_pandas(name: str, owner: PyTree) -> None:
+    """A user's own fields cannot be aligned, since only the user knows which are per asset."""
+    for path, leaf in jax.tree.leaves_with_path(owner):
+        if row_labels(leaf) is not None:
+            raise TypeError(
+                f"{name}{jax.tree_util.keystr(path)} is a pandas {type(leaf).__name__}: "
+                "put it in the order of the assets and pass .to_numpy()"
+            )
 
-    def pay(self, k: Stage, spots: Array, memory: PyTree) -> Any:
-        return self.payoff_at(k)(spots, memory)
 
-    def observed(self, k: Stage, x: State) -> tuple[PyTree, ...]:
-        return self.process.spots(k, x[0]), x[1]
+def _noun(is_option: bool) -> str:
+    return "option" if is_option else "contract"
 
-    def step(self, k: Stage, x: State, z: jax.Array) -> State:
-        state = self.process.step(k, x[0], z)
-        return state, self.remember(k, self.process.spots(k, state), x[1])
 
-    def remember(self, k: Stage, spots: Array, memory: PyTree) -> PyTree:
-        n = k - 1 + self.seen
-        # With nothing seen the memory is a placeholder, and `update` never has to handle n = 0.
-        first = self.payoff.first(spots)
-        later = self.payoff.update(spots, memory, jnp.maximum(n, 1))
-        if jax.tree.map(np.shape, first) != jax.tree.map(np.shape, later):
-            raise ValueError("payoff.update changes the memory's shapes: return those of first")
-        return jax.tree.map(lambda a, b: jnp.where(n == 0, a, b), first, later)
+@compiled
+def _holder_today(rules: Rules, x: State) -> jax.Array:
+    return jnp.asarray(rules.holder_today(x))

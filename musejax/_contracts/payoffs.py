@@ -1,4 +1,4 @@
-"""Puts and calls on one number made from the spots, and the base class for a user's payoff."""
+"""The built-in puts and calls, and the base classes for a user's own payoff."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from musejax._base.arrays import detached, namespace, root
 from musejax._base.checks import Array, floats
-from musejax._base.pytree import Number, static
+from musejax._base.pytree import Number, PyTree, Stage, static
 from musejax._base.ranks import leaders
 from musejax._market.curve import Curve, CurveLike
 from musejax._market.labels import Labelled, Labels, align, asset_labels
@@ -45,9 +45,10 @@ PayoffLike = BasePayoff | Callable[[jax.Array], Number]
 class Payoff(BasePayoff):
     """The base of your own payoff, for parameters that can change without compiling anything.
 
-    Annotate the parameters and define `__call__(spots)`, from shape (d,) to a scalar. Two extras
-    help the guided method: `nonnegative = True` if that holds, and a method `factors(spots)` that
-    gives a few numbers on which the value mostly depends, the most important first.
+    Annotate the parameters and define `__call__(spots)`, from shape (d,) to a scalar. If that can
+    be negative, note that the holder must exercise on the last date at the latest. Two extras help
+    the guided method: `nonnegative = True` if that holds, and a method `factors(spots)` that gives
+    a few numbers on which the value mostly depends, the most important first.
 
     Example:
         >>> class Straddle(Payoff):
@@ -234,7 +235,13 @@ class _Min(_Vanilla):
 
 
 class Put(_Single):
-    """`max(strike - spot, 0)` on one asset."""
+    """`max(strike - spot, 0)` on one asset.
+
+    Args:
+        strike: one number, or a `Curve` of strikes by date. Each of its values holds up to and
+            including its date, and to the end of the day if that is a plain calendar date. Every
+            built-in payoff takes its strike so.
+    """
 
     _is_put = True
 
@@ -244,7 +251,14 @@ class Call(_Single):
 
 
 class BasketPut(_Basket):
-    """A put on `sum(weights * spots)`; by default on the mean of the spots."""
+    """A put on `sum(weights * spots)`; by default on the mean of the spots.
+
+    Args:
+        strike: as for `Put`.
+        weights: one for each asset, by default 1/d. They are used as given, so
+            `BasketCall(5, weights=[1, -1])` is a spread option. Every payoff that has weights
+            takes them so.
+    """
 
     _is_put = True
 
@@ -281,3 +295,96 @@ class MinPut(_Min):
 
 class MinCall(_Min):
     """A call on the lowest spot."""
+
+
+class PathPayoff(BasePayoff):
+    """The base of your own path-dependent payoff. It observes the spots on each of the dates.
+
+    Annotate the parameters and define the three methods. The option's state becomes
+    `(model state, memory)`. `nonnegative` and `factors(spots, memory)` are as for `Payoff`.
+
+    Example:
+        >>> class Drawdown(PathPayoff):
+        ...     def first(self, spots): return spots[0]
+        ...     def update(self, spots, peak, n): return jnp.maximum(peak, spots[0])
+        ...     def __call__(self, spots, peak): return 1 - spots[0] / peak
+    """
+
+    def first(self, spots: jax.Array) -> PyTree:
+        """The memory after the first observation."""
+        raise TypeError(f"payoff {type(self).__name__} lacks first: define first(self, spots)")
+
+    def update(self, spots: jax.Array, memory: PyTree, n: Stage) -> PyTree:
+        """The memory after one more observation, when `n` have gone before."""
+        raise TypeError(
+            f"payoff {type(self).__name__} lacks update: define update(self, spots, memory, n)"
+        )
+
+    def __call__(self, spots: jax.Array, memory: PyTree) -> Number:
+        """What exercise pays. `memory` includes these spots."""
+        raise TypeError(
+            f"payoff {type(self).__name__} lacks __call__: define __call__(self, spots, memory)"
+        )
+
+
+class _Running(WeightedPayoff, PathPayoff):
+    """Remembers one statistic of the basket's level."""
+
+    _is_put = False
+
+    def __init__(self, strike: CurveLike | None, *, weights: ArrayLike | None = None) -> None:
+        self._set(strike=None if strike is None else read_strike(strike))
+        self._set_weights(weights)
+
+    def first(self, spots: Array) -> Array:
+        return self._average(spots)
+
+    def __call__(self, spots: Array, memory: Array) -> Array:
+        floating = self.strike is None
+        level, strike = (self._average(spots), memory) if floating else (memory, self.strike)
+        return excess(strike, level) if self._is_put else excess(level, strike)
+
+    def factors(self, spots: jax.Array, memory: jax.Array) -> jax.Array:
+        gap = self._average(spots) - memory
+        return jnp.stack([gap, memory] if self.strike is None else [memory, gap])
+
+
+class _Asian(_Running):
+    def update(self, spots: Array, memory: Array, n: Stage) -> Array:
+        return memory + (self._average(spots) - memory) / (n + 1)
+
+
+class _Lookback(_Running):
+    def update(self, spots: Array, memory: Array, n: Stage) -> Array:
+        xp = namespace(self, spots, memory)
+        highest = self._is_put == (self.strike is None)
+        return (xp.maximum if highest else xp.minimum)(memory, self._average(spots))
+
+
+class AsianPut(_Asian):
+    """`max(strike - average, 0)`, for the average of the basket over the dates so far.
+
+    Asian and lookback payoffs observe the spots on the exercise dates and on no others. The date of
+    exercise counts, and so does today if it is one of the dates. For a contract that is already
+    running, `bermudan` takes the earlier spots as `past`.
+
+    Args:
+        strike: as for `Put`. With None it floats, and the payoff is `max(average - spot, 0)`.
+        weights: as for `BasketPut`.
+    """
+
+    _is_put = True
+
+
+class AsianCall(_Asian):
+    """`max(average - strike, 0)` over the dates so far; `max(spot - average, 0)` if strike=None."""
+
+
+class LookbackPut(_Lookback):
+    """`max(strike - lowest, 0)` over the dates so far; `highest - spot` if strike=None."""
+
+    _is_put = True
+
+
+class LookbackCall(_Lookback):
+    """`max(highest - strike, 0)` over the dates so far; `spot - lowest` if strike=None."""

@@ -1,19 +1,61 @@
-"""The periods over which a bond or one leg of a swap accrues interest. They go by whole days."""
+"""What bonds and swaptions share: periods of interest, in whole days, and zero-coupon bonds."""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from musejax._base.arrays import checked
-from musejax._base.checks import Array, floats
+from musejax._base.arrays import checked, decay_time, namespace
+from musejax._base.checks import Array, brief, floats
+from musejax._contracts.clauses import ByDate, Date, Grid, entry
 from musejax._market.calendar import Calendar
+from musejax._market.curve import integral, stage_times
 from musejax._market.dates import DAY, DateLike, Dates, by_date, read_dates
+from musejax._models.hull_white import HullWhite, ShortRate
 
 HOLIDAYS = 7 * DAY  # what they and weekends may move a date by
 # Just under half a day, so that two days are never both the day of a time midway between them.
 SAME_DAY = 0.49 * DAY
 _MOST = 10  # times the longest period. An accrual beyond that counts days or months.
+
+
+class ZeroBonds(NamedTuple):
+    """Their prices under `HullWhite`, as functions of the short rate."""
+
+    speed: Float[Array, ""]
+    times: ByDate
+    forwards: ByDate
+    variance: ByDate
+    discounts: ByDate
+
+    @classmethod
+    def of(cls, model: HullWhite, process: ShortRate, grid: Grid) -> "ZeroBonds":
+        tables = process.forwards, process.variance, process.discounts
+        return cls(model.speed, stage_times(grid), *tables)
+
+    def gain(self, date: Date, maturity: Array) -> Array:
+        """How far a bond's price lies above its forward price, as a share of that."""
+        exposure = decay_time(self.speed, maturity - entry(self.times, date.k))
+        below = entry(self.forwards, date.k) - date.spots[0]
+        exponent = exposure * (below - exposure * entry(self.variance, date.k) / 2)
+        return namespace(exponent).expm1(exponent)
+
+    def carried(self, date: Date, amount: Array) -> Array:
+        """An amount in today's money, as one in the date's, at the rates of today's curve."""
+        return amount / entry(self.discounts, date.k)
+
+
+def on_curve(model: HullWhite, grid: Grid, amounts: Array, times: Array) -> Array:
+    """What amounts that are paid at these times are worth on today's curve."""
+    today = stage_times(grid)[0]
+    interest = integral(model.rate, today + 0 * times, times)[..., 0]
+    return amounts * namespace(interest).exp(-interest)
+
+
+def require_hull_white(model: object) -> None:
+    if not isinstance(model, HullWhite):
+        raise TypeError(f"model is {brief(model)}: pass mj.HullWhite(rate, speed, vol)")
 
 
 class Periods(NamedTuple):
@@ -82,7 +124,8 @@ def read_start(start: DateLike) -> Dates:
 
 
 def one_each(name: str, given: ArrayLike, dates: Dates, thing: str) -> Array:
-    numbers, count = floats(name, given, max_ndim=1), dates.numbers.size
+    numbers = floats(name, given, max_ndim=1)
+    count = dates.numbers.size
     if numbers.size not in (1, count):
         raise ValueError(f"{name} has {numbers.size} entries: pass one, or one for each {thing}")
     return by_date(name, given, numbers, dates) * np.ones(count)

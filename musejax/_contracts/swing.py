@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from jaxtyping import Int
 from numpy.typing import ArrayLike
 
 from musejax._base.arrays import row
 from musejax._base.checks import Array, floats, whole
-from musejax._base.pytree import Record, Stage, State, is_traced, static
-from musejax._contracts.bermudan import bermudan
-from musejax._contracts.contract import Contract
+from musejax._base.pytree import PyTree, Record, Stage, State, is_traced, static
+from musejax._contracts.bermudan import exercise_clauses
+from musejax._contracts.clauses import Rules
+from musejax._contracts.contract import Terms, checked_model
 from musejax._contracts.payoffs import PayoffLike
 from musejax._market.calendar import option_times
 from musejax._market.dates import DAY, INSTANT, DateLike, DatesLike
@@ -30,26 +32,18 @@ class Holding(NamedTuple):
 
 
 class _SwingRules(Record):
-    contract: Contract
-    optional: Array  # the rights that may lapse
-    # By stage: the later dates that an exercise blocks, and the most exercises after this date.
-    blocked: Array
-    room: Array
-    today: bool = static()  # whether stage 1 is today
-
-    def view(self, k: Stage, x: Taken) -> tuple[Stage, State]:
-        """What the model's chances read."""
-        return jnp.maximum(k - self.today, 1), self.contract.model_state(x.state.market)
+    option: Rules
+    optional: Int[Array, ""]  # the rights that may lapse
+    blocked: Int[Array, "stages+1"]  # the later dates that an exercise blocks
+    room: Int[Array, "stages+1"]  # the most exercises after this date
 
     def step(self, k: Stage, x: Holding, a: int | Array, z: jax.Array) -> Holding:
-        market = self.contract.step(jnp.maximum(k - self.today, 1), x.market, z)
-        if self.today:
-            market = jax.tree.map(lambda old, new: jnp.where(k == 1, old, new), x.market, market)
+        market = self.option.step(k, x.market, z)
         wait = jnp.where(a == 1, row(self.blocked, k - 1), jnp.maximum(x.wait - 1, 0))
         return Holding(market, x.rights - a, wait)
 
     def reward(self, k: Stage, x: Holding, a: int | Array) -> jax.Array:
-        return jnp.where(a == 1, self.contract.reward(k - self.today, x.market), 0)
+        return jnp.where(a == 1, self.option.holder(k, x.market), 0)
 
     def allowed(self, k: Stage, x: Holding, a: int | Array) -> jax.Array:
         owed = x.rights - self.optional
@@ -59,7 +53,7 @@ class _SwingRules(Record):
         return jnp.where(a == 1, can, ~can | (owed <= row(self.room, k)))
 
     def factors(self, k: Stage, x: Holding) -> jax.Array:
-        return self.contract.factors(k - self.today, x.market)
+        return self.option.factors(k, x.market)
 
 
 class Swing(Control):
@@ -71,6 +65,7 @@ class Swing(Control):
     def __init__(
         self, rules: _SwingRules, init: Holding, caveat: str | None, order: Labels
     ) -> None:
+        has_factors = rules.option.clauses.has_factors(rules.option.process)
         super().__init__(
             init,
             Partial(_SwingRules.step, rules),
@@ -78,21 +73,32 @@ class Swing(Control):
             len(rules.room) - 1,
             actions=2,
             allowed=Partial(_SwingRules.allowed, rules),
-            factors=Partial(_SwingRules.factors, rules) if rules.contract.has_factors else None,
+            factors=Partial(_SwingRules.factors, rules) if has_factors else None,
         )
-        noise = rules.contract.noise
-        self._set(_order=order)
-        self._set(_caveat=caveat, noise=noise and noise.through(Partial(_SwingRules.view, rules)))
+        noise = rules.option.noise
+        self._set(_order=order, _caveat=caveat, noise=noise and noise.through(Partial(_of_option)))
 
     def as_state(self, name: str, x: State) -> State:
-        x = state_in_order(name, x, self._order)
-        plain = type(x) in (tuple, list) and len(x) == len(Holding._fields)
-        return super().as_state(name, Holding(*x) if plain else x)
+        state, action, _ = x if isinstance(x, Taken) else Taken(x, 0)
+        if type(state) in (tuple, list) and len(state) == len(Holding._fields):
+            state = Holding(*state)
+        return super().as_state(name, Taken(state_in_order(name, state, self._order), action))
+
+    @property
+    def _stated(self) -> PyTree:
+        """The numbers that a user gave, and that files before format 4 hold norms of."""
+        rules = self.allowed.args[0].args[0]  # type: ignore[union-attr]
+        return self.init.state.rights, rules._replace(option=rules.option.clauses.payoff)
 
     @property
     def caveat(self) -> str | None:
         """What a price is unbiased for, if that is not the model as stated."""
         return self._caveat
+
+
+def _of_option(k: Stage, x: Taken) -> tuple[Stage, State]:
+    """What the model's chances read."""
+    return k, x.state.market
 
 
 def swing(
@@ -108,29 +114,41 @@ def swing(
 ) -> Swing:
     """The option to take `payoff` on up to `rights` of the `dates`, once a date at most.
 
-    It is a `Control` whose state is `(market, rights left, dates to wait)`. Stage k is the k-th
-    date, counting today if that is one of them.
+    On many assets the guide is a network, and exercising nearly ties with waiting on most dates.
+    Audits then have heavy tails, and the result often warns: `Result.bounds` brackets the value.
 
     Args:
-        model, payoff, dates, today, past: as for `bermudan`.
+        model: as for `bermudan`.
+        payoff: as for `bermudan`.
+        dates: as for `bermudan`.
         rights: the most exercises.
         min_rights: the least. It matters if the payoff can be negative, as `spot - strike` is.
         refraction: the least time from one exercise to the next, in years. Between calendar dates
             that are one a day at most, a day or more is counted in whole days.
+        today: as for `bermudan`.
+        past: as for `bermudan`.
+
+    Returns:
+        A `Control` whose state is `(market, rights left, dates to wait)`, and whose action 1
+        exercises. Stage k is the k-th date, counting today if that is one of them.
 
     Example:
         >>> option = mj.swing(mj.GBM(100, 0.3, 0.05), mj.Put(100), np.arange(1, 51) / 50, rights=5)
     """
-    rights, least = whole("rights", rights), whole("min_rights", min_rights, minimum=0)
+    rights = whole("rights", rights)
+    least = whole("min_rights", min_rights, minimum=0)
     if least > rights:
         raise ValueError(f"min_rights is {least}, above rights={rights}: pass at most {rights}")
     if is_traced(refraction) or floats("refraction", refraction, max_ndim=0) < 0:
         raise ValueError(f"refraction is {refraction}: pass a plain number of years, 0 or more")
-    option = bermudan(model, payoff, dates, today=today, past=past)
-    if option.horizon == 0:
+    times, calendar = option_times("dates", dates, today)
+    model = checked_model(model, calendar)
+    clauses = exercise_clauses(model, payoff, calendar, past)
+    if not (times > 0).any():
         raise ValueError("dates has none after today: pass later dates, or use mj.bermudan")
-    times = np.append([0.0] * option._today, option.times)
-    _, calendar = option_times("dates", dates, today)
+    terms = Terms.of(model, clauses, times, is_option=False)
+    option, market = terms.rules()
+    times = np.asarray(option.stage_times)
     days = calendar.midnights("dates", calendar.dates)[calendar.times >= 0]
     if refraction > DAY - INSTANT and (np.diff(days) > 0).all():
         times = days
@@ -145,7 +163,7 @@ def swing(
             "pass fewer, more dates or a shorter refraction"
         )
     rights = min(rights, int(room[0]))
-    optional, blocked = np.asarray(rights - least, np.int32), np.append(0, blocked).astype(np.int32)
-    rules = _SwingRules(option._contract, optional, blocked, room, option._today)
-    init = Holding(option.init, np.int32(rights), np.int32(0))
-    return Swing(rules, init, option.caveat, option._order)
+    optional = np.asarray(rights - least, np.int32)
+    rules = _SwingRules(option, optional, np.append(0, blocked).astype(np.int32), room)
+    init = Holding(market, np.int32(rights), np.int32(0))
+    return Swing(rules, init, terms.model.caveat, model._order or clauses.order)

@@ -1,5 +1,6 @@
 """A floor that is too high is a bias, so each is held to quadrature."""
 
+import collections
 import itertools
 
 import jax
@@ -12,7 +13,7 @@ from jax.tree_util import Partial
 from scipy.stats import norm
 
 import musejax as mj
-from musejax._contracts.contract import study_payoff
+from musejax._contracts.own_payoffs import study_payoff
 
 DATES = [0.5, 1.25]
 DIVIDENDS = {"dividend": 0.03, "discrete_dividends": mj.Dividends([1.0], proportional=0.04)}
@@ -145,17 +146,25 @@ FORMULAS = st.recursive(
 )
 
 
-@given(st.lists(FORMULAS, min_size=8, max_size=8), st.sampled_from([-1.5, 1.5]))
-def test_what_is_read_off_a_payoffs_code_is_true(formulas, parameter):
+def test_what_is_read_off_a_payoffs_code_is_true():
     a, b = 2 * np.random.default_rng(0).normal(size=(2, 400, 2))
-    for formula in formulas:
-        proven = study_payoff(Partial(formula, 1.0), jnp.ones(2)).convexity
-        at = jax.vmap(lambda s, formula=formula: formula(jnp.asarray(parameter), s))
-        left, middle, right = (np.asarray(at(s), float) for s in (a, (a + b) / 2, b))
-        bend, slack = left + right - 2 * middle, 1e-4 * (1 + np.abs(left) + np.abs(right))
-        assert not proven.convex or (bend >= -slack).all()
-        assert not proven.concave or (bend <= slack).all()
-        assert not proven.nonnegative or (left >= 0).all()
+    claims = collections.Counter()
+
+    @given(st.lists(FORMULAS, min_size=8, max_size=8), st.sampled_from([-1.5, 1.5]))
+    def check(formulas, parameter):
+        for formula in formulas:
+            proven = study_payoff(Partial(formula, 1.0), jnp.ones(2)).convexity
+            at = jax.vmap(Partial(formula, jnp.asarray(parameter)))
+            left, middle, right = (np.asarray(at(s), float) for s in (a, (a + b) / 2, b))
+            bend = left + right - 2 * middle
+            slack = 1e-4 * (1 + np.abs(left) + np.abs(right))
+            holds = {"convex": bend >= -slack, "concave": bend <= slack, "nonnegative": left >= 0}
+            claimed = [name for name in holds if getattr(proven, name)]
+            assert [name for name in claimed if not holds[name].all()] == []
+            claims.update(claimed)
+
+    check()
+    assert min(claims[name] for name in ("convex", "concave", "nonnegative")) > 20
 
 
 @pytest.mark.parametrize(

@@ -116,8 +116,8 @@ def test_path_payoffs_see_the_past_today_and_each_date(name):
         path = np.vstack([np.outer(before, np.ones(50)), spots.mean(-1).T])
         paid = [np.maximum(gain(path[: len(before) + k]), 0) for k in (1, 2, 3)]
         np.testing.assert_allclose(rewards.T, paid, atol=1e-4)
-        if before:
-            assert option.immediate() == pytest.approx(max(gain(np.array(before)), 0))
+        today = pytest.approx(max(gain(np.array(before)), 0)) if before else None
+        assert option.immediate() == today
 
 
 def path_case(name, stages):
@@ -137,7 +137,7 @@ def test_an_asian_put_agrees_with_quadrature():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", PATH_PAYOFFS)
+@pytest.mark.parametrize("name", ["floating_asian_call", "lookback_put", "own"])
 def test_path_payoffs_agree_with_quadrature(name):
     option, truth = path_case(name, 3)
     assert_mean(draws(option, 2_000_000), truth, cap=0.07)

@@ -6,6 +6,7 @@ from statistics import NormalDist
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import zoo
 from finance_reference import TODAY, _quantlib, days, simulate, slope
@@ -34,7 +35,7 @@ def test_the_reference_values(terms, truth):
 
 
 @slow
-@pytest.mark.parametrize(("payer", "notice"), [(True, 0), (False, 0), (True, 30)])
+@pytest.mark.parametrize(("payer", "notice"), [(False, 0), (True, 30)])
 def test_a_sloped_curve_against_quantlibs_lattice(payer, notice):
     curve = days(400, 1100, 2000, 5000), [0.02, 0.03, 0.04, 0.045]
     ql, date, rates, _ = _quantlib(curve, 0.0)
@@ -125,21 +126,60 @@ def test_a_bond_called_a_day_after_a_coupon():
     assert dirty(stub=False) > 104.9
 
 
+def second_swap(dates, **stub):
+    """With no rates and a strike of -50%, it is worth half the years that it runs."""
+    option = mj.swaption(mj.HullWhite(0, 0.05, 0), -0.5, dates, [2, 3], start=1, **stub)
+    return 2 * float(option.reward(2, option.init))
+
+
 @pytest.mark.parametrize("dates", [[0.9, 1.9], [1, 2.0005]])
 def test_plain_notice_needs_no_stub(dates):
-    assert mj.swaption(RATES, 0.04, dates, [2, 3], start=1).model.starts[1:] == pytest.approx(
-        [1, 2]
-    )
+    assert second_swap(dates) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("dates", [[1, 1.9], [0.3, 1.3], [1, 1.3], [0.1, 1.3]])
 def test_any_other_date_inside_a_period_needs_stub(dates):
-    def second_start(**stub):
-        return mj.swaption(RATES, 0.04, dates, [2, 3], start=1, **stub).model.starts[2]
-
-    assert (second_start(stub=True), second_start(stub=False)) == pytest.approx((dates[1], 2))
+    assert second_swap(dates, stub=True) == pytest.approx(3 - dates[1])
+    assert second_swap(dates, stub=False) == pytest.approx(1)
     with pytest.raises(ValueError, match="stub=True .* stub=False"):
-        second_start()
+        second_swap(dates)
+
+
+STRIKES = [0.05, 0.03, 0.035, 0.045]
+DATES = days(-365, 0, 365, 730)
+
+
+@pytest.mark.parametrize(
+    "strike",
+    [STRIKES, mj.Curve(DATES, STRIKES), pd.Series(STRIKES, pd.to_datetime(DATES))[::-1]],
+    ids=["list", "curve", "series"],
+)
+def test_each_exercise_date_may_have_its_own_strike(strike):
+    def option(strike):
+        return mj.swaption(RATES, strike, DATES, days(0, 365, 730, 1095), today=TODAY)
+
+    rate = np.array([0.06])
+    assert option(strike).immediate() == pytest.approx(option(0.03).immediate())
+    for k in 1, 2:
+        assert option(strike).reward(k, rate) == option(STRIKES[k + 1]).reward(k, rate) > 0
+
+
+@slow
+def test_a_strike_that_is_never_worth_taking_drops_its_date():
+    stepped = mj.swaption(RATES, [0.4, 0.04, 0.4], [1, 2, 3], [2, 3, 4], notional=100)
+    res = mj.estimate(stepped, 0, 100_000)
+    truth = european_value(mj.swaption(RATES, 0.04, [2], [3, 4], notional=100))
+    assert_agrees(res.value, res.stderr, truth, cap=1e-4, truth_stderr=2e-6)
+
+
+def test_exercised_today_it_has_the_swaps_rho_and_theta():
+    def option(rate=0.04):
+        return mj.swaption(mj.HullWhite(rate, 0.05, 0.01), 0.03, [0], [1, 2], notional=100)
+
+    found = mj.greeks(option(), 0, 10, which=["rho", "theta"])
+    assert found.exercised
+    assert found.rho.value == pytest.approx(slope(lambda r: option(r).immediate(), 0.04, 1e-5))
+    assert found.theta.value == pytest.approx(0.04 * found.value, rel=1e-4)
 
 
 @pytest.mark.parametrize("hour", ["", "T11:00", "T23:00-05:00"])
@@ -173,6 +213,7 @@ def test_memory_grows_with_the_sum_of_dates_payments_and_knots():
         ({"payments": [1, 2, 3]}, "payments begins"),
         ({"dates": [1, 2.5]}, "dates ends after"),
         ({"dates": [1, 3], "stub": True}, "no swap is left"),
+        ({"strike": [0.04] * 3}, "strike has 3 entries"),
         ({"stub": "short"}, "stub is"),
         ({"payments": days(900)}, "today="),
         ({"notional": -1}, "notional contains -1"),

@@ -54,6 +54,11 @@ def test_five_assets():
     assert_agrees(res.value, res.stderr, grid.value, cap=0.01, truth_stderr=grid.stderr)
 
 
+def test_a_state_may_be_a_plain_tuple():
+    later = mj.swing(MODEL, PUT, even(4, 1), rights=3).given(1, ([90.0], 2, 0), action=1)
+    assert later.init.state.rights == 2 and later.init.action == 1
+
+
 @pytest.mark.parametrize(
     ("terms", "message"),
     [

@@ -99,10 +99,12 @@ def test_a_band_that_the_dates_step_over_is_warned_of():
 
 def test_every_grid_has_both_sides_of_a_change_of_strike():
     put = mj.american(STOCK, mj.Put(mj.Curve(until=[0.4, 1], values=[110, 90])), 1, steps=8)
+    assert len(put._grids) == 3
     for grid in put._grids:
         last = np.abs(grid.times - 0.4).argmin()
         np.testing.assert_allclose(grid.times[last : last + 2], 0.4, atol=1e-5)
-        assert grid._contract.payoff.strike[last + 1 : last + 3].tolist() == [110, 90]
+        strikes = [grid.reward(k, np.zeros(1)) * np.exp(0.04) for k in (last + 1, last + 2)]
+        np.testing.assert_allclose(strikes, [110, 90], rtol=1e-5)
 
 
 @pytest.mark.parametrize(

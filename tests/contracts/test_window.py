@@ -33,13 +33,18 @@ def test_random_windows(seed, cap):
     assert_agrees(res.value, res.stderr, truth, cap=cap)
 
 
+def rewards(option):
+    return jax.vmap(option.reward, (0, None))(1 + np.arange(option.horizon), option.init)
+
+
 @given(st.floats(0.01, 0.99), st.floats(0.01, 0.99))
 def test_every_grid_opens_at_the_start_and_keeps_one_normal(start, ex_date):
     model = mj.GBM(80, 0.25, 0.05, discrete_dividends=mj.Dividends([ex_date], cash=1))
     option = mj.american(model, PUT, 1, start=start, steps=16)
     assert option.noise.size == 1 and option.immediate() is None
+    assert len(option._grids) == 3
     for grid in option._grids:
-        is_open = grid._contract.is_open[1:]
+        is_open = np.asarray(rewards(grid)) > 0
         assert grid.times[is_open][0] == pytest.approx(start, abs=INSTANT)
         assert grid.times[~is_open][-1] == pytest.approx(start, abs=4 * INSTANT)
 
@@ -63,8 +68,9 @@ def test_a_touch_before_the_start_is_no_exercise():
     barrier = mj.Barrier(down=70, continuous=True)
     option = mj.american(MODEL, PUT, 1, start=0.5, barrier=barrier, steps=8)
     through = jax.jit(lambda o, k: o.reward(k, o.step(k, o.init, np.array([-9.0, 0]))))
+    assert len(option._grids) == 3
     for grid in option._grids:
-        first = np.int32(grid._contract.contract.is_open.argmax())
+        first = np.int32(1 + np.argmax(grid.times > 0.5 - INSTANT))
         assert through(grid, first - 2) == 0 and 28 < through(grid, first + 1) < 30
 
 

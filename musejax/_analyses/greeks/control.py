@@ -16,7 +16,7 @@ import numpy as np
 from musejax._base.arrays import namespace
 from musejax._base.checks import Array
 from musejax._base.compile import compiled
-from musejax._contracts.bermudan import Bermudan
+from musejax._contracts.contract import Contract
 from musejax._engine.batch import Batch
 from musejax._engine.lanewise import lanewise
 from musejax._guides.outlook import factors_of
@@ -67,7 +67,7 @@ class ControlVariate(NamedTuple):
         return self.coefficients[1:] @ _terms(along)[1:]
 
     def weighed(
-        self, option: Bermudan, clock: Process | None, z: jax.Array, values: Array
+        self, option: Contract, clock: Process | None, z: jax.Array, values: Array
     ) -> jax.Array:
         """Draws (weights, n) of the Greeks, from those of the value and their first noise."""
 
@@ -78,7 +78,7 @@ class ControlVariate(NamedTuple):
         scores, surprise = both(z)
         rows = scores * (values - surprise - self.coefficients[0])
         if clock is not None:
-            rate = clock.discounts[-1] / option._contract.process.discounts[-1]
+            rate = clock.discounts[-1] / option._rules.process.discounts[-1]
             rows = rows.at[-1].add(rate * (values - surprise))
         if option._has_density:
             return rows + self.weighted_means[:, None]
@@ -100,21 +100,22 @@ def _pairs(count: int) -> list[tuple[int, int]]:
     return list(itertools.combinations_with_replacement(range(count), 2))
 
 
-def weights(option: Bermudan, z: jax.Array, clock: Process | None = None) -> jax.Array:
+def weights(option: Contract, z: jax.Array, clock: Process | None = None) -> jax.Array:
     """Those of delta, then of gamma; and of theta, given the process's derivative in time."""
-    parts, contract = [*option._score(z)], option._contract
+    parts = [*option._score(z)]
     if clock is not None:
-        state = contract.model_state(option.init)
-        parts.append(contract.process.log_density(option.start + 1, state, z, clock).sum()[None])
+        rules = option._rules
+        density = rules.process.log_density(option.start + 1, rules.market(option.init), z, clock)
+        parts.append(density.sum()[None])
     return jnp.concatenate(parts)
 
 
 @compiled
-def frame_of(option: Bermudan, clock: Process | None = None) -> Frame:
+def frame_of(option: Contract, clock: Process | None = None) -> Frame:
     """The directions in which the noise moves the option's factors, filled up with others."""
     batch, k, noise = Batch(option), option.start + 1, option.noise
     assert noise is not None
-    smooth = option._contract.process.smooth_normals
+    smooth = option._rules.process.smooth_normals
     count = min(smooth, _MOST_DIRECTIONS)
 
     def factors(z: jax.Array) -> jax.Array:

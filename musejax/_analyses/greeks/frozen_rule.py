@@ -14,7 +14,7 @@ from musejax._analyses.greeks.shifts import Shift
 from musejax._base.arrays import row
 from musejax._base.checks import Array
 from musejax._base.pytree import PyTree
-from musejax._contracts.bermudan import Bermudan
+from musejax._contracts.clauses import Clauses, Date, Rules
 from musejax._contracts.contract import Contract
 from musejax._engine import faults
 from musejax._engine.batch import Batch, default_tile, in_lanes
@@ -33,7 +33,7 @@ class _Slopes(NamedTuple):
 
 
 def rule_draws(
-    option: Bermudan,
+    option: Contract,
     guide: Guide | None,
     shifts: list[Shift],
     by_scores: bool,
@@ -66,10 +66,11 @@ def _rows(by_asset: list[jax.Array]) -> jax.Array:
 def _weigh(batch: Batch, guide: Any, shifts: list[Shift], stream: Stream, lanes: int) -> Any:
     """As `_differentiate`, by the scores of the steps."""
     option: Any = batch.problem
-    contract, process = option._contract, option._contract.process
+    rules = option._rules
+    process = rules.process
 
     def score(k: Any, x: PyTree, z: jax.Array) -> jax.Array:
-        state = contract.model_state(x)
+        state = rules.market(x)
         return _rows([process.log_density(k, state, z, shift.process) for shift in shifts])
 
     end = follow_rule(batch, batch, guide, stream, lanes, score)
@@ -84,18 +85,18 @@ def _differentiate(
 ) -> Any:
     """A tile of paths: the derivatives (rows, lanes) of the rewards they stop at, and faults."""
     option: Any = batch.problem
-    contract = option._contract
+    rules = option._rules
 
     def policy(visit: Visit, so_far: tuple[_Slopes, jax.Array]) -> tuple[Path, PyTree]:
         leaving, (slopes, found) = ruled(visit, guide)[0], so_far
-        step = functools.partial(_step, contract, shifts, visit.k + 1)
+        step = functools.partial(_step, rules, shifts, visit.k + 1)
         x, slopes, paid = lanewise(step, visit.x, slopes, leaving.noise)
         x = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), x, batch.init)
         return leaving.to(x), (slopes, jnp.where(leaving.moves, paid, found))
 
     columns = option._assets + len(shifts) - 1
     states = in_lanes([jax.tree.map(jnp.asarray, shift.state) for shift in shifts], lanes)
-    remembered = ravel_pytree(contract.memory(batch.init))[0].size
+    remembered = ravel_pytree(rules.clauses.split(batch.init).memory)[0].size
     first = _Slopes(states, jnp.zeros((remembered, columns, lanes))), jnp.zeros((columns, lanes))
     path = Path.begun(batch, batch.start(lanes), option.start, stream)
     path, (_, found) = rollout(batch, path, policy, first)
@@ -109,7 +110,7 @@ def _tangent(table: jax.Array, slope: jax.Array) -> Array:
 
 
 def _step(
-    contract: Contract, shifts: list[Shift], k: jax.Array, x: PyTree, slopes: _Slopes, z: jax.Array
+    rules: Rules, shifts: list[Shift], k: jax.Array, x: PyTree, slopes: _Slopes, z: jax.Array
 ) -> tuple[PyTree, _Slopes, jax.Array]:
     """One path's next state, its derivatives, and those (rows,) of the reward there.
 
@@ -121,28 +122,34 @@ def _step(
         state = process.step(k, state, z)
         return state, process.spots(k, state), process.discount(k, state)
 
-    primals = contract.process, contract.model_state(x)
-    moved = [
-        jax.jvp(advance, primals, (jax.tree.map(_tangent, primals[0], shift.process), slope))
-        for shift, slope in zip(shifts, slopes.model, strict=True)
-    ]
-    state, spots, discount = moved[0][0]
+    market, memory = rules.clauses.split(x)
+    moved = []
+    for shift, slope in zip(shifts, slopes.model, strict=True):
+        tangent = jax.tree.map(_tangent, rules.process, shift.process)
+        moved.append(jax.jvp(advance, (rules.process, market), (tangent, slope)))
+    market, spots, discount = moved[0][0]
     states, by_spots, by_discount = zip(*(tangents for _, tangents in moved), strict=True)
-    before, unravel = ravel_pytree(contract.memory(x))
+    before, unravel = ravel_pytree(memory)
+    dtype = before.dtype
 
-    def observe(spots: jax.Array, before: jax.Array) -> tuple[jax.Array, tuple[PyTree, jax.Array]]:
-        memory = contract.remember(k, spots, unravel(before.astype(dtype)))
-        paid = jnp.asarray(contract.pay(k, spots, memory), float).reshape(1)
+    def observe(spots: Array, before: Array, clauses: Clauses) -> tuple[jax.Array, PyTree]:
+        """The payoff and then the new memory, as one array. With it come the two as they are."""
+        date = Date(k, row(rules.times, k), spots)
+        memory = clauses.remember(date, unravel(jnp.asarray(before, dtype)), None)
+        paid = jnp.asarray(clauses.holder(date, memory), float).reshape(1)
         return jnp.concatenate([paid, ravel_pytree(memory)[0].astype(float)]), (memory, paid[0])
 
-    dtype = before.dtype
+    seen = spots, before.astype(float)
     both = jax.jacrev(observe, (0, 1), has_aux=True)
-    (in_spots, in_memory), (memory, paid) = both(spots, before.astype(float))
+    (in_spots, in_memory), (memory, paid) = both(*seen, rules.clauses)
     total = _rows([in_spots * slope for slope in by_spots])
     if before.size:
         total += (in_memory[:, :, None] * slopes.memory).sum(1)
-    # A discount that moves with vol is that of a model with one asset.
-    reward = discount * total[0] + paid * jnp.append(
-        jnp.zeros(spots.size - 1), jnp.stack(by_discount)
-    )
-    return contract.joined(state, memory), _Slopes(list(states), total[1:]), reward
+    # Clauses and discounts that move with vol are those of a model with one asset.
+    if rules.clauses.reads_model:
+        tangents = [jax.tree.map(_tangent, rules.clauses, shift.clauses) for shift in shifts]
+        linear = jax.linearize(lambda clauses: observe(*seen, clauses)[0], rules.clauses)[1]
+        total += jnp.stack([linear(tangent) for tangent in tangents], axis=1)
+    discounts = jnp.append(jnp.zeros(spots.size - 1), jnp.stack(by_discount))
+    reward = discount * total[0] + paid * discounts
+    return rules.clauses.joined(market, memory), _Slopes(list(states), total[1:]), reward

@@ -16,7 +16,7 @@ from musejax._base.checks import Array, brief
 from musejax._base.files import GREEKS_CHECKPOINT
 from musejax._base.pytree import is_traced
 from musejax._base.settings import outside_any_mesh
-from musejax._contracts.bermudan import Bermudan
+from musejax._contracts.contract import Contract, is_option
 from musejax._driver.checkpoint import Checkpoint
 from musejax._driver.devices import Devices, workers
 from musejax._driver.goal import Goal, Target
@@ -34,7 +34,7 @@ from musejax._result.tally import Tally
 
 @outside_any_mesh
 def greeks(
-    option: Bermudan,
+    option: Contract,
     key: int | Array,
     n: float | None = None,
     *,
@@ -50,9 +50,29 @@ def greeks(
 ) -> Greeks:
     """An option's value, delta, gamma, vega, rho and theta, each with its standard error.
 
-    Delta, gamma and mostly theta are unbiased. Vega and rho hold a fitted exercise rule fixed, so
-    they are **not**, and each Greek's `bias` says which it is.
-    Where exercise today is best, all are the payoff's own.
+    Delta, gamma and mostly theta are unbiased: they weigh unbiased draws by the likelihood ratio of
+    the first step, so the payoff may jump. Those weights grow as the first step shrinks, delta's as
+    $1/\\sqrt{t}$ and the others' as $1/t$, and as the correlation nears a singular one.
+
+    Vega and rho follow a fitted exercise rule that is held fixed, so they are **biased** by about
+    as much as its boundary is off, and each Greek's `bias` says so. Where the payoff may jump, each
+    step is weighted by its score, which needs `GBM`, `Merton` or `OrnsteinUhlenbeck`. At a rate of
+    exactly zero, rho is that of the side with no early exercise.
+
+    | Model or option | Delta, gamma | Vega, rho | Theta |
+    |---|---|---|---|
+    | `GBM`, `Merton`, `OrnsteinUhlenbeck`, with any barrier on dates | unbiased | rule | unbiased |
+    | The same with a zero vol or a singular `corr` | none | rule | rule; none for `Merton` |
+    | The same with a path payoff that observes today | none | rule | rule; none for `Merton` |
+    | `Heston`, whose vega moves the roots of `v0` and `theta` together | unbiased | rule | rule |
+    | `FractionalBrownian` | delta by the rule | rule | rule |
+    | `HullWhite`, whose rho moves the whole curve | none | rule | rule |
+    | A continuous barrier, or your own `Model` | none | none | none |
+
+    A Greek that the option lacks is None, with a warning, and `sensitivity` serves it. Where
+    exercise today is best, all are those of what it pays. An American option's are extrapolated
+    from independent draws on each grid. Its gamma and theta skip the first dates on which no pilot
+    path stops, up to a step of the coarsest grid.
 
     Give at least one of `n`, `tol` and `max_seconds`; the first to be reached ends the run. Memory
     does not grow with the draws. With `n` or `tol`, the result does not depend on the number of
@@ -67,7 +87,16 @@ def greeks(
         which: one or more of "delta", "gamma", "vega", "rho" and "theta"; one that the option does
             not have is an error. By default, all that it has. Without vega and rho it is quicker.
         method: `MUSE(...)` or `Guided(...)`. By default, the one that suits the option.
-        max_seconds, devices, checkpoint, save_every, progress, max_nodes: as for `estimate`.
+        max_seconds: as for `estimate`.
+        devices: as for `estimate`, but only this process's.
+        checkpoint: as for `estimate`. An extended run keeps its stored guide and control variate.
+            A file of another option, key, method or `which` is refused and left untouched.
+        save_every: as for `estimate`.
+        progress: as for `estimate`.
+        max_nodes: as for `estimate`.
+
+    Returns:
+        The `Greeks`.
 
     Raises:
         Interrupted: on Ctrl-C. Its `result` has the Greeks of the finished work.
@@ -78,7 +107,7 @@ def greeks(
     """
     if is_traced((option, key, n, method)):
         raise TypeError("greeks runs on the host: call it outside jit, vmap and grad")
-    if not isinstance(option, Bermudan):
+    if not is_option(option):
         raise TypeError(f"option is {brief(option)}: pass what mj.bermudan returns")
     names, missing = wanted(option, which)
     tols = tolerances(tol, names)

@@ -19,7 +19,7 @@ from musejax._base.checks import Array
 from musejax._base.hardware import hardware
 from musejax._base.pytree import Record, static
 from musejax._contracts.american import American
-from musejax._contracts.bermudan import Bermudan
+from musejax._contracts.contract import Contract
 from musejax._driver.blocks import Blocks
 from musejax._driver.devices import Device
 from musejax._driver.goal import Goal
@@ -53,7 +53,7 @@ _FIRST = _STORED + "first_date"
 class Part(Record):
     """A Bermudan option and all that its draws need. An American option has one for each grid."""
 
-    option: Bermudan
+    option: Contract
     method: Method
     clock: Process | None  # the process's derivative in time, if theta takes weights
     variate: ControlVariate | None  # if any Greek takes weights
@@ -73,11 +73,11 @@ class Scored(NamedTuple):
 class GreeksTask(Task):
     """`rows` has each Greek's places in the tally. Its last row is the value with no control."""
 
-    problem: Bermudan
+    problem: Contract
     keeping = "keep what greeks returns"
 
     def __init__(
-        self, option: Bermudan, method: Method, devices: list[Device], names: list[str]
+        self, option: Contract, method: Method, devices: list[Device], names: list[str]
     ) -> None:
         super().__init__(option, method, devices)
         self.figures = tuple(names)
@@ -135,7 +135,7 @@ class GreeksTask(Task):
             draw_greeks, args, self.tally, source.key, source.block_size, self.devices
         )
 
-    def arguments(self, parts: list[Part]) -> tuple[Bermudan, list[Part], np.ndarray]:
+    def arguments(self, parts: list[Part]) -> tuple[Contract, list[Part], np.ndarray]:
         """The first three of `draw_greeks`."""
         return self.problem._waiting(), parts, self._kept
 
@@ -148,7 +148,7 @@ class GreeksTask(Task):
         grids = ready.by_grid(option) if isinstance(ready, Guided) and option._grids else None
 
         def part(i: int, problem: Problem, fitter: Method) -> Part:
-            grid = cast(Bermudan, problem)
+            grid = cast(Contract, problem)
             method = fitter if self._fitter is self.method else self.method
             method = without_first_control(method, grid.start) if self.weighted else method
             arrays = [fitted.get(f"{_STORED}{i}.{name}") for name in ControlVariate._fields]
@@ -177,7 +177,7 @@ class GreeksTask(Task):
 
 
 def draw_greeks(
-    option: Bermudan, parts: list[Part], kept: Array, key: Array, n: int, count: Array
+    option: Contract, parts: list[Part], kept: Array, key: Array, n: int, count: Array
 ) -> Scored:
     """Parts and rule paths take keys of their own, so all are independent."""
     blocks, rows, samples = [], [], []

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from musejax._analyses.greeks.control import ControlVariate, frame_of
 from musejax._analyses.greeks.first_step import first_noise, without_first_control
 from musejax._base.checks import Array
-from musejax._contracts.bermudan import Bermudan
+from musejax._contracts.contract import Contract
 from musejax._methods.method import Block, Method
 from musejax._methods.sample import draw_block
 from musejax._models.model import Process
@@ -26,7 +26,7 @@ class PilotDraws(NamedTuple):
 
 
 def weighted_draws(
-    option: Bermudan,
+    option: Contract,
     method: Method,
     clock: Process | None,
     variate: ControlVariate | None,
@@ -46,7 +46,7 @@ def weighted_draws(
     return draws._replace(values=values, rule=rule), rows, sample
 
 
-def delta_of(option: Bermudan, method: Method, key: Array, n: int) -> jax.Array:
+def delta_of(option: Contract, method: Method, key: Array, n: int) -> jax.Array:
     """Delta as a pure function. Each half of the draws fits the control of the other."""
     half, frame = -(-n // 2), frame_of(option)
     method = without_first_control(method, option.start)

@@ -17,8 +17,8 @@ from musejax._analyses.greeks.rule_paths import follow_rule
 from musejax._base.checks import Array, warn, whole
 from musejax._base.compile import compiled
 from musejax._base.pytree import is_traced
-from musejax._contracts.bermudan import Bermudan
-from musejax._contracts.contract import is_built_in
+from musejax._contracts.clauses import Rules
+from musejax._contracts.contract import Contract, is_option
 from musejax._engine.batch import Batch
 from musejax._engine.current import current
 from musejax._engine.random import Stream, fold, key_words
@@ -39,17 +39,27 @@ _MOST_KEPT = 2**24  # numbers of a tile's states, which a backward pass keeps
 def price(problem: Problem, key: Any, n: int, *, method: Method) -> jax.Array:
     """The mean of `n` draws, or the reward today if that is more. For `jit`, `vmap` and `grad`.
 
-    The derivative in an option's spots is unbiased wherever `greeks` has an unbiased delta. Any
-    other holds the guide's rule frozen, and is **biased** by as much as that rule's boundary is
-    off. Where a number may move a jump of the reward, the derivative is right, refused or warned
-    of. There is no second derivative.
+    | Derivative in | How | Bias |
+    |---|---|---|
+    | An option's spots, where `greeks` has an unbiased delta | weighted draws | none |
+    | Any other number | along paths, with the guide's rule frozen | of the order of its error |
+    | The chances of a `Discrete` | by their scores | the same |
+    | A vol, rate, yield or intensity that moves a jump | by the steps' scores | the same |
+    | Any other number that may move a jump | refused, or for your own code warned of | all of it |
 
-    A guide that was fitted to another problem is refitted first, under `jit` too.
+    A comparison in your code need not be a jump. Pass the compared number through
+    `jax.lax.stop_gradient` to say that the reward is continuous there. A derivative has no error
+    bar, so take several keys. Second derivatives, and first ones with no last stage, are refused.
 
     Args:
         problem: any problem. Its functions may close over the numbers that are differentiated.
-        key, n: as for `sample`.
-        method: `Guided(guide=fit_guide(...))`, or `MUSE()`, which has no rule to freeze.
+        key: as for `sample`.
+        n: the number of draws.
+        method: `Guided(guide=fit_guide(...))`, or `MUSE()`, which has no rule to freeze. A guide
+            that was fitted to another problem is refitted at each call, under `jit` too.
+
+    Returns:
+        A JAX scalar.
 
     Example:
         >>> def put(spot): return mj.bermudan(mj.GBM(spot, 0.2, 0.05), mj.Put(100), [1, 2, 3])
@@ -110,12 +120,11 @@ class _Plan(NamedTuple):
     def of(cls, problem: Any, method: Method, moved: Any) -> "_Plan":
         if not isinstance(method, MUSE | Guided):
             raise TypeError(f"method {method.name} has no derivative: pass mj.Guided(guide=...)")
-        is_option = isinstance(problem, Bermudan)
         if not problem._node.chooses:
             raise TypeError("problem is Nested, whose price has no derivative: use mj.sensitivity")
         state: Any
         (spots, *rest), state = jax.tree.flatten(moved.init)
-        delta = spots and is_option and problem._no_score() is None
+        delta = spots and is_option(problem) and problem._no_score() is None
         # Of a problem's leaves, paths read these only.
         read = {"init": state.unflatten([spots and not delta, *rest]), "_ending": moved._ending}
         read |= {name: getattr(moved, name) for name in _READ}
@@ -131,7 +140,7 @@ class _Plan(NamedTuple):
                 "method is plain MUSE, which has a derivative in an option's spots only: pass "
                 "mj.Guided(guide=mj.fit_guide(problem, key)), whose rule can be frozen"
             )
-        if (jumps := may_jump(problem, moved)) and is_option and problem._has_density:
+        if (jumps := may_jump(problem, moved)) and is_option(problem) and problem._has_density:
             scores = not is_degenerate(problem.model)
             jumps = not scores or may_jump(problem, _holding(moved, still))
         if jumps:
@@ -139,18 +148,19 @@ class _Plan(NamedTuple):
         return cls(delta, leaves, scores)
 
 
-def _holding(option: Bermudan, other: Bermudan) -> Bermudan:
+def _holding(option: Contract, other: Contract) -> Contract:
     """The option, stepping with `other`'s tables wherever a score stands for them."""
-    contract, step = option._contract, option.step
-    held = contract.with_process(contract.process.with_law_of(other._contract.process))
-    return option._replace(step=Partial(step.func, held))  # type: ignore[attr-defined]
+    rules = option._rules
+    held = rules._replace(process=rules.process.with_law_of(other._rules.process))
+    return option._replace(step=Partial(Rules.step, held))
 
 
-def _doubt(problem: Problem) -> None:
+def _doubt(problem: Any) -> None:
     remedy = "use mj.sensitivity"
-    if isinstance(problem, Bermudan) and (
-        problem._terms.barrier is not None
-        or (is_built_in(problem.payoff) and not isinstance(problem.model, Model))
+    clauses = problem._terms.clauses if is_option(problem) else None
+    # Where all the code is ours, a comparison is known to be a jump.
+    if clauses and (
+        clauses.must_jump or not (clauses.may_jump or isinstance(problem.model, Model))
     ):
         raise TypeError(f"the reward jumps as this number moves, which paths cannot show: {remedy}")
     warn(
@@ -183,11 +193,12 @@ def _by_rule(problem: Any, method: Method, key: Array, n: int, plan: _Plan) -> l
             [next(own) if m else x for x, m in zip(leaves, plan.moved, strict=True)]
         )
         if plan.scores:
-            contract, tables = problem._contract, live._contract.process
+            rules = problem._rules
+            tables = live._rules.process
             live = _holding(live, problem)
 
             def score(k: Any, x: Any, z: jax.Array) -> jax.Array:
-                gains = contract.process.log_density(k, contract.model_state(x), z, tables)
+                gains = rules.process.log_density(k, rules.market(x), z, tables)
                 return gains.sum(keepdims=True)
 
         stream = Stream.of(fold(fold(key, 0, RULE_PATHS), tile))

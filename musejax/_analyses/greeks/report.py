@@ -8,14 +8,16 @@ import numpy as np
 from musejax._analyses.greeks.job import GreeksTask
 from musejax._analyses.greeks.request import (
     IN_SPOTS,
+    SHIFTS,
     has_jump,
     has_own_greeks,
     is_degenerate,
     takes_scores,
 )
 from musejax._analyses.greeks.result import NAMES, SCALARS, Greek, Greeks
+from musejax._analyses.greeks.shifts import shift_of
 from musejax._analyses.greeks.today import payoff_greeks
-from musejax._contracts.bermudan import Bermudan
+from musejax._contracts.contract import Contract
 from musejax._result import tails
 from musejax._result.result import Result
 from musejax._result.tally import Tally
@@ -29,7 +31,7 @@ _CONTINUOUS = "wrong if the payoff jumps, as a digital or a barrier does"
 _ON_A_KINK = "wrong if paths sit on the payoff's kink, as a zero vol or a singular corr lets them"
 
 
-def today(option: Bermudan, immediate: float | None, tally: Tally) -> tuple[bool, bool]:
+def today(option: Contract, immediate: float | None, tally: Tally) -> tuple[bool, bool]:
     """Whether to exercise today, and whether that choice is clear."""
     floor = option.min_reward
     if option.horizon == 0 or immediate is None or (floor is not None and immediate <= floor):
@@ -78,10 +80,13 @@ def report(task: GreeksTask, result: Result, missing: dict[str, str]) -> Greeks:
     )
 
 
-def _own(option: Bermudan, names: list[str]) -> tuple[dict[str, Greek], list[str]]:
+def _own(option: Contract, names: list[str]) -> tuple[dict[str, Greek], list[str]]:
     """The payoff's own Greeks, and a warning if it has a kink."""
-    zeros, warnings = np.zeros(option._assets), []
-    values = {"vega": zeros, "rho": 0.0, "theta": 0.0}
+    zeros = np.zeros(option._assets)
+    warnings = []
+    values: dict[str, Any] = {"vega": zeros, "rho": 0.0, "theta": 0.0}
+    if option._terms.clauses.reads_model:
+        values |= {name: shift_of(option, SHIFTS[name]).paid_today for name in ("rho", "theta")}
     if set(names) & set(IN_SPOTS):
         own = payoff_greeks(option)
         values |= {"delta": own.delta, "gamma": own.gamma}

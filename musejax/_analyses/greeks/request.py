@@ -9,9 +9,7 @@ from musejax._analyses.greeks.jumps import may_jump
 from musejax._analyses.greeks.result import NAMES
 from musejax._base.checks import brief, positive
 from musejax._base.pytree import is_traced
-from musejax._contracts.bermudan import Bermudan
-from musejax._contracts.contract import is_built_in
-from musejax._contracts.path_payoffs import PathPayoff
+from musejax._contracts.contract import Contract
 from musejax._market.correlation import Independent
 from musejax._market.inputs import numbers
 from musejax._models.merton import Merton
@@ -23,7 +21,7 @@ SHIFTS = {"delta": "spot", "vega": "vol", "rho": "rate", "theta": "time"}
 
 
 def wanted(
-    option: Bermudan, which: str | Collection[str] | None
+    option: Contract, which: str | Collection[str] | None
 ) -> tuple[list[str], dict[str, str]]:
     """Of the Greeks asked for, those that waiting has, and for the others why not."""
     names = list(NAMES) if which is None else _checked(which)
@@ -47,29 +45,29 @@ def tolerances(tol: object, names: list[str]) -> dict[str, float]:
     return {name: positive(f"tol[{name!r}]", number) or 0 for name, number in tol.items()}
 
 
-def takes_weights(option: Bermudan, name: str) -> bool:
+def takes_weights(option: Contract, name: str) -> bool:
     """Whether this Greek comes from unbiased draws, weighted by their first step."""
     moves_first_step = name in IN_SPOTS or (name == "theta" and option._has_density)
     return moves_first_step and option._no_score() is None
 
 
-def takes_scores(option: Bermudan) -> bool:
+def takes_scores(option: Contract) -> bool:
     """Whether the other Greeks weigh each step by its score, since the payoff may jump."""
     return option._has_density and not is_degenerate(option.model) and has_jump(option)
 
 
-def has_jump(option: Bermudan) -> bool:
-    if option._terms.barrier is not None:
-        return True
-    if is_built_in(option.payoff):
-        return False
+def has_jump(option: Contract) -> bool:
+    clauses = option._terms.clauses
+    if clauses.must_jump or not clauses.may_jump:
+        return clauses.must_jump
     moved = jax.tree.map(lambda _: False, option)
     return may_jump(option, moved._replace(init=jax.tree.map(lambda _: True, option.init)))
 
 
-def has_own_greeks(option: Bermudan) -> bool:
+def has_own_greeks(option: Contract) -> bool:
     """Whether today's payoff is a function of today's spots alone."""
-    return not isinstance(option.payoff, PathPayoff)
+    clauses = option._terms.clauses
+    return not (clauses.reads_path or clauses.reads_model)
 
 
 def is_degenerate(model: BaseModel) -> bool:
@@ -88,7 +86,7 @@ def _checked(which: str | Collection[str]) -> list[str]:
     return [name for name in NAMES if name in names]
 
 
-def _obstacle(option: Bermudan, name: str) -> str | None:
+def _obstacle(option: Contract, name: str) -> str | None:
     if option.horizon == 0 and (name not in IN_SPOTS or has_own_greeks(option)):
         return None
     if takes_weights(option, name):
@@ -96,7 +94,7 @@ def _obstacle(option: Bermudan, name: str) -> str | None:
     if SHIFTS.get(name) not in option.model._shifts:
         lacks = f"{type(option.model).__name__} has no {SHIFTS.get(name)} that musejax can shift"
         return option._no_score() if name in IN_SPOTS else lacks
-    if option._terms.barrier is not None and not takes_scores(option):
+    if option._terms.clauses.must_jump and not takes_scores(option):
         return "the payoff jumps at the barrier, and the steps have no density that musejax knows"
     if name == "theta" and isinstance(option.model, Merton) and not takes_scores(option):
         return option._no_score()  # Along paths, it would miss the jumps.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from musejax._contracts.barrier import ALIVE
-from musejax._contracts.bermudan import Bermudan
+from musejax._contracts.clauses import Date
+from musejax._contracts.contract import Contract
 
 _NUDGE = 1e-5  # of each spot, to look for a kink
 _AT_ONCE = 64  # assets
@@ -20,15 +20,15 @@ class Own(NamedTuple):
     kinked: bool
 
 
-def payoff_greeks(option: Bermudan) -> Own:
+def payoff_greeks(option: Contract) -> Own:
     """For a payoff of the spots alone."""
-    spots = jnp.asarray(option._contract.observed(0, option.init)[0], float)
+    rules = option._rules
+    spots = jnp.asarray(rules.spots_today(option.init), float)
+    memory = rules.clauses.split(option.init).memory
 
     def paid(spots: jax.Array) -> jax.Array:
-        if option._terms.barrier is None:
-            return jnp.asarray(option._contract.payoff_at(0)(spots), float).reshape(())
-        own = option._contract.contract.payoff_at(0)(spots)
-        return jnp.where(option.init.status == ALIVE, own, 0.0).reshape(())
+        amount = rules.clauses.holder_today(Date(0, 0.0, spots), memory)
+        return jnp.asarray(amount, float).reshape(())
 
     slope = jax.grad(paid)
 

@@ -18,9 +18,7 @@ from musejax._base.bar import checked_progress, new_bar
 from musejax._base.checks import Array, brief, floats
 from musejax._base.pytree import Number, is_traced
 from musejax._base.settings import in_this_threads_settings, outside_any_mesh
-from musejax._contracts.bermudan import Bermudan
-from musejax._contracts.contract import is_built_in
-from musejax._contracts.swap import Swap
+from musejax._contracts.contract import Contract, is_option
 from musejax._driver.devices import Devices, beside, chosen_devices, workers
 from musejax._driver.goal import Goal
 from musejax._driver.hosts import Team
@@ -89,7 +87,7 @@ class Chain:
 
 @outside_any_mesh
 def chain(
-    option: Bermudan,
+    option: Contract,
     key: int | Array,
     n: float | None = None,
     *,
@@ -104,17 +102,26 @@ def chain(
     """The option's value at each of several strikes or spots, with one compilation.
 
     Rows share their random numbers, so their errors are not independent. They share one guide too,
-    if they differ in their spots alone or scale to options that do.
+    if they differ in spot, or in strike where the value scales with spot and strike together: under
+    `GBM`, `Merton` and `Heston`, with no cash dividend, barrier or `past`. A row far out of the
+    money gets a guide of its own.
 
     Args:
         option: from `bermudan`, `american` or `swaption`.
-        key, n, tol: as for `estimate`, for each row.
+        key: as for `estimate`.
+        n: the draws of each row.
+        tol: the standard error of each row.
         max_seconds: for the whole table. Each row takes an equal share of the time that is left
-            when it starts.
+            when it starts, and has a warning if it ends short of `n` or `tol`.
         strikes: one for each row, in place of a built-in payoff's.
         spots: one for each row, or a row with one for each asset. With `strikes`, as many of each.
         method: by default the guided one. Under one that is given, each row is fitted apart.
-        devices, progress: as for `estimate`.
+        devices: as for `estimate`.
+        progress: as for `estimate`.
+
+    Returns:
+        A table with `value`, `stderr` and `warnings`. `pandas.DataFrame(table.columns)` makes a
+        frame of it.
 
     Example:
         >>> put = mj.american(mj.GBM(100, 0.2, 0.05), mj.Put(100), maturity=1)
@@ -123,7 +130,7 @@ def chain(
     progress = checked_progress(progress)
     if is_traced((option, key, strikes, spots)):
         raise TypeError("chain runs on the host: under jit, use vmap with mj.price")
-    if not isinstance(option, Bermudan) or int(option.start):
+    if not is_option(option) or int(option.start):
         raise TypeError(f"option is {brief(option)}: pass what mj.bermudan or mj.american returns")
     goal, given = Goal.checked("chain", n, tol, max_seconds), _checked(option, strikes, spots)
     rows = [dict(zip(given, row, strict=True)) for row in zip(*given.values(), strict=True)]
@@ -197,7 +204,7 @@ def _side_by_side(
 def _checked(option: Any, strikes: ArrayLike | None, spots: ArrayLike | None) -> dict[str, Any]:
     given, model = {}, option.model
     if strikes is not None:
-        if not is_built_in(option.payoff) or option.payoff.strike is None:
+        if option._terms.clauses.with_strike(np.zeros(())) is None:
             raise ValueError(
                 "strikes is for a built-in payoff with a strike: loop over mj.estimate"
             )
@@ -229,34 +236,25 @@ def _checked(option: Any, strikes: ArrayLike | None, spots: ArrayLike | None) ->
     return given
 
 
-def _scales(option: Bermudan) -> bool:
+def _scales(option: Contract) -> bool:
     """Whether multiplying the spots and the strike multiplies the value."""
-    terms, powers = option._terms, option.payoff._powers(option._assets)
     paid = getattr(option.model, "discrete_dividends", None)
-    return (
-        isinstance(option.model, Lognormal | Heston)
-        and not (paid and paid._cash)
-        and terms.barrier is None
-        and not (terms.past and terms.past[0])
-        and (powers is None or abs(powers.sum() - 1) < 1e-12)
-    )
+    is_proportional = isinstance(option.model, Lognormal | Heston) and not (paid and paid._cash)
+    return is_proportional and option._terms.clauses.scales(option._assets)
 
 
-def _moved(option: Bermudan, strike: Number | None = None, spot: Number | None = None) -> Bermudan:
+def _moved(option: Contract, strike: Number | None = None, spot: Number | None = None) -> Contract:
     model: Any = option.model
-    payoff = option.payoff
+    clauses: Any = option._terms.clauses
     if spot is not None:
-        model = model._replace(
-            spot=(0 * np.asarray(model.spot) + spot).reshape(np.shape(model.spot))
-        )
-    if strike is not None and isinstance(model, Swap):
-        model = model._replace(strike=np.asarray(strike))
-    elif strike is not None:
-        payoff = payoff._replace(strike=np.asarray(strike))
-    return option._with(model=model, payoff=payoff)
+        spots = 0 * np.asarray(model.spot) + spot
+        model = model._replace(spot=spots.reshape(np.shape(model.spot)))
+    if strike is not None:
+        clauses = clauses.with_strike(np.asarray(strike))
+    return option._with(model=model, clauses=clauses)
 
 
-def _shared(options: list[Bermudan], key: Array, budget: Budget) -> list[Method]:
+def _shared(options: list[Contract], key: Array, budget: Budget) -> list[Method]:
     """A method for each of some options that differ in their first states alone."""
     middle, starts = current(options[len(options) // 2], None)[0], [x.init for x in options]
     guide = fit_within(budget, middle, fold(key, 0, _FIT), None, None, None, starts=starts)

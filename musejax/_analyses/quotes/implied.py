@@ -11,7 +11,7 @@ from musejax._analyses.estimate import estimate
 from musejax._base.checks import Array, brief, floats, whole
 from musejax._base.pytree import is_traced
 from musejax._base.settings import outside_any_mesh
-from musejax._contracts.bermudan import Bermudan
+from musejax._contracts.contract import Contract, is_option
 from musejax._driver.devices import Devices
 from musejax._engine.random import fold, key_words
 from musejax._guides.reach import Unreached
@@ -45,7 +45,7 @@ class ImpliedVol(NamedTuple):
 
 @outside_any_mesh
 def implied_vol(
-    option: Bermudan, price: float, *, key: int | Array, n: int = 100_000, devices: Devices = None
+    option: Contract, price: float, *, key: int | Array, n: int = 100_000, devices: Devices = None
 ) -> ImpliedVol:
     """The one flat vol, for all assets, at which `estimate` gives `price`.
 
@@ -55,11 +55,17 @@ def implied_vol(
     Args:
         option: from `bermudan`, `american` or `swaption`, on a model with a `vol`.
         price: the quote.
-        key, devices: as for `estimate`.
+        key: as for `estimate`.
+        devices: as for `estimate`.
         n: the draws of the last price, which sets the standard error. The search takes fewer.
 
     Returns:
         `value`, `stderr`, the `vega` there, and the last price as a `Result`.
+
+    Raises:
+        ValueError: if the quote is what exercise today pays, or hardly depends on vol, or lies
+            outside the prices of vols from 0.001 to 4. For a model whose vol is no fraction, those
+            run from a thousandth to 30 times the option's own.
 
     Example:
         >>> option = mj.american(mj.GBM(36, 0.3, 0.06), mj.Put(40), maturity=1)
@@ -67,7 +73,7 @@ def implied_vol(
     """
     if is_traced((option, price, key)):
         raise TypeError("implied_vol runs on the host: under jit or grad, solve with mj.price")
-    if not isinstance(option, Bermudan) or int(option.start):
+    if not is_option(option) or int(option.start):
         raise TypeError(f"option is {brief(option)}: pass what mj.bermudan or mj.american returns")
     model: Any = option.model
     if "vol" not in model._shifts or not hasattr(model, "vol"):
