@@ -9,12 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from musejax._analyses.greeks.control import ControlVariate, frame_of
-from musejax._analyses.greeks.first_step import without_first_control
-from musejax._analyses.greeks.frozen_rule import rule_draws
-from musejax._analyses.greeks.likelihood import PilotDraws, weighted_draws
+from musejax._analyses.greeks.frozen_rule import Shift, rule_draws, shift_of
+from musejax._analyses.greeks.likelihood import PilotDraws, weighted_draws, without_first_control
 from musejax._analyses.greeks.quiet_start import first_date
 from musejax._analyses.greeks.request import SHIFTS, takes_scores, takes_weights
-from musejax._analyses.greeks.shifts import Shift, shift_of
 from musejax._base.checks import Array
 from musejax._base.hardware import hardware
 from musejax._base.pytree import Record, static
@@ -28,6 +26,7 @@ from musejax._driver.run import Listed, Run
 from musejax._driver.task import Arrays, Task, fitted_arrays
 from musejax._engine import faults
 from musejax._engine.random import fold
+from musejax._estimator.keys import FIRST_DATE, PILOT, RULE_PATHS
 from musejax._guides.budget import Budget
 from musejax._guides.guide import Guide
 from musejax._methods.extrapolation import extrapolated, weights
@@ -44,8 +43,8 @@ from musejax._result.tally import Digest, Tally
 # the hardware's `block_numbers`.
 _BLOCK_SHARE = 1 / 4
 # The pilot that fits the control variate takes this share of the draws, within these limits.
-_PILOT_SHARE, _PILOT_DRAWS = 1 / 16, (2**10, 2**15)
-_PILOT, RULE_PATHS, _FIRST_DATE = 2, 3, 6  # Second words under a key, as `FIT` is.
+_PILOT_SHARE = 1 / 16
+_PILOT_DRAWS = 2**10, 2**15
 _STORED = "control_variate."  # begins the names of its arrays in a checkpoint
 _FIRST = _STORED + "first_date"
 
@@ -110,14 +109,14 @@ class GreeksTask(Task):
             return fitted
         if isinstance(self.problem, American) and set(self.weighted) & {"gamma", "theta"}:
             guide = getattr(self._fitter.restored(fitted), "guide", None)
-            words = fold(np.array(source.key, np.uint32), 0, _FIRST_DATE)
+            words = fold(np.array(source.key, np.uint32), 0, FIRST_DATE)
             fitted[_FIRST] = np.asarray(first_date(self.problem, guide, words) if guide else 0.0)
         parts = self.parts(source, fitted)
         frames = [jax.device_get(frame_of(part.option, part.clock)) for part in parts]
         parts = [
             x._replace(variate=ControlVariate.none(f)) for x, f in zip(parts, frames, strict=True)
         ]
-        key = as_key(fold(np.array(source.key, np.uint32), 0, _PILOT))
+        key = as_key(fold(np.array(source.key, np.uint32), 0, PILOT))
         blocks = Blocks.compiled(
             draw_greeks, self.arguments(parts), _samples, key, source.block_size, self.devices
         )

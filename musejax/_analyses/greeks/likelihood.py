@@ -8,14 +8,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from musejax._analyses.greeks.control import ControlVariate, frame_of
-from musejax._analyses.greeks.first_step import first_noise, without_first_control
 from musejax._base.checks import Array
+from musejax._base.pytree import Stage
 from musejax._contracts.contract import Contract
+from musejax._engine.batch import Batch
+from musejax._engine.random import Stream, fold
+from musejax._engine.stack import at
+from musejax._engine.tiles import parts_of
+from musejax._estimator.keys import first_key
+from musejax._methods.guided import Guided
 from musejax._methods.method import Block, Method
 from musejax._methods.sample import draw_block
 from musejax._models.model import Process
+from musejax._problem.problem import Problem
 
 
 class PilotDraws(NamedTuple):
@@ -60,3 +68,31 @@ def delta_of(option: Contract, method: Method, key: Array, n: int) -> jax.Array:
 
     means = jax.lax.map(lambda both: mean(*both), (z, values, z[::-1], values[::-1]))
     return means.mean(axis=0)[: option._assets]
+
+
+def first_noise(problem: Problem, method: Method, key: Array, n: int) -> jax.Array:
+    """The noise `(*shape, n)` that `method.draw` steps from the start with, drawn once more."""
+    batch = Batch(problem)
+    if not isinstance(method, Guided):
+        return batch.noise(at(Stream.per_stage(key, problem.horizon + 1), problem.start + 1), n)
+    lanes = method.lanes(problem, n)
+    parts = parts_of(problem, lanes)
+
+    def noise(i: jax.Array) -> jax.Array:
+        stream = Stream.of(fold(first_key(key, i // parts * lanes), i % parts))
+        return batch.path_noise(problem.start, stream, lanes // parts)[0]
+
+    tiles = lax.map(noise, jnp.arange(-(-n // lanes) * parts, dtype=jnp.uint32))
+    return jnp.moveaxis(tiles, 0, -2).reshape(*tiles.shape[1:-1], -1)[..., :n]
+
+
+def without_first_control(method: Method, start: Stage) -> Method:
+    """The same method, with no drift, and subtracting no control of the first step.
+
+    Such a control has mean zero, but its product with a weight has not: it would cancel most of
+    the delta.
+    """
+    if not isinstance(method, Guided) or method.guide is None:
+        return method
+    guide = method.guide._replace(bare_step=start, mixture=method.guide.mixture.stopped())
+    return method._replace(guide=guide)

@@ -9,7 +9,6 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 
-from musejax._analyses.greeks.job import RULE_PATHS
 from musejax._analyses.greeks.jumps import may_jump
 from musejax._analyses.greeks.likelihood import delta_of
 from musejax._analyses.greeks.request import is_degenerate
@@ -23,6 +22,7 @@ from musejax._engine.batch import Batch
 from musejax._engine.current import current
 from musejax._engine.random import Stream, fold, key_words
 from musejax._engine.transforms import as_one_call
+from musejax._estimator.keys import RULE_PATHS
 from musejax._guides.reach import require_undrifted_reach
 from musejax._methods.extrapolation import weights
 from musejax._methods.guided import Guided

@@ -1,10 +1,14 @@
 """Turn a run's tally into Greeks, each with its label, and gather the reasons to take care."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from musejax._analyses.greeks.frozen_rule import shift_of
 from musejax._analyses.greeks.job import GreeksTask
 from musejax._analyses.greeks.request import (
     IN_SPOTS,
@@ -15,8 +19,7 @@ from musejax._analyses.greeks.request import (
     takes_scores,
 )
 from musejax._analyses.greeks.result import NAMES, SCALARS, Greek, Greeks
-from musejax._analyses.greeks.shifts import shift_of
-from musejax._analyses.greeks.today import payoff_greeks
+from musejax._contracts.clauses import Date
 from musejax._contracts.contract import Contract
 from musejax._result import tails
 from musejax._result.result import Result
@@ -29,6 +32,9 @@ _AS_IN_A_RESULT += ["method", "bias", "caveat", "complete"]
 _FROZEN = "under a frozen, fitted exercise rule, whose error is not in the standard error"
 _CONTINUOUS = "wrong if the payoff jumps, as a digital or a barrier does"
 _ON_A_KINK = "wrong if paths sit on the payoff's kink, as a zero vol or a singular corr lets them"
+
+_NUDGE = 1e-5  # of each spot, to look for a kink
+_AT_ONCE = 64  # assets
 
 
 def today(option: Contract, immediate: float | None, tally: Tally) -> tuple[bool, bool]:
@@ -120,3 +126,43 @@ def _doubts(
     subject = name if len(rows) == 1 else f"{name} of asset {assets[first]}"
     others = f" and {len(doubts) - 1:,} more" if len(doubts) > 1 else ""
     return [f"{subject}{others}: {doubts[first]}"]
+
+
+class Own(NamedTuple):
+    delta: np.ndarray
+    gamma: np.ndarray
+    kinked: bool
+
+
+def payoff_greeks(option: Contract) -> Own:
+    """For a payoff of the spots alone."""
+    rules = option._rules
+    spots = jnp.asarray(rules.spots_today(option.init), float)
+    memory = rules.clauses.split(option.init).memory
+
+    def paid(spots: jax.Array) -> jax.Array:
+        amount = rules.clauses.holder_today(Date(0, 0.0, spots), memory)
+        return jnp.asarray(amount, float).reshape(())
+
+    slope = jax.grad(paid)
+
+    def derivatives(spots: jax.Array, i: jax.Array) -> Any:
+        axis = (jnp.arange(spots.size) == i).astype(spots.dtype)
+        delta, gamma = jax.jvp(slope, (spots,), (axis,))
+        nudge = _NUDGE * jnp.where(spots[i] == 0, 1, jnp.abs(spots[i]))
+        up, down = slope(spots + nudge * axis)[i], slope(spots - nudge * axis)[i]
+        # Across a kink, the slope changes by more than the curvature accounts for.
+        jump = jnp.abs(up - down - 2 * nudge * gamma[i])
+        return (
+            delta[i],
+            gamma[i],
+            jump > 1e-3 * (jnp.abs(up) + jnp.abs(down) + nudge * abs(gamma[i])),
+        )
+
+    @jax.jit
+    def of_all(spots: jax.Array) -> Any:
+        return lax.map(lambda i: derivatives(spots, i), jnp.arange(spots.size), batch_size=_AT_ONCE)
+
+    with jax.default_matmul_precision("highest"):
+        delta, gamma, kinked = jax.device_get(of_all(spots))
+    return Own(delta.astype(np.float64), gamma.astype(np.float64), bool(kinked.any()))

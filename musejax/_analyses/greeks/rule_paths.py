@@ -41,7 +41,7 @@ class _Live(NamedTuple):
     x: State
     paid: jax.Array
     scores: jax.Array
-    hedge: jax.Array
+    control: jax.Array  # a control variate for the reward times the scores
 
 
 def ruled(visit: Visit, guide: Guide | None) -> tuple[Departure, jax.Array, Reading | None]:
@@ -62,7 +62,8 @@ def _chances_score(live: Batch, k: Stage, x: State, z: jax.Array) -> jax.Array:
     law = live.problem.noise
     assert law is not None
     chance = law.chance_of(k, x, law.outcomes(k, x, z))
-    return (chance - (fixed := lax.stop_gradient(chance))) / jnp.maximum(fixed, 1e-30)
+    fixed = lax.stop_gradient(chance)
+    return (chance - fixed) / jnp.maximum(fixed, 1e-30)
 
 
 def follow_rule(
@@ -85,7 +86,9 @@ def follow_rule(
     def policy(visit: Visit, own: _Live) -> tuple[Path, _Live]:
         leaving, option, reading = ruled(visit, guide)
         # The user's functions need have no derivative at the stages before they are used.
-        k, noise, moves = jnp.maximum(visit.k, start), leaving.noise, leaving.moves
+        k = jnp.maximum(visit.k, start)
+        noise = leaving.noise
+        moves = leaving.moves
         offer = chosen(live.offers(jnp.maximum(k, start + 1), own.x), option)
         own = own._replace(paid=own.paid + jnp.where(visit.arrived, offer, 0))
         x = live.node.taking(own.x, option, only=visit.arrived)
@@ -95,20 +98,21 @@ def follow_rule(
                 more += lanewise(functools.partial(score, k + 1), visit.x, noise)
             if by_chances:
                 more += lanewise(functools.partial(_chances_score, live, k + 1), x, noise)
-            more, known = jnp.where(moves, more, 0), lax.stop_gradient(own.paid)
+            more = jnp.where(moves, more, 0)
             # What was paid before a step does not depend on it, and nor does the guide's guess.
-            hedge = more * known
+            control = more * lax.stop_gradient(own.paid)
             if reading is not None:
                 leading, controls = reading.for_step()
                 move = Move.of(k, noise, leading, jnp.zeros(lanes))
-                hedge += more * reading.value + own.scores * controlled(controls, leaving, move)
-            hedge = own.hedge + jnp.where(moves, hedge, 0)
-            own = own._replace(hedge=hedge, scores=own.scores + more)
+                control += more * reading.value + own.scores * controlled(controls, leaving, move)
+            control = own.control + jnp.where(moves, control, 0)
+            own = own._replace(control=control, scores=own.scores + more)
         after = lanewise(functools.partial(live.step_one, k + 1), x, noise)
         x = jax.tree.map(lambda new, old: jnp.where(moves, new, old), after, x)
         return leaving.to(lax.stop_gradient(x)), own._replace(x=x)
 
-    x, scores = live.start(lanes), jnp.zeros(lanes)
+    x = live.start(lanes)
+    scores = jnp.zeros(lanes)
     if score is not None:
         one = jax.eval_shape(score, start + 1, frozen.init, frozen.noise(stream, 1)[..., 0])
         scores = jnp.zeros((one.size, lanes))
@@ -116,5 +120,5 @@ def follow_rule(
     first = _Live(x, jnp.zeros(lanes), scores, scores)
     path, own = rollout(frozen, path, policy, first, every_stage=True)
     paid = own.paid + jnp.where(path.running(frozen), live.worth(jnp.int32(live.last), own.x), 0)
-    weighed = own.scores * lax.stop_gradient(paid) - own.hedge
+    weighed = own.scores * lax.stop_gradient(paid) - own.control
     return Followed(paid + 0 * path.paid, path.until, weighed, path.fault)  # A fault leaves a NaN.

@@ -24,6 +24,7 @@ from musejax._driver.goal import Goal
 from musejax._driver.hosts import Team
 from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
+from musejax._estimator.keys import FIT, PILOT
 from musejax._guides.budget import Budget
 from musejax._guides.fit import fit_within
 from musejax._guides.reach import Unreached
@@ -40,8 +41,8 @@ from musejax._result.result import Result
 
 _MOST_ROWS = 1024
 # A row needs drifts, and so a guide of its own, if fewer than this share of so many paths is paid.
-_RARE, _PATHS = 0.03, 512
-_FIT, _LOOK = 1, 2  # Second words under the user's key.
+_RARE = 0.03
+_PATHS = 512
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -257,11 +258,11 @@ def _moved(option: Contract, strike: Number | None = None, spot: Number | None =
 def _shared(options: list[Contract], key: Array, budget: Budget) -> list[Method]:
     """A method for each of some options that differ in their first states alone."""
     middle, starts = current(options[len(options) // 2], None)[0], [x.init for x in options]
-    guide = fit_within(budget, middle, fold(key, 0, _FIT), None, None, None, starts=starts)
+    guide = fit_within(budget, middle, fold(key, 0, FIT), None, None, None, starts=starts)
     finest = middle._grids[0] if middle._grids else middle
     states, which = start_states(finest, len(starts), starts), np.arange(len(starts)).repeat(_PATHS)
     since = np.full(len(starts), finest.start)
-    paid = Runner(finest, fold(key, 0, _LOOK))(guide.by_grid[0], states, since, which).paid
+    paid = Runner(finest, fold(key, 0, PILOT))(guide.by_grid[0], states, since, which).paid
     often = (paid.reshape(-1, _PATHS) > paid.min()).mean(axis=1)
     return [Guided(guide=guide if share >= _RARE else None) for share in often]
 

@@ -14,6 +14,7 @@ from musejax._base.settings import outside_any_mesh
 from musejax._contracts.contract import Contract, is_option
 from musejax._driver.devices import Devices
 from musejax._engine.random import fold, key_words
+from musejax._estimator.keys import LAST_PRICE
 from musejax._guides.reach import Unreached
 from musejax._market.inputs import numbers
 from musejax._methods.guided import Guided
@@ -105,7 +106,7 @@ def implied_vol(
     low, high = (priced(vol * (1 + side * _BUMP)) for side in (-1, 1))
     vega = (high.continuation - low.continuation) / (2 * _BUMP * vol)
     vega_error = math.hypot(high.stderr, low.stderr) / (2 * _BUMP * vol)
-    last = priced(vol, n, fold(words, 0, 1))  # The search has fitted the vol to its own noise.
+    last = priced(vol, n, fold(words, 0, LAST_PRICE))
     step = (price - last.continuation) / vega if vega else math.inf
     stderr = math.hypot(last.stderr, step * vega_error) / abs(vega) if vega else math.inf
     if not max(stderr, abs(step)) < _VAGUE * vol or abs(vega) < 3 * vega_error:
