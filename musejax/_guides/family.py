@@ -1,7 +1,11 @@
-"""The one protocol behind every family of guides, such as grids and networks.
+"""The protocol behind every family of guides, such as grids and networks.
 
-A family has a `design` function, which looks at the scouts on the host and settles shapes and
+A family's `design` function looks at the exploratory paths on the host, and settles shapes and
 effort. Its `Design` then fits the `Values`, whose `Basis` reads a tile of states.
+
+To add a family, write those three and put a `Family` in `FAMILIES` (`fit.py`). Every array of its
+`Values` has a first axis of stages, and `read` gets one stage of it. Its control variates come
+from `_estimator/`. The pilot then sizes its audits, and files store it.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -9,37 +13,42 @@ from typing import NamedTuple, Protocol, Self
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from musejax._base.checks import Array
 from musejax._base.pytree import Number, Stage, State
 from musejax._engine.batch import Batch
 from musejax._estimator.controls import Variate
 from musejax._guides.budget import Budget
-from musejax._guides.outlook import Lens
-from musejax._guides.scouts import Scouting
+from musejax._guides.exploration import Exploration
+from musejax._guides.inputs import Lens
 from musejax._problem.problem import Problem
+
+# The direction to drift in and the control variates of the next step, as in `Advice`.
+ForStep = tuple[Float[jax.Array, "normals lanes"] | None, Sequence[Variate]]
 
 
 class Site(NamedTuple):
-    """A tile of states to go on from."""
+    """A tile of states at which the continuation value is wanted."""
 
     batch: Batch
     lens: Lens
     k: Stage
     x: State
-    reward: jax.Array  # the nodes' `centre`
-    floor: jax.Array
+    reward: Float[jax.Array, "lanes"]  # the nodes' `centre`
+    floor: Float[jax.Array, "lanes"]
     later: Callable[[], "Values"] = NotImplemented  # the next stage's; `Guide.read` sets it
 
 
 class Reading(NamedTuple):
-    """For each lane."""
+    """What a guide's values say at a `Site`."""
 
-    value: jax.Array  # of going on
-    spread: jax.Array  # the standard deviation of one child's draw
-    leverage: jax.Array  # the fit's error here, as a multiple of the usual
-    # The leading direction and the controls, as in `Advice`. Many callers need neither.
-    for_step: Callable[[], tuple[jax.Array | None, Sequence[Variate]]]
+    value: Float[jax.Array, "lanes"]  # the continuation value
+    spread: Float[jax.Array, "lanes"]  # the standard deviation of one child's draw
+    # The fit's error here, as a multiple of the usual. It is high where training paths were few,
+    # and where a coarse grid has a kink.
+    leverage: Float[jax.Array, "lanes"]
+    for_step: Callable[[], ForStep]  # a function, since many callers do not need it
     lean: Callable[[], Number] = lambda: 0  # how far `value` was moved on purpose, to break ties
 
 
@@ -54,7 +63,7 @@ class Basis(Protocol):
     def is_learned(self) -> bool:
         """Whether it comes from random paths, which is slow, and leaves a rough fit."""
 
-    def read(self, coefficients: Array, site: Site) -> Reading:
+    def read(self, coefficients: Float[Array, "rows functions"], site: Site) -> Reading:
         """The first three rows of `coefficients` must be enough for all but `for_step`."""
 
     @classmethod
@@ -66,18 +75,18 @@ class Values(NamedTuple):
     """What was fitted at one stage, or stacked by stage 0..horizon - 1."""
 
     basis: Basis
-    coefficients: Array  # (rows, functions)
-    least_spread: Array
-    # Of going on, to judge by the lowest and the highest that the fit saw at later stages.
-    least_value: Array
-    most_value: Array
+    coefficients: Float[Array, "*stages rows functions"]
+    least_spread: Float[Array, "*stages"]
+    # Bounds on the continuation value: the lowest and the highest that the fit saw at later stages.
+    least_value: Float[Array, "*stages"]
+    most_value: Float[Array, "*stages"]
 
 
-class Brief(NamedTuple):
-    """What a family is told."""
+class Request(NamedTuple):
+    """What a family is asked to fit."""
 
     problem: Problem
-    scouting: Scouting
+    exploration: Exploration
     paths: int | None  # as the user asked
     budget: Budget  # Its `foresee` takes `Values`.
 
@@ -88,7 +97,7 @@ class Design(Protocol):
 
 
 class Family(NamedTuple):
-    design: Callable[[Brief], Design | None]  # None if it does not suit the problem
+    design: Callable[[Request], Design | None]  # None if it does not suit the problem
     basis: type[Basis]
     # Pure: values like these, for another problem of the same shape. By default they stay.
     refit: Callable[[Problem, Values, Lens, Array], Values] = lambda problem, values, *_: values

@@ -1,6 +1,4 @@
-"""Fit a guide: scout, fit its values, then let a pilot set the drifts and the audits."""
-
-from typing import Any
+"""Fit a guide: explore, fit its values, then let a pilot set the drifts and the audits."""
 
 import jax
 import numpy as np
@@ -15,18 +13,17 @@ from musejax._engine.random import fold, key_words
 from musejax._engine.stack import fetched
 from musejax._estimator.keys import GUIDE, REGRESSION
 from musejax._guides.budget import UNKNOWN, Budget
-from musejax._guides.drift import mixture_of
-from musejax._guides.family import Brief, Values
+from musejax._guides.exploration import Exploration, explore, mixture_of
+from musejax._guides.family import Request, Values
 from musejax._guides.grid.design import GRID
 from musejax._guides.grid.grid import Grid
-from musejax._guides.guide import Guide, OwnPolicy
+from musejax._guides.guide import Guide, OwnPolicy, OwnRule
+from musejax._guides.inputs import Lens
 from musejax._guides.network.learning import NETWORK, NetworkDesign, cut_short
 from musejax._guides.origin import Signature, origin_of
-from musejax._guides.outlook import Lens
 from musejax._guides.pilot import Pilot
 from musejax._guides.plan import guessed_audits, no_audits
 from musejax._guides.reach import require_undrifted_reach
-from musejax._guides.scouts import Scouting, scout
 from musejax._guides.tuning import Learning, Pilots
 from musejax._problem.problem import Problem, checked_problem, require_choices
 from musejax._problem.user import UserFunction, optional_function
@@ -48,29 +45,46 @@ def fit_guide(
 ) -> Guide:
     """Fit a stopping rule, control variates and audit rates for `Guided(guide=...)`.
 
-    The guided method is unbiased for any guide; a poor one costs variance. A guide also serves
-    `problem.given(k, x)` and nearby spots, and is refitted where it meets any other problem. Call
-    this outside `jit`. Its random numbers never recur in draws, even under the same key.
+    The guided method is unbiased for any guide, and a poor one only costs variance. `estimate` fits
+    its own. Fit one here to reuse it, to save it, or to draw under `jit`, `vmap` or `pmap`. This
+    function itself cannot be traced. Its random numbers never recur in draws, even under one key.
+
+    A state with few possible values gets a table, one in which up to three numbers move freely gets
+    a grid, and any other gets a small neural network for each stage. The network needs no help
+    where the value follows the largest or the smallest of many like things. Otherwise give the
+    problem `factors`. Where stopping and going on tie, a proven `min_continuation` helps as much.
+
+    The guide also serves `problem.given(k, x)`, and first states within a third of a path's noise
+    of its own. One with a table or with importance sampling needs the very same first state. On any
+    other problem of the same shapes and horizon it is first fitted again, and on others refused.
 
     Args:
-        problem: a `Problem`, or an option from `bermudan`.
+        problem: a `Problem`, a `Control` or a contract.
         key: a JAX key or an int.
-        paths: training paths, by default 32,768. More also train for longer, and suit a long run.
-            Without this or `features`, a small state gets a table or a grid, and no network.
+        paths: the network's training paths, from 16 to $2^{26}$. The default is 32,768, twice that
+            with actions, up to eight times that on an accelerator, and fewer where they would take
+            over 1 GB. More paths also train for longer, and suit a long run. Past 2,048 they are
+            rounded up to a multiple of that. With this or `features` there is no table or grid.
         features: `features(k, x)`, a flat array to regress on in place of the network. A constant
             and the reward are always added.
         continuation: `continuation(k, x)`, your own estimate of the value of going on from
-            `X_k = x`, discounted like the reward. The rule stops where the reward exceeds it. For a
-            `Control` it gives one estimate for each action, without that action's reward.
-        policy: `policy(k, x)`, your own rule in place of `continuation`. It gives what `mj.policy`
-            would: True to stop, or an action. A result's `rule` is then its value, and `gap` what
-            it loses.
+            $X_k = x$, discounted like the reward. The rule stops where the reward exceeds it. For a
+            `Control` it gives one estimate for each action, without that action's reward. A
+            result's `rule` is then your rule's value, and `gap` what it loses.
+        policy: `policy(k, x)`, your own rule in place of `continuation`, and audited likewise. It
+            gives what `mj.policy` would: True to stop, an action, or the choice of two parties.
         progress: whether to show a bar. By default, on long fits in terminals and notebooks.
 
     Returns:
-        The guide, a pytree. `guide.save(path)` keeps it for `load_guide`.
+        The guide, an opaque pytree. `guide.save(path)` writes it to a file for `load_guide`.
+
+    Example:
+        >>> guide = mj.fit_guide(option, key=1)
+        >>> method = mj.Guided(guide=guide)
+        >>> jax.jit(lambda key: mj.sample(option, key, 100_000, method=method))(0)
     """
-    problem, key = checked_problem(problem), key_words(key)
+    problem = checked_problem(problem)
+    key = key_words(key)
     if is_traced((problem, key)) or in_trace():
         raise TypeError("fit_guide cannot be traced: fit outside jit, and pass the guide in")
     paths, features, continuation = checked_options(paths, features, continuation, policy)
@@ -87,7 +101,7 @@ def fit_within(
     key: Array,
     paths: int | None,
     features: UserFunction | None,
-    continuation: UserFunction | None,
+    continuation: OwnRule,
     starts: list[State] | None = None,
 ) -> Guide:
     """`fit_guide` on checked arguments. It does less where it would not end in time.
@@ -98,44 +112,44 @@ def fit_within(
     if problem.horizon == 0:
         return fit_rule(problem, key)
     if problem._grids:
-        guides, options = [], (paths, features, continuation, starts)
-        for i, grid in enumerate(problem._grids):
-            # The first compiles for all, and each has half the stages of the one before.
-            share = budget.first(1 if grid is problem._grids[-1] else 0.7)._replace(
-                foresee=lambda like: budget.foresee(Guide.of_grids([like] * len(problem._grids)))
-            )
-            guides.append(
-                fit_within(share._replace(foresee=id) if i else share, grid, key, *options)
-            )
+        count = len(problem._grids)
+        guides: list[Guide] = []
+        # The first grid compiles for all, and each has half the stages of the one before.
+        ahead = budget._replace(foresee=lambda like: budget.foresee(Guide.of_grids([like] * count)))
+        for grid in problem._grids:
+            share = ahead.first(1 if grid is problem._grids[-1] else 0.7)
+            guides.append(fit_within(share, grid, key, paths, features, continuation, starts))
+            ahead = budget._replace(foresee=id)
         return Guide.of_grids(guides)
     # Draws use small second words under their key, so this key is apart from all of theirs.
     key = fold(np.asarray(key), 0, GUIDE)
-    scouting = scout(cut_short(problem), features, fold(key, 2), starts)
-    pilot_takes = Pilots.SCOUTINGS * (work_time() - began)
+    exploration = explore(cut_short(problem), features, fold(key, 2), starts)
+    pilot_takes = Pilots.EXPLORATIONS * (work_time() - began)
 
     def guide_of(values: Values) -> Guide:
         # Of an endless problem, the last stage that is kept serves all later ones.
         values = jax.tree.map(lambda x: x[: problem.horizon], values)
-        # Only learning needs an ending. Others would compile anew wherever the scouts found one.
-        lens = scouting.lens if values.basis.is_learned else scouting.lens._replace(ending=None)
+        lens = exploration.lens
+        if not values.basis.is_learned:  # Only a network reads it, and others would compile anew.
+            lens = lens._replace(knock_out=None)
         return _unplanned(problem, values, lens)._replace(own_continuation=continuation)
 
     def foresee(like: Values) -> None:
         Pilot.foresee(problem, guide_of(like))
         budget.foresee(guide_of(like))
 
-    brief = Brief(problem, scouting, paths, budget.first(0.6)._replace(foresee=foresee))
-    designs = filter(None, (family.design(brief) for family in FAMILIES))
+    request = Request(problem, exploration, paths, budget.first(0.6)._replace(foresee=foresee))
+    designs = filter(None, (family.design(request) for family in FAMILIES))
     values, effort = next(filter(None, (design.fit(problem, fold(key, 0)) for design in designs)))
     guide = guide_of(values)
     # Values that are not learned are sharp and quick, and would be wasted without a pilot.
-    may_skip_pilot = values.basis.is_learned and not scouting.must_drift
+    may_skip_pilot = values.basis.is_learned and not exploration.must_drift
     if work_time() + pilot_takes > budget.until and may_skip_pilot:
         spread = np.asarray(guide.values.least_spread) / Learning.LEAST_SPREAD
         return guide._replace(audits=guessed_audits(spread))
-    trial = scouting.trial.stopped() if starts else scouting.trial
+    trial = exploration.trial.stopped() if starts else exploration.trial
     pilot = Pilot(problem, guide, trial, fold(key, 1), budget.first(0.6).until, starts, budget.tol)
-    if scouting.must_drift and pilot.drifts_failed:
+    if exploration.must_drift and pilot.drifts_failed:
         require_undrifted_reach(problem)
     return guide._replace(mixture=pilot.mixture, audits=pilot.audits(effort))
 
@@ -157,21 +171,21 @@ def fit_rule(
     budget: Budget = UNKNOWN,
 ) -> Guide:
     """A network with no drifts or audits, on paths apart from those of draws and guides."""
-    scouting = Scouting.none(problem, features)
+    exploration = Exploration.none(problem, features)
     if problem.horizon == 0:
         # With today as the only date there is no stage to fit, and the guide is never consulted.
         nothing = np.zeros((1, 0, 0))
         values = Values(Grid(nothing, nothing, nothing), nothing, nothing, nothing, nothing)
     else:
         key = fold(np.asarray(key_words(key)), 0, REGRESSION)
-        brief = Brief(problem, scouting, paths, budget._replace(foresee=id))
-        values, _ = NetworkDesign(brief, memory).fit(problem, key)
-    return _unplanned(problem, values, scouting.lens)
+        request = Request(problem, exploration, paths, budget._replace(foresee=id))
+        values, _ = NetworkDesign(request, memory).fit(problem, key)
+    return _unplanned(problem, values, exploration.lens)
 
 
 def checked_options(
     paths: object, features: object, continuation: object, policy: object = None
-) -> tuple[int | None, UserFunction | None, Any]:
+) -> tuple[int | None, UserFunction | None, OwnRule]:
     """The last is the user's own rule, as a guide holds it."""
     if continuation is not None and policy is not None:
         raise ValueError("continuation and policy each give a rule: pass one of them")

@@ -1,10 +1,21 @@
-"""Trial runs that choose the drifts, and measure the guide's error near its boundary."""
+"""Pilot runs of a fitted guide, which choose the importance sampling and measure its error.
+
+A drawn path may pick a drift from a mixture, and is then weighted by the true density over the
+mixture's. A tenth or more of the paths never drift, so weights stay under 10. The pilot turns this
+on if it cuts the variance fourfold, or if the draws' kurtosis would pass 300.
+
+The guide's error is measured by 128 children at each of 256 nodes near the boundary. If the user
+gave a rule, they also show whether that or the guide's own is the more accurate. Audits' children
+follow the better one.
+"""
 
 import copy
 import math
 
 import jax
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from musejax._base.checks import Array
 from musejax._base.clock import work_time
@@ -13,16 +24,17 @@ from musejax._base.pytree import State
 from musejax._engine import faults
 from musejax._engine.batch import default_tile, take
 from musejax._engine.tiles import Pick
-from musejax._estimator.drift import Mixture
+from musejax._estimator.drift import Mixture, Trail
 from musejax._guides import plan
-from musejax._guides.drift import best_mixture
-from musejax._guides.guide import Guide
-from musejax._guides.plan import Look, Quality
+from musejax._guides.exploration import DISTANCES, mixture_of
+from musejax._guides.guide import Guide, Probe
+from musejax._guides.plan import AuditPlan, PathRisks, Quality
 from musejax._guides.runner import Runner, Trial
-from musejax._guides.stakes import AuditPlan, Probe
 from musejax._guides.training import start_states
-from musejax._guides.tuning import Pilots, Plans
+from musejax._guides.tuning import Drifts, Exploring, Pilots, Plans
 from musejax._problem.problem import Problem, has_declared_outcomes
+
+_HIDDEN = 6  # standard errors, which chance does not account for
 
 
 class Pilot:
@@ -39,7 +51,9 @@ class Pilot:
         tol: float | None = None,
     ) -> None:
         self._starts = start_states(problem, len(starts) if starts else 1, starts)
-        self._problem, self._run, self._until = problem, Runner(problem, key), until
+        self._problem = problem
+        self._run = Runner(problem, key)
+        self._until = until
         guide = guide._replace(audits=plan.no_audits(guide.stages), origin=None)
         paths = self._from_start(guide._replace(mixture=trial), depth=0)
         self.drifts_failed = bool((paths.fault != faults.NONE).any())
@@ -57,14 +71,15 @@ class Pilot:
             self._until = 0
         # Where the draws will not drift, the trial's drifts still show what rare paths meet.
         self._guide = guide._replace(mixture=self.mixture if self.mixture.any_drifts else trial)
-        self._probes = self._probe(Look.of(paths.draw, self._deviation))
+        self._probes = self._probe(PathRisks.of(paths.draw, self._deviation))
         if self._probes:
             self._gains = self._gains_at(guide, *self._probes)
 
     @staticmethod
     def foresee(problem: Problem, like: Guide) -> None:
         """Begin to compile the runs of a guide with these shapes."""
-        x, first = start_states(problem, 1), np.zeros(1, int)
+        x = start_states(problem, 1)
+        first = np.zeros(1, int)
         with rehearsal():
             Runner(problem, np.zeros(2, np.uint32))(like, x, first, first, drifting=True)
 
@@ -73,33 +88,40 @@ class Pilot:
         if not self._probes:
             return plan.blind_audits(self._guide.stages)
         picks, probes = self._probes
-        quality, spread = self._quality(picks, probes), float(self._gains.var(1).mean() ** 0.5)
+        quality = self._quality(picks, probes)
+        spread = float(self._gains.var(1).mean() ** 0.5)
 
-        def looks(audits: AuditPlan) -> tuple[Look, Look]:
+        def measure(audits: AuditPlan) -> tuple[PathRisks, PathRisks]:
             guide = self._guide._replace(audits=audits)
             which = np.sort(np.resize(np.arange(picks.stage.size), self._some(0.5)))
             nested = self._run(guide, self._taking(picks, picks.node.option), picks.stage, which)
-            outer, undrifted = self._from_start(guide, depth=0), not self.mixture.any_drifts
-            return Look.of(outer.draw, self._deviation, undrifted), Look.of(nested.draw, spread)
+            outer = self._from_start(guide, depth=0)
+            undrifted = not self.mixture.any_drifts
+            return PathRisks.of(outer.draw, self._deviation, undrifted), PathRisks.of(
+                nested.draw, spread
+            )
 
-        return plan.sized_audits(quality, looks, length)
+        return plan.sized_audits(quality, measure, length)
 
     def _some(self, share: float = 1) -> int:
+        """How many paths a run takes."""
         hurried = max(Pilots.FEWEST_PATHS, min(default_tile(self._problem), Pilots.PATHS))
         return int(share * Pilots.PATHS) if work_time() < self._until else hurried
 
     def _from_start(self, guide: Guide, *, depth: int = 1, states: bool = False) -> Trial:
-        count, drifts = jax.tree.leaves(self._starts)[0].shape[-1], bool(guide.mixture.any_drifts)
-        since, which = np.full(count, self._problem.start), np.arange(self._some()) % count
+        count = jax.tree.leaves(self._starts)[0].shape[-1]
+        drifts = bool(guide.mixture.any_drifts)
+        since = np.full(count, self._problem.start)
+        which = np.arange(self._some()) % count
         return self._run(
             guide, self._starts, since, which, depth=depth, drifting=drifts, states=states
         )
 
-    def _probe(self, look: Look) -> tuple[Pick, Probe] | None:
+    def _probe(self, paths: PathRisks) -> tuple[Pick, Probe] | None:
         """Nodes that audits would pick, in order of stage. None if no path has a choice."""
-        if not look.choices.any():
+        if not paths.choices.any():
             return None
-        guide = self._guide._replace(audits=plan.probing_audits(look, self._guide.stages))
+        guide = self._guide._replace(audits=plan.probing_audits(paths, self._guide.stages))
         _, fault, draw, pick = self._from_start(guide, states=True)
         picked = np.flatnonzero(draw.audited & (fault == faults.NONE))
         picked = picked[: self._some(4) // Pilots.CHILDREN]
@@ -109,10 +131,14 @@ class Pilot:
     def _taking(self, picks: Pick, option: Array) -> State:
         return self._problem._node.taking(picks.state, option)
 
-    def _gains_at(self, guide: Guide, picks: Pick, probes: Probe) -> np.ndarray:
-        """Draws (probes, children) of what the rival gains, both options on the same noise."""
-        each, ways = np.arange(picks.stage.size).repeat(Pilots.CHILDREN), self._problem._node.ways
-        options, runs = [probes.rival, picks.node.option], [self._run, copy.copy(self._run)]
+    def _gains_at(
+        self, guide: Guide, picks: Pick, probes: Probe
+    ) -> Float[np.ndarray, "probes children"]:
+        """Draws of what the rival gains, both options on the same noise."""
+        each = np.arange(picks.stage.size).repeat(Pilots.CHILDREN)
+        ways = self._problem._node.ways
+        options = [probes.rival, picks.node.option]
+        runs = [self._run, copy.copy(self._run)]
         children = [
             run(guide, self._taking(picks, option), picks.stage, each).value
             for option, run in zip(options[:ways], runs, strict=False)
@@ -125,7 +151,7 @@ class Pilot:
         return np.asarray(probes.side)[:, None] * (rival - own)
 
     def _quality(self, picks: Pick, probes: Probe) -> Quality:
-        means, stages = self._gains.mean(axis=1), self._guide.stages
+        means = self._gains.mean(axis=1)
         scale = np.asarray(probes.leverage, float) ** -2  # The error is wanted at a leverage of 1.
         noise = self._gains.var(axis=1, ddof=1) / Pilots.CHILDREN
 
@@ -149,17 +175,71 @@ class Pilot:
         spread = max(math.sqrt(np.mean(noise * scale) * Pilots.CHILDREN), rounding)
         kept = spread / math.sqrt(np.mean(np.asarray(probes.spread, float) ** 2 * scale) + 1e-300)
         loss = np.maximum(means - 2 * np.sqrt(noise), 0)
-        ahead, basis = self._problem._horizon.ahead, self._guide.values.basis
+        ahead = self._problem._horizon.ahead
+        basis = self._guide.values.basis
+        ways = self._problem._node.ways
         lengths = ahead(self._problem.start) / np.mean(ahead(picks.stage))
         return Quality(
-            error=np.full(stages, error),
+            error=np.full(self._guide.stages, error),
             error_share=error / spread + basis.accuracy,
             loss_share=float(np.mean(loss * np.sqrt(scale))) / spread * (error > 0),
             trust_own=trust_own,
-            kept=float(np.clip(kept, Pilots.LEAST_KEPT, 1))
-            if self._problem._node.ways > 1
-            else 1.0,
-            is_rough=basis.is_learned,
+            kept=float(np.clip(kept, Pilots.LEAST_KEPT, 1)) if ways > 1 else 1.0,
+            is_learned=basis.is_learned,
             most_work=getattr(basis, "most_work", Plans.MOST_WORK),
-            lengths=float(lengths) / self._problem._node.ways,
+            lengths=float(lengths) / ways,
         )
+
+
+def best_mixture(
+    trial: Mixture, trail: Trail, value: ArrayLike, reward: ArrayLike, keep_controls: bool = False
+) -> tuple[Mixture, float]:
+    """The mixture to draw with, and a draw's standard deviation under it.
+
+    `value` and `reward` are those of a trial mixture's paths, with their controls and without. It
+    drifts only where that pays. Controls may be all that sees a rare outcome, and are then kept.
+    """
+    tried = np.flatnonzero(trial.shares)
+    logs = Trail(*(np.asarray(x, float) for x in trail)).log_ratio(trial.drifts[tried, None])
+    ratios = np.exp(np.minimum(logs, 350))
+    weight = 1 / (trial.shares[tried] @ ratios)
+
+    def variance(values: np.ndarray, anchor: float, shares: np.ndarray, groups: int = 1) -> float:
+        squares = np.array_split(weight * (values - anchor) ** 2 / (shares @ ratios), groups)
+        second = np.median([group.mean() for group in squares])
+        return float(second - np.mean(weight * (values - anchor)) ** 2)
+
+    def tuned(values: np.ndarray, anchor: float) -> np.ndarray:
+        # The second moment is convex in the shares, and each of these steps lowers it.
+        shares = trial.shares[tried]
+        squares = weight * (values - anchor) ** 2
+        for _ in range(12):
+            shares = shares * np.sqrt(ratios @ (squares / (shares @ ratios) ** 2) + 1e-300)
+            shares /= shares.sum()
+        shares = (1 - Drifts.UNDRIFTED - Drifts.SPREAD) * shares + Drifts.SPREAD / tried.size
+        return shares + Drifts.UNDRIFTED * (tried == 0)
+
+    value = np.asarray(value, float)
+    reward = np.asarray(reward, float)
+    # The anchor is what most paths come to, so that their weights add no noise.
+    mean = float(np.average(value, weights=weight))
+    least = float(reward.min())
+    second, fourth = (np.mean(weight * (value - mean) ** power) for power in (2, 4))
+    options = [(value, mean, tuned(value, mean)), (reward, least, tuned(reward, least))]
+    variances = [variance(*option) for option in options]
+    pays = second > Drifts.GAIN * min(variances) or fourth > Drifts.KURTOSIS * second**2
+    # A control's mean is zero. If the trial does not show that, the control has moved a part of the
+    # value into draws of its own that no drift reaches, such as the points of a quadrature.
+    control = weight * (reward - value)
+    hides_value = abs(control.mean()) > _HIDDEN * control.std() / control.size**0.5
+    # A control that sums over a rare outcome measure the same, and is right.
+    hides_value &= np.abs(DISTANCES[tried]).max() > Exploring.NEAR and not keep_controls
+    if tried.size == 1 or not (pays or hides_value):
+        return trial.stopped(), second**0.5
+    controlled, plain = (variance(*option, groups=Drifts.GROUPS) for option in options)
+    best = int(hides_value or (Drifts.CONTROLS_GAIN * controlled > plain and not keep_controls))
+    shares = np.zeros(DISTANCES.size)
+    _, anchor, shares[tried] = options[best]
+    rounded = mixture_of(1, shares).shares
+    mixture = Mixture(trial.drifts, rounded, np.asarray(anchor), np.asarray(not best))
+    return mixture, max(variances[best], 0) ** 0.5

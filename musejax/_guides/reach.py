@@ -14,14 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax import lax
+from jaxtyping import Float
 
 from musejax._base.checks import Array
 from musejax._base.compile import compiled
-from musejax._base.pytree import PyTree
+from musejax._base.pytree import PyTree, State
 from musejax._base.rows import first_largest, numbers
 from musejax._engine.batch import Batch, default_tile
-from musejax._engine.random import Stream, fold
+from musejax._guides.origin import along_fixed_noise
 from musejax._problem.problem import Problem, has_declared_outcomes, has_directions
 
 _USUAL_DRAWS = 1e5  # A shorter run has a wide error bar anyway, and is judged as one of so many.
@@ -35,7 +35,7 @@ _STARTS = 6.0, 12.0, 24.0, 48.0, 64.0  # the distances that it begins at
 _MOVES, _ROUNDS = (0.5, 1.5, 4.0), 4
 _SPACING = 0.125  # of the points on a ray
 _LANES = 256
-# Undrifted scouts call for a search if their largest number is this many times their top decile.
+# Undrifted paths call for a search if their largest number is this many times their top decile.
 # A lognormal one is from a deviation of about 1.7 on, and goes out of reach at about 3.
 _WILD = 20
 _WIDENED = 3.0  # times the noise, under which a few paths show that from a deviation of 1 on
@@ -102,14 +102,13 @@ def _has_paths(problem: Problem) -> bool:
 
 def reaching_drifts(
     problem: Problem,
-    rewards: np.ndarray,
-    states: np.ndarray | None,
-    distances: np.ndarray,
-) -> np.ndarray:
-    """The scouts' drifts that the mean needs, as distances. Most problems need none.
+    rewards: Float[np.ndarray, "steps paths"],
+    states: Float[np.ndarray, "steps+1 numbers paths"] | None,
+    distances: Float[np.ndarray, "paths"],
+) -> Float[np.ndarray, "needed"]:
+    """The exploratory paths' drifts that the mean needs. Most problems need none.
 
-    `rewards` (stages, paths) and `states` (stages, numbers, paths) are of the stages after the
-    start. `distances` say how far each path's drift carries it by the horizon.
+    Drifts are given as `distances`: how far they carry a path by the horizon.
     """
     sizes = np.abs(np.where(np.isfinite(rewards), rewards, 0).astype(float))
     drifts, depths, levels = _proven_levels(sizes, distances)
@@ -118,7 +117,7 @@ def reaching_drifts(
         (levels[depths > depth] > levels.max() + math.log(share)).any() for depth, share in _SUSPECT
     )
     suspect = suspect or not sizes[:, undrifted].any() or _is_wild(sizes[:, undrifted])
-    suspect = suspect or (states is not None and _is_wild(np.abs(states[..., undrifted])))
+    suspect = suspect or (states is not None and _is_wild(np.abs(states[1:, :, undrifted])))
     needed = np.zeros(drifts.shape, bool)
     for far in search(problem, _USUAL_DRAWS) if suspect else ():
         if far.is_discrete:
@@ -155,15 +154,17 @@ def _is_wild(sizes: np.ndarray) -> bool:
 
 
 def _proven_levels(sizes: np.ndarray, distances: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Drifts (n,), and the distances and levels (stages, n) that the scouts show them to reach.
+    """Drifts (n,), and the distances and levels (stages, n) that their paths show them to reach.
 
     If a share p of the paths with a drift of D pass a reward, then undrifted ones do so with a
     chance of at least Φ(Φ⁻¹(p) - D), by the lemma of Neyman and Pearson.
     """
-    shares, drifts = np.array([0.1, 0.25, 0.5]), np.unique(distances)
+    shares = np.array([0.1, 0.25, 0.5])
+    drifts = np.unique(distances)
     groups = (sizes[:, distances == drift] for drift in drifts)
     passed = np.hstack([np.quantile(own, 1 - shares, axis=1, method="lower").T for own in groups])
-    drifts, shares = drifts.repeat(shares.size), np.tile(shares, drifts.size)
+    shares = np.resize(shares, passed.shape[1])
+    drifts = drifts.repeat(shares.size // drifts.size)
     by_stage = np.sqrt(np.arange(1, len(sizes) + 1) / len(sizes))[:, None]
     depths = np.abs(drifts) * by_stage - scipy.special.ndtri(shares)
     return drifts, depths, _log(passed) + scipy.special.log_ndtr(-depths)
@@ -186,7 +187,8 @@ def search(problem: Problem, draws: float) -> list[Far]:
     error = usual.std(1).max() / draws**0.5
     least = max(_ERRORS * error, _SHARE * usual.mean(1).max(), _LEAST * size)
 
-    rays, chance = [], 1 / draws
+    rays = []
+    chance = 1 / draws
     by_start = (np.split(x, len(_STARTS), axis=1) for x in (starts.levels, starts.amounts))
     for distance, own, amounts in zip(_STARTS, *by_start, strict=True):
         # About the most that the paths between the last start and this one can add.
@@ -201,10 +203,8 @@ def search(problem: Problem, draws: float) -> list[Far]:
             rays += [best, _climbed(paths, distance * best, stage)]
     overflown = np.isinf(starts.sizes).any(0).reshape(len(_STARTS), -1).any(0)
     rays += list(directions[overflown][:_NORMAL_GROUPS])
-
     if not rays:
         return []
-
     found: list[Far] = []
     for ray in np.unique(rays, axis=0):
         seen = paths.seen(np.arange(0, _STARTS[-1] + _SPACING, _SPACING)[:, None, None] * ray)
@@ -214,11 +214,11 @@ def search(problem: Problem, draws: float) -> list[Far]:
 
 
 class _Seen(NamedTuple):
-    """Arrays (stages, paths)."""
+    """What some paths met."""
 
-    amounts: np.ndarray  # NaN where the problem's functions fail
-    sizes: np.ndarray  # the largest of the amount and the state's numbers
-    distances: np.ndarray
+    amounts: Float[np.ndarray, "steps paths"]  # NaN where the problem's functions fail
+    sizes: Float[np.ndarray, "steps paths"]  # the largest of the amount and the state's numbers
+    distances: Float[np.ndarray, "steps paths"]
 
     @property
     def levels(self) -> np.ndarray:
@@ -270,8 +270,10 @@ class _Paths:
 
     def __init__(self, problem: Problem) -> None:
         assert problem.noise is not None
-        self._problem, self._start = jax.device_put(problem), int(problem.start)
-        self._lanes, self._discrete = min(_LANES, default_tile(problem)), problem.noise.discrete
+        self._problem = jax.device_put(problem)
+        self._start = int(problem.start)
+        self._lanes = min(_LANES, default_tile(problem))
+        self._discrete = problem.noise.discrete
         self._steps = _grouped(problem.horizon - self._start, _STEP_GROUPS)
         self._normals = _grouped(problem.noise.size, _NORMAL_GROUPS)
         self.shape = self._steps.shape[1], self._normals.shape[1]
@@ -315,29 +317,32 @@ def _grouped(count: int, most: int) -> np.ndarray:
 # It runs on a few paths, so optimising it would take longer than it saves.
 @functools.partial(compiled, light=True)
 def _amounts(
-    problem: Problem, steps: Array, normals: Array, points: Array, spread: Array
-) -> jax.Array:
+    problem: Problem,
+    steps: Float[Array, "horizon step_groups"],
+    normals: Float[Array, "normals normal_groups"],
+    points: Float[Array, "step_groups normal_groups lanes"],
+    spread: Float[Array, ""],
+) -> Float[jax.Array, "2 horizon lanes"]:
     """The amounts and sizes of `_Seen`, on paths that go on for as long as they may."""
-    batch, lanes = Batch(problem), points.shape[-1]
+    batch = Batch(problem)
     node = batch.node
+    lanes = points.shape[-1]
 
-    def advance(paths: PyTree, k: jax.Array) -> tuple[PyTree, jax.Array]:
-        x, has_ended = paths
-        noise = spread * batch.noise(Stream.of(fold(np.zeros(2, np.uint32), k)), lanes)
-        noise += (normals @ jnp.tensordot(steps[k - 1], points, 1)).reshape(noise.shape)
-        is_live = k > problem.start
-        x = batch.step(k, x, noise, only=is_live)
-        offers = batch.offers(k, x)
+    def shifted(k: jax.Array, noise: jax.Array) -> jax.Array:
+        shift = normals @ jnp.tensordot(steps[k - 1], points, 1)
+        return spread * noise + shift.reshape(noise.shape)
+
+    def arrive(k: jax.Array, x: State, offers: jax.Array, has_ended: jax.Array) -> PyTree:
         # Before the last stage, a loss that going on would avoid does not count.
         amount = jnp.abs(jnp.where(k == problem.horizon, node.last(offers), node.value(offers)))
         amount = jnp.where(has_ended, 0, jnp.where(jnp.isfinite(amount), amount, jnp.nan))
         state = jnp.where(numbers(x) == numbers(batch.start(1)), 0, jnp.abs(numbers(x)))
         size = jnp.fmax(amount, jnp.nanmax(state, axis=0))
         option = node.choose(offers)
+        is_live = k > problem.start
         has_ended |= is_live & (option >= node.ways) & node.is_settled(offers, option, -jnp.inf)
         first_allowed = first_largest(1.0 * (offers[: node.ways] > -jnp.inf))
-        return (node.taking(x, first_allowed, is_live), has_ended), jnp.stack([amount, size])
+        return node.taking(x, first_allowed, is_live), has_ended, jnp.stack([amount, size])
 
-    first = batch.start(lanes), jnp.zeros(lanes, bool)
-    stages = jnp.arange(1, problem.horizon + 1, dtype=jnp.int32)
-    return jnp.moveaxis(lax.scan(advance, first, stages)[1], 1, 0)
+    found = along_fixed_noise(batch, batch.start(lanes), shifted, arrive, jnp.zeros(lanes, bool))
+    return jnp.moveaxis(found, 1, 0)

@@ -1,4 +1,9 @@
-"""Fit a guide's values again, in the shapes that its design chose. Nothing here needs the host."""
+"""Fit a guide's values again, in the shapes that its design chose. Nothing here needs the host.
+
+A guide that meets another problem (`origin.py`) is never used as it is. `estimate` and the other
+host functions make a whole new fit, and `sample`, `price` and `policy` refit. If the problem is
+traced, the refit is a branch of the caller's program, which is taken only when it is needed.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -25,16 +30,21 @@ _KEY = np.zeros(2, np.uint32)  # of a refit that no one asked for. No draw has a
 
 
 def refit(guide: Guide, problem: Problem, key: int | Array) -> Guide:
-    """A guide of the same form for this problem. It is pure, so `jit`, `vmap` and `pmap` take it.
+    """Fit a guide again for another problem, also under `jit`, `vmap` and `pmap`.
 
-    The values and the controls are fitted anew, and no derivative passes through them. The family,
-    a table's states, the drifts and the rates of audits are kept. So for a problem of another
-    scale, or with rewards that few paths reach, `fit_guide` does better.
+    Use it to sweep over parameters: fit one guide on a typical case, then refit and price every
+    other case in one call. The continuation values and the control variates are fitted anew, and no
+    derivative passes through them. The kind of guide, a table's states, the importance sampling and
+    the rates of audits are kept. So call `fit_guide` again for a problem of another scale, or with
+    rewards that few paths reach.
 
     Args:
         guide: from `fit_guide`, on a typical case.
         problem: one with the same horizon, and the same shapes of state and noise.
         key: a JAX key or an int. Its random numbers never recur in draws.
+
+    Returns:
+        A guide for `problem`, with the same shapes as `guide`.
 
     Example:
         >>> def put(vol): return mj.bermudan(mj.GBM(100, vol, 0.05), mj.Put(100), [1, 2, 3])
@@ -103,7 +113,7 @@ def _anew(guide: Guide, problem: Problem, key: Array) -> Guide:
     mixture = jax.tree.map(jnp.asarray, guide.starting_at(problem.start).mixture)
     values = family.refit(problem, guide.values, guide.lens, fold(key, 0, GUIDE))
     new = guide._replace(values=values, start=jnp.asarray(problem.start), origin=None)
-    # Beside controls, the drifts' weights add noise unless they are centred on the new value.
+    # Beside control variates, importance weights add noise unless centred on the new value.
     batch = Batch(problem)
     site = Site(batch, new.lens, new.start, batch.start(1), jnp.zeros(1), jnp.full(1, -jnp.inf))
     value = jnp.nan_to_num(new.read(site, rows=3).value[0])

@@ -1,4 +1,9 @@
-"""The paths that a guide is fitted on. They never stop, since audits look past the rule."""
+"""The paths that a network is fitted on. They never stop, since audits look past the rule.
+
+If few would meet a reward, most drift until they do. Where there are actions, paths choose them at
+random, and most steer for a level of their own in what the actions move, such as the rights left.
+Paths are simulated, kept and learned from in *chunks* of one size, which share compiled programs.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -7,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool, Float, Int
 
 from musejax._base import limits
 from musejax._base.arrays import namespace
@@ -23,8 +29,8 @@ from musejax._engine.rollout import Departure, Visit
 from musejax._engine.stack import Series, fetched, scan
 from musejax._estimator.controls import Move, bend, counted
 from musejax._estimator.drift import Trail
-from musejax._guides.ending import scalars
-from musejax._guides.outlook import Lens, Outlook, after_action, leading, leaning, outlook
+from musejax._guides.inputs import Inputs, Lens, after_action, inputs_at, leading, reward_side
+from musejax._guides.knock_out import scalars
 from musejax._guides.tuning import Grids, Networks, Training
 from musejax._problem.problem import Problem, state_size, width
 
@@ -32,70 +38,72 @@ from musejax._problem.problem import Problem, state_size, width
 class Options(NamedTuple):
     """Every way of a stage's nodes, along a first axis."""
 
-    seen: Outlook  # without gradients
-    taken: Array  # whether it is the path's own
+    inputs: Inputs  # without gradients
+    taken: Bool[Array, "ways paths"]  # whether it is the path's own
 
 
 class Moves(NamedTuple):
-    """What controls read of a step. It is far smaller to keep than the noise and the gradients."""
+    """What control variates read of a step. It is far smaller than the noise and the gradients."""
 
-    along: Array
-    shifts: Array  # (factors, lanes): how far each factor moves, to first order
-    bend: Array
-    normals: Array  # themselves, if they get controls of their own
-    crossed: Array | None  # the contract's edges, if it has any
-    counts: Array  # as `counted` gives them
+    along: Float[Array, "paths"]  # the normals' projection on the leading direction
+    shifts: Float[Array, "factors paths"]  # how far each factor moves, to first order
+    bend: Float[Array, "paths"]
+    normals: Float[Array, "normals paths"]  # themselves, if they get controls of their own
+    crossed: Float[Array, "paths"] | None  # the contract's barriers, if it has any
+    counts: Float[Array, "counts paths"]  # as `counted` gives them
 
     @classmethod
-    def of(cls, leaving: Departure, move: Move, seen: Outlook, lens: Lens) -> "Moves":
-        law, counts = leaving.batch.problem.noise, seen.sizes[:0]
+    def of(cls, leaving: Departure, move: Move, inputs: Inputs, lens: Lens) -> "Moves":
+        law = leaving.batch.problem.noise
+        counts = inputs.sizes[:0]
         if law is not None and 0 < law.discrete.sum() <= Networks.FEW_COUNTS:
             counts = counted(leaving, move.noise)
         if move.direction is None:
-            return cls(move.along, seen.sizes, move.along, seen.sizes, None, counts)
-        shifts, edges = total(seen.gradients * move.normals, 1), lens.ending and lens.ending.edges
-        crossed = edges.crossed(seen.moved, seen.sizes, shifts) if edges else None
+            return cls(move.along, inputs.sizes, move.along, inputs.sizes, None, counts)
+        shifts = total(inputs.gradients * move.normals, 1)
+        barriers = lens.knock_out and lens.knock_out.barriers
+        crossed = barriers.crossed(inputs.moved, inputs.sizes, shifts) if barriers else None
         return cls(
-            move.along, shifts, bend(move), move.normals[: own_normals(seen)], crossed, counts
+            move.along, shifts, bend(move), move.normals[: own_normals(inputs)], crossed, counts
         )
 
 
-def own_normals(seen: Outlook) -> int:
+def own_normals(inputs: Inputs) -> int:
     """All, if they are few and the factors leave some out: a calm leader can hide a wild asset."""
-    factors, normals, _ = seen.gradients.shape
+    factors, normals, _ = inputs.gradients.shape
     return normals if 0 < factors < normals <= Networks.FEW_NORMALS else 0
 
 
 class Sample(NamedTuple):
-    """What a chunk of paths keeps of one stage, on the device. The last axis is the path."""
+    """What a chunk of paths keeps of one stage, on the device."""
 
-    reward: Array  # what the nodes would be worth if their stage were the last
-    offers: Any
-    floor: Array  # of the value of going on
-    seen: Outlook  # In place of the gradients are their products, (factors², paths).
+    reward: Float[Array, "paths"]  # what the nodes would be worth if their stage were the last
+    offers: Any  # (options, paths), or None where `options` are not kept
+    floor: Float[Array, "paths"]  # of the continuation value
+    inputs: Inputs  # In place of the gradients are their products, (factors², paths).
     step: Moves  # that follows
-    weight: Array  # which undoes that step's drift
-    fault: Array
+    weight: Float[Array, "paths"]  # the importance weight of that step
+    fault: Int[Array, "paths"]
     options: Options | None
-    ends: Array | None  # whether the step ends the path, which then takes another one's state
-    # For the scouts alone:
+    ends: Bool[Array, "paths"] | None  # whether that step knocks the path out
+    # For exploration alone:
     state: State  # if it is small enough for a grid
-    flags: Array  # its `scalars`
-    leaning: Array
+    flags: Float[Array, "scalars paths"]
+    side: Float[Array, "paths"]  # as `reward_side` gives it
 
     def for_learning(self) -> "Sample":
-        return self._replace(**dict.fromkeys(("fault", "state", "flags", "leaning")))  # type: ignore[arg-type]
+        return self._replace(**dict.fromkeys(("fault", "state", "flags", "side")))  # type: ignore[arg-type]
 
 
-class Steering(NamedTuple):
+class Sampling(NamedTuple):
     """Path i drifts by `drifts[i % len(drifts)]` a step, until its reward passes its stage's."""
 
-    drifts: Array
-    until: np.ndarray  # (horizon + 1,)
-    starts: State = None  # (..., paths), in turn, if not the problem's own
+    drifts: Float[Array, "some"]
+    until: Float[np.ndarray, "horizon+1"]
+    starts: State = None  # a tile of first states to take in turn, if not the problem's own
 
     @classmethod
-    def none(cls, problem: Problem) -> "Steering":
+    def plain(cls, problem: Problem) -> "Sampling":
         return cls(np.zeros(1), np.full(problem.horizon + 1, np.inf))
 
 
@@ -106,12 +114,14 @@ def chunk_size(problem: Problem) -> int:
 
 
 def chunk_of_paths(
-    problem: Problem, lens: Lens, key: Array, steering: Steering, first: int, options: bool = True
+    problem: Problem, lens: Lens, key: Array, sampling: Sampling, first: int, options: bool = True
 ) -> Series[Sample]:
     """Its stages from `first` to the horizon. It is pure. `options` take most of their room."""
-    size, ways = chunk_size(problem), problem._node.ways
-    lanes, dtype = min(default_tile(problem), size), jnp.result_type(float)
-    starts = start_states(problem, 1) if steering.starts is None else steering.starts
+    size = chunk_size(problem)
+    ways = problem._node.ways
+    lanes = min(default_tile(problem), size)
+    dtype = jnp.result_type(float)
+    starts = start_states(problem, 1) if sampling.starts is None else sampling.starts
 
     def in_parts(x: Array) -> Array:
         """Repeated to fill the chunk, with a first axis of parts."""
@@ -119,13 +129,13 @@ def chunk_of_paths(
         return namespace(x).moveaxis(x[..., which], -2, 0)
 
     preferences = np.zeros((size // lanes, ways, lanes), dtype) if ways > 1 else None
-    paths = jax.tree.map(in_parts, starts), in_parts(steering.drifts).astype(dtype), preferences
+    paths = jax.tree.map(in_parts, starts), in_parts(sampling.drifts).astype(dtype), preferences
     fixed = jax.device_put((problem, lens))
 
     def stage(paths: PyTree, i: Stage) -> tuple[PyTree, Sample]:
         xp = namespace(i)
         k = xp.int32(first + i)
-        paths, sample = _advance(*fixed, k, paths, xp.asarray(steering.until)[k], fold(key, k))
+        paths, sample = _advance(*fixed, k, paths, xp.asarray(sampling.until)[k], fold(key, k))
         sample = sample if options else sample._replace(options=None, offers=None)
         kept = sum(x.size for x in jax.tree.leaves(sample)) * (problem.horizon + 1 - first)
         remedy = "take fewer stages or actions"
@@ -135,26 +145,21 @@ def chunk_of_paths(
     return scan(stage, paths, problem.horizon + 1 - first)[1]
 
 
-def simulate(problem: Problem, lens: Lens, key: Array, steering: Steering) -> dict[int, Sample]:
-    """For the scouts: `Training.CHUNK` paths on the host, by stage from the problem's start."""
-    start = int(problem.start)
-    stages = jax.device_get(chunk_of_paths(problem, lens, key, steering, start, options=False))
-    return dict(enumerate(jax.tree.map(lambda x: x[..., : Training.CHUNK], stages), start))
-
-
-def _off_target(batch: Batch, k: Stage, x: State, allowed: jax.Array) -> jax.Array:
-    """(actions, lanes): how far each action leaves a path from its place in the tile's range."""
+def _off_target(
+    batch: Batch, k: Stage, x: State, allowed: Bool[jax.Array, "ways lanes"]
+) -> Float[jax.Array, "ways lanes"]:
+    """How far each action leaves a path from its own target, a place in the tile's range."""
     after = batch.each_way(lambda x: numbers(after_action(batch, k, x).state), x)
     valid = allowed[:, None] & jnp.isfinite(after)
-    low, high = jnp.where(valid, after, jnp.inf).min(0), jnp.where(valid, after, -jnp.inf).max(0)
+    low = jnp.where(valid, after, jnp.inf).min(0)
+    high = jnp.where(valid, after, -jnp.inf).max(0)
     moved = (high > low).any(axis=1, keepdims=True)
-    low, high = low.min(axis=1, keepdims=True), high.max(axis=1, keepdims=True)
+    low = low.min(axis=1, keepdims=True)
+    high = high.max(axis=1, keepdims=True)
     random = np.random.default_rng(0)
-    place, steers = (
-        random.uniform(-0.1, 1.1, after.shape[1:]),
-        random.random(after.shape[2]) < Training.STEERED,
-    )
-    off = jnp.where(moved & valid, (after - low) / (high - low) - place, 0)
+    target = random.uniform(-0.1, 1.1, after.shape[1:])
+    steers = random.random(after.shape[2]) < Training.STEERED
+    off = jnp.where(moved & valid, (after - low) / (high - low) - target, 0)
     return (off**2).sum(axis=1) * steers
 
 
@@ -170,61 +175,65 @@ def _advance(
     problem: Problem, lens: Lens, k: Stage, paths: PyTree, until: Number, key: Array
 ) -> tuple[PyTree, Sample]:
     """`paths` are the states, drifts and preferences, with a first axis of tiles."""
-    batch, before = Batch(problem), jnp.minimum(k, problem.horizon - 1)
+    batch = Batch(problem)
+    before = jnp.minimum(k, problem.horizon - 1)
 
-    def explored(
+    def random_action(
         visit: Visit, preferences: jax.Array
-    ) -> tuple[jax.Array, jax.Array, Outlook, Options]:
-        """For nodes with several ways: a random one for each path."""
-        stream, lanes, none = visit.path.stream, visit.lanes, jnp.zeros(visit.lanes)
-        drawn, whim = Stream.of(fold(key, stream.rank, 1)).normals((2, batch.ways), lanes)
+    ) -> tuple[jax.Array, jax.Array, Inputs, Options]:
+        """Each path's way, its preferences, and the inputs of its own way and of all."""
+        stream = visit.path.stream
+        lanes = visit.lanes
+        zeros = jnp.zeros(lanes)
+        drawn, jitter = Stream.of(fold(key, stream.rank, 1)).normals((2, batch.ways), lanes)
         changes = stream.bits(lanes) * 2.0**-32 < Training.CHANGES / problem.horizon
         changes |= k == problem.start
         preferences = jnp.where(changes, Training.PREFERENCE * drawn, preferences)
         allowed = visit.offers > -jnp.inf
-        wishes = preferences + whim - 1e4 * _off_target(batch, before, visit.x, allowed)
-        wishes = materialise(lambda: jnp.where(allowed, wishes, -jnp.inf), k)
+        scores = preferences + jitter - 1e4 * _off_target(batch, before, visit.x, allowed)
+        scores = materialise(lambda: jnp.where(allowed, scores, -jnp.inf), k)
         way = materialise(
-            lambda: jnp.where(visit.arrived, first_largest(wishes), visit.x.action), k
+            lambda: jnp.where(visit.arrived, first_largest(scores), visit.x.action), k
         )
-        seen = batch.each_way(
-            lambda x: outlook(batch, lens, before, x, none, none - jnp.inf), visit.x
+        inputs = batch.each_way(
+            lambda x: inputs_at(batch, lens, before, x, zeros, zeros - jnp.inf), visit.x
         )
-        own = jax.tree.map(lambda y: chosen(jnp.moveaxis(y, 0, -2), way), seen)
+        own = jax.tree.map(lambda y: chosen(jnp.moveaxis(y, 0, -2), way), inputs)
         taken = row_index(visit.offers) == way
-        return way, preferences, own, Options(seen.without_gradients(), taken)
+        return way, preferences, own, Options(inputs.without_gradients(), taken)
 
     def tile(stream: Stream, lanes: PyTree) -> tuple[Stream, PyTree]:
         x, drift, preferences = lanes
-        visit, floor = Visit.at(batch, k, x, stream), batch.floor(before, x)
+        visit = Visit.at(batch, k, x, stream)
+        floor = batch.floor(before, x)
         reward = batch.node.last(visit.offers)
         if preferences is None:
-            way, options = jnp.zeros((), jnp.int32), None
-            seen = outlook(batch, lens, before, x, batch.node.centre(visit.offers), floor)
+            way = jnp.zeros((), jnp.int32)
+            options = None
+            inputs = inputs_at(batch, lens, before, x, batch.node.centre(visit.offers), floor)
         else:
-            way, preferences, seen, options = explored(visit, preferences)
-        confused = (k < problem.horizon) & ~jnp.isfinite(total(seen.inputs * 0))
-        leaving, drift = visit.take(way), jnp.where(reward > until, 0, drift)
-        move = Move.of(k, leaving.noise, leading(seen.gradients), drift)
-        path, ends = leaving.step(move.noise), None
-        after = path.x
-        if lens.ending is not None:
-            after, ends = lens.ending.replaced(after)
-        products = total(seen.gradients[:, None] * seen.gradients, 2).reshape(-1, drift.size)
+            way, preferences, inputs, options = random_action(visit, preferences)
+        is_bad = (k < problem.horizon) & ~jnp.isfinite(total(inputs.rows * 0))
+        leaving = visit.take(way)
+        drift = jnp.where(reward > until, 0, drift)
+        move = Move.of(k, leaving.noise, leading(inputs.gradients), drift)
+        path = leaving.step(move.noise)
+        after, ends = lens.knock_out.replaced(path.x) if lens.knock_out else (path.x, None)
+        products = total(inputs.gradients[:, None] * inputs.gradients, 2).reshape(-1, drift.size)
         weight = jnp.exp(-Trail(move.along, move.exists).log_ratio(drift))
         sample = Sample(
             reward=reward,
             offers=visit.offers,
             floor=floor,
-            seen=seen._replace(gradients=products),
-            step=Moves.of(leaving, move, seen, lens),
+            inputs=inputs._replace(gradients=products),
+            step=Moves.of(leaving, move, inputs, lens),
             weight=jnp.minimum(weight, Training.MOST_WEIGHT),
-            fault=faults.note(path.fault, faults.BAD_GUIDE, k, confused),
+            fault=faults.note(path.fault, faults.BAD_GUIDE, k, is_bad),
             state=leaving.path.x if state_size(problem) <= Grids.MOST_NUMBERS else None,
             flags=scalars(x),
             options=options,
             ends=ends,
-            leaning=leaning(batch, k, x),
+            side=reward_side(batch, k, x),
         )
         return path.stream, ((after, drift, preferences), sample)
 

@@ -4,8 +4,8 @@
 """
 
 
-class Scouts:
-    """A first look with drifted paths."""
+class Exploring:
+    """The exploratory paths, which come before any fit."""
 
     RARE = 0.1  # Under this share of paths with a reward, too few would train the boundary.
     ENOUGH = 0.4  # A drift reaches the rewards if this share of its paths does.
@@ -35,31 +35,31 @@ class Drifts:
     GROUPS = 8  # That is judged by a median over groups, so that one large draw does not decide.
 
 
-class Stakes:
-    """What an audit may find at a node. Its chance of one is in proportion to that."""
+class Risks:
+    """What an audit may find at a node. The audit probability is in proportion to that."""
 
-    BAND = 1.5  # uncertainties from the boundary, at which the stake has fallen to about a third
+    BAND = 1.5  # uncertainties from the boundary, at which the risk has fallen to about a third
     NOISE_KEPT = 0.15  # the least share of an audit's noise that shrinking leaves in its finding
-    ODDS_GAIN = 6  # Shrinking ends, and all the noise is kept, at odds of about one in this.
+    KEPT_PER_CHANCE = 6  # All the noise is kept if one loss in about this many would be real.
     MOST_LEVERAGE = 30  # Beyond this, a few far states would take all the audits.
     EARLY_SHARE = 3  # A node takes at most this times an even share of its path's budget.
 
 
 class Shrinking:
-    """How warily an audit takes a small loss: see `_estimator/audit.py`."""
+    """How warily an audit takes a small loss: see `_estimator/guided.py`."""
 
-    # z² is minus this times the log of this times the odds that a loss is real. So it is 0 where
-    # the guide may well be wrong, and a false loss is about as rare as a real one elsewhere.
-    PER_LOG_ODDS = 4
+    # z² is minus this times the log of this times the chance that a loss is real. So it is 0
+    # where the guide may well be wrong, and elsewhere a false loss is about as rare as a real one.
+    PER_LOG_CHANCE = 4
     MOST = 30.0  # Noise passes z = 5.5 once in 10^7 audits, which is rare enough.
     GROWTH = 1 / 8  # with each level, which outweighs the growth of 1 / p(N) at a tie
-    STEEPNESS = 1 / 6  # A steeper cut would make lumps of real losses that are near z errors.
+    STEEPNESS = 1 / 6  # A steeper cut would make real losses near z errors rare and large.
 
 
 class Pilots:
     """Trial runs that measure a guide's error."""
 
-    PATHS, FEWEST_PATHS = 2**13, 2**10  # for each look along paths; and when time is short
+    PATHS, FEWEST_PATHS = 2**13, 2**10  # for each run; and when time is short
     CHILDREN = 128  # of each probed node, which shows errors from about a tenth of their noise
     GUESSED_ERROR = 0.25  # of a guide that there was no time to measure
     GUESSED_CONTESTED = 1 / 24  # the share of its nodes that are taken to lie on the boundary
@@ -67,7 +67,7 @@ class Pilots:
     ROUNDINGS = 100
     LEAST_KEPT = 0.02  # of a child's noise, in the difference between two actions
     EASY = 25  # With a draw's deviation under so many times `tol`, the shortest run beats it well.
-    SCOUTINGS = 3  # A pilot takes about as long as so many scoutings, to compile and to run.
+    EXPLORATIONS = 3  # A pilot takes about as long as so many explorations, to compile and to run.
 
 
 class Plans:
@@ -79,13 +79,13 @@ class Plans:
     USUAL_CHILDREN = 32  # Shrinking needs a fair estimate of their variance.
     SHARP = 0.01  # Above this error, as a share of a child's noise, a guide starts with 4 times M.
     FEWEST_AUDITS = 1 / 200  # a draw, so that 100,000 draws have hundreds
-    # The variance of an audit's finding, over the square of its node's stake. Much of it lies in
+    # The variance of an audit's finding, over the square of its node's risk. Much of it lies in
     # rare high levels, so M is sized as if it were RESERVE times more.
     NOISE, RESERVE = 2.0, 12.0
     MOST_NOISE, MOST_WORK = 0.5, 6.0  # that audits may add, as multiples of the rule's
     IDLE_WORK = 0.4  # Audits that have next to nothing to find add this much.
-    MOST_THRIFT = 4  # A long run has many audits anyway, and makes them up to this much rarer.
-    MOST_MADE_UP = 30  # the factor on a rate, for the audits that paths cannot take
+    MOST_THINNING = 4  # Long runs divide the audit rate by at most this, and still see hundreds.
+    MOST_RAISED = 30  # times, by which a rate makes up for the audits that paths cannot take
     FAR_SHARE = 0.25  # Audits far from the boundary guard against errors that the pilot missed.
     # The children that a nested path may expect: at least, and at most by depth. The last holds for
     # all deeper paths and is below 1, so a draw's expected cost is linear in the horizon.
@@ -94,9 +94,9 @@ class Plans:
     # The nodes that those children may take, and the children that any horizon can afford.
     NESTED_NODES, CHEAP_OFFSPRING = 40, 0.4
     # Nested audits add about this times their `needed` over their number to a child's variance.
-    LUMPS, SMOOTH_OFFSPRING = 0.05, 0.65
+    NESTED_VARIANCE, SMOOTH_OFFSPRING = 0.05, 0.65
     WHOLE_BUDGET = 0.9  # of the chance that a path has an audit; the rest allows for rounding up
-    SPARE = 4  # Paths with more at stake than the pilot's may take this many times their share.
+    SPARE = 4  # Paths with more risk than the pilot's may take this many times their share.
 
 
 class Grids:
@@ -106,9 +106,9 @@ class Grids:
     JITTER = 0.002  # of those nodes: enough to round otherwise, too little to spoil a slope
     MOST_ASIDE = 0.05  # what other directions may then move the state by, as a share of the first
     MOST_NUMBERS = 16  # in a state, for a grid or a table to be worth trying
-    # A number with more values among the scouts moves freely. One with fewer makes a poor axis.
+    # A number with more values than the first moves freely. With under the second it is no axis.
     MOST_LEVELS, FEWEST_LEVELS = 300, 16
-    UNMET = 4  # Modes that no scout met are kept too, up to this many times those met.
+    UNMET = 4  # Modes that no path met are kept too, up to this many times those met.
     # On each axis. With fewer, a network does better.
     MOST_POINTS, FEWEST_POINTS = (512, 160, 64), (128, 32, 20)
     MOST_UNEVEN = 8  # times as many points on one axis as on another
@@ -123,8 +123,8 @@ class Grids:
     FEW_WAYS = 3  # Choosing among more at every point costs more than its accuracy is worth.
     # An endless problem is iterated until its discount is exp(-this), or for this many stages.
     DISCOUNTED_AWAY, MOST_STAGES = 12, 4096
-    ROOM = 0.05  # beyond the scouts' range, as a share of it, for nearby starts
-    # An uneven axis goes past the furthest scout by a multiple of its lead over this share of them.
+    ROOM = 0.05  # beyond the paths' range, as a share of it, for nearby starts
+    # An uneven axis goes past the furthest path by a multiple of its lead over this share of them.
     BEYOND_TAILS, TAIL = 2, 0.005
     # The usual error of a value, as a share of a child's noise. A lattice leaves less of that.
     ACCURACY, LATTICE_ACCURACY = 1 / 2048, 1 / 64
@@ -132,7 +132,7 @@ class Grids:
     # go on by rounding alone, through hundreds of nodes that audits cannot settle.
     TIE = 4
     KINKS = -2, -4 / 3, -2 / 3, 0, 2 / 3, 4 / 3, 2  # of the controls. Powers have wilder tails.
-    ASTRAY = 30.0  # the leverage in a mode that was not fitted
+    UNKNOWN_MODE = 30.0  # the leverage in a mode that was not fitted
 
 
 class Tables:
@@ -169,12 +169,7 @@ class Lattices:
     # Each costs a step and a reading. Past these, the grid's own error is the larger.
     POINTS, MOST_POINTS = (1, 16, 32, 64), 256
     DEAR_POINTS = 1, 13, 21, 55  # for a step with more normals, which is likely to have sub-steps
-    WIDTHS = (
-        1,
-        2.0,
-        1.7,
-        1.5,
-    )  # Wider points leave less to the tails, and are too sparse to be wide.
+    WIDTHS = 1, 2.0, 1.7, 1.5  # Wider points leave less to the tails, but lie further apart.
     MOST_WIDE, MOST_NORMALS = 3, 64  # More weights than that would add variance of their own.
     LEAST_MOVE = 0.3  # A direction matters if it moves the state by this share of the first's move.
     WIDE, NARROW = 1, 0.02  # what such a direction, and any other, counts for in placing the points
@@ -211,7 +206,7 @@ class Networks:
     LEVEL_OFF = 4.0
     ROOM = 0.25  # Inputs are held within their training range, and this share of it more.
     FURTHEST_KINK = 6.0  # in deviations, beyond which a control would only add rounding
-    RAMP, EDGE_RAMP = 0.07, 0.005  # half the width of a step that is learned, and of a known one
+    RAMP, BARRIER_RAMP = 0.07, 0.005  # half the width of a step that is learned, and of a known one
     SHORTEST_UNIT = 1e-6  # A mix of factors that cancel to this has only rounding for a direction.
     MOST_STAGES = 256  # that are added to an endless problem's
 
@@ -219,7 +214,7 @@ class Networks:
 class Training:
     """The paths that a network learns from."""
 
-    CHUNK = 2**11  # the fewest paths that are learned from together, and the scouts
+    CHUNK = 2**11  # the fewest paths that are learned from together, and those that explore
     CHUNK_NODES = 2**20  # A larger chunk has at most these, so that several fit in memory.
     # Numbers that are kept, which bounds the default paths: so many, or this many parts' worth.
     MOST_STORED, STORED_PARTS = 2**28, 16
@@ -228,8 +223,8 @@ class Training:
     # some hoard their rights or fill a store, and others do not. That alone would leave few paths
     # in between, so most steer for a level of their own, in the numbers that actions move.
     PREFERENCE, CHANGES, STEERED = 3.0, 2, 0.85
-    FEWEST_ENDED, FEWEST_CROSSED = 32, 5  # scouts that show an ending, and an edge that leads there
-    EDGES = 4  # enough for a double barrier on the largest and the smallest asset
+    FEWEST_ENDED, FEWEST_CROSSED = 32, 5  # paths that show a knock-out, and a barrier
+    BARRIERS = 4  # enough for a double barrier on the largest and the smallest asset
 
 
 class Learning:

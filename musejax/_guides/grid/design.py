@@ -1,24 +1,35 @@
-"""Whether a table or a grid suits a problem, and its shape, from the states that the scouts met."""
+"""Whether a table or a grid suits a problem, and its shape, from the exploratory paths' states.
+
+A number of the state is *free* if it takes many values, and is otherwise *counted* in the modes.
+
+- With no free number, trial steps find every state that can be reached, and a table holds them: up
+  to about four million entries over all stages.
+- With up to three, each mode gets a grid over them. One normal that moves one number takes 512 even
+  points, or down to 128 with many modes. Other steps take up to 512, 160 or 64 points on each of
+  one, two or three axes, closer where paths are. A longer run earns more of them.
+
+Either needs a state of at most 16 numbers, and a step of at most 64 normals.
+"""
 
 import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
 from musejax._base.checks import Array
 from musejax._base.clock import work_time
 from musejax._base.compile import rehearsal
 from musejax._base.hardware import hardware
-from musejax._base.pytree import State
 from musejax._engine.batch import first_state
 from musejax._estimator.quadrature import Lattice
-from musejax._guides.family import Brief, Family, Values
+from musejax._guides.exploration import Paths
+from musejax._guides.family import Family, Request, Values
 from musejax._guides.grid.grid import Grid
-from musejax._guides.grid.induction import fit_grid, repeats
-from musejax._guides.grid.modes import Modes, Rounding, unique_columns
-from musejax._guides.grid.rare import explore
-from musejax._guides.grid.refit import refit_grid
+from musejax._guides.grid.induction import fit_grid, refit_grid, repeats
+from musejax._guides.grid.modes import Modes, Rounding, States, unique_columns
+from musejax._guides.grid.rare import with_rare_outcomes
 from musejax._guides.grid.survey import moves, quadrature, reachable
 from musejax._guides.tuning import Grids, Lattices, Tables
 from musejax._problem.control import own_numbers
@@ -28,16 +39,17 @@ from musejax._problem.problem import Problem
 class GridDesign(NamedTuple):
     grids: Grid  # by stage
     room: int  # for entries in a row
-    brief: Brief
+    request: Request
 
     def fit(self, problem: Problem, key: Array) -> tuple[Values, float] | None:
         with rehearsal():
             like = fit_grid(problem, self.grids, self.room)
-        budget = self.brief.budget
+        budget = self.request.budget
         budget.foresee(like._replace(basis=self.grids))
-        if (overrun := self._overrun(problem)) > 1:
+        overrun = self._overrun(problem)
+        if overrun > 1:
             # Fewer points are tried once. Failing that, a network may take less time.
-            slower = self.brief._replace(budget=budget._replace(slowness=2 * overrun))
+            slower = self.request._replace(budget=budget._replace(slowness=2 * overrun))
             coarser = design(slower) if budget.slowness == 1 and self.grids.first.size else None
             return coarser and coarser.fit(problem, key)
         values = jax.device_get(fit_grid(problem, self.grids, self.room))
@@ -54,10 +66,9 @@ class GridDesign(NamedTuple):
 
     def _overrun(self, problem: Problem) -> float:
         """The time that filling it will take, by its last stage, over the time that it may take."""
-        budget = self.brief.budget
+        budget = self.request.budget
         if budget.until == math.inf or self.grids.lattice is None or repeats(problem):
             return 0
-
         last = problem._replace(start=np.asarray(problem.horizon - 1, np.int32))
         began = work_time()
         jax.block_until_ready(fit_grid(last, self.grids, self.room))
@@ -66,95 +77,104 @@ class GridDesign(NamedTuple):
 
 
 class _Met(NamedTuple):
-    """The states that scouts met, and those that rare outcomes lead to."""
+    """The states that the exploratory paths met, and those that rare outcomes lead to."""
 
-    pooled: np.ndarray  # (numbers, many)
-    roundings: list[Rounding]
-    like: State  # one state, for its types
+    pooled: States
+    roundings: list[Rounding]  # by number
+    levels: list[np.ndarray]  # the distinct values of each number
 
 
-def design(brief: Brief) -> GridDesign | None:
-    problem, scouts = brief.problem, brief.scouting.states
-    if scouts is None or brief.paths or brief.scouting.lens.features is not None:
+def design(request: Request) -> GridDesign | None:
+    problem = request.problem
+    explored = request.exploration.states
+    if explored is None or request.paths or request.exploration.lens.features is not None:
         return None
     if (problem.noise.size if problem.noise else 1) > Lattices.MOST_NORMALS:
         return None
-    if not np.isfinite(scouts).all():
+    if not np.isfinite(explored).all():
         return None
-    ways, is_state, usual_paths = problem._node.ways, own_numbers(problem), scouts.shape[2]
-    paths, importance = explore(problem, scouts)
+    paths, importance = with_rare_outcomes(problem, explored)
+    pooled = np.hstack(list(paths))
     roundings = [Rounding.of(row) for row in paths.swapaxes(0, 1)]
-    met = _Met(np.hstack(list(paths)), roundings, first_state(problem))
-    values = [own.levels(row) for own, row in zip(roundings, met.pooled, strict=True)]
-    free = is_state & np.array([row.size > Grids.MOST_LEVELS for row in values])
+    met = _Met(pooled, roundings, [*map(Rounding.levels, roundings, pooled)])
+    counts = own_numbers(problem) * [row.size for row in met.levels]
+    free = counts > Grids.MOST_LEVELS
     may_count = not free.any()
     if importance is not None and problem.noise and problem.noise.discrete.all():
         # Such a number takes many values, but maybe not too many, if it is whole or if only rare
         # outcomes give it so many.
         may_count = all(
-            (values[i] % 1 == 0).all()
-            or roundings[i].levels(paths[:, i, :usual_paths]).size <= Grids.MOST_LEVELS
+            (met.levels[i] % 1 == 0).all()
+            or roundings[i].levels(paths[:, i, : explored.shape[2]]).size <= Grids.MOST_LEVELS
             for i in np.flatnonzero(free)
         )
-    if free.sum() > len(Grids.MOST_POINTS) and not may_count:
+    most_axes = len(Grids.MOST_POINTS)
+    if free.sum() > most_axes and not may_count:
         return None
-    lattice = quadrature(problem, scouts, free, importance)
-    until = max(brief.budget.until, work_time() + Tables.LEAST_SECONDS)
-    if ways > Grids.FEW_WAYS:  # Any other guide would take longer than the rest of the search.
-        until = math.inf
-    if may_count and lattice and (stages := reachable(problem, paths, lattice, roundings, until)):
-        modes = Modes.of(stages[:1] * int(problem.start) + stages, is_state, roundings, met.like)
-        if modes is not None:
-            none, no_axes = np.zeros(0), np.zeros(0, np.int32)
-            grid = Grid(none, none, none > 0, free=no_axes, points=no_axes, lattice=lattice)
-            if brief.scouting.must_drift:
-                grid = grid._replace(has_rare_rewards=np.asarray(True))
-            return GridDesign(
-                _by_stage(grid, problem)._replace(modes=modes),
-                _room(ways * modes.keys.shape[1]),
-                brief,
-            )
-    if free.sum() > len(Grids.MOST_POINTS):
-        return None
-    # A number with many values may do better as an axis, where its modes would be too many.
-    while not free.any() or not (
-        found := _grid(brief, met, values, free, is_state & ~free, lattice)
-    ):
-        counts = np.where(is_state & ~free, [row.size for row in values], 0)
-        if counts.max() < Grids.FEWEST_LEVELS or free.sum() == len(Grids.MOST_POINTS):
-            return None
-        free = free | (np.arange(free.size) == counts.argmax())
-        lattice = lattice or quadrature(problem, scouts, free, importance)
+    lattice = quadrature(problem, explored, free, importance)
+    found = _table(request, paths, roundings, lattice) if may_count and lattice else None
+    while found is None and free.sum() <= most_axes:
+        found = _grid(request, met, free, lattice) if free.any() else None
+        if found is None:
+            # A number with many values may do better as an axis, where its modes would be too many.
+            left = np.where(free, 0, counts)
+            if left.max() < Grids.FEWEST_LEVELS or free.sum() == most_axes:
+                return None
+            free[left.argmax()] = True
+            lattice = lattice or quadrature(problem, explored, free, importance)
     return found
 
 
 GRID = Family(design, Grid, refit_grid)
 
 
-def _grid(
-    brief: Brief,
-    met: _Met,
-    values: list[np.ndarray],
-    free: np.ndarray,
-    counted: np.ndarray,
-    lattice: Lattice | None,
+def _table(
+    request: Request, paths: Paths, roundings: list[Rounding], lattice: Lattice
 ) -> GridDesign | None:
-    problem, axes, modes = brief.problem, int(free.sum()), None
-    pooled = met.pooled
+    problem = request.problem
+    ways = problem._node.ways
+    until = max(request.budget.until, work_time() + Tables.LEAST_SECONDS)
+    if ways > Grids.FEW_WAYS:  # Any other guide would take longer than the rest of the search.
+        until = math.inf
+    stages = reachable(problem, paths, lattice, roundings, until)
+    if not stages:
+        return None
+    stages = stages[:1] * int(problem.start) + stages
+    modes = Modes.of(stages, own_numbers(problem), roundings, first_state(problem))
+    if modes is None:
+        return None
+    none = np.zeros(0)
+    no_axes = np.zeros(0, np.int32)
+    grid = Grid(none, none, none > 0, free=no_axes, points=no_axes, lattice=lattice)
+    if request.exploration.must_drift:
+        grid = grid._replace(has_rare_rewards=np.asarray(True))
+    room = _room(ways * modes.keys.shape[1])
+    return GridDesign(_by_stage(grid, problem)._replace(modes=modes), room, request)
+
+
+def _grid(
+    request: Request, met: _Met, free: Bool[np.ndarray, "numbers"], lattice: Lattice | None
+) -> GridDesign | None:
+    problem = request.problem
+    exploration = request.exploration
+    axes = int(free.sum())
+    counted = own_numbers(problem) & ~free
+    modes = None
     if counted.any():
-        states = _combinations(pooled, values, counted)
-        modes = Modes.of([states] * problem.horizon, counted, met.roundings, met.like)
+        states = _combinations(met, counted)
+        modes = Modes.of([states] * problem.horizon, counted, met.roundings, first_state(problem))
         if modes is None:
             return None
     grids = problem._node.ways * (1 if modes is None else int(modes.used[0]))
     room = 2 ** round(math.log2(Grids.USUAL_ENTRIES / problem.horizon))
-    cells = room / grids if lattice is None else _affordable(brief, lattice, axes) / grids
-    scouts = brief.scouting.states
-    assert scouts is not None
-    usual = np.hstack(list(scouts[1:, free, : brief.scouting.undrifted]))
-    noise = moves(problem, scouts)[free] if lattice else [None]
+    cells = room / grids if lattice is None else _affordable(request, lattice, axes) / grids
+    explored = exploration.states
+    assert explored is not None
+    usual = np.hstack(list(explored[1:, free, : exploration.undrifted]))
+    noise = moves(problem, explored)[free] if lattice else [None]
+    is_scalar = len(free) == 1
     if axes == 1:
-        least = Grids.MOST_POINTS if len(pooled) == 1 else Grids.FEWEST_POINTS
+        least = Grids.MOST_POINTS if is_scalar else Grids.FEWEST_POINTS
         points = np.clip([cells], least[0], Grids.MOST_POINTS[0]).astype(np.int32)
     else:
         # Noise smooths the value's kinks. So a number that it hardly moves needs more points.
@@ -167,23 +187,24 @@ def _grid(
     if is_coarse or entries * problem.horizon > Grids.MOST_ENTRIES:
         return None
     reach = [x and Grids.REACH * x * problem.horizon**0.5 for x in noise]
-    each = list(map(_axis, np.hstack(list(scouts[:, free])), pooled[free], usual, points, reach))
+    each = map(_axis, np.hstack(list(explored[:, free])), met.pooled[free], usual, points, reach)
     grid = jax.tree.map(lambda *x: np.stack(x), *each)
     if lattice:
         grid = grid._replace(lattice=lattice, usual_spread=np.zeros(()))
-    if lattice and (np.any(brief.scouting.steering.drifts) or brief.scouting.must_drift):
+    if lattice and (np.any(exploration.sampling.drifts) or exploration.must_drift):
         grid = grid._replace(has_rare_rewards=np.asarray(True))
-    if len(pooled) == 1:
-        return GridDesign(_by_stage(grid, problem), int(points[0]), brief)
+    if is_scalar:
+        return GridDesign(_by_stage(grid, problem), int(points[0]), request)
     grid = grid._replace(free=np.flatnonzero(free).astype(np.int32), points=points)
     # With the same room for any number of modes, another number of them compiles nothing.
     room = max(min(room, Grids.USUAL_ROOM) * (modes is not None), _room(entries))
-    return GridDesign(_by_stage(grid, problem)._replace(modes=modes), room, brief)
+    return GridDesign(_by_stage(grid, problem)._replace(modes=modes), room, request)
 
 
-def _affordable(brief: Brief, lattice: Lattice, axes: int) -> float:
+def _affordable(request: Request, lattice: Lattice, axes: int) -> float:
     """The entries of a stage. A long run earns a finer grid, and a short one has less time."""
-    problem, budget = brief.problem, brief.budget
+    problem = request.problem
+    budget = request.budget
     stages = problem.horizon - int(problem.start) + int(repeats(problem))
     each = Grids.STEP_SECONDS + Grids.NORMAL_SECONDS * lattice.places.shape[1]
     each += Grids.POINT_SECONDS * 4**axes * (1 + (1 < problem._node.ways <= Grids.FEW_WAYS))
@@ -198,29 +219,32 @@ def _affordable(brief: Brief, lattice: Lattice, axes: int) -> float:
     )
 
 
-def _combinations(pooled: np.ndarray, values: list[np.ndarray], counted: np.ndarray) -> np.ndarray:
+def _combinations(met: _Met, counted: Bool[np.ndarray, "numbers"]) -> States:
     """All combinations of the counted numbers' values if they are few, and else those met."""
-    rows = [
-        _filled(row) if counts else row[:1] for row, counts in zip(values, counted, strict=True)
-    ]
-    nearest = [np.searchsorted((y[1:] + y[:-1]) / 2, x) for y, x in zip(rows, pooled, strict=True)]
-    met = np.array(nearest)[:, unique_columns(np.array(nearest))]
-    if math.prod(row.size for row in rows) <= Grids.UNMET * met.shape[1]:
-        met = np.indices([row.size for row in rows]).reshape(len(rows), -1)
-    return np.array([row[which] for row, which in zip(rows, met, strict=True)])
+    rows = [_filled(x) if counts else x[:1] for x, counts in zip(met.levels, counted, strict=True)]
+    middles = [(row[1:] + row[:-1]) / 2 for row in rows]
+    nearest = np.array([*map(np.searchsorted, middles, met.pooled)])
+    kept = nearest[:, unique_columns(nearest)]
+    if math.prod(row.size for row in rows) <= Grids.UNMET * kept.shape[1]:
+        kept = np.indices([row.size for row in rows]).reshape(len(rows), -1)
+    return np.array([row[which] for row, which in zip(rows, kept, strict=True)])
 
 
 def _filled(values: np.ndarray) -> np.ndarray:
-    """Evenly spaced values, with any that the scouts missed in between."""
+    """Evenly spaced values, with any that the paths missed in between."""
     steps = (values - values[0]) / np.diff(values).min(initial=np.inf)
     is_even = np.abs(steps - steps.round()).max() < 1e-3 and steps[-1] < 2 * values.size
     return np.linspace(values[0], values[-1], round(steps[-1]) + 1) if is_even else values
 
 
 def _axis(
-    met: np.ndarray, far: np.ndarray, usual: np.ndarray, points: int, reach: float | None
+    met: Float[np.ndarray, "met"],
+    far: Float[np.ndarray, "far"],
+    usual: Float[np.ndarray, "usual"],
+    points: int,
+    reach: float | None,
 ) -> Grid:
-    """In whichever scale puts the median of the numbers that scouts `met` nearer the middle.
+    """In whichever scale puts the median of the numbers that paths `met` nearer the middle.
 
     Given how far noise can take the number, its points lie closer where it usually is. They then
     go on, ever further apart, to the numbers that only rare outcomes lead to, which are in `far`.
@@ -238,7 +262,7 @@ def _axis(
     if reach is not None:
         reach /= ends[1] if in_logs else 1
         met, usual = (np.log(x) if in_logs else x for x in (met, usual))
-        # An end where the scouts crowd is a bound, and gets none.
+        # An end where the paths crowd is a bound, and gets none.
         tails = np.quantile(met, [Grids.TAIL, 1 - Grids.TAIL])
         below, above = np.minimum(Grids.BEYOND_TAILS * np.abs(tails - [low, high]), reach)
     least = 1e-3 * (1 if in_logs else abs(middle)) + 1e-30

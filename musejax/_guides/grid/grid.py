@@ -1,7 +1,11 @@
 """A guide's values at fixed states: a table of modes, each with a grid over up to three numbers.
 
 There quadrature replaces regression. It has no noise, so it is accurate where options nearly tie,
-and far out where no training path would go.
+and far out where no training path would go. A table is a grid with no axes.
+
+Where one normal moves one number, nine control variates with means in closed form follow each step.
+Otherwise the control is the guide's own value at the next state, less its mean over a lattice. With
+discrete noise of up to 1,024 joint outcomes that mean is exact, so a table's control is perfect.
 """
 
 import math
@@ -12,27 +16,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool, Float, Int
 
 from musejax._base.checks import Array
 from musejax._base.pytree import Number, Stage, State
 from musejax._base.rows import from_numbers, numbers
 from musejax._engine.batch import Batch
 from musejax._engine.fusion import choice, materialise
-from musejax._estimator.controls import Kink, Leading, Parabola, Shape, Straight, Variate
+from musejax._engine.shapes import Floats
+from musejax._estimator.controls import Kink, Leading, Parabola, Shape, Straight
 from musejax._estimator.quadrature import Lattice, Surprise
-from musejax._guides.family import Reading, Site, Values, fields
+from musejax._guides.family import ForStep, Reading, Site, Values, fields
 from musejax._guides.grid.modes import Modes
-from musejax._guides.outlook import gradients, leading
+from musejax._guides.inputs import gradients, leading
 from musejax._guides.tuning import Grids, Lattices, Plans
 from musejax._problem.control import earned
+
+Row = Float[jax.Array, "room"]  # of coefficients, with an entry for each state of the grid
 
 
 class Place(NamedTuple):
     """Of each lane in a row of values. That holds each way in turn, and within it each mode."""
 
-    points: list[jax.Array]  # on each axis: a fraction, and perhaps past the ends
+    points: list[Floats]  # on each axis: a fraction, and perhaps past the ends
     first: Number  # the entry at which its mode begins
-    astray: bool | jax.Array  # whether the grid lacks its mode
+    is_unknown: bool | Bool[jax.Array, "lanes"]  # whether the grid lacks its mode
 
 
 class Grid(NamedTuple):
@@ -40,20 +48,20 @@ class Grid(NamedTuple):
     or, if that has several ways, its value. Without a lattice, the slopes of `shapes` follow."""
 
     # By axis. Its points are evenly spaced in a free number, or in the logarithm of that.
-    first: Array
-    spacing: Array
-    in_logs: Array
+    first: Float[Array, "*axes"]
+    spacing: Float[Array, "*axes"]
+    in_logs: Bool[Array, "*axes"]
     # If given, the points lie closer within about `width` of `centre`.
-    centre: Array | None = None
-    width: Array | None = None
+    centre: Float[Array, "axes"] | None = None
+    width: Float[Array, "axes"] | None = None
     # These three are None for a state of one number, whose points fill the row.
-    free: Array | None = None  # which of the state's numbers
-    points: Array | None = None  # on each axis
+    free: Int[Array, "axes"] | None = None  # which of the state's numbers
+    points: Int[Array, "axes"] | None = None  # on each axis
     modes: Modes | None = None
     lattice: Lattice | None = None  # None if one normal, in any direction, makes each step
     # With a lattice, paths drift only if this is there: finding their direction is slow to compile.
-    has_rare_rewards: Array | None = None
-    usual_spread: Array | None = None  # of a child, if a lattice has filled the grid
+    has_rare_rewards: Bool[Array, ""] | None = None
+    usual_spread: Float[Array, ""] | None = None  # of a child, if a lattice has filled the grid
 
     @property
     def accuracy(self) -> float:
@@ -73,21 +81,24 @@ class Grid(NamedTuple):
             return None
         parts: dict[str, Any] = fields(cls, arrays)
         for name, kind in ("modes", Modes), ("lattice", Lattice):
-            parts[name] = kind(**own) if (own := fields(kind, arrays, f"{name}.")) else None
+            own = fields(kind, arrays, f"{name}.")
+            parts[name] = kind(**own) if own else None
         return cls(**parts)
 
-    def read(self, coefficients: Array, site: Site) -> Reading:
+    def read(self, coefficients: Float[Array, "rows room"], site: Site) -> Reading:
         """Leverage grows past the grid's ends."""
         continuation, spread, _, *slopes = coefficients
-        batch, k, points = site.batch, site.k, self.counts(continuation.size)
+        batch = site.batch
+        k = site.k
+        points = self.counts(continuation.size)
         place = materialise(lambda: self.place(batch, site.x, points), k)
         beyond: Number = sum(
             jnp.abs(x - x.clip(0, n - 1)) for x, n in zip(place.points, points, strict=True)
         )
-        beyond += Grids.ASTRAY * place.astray
+        beyond += Grids.UNKNOWN_MODE * place.is_unknown
         value = self.cubic(continuation, place)
 
-        def for_step() -> tuple[jax.Array | None, list[Variate]]:
+        def for_step() -> ForStep:
             drifts = self.lattice is None or self.has_rare_rewards is not None
             vector = leading(gradients(batch, site.lens, k, site.x)) if drifts else None
             if self.lattice is None:
@@ -108,10 +119,11 @@ class Grid(NamedTuple):
 
         return Reading(value, spread, leverage, for_step, lean)
 
-    def lean(self, row: jax.Array) -> jax.Array:
+    def lean(self, row: Row) -> Row:
         """What a row on one axis gives up so that ties stop: some roundings of value and state."""
         (points,) = self.counts(row.size)
-        point, slope = jnp.arange(row.size) % points, jnp.abs(jnp.diff(row, append=row[-1:]))
+        point = jnp.arange(row.size) % points
+        slope = jnp.abs(jnp.diff(row, append=row[-1:]))
         size = jnp.where(self.in_logs, 1, jnp.abs(self.first + self.spacing * point)) / self.spacing
         moved = jnp.abs(row) + jnp.where(point < points - 1, size * slope, 0)
         return jnp.finfo(row.dtype).eps * moved * Grids.TIE
@@ -123,7 +135,7 @@ class Grid(NamedTuple):
     def entries_a_way(self, points: list[Number]) -> Number:
         return math.prod(points) * (1 if self.modes is None else self.modes.used)
 
-    def states(self, batch: Batch, entries: jax.Array, points: list[Number]) -> State:
+    def states(self, batch: Batch, entries: Int[jax.Array, "lanes"], points: list[Number]) -> State:
         """Those that these entries of a row stand for."""
         way, rest = divmod(entries, self.entries_a_way(points))
         steps: list[jax.Array] = []
@@ -146,19 +158,19 @@ class Grid(NamedTuple):
         rows = numbers(x)
         if self.free is None:
             return Place([self._point(0, rows[0])], jnp.uint32(0), False)
-        mode, astray = (0, False) if self.modes is None else self.modes.find(x)
+        mode, is_unknown = (0, False) if self.modes is None else self.modes.find(x)
         way = 0 if batch.ways == 1 else x.action
         first = way * self.entries_a_way(points) + jnp.int32(mode) * math.prod(points)
         axes = [self._point(i, jnp.asarray(rows)[which]) for i, which in enumerate(self.free)]
-        return Place(axes, jnp.uint32(first), astray)
+        return Place(axes, jnp.uint32(first), is_unknown)
 
-    def rough(self, row: jax.Array, place: Place) -> jax.Array:
+    def nearest_below(self, row: Row, place: Place) -> Floats:
         return self._between(row, place, 1, lambda t, a: a)
 
-    def linear(self, row: jax.Array, place: Place) -> jax.Array:
+    def linear(self, row: Row, place: Place) -> Floats:
         return self._between(row, place, 2, lambda t, a, b: a + t * (b - a))
 
-    def cubic(self, row: jax.Array, place: Place) -> jax.Array:
+    def cubic(self, row: Row, place: Place) -> Floats:
         def curve(t: Array, a: Array, b: Array, c: Array, d: Array) -> Array:
             left, middle, right = b - a, c - b, d - c
             bend = (2 - t) * (middle - left) + (1 + t) * (right - middle)
@@ -166,12 +178,15 @@ class Grid(NamedTuple):
 
         return self._between(row, place, 4, curve)
 
-    def roughness(self, row: jax.Array, place: Place) -> Number:
+    def roughness(self, row: Row, place: Place) -> Number:
         """About the error of `cubic`: by fourth differences around the nearest point."""
-        counts, entry, lines = self.counts(row.size), jnp.int32(place.first), []
+        counts = self.counts(row.size)
+        entry = jnp.int32(place.first)
+        lines = []
         for i, (point, count) in enumerate(zip(place.points, counts, strict=True)):
             nearest = jnp.clip(jnp.round(jnp.nan_to_num(point)), 0, count - 1).astype(jnp.int32)
-            entry += nearest * (stride := math.prod(counts[i + 1 :]))
+            stride = math.prod(counts[i + 1 :])
+            entry += nearest * stride
             lines.append((jnp.clip(nearest, 2, count - 3) - nearest, stride))
 
         def fourth(inwards: jax.Array, stride: Number) -> jax.Array:
@@ -180,7 +195,8 @@ class Grid(NamedTuple):
 
         return sum(fourth(*line) for line in lines) * 3 / 128
 
-    def _point(self, i: int, number: jax.Array) -> jax.Array:
+    def _point(self, i: int, number: Floats) -> Floats:
+        """Where these values lie on axis i, in points."""
         first, spacing, in_logs = (jnp.ravel(x)[i] for x in self[:3])
         if self.centre is None or self.width is None:
             # In a form that keeps the last digits, which decide where options tie.
@@ -190,19 +206,20 @@ class Grid(NamedTuple):
         u = (scaled - self.centre[i]) / self.width[i]
         return (jnp.sign(u) * jnp.log(jnp.abs(u) + jnp.sqrt(1 + u * u)) - first) / spacing  # arsinh
 
-    def _number(self, i: int, point: jax.Array) -> jax.Array:
+    def _number(self, i: int, point: Floats) -> Floats:
+        """The inverse of `_point`."""
         first, spacing, in_logs = (jnp.ravel(x)[i] for x in self[:3])
-        origin, u = first if self.centre is None else self.centre[i], spacing * point
+        origin = first if self.centre is None else self.centre[i]
+        u = spacing * point
         if self.width is not None:
             u = self.width[i] * jnp.sinh(first + u)
             # Rounding must not take the first point of a positive number below zero.
             u = jnp.where(jnp.abs(origin + u) < 1e-5 * self.width[i], -origin, u)
         return jnp.where(in_logs, jnp.exp(origin) * jnp.exp(u), origin + u)
 
-    def _between(self, row: jax.Array, place: Place, size: int, curve: Callable[..., Any]) -> Any:
+    def _between(self, row: Row, place: Place, size: int, curve: Callable[..., Any]) -> Any:
         """Along each axis in turn, by a `curve` through so many points."""
         counts = [jnp.asarray(count, jnp.int32) for count in self.counts(row.size)]
-
         before = (size - 1) // 2
 
         def along(axes: list[jax.Array], entry: Number) -> Any:
@@ -233,19 +250,18 @@ def keeps_values(grid: Grid, ways: int) -> bool:
 
 def valued(
     batch: Batch, k: Stage, later: Values, x: State, nudge: Number = 0
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[Floats, Floats]:
     """What these states of stage k + 1 are worth at stage k, and the spread of draws from there.
 
     The value is NaN for a state that the grid lacks, unless that pays enough to stop. `nudge` is
     added to each place on an axis.
     """
-    grid, (continuation, spread, values, *_) = later.basis, later.coefficients
+    grid = later.basis
     assert isinstance(grid, Grid)
-    node, points, is_last = (
-        batch.node,
-        grid.counts(continuation.size),
-        jnp.asarray(k) + 1 >= batch.last,
-    )
+    continuation, spread, values, *_ = later.coefficients
+    node = batch.node
+    points = grid.counts(continuation.size)
+    is_last = jnp.asarray(k) + 1 >= batch.last
 
     def nudged(place: Place) -> Place:
         return place._replace(points=[point + nudge for point in place.points])
@@ -272,10 +288,9 @@ def valued(
         # The grid holds states that no path reaches, and those may allow nothing.
         value = jnp.where(jnp.isinf(value), means[0], value)
     ending = batch.horizon.chance_of_ending(k)
-    value = jnp.where(goes_on & place.astray, jnp.nan, value) * (
-        1 if ending is None else 1 - ending
-    )
-    return value, jnp.where(goes_on, grid.rough(spread, place), 0)
+    value = jnp.where(goes_on & place.is_unknown, jnp.nan, value)
+    value *= 1 if ending is None else 1 - ending
+    return value, jnp.where(goes_on, grid.nearest_below(spread, place), 0)
 
 
 def shapes(slopes: Sequence[Array | float]) -> list[Shape]:

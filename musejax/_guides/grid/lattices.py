@@ -1,4 +1,9 @@
-"""Where the points of a step's quadrature go. Any choice leaves the control's mean at zero."""
+"""Where the points of a step's quadrature go. Any choice leaves the control's mean at zero.
+
+A lattice covers every declared outcome, one by one or in boxes from which it picks at random. It
+gives each 13 to 64 points for the normals, and a rare one fewer. It is turned to the directions
+that move the state most, and drawn wider there.
+"""
 
 import functools
 import heapq
@@ -8,6 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from musejax._estimator.quadrature import Lattice
 from musejax._guides.tuning import Grids, Lattices
@@ -16,9 +22,9 @@ from musejax._guides.tuning import Grids, Lattices
 class Boxes(NamedTuple):
     """Sets of joint outcomes, as in a `Lattice`, and what each counts for."""
 
-    outcomes: np.ndarray  # (boxes, discrete numbers)
-    bits: np.ndarray
-    weights: np.ndarray
+    outcomes: Int[np.ndarray, "boxes discrete"]
+    bits: Int[np.ndarray, "boxes discrete"]
+    weights: Float[np.ndarray, "boxes"]
 
     @classmethod
     def none(cls) -> "Boxes":
@@ -31,7 +37,9 @@ def boxes_for(weights: list[np.ndarray], least: float, has_normals: bool) -> Box
 
     `weights` has what each number's outcomes count for: their chances, or more if they pay much.
     """
-    outcomes, joint, left_out = np.zeros((1, 0), np.int32), np.ones(1), 0.0
+    outcomes = np.zeros((1, 0), np.int32)
+    joint = np.ones(1)
+    left_out = 0.0
     is_listed = math.prod(own.size for own in weights) <= Lattices.MOST_LISTED
     most = Lattices.MOST_POINTS if has_normals else Lattices.MOST_OUTCOMES
     for own in weights:
@@ -40,7 +48,8 @@ def boxes_for(weights: list[np.ndarray], least: float, has_normals: bool) -> Box
         kept = order if is_listed else order[:most]
         left_out += products.ravel()[order[kept.size :]].sum()
         before, added = np.unravel_index(kept, products.shape)
-        outcomes, joint = np.c_[outcomes[before], added].astype(np.int32), products[before, added]
+        outcomes = np.c_[outcomes[before], added].astype(np.int32)
+        joint = products[before, added]
     if left_out > Lattices.MOST_LEFT_OUT:
         return Boxes.none()
     if len(joint) <= most:
@@ -54,7 +63,8 @@ def _halved(outcomes: np.ndarray, weights: np.ndarray, count: int) -> Boxes:
 
     def corner_and_bits(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Corners are multiples of the sides, so that no two boxes overlap."""
-        low, high = outcomes[members].min(axis=0), outcomes[members].max(axis=0)
+        low = outcomes[members].min(axis=0)
+        high = outcomes[members].max(axis=0)
         bits = np.frexp(low ^ high)[1]
         return low >> bits << bits, bits
 
@@ -75,8 +85,10 @@ def _halved(outcomes: np.ndarray, weights: np.ndarray, count: int) -> Boxes:
     return Boxes(np.array(corners), np.array(bits), np.array([weights[x[2]].sum() for x in heap]))
 
 
-def lattice_for(boxes: Boxes, normals: int, directions: np.ndarray) -> Lattice:
-    """`directions` (rows, normals) are orthonormal: those that move the state most."""
+def lattice_for(
+    boxes: Boxes, normals: int, directions: Float[np.ndarray, "wide normals"]
+) -> Lattice:
+    """The `directions` are orthonormal: those that move the state most."""
     wide = len(directions)
     shares = np.maximum(boxes.weights / boxes.weights.max(), 1e-30)
     halvings = np.round(-Lattices.BY_CHANCE * np.log2(shares))
@@ -152,7 +164,8 @@ def _generator(normals: int, wide: int) -> np.ndarray:
     the worst error on smooth functions least, for the sizes that are used."""
     usual = _usual_points(normals, wide)
     sizes = [-(-usual // 2), usual, usual * Grids.COPIES]
-    candidates, found = np.flatnonzero(np.gcd(np.arange(sizes[-1]), sizes[-1]) == 1), []
+    candidates = np.flatnonzero(np.gcd(np.arange(sizes[-1]), sizes[-1]) == 1)
+    found = []
     places = [candidates[:, None] * np.arange(size) % size / size for size in sizes]
     errors = [2 * np.pi**2 * (x * x - x + 1 / 6) for x in places]
     products = [np.ones(size) for size in sizes]

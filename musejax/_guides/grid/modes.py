@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int, UInt8, UInt32
 
 from musejax._base.arrays import namespace
 from musejax._base.checks import Array
@@ -17,6 +18,8 @@ from musejax._base.pytree import State
 from musejax._base.rows import numbers, total
 from musejax._engine.fusion import loop
 from musejax._guides.tuning import Tables
+
+States = Float[np.ndarray, "numbers states"]
 
 _LEAST_ROOM = 256  # so that a few modes more compile nothing
 _GOLDEN = 2654435761  # Its multiples spread evenly over the words.
@@ -31,10 +34,11 @@ class Rounding(NamedTuple):
     least: float = 1e-30
 
     @classmethod
-    def of(cls, paths: np.ndarray) -> "Rounding":
-        """For a number with these values (stages, paths). It is well under its smaller moves."""
+    def of(cls, paths: Float[np.ndarray, "stages paths"]) -> "Rounding":
+        """For a number with these values. It is well under its smaller moves."""
         finest = 2 * float(jnp.finfo(jnp.result_type(float)).eps)
-        moves, sizes = np.abs(np.diff(paths, axis=0)), np.abs(paths)
+        moves = np.abs(np.diff(paths, axis=0))
+        sizes = np.abs(paths)
         larger = np.maximum(sizes[1:], sizes[:-1])
         is_real = moves > 2 * finest * larger
         if not is_real.any():
@@ -54,7 +58,8 @@ class Rounding(NamedTuple):
     def levels(self, values: np.ndarray) -> np.ndarray:
         """The distinct ones, ascending."""
         values = np.unique(values).astype(float)
-        slack, is_whole = self.at(values), values % 1 == 0
+        slack = self.at(values)
+        is_whole = values % 1 == 0
         begins = np.append(True, (np.diff(values) > slack[1:]) | (is_whole[1:] & is_whole[:-1]))
         # A crowd with no gap in it is not one value, if it is far wider than rounding.
         first = np.flatnonzero(begins)[np.cumsum(begins) - 1]
@@ -66,28 +71,28 @@ class Modes(NamedTuple):
     """Those of one stage, or stacked by stage. The arrays have room for more than are `used`."""
 
     # For each number of the state: it counts in steps from `low`, and is left out if `per` is 0.
-    low: Array
-    per: Array
-    mix: Array  # what each step adds to a key
-    keys: Array  # ascending
-    buckets: Array  # where the keys with each value of the first bits begin
-    table: Array  # (numbers, modes), in the order of the keys
-    used: Any
+    low: Float[Array, "numbers"]
+    per: Float[Array, "numbers"]
+    mix: UInt32[Array, "numbers"]  # what each step adds to a key
+    keys: UInt32[Array, "modes"]  # ascending
+    buckets: UInt32[Array, "2*modes"]  # where the keys with each value of the first bits begin
+    table: Float[Array, "numbers modes"]  # in the order of the keys
+    used: Any  # a 32-bit integer, as `steps` is
     steps: Any  # of the search within a bucket
-    # Where even steps cannot tell the values apart, a number counts the `cuts` (numbers, many) up
-    # to it. Two lie around each value. An integer's last byte then counts apart, and is in `lows`.
-    cuts: Array | None = None
-    lows: Array | None = None
+    # Where even steps cannot tell the values apart, a number counts the `cuts` up to it. Two lie
+    # around each value. An integer's last byte then counts apart, and is in `lows`.
+    cuts: Float[Array, "numbers 2*modes"] | None = None
+    lows: UInt8[Array, "numbers modes"] | None = None
 
     @classmethod
     def of(
         cls,
-        stages: Sequence[np.ndarray],
-        counted: np.ndarray,
+        stages: Sequence[States],
+        counted: Bool[np.ndarray, "numbers"],
         roundings: Sequence[Rounding] | None = None,
         like: State = None,
     ) -> "Modes | None":
-        """From each stage's states (numbers, many), of the types of `like` or else floats.
+        """From each stage's states, of the types of `like` or else floats.
 
         None if no hash tells them apart.
         """
@@ -122,7 +127,8 @@ class Modes(NamedTuple):
             found = {i: cls._hashed(low, per, mix, own, room) for i, own in places.items()}
             longest = max(modes.steps for modes in found.values())
             if [modes.used for modes in found.values()] == counts and longest < steps:
-                best, steps = found, longest
+                best = found
+                steps = longest
             # Where the modes are few, another try is cheap, and may leave nothing to search.
             if best and (steps == 0 or sum(counts) > _LEAST_ROOM):
                 break
@@ -135,15 +141,15 @@ class Modes(NamedTuple):
         buckets = np.searchsorted(keys, np.arange(2 * room) * (2**31 // room)).astype(np.uint32)
         padded = np.pad(keys, (0, room - keys.size), constant_values=2**32 - 1)
         steps = int(np.diff(buckets, append=keys.size).max() - 1).bit_length()
-        counts, floats = (np.int32(keys.size), np.int32(steps)), jnp.result_type(float)
         first = np.pad(first, (0, room - keys.size), "edge")
-        modes = cls(low, per, mix, padded, buckets, places.states[:, first].astype(floats), *counts)
+        table = places.states[:, first].astype(jnp.result_type(float))
+        modes = cls(low, per, mix, padded, buckets, table, np.int32(keys.size), np.int32(steps))
         if places.cuts is None or places.lows is None:
             return modes
         cuts = [np.pad(x, (0, 2 * room - x.size), constant_values=np.inf) for x in places.cuts]
         return modes._replace(cuts=np.array(cuts), lows=places.lows[:, first].astype(np.uint8))
 
-    def find(self, x: State) -> tuple[jax.Array, jax.Array]:
+    def find(self, x: State) -> tuple[UInt32[jax.Array, "lanes"], Bool[jax.Array, "lanes"]]:
         """Each lane's mode, and whether it has none. Any other then stands for it."""
 
         def get(array: Array, index: Array) -> jax.Array:
@@ -158,7 +164,8 @@ class Modes(NamedTuple):
             ranks = jax.vmap(search)(self.cuts, numbers(highs))
             counts = ranks * _BYTE + numbers(lows).astype(jnp.int32)
         key = _keys(self.mix, jnp.where(self.per[:, None] > 0, counts, 0))
-        last, steps = (self.used - 1).astype(jnp.uint32), self.steps.astype(jnp.int32).clip(0, 32)
+        last = (self.used - 1).astype(jnp.uint32)
+        steps = self.steps.astype(jnp.int32).clip(0, 32)
 
         def halved(i: jax.Array, mode: jax.Array) -> jax.Array:
             step = jnp.uint32(1) << (steps - 1 - i).astype(jnp.uint32)
@@ -171,17 +178,17 @@ class Modes(NamedTuple):
 
 
 class _Places(NamedTuple):
-    """Some states (numbers, many), and the whole numbers that their keys are made from."""
+    """Some states, and the whole numbers that their keys are made from."""
 
-    states: np.ndarray  # less their `lows`
-    counts: np.ndarray
+    states: States  # less their `lows`
+    counts: Int[np.ndarray, "numbers states"]
     cuts: list[np.ndarray] | None = None
     lows: np.ndarray | None = None
 
     @classmethod
     def among_cuts(
         cls,
-        states: np.ndarray,
+        states: States,
         counted: np.ndarray,
         is_long: np.ndarray,
         roundings: Sequence[Rounding],

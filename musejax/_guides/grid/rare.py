@@ -1,8 +1,8 @@
 """What rare outcomes do, from paths on which they are made common.
 
-A chance of 1e-12 can carry most of a value, and neither a scout nor a draw will meet it. These
-paths show a grid the states that it leads to, and a lattice what it counts for. Where nothing sums
-over it, they show that a run has missed it.
+A chance of 1e-12 can carry most of a value, and no ordinary path will meet it. These paths show a
+grid the states that it leads to, and a lattice what it counts for. Where nothing sums over it, they
+show that a run has missed it.
 """
 
 import math
@@ -12,12 +12,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import scipy
+from jaxtyping import Bool, Float
 
 from musejax._base.rows import numbers
 from musejax._engine import faults
 from musejax._engine.batch import first_state
 from musejax._estimator.quadrature import Lattice
+from musejax._guides.exploration import Paths
 from musejax._guides.grid.lattices import boxes_of
+from musejax._guides.grid.modes import States
 from musejax._guides.grid.survey import nodes_at, outcome_counts, stepped
 from musejax._guides.tuning import Networks, RareOutcomes
 from musejax._problem.control import own_numbers
@@ -28,28 +31,31 @@ from musejax._problem.problem import Problem, has_declared_outcomes, width
 class TiltedPaths(NamedTuple):
     """They never stop, and act at random. Now and then a step takes any outcome, with even odds."""
 
-    weights: np.ndarray  # the true chance of each path, over that with which it was drawn
-    effects: np.ndarray  # how far what each could be paid lies from the usual
+    weights: Float[np.ndarray, "paths"]  # their importance weights
+    effects: Float[np.ndarray, "paths"]  # how far what each could be paid lies from the usual
 
     @classmethod
     def of(
         cls,
         problem: Problem,
-        starts: np.ndarray,
+        starts: States,
         steps: int,
         note: Callable[[np.ndarray, np.ndarray, np.ndarray], None],
     ) -> "TiltedPaths":
-        """From states (numbers, many). After each step `note` gets the states, the outcomes, and
-        which of those were forced."""
-        law, node, start = problem.noise, problem._node, int(problem.start)
-        assert law is not None
-        counts, random = np.array(outcome_counts(problem)), np.random.default_rng(0)
+        """After each step `note` gets the states, the outcomes, and which of those were forced."""
+        node = problem._node
+        start = int(problem.start)
+        counts = np.array(outcome_counts(problem))
+        random = np.random.default_rng(0)
         paths = _paths(problem, counts, steps)
         rates = np.minimum(np.array(RareOutcomes.FORCED) / steps, RareOutcomes.MOST_FORCED)
         share = min(RareOutcomes.AT_ONCE / counts.size, 1)
-        states, action = starts[:, np.arange(paths) % starts.shape[1]], own_numbers(problem).sum()
-        logs, fault = np.zeros((rates.size, paths)), np.full(paths, faults.NONE)
-        is_possible, worths = np.ones(paths, bool), []
+        states = starts[:, np.arange(paths) % starts.shape[1]]
+        action = own_numbers(problem).sum()
+        logs = np.zeros((rates.size, paths))
+        fault = np.full(paths, faults.NONE)
+        is_possible = np.ones(paths, bool)
+        worths = []
         for k in range(start, start + steps):
             is_forced = random.random((counts.size, paths)) < share
             is_forced &= random.random(paths) < np.resize(rates, paths)
@@ -66,8 +72,8 @@ class TiltedPaths(NamedTuple):
             states = np.where(is_possible, step.after, states)
             nodes = nodes_at(problem, k + 1, states)
             if node.ways > 1:
-                liking = random.random(nodes.allowed.shape, np.float32) + nodes.allowed
-                states[action] = liking.argmax(axis=0)
+                scores = random.random(nodes.allowed.shape, np.float32) + nodes.allowed
+                states[action] = scores.argmax(axis=0)
             fault = np.min([fault, step.fault, nodes.fault], axis=0)
             worths.append(nodes.worth)
             note(states, step.outcomes, is_forced)
@@ -95,35 +101,37 @@ def _paths(problem: Problem, counts: np.ndarray, steps: int) -> int:
     return int(min(paths, RareOutcomes.MOST_NUMBERS // each))
 
 
-def explore(problem: Problem, scouts: np.ndarray) -> tuple[np.ndarray, list[np.ndarray] | None]:
-    """The scouts' states (stages, numbers, paths) with those that rare outcomes lead to, and what
-    each discrete number's outcomes count for beyond their chances. None if no user declared any."""
+def with_rare_outcomes(problem: Problem, usual: Paths) -> tuple[Paths, list[np.ndarray] | None]:
+    """These paths and those that rare outcomes lead to, and what each discrete number's outcomes
+    count for beyond their chances. That is None if no user declared any.
+    """
     if not has_declared_outcomes(problem):
-        return scouts, None
-    states, forced = [], []
+        return usual, None
+    states = []
+    forced = []
 
     def note(after: np.ndarray, outcomes: np.ndarray, is_forced: np.ndarray) -> None:
         states.append(after)
         forced.append(np.where(is_forced, outcomes + 1, 0))
 
-    paths = TiltedPaths.of(problem, scouts[0], len(scouts) - 1, note)
-    usual = max(paths.effect_beyond(RareOutcomes.USUAL), np.mean(paths.weights * paths.effects))
-    outsized = paths.weights * np.maximum(paths.effects / (usual + 1e-300) - 1, 0)
+    paths = TiltedPaths.of(problem, usual[0], len(usual) - 1, note)
+    typical = max(paths.effect_beyond(RareOutcomes.USUAL), np.mean(paths.weights * paths.effects))
+    outsized = paths.weights * np.maximum(paths.effects / (typical + 1e-300) - 1, 0)
     each = np.tile(outsized, len(forced)) / (outsized.size * len(forced))
     importance = [
         np.bincount(row, each, count + 1)[1:]
         for row, count in zip(np.hstack(forced), outcome_counts(problem), strict=True)
     ]
-    met = np.array([scouts[0][:, np.arange(outsized.size) % scouts.shape[2]], *states])
+    met = np.array([usual[0][:, np.arange(outsized.size) % usual.shape[2]], *states])
     matters = (paths.weights + outsized >= RareOutcomes.LEAST) & np.isfinite(met).all(axis=(0, 1))
-    return np.concatenate([scouts, met[..., matters]], axis=2), importance
+    return np.concatenate([usual, met[..., matters]], axis=2), importance
 
 
 class Unsummed(NamedTuple):
     """The outcomes that a method only draws."""
 
     paths: TiltedPaths
-    counts: np.ndarray  # whether each path owes its effect to such an outcome, which was forced
+    counts: Bool[np.ndarray, "paths"]  # whether each owes its effect to forcing such an outcome
     is_guided: bool
 
     @classmethod

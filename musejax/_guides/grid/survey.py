@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from musejax._base.checks import Array
 from musejax._base.clock import work_time
@@ -17,8 +18,9 @@ from musejax._engine.batch import Batch, first_state
 from musejax._engine.lanewise import lanewise
 from musejax._engine.random import Stream
 from musejax._estimator.quadrature import Lattice, tables_of
+from musejax._guides.exploration import Paths
 from musejax._guides.grid.lattices import Boxes, boxes_for, boxes_of, lattice_for, of_keys
-from musejax._guides.grid.modes import Rounding, unique_columns
+from musejax._guides.grid.modes import Rounding, States, unique_columns
 from musejax._guides.tuning import Grids, Lattices, Tables
 from musejax._problem.control import own_numbers
 from musejax._problem.noise import Noise, chances_at
@@ -47,12 +49,13 @@ class Nodes(NamedTuple):
 def stepped(
     problem: Problem,
     k: int,
-    states: np.ndarray,
-    outcomes: np.ndarray | None = None,
-    z: np.ndarray | None = None,
+    states: States,
+    outcomes: Int[np.ndarray, "discrete states"] | None = None,
+    z: Float[np.ndarray, "normals states"] | None = None,
 ) -> Steps:
     """From these states of stage k, with random normals, and outcomes, where none are given."""
-    law, count = problem.noise, states.shape[1]
+    law = problem.noise
+    count = states.shape[1]
     if z is None:
         z = np.random.default_rng(k).standard_normal((law.size if law else 0, count))
     if outcomes is None or not len(outcomes):
@@ -61,16 +64,19 @@ def stepped(
     return steps._replace(after=numbers(steps.after))
 
 
-def nodes_at(problem: Problem, k: int, states: np.ndarray) -> Nodes:
+def nodes_at(problem: Problem, k: int, states: States) -> Nodes:
     return _by_tile(_nodes, problem, k, states)
 
 
 def _by_tile(
-    program: Callable[..., PyTree], problem: Problem, k: int, states: np.ndarray, *more: np.ndarray
+    program: Callable[..., PyTree], problem: Problem, k: int, states: States, *more: np.ndarray
 ) -> Any:
     """States go to the device and back in their own types, as floats would round integers."""
-    count, lanes, fixed = states.shape[1], _lanes(problem), jax.device_put(problem)
-    arrays, tiles = (from_numbers(states, first_state(problem)), *more), []
+    count = states.shape[1]
+    lanes = _lanes(problem)
+    fixed = jax.device_put(problem)
+    arrays = from_numbers(states, first_state(problem)), *more
+    tiles = []
     for first in range(0, count, lanes):
         some = np.arange(first, first + lanes) % count
         args = jax.tree.map(lambda x, some=some: x.take(some, axis=-1), arrays)
@@ -86,7 +92,9 @@ def _lanes(problem: Problem) -> int:
 def _stepped(
     problem: Problem, k: Array, tile: Array, x: State, outcomes: jax.Array, z: jax.Array
 ) -> Steps:
-    batch, law, lanes = Batch(problem), problem.noise, z.shape[-1]
+    batch = Batch(problem)
+    law = problem.noise
+    lanes = z.shape[-1]
     z = z.reshape(*law.shape, -1) if law else Stream.of(jnp.uint32([k, tile])).keys(lanes)
     chances = jnp.ones(outcomes.shape)
     if law and len(outcomes):
@@ -122,22 +130,25 @@ def outcome_counts(problem: Problem) -> list[int]:
     return [table.shape[1] for table in tables for _ in range(table.shape[0])]
 
 
-def _some_stages(problem: Problem, scouts: np.ndarray) -> dict[int, np.ndarray]:
-    stages = np.unique(np.linspace(0, len(scouts) - 2, Lattices.SURVEYED).round().astype(int))
-    return {int(problem.start) + i: scouts[i] for i in stages}
+def _some_stages(problem: Problem, paths: Paths) -> dict[int, States]:
+    stages = np.unique(np.linspace(0, len(paths) - 2, Lattices.SURVEYED).round().astype(int))
+    return {int(problem.start) + i: paths[i] for i in stages}
 
 
-def moves(problem: Problem, scouts: np.ndarray) -> np.ndarray:
+def moves(problem: Problem, paths: Paths) -> Float[np.ndarray, "numbers"]:
     """The standard deviation that the noise of one step gives each number."""
-    steps = (stepped(problem, k, x.repeat(2, 1)) for k, x in _some_stages(problem, scouts).items())
+    steps = (stepped(problem, k, x.repeat(2, 1)) for k, x in _some_stages(problem, paths).items())
     after = np.nan_to_num(np.hstack([each.after for each in steps]))
     return np.sqrt(np.mean((after[:, ::2] - after[:, 1::2]) ** 2, axis=1) / 2)
 
 
 def quadrature(
-    problem: Problem, scouts: np.ndarray, free: np.ndarray, importance: list[np.ndarray] | None
+    problem: Problem,
+    paths: Paths,
+    free: Bool[np.ndarray, "numbers"],
+    importance: list[np.ndarray] | None,
 ) -> Lattice | None:
-    """For the states (stages, numbers, paths) of the scouts. None if one normal makes each step.
+    """For the states of the exploratory paths. None if one normal makes each step.
 
     `importance` is what the outcomes that a user declared count for, beyond their chances.
     """
@@ -146,15 +157,17 @@ def quadrature(
         return of_keys()
     if law.size == 1 == free.sum() and not law.discrete.any():
         return None
-    seen, boxes = _some_stages(problem, scouts), Boxes.none()
+    seen = _some_stages(problem, paths)
+    boxes = Boxes.none()
     if law.discrete.any():
-        like, some = first_state(problem), np.arange(_lanes(problem)) % scouts.shape[2]
+        like = first_state(problem)
+        some = np.arange(_lanes(problem)) % paths.shape[2]
         found = [
             _likeliest(problem, np.int32(k), from_numbers(x[:, some], like))
             for k, x in seen.items()
         ]
         weights = [row for each in zip(*found, strict=True) for row in np.max(each, axis=0)]
-        # What a user's outcome pays has no bound, and a state that no scout met may give it a
+        # What a user's outcome pays has no bound, and a state that no path met may give it a
         # chance. So none is too rare to sum.
         least = Lattices.RARE if importance is None else 0
         for own, more in zip(weights, importance or [], strict=False):
@@ -180,43 +193,42 @@ def _slopes(
     problem: Problem,
     law: Noise,
     k: int,
-    states: np.ndarray,
+    states: States,
     outcomes: np.ndarray,
     moved: np.ndarray,
-) -> np.ndarray:
-    """(states, 2, numbers, normals): what each normal does to the next state, at two random noises.
+) -> Float[np.ndarray, "some 2 numbers normals"]:
+    """What each normal does to the next state, at two random noises.
 
     Differences need no derivative of the step, and see its jumps too.
     """
-    random, nudges = (
-        np.random.default_rng(k),
-        np.vstack([np.zeros(law.size), np.eye(law.size)[moved]]),
-    )
+    random = np.random.default_rng(k)
+    nudges = np.vstack([np.zeros(law.size), np.eye(law.size)[moved]])
     count = max(_LANES // 2 // len(nudges), 1)
     z = random.normal(size=(count, 2, 1, law.size)) + Lattices.NUDGE * nudges
     which = np.arange(count).repeat(2 * len(nudges))
     own = outcomes[which % min(len(outcomes), Lattices.NUDGED_OUTCOMES)].T
-    after = stepped(
-        problem, k, states[:, which % states.shape[1]], own, z.reshape(-1, law.size).T
-    ).after
+    parents = states[:, which % states.shape[1]]
+    after = stepped(problem, k, parents, own, z.reshape(-1, law.size).T).after
     after = after.reshape(-1, count, 2, len(nudges)).transpose(1, 2, 0, 3)
     return np.nan_to_num(after[..., 1:] - after[..., :1], posinf=0, neginf=0)
 
 
 def reachable(
     problem: Problem,
-    scouts: np.ndarray,
+    paths: Paths,
     lattice: Lattice,
     roundings: Sequence[Rounding],
     until: float,
-) -> list[np.ndarray] | None:
-    """The states (numbers, many) of each stage from the start on, or None if they are too many.
+) -> list[States] | None:
+    """The states of each stage from the start on, or None if they are too many.
 
     Where the lattice sums over all the noise, they are exact. Otherwise trial steps find them.
     It gives up at the time `until`.
     """
-    start, ways = int(problem.start), problem._node.ways
-    stop, is_endless = start + len(scouts) - 2, not problem._horizon.is_finite
+    start = int(problem.start)
+    stop = start + len(paths) - 2
+    ways = problem._node.ways
+    is_endless = not problem._horizon.is_finite
     corners, sides = boxes_of(lattice)
     if sides.prod(axis=1, dtype=float).sum() > _AT_ONCE:
         return None
@@ -228,11 +240,11 @@ def reachable(
     kept = own_numbers(problem)[:, None]
     is_action = (np.arange(kept.size) == kept.sum())[:, None]
 
-    def firsts(states: np.ndarray) -> np.ndarray:
+    def firsts(states: States) -> np.ndarray:
         cells = [own.cells(row) for own, row in zip(roundings, states, strict=True)]
         return unique_columns(np.vstack(cells))
 
-    def distinct(*states: np.ndarray) -> np.ndarray:
+    def distinct(*states: States) -> np.ndarray:
         both = np.hstack(states)
         return both[:, firsts(both)]
 
@@ -241,14 +253,17 @@ def reachable(
         after = np.where(kept, steps.after, 0)
         return distinct(after[:, (steps.chances > 0).all(0) & np.isfinite(after).all(0)])
 
-    stages, leaving, work = [distinct(scouts[0] * kept)], distinct(scouts[0]), 0
+    stages = [distinct(paths[0] * kept)]
+    leaving = distinct(paths[0])
+    work = 0
     for k in range(start, stop):
         # Later stages seldom have fewer states. An endless problem steps from each state once.
         if work + leaving.shape[1] * count * (1 if is_endless else stop - k) > Tables.MOST_STEPS:
             return None
         work += leaving.shape[1] * count
         known = stages[-1] if is_endless else stages[-1][:, :0]
-        found, some = known, _AT_ONCE // count
+        found = known
+        some = _AT_ONCE // count
         for first in range(0, leaving.shape[1], some):
             found = np.hstack([found, children(k, leaving[:, first : first + some])])
             found = found[:, np.sort(firsts(found))]
@@ -259,7 +274,7 @@ def reachable(
         if leaving.size:
             way, which = np.nonzero(nodes_at(problem, k + 1, leaving).allowed)
             leaving = np.where(is_action, way, leaving[:, which])
-        stages.append(distinct(found, scouts[k + 1 - start] * kept))
+        stages.append(distinct(found, paths[k + 1 - start] * kept))
         if stages[-1].shape[1] * ways * (problem.horizon - start) > Tables.MOST_ENTRIES:
             return None
     union = distinct(*stages)

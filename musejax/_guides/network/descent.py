@@ -1,7 +1,8 @@
-"""Gradient descent on one stage's network: its value and its control, fitted together.
+"""Gradient descent on one stage's network: its value and its control variate, fitted together.
 
-Each layer's inputs are whitened before Adam sees its gradient. A step then changes the layer's
-output by a known amount, however alike the inputs are, and far fewer steps are needed.
+The target is what each path is worth one step later. A *pass* is eight steps of Adam on one chunk
+of paths. Each layer's inputs are whitened before Adam sees its gradient. A step then changes the
+layer's output by a known amount, however alike the inputs are, and far fewer steps are needed.
 """
 
 from collections.abc import Sequence
@@ -11,28 +12,38 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float
 
 from musejax._base.arrays import namespace
 from musejax._base.checks import Array
 from musejax._base.compile import compiled
 from musejax._base.pytree import Number, PyTree
 from musejax._estimator.controls import inverse_length
-from musejax._guides.network.network import Network
-from musejax._guides.network.scales import Scales
-from musejax._guides.network.terms import LearnedControls, Slopes
+from musejax._guides.network.network import (
+    Coefficients,
+    LearnedControls,
+    Network,
+    Scaled,
+    Scales,
+    Sizes,
+    Slopes,
+)
 from musejax._guides.training import Moves, Sample
 from musejax._guides.tuning import Learning, Networks
+
+Square = Float[Array, "functions functions"]
+ByPath = Float[jax.Array, "paths"]
 
 
 class Learner(NamedTuple):
     network: Network
-    coefficients: Array
+    coefficients: Coefficients
     # Running means: of the gradients and of their squares, and of the functions' products.
     moments: Sequence[Array]
-    gram: Array
-    white: Array  # its `whitening`
-    fresh: Array  # 1 until a stage's first pass
-    steps: Array
+    gram: Square
+    white: Square  # its `whitening`
+    fresh: Float[Array, ""]  # 1 until a stage's first pass
+    steps: Float[Array, ""]
 
     @classmethod
     def initial(cls, scales: Scales, step: Moves, linear: bool, value: float) -> "Learner":
@@ -57,11 +68,10 @@ class Learner(NamedTuple):
         the same amounts would grow without bound, so they keep to the stage's scales instead.
         """
         xp = namespace(scales)
-        (old, *layers, units), coefficients = jax.tree.map(
-            xp.asarray, (self.network, self.coefficients)
-        )
+        old, *layers, units = jax.tree.map(xp.asarray, self.network)
         first, second, coefficients = (
-            xp.where(discounted, x, scales.carried(x, old)) for x in (*layers, coefficients)
+            xp.where(discounted, x, scales.carried(x, old))
+            for x in (*layers, xp.asarray(self.coefficients))
         )
         return self._replace(
             network=Network(scales, first, second, units),
@@ -71,55 +81,54 @@ class Learner(NamedTuple):
 
 
 def fitted(
-    network: Network, coefficients: Array, chunk: Sample, read: PyTree
-) -> tuple[jax.Array, ...]:
-    """The functions, the continuation value and the control. `read` is from `Scales.read`."""
-    inputs, sizes = read
-    functions, mixes = network.functions(inputs), network.mixes
-    value = coefficients[0] @ functions + network.scales.reward_beyond(chunk.seen)
+    network: Network, coefficients: Coefficients, chunk: Sample, read: tuple[Scaled, Sizes]
+) -> tuple[Float[jax.Array, "functions paths"], ByPath, ByPath]:
+    """The functions, the continuation value and the control variate."""
+    scaled, sizes = read
+    functions = network.functions(scaled)
+    mixes = network.mixes
+    value = coefficients[0] @ functions + network.scales.reward_beyond(chunk.inputs)
     # Products are accurate enough to learn from, and far smaller to keep than the gradients.
-    squares = (mixes[:, :, None] * mixes[:, None]).reshape(
-        len(mixes), mixes.shape[1] ** 2
-    ) @ chunk.seen.gradients
-    slopes, moves = coefficients[3:] @ functions, mixes @ chunk.step.shifts
+    products = (mixes[:, :, None] * mixes[:, None]).reshape(len(mixes), mixes.shape[1] ** 2)
+    squares = products @ chunk.inputs.gradients
+    slopes = coefficients[3:] @ functions
+    moves = mixes @ chunk.step.shifts
     counts = Slopes.counts_for(len(mixes), chunk.step)
-    terms = LearnedControls.of(counts, slopes, lax.stop_gradient(value), chunk.seen, sizes)
+    terms = LearnedControls.of(counts, slopes, lax.stop_gradient(value), chunk.inputs, sizes)
     inverse = inverse_length(squares, Networks.SHORTEST_UNIT)
     return functions, value, terms.on(chunk.step, moves, inverse)
 
 
 @compiled
-def descend(learner: Learner, chunk: Sample, target: jax.Array, rates: jax.Array) -> Learner:
+def descend(
+    learner: Learner, chunk: Sample, target: ByPath, rates: Float[jax.Array, "steps"]
+) -> Learner:
     """One pass over a chunk, with a learning rate for each step."""
-    network, scales = learner.network, learner.network.scales
-    read = scales.read(chunk.seen)
+    network = learner.network
+    scales = network.scales
+    read = scales.read(chunk.inputs)
     some = network.functions(read[0][:, :512])
     gram = learner.gram + jnp.maximum(learner.fresh, 0.3) * (some @ some.T / 512 - learner.gram)
     white = whitening(gram, Learning.RIDGE)
-    places = np.r_[[False] * 3, Slopes.counts_for(len(network.units), chunk.step).are_places()][
-        :, None
-    ]
+    is_place = np.r_[[False] * 3, Slopes.counts_for(len(network.units), chunk.step).are_places()]
     # A step of the slopes moves the control by more, the more terms it has and the more their sizes
     # vary. Unless that is made up for, the residuals grow, and the steps with them.
-    swing = jnp.maximum((read[1] ** 2).sum() / max(read[1].size, 1), 1)
-    swing *= max(len(places) / Learning.USUAL_ROWS, 1)
-    calm = jnp.where(np.arange(len(places))[:, None] < 3, 1, 1 / swing)
+    gain = jnp.maximum((read[1] ** 2).sum() / max(read[1].size, 1), 1)
+    gain *= max(len(is_place) / Learning.USUAL_ROWS, 1)
+    damping = jnp.where(np.arange(len(is_place))[:, None] < 3, 1, 1 / gain)
     longest = jnp.abs(target - target.mean()).mean() / 4
     # Steps are too short to cross an offset, such as a coupon that each stage adds.
     residuals = target[:512] - learner.coefficients[0] @ some
-    offset = jnp.where(
-        jnp.abs(residuals.mean()) > jnp.abs(residuals - residuals.mean()).mean(),
-        residuals.mean(),
-        0,
-    )
+    offset = residuals.mean()
+    offset = jnp.where(jnp.abs(offset) > jnp.abs(residuals - offset).mean(), offset, 0)
     coefficients = jnp.asarray(learner.coefficients).at[0, 0].add(offset)
 
     # The layers and the coefficients all read the functions, so they step as one matrix.
     sizes = [len(network.first), len(network.second), len(coefficients)]
     columns = np.repeat([x.shape[1] for x in (network.first, network.second, coefficients)], sizes)
     is_read = np.arange(len(white)) < columns[:, None]
-    is_money = np.r_[np.zeros(sum(sizes[:2]), bool), ~places[:, 0]][:, None]
-    calm = jnp.pad(calm, ((sum(sizes[:2]), 0), (0, 0)))
+    is_money = np.r_[np.zeros(sum(sizes[:2]), bool), ~is_place][:, None]
+    damping = jnp.pad(damping, ((sum(sizes[:2]), 0), (0, 0)))
     row_rates = np.repeat(Learning.RATES, sizes)[:, None].astype(white.dtype)
 
     def parted(weights: Array, units: Array) -> tuple[Network, jax.Array]:
@@ -136,14 +145,15 @@ def descend(learner: Learner, chunk: Sample, target: jax.Array, rates: jax.Array
 
     def step(carry: PyTree, batch: PyTree) -> tuple[PyTree, None]:
         (weights, units), moments, steps = carry
-        gradients, usual = jax.grad(loss, has_aux=True)([weights, units], *batch[:3])
+        *data, rate = batch
+        gradients, usual = jax.grad(loss, has_aux=True)([weights, units], *data)
         # Amounts of money move in units of the usual residual: ever less as the fit improves.
-        unit = jnp.where(is_money, calm * jnp.minimum(usual, longest), 1)
+        unit = jnp.where(is_money, damping * jnp.minimum(usual, longest), 1)
         gradients[0] = is_read * ((unit * gradients[0]) @ white.T)
         means = [_remembered(*each, steps + 1) for each in zip(moments, gradients, strict=True)]
         towards, turn = (mean * lax.rsqrt(square + 1e-12) for mean, square in means)
-        weights -= batch[3] * row_rates * unit * (towards @ white)
-        return ([weights, units - batch[3] * Learning.UNITS_RATE * turn], means, steps + 1), None
+        weights -= rate * row_rates * unit * (towards @ white)
+        return ([weights, units - rate * Learning.UNITS_RATE * turn], means, steps + 1), None
 
     def split(x: jax.Array) -> jax.Array:
         return jnp.moveaxis(
@@ -157,7 +167,8 @@ def descend(learner: Learner, chunk: Sample, target: jax.Array, rates: jax.Array
 
 
 def _joined(network: Network, coefficients: Array) -> Array:
-    xp, size = namespace(network, coefficients), coefficients.shape[1]
+    xp = namespace(network, coefficients)
+    size = coefficients.shape[1]
     layers = (xp.pad(x, ((0, 0), (0, size - x.shape[1]))) for x in (network.first, network.second))
     return xp.concatenate([*layers, coefficients])
 
@@ -169,13 +180,14 @@ def _remembered(moments: jax.Array, gradient: jax.Array, steps: jax.Array) -> ja
     return moments + share * (jnp.where(is_mean, gradient, gradient**2) - moments)
 
 
-def whitening(gram: Array, ridge: Number) -> jax.Array:
+def whitening(gram: Square, ridge: Number) -> Float[jax.Array, "functions functions"]:
     """The lower triangular `W` with `W (gram + ridge) Wᵀ = I`. Its corners whiten the first rows.
 
     It is Gauss's elimination. LAPACK's threads would spin for minutes on cores that are busy.
     """
     size = len(gram)
-    index, eye = jnp.arange(size), jnp.eye(size)
+    index = jnp.arange(size)
+    eye = jnp.eye(size)
     least = ridge * jnp.maximum(jnp.diagonal(gram), 1)
 
     def taken(i: jax.Array, both: jax.Array) -> tuple[jax.Array, jax.Array]:

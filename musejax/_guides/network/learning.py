@@ -1,12 +1,18 @@
-"""Simulate as many training paths as the job is worth, and learn a guide's values from them."""
+"""Simulate as many training paths as the job is worth, and learn a guide's values from them.
+
+A run of a given `n` or `max_seconds` learns for about a quarter of its time. With `tol`, each fit
+shows how long the run will be, and whether a longer fit pays. Under `max_seconds` a few passes of
+descent are timed first, and the fit is planned at that speed.
+"""
 
 import contextlib
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from musejax._base import limits
 from musejax._base.bar import new_bar
@@ -19,34 +25,92 @@ from musejax._engine import faults
 from musejax._engine.random import fold
 from musejax._engine.stack import Series, Stack, at, series, stacked
 from musejax._guides.budget import UNKNOWN, Budget
-from musejax._guides.family import Brief, Family, Values
+from musejax._guides.family import Family, Request, Values
+from musejax._guides.inputs import Lens
 from musejax._guides.network.backward import learn
 from musejax._guides.network.descent import Learner
-from musejax._guides.network.effort import Effort, multiple_for
 from musejax._guides.network.network import Network
-from musejax._guides.outlook import Lens
-from musejax._guides.training import Sample, Steering, chunk_of_paths, chunk_size
+from musejax._guides.training import Sample, Sampling, chunk_of_paths, chunk_size
 from musejax._guides.tuning import Efforts, Learning, Networks, Training
-from musejax._problem.problem import Problem
+from musejax._problem.problem import Problem, state_size
 
 _SIMULATING = 0.25  # the share of a fit's time that its paths may take
 
 
+class Effort(NamedTuple):
+    """How long a network learns."""
+
+    chunks: int
+    passes: Int[np.ndarray, "stages"]  # from the problem's start
+
+    @classmethod
+    def of(cls, problem: Problem, multiple: float) -> "Effort":
+        """This multiple of a quick fit's."""
+        ahead = np.arange(problem.horizon - int(problem.start), 0, -1)
+        quick = max(Efforts.EVERY + Efforts.SHARED / ahead.size**0.75, Efforts.FEWEST)
+        quick += Efforts.LAST / ahead**2 + Efforts.FIRST / ahead[::-1] ** 2
+        quick += Efforts.ACTING / ahead**0.5 * (problem._node.ways > 1)
+        chunks = Efforts.QUICK_CHUNKS * min(problem._node.ways, 2) * multiple**0.8
+        return cls(math.ceil(chunks), np.ceil(multiple * quick).astype(np.int32))
+
+    @classmethod
+    def for_paths(cls, problem: Problem, paths: int) -> "Effort":
+        chunks = -(-paths // chunk_size(problem))
+        multiple = min(max(chunks / Efforts.QUICK_CHUNKS, 1), Efforts.MOST)
+        return cls.of(problem, multiple)._replace(chunks=chunks)
+
+    def seconds(self, problem: Problem) -> float:
+        """An accelerator's larger chunks take about as long, as its kernels are as many."""
+        chunk = Efforts.POLISH_SECONDS + Training.CHUNK * _node_seconds(problem)
+        return float(np.sum(self.chunks * chunk + self.passes * Efforts.PASS_SECONDS))
+
+
+def multiple_for(problem: Problem, budget: Budget, deviation: float = 0, spent: float = 1) -> float:
+    """Of a quick fit's effort. `deviation` is that of a draw after a fit with the multiple `spent`.
+
+    A draw's variance falls about as the root of the effort. So a run of a given length should learn
+    for a quarter of it, and a run to a given error should learn for half as long as it draws.
+    Even a quick fit is cut down if it would take over half of the time.
+    """
+    quick = Effort.of(problem, 1).seconds(problem)
+    speed = hardware().speed
+    draw = Efforts.AUDITS * (problem.horizon - int(problem.start)) * _node_seconds(problem) / speed
+    in_time = budget.seconds / budget.slowness / 4 / quick
+    multiples = [in_time, budget.n * draw / 2 / 4 / quick]
+    if budget.tol is not None:
+        draws = min(deviation / budget.tol, 1e9) ** 2 * spent**0.5
+        # By steps, since on some problems the variance falls far faster.
+        multiples.append(min((draws * draw / 2 / quick) ** (2 / 3), Efforts.LONGEST_STEP * spent))
+    multiple = min(multiples)
+    if not deviation and in_time < 1 / Efforts.LEAST_GAIN:
+        return max(Efforts.LEAST_GAIN * in_time, Efforts.LEAST)
+    is_worth_it = Efforts.LEAST_GAIN * spent <= multiple < math.inf
+    return min(multiple, Efforts.MOST) if is_worth_it else spent
+
+
+def _node_seconds(problem: Problem) -> float:
+    normals = problem.noise.size if problem.noise else 1
+    seconds = Efforts.NODE_SECONDS + Efforts.NORMAL_SECONDS * normals
+    return (seconds + Efforts.NUMBER_SECONDS * state_size(problem)) * problem._node.ways
+
+
 class NetworkDesign(NamedTuple):
-    brief: Brief
+    request: Request
     memory: float  # as in `learn`
 
     def fit(self, problem: Problem, key: Array) -> tuple[Values, float]:
         """With a goal for the error, each fit shows whether a longer one would pay."""
-        problem, (_, scouting, paths, budget) = cut_short(problem), self.brief
+        problem = cut_short(problem)
+        _, exploration, paths, budget = self.request
         first = self._chunk(problem, key, 0)
-        if paths and paths < (size := chunk_size(problem)):
+        size = chunk_size(problem)
+        if paths and paths < size:
             which = np.arange(size) * paths // size  # These fill the one chunk.
             first = jax.tree.map(lambda x: np.asarray(x)[..., which], first)
 
         def last_stage(passes: int) -> Values:
             stages = np.full(1, passes)
-            return learn(problem, scouting.lens, [first[-2:]], stages, self.memory)[0]
+            return learn(problem, exploration.lens, [first[-2:]], stages, self.memory)[0]
 
         with rehearsal():
             like = last_stage(1)
@@ -56,28 +120,40 @@ class NetworkDesign(NamedTuple):
             return self._learned(problem, key, first, effort, UNKNOWN, "fitting")[0], 1
         if budget.until < math.inf:
             budget = budget._replace(slowness=_slowness(last_stage))
-        multiple, spent = multiple_for(problem, budget), 0.0
+        multiple = multiple_for(problem, budget)
+        spent = 0.0
         while multiple > spent:
-            label, spent = "fitting for longer" if spent else "fitting", multiple
+            label = "fitting for longer" if spent else "fitting"
+            spent = multiple
             effort = Effort.of(problem, spent)
             values, deviation = self._learned(problem, key, first, effort, budget, label)
             multiple = multiple_for(problem, budget, deviation, spent)
         return values, max(spent, 1)
 
-    def _chunk(self, problem: Problem, key: Array, i: int) -> Any:
-        lens, steering = self.brief.scouting.lens, self.brief.scouting.steering
-        stages: Any = chunk_of_paths(problem, lens, fold(key, i), steering, int(problem.start))
+    def _chunk(self, problem: Problem, key: Array, i: int) -> list[Sample]:
+        found = self.request.exploration
+        stages = chunk_of_paths(
+            problem, found.lens, fold(key, i), found.sampling, int(problem.start)
+        )
+        assert isinstance(stages, list)
         faults.raise_if_any(jax.device_get([stage.fault for stage in stages]))
         return [stage.for_learning() for stage in stages]
 
     def _learned(
-        self, problem: Problem, key: Array, first: Any, effort: Effort, budget: Budget, label: str
+        self,
+        problem: Problem,
+        key: Array,
+        first: list[Sample],
+        effort: Effort,
+        budget: Budget,
+        label: str,
     ) -> tuple[Values, float]:
         """From this first chunk of paths and more. It ends at about the budget's `until`."""
-        chunks, lens = [first], self.brief.scouting.lens
-        count = _affordable(effort, first, is_fixed=bool(self.brief.paths))
+        chunks: list[Series[Sample]] = [first]
+        lens = self.request.exploration.lens
+        count = _affordable(effort, first, is_fixed=bool(self.request.paths))
         simulating = budget.first(_SIMULATING)
-        with _reporter(self.brief.budget.progress, label) as report:
+        with _reporter(self.request.budget.progress, label) as report:
             while len(chunks) < count and work_time() < simulating.until:
                 chunks.append(self._chunk(problem, key, len(chunks)))
                 report(_SIMULATING * len(chunks) / count)
@@ -103,12 +179,13 @@ def refit_network(problem: Problem, values: Values, lens: Lens, key: Array) -> V
     """A quick fit that starts from these values' last stage."""
     kept = problem.horizon
     added = 0 if problem._horizon.is_finite else min(4 * kept, Networks.MOST_STAGES)
-    problem, last = problem._ended_at(kept + added), at(values, kept - 1)
+    problem = problem._ended_at(kept + added)
+    last = at(values, kept - 1)
     effort = Effort.of(problem._replace(start=np.int32(0)), 1)
     assert isinstance(last.basis, Network)
 
     def chunk(i: Stage) -> Series[Sample]:
-        stages = chunk_of_paths(problem, lens, fold(key, i), Steering.none(problem), 0)
+        stages = chunk_of_paths(problem, lens, fold(key, i), Sampling.plain(problem), 0)
         return Stack(stacked(stages).for_learning())
 
     chunks = series(chunk, _affordable(effort, jax.eval_shape(chunk, 0)))
@@ -117,7 +194,7 @@ def refit_network(problem: Problem, values: Values, lens: Lens, key: Array) -> V
     return jax.tree.map(lambda x: x[:kept], values)
 
 
-NETWORK = Family(lambda brief: NetworkDesign(brief, Learning.MEMORY), Network, refit_network)
+NETWORK = Family(lambda request: NetworkDesign(request, Learning.MEMORY), Network, refit_network)
 
 
 def cut_short(problem: Problem) -> Problem:
@@ -138,26 +215,29 @@ class _Pace:
     """Gives each stage, from the last back, the chunks and the passes that there is time for."""
 
     def __init__(self, passes: np.ndarray, until: float, report: Callable[[float], object]) -> None:
-        self._passes, self._until, self._report = passes, until, report
-        self._left, self._share = len(passes), 1.0  # stages, and of their passes
+        self._passes = passes
+        self._until = until
+        self._report = report
+        self._left = len(passes)  # stages
+        self._share = 1.0  # of their passes
         self._speeds: list[float] = []
-        self._began, self._work = work_time(), 0.0
+        self._began = work_time()  # the last stage
+        self._work = 0.0  # that it was given
 
     def __call__(self, chunks: int, passes: int) -> tuple[int, int]:
         now = work_time()
         self._speeds.append(self._work / max(now - self._began, 1e-9))
         work = self._share * self._passes[: self._left].sum() + chunks * self._left
         # Of the last two stages, the quicker shows the usual speed.
-        if (
-            len(self._speeds) > 2
-            and (share := max(self._speeds[-2:]) * (self._until - now) / work) < 1
-        ):
+        share = max(self._speeds[-2:]) * (self._until - now) / work
+        if len(self._speeds) > 2 and share < 1:
             share = max(share, 0.1)
             self._share *= share
             chunks = max(round(share * chunks), 1)
             self._speeds = self._speeds[:1]
         passes = math.ceil(self._share * passes)
-        self._began, self._work = now, passes + chunks
+        self._began = now
+        self._work = passes + chunks
         self._left -= 1
         self._report(1 - (1 - _SIMULATING) * self._left / len(self._passes))
         return chunks, passes

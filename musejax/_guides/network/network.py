@@ -1,43 +1,241 @@
-"""A small neural network that gives a stage's continuation value and its controls."""
+"""A small neural network that gives a stage's continuation value and its control variates.
 
-from collections.abc import Mapping
-from typing import NamedTuple
+It has two layers of 32 units, or none if the user gave `features`. Its coefficients turn the inputs
+and both layers into rows: the value, a child's spread, the leverage, and then the `Slopes`.
+
+Given the state, each of ten learned mixtures of the factors' moves is a standard normal. Each gets
+a parabola, a kink and a step as control variates, with slopes and a place from the network. So does
+each of the step's own normals, if they are few and the factors leave some out. Uniform and discrete
+noise count as the normals that they are made from. With key noise there are no control variates.
+"""
+
+from collections.abc import Callable, Mapping
+from types import ModuleType
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool, Float
 
+from musejax._base.arrays import namespace
 from musejax._base.checks import Array
 from musejax._base.hardware import hardware
 from musejax._base.rows import total
 from musejax._engine.fusion import materialise
-from musejax._estimator.controls import Along, Bend, Counts, Each, Linear, Variate
-from musejax._guides.ending import scalars
-from musejax._guides.family import Reading, Site, fields
-from musejax._guides.network.scales import Scales
-from musejax._guides.network.terms import LearnedControls, Slopes
+from musejax._estimator.controls import (
+    Along,
+    Bend,
+    Counts,
+    Each,
+    Kink,
+    Linear,
+    Parabola,
+    Ramp,
+    Shape,
+    Straight,
+    Variate,
+    summed,
+)
+from musejax._guides.family import ForStep, Reading, Site, fields
+from musejax._guides.inputs import Inputs, inputs_at, leading
+from musejax._guides.knock_out import scalars
 from musejax._guides.origin import MISMATCH
-from musejax._guides.outlook import leading, outlook
 from musejax._guides.training import Moves, own_normals
 from musejax._guides.tuning import Networks
 
+T = TypeVar("T")
+Coefficients = Float[Array, "rows functions"]
+Scaled = Float[jax.Array, "scaled lanes"]  # the inputs, as `Scales.read` gives them
+Sizes = Float[jax.Array, "factors lanes"]  # of the factors' moves, as multiples of the usual
+
+_SAMPLE = 4096  # paths that set the centres and the scales
 # The constant, the reward and its two gains do not level off: far out, values follow those.
 _STRAIGHT = 4
+
+
+class Scales(NamedTuple):
+    """Puts a stage's inputs on one scale, and within a range: a wild fit makes a wild draw.
+
+    The scaled rows are the inputs, the logarithms of the moved factors, and those factors' vols.
+    """
+
+    low: Float[Array, "scaled"]
+    high: Float[Array, "scaled"]
+    centre: Float[Array, "scaled"]
+    scale: Float[Array, "scaled"]  # zero for a row that did not vary, or is not wanted
+    positive: Bool[Array, "factors"]  # whether each has a logarithm, and a vol relative to itself
+    per_move: Float[Array, "factors"]  # the inverse of each one's usual move
+    largest_move: Float[Array, "factors"]
+
+    @classmethod
+    def over(cls, inputs: Inputs, linear: bool, later: "Scales | None" = None) -> "Scales":
+        """For these paths. If `linear`, only the inputs count.
+
+        A factor with no logarithm at a `later` stage gets none, so its rows keep their meaning.
+        """
+        xp = namespace(inputs.rows)
+        positive = inputs.moved.min(axis=1) > 1e-9 * xp.abs(inputs.moved).max(axis=1)
+        positive &= later is None or xp.asarray(later.positive)
+        rows = _rows(xp, inputs, positive)
+        low = rows.min(axis=1).astype(float)
+        high = rows.max(axis=1).astype(float)
+        centre = rows[:, :_SAMPLE].astype(float).mean(axis=1)
+        spread = xp.maximum(rows[:, :_SAMPLE].astype(float).std(axis=1), (high - low) / 30)
+        varies = high - low > 3e-5 * abs(centre) + 1e-30
+        varies &= (np.arange(len(rows)) < len(inputs.rows)) | (not linear)
+        room = Networks.ROOM * (high - low)
+        moves = inputs.sizes[:, :_SAMPLE].mean(axis=1)
+        numbers = {
+            "low": low - room,
+            "high": high + room,
+            "centre": centre,
+            "scale": varies / xp.where(varies, spread, 1),
+            "per_move": (moves > 1e-12) / xp.maximum(moves, 1e-12),
+            "largest_move": 2 * inputs.sizes.max(axis=1),
+        }
+        typed = {name: x.astype(inputs.rows.dtype) for name, x in numbers.items()}
+        return cls(positive=positive, **typed)
+
+    def read(self, inputs: Inputs) -> tuple[Scaled, Sizes]:
+        held = _rows(jnp, inputs, self.positive).clip(self.low[:, None], self.high[:, None])
+        sizes = jnp.minimum(inputs.sizes, self.largest_move[:, None]) * self.per_move[:, None]
+        return (held - self.centre[:, None]) * self.scale[:, None], sizes
+
+    def reward_beyond(self, inputs: Inputs) -> Float[jax.Array, "lanes"]:
+        """How far the reward lies outside its range.
+
+        Added to the continuation value, it keeps the decision that was made at the range's edge.
+        """
+        return inputs.rows[0] - inputs.rows[0].clip(self.low[0], self.high[0])
+
+    def carried(self, weights: Coefficients, old: "Scales") -> Coefficients:
+        """Weights that do on these scales what they did on `old`. The rows follow a constant.
+
+        Only a mild change is made good. After a greater one they are better learned anew.
+        """
+        xp = namespace(weights, self)
+        both = (old.scale > 0) & (self.scale > 0)
+        constant, own, rest = xp.split(weights, [1, 1 + len(self.scale)], axis=1)
+        shifts = (both * old.scale * (self.centre - old.centre)).clip(-3, 3)
+        growth = xp.where(both, old.scale / xp.where(both, self.scale, 1), 1).clip(0, 2)
+        return xp.hstack([constant + (own * shifts).sum(1, keepdims=True), own * growth, rest])
+
+
+def _rows(xp: ModuleType, inputs: Inputs, positive: Array) -> Array:
+    # A vol that is the same in every state is then ignored, as it should be on a nearby problem.
+    levels = xp.where(positive[:, None], xp.maximum(inputs.moved, 1e-30), 1)
+    return xp.concatenate([inputs.rows, xp.log(levels), inputs.sizes / levels])
+
+
+class Slopes(NamedTuple, Generic[T]):
+    """The groups of rows after a network's first three, or else how many rows each group has."""
+
+    lines: T  # one for each factor's move
+    # For each unit, where its kink is, and the slopes of a parabola, that kink and a step:
+    places: T
+    squares: T
+    kinks: T
+    steps: T
+    # The same for each of a move's `normals`, and a line.
+    own_places: T
+    own_squares: T
+    own_kinks: T
+    own_steps: T
+    own_lines: T
+    gate: T  # where along the leading direction the bend begins to count
+    bends: T  # its mean slope, and how that changes at the gate
+    counts: T  # one for each row of a step's
+    # Crossing a barrier gains an amount, and a share of the continuation value that begins at -1.
+    barrier: T
+    barrier_share: T
+
+    @staticmethod
+    def sized(units: int, factors: int, normals: int, counts: int, barriers: bool) -> "Slopes[int]":
+        bent = min(factors, 1)
+        return Slopes._make(
+            [factors, *[units] * 4, *[normals] * 5, bent, 2 * bent, counts, *[int(barriers)] * 2]
+        )
+
+    @staticmethod
+    def counts_for(units: int, step: Moves) -> "Slopes[int]":
+        return Slopes.sized(
+            units, len(step.shifts), len(step.normals), len(step.counts), step.crossed is not None
+        )
+
+    def are_places(self) -> Bool[np.ndarray, "slopes"]:
+        """Of counts: which rows are places or shares. The others are amounts of money."""
+        is_place = [name.endswith(("places", "gate", "share")) for name in self._fields]
+        return np.repeat(is_place, np.array(self))
+
+
+class LearnedControls(NamedTuple):
+    """At a tile of states."""
+
+    lines: Float[jax.Array, "factors lanes"]
+    units: list[Shape]
+    own: list[Shape]
+    bend: Callable[[Array], jax.Array]
+    counts: Float[jax.Array, "counts lanes"]
+    barrier: Float[jax.Array, "lanes"] | float
+
+    @classmethod
+    def of(
+        cls,
+        counts: Slopes[int],
+        rows: Float[Array, "slopes lanes"],
+        value: Float[jax.Array, "lanes"],
+        inputs: Inputs,
+        sizes: Sizes,
+    ) -> "LearnedControls":
+        """All terms grow with the `sizes`, as values mostly do."""
+        s = Slopes(*jnp.split(rows, np.cumsum(counts)[:-1]))
+        size = total(sizes) / max(len(sizes), 1)
+
+        def curves(places: jax.Array, *slopes: Array | float) -> list[Shape]:
+            square, kink, step, line = (size * slope for slope in slopes)
+            at = places.clip(-Networks.FURTHEST_KINK, Networks.FURTHEST_KINK)
+            # The kink's own linear part is taken out, so that descent moves the two apart.
+            line += kink * lax.erf(at * 0.5**0.5)
+            return [Straight(line), Parabola(square), Kink(kink, at), Ramp(step, at, Networks.RAMP)]
+
+        return cls(
+            lines=s.lines * sizes / jnp.maximum(inputs.sizes, 1e-30) * (inputs.sizes > 0),
+            units=curves(s.places, s.squares, s.kinks, s.steps, 0),
+            own=curves(s.own_places, s.own_squares, s.own_kinks, s.own_steps, s.own_lines),
+            bend=lambda along: size * (s.bends[0] + s.bends[1] * jnp.tanh(2 * (along - s.gate[0]))),
+            counts=s.counts,
+            barrier=s.barrier[0] + s.barrier_share[0] * value if counts.barrier else 0,
+        )
+
+    def on(
+        self, step: Moves, moves: Float[Array, "units lanes"], inverse: Float[Array, "units lanes"]
+    ) -> Float[jax.Array, "lanes"]:
+        """Their sum over a training step. `inverse` makes the units' `moves` standard normals."""
+        control = total(self.counts * step.counts)
+        if not len(moves):
+            return control
+        control += summed([Straight(self.lines)], step.shifts) + summed(self.own, step.normals)
+        control += summed(self.units, moves * inverse, inverse > 0)
+        control += step.bend * self.bend(step.along)
+        return control if step.crossed is None else control + self.barrier * step.crossed
 
 
 class Network(NamedTuple):
     """Its functions are a constant, the inputs and two layers, each of which sees all before it."""
 
     scales: Scales
-    first: Array  # (width, functions before it)
-    second: Array
-    units: Array  # (units, factors): each mixes the factors' moves into one direction
+    first: Float[Array, "width 1+scaled"]
+    second: Float[Array, "width 1+scaled+width"]
+    units: Float[Array, "units factors"]  # Each mixes the factors' moves into one direction.
 
     @classmethod
     def initial(cls, scales: Scales, step: Moves, linear: bool) -> tuple["Network", np.ndarray]:
         """An untrained network, and its coefficients. Its layers are empty if `linear`."""
-        random, factors, inputs = np.random.default_rng(0), len(scales.per_move), len(scales.scale)
+        random = np.random.default_rng(0)
+        factors = len(scales.per_move)
+        inputs = len(scales.scale)
         width = 0 if linear else Networks.WIDTH
 
         def layer(size: int) -> np.ndarray:
@@ -46,7 +244,8 @@ class Network(NamedTuple):
             return np.c_[random.normal(0, 0.7, width), weights]
 
         # The first factor, each other one's difference from it and itself, and then any mixtures.
-        axes, count = np.eye(factors), Networks.UNITS[factors > 1] if factors else 0
+        axes = np.eye(factors)
+        count = Networks.UNITS[factors > 1] if factors else 0
         mixes = [x for i in range(1, factors) for x in (axes[0] - axes[i], axes[i])]
         others = random.normal(0, 0.5, (count, factors)) + axes[:1].sum(axis=0)
         units = np.vstack([axes[:1], *mixes, others])[:count]
@@ -71,69 +270,73 @@ class Network(NamedTuple):
         return cls(Scales(**scales), **fields(cls, arrays)) if scales else None
 
     @property
-    def mixes(self) -> Array:
+    def mixes(self) -> Float[Array, "units factors"]:
         return self.units * self.scales.per_move
 
-    def functions(self, inputs: jax.Array) -> jax.Array:
-        straight, level = self._layers(inputs, inputs.dtype)
+    def functions(self, scaled: Scaled) -> Float[jax.Array, "functions lanes"]:
+        straight, level = self._layers(scaled, scaled.dtype)
         return jnp.concatenate([straight, level[len(straight) :]])
 
-    def outputs(self, coefficients: Array, inputs: jax.Array) -> jax.Array:
+    def outputs(self, coefficients: Coefficients, scaled: Scaled) -> Float[jax.Array, "rows lanes"]:
         """`coefficients @ functions`, with the hardware's quick products where it has any.
 
         Whatever a guide advises, the draws have the right mean. Their rounding is far less than
         the network's own error, since all but the `straight` functions are of the order of one.
         """
-        if (kind := hardware().guide_type) is None or not len(self.first):
-            return jnp.matmul(coefficients, self.functions(inputs))
-        straight, level = self._layers(inputs, np.dtype(kind))
+        kind = hardware().guide_type
+        if kind is None or not len(self.first):
+            return jnp.matmul(coefficients, self.functions(scaled))
+        straight, level = self._layers(scaled, np.dtype(kind))
         rest = jnp.where(np.arange(len(level)) < _STRAIGHT, 0, coefficients)
         unit = jnp.abs(rest).max(axis=1, keepdims=True) + 1e-30
         whole = total(coefficients[:, :_STRAIGHT, None] * straight, 1)
-        return whole + unit * _product(rest / unit, level, inputs.dtype)
+        return whole + unit * _product(rest / unit, level, scaled.dtype)
 
-    def _layers(self, inputs: jax.Array, kind: np.dtype) -> tuple[jax.Array, jax.Array]:
+    def _layers(self, scaled: Scaled, kind: np.dtype) -> tuple[jax.Array, jax.Array]:
         """The functions that do not level off, and in this type all that the layers see."""
-        rows = jnp.concatenate([jnp.ones_like(inputs[:1]), inputs])
+        rows = jnp.concatenate([jnp.ones_like(scaled[:1]), scaled])
         if not len(self.first):
             return rows, rows
         level = (rows * lax.rsqrt(1 + (rows / Networks.LEVEL_OFF) ** 2)).astype(kind)
         for weights in self.first, self.second:
-            units = _activation(_product(weights, level, inputs.dtype))
+            units = _activation(_product(weights, level, scaled.dtype))
             level = jnp.concatenate([level, units.astype(kind)])
         return rows[:_STRAIGHT], level
 
-    def read(self, coefficients: Array, site: Site) -> Reading:
-        batch, lens, k, x, reward, floor, _ = site
-        seen = outlook(batch, lens, k, x, reward, floor)
-        factors = len(seen.sizes)
-        if (len(seen.inputs) + 2 * factors, factors) != (len(self.scales.low), self.units.shape[1]):
+    def read(self, coefficients: Coefficients, site: Site) -> Reading:
+        knock_out = site.lens.knock_out
+        inputs = inputs_at(site.batch, site.lens, site.k, site.x, site.reward, site.floor)
+        factors = len(inputs.sizes)
+        if (len(inputs.rows) + 2 * factors, factors) != (len(self.scales.low), self.units.shape[1]):
             raise ValueError(MISMATCH.format("it reads other factors or features"))
-        inputs, sizes = materialise(lambda: self.scales.read(seen), k)
-        rows = self.outputs(coefficients, inputs)
-        value = rows[0] + self.scales.reward_beyond(seen)
-        if lens.ending is not None:
-            over = lens.ending.holds(scalars(x))
-            value, rows = jnp.where(over, lens.ending.reward, value), jnp.where(over, 0, rows)
+        scaled, sizes = materialise(lambda: self.scales.read(inputs), site.k)
+        rows = self.outputs(coefficients, scaled)
+        value = rows[0] + self.scales.reward_beyond(inputs)
+        if knock_out is not None:
+            over = knock_out.holds(scalars(site.x))
+            value = jnp.where(over, knock_out.reward, value)
+            rows = jnp.where(over, 0, rows)
 
-        def for_step() -> tuple[jax.Array | None, list[Variate]]:
-            edges, vectors = lens.ending and lens.ending.edges, jnp.asarray(seen.gradients)
-            counts = Slopes.sized(len(self.units), factors, own_normals(seen), 0, bool(edges))
+        def for_step() -> ForStep:
+            barriers = knock_out and knock_out.barriers
+            vectors = jnp.asarray(inputs.gradients)
+            counts = Slopes.sized(len(self.units), factors, own_normals(inputs), 0, bool(barriers))
             counts = counts._replace(counts=len(rows) - 3 - sum(counts))
             slopes = jnp.where(jnp.abs(rows[3:]) < 1e30, rows[3:], 0)
-            terms = LearnedControls.of(counts, slopes, value, seen, sizes)
+            terms = LearnedControls.of(counts, slopes, value, inputs, sizes)
             controls: list[Variate] = [Counts(terms.counts)] if counts.counts else []
             if not factors:
                 return None, controls
-            controls += [
-                Linear(vectors, terms.lines),
-                Along(_mixed(self.mixes, vectors), terms.units, Networks.SHORTEST_UNIT),
-                *([Bend(terms.bend)] if vectors.shape[1] > 1 else []),
-                *([Each(terms.own)] if counts.own_lines else []),
-            ]
-            if edges:
-                towards = edges.side[:, None, None] * vectors[edges.factor]
-                controls.append(Along(towards, [edges.ramps(seen.moved, seen.sizes, terms.edge)]))
+            controls.append(Linear(vectors, terms.lines))
+            controls.append(Along(_mixed(self.mixes, vectors), terms.units, Networks.SHORTEST_UNIT))
+            if vectors.shape[1] > 1:
+                controls.append(Bend(terms.bend))
+            if counts.own_lines:
+                controls.append(Each(terms.own))
+            if barriers:
+                towards = barriers.side[:, None, None] * vectors[barriers.factor]
+                ramps = barriers.ramps(inputs.moved, inputs.sizes, terms.barrier)
+                controls.append(Along(towards, [ramps]))
             return leading(vectors), controls
 
         return Reading(value, rows[1], rows[2], for_step)
