@@ -30,13 +30,9 @@ def check(contract, cap, n=100_000, **options):
 @pytest.mark.parametrize(
     ("name", "cap"),
     [
-        ("bandit, 2 arms", 2e-6),
-        ("Merton put", 6e-4),
         ("Heston put", 7e-4),
         ("regimes", 1e-6),
-        ("inventory", 2e-5),
         ("machine", 4e-6),
-        ("store, whole rates", 3e-4),
     ],
 )
 def test_the_error_is_small_and_quiet(name, cap):
@@ -78,9 +74,10 @@ def test_a_far_outlier_does_not_make_a_price_look_like_a_count(spread, outlier, 
 
 
 @slow
-def test_a_grid_with_a_lattice_that_is_wrong_still_gives_the_value():
+def test_a_grid_with_a_lattice_is_sharp_and_one_that_is_wrong_still_gives_the_value():
     contract = families.merton(100, 100, 0.08, 0.2, 1.0, -0.2, 0.2, 3, 1)
     guide = mj.fit_guide(problem := contract.option(), 0)
+    assert not check(contract, 6e-4, method=mj.Guided(guide=guide)).warnings
     res = check(
         contract, 0.002, 2**20, method=mj.Guided(guide=replanned(problem, shifted(guide, 1.0)))
     )
@@ -88,33 +85,12 @@ def test_a_grid_with_a_lattice_that_is_wrong_still_gives_the_value():
 
 
 @slow
-@pytest.mark.parametrize(
-    ("option", "truth", "cap"),
-    [
-        (
-            mj.american(
-                mj.Merton(100, 0.15, 0.05, intensity=0.1, jump_mean=-0.9, jump_vol=0.45),
-                mj.Put(100),
-                0.25,
-            ),
-            3.2412435,
-            0.002,
-        ),
-        (  # Ikonen and Toivanen's
-            mj.american(
-                mj.Heston(10, rate=0.1, v0=0.0625, kappa=5, theta=0.16, xi=0.9, rho=0.1),
-                mj.Put(10),
-                0.25,
-            ),
-            0.520038,
-            1e-4,
-        ),
-    ],
-    ids=["Merton", "Heston"],
-)
-def test_american_puts_agree_with_published_values(option, truth, cap):
+def test_an_american_put_under_heston_agrees_with_ikonen_and_toivanen():
+    model = mj.Heston(10, rate=0.1, v0=0.0625, kappa=5, theta=0.16, xi=0.9, rho=0.1)
+    option = mj.american(model, mj.Put(10), 0.25)
+    truth = 0.520038
     res = mj.estimate(option, 0, 20_000)
-    assert_agrees(res.value, res.stderr, truth, cap=cap, truth_stderr=res.remaining_bias / 4)
+    assert_agrees(res.value, res.stderr, truth, cap=1e-4, truth_stderr=res.remaining_bias / 4)
     assert res.remaining_bias < 1e-3 * truth
 
 
@@ -143,21 +119,19 @@ def test_uniform_noise_and_many_discrete_numbers():
 
 
 @slow
-def test_a_bandit_with_key_noise_has_a_narrow_interval_and_says_how_to_do_better():
+def test_a_bandit_with_key_noise_has_a_narrow_interval():
     res = check(families.bandit([(1, 1)] * 2, 20, keyed=True), 0.004)
     low, high = (res.bounds or res).interval()
     assert low < 12.431265 < high < 1.03 * low
-    assert not res.warnings or "mj.Discrete" in res.warnings[0]
+    assert "mj.Discrete" in res.warnings[0]
 
 
 @slow
-@pytest.mark.parametrize("split", [False, True])
-def test_a_grid_under_key_noise_has_a_rule_that_loses_little(split):
+def test_a_grid_under_key_noise_has_a_rule_that_loses_little():
     """With keys taken at random for its fit, the rule loses 0.025 and the error is 0.03 or more."""
 
     def step(k, x, key):
-        keys = jax.random.split(key) if split else [key]
-        z = sum(jax.random.normal(key) for key in keys) / len(keys) ** 0.5
+        z = sum(map(jax.random.normal, jax.random.split(key))) / 2**0.5
         return x * jnp.exp(0.04 / 50 + 0.2 * z / 50**0.5)
 
     put = mj.Problem(

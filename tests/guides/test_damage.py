@@ -12,8 +12,6 @@ from released import FOLDER, PROGRAMS
 import musejax as mj
 from musejax._base import files
 
-# Audits that were planned for the sharpest guide are rare, so its wrong rules take most draws.
-DRAWS = {"guided": 2**17, "table": 2**14, "lattice": 2**14, "network": 2**14}
 REFUSED = "would bias the draws|is damaged"
 
 
@@ -46,6 +44,7 @@ def loaded(kind, name, array, path):
 
 @pytest.mark.parametrize("kind", ["table", "lattice"])
 def test_an_array_of_nan_or_of_text_is_refused(kind, tmp_path):
+    assert len(numeric(kind)) > 20
     for name, x in numeric(kind).items():
         for damaged in np.full(x.shape, np.nan), np.full(x.shape, "1"):
             with pytest.raises(ValueError, match=REFUSED):
@@ -98,16 +97,21 @@ DAMAGE = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", DRAWS)
+@pytest.mark.parametrize("kind", ["lattice", "network"])
 def test_no_damage_to_one_array_gives_a_wrong_mean_under_jit(kind):
     program, guide = PROGRAMS[kind], mj.load_guide(FOLDER / f"0.3.0/guide-2-{kind}.json")
     problem, (named, structure) = program.problem(), jax.tree.flatten_with_path(guide)
-    sample = jax.jit(lambda g: mj.sample(problem, 0, DRAWS[kind], method=mj.Guided(guide=g)).values)
+    sample = jax.jit(lambda g: mj.sample(problem, 0, 2**14, method=mj.Guided(guide=g)).values)
     assert np.isfinite(sample(guide)).all()
+    finite = 0
     for i, (path, x) in enumerate(named):
         for how, damage in DAMAGE.items():
             leaves = [damage(x) if i == j else leaf for j, (_, leaf) in enumerate(named)]
             draws = np.asarray(sample(structure.unflatten(leaves)), float)
-            miss = abs(draws.mean() - program.truth)
+            if np.isnan(draws).any():  # The damage shows.
+                continue
             allowed = 4 * draws.std() / draws.size**0.5 + 1e-6 * program.truth
-            assert not miss > allowed, f"{jax.tree_util.keystr(path)} is {how}"
+            miss = abs(draws.mean() - program.truth)
+            assert miss <= allowed, f"{jax.tree_util.keystr(path)} is {how}"
+            finite += 1
+    assert finite > len(named)

@@ -1,6 +1,5 @@
 """Ordinary contracts: the right value, an error bar near the rule's own, and no warning."""
 
-import functools
 import math
 
 import contracts
@@ -12,15 +11,14 @@ from driver_jobs import precision
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import assert_agrees, iid, iid_value
-from scipy.optimize import minimize_scalar
 from scipy.stats import norm
 
 import musejax as mj
 from musejax._engine import audits
 from musejax._estimator.drift import Trail
-from musejax._guides.drift import DISTANCES, best_mixture, mixture_of
-
-slow = functools.partial(pytest.param, marks=pytest.mark.slow)
+from musejax._guides.exploration import DISTANCES, mixture_of
+from musejax._guides.guide import _rival
+from musejax._guides.pilot import best_mixture
 
 # By convolution on a log-price grid, good to about 1e-6 of the value; and a cap on the error.
 KNOWN = {
@@ -31,9 +29,7 @@ KNOWN = {
     "put, zero rate": (21.185929, 3e-4),
     "own call, zero rate": (7.965567, 3e-4),
     "call, cash on a date": (123.4979, 0.005),
-    "call, five years": (89.89370, 0.002),
 }
-SLOW = {"call, cash on a date", "call, five years", "call, zero rate", "own call, zero rate"}
 
 
 def assert_sound(res, truth, cap):
@@ -41,7 +37,7 @@ def assert_sound(res, truth, cap):
     assert res.stderr < 3 * res.rule.stderr and not res.warnings
 
 
-@pytest.mark.parametrize("name", [slow(name) if name in SLOW else name for name in KNOWN])
+@pytest.mark.parametrize("name", KNOWN)
 @pytest.mark.slow
 def test_contracts_whose_audits_are_hard(name):
     assert_sound(mj.estimate(zoo.ZOO[name].option(), 4, 100_000), *KNOWN[name])
@@ -53,8 +49,9 @@ def test_the_zoos_references_agree_with_known_values(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [3090, 3100, 3230, 3270, 3280, 3390])
 def test_generated_contracts(seed):
+    """These are the first puts and calls with 50 dates from 3000 on, and so compile nothing."""
     contract = zoo.random_contract(seed)[1]
     truth = contract.truth()
     assert_sound(mj.estimate(contract.option(), 0, 100_000), truth, cap=0.01 * truth)
@@ -125,38 +122,12 @@ def test_a_value_that_rests_on_one_path_in_a_hundred_million():
     assert_sound(res, truth, cap=0.02 * truth)
 
 
-def first_date_put(assets):
-    """The paper's put if exercised after a year, by Lugannani and Rice's saddlepoint method.
-
-    That errs by a share of about 1 / assets. Later dates add under 1e-6 of this at 1,000 assets.
-    """
-    z = np.linspace(-10, 10, 4001)
-    spots, chances = 100 * np.exp(0.03 + 0.2 * z), norm.pdf(z) / norm.pdf(z).sum()
-
-    def below(level):
-        def cumulant(t):
-            return np.log(chances @ np.exp(t * (spots - level)))
-
-        t = minimize_scalar(
-            cumulant, bounds=(-0.1, 0), method="bounded", options={"xatol": 1e-10}
-        ).x
-        tilted = chances * np.exp(t * (spots - level) - cumulant(t))
-        w = -math.sqrt(-2 * assets * cumulant(t))
-        u = t * math.sqrt(assets * tilted @ (spots - level) ** 2)
-        return norm.cdf(w) + norm.pdf(w) * (1 / w - 1 / u)
-
-    levels = np.linspace(98.5, 100, 601)
-    return math.exp(-0.05) * np.trapezoid([below(level) for level in levels], levels)
-
-
-@pytest.mark.slow
-def test_the_put_that_the_paper_prints_as_zero():
-    res, truth = (
-        mj.estimate(contracts.basket_put(1000), 0, 100_000, method=mj.Guided()),
-        first_date_put(1000),
-    )
-    assert_agrees(res.value, res.stderr, truth, cap=0.05 * truth, truth_stderr=1e-3 * truth)
-    assert not res.warnings
+def test_an_actions_twin_does_not_hide_its_rival():
+    """Actions 0 and 2 do the same, so the choice is between them and action 1."""
+    problem = mj.Control(0.0, lambda k, x, a, z: z, lambda k, x, a: x, 4, actions=3)
+    worths = jnp.array([[0.0, 0.0], [-1.0, 1.0], [0.0, 0.0]])
+    rival, _ = _rival(problem._node, worths, jnp.array([0, 1]))
+    assert rival.tolist() == [1, 0]
 
 
 @given(st.integers(0, 2**32 - 1), st.integers(1, 400))

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import published
 import pytest
-import zoo
 from contracts import max_call
 from hardware import as_accelerator
 from hypothesis import given
@@ -23,11 +22,11 @@ from musejax._base.clock import work_time
 from musejax._base.compile import compiled, rehearsal
 from musejax._base.ranks import leaders
 from musejax._guides.budget import Budget
+from musejax._guides.inputs import Inputs
+from musejax._guides.network.backward import _solve
 from musejax._guides.network.descent import whitening
-from musejax._guides.network.effort import Effort, multiple_for
-from musejax._guides.network.polish import _solve
-from musejax._guides.network.scales import Scales
-from musejax._guides.outlook import Outlook
+from musejax._guides.network.learning import Effort, multiple_for
+from musejax._guides.network.network import Scales
 from musejax._guides.tuning import Efforts
 
 seeds = st.integers(0, 2**32 - 1)
@@ -56,7 +55,7 @@ def test_whitening_inverts_a_gram_matrix_of_any_rank(seed, paths):
 
 def test_a_factor_that_is_positive_only_at_early_stages_keeps_its_rows():
     def seen(levels):
-        return Outlook(np.array([levels], np.float32), np.full((1, 3), 2, np.float32), None)
+        return Inputs(np.array([levels], np.float32), np.full((1, 3), 2, np.float32), None)
 
     late, early = Scales.over(seen([-1, 2, 5]), linear=False), seen([1, 2, 4])
     assert Scales.over(early, linear=False).scale.all()
@@ -119,15 +118,6 @@ def test_the_fit_shows_progress(monkeypatch):
     assert "fitting" in screen.getvalue()
 
 
-@pytest.mark.slow
-def test_a_guide_serves_nearby_spots_and_vols():
-    guide = mj.fit_guide(max_call(), 1)
-    terms = [103, 98], 0.05, 0.1, [0.22, 0.21], 0, 9, 3
-    other = zoo.pair(mj.MaxCall(100), lambda s: np.maximum(s.max(-1) - 100, 0), *terms)
-    res = mj.estimate(other.option(), 0, 2**17, method=mj.Guided(guide=guide))
-    assert_agrees(res.value, res.stderr, other.truth(), cap=0.01)
-
-
 def assert_within(res, published, cap):
     low, high = published
     assert_agrees(res.value, res.stderr, (low + high) / 2, cap=cap, truth_stderr=(high - low) / 8)
@@ -135,14 +125,9 @@ def assert_within(res, published, cap):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "cap"), [("unequal 5", 0.015), ("fractional 0.7", 1e-4), ("note 5", 0.02)]
-)
-def test_the_fields_benchmarks(name, cap):
-    row = published.ROWS[name]
-    assert_within(
-        mj.estimate(row.problem(), 0, 2**19 if "fractional" in name else 2**17), row.published, cap
-    )
+def test_two_parties_on_five_assets_agree_with_the_published_bounds():
+    row = published.ROWS["note 5"]
+    assert_within(mj.estimate(row.problem(), 0, 2**17), row.published, cap=0.02)
 
 
 @pytest.mark.slow

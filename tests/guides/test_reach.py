@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from driver_jobs import precision
 from reference import assert_agrees
 
 import musejax as mj
@@ -20,8 +21,8 @@ def call(t, spots, memory):
     return jnp.where(t == 25, jnp.maximum(spots[-1] - 100, 0), 0)
 
 
-def note(vol, dates=(25,)):
-    return mj.contract(mj.GBM(100, vol), dates, pays=call)
+def note(vol):
+    return mj.contract(mj.GBM(100, vol), [25], pays=call)
 
 
 def black(vol):
@@ -61,10 +62,10 @@ def test_a_mean_beyond_the_floats_is_refused(vol):
 
 
 @slow
-@pytest.mark.parametrize("dates", [[25], np.arange(1, 11) * 2.5])
 @pytest.mark.parametrize("vol", [0.8, 1.2, 1.4])
-def test_drifts_reach_the_mean_of_a_wild_call(vol, dates):
-    for problem in note(vol, dates), mj.bermudan(mj.GBM(100, vol), mj.Call(100), dates):
+def test_drifts_reach_the_mean_of_a_wild_call(vol):
+    option = mj.bermudan(mj.GBM(100, vol), mj.Call(100), np.arange(1, 11) * 2.5)
+    for problem in note(vol), option:
         res = mj.estimate(problem, 0, 20_000)
         assert_agrees(res.value, res.stderr, black(vol), cap=0.6)
 
@@ -83,12 +84,8 @@ def test_a_problem_of_ones_own_is_reached(vol, gain):
 @slow
 @pytest.mark.parametrize("vol", [2, 3])
 def test_float64_reaches_further(vol):
-    was = jax.config.jax_enable_x64
-    jax.config.update("jax_enable_x64", True)
-    try:
+    with precision(x64=True):
         res = mj.estimate(note(vol), 0, 20_000)
-    finally:
-        jax.config.update("jax_enable_x64", was)
     assert_agrees(res.value, res.stderr, black(vol), cap=1.5)
 
 
