@@ -1,16 +1,17 @@
-"""Does each heuristic of the guides pay? Turn it off, and price the same contracts again.
+"""Does each heuristic of the guides pay? Turn it off, and price generated contracts again.
 
-    python bench/ablations.py               # all of them
-    python bench/ablations.py early far     # those whose names have these words
+    python bench/ablations.py > bench/results/ablations.md
+    python bench/ablations.py --log runs.jsonl    # keeps each run, and goes on from those there
 
-A contract's cost is its squared standard error times its nodes, in the mean over keys. A row gives
-the cost with the heuristic off over that with it on: the geometric mean, and the worst contract.
+Nothing was tuned to these contracts. Those of a group share their compiled programs.
 """
 
 import argparse
 import contextlib
-import multiprocessing
-import os
+import itertools
+import json
+import pathlib
+import re
 from unittest import mock
 
 import jax
@@ -21,14 +22,8 @@ import musejax as mj
 from musejax._base import compile
 from musejax._guides.tuning import Drifts, Learning, Plans, Shrinking, Stakes
 
-# The first of these change compiled code.
-COMPILED = {
-    "shrinking small losses": (Shrinking, {"MOST": 0.0}),
-    "early nodes leave some budget": (Stakes, {"EARLY_SHARE": 1e9}),
-    "held-out choice of the ridge": (Learning, {"RIDGES": (3e-4,) * 3}),
-    "least squares near the boundary": (Learning, {"ELSEWHERE": 1e3}),
-}
-HEURISTICS = COMPILED | {
+# Each is turned off by these values. Those of the pilot change only a guide's numbers.
+OF_THE_PILOT = {
     "drifts for a high kurtosis": (Drifts, {"KURTOSIS": np.inf}),
     "no controls on rare paths": (Drifts, {"CONTROLS_GAIN": 0}),
     "more children for a blunt guide": (Plans, {"SHARP": np.inf}),
@@ -38,50 +33,149 @@ HEURISTICS = COMPILED | {
     "a cap on nested budgets": (Plans, {"SPARE": 1e9}),
     "far audits": (Plans, {"FAR_SHARE": 0}),
 }
-CONTRACTS = [
-    *("put at the money", "put, far", "no floor: put, zero rate", "no floor: put, far"),
-    *("no floor: call", "call, far", "digital put", "call, spot 10,000"),
-    *("min-put, 2 assets", "own spread, 2 assets", "geometric put, 5, far"),
-]
+OF_THE_NETWORK = {
+    "held-out choice of the ridge": (Learning, {"RIDGES": (3e-4,) * 3}),
+    "least squares near the boundary": (Learning, {"ELSEWHERE": 1e3}),
+}
+OF_THE_DRAWS = {
+    "shrinking small losses": (Shrinking, {"MOST": 0.0}),
+    "early nodes leave some budget": (Stakes, {"EARLY_SHARE": 1e9}),
+}
+HEURISTICS = OF_THE_PILOT | OF_THE_NETWORK | OF_THE_DRAWS
+ALL_ON = ""
+FIRST_SEED = 36_000
 
 
-def measure(job):
-    """Each heuristic's cost and warnings on a group of contracts, which share compiled code."""
-    contracts, names, keys = job
-    options = [(zoo.ZOO.get(c) or zoo.random_contract(c)[1]).option() for c in contracts]
-    found = {}
-    for name in [None, *sorted(names, key=COMPILED.__contains__)]:
-        if name in COMPILED:
-            compile._program.cache_clear()
-            jax.clear_caches()
-        record, changes = HEURISTICS.get(name, (None, None))
-        with mock.patch.multiple(record, **changes) if name else contextlib.nullcontext():
-            for contract, option in zip(contracts, options, strict=True):
-                runs = [mj.estimate(option, key, 100_000, progress=False) for key in range(keys)]
-                cost = np.mean([r.stderr**2 * r.nodes for r in runs])
-                found[name, contract] = cost, sum(bool(r.warnings) for r in runs)
-    return found
+def generated(count, pattern, out_of_the_money=-np.inf):
+    """The first options of the zoo's generator whose descriptions match this pattern."""
+    contracts = map(zoo.random_contract, itertools.count(FIRST_SEED))
+    matching = (x for x in contracts if re.fullmatch(pattern, x[0]))
+    if out_of_the_money > -np.inf:
+        matching = (x for x in matching if deviations(x[0]) > out_of_the_money)
+    return {name: contract.option() for name, contract in itertools.islice(matching, count)}
+
+
+def deviations(put):
+    """From a put's spot down to its strike, by its description."""
+    spot, strike, _, _, vol, _, years = map(float, put.split()[1:])
+    return np.log(spot / strike) / (vol * years**0.5)
+
+
+def baskets(count, payoff, assets, dates):
+    """Options on too many assets for a grid."""
+    options = {}
+    for seed in range(FIRST_SEED, FIRST_SEED + count):
+        random = np.random.default_rng([seed, assets])
+        spots = random.uniform(55, 115) * random.uniform(0.9, 1.1, assets)
+        vols = random.uniform(0.1, 0.4, assets)
+        rate, dividend, corr, years = random.uniform([0, 0, 0, 0.3], [0.08, 0.1, 0.7, 3])
+        model = mj.GBM(spots, vols, rate, dividend, corr)
+        option = mj.bermudan(model, payoff(100), zoo.even(dates, years))
+        options[f"{payoff.__name__} on {assets} assets, seed {seed}"] = option
+    return options
+
+
+def groups():
+    """Each is its options by name, the heuristics that can act on them, and the draws of a run."""
+    puts = r"Put( \S+){5} 50 \S+"
+    on_grids = OF_THE_PILOT | OF_THE_DRAWS
+    yield generated(12, puts), on_grids, 100_000
+    yield baskets(5, mj.MaxCall, 5, 6), HEURISTICS, 25_000
+    yield generated(6, r"call by cases( \S+){5} 24 \S+"), on_grids, 100_000
+    yield generated(12, puts, out_of_the_money=2), list(OF_THE_PILOT)[:2], 100_000
+    yield generated(3, r"heston .* 7 12"), on_grids, 25_000
+
+
+@contextlib.contextmanager
+def turned_off(name):
+    if name == ALL_ON:
+        yield
+        return
+    record, changes = HEURISTICS[name]
+    if name not in OF_THE_PILOT:
+        compile._program.cache_clear()
+        jax.clear_caches()
+    with mock.patch.multiple(record, **changes):
+        yield
+
+
+def measure(options, heuristics, draws, keys):
+    """Yields a record for each heuristic and each option. It has no runs where nothing changes."""
+    usual = {}
+    for heuristic in [ALL_ON, *heuristics]:
+        with turned_off(heuristic):
+            for name, option in options.items():
+                guide = mj.fit_guide(option, 0, progress=False)
+                numbers = jax.tree.leaves(guide)
+                is_same = all(map(np.array_equal, numbers, usual.setdefault(name, numbers)))
+                runs = (
+                    []
+                    if is_same and heuristic in OF_THE_PILOT
+                    else priced(option, guide, draws, keys)
+                )
+                yield {"off": heuristic, "contract": name, "runs": runs}
+    compile._program.cache_clear()
+    jax.clear_caches()
+
+
+def priced(option, guide, draws, keys):
+    """The value, the error, the nodes and whether it warned, for each key."""
+    method = mj.Guided(guide=guide)
+    results = [
+        mj.estimate(option, key, draws, method=method, progress=False) for key in range(keys)
+    ]
+    return [[r.value, r.stderr, r.nodes, bool(r.warnings)] for r in results]
+
+
+def figures(runs):
+    """The cost, the largest error over the median, and the runs that warned."""
+    _, errors, nodes, warned = np.array(runs, float).T
+    return np.mean(errors**2 * nodes), errors.max() / np.median(errors), warned.sum()
+
+
+def report(records):
+    usual = {r["contract"]: figures(r["runs"]) for r in records if r["off"] == ALL_ON}
+    print(
+        f"Written by `bench/ablations.py`, from {len(usual)} generated contracts with "
+        f"{len(records[0]['runs'])} keys of draws. A contract's cost is its squared "
+        "standard error times its nodes. Costs are with the heuristic off, over those with it on, "
+        "on the contracts where it acts. The last two columns give off / on.\n"
+    )
+    print(
+        "| Turned off | Contracts | Cost, geometric mean | Lowest | Highest "
+        "| Largest error over the median | Runs that warned |\n" + "|---" * 7 + "|"
+    )
+    for heuristic in HEURISTICS:
+        changed = [r for r in records if r["off"] == heuristic and r["runs"]]
+        if not changed:
+            print(f"| {heuristic} | 0 | | | | | |")
+            continue
+        off = np.array([figures(r["runs"]) for r in changed]).T
+        on = np.array([usual[r["contract"]] for r in changed]).T
+        ratios = off[0] / on[0]
+        print(
+            f"| {heuristic} | {len(changed)} | {np.exp(np.log(ratios).mean()):.2f} "
+            f"| {ratios.min():.2f} | {ratios.max():.2f} | {off[1].max():.2f} / {on[1].max():.2f} "
+            f"| {off[2].sum():.0f} / {on[2].sum():.0f} |"
+        )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("words", nargs="*")
-    parser.add_argument("--keys", type=int, default=3)
-    parser.add_argument("--random", type=int, nargs=2, default=(900, 906), metavar=("FIRST", "END"))
+    parser.add_argument("--keys", type=int, default=6)
+    parser.add_argument("--log", type=pathlib.Path)
     args = parser.parse_args()
-    names = [n for n in HEURISTICS if not args.words or any(word in n for word in args.words)]
-    contracts, cores = [*CONTRACTS, *range(*args.random)], len(os.sched_getaffinity(0))
-    with multiprocessing.get_context("spawn").Pool(cores) as pool:
-        parts = pool.map(measure, [(contracts[i::cores], names, args.keys) for i in range(cores)])
-    found = {case: figures for part in parts for case, figures in part.items()}
-    print("| Turned off | Cost | Worst | On | More warnings |\n|---|---|---|---|---|")
-    for name in names:
-        off, on = (np.array([found[n, c] for c in contracts]).T for n in (name, None))
-        ratios = off[0] / on[0]
-        print(
-            f"| {name} | {np.exp(np.log(ratios).mean()):.2f} | {ratios.max():.2f} "
-            f"| {contracts[ratios.argmax()]} | {(off[1] - on[1]).sum():+.0f} |"
-        )
+    lines = args.log.read_text().splitlines() if args.log and args.log.exists() else []
+    records = [json.loads(line) for line in lines]
+    for options, heuristics, draws in groups():
+        done = {r["contract"] for r in records}
+        options = {name: option for name, option in options.items() if name not in done}
+        for record in measure(options, heuristics, draws, args.keys):
+            records.append(record)
+            if args.log:
+                with args.log.open("a") as log:
+                    print(json.dumps(record), file=log)
+    report(records)
 
 
 if __name__ == "__main__":
