@@ -1,4 +1,8 @@
-"""What went wrong inside a walk, as one integer that can leave compiled code."""
+"""What went wrong inside a walk, as one integer that can leave compiled code.
+
+Only the draws that met a fault are NaN. The host raises the error that names the earliest stage,
+and under `jit`, where nothing can be raised, the NaN is all that shows.
+"""
 
 import jax
 import jax.numpy as jnp

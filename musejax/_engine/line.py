@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Int, UInt32
 
 from musejax._engine.fusion import materialise, pair
+from musejax._engine.shapes import Flags, Floats, Index
 from musejax._engine.sums import prefix_sum, scatter_sum
 
 # Positions outgrow int32, and int64 needs x64, so a position is a pair: high * _LOW + low.
@@ -17,28 +18,29 @@ LARGEST_TILE = 2**20  # The low parts of one tile's families add up within int32
 LARGEST_LEVEL = 40
 LARGEST_FAMILY = 2.0**LARGEST_LEVEL  # A larger one is reported as a fault: it would not finish.
 
-_START, _NOBODY = np.zeros(2, np.int32), np.full(1, -1, np.int32)
+_START = np.zeros(2, np.int32)
+_NOBODY = np.full(1, -1, np.int32)
 
 
 class Children(NamedTuple):
     """One tile of children, in order. The live lanes come first."""
 
-    slot: jax.Array  # (lanes,) uint32: the parent's lane times `groups`, plus the child's group
-    count: jax.Array  # type: ignore[assignment]  # () live lanes; hides tuple.count
+    slot: UInt32[Array, "lanes"]  # the parent's lane times `groups`, plus the child's group
+    count: Index  # type: ignore[assignment]  # of live lanes; hides tuple.count
 
     @property
-    def live(self) -> jax.Array:
+    def live(self) -> Flags:
         return lax.iota(jnp.int32, self.slot.size) < self.count
 
 
 class Line(NamedTuple):
     """The children that a tile of parents has yet to visit. Parents with none come last."""
 
-    starts: jax.Array  # (2, parents) the position of each parent's first child
-    cursor: jax.Array  # (5,) the next position, the end position, and the last parent read
+    starts: Int[Array, "2 parents"]  # the position of each parent's first child
+    cursor: Int[Array, "5"]  # the next position, the end position, and the last parent read
 
     @classmethod
-    def of(cls, sizes: jax.Array) -> "Line":
+    def of(cls, sizes: Floats) -> "Line":
         """Lay out families of these sizes, which are whole numbers held in floats."""
         high = jnp.floor(sizes / _LOW)
         parts = pair(high, sizes - high * _LOW).astype(jnp.int32)
@@ -46,26 +48,26 @@ class Line(NamedTuple):
         return cls(ends - parts, jnp.concatenate([_START, ends[:, -1], _NOBODY]))
 
     @classmethod
-    def singles(cls, count: jax.Array, parents: int) -> "Line":
+    def singles(cls, count: Index, parents: int) -> "Line":
         """One child for each of the first `count` parents."""
         lanes = lax.iota(jnp.int32, parents)
         end = jnp.stack([0 * count, count])
         return cls(jnp.stack([0 * lanes, lanes]), jnp.concatenate([_START, end, _NOBODY]))
 
     @classmethod
-    def one_family(cls, count: jax.Array, parents: int) -> "Line":
+    def one_family(cls, count: Index, parents: int) -> "Line":
         """`count` children, all of the first parent."""
         end = jnp.stack([0 * count, count])
         starts = end[:, None] * (lax.iota(jnp.int32, parents) > 0)
         return cls(starts, jnp.concatenate([_START, end, _NOBODY]))
 
-    def _ahead(self, high: jax.Array, low: jax.Array) -> jax.Array:
+    def _ahead(self, high: Array, low: Array) -> Array:
         """How far a position is past the next child. Exact when near; far stays far."""
         blocks = high + (low >> _BITS) - self.cursor[..., 0]
         return jnp.clip(blocks, -(2**16), 2**16) * _LOW + (low & (_LOW - 1)) - self.cursor[..., 1]
 
     @property
-    def left(self) -> jax.Array:
+    def left(self) -> Index:
         """The number of children left, or some large number if that is large."""
         return self._ahead(self.cursor[..., 2], self.cursor[..., 3])
 
@@ -86,7 +88,7 @@ class Line(NamedTuple):
         per_word = lax.population_count(marks).astype(jnp.int32)
         through = last_parent + prefix_sum(per_word[None])[0]
 
-        def slots() -> jax.Array:
+        def slots() -> Array:
             lane = lax.iota(jnp.uint32, words * 32).reshape(words, 32)
             later = lax.population_count(marks[:, None] >> (lane & 31) >> 1)
             parent = jnp.maximum(through[:, None] - later.astype(jnp.int32), 0)

@@ -6,6 +6,7 @@ from typing import Any, Generic, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Int
 
 from musejax._base.arrays import namespace
 from musejax._base.checks import Array
@@ -17,7 +18,7 @@ T = TypeVar("T")
 class Packed(Generic[T], Record):
     """A pytree whose arrays all have the lanes as their last axis. It works in NumPy too."""
 
-    words: Array  # (rows, lanes) whole numbers, which hold the bits of any floats
+    words: Int[Array, "rows lanes"]  # They hold the bits of any floats
     structure: Any = static()
     types: tuple[tuple[tuple[int, ...], np.dtype], ...] = static()  # of one lane of each array
 
@@ -25,7 +26,8 @@ class Packed(Generic[T], Record):
     def of(cls, tree: T) -> "Packed[T]":
         leaves, structure = jax.tree.flatten(tree)
         types = tuple((x.shape[:-1], jax.dtypes.canonicalize_dtype(x.dtype)) for x in leaves)
-        xp, blocks = namespace(leaves), []
+        xp = namespace(leaves)
+        blocks = []
         for kind in _kinds():
             own = [x for x in leaves if _widened(x.dtype) == kind]
             rows = [x.astype(kind).reshape(-1, x.shape[-1]) for x in own]
@@ -33,7 +35,8 @@ class Packed(Generic[T], Record):
         return cls(xp.concatenate(blocks), structure, types)
 
     def opened(self) -> T:
-        leaves, first = {}, 0
+        leaves = {}
+        first = 0
         for kind in _kinds():
             for i, (shape, dtype) in enumerate(self.types):
                 if _widened(dtype) == kind:

@@ -1,4 +1,10 @@
-"""Counter-based randomness: a node's numbers depend on the key, its stage and its rank alone."""
+"""Counter-based randomness: a node's numbers depend on the key, its stage and its rank alone.
+
+The generator is Threefry-2x32 with all 20 rounds, that of `jax.random`. Each hash gives two normals
+by the Box-Muller transform. They reach 6.76 in float32 and 9.49 in float64, where those of
+`jax.random.normal` reach 5.42 and 8.29. A problem that declares no noise gets a key for each node.
+`_estimator/keys.py` lists what each derived key is for.
+"""
 
 import functools
 import math
@@ -9,10 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import lax
+from jaxtyping import Float, UInt32
 
 from musejax._base.checks import Array, brief, whole
 from musejax._base.pytree import Number
 from musejax._engine.fusion import materialise, pair
+from musejax._engine.shapes import Key
 
 # Names the mapping from keys to draws. Stored runs record it, and migrate if it has changed. Change
 # it with any change to that mapping, here or in a walk's order.
@@ -33,7 +41,8 @@ def threefry(key: Any, first: Any, second: Any) -> tuple[Any, Any]:
     All arguments are uint32, in NumPy or JAX arrays.
     """
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
-    a, b = first + key[0], second + key[1]
+    a = first + key[0]
+    b = second + key[1]
     for group in range(1, 6):
         for bits in _ROTATIONS[(group - 1) % 2]:
             a = a + b
@@ -43,7 +52,7 @@ def threefry(key: Any, first: Any, second: Any) -> tuple[Any, Any]:
     return a, b
 
 
-def key_words(key: Any) -> Array:
+def key_words(key: Any) -> Key:
     """A seed, a typed key or an old-style key as two uint32 words. Seed s means `key(s)`."""
     dtype = getattr(key, "dtype", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
@@ -58,7 +67,7 @@ def key_words(key: Any) -> Array:
     return key if key.shape == (2,) else fold(key[:2], key[2], key[3])
 
 
-def fold(key: Array, first: Any, second: Any = 0) -> Array:
+def fold(key: Key, first: Any, second: Any = 0) -> UInt32[Array, "*keys 2"]:
     """The key numbered `(first, second)` under `key`. On the host it stays in NumPy."""
     xp: Any = jnp if any(isinstance(x, jax.Array) for x in (key, first, second)) else np
     with np.errstate(over="ignore"):
@@ -69,16 +78,17 @@ def fold(key: Array, first: Any, second: Any = 0) -> Array:
 class Stream(NamedTuple):
     """The randomness of one sequence of nodes. Lane i of the next tile has rank `rank + i`."""
 
-    state: jax.Array  # uint32 (3,): the key's two words, and the rank
-    places: jax.Array | None = None  # what each lane adds to the rank, if not its own number
+    state: UInt32[jax.Array, "*streams 3"]  # the key's two words, and the rank
+    # What each lane adds to the rank, if not its own number.
+    places: UInt32[jax.Array, "lanes"] | None = None
 
     @classmethod
-    def of(cls, key: Array) -> "Stream":
+    def of(cls, key: UInt32[Array, "*streams 2"]) -> "Stream":
         """The stream under a key, or a stack of them under a stack of keys."""
         return cls(jnp.concatenate([key, jnp.zeros_like(key[..., :1])], axis=-1))
 
     @classmethod
-    def per_stage(cls, key: Array, stages: int) -> "Stream":
+    def per_stage(cls, key: Key, stages: int) -> "Stream":
         return cls.of(fold(key, jnp.arange(stages, dtype=jnp.uint32)))
 
     @property
@@ -103,7 +113,7 @@ class Stream(NamedTuple):
         places = lax.iota(jnp.uint32, lanes) if self.places is None else self.places
         return threefry(self.state, self.rank + places, purpose)
 
-    def bits(self, lanes: int, index: Number = 0) -> jax.Array:
+    def bits(self, lanes: int, index: Number = 0) -> UInt32[jax.Array, "*index lanes"]:
         """Each lane's `index`-th uniform 32-bit word, independent of its noise."""
         return self._words(lanes, _DECISIONS + jnp.asarray(index, jnp.uint32))[0]
 
@@ -112,8 +122,8 @@ class Stream(NamedTuple):
         words = jnp.stack(self._words(lanes, jnp.asarray(index, jnp.uint32)), axis=-1)
         return jax.random.wrap_key_data(words, impl="threefry2x32")
 
-    def normals(self, shape: tuple[int, ...], lanes: int) -> jax.Array:
-        """Standard normals of shape `(*shape, lanes)`, two from each hash, by Box and Muller.
+    def normals(self, shape: tuple[int, ...], lanes: int) -> Float[jax.Array, "*shape lanes"]:
+        """Standard normals, two from each hash, by Box and Muller.
 
         The radius has 32 bits behind it and reaches 6.76; in float64 it has 64 and reaches 9.49.
         """
@@ -123,17 +133,21 @@ class Stream(NamedTuple):
         def uniforms() -> jax.Array:
             pairs = lax.iota(jnp.uint32, (size + 1) // 2)[:, None]
             a, b = self._words(lanes, pairs)
-            u, turn = a.astype(dtype), lax.bitcast_convert_type(b, jnp.int32).astype(dtype)
+            u = a.astype(dtype)
+            turn = lax.bitcast_convert_type(b, jnp.int32).astype(dtype)
             if dtype == jnp.float64:
                 low_a, low_b = self._words(lanes, pairs + _LOW_BITS)
-                u, turn = u + (low_a + 0.5) * 2.0**-32, turn + (low_b + 0.5) * 2.0**-32
+                u += (low_a + 0.5) * 2.0**-32
+                turn += (low_b + 0.5) * 2.0**-32
             else:
-                u, turn = u + 0.5, turn + 0.5
+                u += 0.5
+                turn += 0.5
             # A CPU loop has one output. As a complex number it holds both words of one hash.
             return lax.complex(u * 2.0**-32, turn * 2.0**-31)
 
         def gaussians() -> jax.Array:
-            radius, t = jnp.sqrt(_minus_twice_log(point.real)), point.imag
+            radius = jnp.sqrt(_minus_twice_log(point.real))
+            t = point.imag
             # cos(πt) and sin(πt), each as the sine of an angle within a quarter turn.
             for_cos = 0.5 - jnp.abs(t)
             for_sin = jnp.copysign(0.5 - jnp.abs(for_cos), t)
@@ -151,7 +165,8 @@ def quantile(words: jax.Array) -> jax.Array:
         return math.sqrt(2) * lax.erf_inv((signed.astype(float) + 0.5) * 2.0**-31)
     # In whole numbers, or XLA would round the distance from the nearer end to zero.
     odd = (signed >> 7) | 1
-    x, near = odd.astype(float) * 2.0**-24, (2**24 - jnp.abs(odd)).astype(float) * 2.0**-24
+    x = odd.astype(float) * 2.0**-24
+    near = (2**24 - jnp.abs(odd)).astype(float) * 2.0**-24
     # XLA's is several times slower. This polynomial is fitted to SciPy's, to float32's last digit.
     nodes = 1.25 * np.cos(np.pi * (np.arange(99) + 0.5) / 99)
     at = np.sqrt(-np.expm1(4 - (nodes + 3.25) ** 2))

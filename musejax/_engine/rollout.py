@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float, UInt32
 
 from musejax._base.hardware import hardware
 from musejax._base.pytree import Number, Stage, State
@@ -20,20 +21,25 @@ from musejax._engine import faults
 from musejax._engine.batch import Batch
 from musejax._engine.fusion import loop, materialise
 from musejax._engine.random import Stream
+from musejax._engine.shapes import Flags, Floats, Index, Ints, Offers
 
 M = TypeVar("M")  # what a policy remembers along its paths
+
+# Of a step's uniform words. Those before them are the policy's: see `_estimator/keys.py`.
+_ENDING_WORD = 2
+_FIRST_SPARE_WORD = 3
 
 
 class Path(NamedTuple):
     """A tile of paths at stage k."""
 
-    k: jax.Array
+    k: Index
     stream: Stream
     x: State
-    since: jax.Array  # the stage of each lane's first state; the last stage if the lane is unused
-    until: jax.Array  # the stage at which it ended; the last stage while it runs
-    paid: jax.Array  # so far. It is NaN after a fault, which ends the path.
-    fault: jax.Array
+    since: Ints  # the stage of each lane's first state; the last stage if the lane is unused
+    until: Ints  # the stage at which it ended; the last stage while it runs
+    paid: Floats  # so far. It is NaN after a fault, which ends the path.
+    fault: Ints
 
     @classmethod
     def begun(cls, batch: Batch, x: State, since: Stage, stream: Stream) -> "Path":
@@ -43,7 +49,7 @@ class Path(NamedTuple):
         )
         return cls(first.min(), stream, x, first, last, jnp.zeros(lanes), fault)
 
-    def running(self, batch: Batch) -> jax.Array:
+    def running(self, batch: Batch) -> Flags:
         return (self.until == batch.last) & (self.since < batch.last)
 
 
@@ -52,8 +58,8 @@ class Visit(NamedTuple):
 
     batch: Batch
     path: Path
-    offers: jax.Array
-    arrived: jax.Array  # whether a lane has to choose. At its first state it only goes on.
+    offers: Offers
+    arrived: Flags  # whether a lane has to choose. At its first state it only goes on.
 
     @classmethod
     def of(cls, batch: Batch, path: Path) -> "Visit":
@@ -71,7 +77,7 @@ class Visit(NamedTuple):
         return cls.of(batch, path._replace(k=jnp.asarray(k, jnp.int32)))
 
     @property
-    def k(self) -> jax.Array:
+    def k(self) -> Index:
         return self.path.k
 
     @property
@@ -86,7 +92,7 @@ class Visit(NamedTuple):
         """To be looked at, and not taken."""
         return self._replace(path=self.path._replace(stream=Stream(jnp.zeros(0, jnp.uint32))))
 
-    def failing(self, kind: int, where: jax.Array) -> "Visit":
+    def failing(self, kind: int, where: Flags) -> "Visit":
         """With a fault in these lanes, unless they have one."""
         new = where & self.arrived & ~jnp.isnan(self.path.paid)
         fault = faults.note(self.path.fault, kind, self.k, new)
@@ -94,16 +100,22 @@ class Visit(NamedTuple):
         return self._replace(path=self.path._replace(paid=paid, fault=fault))
 
     def take(self, option: Number) -> "Departure":
-        batch, path, k = self.batch, self.path, self.k
+        """Pay the option's offer, end the paths that it ends, and draw the others' noise."""
+        batch = self.batch
+        path = self.path
+        k = self.k
         paid = path.paid + jnp.where(self.arrived, chosen(self.offers, option), 0)
         ends = self.arrived & ((option >= batch.ways) | jnp.isnan(paid))
         goes_on = (path.since <= k) & (path.until == batch.last) & ~ends
         lasts = jnp.ones(self.lanes, bool)
-        if (ending := batch.horizon.chance_of_ending(k)) is not None:
-            lasts = path.stream.bits(self.lanes, 2) >= jnp.round(ending * 2.0**32).astype("uint32")
+        ending = batch.horizon.chance_of_ending(k)
+        if ending is not None:
+            threshold = jnp.round(ending * 2.0**32).astype(jnp.uint32)
+            lasts = path.stream.bits(self.lanes, _ENDING_WORD) >= threshold
         noise, stream = batch.path_noise(k, path.stream, self.lanes)
         x = batch.node.taking(path.x, option, only=self.arrived)
-        if (bad := batch.has_bad_chances(k + 1, x)) is not False:
+        bad = batch.has_bad_chances(k + 1, x)
+        if bad is not False:
             paid = jnp.where(bad & goes_on, jnp.nan, paid)
             fault = faults.note(path.fault, faults.BAD_CHANCES, k + 1, bad & goes_on)
             path = path._replace(fault=fault)
@@ -121,17 +133,18 @@ class Departure(NamedTuple):
 
     batch: Batch
     path: Path
-    noise: jax.Array  # fresh, for their step
-    goes_on: jax.Array  # whether each chose to
-    moves: jax.Array  # whether it also outlasts an endless problem's chance of `ending`
-    ending: jax.Array | None
+    noise: Array  # fresh, for their step
+    goes_on: Flags  # whether each chose to
+    moves: Flags  # whether it also outlasts an endless problem's chance of `ending`
+    ending: Float[Array, ""] | None
     stream: Stream  # that the noise came from
 
-    def spare(self, rows: int) -> jax.Array:
-        """Uniform words (rows, lanes) that nothing else has used."""
-        return self.stream.bits(self.moves.size, 3 + lax.iota(jnp.uint32, rows)[:, None])
+    def spare(self, rows: int) -> UInt32[Array, "rows lanes"]:
+        """Uniform words that nothing else has used."""
+        index = _FIRST_SPARE_WORD + lax.iota(jnp.uint32, rows)[:, None]
+        return self.stream.bits(self.moves.size, index)
 
-    def step(self, noise: jax.Array | None = None) -> Path:
+    def step(self, noise: Array | None = None) -> Path:
         noise = self.noise if noise is None else noise
         return self.to(self.batch.step(self.path.k + 1, self.path.x, noise, only=self.moves))
 
@@ -157,7 +170,7 @@ def rollout(
     def advance(carry: tuple[Path, M]) -> tuple[Path, M]:
         return policy(Visit.of(batch, carry[0]), carry[1])
 
-    def any_left(carry: tuple[Path, M]) -> jax.Array:
+    def any_left(carry: tuple[Path, M]) -> Array:
         return (carry[0].k < batch.last) & carry[0].running(batch).any()
 
     def stretch(carry: tuple[Path, M]) -> tuple[Path, M]:

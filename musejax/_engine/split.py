@@ -3,6 +3,8 @@
 A walk that meets one keeps its first few children, and records the parent. Other walks start from
 that record, each with some of the remaining children, and return their sums. The first walk then
 runs again with those sums. It meets the same nodes, as no random number depends on a value.
+
+The driver puts off a family that would take two blocks' work. About one block in a hundred has one.
 """
 
 from collections.abc import Callable
@@ -12,37 +14,40 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float, UInt
 
 from musejax._base.checks import Array
 from musejax._base.pytree import PyTree
+from musejax._engine.shapes import Floats, Index
 from musejax._problem.problem import Problem, state_size
 
 T = TypeVar("T")
 
 SLOTS = 4  # families that one walk may put off; it grows any more itself
-_CHANNELS, _NUMBERS = 5, 16  # at most: of a family's sums, and of its record beside the state
+_CHANNELS = 5  # of a family's sums, at most
+_NUMBERS = 16  # of its record beside the state, at most
 
 
 class Parent(NamedTuple):
     """The record of one family."""
 
     size: Any  # of the children that were put off. It is 0 in the record of no family.
-    stage: jax.Array
+    stage: Index
     state: PyTree
     numbers: PyTree  # whatever else their sums depend on
 
 
 class PutOff(NamedTuple):
-    found: jax.Array
-    parents: jax.Array  # (SLOTS, words)
+    found: Index
+    parents: UInt[jax.Array, "slots words"]
 
 
 class Split(NamedTuple):
     """What a walk is told."""
 
-    most: Array  # (stages,) the children of one node that are not worth sharing out
-    parent: Array  # (words,) whose children to grow in place of draws, or zeros
-    sums: Array  # (SLOTS, numbers) those of the families that it puts off, or zeros
+    most: Float[Array, "stages"]  # the children of one node that are not worth sharing out
+    parent: UInt[Array, "words"]  # whose children to grow in place of draws, or zeros
+    sums: Float[Array, "slots numbers"]  # those of the families that it puts off, or zeros
 
     @classmethod
     def blank(cls, problem: Problem, most: Any) -> "Split":
@@ -68,7 +73,7 @@ class Split(NamedTuple):
         sums: T,
         add: Callable[[T, jax.Array, jax.Array], T],
         kept: int,
-    ) -> tuple[PutOff, jax.Array, T]:
+    ) -> tuple[PutOff, Floats, T]:
         """Cut a tile's huge families to `kept` children. Also gives the sizes, and the `sums`.
 
         `add(sums, lane, known)` takes in a family's flat sums.

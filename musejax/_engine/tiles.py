@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Int
 
 from musejax._base.checks import Array
 from musejax._base.hardware import hardware
@@ -14,28 +15,30 @@ from musejax._base.pytree import Number, PyTree, State
 from musejax._engine.batch import default_tile, gather
 from musejax._engine.packed import Packed
 from musejax._engine.random import fold
+from musejax._engine.shapes import Flags, Index, Key
 from musejax._problem.problem import Problem
 
 T = TypeVar("T")
 
 # Children come in runs of so many, once for each way. A run is summed without a search.
 RUN = 8
-_MOST_PARTS, _FEWEST_PARENTS = 16, 256
+_MOST_PARTS = 16
+_FEWEST_PARENTS = 256
 
 
 class Pick(NamedTuple):
     """A node that children start from."""
 
     state: State
-    stage: Array
-    node: PyTree  # whatever its audit must remember; it has a field `scale`
+    stage: Int[Array, "lanes"]
+    node: PyTree  # whatever its audit must remember
 
 
 class Tile(NamedTuple):
     parents: Packed[Pick]  # in as many lanes as `parents_of` says
-    which: Array  # (lanes,) the parent of each
+    which: Int[Array, "lanes"]  # the parent of each
     used: Number  # lanes, which come first
-    key: Array
+    key: Key
     depth: Number  # the audits above them
 
 
@@ -61,7 +64,7 @@ def parts_of(problem: Problem, lanes: int) -> int:
     return math.gcd(lanes // problem._node.ways, min(wanted, _MOST_PARTS))
 
 
-def in_parts(follow: Callable[[Pick, jax.Array, Array], T], tile: Tile, parts: int) -> T:
+def in_parts(follow: Callable[[Pick, Flags, Key], T], tile: Tile, parts: int) -> T:
     """`follow(parents, is_used, key)` of each part, joined along the lanes.
 
     A part with no lane in use is skipped, and gives zeros.
@@ -69,12 +72,12 @@ def in_parts(follow: Callable[[Pick, jax.Array, Array], T], tile: Tile, parts: i
     lanes = tile.which.size // parts
 
     @jax.jit  # so that it is traced once
-    def part(i: jax.Array) -> T:
+    def part(i: Index) -> T:
         which = lax.dynamic_slice_in_dim(tile.which, i * lanes, lanes, allow_negative_indices=False)
         is_used = i * lanes + lax.iota(jnp.int32, lanes) < tile.used
         return follow(gather(tile.parents.opened(), which), is_used, fold(tile.key, i))
 
-    def filled(i: jax.Array, whole: T) -> T:
+    def filled(i: Index, whole: T) -> T:
         def write(array: jax.Array, own: jax.Array) -> jax.Array:
             return lax.dynamic_update_slice_in_dim(
                 array, own, i * lanes, -1, allow_negative_indices=False

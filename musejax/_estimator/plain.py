@@ -18,14 +18,12 @@ from musejax._base.rows import chosen
 from musejax._engine.lanewise import lanewise
 from musejax._engine.random import Stream
 from musejax._engine.shapes import Floats, Index, Ints, Offers
-from musejax._engine.tree import Parents, family_size
+from musejax._engine.tree import Parents, Sums, Values, family_size
 from musejax._estimator.levels import draw_levels
 from musejax._problem.nested import Nested
 from musejax._problem.node import Node
 
 ByWay = Float[jax.Array, "ways lanes"]
-Sums = Float[jax.Array, "channels groups lanes"]  # of the children, less the centre
-Values = Float[jax.Array, "channels lanes"]
 
 
 @dataclass(frozen=True)

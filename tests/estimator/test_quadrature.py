@@ -107,8 +107,8 @@ class Script(NamedTuple):
         return self
 
 
-def test_a_lattice_and_the_counts_have_mean_zero_over_an_even_grid_of_all_their_numbers():
-    """Two normals, and a discrete number whose chances are eighths."""
+def test_a_lattice_and_the_counts_have_mean_zero_exactly():
+    """Over an even grid of two normals, and of a discrete number whose chances are eighths."""
 
     def step(k, x, z):
         normals, jump = z
@@ -181,8 +181,13 @@ def test_a_guides_lattice_leaves_little_of_the_noise(problem, lattice, left):
     assert np.std(value - control) < left * np.std(value)
 
 
-def test_a_networks_controls_of_discrete_numbers_have_mean_zero():
-    rows = jax.jit(lambda p: counted(x := _leaving(p), x.noise))(current(MIXED, None)[0])
+def test_the_counts_of_chances_that_depend_on_the_state_have_mean_zero():
+    @jax.jit
+    def counts(problem):
+        leaving = _leaving(problem)
+        return counted(leaving, leaving.noise)
+
+    rows = counts(current(MIXED, None)[0])
     assert len(rows) == 3
     for row in rows:
         assert_mean(row, 0, cap=0.003)
