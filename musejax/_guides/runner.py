@@ -152,8 +152,8 @@ def followed(
             lambda: draw.weight,
             lambda: draw.weight * rounding_error(batch, path, control),
         )
-        stake, choices = draw.notes[:2]
-        notes = Notes(discount * stake, draw.weight * (choices > 0), discount * rounding)
+        risk, choices = draw.notes[:2]
+        notes = Notes(discount * risk, draw.weight * (choices > 0), discount * rounding)
         ends = ends._replace(notes=jnp.stack(notes))
         return Packed.of(ends), draw.pick, Packed.of((path.paid, draw._replace(**_UNUSED)))
 

@@ -8,7 +8,8 @@ from musejax._problem.problem import Problem
 
 # Each stage triples a plain draw's cost and multiplies its variance. Up to here, a plain run has
 # an answer before a guide could be fitted and compiled, which takes about so many seconds.
-_LONGEST_PLAIN, _GUIDE_SECONDS = 3, 10
+_LONGEST_PLAIN = 3
+_GUIDE_SECONDS = 10
 
 
 def default_method(problem: Problem, max_seconds: float | None = None) -> Method:

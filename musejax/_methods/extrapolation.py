@@ -38,20 +38,22 @@ def extrapolated(orders: tuple[float, ...], blocks: list[Block]) -> Block:
     """From a block of each grid."""
     grids = stacked(blocks)
     assert grids.rule is not None and grids.notes is not None
-    by, fine = _cancelling(orders), grids.values[0]
-    value, rule = _weighed(by, grids.values), _weighed(by, grids.rule)
+    by = _cancelling(orders)
+    fine = grids.values[0]
+    value = _weighed(by, grids.values)
+    rule = _weighed(by, grids.rule)
     # The next best is the same on the coarser grids, or with none to spare, one of a term fewer.
     spare = len(by) < len(grids.values)
     check = _weighed(by if spare else _cancelling(orders[:-1]), grids.values[int(spare) :])
-    stake, exposed, rounding = grids.notes
-    stake, rounding = (jnp.abs(jnp.array(by)) @ x[: len(by)] for x in (stake, rounding))
+    risk, exposed, rounding = grids.notes
+    risk, rounding = (jnp.abs(jnp.array(by)) @ x[: len(by)] for x in (risk, rounding))
     return Block(
         values=value,
         nodes=grids.nodes.sum(axis=0),
         levels=grids.levels[: len(by)].max(axis=0),
         rule=rule,
         fault=grids.fault.min(),
-        notes=Notes(stake, exposed[0], rounding),
+        notes=Notes(risk, exposed[0], rounding),
         grids=jnp.stack([fine, (value - fine) + (check - fine)]),
     )
 

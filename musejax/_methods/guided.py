@@ -1,6 +1,7 @@
 """Guided MUSE: follow a fitted rule, and spend MUSE only on what that rule loses."""
 
 import numpy as np
+from jaxtyping import Bool
 
 from musejax._base.checks import Array, brief
 from musejax._base.pytree import Number
@@ -15,8 +16,7 @@ from musejax._guides.fit import checked_options, fit_within
 from musejax._guides.guide import Guide
 from musejax._guides.runner import Notes, followed
 from musejax._methods.extrapolation import extrapolated
-from musejax._methods.fitted import Fitted
-from musejax._methods.method import Block, checked_tile
+from musejax._methods.method import Block, Fitted, checked_tile
 from musejax._problem.problem import Problem
 from musejax._problem.user import UserFunction
 
@@ -54,7 +54,7 @@ class Guided(Fitted):
         >>> draws = mj.sample(option, key=0, n=10_000, method=mj.Guided(guide=guide))
     """
 
-    _auditing: Array
+    _auditing: Bool[Array, ""]
     _runs_on_host = True
 
     def __init__(
@@ -69,11 +69,10 @@ class Guided(Fitted):
     ) -> None:
         if guide is not None and not isinstance(guide, Guide):
             raise TypeError(f"guide is {brief(guide)}: pass what mj.fit_guide returns")
-        if guide is not None and any(
-            x is not None for x in (paths, features, continuation, policy)
-        ):
+        options = paths, features, continuation, policy
+        if guide is not None and any(option is not None for option in options):
             raise ValueError("guide is already fitted: pass the options of a fit to fit_guide")
-        paths, features, continuation = checked_options(paths, features, continuation, policy)
+        paths, features, continuation = checked_options(*options)
         self._set(guide=guide, paths=paths, features=features, continuation=continuation)
         self._set(tile=checked_tile(tile), _auditing=np.asarray(True))
 

@@ -1,58 +1,65 @@
 """What every estimator offers to `sample` and to the driver."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
+from jaxtyping import Array, Float, Int
 
-from musejax._base.checks import Array, whole
-from musejax._base.pytree import Frozen, Number, static
+from musejax._base.checks import whole
+from musejax._base.pytree import Frozen, Number, is_traced, static
 from musejax._engine.batch import default_tile, whole_families
 from musejax._engine.line import LARGEST_TILE
 from musejax._engine.random import STREAM
+from musejax._engine.shapes import Index, Key
 from musejax._engine.split import PutOff, Split
 from musejax._guides.budget import UNKNOWN, Budget
+from musejax._guides.guide import Guide, checked_guide
+from musejax._guides.refit import suited
 from musejax._guides.runner import Notes
+from musejax._guides.saved import from_arrays
 from musejax._problem.control import require_stopping
 from musejax._problem.node import Stopping
-from musejax._problem.problem import Problem
+from musejax._problem.problem import Problem, require_choices
+from musejax._problem.user import UserFunction
 
 # The expected number of nodes above which a job is refused: hours on one CPU core.
 MAX_NODES = 1e12
 
 
 class Draws(NamedTuple):
-    """Independent, identically distributed draws of the value of waiting.
+    """What `sample` returns: independent, identically distributed draws of the value of waiting.
 
     Attributes:
-        values: (n,) the draws. One that met a fault, such as a non-finite reward, is NaN.
-        nodes: (n,) the cost of each draw, as floats so that totals cannot wrap.
-        levels: (n,) the level N of each draw's top node. For the guided method that is the
-            level of the path's audit, or -1 if it had none.
-        rule: (n,) guided only: draws of the value of the guide's own stopping rule, on the same
-            paths. `values - rule` are draws of what that rule loses.
-        fault: () an internal code for the first fault met.
+        values: the `n` draws. Under `jit`, one that met a fault, such as a reward that is not
+            finite, is NaN.
+        nodes: the cost of each draw in simulated states, as floats so that totals cannot wrap.
+        levels: the level $N$ of each draw's top node. For the guided method that is the level of
+            the path's audit, or -1 if it had none.
+        rule: for the guided method, draws of the value of the guide's own rule, on the same paths.
+            `values - rule` are draws of what that rule loses. For other methods it is None.
+        fault: an internal code for the first fault met.
     """
 
-    values: jax.Array
-    nodes: jax.Array
-    levels: jax.Array
-    rule: jax.Array | None
-    fault: jax.Array
+    values: Float[Array, "n"]
+    nodes: Float[Array, "n"]
+    levels: Int[Array, "n"]
+    rule: Float[Array, "n"] | None
+    fault: Index
 
 
 class Block(NamedTuple):
     """`Draws`, and what the driver alone needs."""
 
-    values: jax.Array
-    nodes: jax.Array
-    levels: jax.Array
-    rule: jax.Array | None
-    fault: jax.Array
+    values: Float[Array, "n"]
+    nodes: Float[Array, "n"]
+    levels: Int[Array, "n"]
+    rule: Float[Array, "n"] | None
+    fault: Index
     notes: Notes | None = None
     put_off: PutOff | None = None
-    sums: jax.Array | None = None  # of the children of a split's parent
-    grids: jax.Array | None = None  # (2, n) the finest grid's draws, and the next's less the last's
+    sums: Float[Array, "numbers"] | None = None  # of the children of a split's parent
+    # Of an American option: the finest grid's draws, and the next grid's less the last's.
+    grids: Float[Array, "2 n"] | None = None
 
 
 class Method(Frozen):
@@ -80,7 +87,7 @@ class Method(Frozen):
         """Names how a key and `fitted_arrays` become draws. A stored run of another migrates."""
         return STREAM
 
-    def ready(self, problem: Problem, key: Array, *, budget: Budget = UNKNOWN) -> "Method":
+    def ready(self, problem: Problem, key: Key, *, budget: Budget = UNKNOWN) -> "Method":
         """The method with all fitted that `draw` needs. It cannot be traced."""
         return self
 
@@ -114,7 +121,7 @@ class Method(Frozen):
         raise NotImplementedError
 
     def draw(
-        self, problem: Problem, key: Array, n: int, count: Number, split: Split | None = None
+        self, problem: Problem, key: Key, n: int, count: Number, split: Split | None = None
     ) -> Block:
         """`count` draws in arrays of static length `n >= count`; the rest is to be ignored.
 
@@ -127,9 +134,63 @@ class Method(Frozen):
         return whole_families(problem, self._lanes_for(default_tile(problem), n))
 
     def _lanes_for(self, default: int, n: int | None) -> int:
-        return self.tile or (
-            default if n is None else min(default, max(64, 1 << (n - 1).bit_length()))
-        )
+        if self.tile or n is None:
+            return self.tile or default
+        return min(default, max(64, 1 << (n - 1).bit_length()))
+
+
+class Fitted(Method):
+    """A method that uses a guide. Without one it holds the options of a fit, which `ready` does."""
+
+    guide: Guide | None
+    features: UserFunction | None
+    continuation: Any  # as in `Guide.own_continuation`
+    paths: int | None = static()
+
+    @property
+    def stream(self) -> str:
+        return f"{super().stream}/guide-6"
+
+    def _fit(self, problem: Problem, key: Key, budget: Budget) -> Guide:
+        raise NotImplementedError
+
+    def ready(self, problem: Problem, key: Key, *, budget: Budget = UNKNOWN) -> Self:
+        if self.guide is not None and self.guide.serves(problem):
+            return self
+        fitter = self
+        guide = self.guide
+        if guide is not None:  # The host can choose anew what suits, and so does more than `refit`.
+            fitter = self._replace(
+                features=guide.lens.features, continuation=guide.own_continuation
+            )
+        told = budget._replace(foresee=lambda like: budget.foresee(self._replace(guide=like)))
+        return self._replace(guide=fitter._fit(problem, key, told))
+
+    def suited(self, problem: Problem) -> Self:
+        return self._replace(guide=self.guide and suited(self.guide, problem))
+
+    def fitted_arrays(self) -> dict[str, np.ndarray]:
+        return self.guide.to_arrays() if self.guide else {}
+
+    def restored(self, arrays: dict[str, np.ndarray]) -> Self:
+        if not arrays:
+            return self
+        own = (self.guide.lens.features, self.guide.own_continuation) if self.guide else None
+        functions = own or (self.features, self.continuation)
+        guide = from_arrays(arrays)
+        guide.check_plan("the stored run's guide")
+        return self._replace(guide=guide.with_functions(*functions))
+
+    def check(self, problem: Problem) -> None:
+        require_choices(problem, self.name)
+        if self.guide is None:
+            return
+        checked_guide(self.guide, problem)
+        if not is_traced((problem.start, self.guide.start)) and problem.start < self.guide.start:
+            raise ValueError(
+                f"guide was fitted from stage {self.guide.start} on, and this problem starts at "
+                f"stage {problem.start}: call fit_guide on the whole problem"
+            )
 
 
 def checked_tile(tile: object) -> int | None:

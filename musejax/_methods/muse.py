@@ -6,19 +6,20 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from musejax._base.checks import Array, floats, warn, whole
 from musejax._base.pytree import Number, is_traced
 from musejax._engine.current import HasDefaults
 from musejax._engine.line import LARGEST_LEVEL
+from musejax._engine.shapes import Key
 from musejax._engine.split import Split
 from musejax._engine.tree import walk
 from musejax._estimator.plain import Mapped, Plain
 from musejax._guides.budget import UNKNOWN, Budget
 from musejax._guides.reach import require_undrifted_reach
 from musejax._methods.method import Block, Method, checked_tile
-from musejax._methods.schedule import PAPERS_R, finite_variance_r, nested_r
-from musejax._methods.tail_index import tail_index
+from musejax._methods.schedule import PAPERS_R, finite_variance_r, nested_r, tail_index
 from musejax._problem.nested import Nested
 from musejax._problem.problem import Problem, require_dates
 
@@ -28,8 +29,8 @@ LARGEST_USEFUL_R = 1 - 2**-1.5
 _LEAST_INDEX = 1.6
 
 
-def checked_r(r: Any, *, max_ndim: int) -> Array:
-    r = floats("r", r, max_ndim=max_ndim)
+def _checked_r(r: Any) -> Float[Array, "*stages"]:
+    r = floats("r", r, max_ndim=1)
     if not is_traced(r):
         if np.any((r <= 0.5) | (r >= 1)):
             raise ValueError(f"r is {r.tolist()}: pass values between 0.5 and 1, such as 0.6")
@@ -47,28 +48,38 @@ def _safe_r(stages: int) -> float:
 
 
 class MUSE(Method, HasDefaults):
-    """The Multilevel Unbiased Stopping Estimator of Zhou, Wang, Blanchet and Glynn.
+    """Plain MUSE: the Multilevel Unbiased Stopping Estimator of Zhou, Wang, Blanchet and Glynn.
 
-    Its cost grows faster than 3^horizon: past a handful of stages, use `Guided`.
+    A node draws a level $N$ with $P(N = n) = r (1 - r)^n$, and has $2^N$ children. It needs no fit,
+    and serves stopping, actions, two parties and `Nested`, but no American option and no problem
+    without a last stage. By default a draw takes 4 nodes at two stages, 20 at three, 170 at four,
+    1,900 at five and 30,000 at six. So past a handful of stages, use `Guided`.
 
     Args:
-        r: a node has `2^N` children, with `P(N = n) = r (1 - r)^n`. One number in (1/2, 1), or one
-            for each of the stages 1..horizon - 1. By default, one that keeps the variance finite
-            over the stages that are left, as from `finite_variance_r`. With the paper's 0.6 it is
-            infinite from three stages on. A cap keeps it finite too, and then the default is 0.6.
-        max_level: cap N at this level. That bounds the cost of a draw and **biases it**.
-        tile: lanes a tile. It changes speed and memory, and the draws only by rounding.
+        r: one number between 1/2 and 1, or one for each of the stages 1 to `horizon - 1`. A larger
+            one is cheaper and noisier. The default is `finite_variance_r` of the stages that are
+            left, or 0.6 with a `max_level`. The paper's 0.6 takes only about $3^T / 2$ nodes, but
+            its variance is infinite from three stages on. A checkpoint that was made with 0.6 keeps
+            it when `MUSE()` resumes it.
+        max_level: cap $N$ at this level, at most 40. That bounds the cost of a draw and **biases
+            it**. The result says so, and which way where that is known.
+        tile: how many nodes are stepped together. By default that follows from the state's size and
+            the device. It changes speed and memory, and the draws only by rounding.
+
+    Example:
+        >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
+        >>> res = mj.estimate(option, key=0, n=10**6, method=mj.MUSE(r=0.6))  # as in the paper
     """
 
-    r: Array | None
-    max_level: Array | None
+    r: Float[Array, "*stages"] | None
+    max_level: Int[Array, ""] | None
 
     def __init__(self, *, r: Any = None, max_level: object = None, tile: int | None = None) -> None:
         if max_level is not None:
             level = whole("max_level", max_level, minimum=0, maximum=LARGEST_LEVEL)
             max_level = np.asarray(level, np.int32)
             r = PAPERS_R if r is None else r
-        r = None if r is None else checked_r(r, max_ndim=1)
+        r = None if r is None else _checked_r(r)
         self._set(r=r, max_level=max_level, tile=checked_tile(tile))
 
     def with_defaults(self, problem: Problem) -> Self:
@@ -103,7 +114,7 @@ class MUSE(Method, HasDefaults):
             return self.bias.replace(" high", "")
         return self.bias and self.bias.replace("high", "high" if problem._node.sign > 0 else "low")
 
-    def ready(self, problem: Problem, key: Array, *, budget: Budget = UNKNOWN) -> "MUSE":
+    def ready(self, problem: Problem, key: Key, *, budget: Budget = UNKNOWN) -> "MUSE":
         """It fits nothing, and refuses a problem whose mean lies beyond its draws' reach."""
         require_undrifted_reach(problem, budget.n)
         return self
@@ -126,14 +137,15 @@ class MUSE(Method, HasDefaults):
                 "(one for each stage but the last)"
             )
 
-    def _each_r(self, problem: Problem) -> np.ndarray:
+    def _each_r(self, problem: Problem) -> Float[np.ndarray, "decisions"]:
         """Those of the decisions ahead."""
         stages = max(problem.horizon - 1, 0)
         r = np.asarray(self._r_for(problem), np.float64)
         return (r[:stages] if r.ndim else np.full(stages, r))[int(problem.start) :]
 
     def doubts(self, problem: Problem) -> list[str]:
-        index = tail_index(r := self._each_r(problem))
+        r = self._each_r(problem)
+        index = tail_index(r)
         if index >= _LEAST_INDEX or self.max_level is not None:
             return []
         remedy = "leave r out" + ", or use the guided method" * problem._node.chooses
@@ -154,7 +166,7 @@ class MUSE(Method, HasDefaults):
         return nodes if math.isfinite(nodes) else math.inf
 
     def draw(
-        self, problem: Problem, key: Array, n: int, count: Number, split: Split | None = None
+        self, problem: Problem, key: Key, n: int, count: Number, split: Split | None = None
     ) -> Block:
         r = self._r_for(problem)
         r = r if r.size else np.asarray(PAPERS_R)  # One stage has no level.
@@ -169,11 +181,15 @@ class MUSE(Method, HasDefaults):
 def expected_cost(r: Any, horizon: int) -> float:
     """The expected number of nodes (simulated states) in one draw of `MUSE(r=r)`.
 
-    A node of stage k has `r_k / (2 r_k - 1)` children on average.
+    A node of stage $k$ has $r_k / (2 r_k - 1)$ children on average. Near $r = 1/2$ most of that
+    lies in trees too rare to be met, so a run's measured cost falls short of it.
 
     Args:
-        r: one number, or one for each of the stages 1..horizon - 1.
+        r: one number between 1/2 and 1, or one for each of the stages 1 to `horizon - 1`.
         horizon: the last stage.
+
+    Returns:
+        The count for a stopping problem, or `inf` if a float cannot hold it.
 
     Example:
         >>> round(mj.expected_cost(0.6, 3), 6)  # 1 + 3 + 9

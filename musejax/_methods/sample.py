@@ -12,6 +12,7 @@ from musejax._base.pytree import Number, is_traced
 from musejax._engine import faults
 from musejax._engine.current import current
 from musejax._engine.random import key_words
+from musejax._engine.shapes import Key
 from musejax._engine.split import Split
 from musejax._engine.transforms import as_one_call
 from musejax._guides.grid.rare import Unsummed
@@ -28,18 +29,27 @@ def sample(
     method: Method | None = None,
     max_nodes: float = MAX_NODES,
 ) -> Draws:
-    """`n` independent unbiased draws of the value of waiting (stages 1 to the horizon).
+    """`n` independent unbiased draws of the value of waiting, as a pure JAX function.
 
-    Composes with `jit`, `vmap`, `pmap` and `shard_map`. A non-finite reward raises an error when
-    called directly; under a transformation, where nothing can be raised, its draws are NaN. Bad
-    chances of a `Discrete` make all draws NaN there.
+    The value of waiting covers the stages from 1 on, and leaves out exercise today, which
+    `estimate` and `price` include. `sample` composes with `jit`, `vmap`, `pmap` and `shard_map`.
+    Give each device a key of its own. `vmap` runs its cases in turn, in the memory of one.
+    `jax.grad` of it is refused, as those derivatives have an infinite variance: use `price` or
+    `greeks`.
+
+    A reward that is not finite raises an error that names the stage. Under a transformation, where
+    nothing can be raised, the draws that met it are NaN. Bad chances of a `Discrete` make all draws
+    NaN there. To forbid stopping at a stage, give it a reward such as `-1e9`, not `-inf`.
 
     Args:
-        problem: a `Problem`, or an option from `bermudan`.
+        problem: a `Problem`, a `Control`, a `Nested`, or a contract such as `bermudan` gives.
         key: a JAX key of either style, or an int.
-        n: the number of draws. Static: a new value compiles again.
+        n: the number of draws, at most $2^{30}$. It is static: a new value compiles again.
         method: `MUSE()` by default, or `Guided(guide=fit_guide(...))`.
         max_nodes: refuse a job that is expected to visit more nodes than this.
+
+    Returns:
+        `Draws`, whose `values` have the true value as their mean.
 
     Example:
         >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
@@ -53,13 +63,14 @@ def sample(
     method = method.suited(problem)
     block = checked_block(problem, method, key_words(key), n)
     guide = getattr(method, "guide", None)
-    if not is_traced(block) and (unsummed := Unsummed.of(problem, guide, n)):
+    unsummed = None if is_traced(block) else Unsummed.of(problem, guide, n)
+    if unsummed:
         values = np.asarray(block.values, float)
         unsummed.require_met(n, values.mean(), values.std() / n**0.5)
     return Draws._make(getattr(block, name) for name in Draws._fields)
 
 
-def checked_block(problem: Problem, method: Method, key: Array, n: int) -> Block:
+def checked_block(problem: Problem, method: Method, key: Key, n: int) -> Block:
     """`sample` on checked arguments."""
     if is_traced(problem.start):
         # `given` could not check its stage. One with nothing after it gives NaN draws.
@@ -101,7 +112,7 @@ def check_job(problem: Problem, method: Method, n: float, max_nodes: float) -> N
 
 
 def draw_block(
-    problem: Problem, method: Method, key: Array, n: int, count: Number, split: Split | None = None
+    problem: Problem, method: Method, key: Key, n: int, count: Number, split: Split | None = None
 ) -> Block:
     """What `sample` and the driver compile: `count` draws in arrays of length `n`."""
     if problem.horizon == 0:
@@ -120,5 +131,5 @@ _draw_block = compiled(draw_block, static_argnums=3)
 
 
 @functools.partial(compiled, static_argnums=3)
-def _sample(problem: Problem, method: Method, key: Array, n: int) -> Block:
+def _sample(problem: Problem, method: Method, key: Key, n: int) -> Block:
     return as_one_call(functools.partial(draw_block, n=n, count=n), problem, method, key)

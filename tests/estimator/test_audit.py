@@ -11,7 +11,7 @@ from musejax._engine.audits import DEEPEST
 from musejax._estimator.advice import Schedule
 from musejax._estimator.guided import UNITS, Auditor, Picked, chance_units
 from musejax._guides.plan import R
-from musejax._methods.tail_index import tail_index
+from musejax._methods.schedule import tail_index
 from musejax._problem.node import Stopping
 
 seeds = st.integers(0, 2**32 - 1)

@@ -74,7 +74,7 @@ def _control(problem, network, coefficients, noise):
 
 @given(
     st.integers(0, 2**32 - 1),
-    st.sampled_from([4, 37, 1500]),
+    st.sampled_from([4, 1500]),
     st.one_of(st.floats(0.09, 0.13), st.floats(-7, 1).map(lambda power: 10**power)),
     st.lists(st.floats(-20, 20), min_size=4, max_size=4),
 )

@@ -6,7 +6,7 @@ import pytest
 from reference import assert_agrees, iid, iid_value
 
 import musejax as mj
-from musejax._methods.tail_index import tail_index
+from musejax._methods.schedule import tail_index
 
 
 @pytest.mark.parametrize("stages", [2, 3, 4, 6, 10])
@@ -50,6 +50,13 @@ def test_a_stored_run_of_either_default_keeps_its_r(first, method, tmp_path):
     mj.estimate(iid(3), 0, 1000, method=first, checkpoint=tmp_path / "run")
     longer = mj.estimate(iid(3), 0, 2000, method=method, checkpoint=tmp_path / "run")
     assert longer == mj.estimate(iid(3), 0, 2000, method=first)
+
+
+def test_runs_of_the_two_defaults_merge():
+    automatic = mj.estimate(iid(3), 0, 10**5, method=mj.MUSE())
+    merged = automatic.merge(mj.estimate(iid(3), 1, 10**5, method=mj.MUSE(r=0.6)))
+    assert merged.method == "MUSE(r=0.575) and MUSE(r=0.6)"
+    assert_agrees(merged.value, merged.stderr, iid_value(3), cap=0.008)
 
 
 def test_too_deep_a_nested_problem_is_sent_to_no_method_that_refuses_it():

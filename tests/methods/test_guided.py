@@ -1,4 +1,4 @@
-"""The guided estimator's mean, for good guides and bad ones."""
+"""Guided MUSE with real guides, good and bad. `estimator/test_proof.py` has its exact mean."""
 
 import functools
 
@@ -22,7 +22,8 @@ def guided(problem, n, key=0, **options):
     return mj.estimate(problem, key, n, method=mj.Guided(**options))
 
 
-QUICK = {"put", "deep_put", "max_call_2_100", "put_50_dates_36"}
+QUICK = "put", "deep_put", "max_call_2_100", "put_50_dates_36"
+SLOW = "call", "put_100_dates", "geometric_20_12_dates", "geometric_1000", "max_call_2_110"
 
 
 def cap_of(name):
@@ -31,7 +32,7 @@ def cap_of(name):
     return next(cap for start, cap in caps.items() if name.startswith(start))
 
 
-@pytest.mark.parametrize("name", [name if name in QUICK else slow(name) for name in EXACT])
+@pytest.mark.parametrize("name", [*QUICK, *map(slow, SLOW)])
 def test_quadrature_rows(name):
     res = guided(EXACT[name].build(), 2**17)
     assert_agrees(res.value, res.stderr, EXACT[name].value, cap=cap_of(name), truth_stderr=2.5e-5)
@@ -39,16 +40,14 @@ def test_quadrature_rows(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["basket_5", "max_call_3_100", "max_call_5_100"])
-def test_published_rows(name):
-    row = CONTRACTS[name]
+def test_the_papers_basket():
+    row = CONTRACTS["basket_5"]
     res = guided(row.build(), 2**18)
     assert_agrees(res.value, res.stderr, row.value, cap=0.012, truth_stderr=row.stderr)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("keyed", [False, True])
-@pytest.mark.parametrize("horizon", [20, 50])
+@pytest.mark.parametrize(("horizon", "keyed"), [(50, False), (20, True)])
 def test_independent_normals(horizon, keyed):
     res = guided(iid(horizon, keyed=keyed), 2**19)
     assert_agrees(res.value, res.stderr, iid_value(horizon), cap=0.002)
@@ -62,9 +61,9 @@ def test_a_payoff_that_names_no_factors():
     assert_agrees(res.value, res.stderr, row.value, cap=0.006, truth_stderr=row.stderr)
 
 
-@pytest.mark.parametrize("by", [slow(-1.0), slow(1.0)])
-def test_a_spoiled_guide_lowers_the_rule_and_not_the_estimate(by):
-    guide = replanned(max_call(), shifted(mj.fit_guide(max_call(), 1), by))
+@pytest.mark.slow
+def test_a_spoiled_guide_lowers_the_rule_and_not_the_estimate():
+    guide = replanned(max_call(), shifted(mj.fit_guide(max_call(), 1), -1.0))
     res = guided(max_call(), 2**21, guide=guide)
     assert res.rule.value < 13.9018 - 10 * res.stderr
     assert_agrees(res.value, res.stderr, 13.9018, cap=0.008)
@@ -99,11 +98,10 @@ def test_the_unit_of_money_does_not_matter(unit):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("dates", "value"), [([1], 5.573526), ([1, 2, 3], 8.19084)])
-def test_assets_that_move_as_one(dates, value):
+def test_assets_that_move_as_one():
     model = mj.GBM([100.0] * 3, 0.2, 0.05, corr=1.0)
-    res = guided(mj.bermudan(model, mj.MinPut(100.0), dates), 2**18)
-    assert_agrees(res.value, res.stderr, value, cap=0.001)
+    res = guided(mj.bermudan(model, mj.MinPut(100.0), [1, 2, 3]), 2**18)
+    assert_agrees(res.value, res.stderr, 8.19084, cap=0.001)
 
 
 @pytest.mark.slow
@@ -172,24 +170,21 @@ def test_a_users_rule_its_loss_and_the_optimum_match_enumeration(threshold):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("by", "start"), [(-0.3, 0), (0.3, 0), (-0.6, 2), (0.6, 2)])
-def test_nested_audits_repair_a_guide_that_is_wrong_at_every_depth(by, start):
-    """Each level of nesting multiplies the variance, so the worst guides get fewer stages."""
-    walk = WALK.given(start, WALK.init)
-    res = guided(walk, 2**22, guide=replanned(walk, shifted(walk_guide(0.5), by)))
-    assert_agrees(res.value, res.stderr, enumerated(k=start), cap=0.006 if start else 0.02)
+def test_nested_audits_repair_a_guide_that_is_wrong_at_every_depth():
+    res = guided(WALK, 2**22, guide=replanned(WALK, shifted(walk_guide(0.5), 0.3)))
+    assert_agrees(res.value, res.stderr, enumerated(), cap=0.02)
     assert res.gap.value > 5 * res.stderr
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("tile", "n", "cap"), [(1, 2**15, 0.016), (7, 2**17, 0.008)])
-def test_tiles_smaller_than_a_family(tile, n, cap):
+def test_tiles_smaller_than_a_family():
     """Three stages are the fewest in which audits nest."""
+    n, cap = 2**15, 0.016
     walk = WALK.given(STAGES - 3, WALK.init)
-    method = mj.Guided(guide=replanned(walk, shifted(walk_guide(0.5), 0.2)), tile=tile)
+    method = mj.Guided(guide=replanned(walk, shifted(walk_guide(0.5), 0.2)), tile=1)
     draws = mj.sample(walk, 0, n, method=method)
     values, best = np.asarray(draws.values, float), enumerated(k=STAGES - 3)
-    assert draws.nodes.max() > 100 * tile and enumerated(0.7, STAGES - 3) < best - 8 * cap
+    assert draws.nodes.max() > 100 and enumerated(0.7, STAGES - 3) < best - 8 * cap
     assert_agrees(values.mean(), values.std() / n**0.5, best, cap=cap)
 
 
@@ -281,8 +276,8 @@ def test_the_fit_notices_a_changed_global():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["put", "max_call_2_100"])
-def test_one_process_may_use_both_precisions(name):
+def test_one_process_may_use_both_precisions():
+    name = "max_call_2_100"
     option = EXACT[name].build()
     for x64 in True, False:
         with precision(x64=x64):

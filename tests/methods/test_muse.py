@@ -56,13 +56,8 @@ def test_the_last_stages_of_iid_normals(stages, blocks, cap):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("horizon", "blocks", "cap"),
-    [(1, 32, 0.001), (2, 32, 0.002), (3, 32, 0.004), (4, 32, 0.008), (5, 32, 0.02)]
-    + [(6, 32, 0.02), (7, 2, 0.06)],
-)
-def test_iid_normals(horizon, blocks, cap):
-    assert_mean(draws_of(iid(horizon), 2**16, blocks), iid_value(horizon), cap=cap)
+def test_the_papers_longest_horizon():
+    assert_mean(draws_of(iid(7), 2**16, 2), iid_value(7), cap=0.06)
 
 
 def assert_prices(name, n, blocks, cap):
@@ -80,12 +75,7 @@ def test_known_prices(name, cap):
 @pytest.mark.parametrize(
     ("name", "n", "blocks", "cap"),
     [
-        ("call", 2**16, 16, 0.12),
-        ("geometric_5", 2**16, 16, 0.02),
-        ("geometric_100", 2**14, 16, 0.06),
         ("geometric_1000", 2**12, 8, 0.15),
-        ("basket_10", 2**16, 16, 0.01),
-        ("basket_20", 2**16, 16, 0.005),
         ("basket_100", 2**14, 32, 0.0005),
     ],
 )

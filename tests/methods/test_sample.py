@@ -143,10 +143,10 @@ def test_under_jit_bad_input_gives_nan_draws(batched):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["key", "spot", "strike"])
-def test_vmap_over_one_argument(name):
-    both = np.array([90, 110])
-    assert_close(jax.vmap(lambda x: values(**{name: x}))(both), [values(**{name: x}) for x in both])
+def test_vmap_over_one_argument_without_jit():
+    strikes = np.array([90, 110])
+    found = jax.vmap(lambda strike: values(strike=strike))(strikes)
+    assert_close(found, [values(strike=strike) for strike in strikes])
 
 
 @pytest.mark.slow
@@ -222,9 +222,8 @@ def test_the_program_for_an_accelerator(platform):
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
-@pytest.mark.parametrize("over", ["keys", "parameters"])
 @pytest.mark.slow
-def test_vmap_takes_about_the_memory_of_one_case(over):
+def test_vmap_takes_about_the_memory_of_one_case():
     def mean(key, spot):
         option = mj.bermudan(mj.GBM(spot * np.ones(5), 0.2, 0.05), mj.BasketPut(100), [1, 2, 3])
         return mj.sample(option, key, 4096).values.mean()
@@ -233,5 +232,6 @@ def test_vmap_takes_about_the_memory_of_one_case(over):
         return jax.jit(function).lower(*args).compile().memory_analysis().temp_size_in_bytes
 
     keys, spots = jax.random.split(jax.random.key(0), 32), jnp.linspace(90, 110, 32)
-    axes, args = ((0, None), (keys, 100.0)) if over == "keys" else ((None, 0), (keys[0], spots))
-    assert scratch(jax.vmap(mean, axes), *args) < 4 * scratch(mean, keys[0], 100.0)
+    one = scratch(mean, keys[0], 100.0)
+    assert scratch(jax.vmap(mean, (0, None)), keys, 100.0) < 4 * one
+    assert scratch(jax.vmap(mean, (None, 0)), keys[0], spots) < 4 * one

@@ -12,8 +12,7 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 import musejax as mj
-from musejax._methods.choose import default_method
-from musejax._methods.tail_index import largest_r
+from musejax._methods.schedule import largest_r
 
 
 @given(st.integers(2, 7), st.integers(1, 249))
@@ -113,25 +112,16 @@ def test_the_r_at_which_the_variance_turns_infinite(horizon, limit):
     assert largest_r(horizon - 1) == pytest.approx(limit, abs=5e-4)
 
 
-@given(st.integers(1, 300))
+@given(st.integers(2, 300))
 def test_finite_variance_r_meets_the_condition(horizon):
     r = mj.finite_variance_r(horizon)
     theta = -np.log2(1 - r)
     assert r.shape == (horizon - 1,) and ((r > 0.5) & (r <= 0.6)).all()
-    assert horizon == 1 or (theta[-1] - 0.5) * theta[:-1].prod() < 0.95
+    assert (theta[-1] - 0.5) * theta[:-1].prod() < 0.95
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("seconds", "name"), [(1, "MUSE(r=0.575)"), (None, "Guided")])
-def test_the_automatic_choice_has_a_finite_variance_and_merges_with_the_papers(seconds, name):
-    automatic, papers = (
-        mj.estimate(iid(3), 0, 10**5, method=default_method(iid(3), seconds)),
-        mj.estimate(iid(3), 1, 10**5, method=mj.MUSE(r=0.6)),
-    )
-    assert (automatic.method, papers.method) == (name, "MUSE(r=0.6)")
-    merged = automatic.merge(papers)
-    assert merged.method == f"{name} and MUSE(r=0.6)"
-    assert_agrees(merged.value, merged.stderr, iid_value(3), cap=0.008)
+def test_one_stage_has_no_level():
+    assert mj.finite_variance_r(1).size == 0
 
 
 @pytest.mark.slow
