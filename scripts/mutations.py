@@ -49,7 +49,7 @@ STEPS = {
         ("plain: the division by p(N)", "later) / «chance»", PLAIN),
         ("plain: a half's mean", "centred, «odd» / half", PLAIN),
         ("plain: the centring", "node.centred(offers, «node.centre(offers)»)", PLAIN),
-        ("plain: the mean of both halves", "node.worths(offers, («a» + b) / 2)", PLAIN),
+        ("plain: the mean of both halves", "node.worths(offers, («a» + b) / 2)", CAPPED),
         ("plain: the antithetic difference", "«(chosen(even, option) - node.value(even))»", PLAIN),
         ("nested: the antithetic difference", "(«(whole - a)» +", NESTED),
         ("nested: the division by p(N)", "0 * mean) / «chance»", NESTED),

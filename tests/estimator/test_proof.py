@@ -613,8 +613,9 @@ def test_plain_muse_has_the_exact_mean(name):
 
 @pytest.mark.parametrize("cap", [0, 1, 3])
 def test_with_a_cap_its_mean_is_the_nested_estimators(cap):
+    """The reward lies just off a mean that the children can have, where the choice is closest."""
     tree = TREES["stopping"]
-    offers, children = np.array([0, 0.4]), np.array([[0.0], [1]])
+    offers, children = np.array([0, 0.503]), np.array([[0.0], [1]])
     found = plain_sum(tree.problem()._node, 1, offers, children, cap)
     assert found == pytest.approx(nested_mean(tree, offers, children, cap), abs=1e-12)
 
