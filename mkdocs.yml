@@ -13,7 +13,7 @@ theme:
   features: [content.code.copy, navigation.footer, navigation.sections]
 
 nav:
-  - index.md
+  - Overview: index.md
   - Tutorials: [first-price.md, own-problem.md]
   - Guides: [contracts.md, models.md, greeks.md, actions.md, runs.md, command-line.md]
   - Background: [theory.md, limits.md, benchmarks.md]
