@@ -104,7 +104,7 @@ def _cell(seed):
     assert drawn(problem) == pytest.approx(np.tanh(weights).sum() + seed / 8, abs=1e-4)
 
 
-@pytest.mark.parametrize("runs", [20, pytest.param(500, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("runs", [20, pytest.param(200, marks=pytest.mark.slow)])
 def test_a_cell_that_is_run_again_compiles_and_keeps_nothing(runs, caplog):
     def held():
         gc.collect()

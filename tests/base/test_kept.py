@@ -1,5 +1,6 @@
 """Compiled programs: kept on disk, and shared between options."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -32,13 +33,11 @@ def folder(tmp_path):
     mj.cache_programs(None)
 
 
-def as_in_a_new_process(tree):
-    compile._program.cache_clear()
-    return doubled(tree)
+def test_a_kept_program_is_not_traced_again_unless_its_file_is_damaged(folder, monkeypatch):
+    def as_in_a_new_process(tree):
+        monkeypatch.setattr(compile, "_program", functools.cache(compile._Program))
+        return doubled(tree)
 
-
-@pytest.mark.slow  # It forgets every program of the process.
-def test_a_kept_program_is_not_traced_again_unless_its_file_is_damaged(folder):
     for _ in range(2):
         assert as_in_a_new_process({"x": np.ones(2)}).tolist() == [2, 2] and len(TRACES) == 1
     (path,) = folder.iterdir()

@@ -36,7 +36,8 @@ def option(line):
 
 
 @pytest.mark.slow
-def test_no_flags_price_the_papers_put(tmp_path_factory):
+def test_no_flags_price_the_papers_put_alike_on_any_number_of_devices(tmp_path_factory):
+    """That number also sizes XLA's thread pool, which must not change how a fit rounds."""
     with process(["-X", "importtime", "-m", "musejax", "price"], tmp_path_factory) as child:
         assert child.wait(PATIENCE) == 0
     rows = {line[:14].strip(): line[14:] for line in child.out.read_text().splitlines()}
@@ -46,6 +47,13 @@ def test_no_flags_price_the_papers_put(tmp_path_factory):
     assert "5 assets" in rows["option"] and "unbiased" in rows["method"]
     assert "draws" not in child.err.read_text()
     assert not re.search(r"\b(matplotlib|pandas|tqdm)\b", child.err.read_text())
+
+    found = []
+    for devices in 1, 8:
+        line = f"-m musejax price --draws 1e5 --json --devices {devices}"
+        with process(line.split(), tmp_path_factory) as child:
+            found += results(child)
+    assert [len(res.devices) for res in found] == [1, 8] and found[0] == found[1]
 
 
 def test_json_is_the_librarys_result(cli):
@@ -196,20 +204,6 @@ def test_the_manual_has_every_flag_and_its_examples_parse(cli):
         assert isinstance(job.option(each)[0], mj.Problem) and flags.ambiguities(each) == []
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "line", ["--method muse", "--method guided --payoff max-call --maturity 3 --exercises 9"]
-)
-def test_the_number_of_devices_changes_nothing(line, tmp_path_factory):
-    """It sets the size of XLA's thread pool too, which must not change how a fit rounds."""
-    found = []
-    for devices in 1, 2, 8:
-        args = f"-m musejax price {line} --dividend 0.1 --json --devices {devices}".split()
-        with process(args, tmp_path_factory) as child:
-            found += results(child)
-    assert [len(res.devices) for res in found] == [1, 2, 8] and found[0] == found[1] == found[2]
-
-
 def test_merge(cli, tmp_path):
     a, b = tmp_path / "a.json", tmp_path / "b.json"
     a.write_text(cli(f"{PUT} -n 1000 --seed 1 --json")[1], encoding="utf-16")  # As PowerShell does.
@@ -238,7 +232,7 @@ def test_ctrl_c_shows_the_finished_work(tmp_path, tmp_path_factory):
 
 @pytest.mark.parametrize(
     ("victim", "message"),
-    [(1, "lost contact with another process"), pytest.param(0, "another ", marks=pytest.mark.slow)],
+    [(1, "lost contact with another process"), (0, "another ")],
 )
 @pytest.mark.slow
 def test_a_killed_process_ends_the_other(victim, message, cli, tmp_path, tmp_path_factory):

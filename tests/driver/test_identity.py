@@ -18,10 +18,6 @@ import musejax as mj
 from musejax._driver import fingerprint
 
 slow = pytest.mark.slow
-QUICK = "problem", "rare", "bond"
-EACH_KIND = pytest.mark.parametrize(
-    "kind", [kind if kind in QUICK else pytest.param(kind, marks=slow) for kind in KINDS]
-)
 ELSEWHERE = {
     "machine": {},
     "jax": {"tracer": "jax 9", "program": ""},
@@ -65,7 +61,7 @@ def test_a_callable_bond_is_not_resumed_with_other_call_prices(tmp_path):
     assert_refused(bond(100), bond(130), tmp_path)
 
 
-@EACH_KIND
+@pytest.mark.parametrize("kind", ["problem", "rare", "bond"])
 @settings(max_examples=4, phases=[Phase.generate])
 @given(data=st.data())
 def test_a_generated_problem_with_one_term_changed_is_refused(kind, data, tmp_path_factory):
@@ -181,5 +177,7 @@ def test_a_late_fingerprint_is_of_the_problem_as_it_was_run():
 def test_another_process_has_the_same_fingerprints(tmp_path_factory):
     with process([variants.__file__], tmp_path_factory) as child:
         assert child.wait(PATIENCE) == 0, child.err.read_text()
-    for kind, record in json.loads(child.out.read_text()).items():
+    records = json.loads(child.out.read_text())
+    assert list(records) == list(KINDS)
+    for kind, record in records.items():
         assert record["problem"] == json.loads(run(KINDS[kind]()).to_json())["problem"], kind

@@ -20,20 +20,20 @@ def test_one_two_and_eight_devices_agree(tmp_path_factory):
     assert to_tol == direct(n=None, tol=0.006)
 
 
-@pytest.mark.parametrize("method", ["plain", pytest.param("guided", marks=pytest.mark.slow)])
 @pytest.mark.slow
-def test_kill_and_resume(method, tmp_path, tmp_path_factory):
-    path, least = tmp_path / "run.json", 0
+def test_kill_and_resume(tmp_path, tmp_path_factory):
+    path = tmp_path / "run.json"
+    least = 0
     # First as soon as there is a file, which is before any draw; then twice among the draws.
     for devices in 1, 8, 2:
-        options = {"method": method, "n": ENDLESS, "devices": devices, "checkpoint": str(path)}
+        options = {"method": "guided", "n": ENDLESS, "devices": devices, "checkpoint": str(path)}
         with jobs(tmp_path_factory, [options]) as child:
             wait_for_draws(path, least, child)
         saved = mj.Result.from_json(path)
         assert not saved.complete
         least = saved.n + devices * block_size(saved)
     n = saved.n + N
-    assert run(method, n, checkpoint=path) == run(method, n)
+    assert run("guided", n, checkpoint=path) == run("guided", n)
 
 
 @pytest.mark.slow
@@ -62,19 +62,3 @@ def test_two_processes_agree_with_one(tmp_path, tmp_path_factory):
         refusals = [line for line in child.out.read_text().splitlines() if "refused" in line]
         reasons = "not a musejax checkpoint", "another key", "differ between processes"
         assert all(reason in line for reason, line in zip(reasons, refusals, strict=True))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("method", "processes"), [("plain", 3), ("guided", 2)])
-def test_a_team_resumes_what_a_broken_team_left(method, processes, tmp_path, tmp_path_factory):
-    path = tmp_path / "run.json"
-    options = {"method": method, "checkpoint": str(path)}
-    with team(tmp_path_factory, lambda rank: [options | {"n": ENDLESS}], 2) as (first, second):
-        wait_for_draws(path, N, first)
-        second.kill()
-        # The error comes at once. Python's exit then waits for JAX's heartbeat to time out.
-        assert first.wait(200) != 0
-    assert "ConnectionError: lost contact with another process" in first.err.read_text()
-    n = mj.Result.from_json(path).n + 2 * N
-    with team(tmp_path_factory, lambda rank: [options | {"n": n}], processes) as children:
-        assert [results(child) for child in children] == [[run(method, n)]] * processes

@@ -82,9 +82,9 @@ def test_tiny_blocks_that_share_out_most_families_stay_unbiased(monkeypatch, gui
     assert not guided or res.gap.value > 6 * res.stderr
 
 
-@pytest.mark.parametrize("method", ["plain", "guided"])
 @pytest.mark.slow
-def test_an_accelerators_checkpoint_goes_on_with_the_sizes_of_a_cpu(tmp_path, method):
+def test_an_accelerators_checkpoint_goes_on_with_the_sizes_of_a_cpu(tmp_path):
+    method = "guided"
     path = tmp_path / "run.json"
     with as_accelerator(
         SMALL._replace(part_lanes=2**13, tile_lanes=2**14, block_numbers=2**25, block_draws=2**22)

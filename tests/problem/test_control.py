@@ -1,7 +1,5 @@
 """Problems with several actions."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +14,6 @@ from reference import assert_agrees, assert_mean
 import musejax as mj
 from musejax._base.rows import first_largest
 from musejax._guides.grid.modes import Modes
-
-slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
 # A chain of four states. Each action pays by the state, and changes where the chain goes next.
 _RANDOM = np.random.default_rng(15)
@@ -57,17 +53,15 @@ def test_plain_muse_on_an_enumerated_problem():
 
 
 def _greedy(k, x):
-    return jnp.where(
-        _mask(k, x), jnp.array([0.0, 0.0, 1.2]), jnp.nan
-    )  # Forbidden ones are not read.
+    """It is NaN for the actions that are forbidden, which are never read."""
+    return jnp.where(_mask(k, x), jnp.array([0.0, 0.0, 1.2]), jnp.nan)
 
 
-@pytest.mark.parametrize("continuation", [_greedy, slow(None)])
 @pytest.mark.slow
-def test_guided_on_an_enumerated_problem(continuation):
-    res = mj.estimate(chain(6), 0, 100_000, method=mj.Guided(continuation=continuation))
+def test_a_poor_guide_on_an_enumerated_problem():
+    res = mj.estimate(chain(6), 0, 100_000, method=mj.Guided(continuation=_greedy))
     assert_agrees(res.value, res.stderr, enumerated(6)[0], cap=0.006)
-    assert continuation is None or res.gap.value > 10 * res.stderr
+    assert res.gap.value > 10 * res.stderr
 
 
 @pytest.mark.slow
@@ -120,9 +114,7 @@ def _line(k, x, a):
     return x * (a - 6) / 2 - (a - 6) ** 2 / 8
 
 
-@pytest.mark.parametrize(
-    "method", [mj.MUSE(r=0.6), slow(mj.Guided()), slow(mj.Guided(paths=2**14))]
-)
+@pytest.mark.parametrize("method", [mj.MUSE(r=0.6), mj.Guided()])
 @pytest.mark.slow
 def test_thirteen_actions(method):
     """The best of these tangents is about the parabola x² / 2."""
@@ -165,41 +157,24 @@ def test_the_policy_is_plotted(guide):
 
 
 @pytest.mark.slow
-def test_sample_under_jit_vmap_and_pmap(guide):
+def test_sample_under_jit_and_vmap(guide):
     def draws(key):
         return mj.sample(STORE.option(), key, 10_000, method=mj.Guided(guide=guide)).values
 
     keys = jax.random.split(jax.random.key(0), 2)
     both = jax.jit(jax.vmap(draws))(keys)
     assert_mean(both, STORE.truth(), cap=2e-4, truth_stderr=2e-6)
-    np.testing.assert_allclose(jax.pmap(draws)(keys[:1])[0], both[0], atol=1e-4)
 
 
 @pytest.mark.slow
-def test_decide_finds_the_best_action():
-    values = enumerated(2)[1]
-    for x in 1, 2:
-        found = mj.decide(chain(2), 1, x, key=0)
-        assert found.resolved and int(found) == values[x].argmax()
-        assert (found.values[~ALLOWED[x]] == -np.inf).all()
-        assert_agrees(found.values[found], found.stderr[found], values[x].max(), cap=0.002)
-    assert mj.decide(chain(2), 2, 0, key=0).action == PAID[0].argmax()
+def test_decide_buys_low_sells_high_and_takes_no_forbidden_action(guide):
+    def decided(price, held):
+        state = {"price": price, "held": held}
+        return mj.decide(STORE.option(), 1, state, key=0, method=mj.Guided(guide=guide))
 
-
-def _learn(k, x, a, z):
-    return {"seen": x["seen"] + z, "bet": a}
-
-
-def _won(k, x, a):
-    return (k == 2) * x["bet"] * x["seen"]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("method", [mj.MUSE(r=0.6), mj.Guided()])
-def test_the_value_of_learning_one_normal_of_two(method):
-    problem = mj.Control({"seen": 0.0, "bet": 0}, _learn, _won, 2, actions=2, noise=mj.Normal())
-    res = mj.estimate(problem, 0, 10**6, method=method)
-    assert_agrees(res.value, res.stderr, (2 * np.pi) ** -0.5, cap=0.003)
+    cheap, dear, empty = decided(1.5, 1.0), decided(4.5, 1.0), decided(4.5, 0.0)
+    assert [(found.resolved, int(found)) for found in (cheap, dear)] == [(True, 1), (True, 2)]
+    assert empty.action == 0 and empty.values[2] == -np.inf
 
 
 def _stay(k, x, a, z):

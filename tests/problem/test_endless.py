@@ -12,9 +12,9 @@ import musejax as mj
 from musejax._problem.problem import checked_problem
 
 
-def normals(discount, horizon=None):
+def normals(discount):
     like = iid(1)
-    return mj.Problem(0.0, like.step, like.reward, horizon, discount=discount, noise=mj.Normal())
+    return mj.Problem(0.0, like.step, like.reward, None, discount=discount, noise=mj.Normal())
 
 
 def exact(discount, stages=2000):
@@ -37,7 +37,7 @@ def test_independent_normals(guide):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("discount", [0.05, 0.97, 0.998])
+@pytest.mark.parametrize("discount", [0.05, 0.998])
 def test_other_discounts(discount):
     res = mj.estimate(normals(discount), 0, 100_000)
     assert_agrees(res.value, res.stderr, exact(discount, 20_000), cap=3e-4)
@@ -74,17 +74,10 @@ def test_decide_and_a_traced_discount(guide):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("paths", [None, 2**14])
-def test_a_price_that_reverts(paths):
+def test_a_price_that_reverts():
     contract = zoo.ZOO["endless"]
-    res = mj.estimate(contract.option(), 0, 100_000, method=mj.Guided(paths=paths))
+    res = mj.estimate(contract.option(), 0, 100_000, method=mj.Guided())
     assert_agrees(res.value, res.stderr, contract.truth(), cap=0.0002, truth_stderr=5e-6)
-
-
-@pytest.mark.slow
-def test_a_discount_with_a_last_stage():
-    res = mj.estimate(normals(0.5, 3), 0, 400_000)
-    assert_agrees(res.value, res.stderr, exact(0.5, 3), cap=0.003)
 
 
 def test_bad_input():

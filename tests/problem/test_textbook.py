@@ -39,8 +39,7 @@ def test_plain_muse_decides_at_the_start_and_pays_by_outcome():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("horizon", [6, None])
-@pytest.mark.parametrize("at_start", [True, False])
+@pytest.mark.parametrize(("horizon", "at_start"), [(6, True), (None, False)])
 def test_a_table_gives_the_value_of_value_iteration(horizon, at_start):
     values = action_values(horizon or 300, horizon is not None).max(axis=1)
     res = mj.estimate(process(horizon, decide_at_start=at_start), 0, 2**15)

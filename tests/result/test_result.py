@@ -2,10 +2,12 @@
 
 import dataclasses
 import functools
+import itertools
 import json
 import math
 import operator
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -138,22 +140,33 @@ def test_json_round_trip(result, encoding):
     assert mj.Result.from_json(f"\ufeff{text}") == result  # As `read_text` leaves such a file.
 
 
-@given(st.data())
-def test_damaged_json_is_refused_or_harmless(result, data):
-    record = node = json.loads(result.to_json())
-    while True:
-        key = data.draw(st.sampled_from(list(node) if isinstance(node, dict) else range(len(node))))
-        if not (isinstance(node[key], dict | list) and node[key] and data.draw(st.booleans())):
-            break
-        node = node[key]
-    node[key] = data.draw(st.sampled_from([None, "x", [], {}, -1, math.nan, 10**400]))
-    try:
-        read = mj.Result.from_json(json.dumps(record))
-    except ValueError as error:
-        assert "not an intact musejax result" in str(error) or "upgrade" in str(error)
-    else:
-        assert (read.value, read.stderr, read.n) == (result.value, result.stderr, result.n)
-        assert str(read)
+def places(node, before=()):
+    """The path to each part of a JSON record. One entry stands for a list."""
+    keys = list(node) if isinstance(node, dict) else [0] if isinstance(node, list) and node else []
+    for key in keys:
+        yield (*before, key)
+        yield from places(node[key], (*before, key))
+
+
+def test_damaged_json_is_refused_or_harmless():
+    text = run(n=20).to_json()
+    result = mj.Result.from_json(text)
+    damages = None, "x", [], {}, -1, math.nan, 10**400
+    refused, harmless = set(), set()
+    for (*steps, last), damage in itertools.product(places(json.loads(text)), damages):
+        record = json.loads(text)
+        functools.reduce(operator.getitem, steps, record)[last] = damage
+        try:
+            read = mj.Result.from_json(json.dumps(record))
+        except ValueError as error:
+            assert re.search("not an intact musejax result|upgrade", str(error))
+            refused.add((*steps, last))
+        else:
+            assert (read.value, read.stderr, read.n) == (result.value, result.stderr, result.n)
+            assert "value" in str(read)
+            harmless.add((*steps, last))
+    assert {("value",), ("tally", "moments", "mean")} <= refused - harmless
+    assert ("warnings",) in harmless
 
 
 @pytest.mark.parametrize(
