@@ -43,7 +43,6 @@ from musejax._result.identity import (
 )
 
 _PATHS = 32
-_DERIVED = r"\.process\b|\.min_continuation\["
 _ROUGH = 2e-6  # the share by which a number may differ on another machine
 _FINE = {32: 4e-7, 64: 1e-12}  # and on this one, by bits of precision
 _HOST_ROUNDING = 5e-16  # what float64 leaves of a difference of two equal numbers near 1
@@ -59,7 +58,7 @@ def fingerprint_later(
     `problem` is traced, and `stated` has its live functions. Their arrays are copied now, since
     they may be edited in place before then.
     """
-    problem, leaves = _copied((problem, _given(stated)))
+    problem, leaves = _copied((problem, jax.tree.leaves(stated._stated)))
     make = functools.partial(_fingerprint, problem, leaves, immediate)
     return functools.cache(in_this_threads_settings(outside_any_mesh(make)))
 
@@ -99,21 +98,9 @@ def _fingerprint(problem: Problem, stated: list[Any], immediate: float | None) -
         program=_digest((jax.tree.structure(tree), [leaf.name for leaf in leaves])),
         detail=Detail(_machine(), leaves, tuple(probes)),
         probes=_norms(seen),
-        leaves=_norms_of_given(stated),
-        constants=_norms_of_given(_given(problem)),
+        leaves=_norms(stated),
+        constants=_norms(problem._stated),
     )
-
-
-def _given(problem: Problem) -> list[Any]:
-    """Its leaves, with None for the tables of a model's steps and of a floor."""
-    return [
-        None if re.search(_DERIVED, jax.tree_util.keystr(path)) else leaf
-        for path, leaf in jax.tree.leaves_with_path(problem)
-    ]
-
-
-def _norms_of_given(leaves: list[Any]) -> tuple[Norms | None, ...]:
-    return tuple(None if leaf is None else norms(on_host(leaf)) for leaf in leaves)
 
 
 def _places(tree: PyTree) -> Iterator[tuple[str, np.ndarray]]:

@@ -178,6 +178,11 @@ class Problem(Frozen):
         return self._horizon.discounted(k, real_scalar(name, call_user(name, function, k, x)))
 
     @property
+    def _stated(self) -> PyTree:
+        """The numbers that a user gave, without the tables that musejax derives from them."""
+        return self
+
+    @property
     def _bias(self) -> str | None:
         """Why even an unbiased method's draws miss the value."""
         return None

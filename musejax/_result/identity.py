@@ -71,9 +71,9 @@ class Fingerprint(NamedTuple):
     program: str  # a hash of all but the numbers, comparable for one release and tracer
     detail: Detail | None  # None in files before version 4, which have only the norms below
     probes: tuple[Norms, ...]  # of what step and reward return on fixed paths
-    # None stands for a table that musejax derives, and may derive otherwise than it once did.
-    leaves: tuple[Norms | None, ...]  # of the problem as it was stated
-    constants: tuple[Norms | None, ...]  # of the traced problem
+    # Before version 4 these cover every array of a problem, and since then those that a user gave.
+    leaves: tuple[Norms, ...]  # as it was stated
+    constants: tuple[Norms, ...]  # once it was traced
 
     def matches(self, other: "Fingerprint") -> bool:
         is_same_code = (self.release, self.tracer) == (other.release, other.tracer)
@@ -93,15 +93,16 @@ class Fingerprint(NamedTuple):
         return len(ours.probes) == len(theirs.probes) and all(_agree(*pair) for pair in pairs)
 
     def _has_the_norms_of(self, other: "Fingerprint") -> bool:
-        """Norms have no names. Between releases they are compared if there are equally many."""
-        lists = [(self.leaves, other.leaves)]
+        """Norms have no names, so the newer file's need only be among the older one's."""
+        older, newer = (other, self) if self.detail else (self, other)
+        lists = [(newer.leaves, older.leaves)]
         if self.tracer == other.tracer:
-            lists.append((self.constants, other.constants))
-        if self.release != other.release:
-            if any(x.release.startswith(_OTHER_ARRAYS) for x in (self, other)):
-                return True
-            lists = [(ours, theirs) for ours, theirs in lists if len(ours) == len(theirs)]
-        return all(close(*pair) for pair in lists)
+            lists.append((newer.constants, older.constants))
+        if self.release == other.release:
+            return all(close(*pair) for pair in lists)
+        if any(x.release.startswith(_OTHER_ARRAYS) for x in (self, other)):
+            return True
+        return all(any(close((x,), (y,)) for y in old) for new, old in lists for x in new)
 
 
 def sketch(array: Any, unit: float, tolerance: float) -> Sketch:
@@ -139,14 +140,13 @@ def norms(array: Any) -> Norms:
 
 
 def close(
-    these: tuple[Norms | None, ...],
-    those: tuple[Norms | None, ...],
+    these: tuple[Norms, ...],
+    those: tuple[Norms, ...],
     tolerance: float = _NORMS_TOLERANCE,
 ) -> bool:
     return len(these) == len(those) and all(
         abs(x - y) <= tolerance * max(a[0], b[0])
         for a, b in zip(these, those, strict=True)
-        if a and b
         for x, y in zip(a, b, strict=True)
     )
 
