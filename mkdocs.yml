@@ -45,6 +45,10 @@ plugins:
             separate_signature: true
             merge_init_into_class: true
             members_order: source
-            filters: ["!^_", "!^(draw|lanes)$"]
+            filters: ["!^_", "!^(as_state|by_grid|centre|draw|lanes|ready)$"] # These are internal.
             docstring_section_style: list
-            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
+              warn_missing_types: false
+              warn_unknown_params: false # One entry may describe several arguments.

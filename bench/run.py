@@ -41,8 +41,8 @@ def device(repeats):
         `make bench` prints this table for the device that JAX finds. Figures are medians over
         {repeats} keys. A cold price is 100,000 draws in a new process on two cores, with fitting
         and compilation. The other columns leave those out, and use one core. Error² × seconds is
-        the cost of a given accuracy, so less is better. The noise loop only draws the normals, and
-        so bounds any simulation's speed.
+        the cost of a given accuracy, so less is better. Plain MUSE prices a geometric put at
+        `r=0.6`. The noise loop only draws its normals, and so bounds any simulation's speed.
     """
     return "The device at hand", method, figures
 
