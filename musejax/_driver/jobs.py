@@ -19,6 +19,7 @@ from musejax._driver.devices import Launch
 from musejax._engine import faults
 from musejax._engine.random import fold
 from musejax._engine.split import PutOff, Split, size_and_stage
+from musejax._estimator.keys import HUGE_FAMILY
 from musejax._methods.method import Method
 from musejax._methods.sample import drawn
 from musejax._problem.problem import Problem
@@ -29,7 +30,6 @@ _HUGE = 2
 # Spans grow with the run, so that the one thread that merges them has little to do.
 _SPANS_OF_A_LENGTH = 1024
 LONGEST_SPAN = 8
-_CHILDREN = 2**32 - 4  # A second word under a block's key that no walk has.
 
 Key = tuple[int, int]  # a key's two words, as JSON can hold them
 Then = Callable[[Any], None]
@@ -149,7 +149,7 @@ class Worker(NamedTuple):
         faults.raise_if_any(digest.fault)
         if put_off is not None and put_off.found and not job.sums:
             parents = enumerate(put_off.parents[: put_off.found])
-            families = tuple(self._family(fold(key, i, _CHILDREN), x) for i, x in parents)
+            families = tuple(self._family(fold(key, i, HUGE_FAMILY), x) for i, x in parents)
             return Done(Tally.empty(), (), (Held(first, families),))
         if job.parent:
             return Done(Tally.empty(), tuple(sums.tolist()))

@@ -16,14 +16,13 @@ from musejax._driver.jobs import as_key
 from musejax._driver.task import Arrays, Task
 from musejax._engine.batch import default_tile
 from musejax._engine.random import fold
+from musejax._estimator.keys import MIGRATION
 from musejax._guides.budget import Budget
 from musejax._problem.problem import Problem
 from musejax._problem.user import real_scalar
 from musejax._result.identity import Source
 from musejax._result.result import Result
 from musejax._result.tally import Tally
-
-_MIGRATION = 2**32 - 3  # A second word under the user's key that no draw or fit has.
 
 
 def _blank_state(task: Task, key: np.ndarray, is_shared: bool) -> RunState:
@@ -121,7 +120,7 @@ def _migrated(saved: RunState, blank: RunState) -> RunState:
     """
     old = saved.result
     new = blank.result._sources[0]
-    key = fold(np.array(new.key, np.uint32), len(old._sources), _MIGRATION)
+    key = fold(np.array(new.key, np.uint32), len(old._sources), MIGRATION)
     sources = *old._sources, new._replace(key=as_key(key))
     result = dataclasses.replace(old, _sources=sources, _problem=blank.result._problem)
     return blank._replace(result=result, kept=old.n)

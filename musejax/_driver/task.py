@@ -14,6 +14,7 @@ from musejax._engine.batch import whole_families
 from musejax._engine.current import current
 from musejax._engine.random import fold
 from musejax._engine.tiles import parts_of, whole_runs
+from musejax._estimator.keys import FIT
 from musejax._guides.budget import Budget
 from musejax._guides.grid.rare import Unsummed
 from musejax._methods.guided import Guided
@@ -24,7 +25,6 @@ from musejax._result.identity import Source
 from musejax._result.result import Result
 from musejax._result.tally import Tally
 
-FIT = 1  # The second word, under a run's key, of its fit's key. Blocks of draws have 0.
 # Draws that end a first, short block. A guide's are often so sharp that they are enough for `tol`.
 OPENING = 1 << LEAST_DRAWS.bit_length()
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from unittest import mock
 
 import contracts
+import numpy as np
 import pytest
 from driver_jobs import PATIENCE, free_address, process, results, wait_for_draws
 from reference import assert_agrees
@@ -80,13 +81,10 @@ def test_contracts_that_flags_describe():
     timed = option("--today '2030-01-01 10:00' --dates '2030-01-01 16:00,2030-01-02T10:00'")
     assert timed.times * 365 == pytest.approx([0.25, 1])
     stepped = option("--payoff put --spot 90 --strike-by-date 95,100,105,110")
-    assert stepped.immediate() == 5 and stepped._contract.payoff.strike.tolist()[1:] == [
-        100,
-        105,
-        110,
-    ]
+    strikes = [stepped.reward(k, np.zeros(1)) * np.exp(0.05 * k) for k in (1, 2, 3)]
+    assert stepped.immediate() == 5 and strikes == pytest.approx([100, 105, 110])
     paid = option("--payoff call --american --maturity 1 --ex-dates 0.3 --cash 2 --barrier-up 150")
-    assert 0.3 in paid.times and paid._terms.barrier.continuous
+    assert 0.3 in paid.times and paid.noise.size == 2  # One is for a touch between dates.
     assert option("--rights 2 --payoff put").actions == 2
 
 

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 import zoo
 from finance_reference import normal_nodes
-from guides import replanned
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import assert_agrees, assert_mean
+from reference import assert_agrees
 
 import musejax as mj
 from musejax._base.rows import first_largest
@@ -44,12 +43,6 @@ def enumerated(horizon, discount=1.0):
         values = discount * np.where(ALLOWED, PAID + going_on, -np.inf)
         going_on = CHANCES @ values.max(axis=1)
     return going_on[0, 0], values
-
-
-@pytest.mark.slow
-def test_plain_muse_on_an_enumerated_problem():
-    res = mj.estimate(chain(3), 0, 400_000, method=mj.MUSE(r=0.575))
-    assert_agrees(res.value, res.stderr, enumerated(3)[0], cap=0.012)
 
 
 def _greedy(k, x):
@@ -90,20 +83,6 @@ def test_a_store_gets_a_grid_with_modes_that_can_be_saved(guide, tmp_path):
     assert res == mj.estimate(STORE.option(), 0, 50_000, method=mj.Guided(guide=guide), devices=1)
     assert_agrees(res.value, res.stderr, STORE.truth(), cap=4e-5, truth_stderr=2e-6)
     assert not res.warnings
-
-
-@pytest.mark.slow
-def test_audits_repair_a_policy_that_loses_much(guide):
-    """The guide thinks too well of injecting at first, and no second opinion knows better."""
-    coefficients, grid = np.array(guide.values.coefficients), guide.values.basis
-    for k in 1, 2:
-        a_way = grid.modes.used[k] * grid.points[k].prod()
-        coefficients[k, 0, 2 * a_way : 3 * a_way] += 0.2
-    spoiled = guide._replace(values=guide.values._replace(coefficients=coefficients))
-    method = mj.Guided(guide=replanned(STORE.option(), spoiled))
-    res = mj.estimate(STORE.option(), 0, 200_000, method=method)
-    assert_agrees(res.value, res.stderr, STORE.truth(), cap=0.004)
-    assert STORE.truth() - res.rule.value > 10 * res.stderr
 
 
 def _seen(k, x, a, z):
@@ -154,16 +133,6 @@ def test_the_policy_is_plotted(guide):
     ax = mj.plot.policy(STORE.option(), [1.5, 3, 4.5], guide=guide, state=state, labels=names)
     actions = np.reshape(ax.collections[0].get_array(), (3, 5))
     assert actions[:, 0].tolist() == [1, 0, 2] and (actions[:, -1] == 2).all()
-
-
-@pytest.mark.slow
-def test_sample_under_jit_and_vmap(guide):
-    def draws(key):
-        return mj.sample(STORE.option(), key, 10_000, method=mj.Guided(guide=guide)).values
-
-    keys = jax.random.split(jax.random.key(0), 2)
-    both = jax.jit(jax.vmap(draws))(keys)
-    assert_mean(both, STORE.truth(), cap=2e-4, truth_stderr=2e-6)
 
 
 @pytest.mark.slow

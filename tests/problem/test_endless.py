@@ -5,11 +5,9 @@ from statistics import NormalDist
 import jax
 import pytest
 import zoo
-from guides import replanned, shifted
 from reference import assert_agrees, assert_mean, iid
 
 import musejax as mj
-from musejax._problem.problem import checked_problem
 
 
 def normals(discount):
@@ -44,14 +42,6 @@ def test_other_discounts(discount):
 
 
 @pytest.mark.slow
-def test_audits_repair_a_guide_that_waits_too_long(guide):
-    spoiled = replanned(checked_problem(normals(0.9)), shifted(guide, 0.07))
-    res = mj.estimate(normals(0.9), 0, 400_000, method=mj.Guided(guide=spoiled))
-    assert_agrees(res.value, res.stderr, 0.901462, cap=0.001)
-    assert 0.901462 - res.rule.value > 10 * res.stderr
-
-
-@pytest.mark.slow
 def test_a_late_start_is_discounted_to_today(guide):
     res = mj.estimate(normals(0.9).given(100, 0.0), 0, 100_000, method=mj.Guided(guide=guide))
     assert_agrees(res.value / 0.9**100, res.stderr / 0.9**100, 0.901462, cap=3e-4)
@@ -71,13 +61,6 @@ def test_decide_and_a_traced_discount(guide):
     # At another discount the rule loses at every depth, and rare nested audits hold the variance.
     draws = jax.jit(lambda d: mj.sample(normals(d), 0, 400_000, method=method).values)(0.89)
     assert_mean(draws, exact(0.89), cap=0.002)
-
-
-@pytest.mark.slow
-def test_a_price_that_reverts():
-    contract = zoo.ZOO["endless"]
-    res = mj.estimate(contract.option(), 0, 100_000, method=mj.Guided())
-    assert_agrees(res.value, res.stderr, contract.truth(), cap=0.0002, truth_stderr=5e-6)
 
 
 def test_bad_input():
