@@ -93,7 +93,7 @@ STEPS = {
         ("drift: the shares drawn with", "jnp.cumsum(«self.shares»)", STOPPING),
     ],
     "_estimator/controls.py": [
-        ("drift: of one normal", "cls(k, noise + «drift»", STOPPING),
+        ("drift: of one normal", "cls(k, noise + «drift»", DRIFT),
         ("drift: along a direction", "z + «drift * direction»", DRIFT),
         ("control: a direction's length", "«1 / jnp.sqrt(jnp.where(exists, square, 1))»", CONTROLS),
         ("control: a parabola's mean", "(w * w - «1»)", CONTROLS),

@@ -124,16 +124,19 @@ def test_every_control_of_normals_has_mean_zero():
     assert (abs(found @ chances) < 2e-4).all()  # The grid rounds a kink.
 
 
-def test_a_weight_undoes_a_drift_along_any_direction():
+@pytest.mark.parametrize("normals", [1, 2])
+def test_a_weight_undoes_a_drift_along_any_direction(normals):
     @jax.jit
     def weighted(mixture, z, vector, drift):
         move = Move.of(jnp.int32(0), z, vector, drift + 0 * z[0])
-        return mixture.weight(Trail(0, 0).after(move)) * jnp.exp(move.noise[0] - move.noise[1] / 2)
+        return mixture.weight(Trail(0, 0).after(move)) * jnp.exp(move.noise.sum(0) / 2)
 
     mixture = Mixture(np.array([0, 0.5, -0.3]), np.array([0.5, 0.375, 0.125]), 0, True)
     z, chances, vector = plane()
-    values = np.array([weighted(mixture, z, vector, drift) for drift in mixture.drifts], float)
-    assert mixture.shares @ values @ chances == pytest.approx(np.exp(1.25 / 2), abs=1e-5)
+    values = np.array(
+        [weighted(mixture, z[:normals], vector[:normals], drift) for drift in mixture.drifts], float
+    )
+    assert mixture.shares @ values @ chances == pytest.approx(np.exp(normals / 8), abs=1e-5)
 
 
 @pytest.mark.slow

@@ -14,6 +14,7 @@ The engine's own draws are then replayed, one by one, through a plain recursion.
 """
 
 import collections
+import copy
 import functools
 import itertools
 from typing import NamedTuple
@@ -48,6 +49,8 @@ STAGES, TOP, LANES = 3, 4, 1536
 DISCOUNT = 0.75
 R = np.array([0.62, 0.7, 0.66])  # by stage, or by depth
 GROWTH, STEEPNESS = 1 / 8, 1 / 6
+# What stopping gains at each stage and node, the last first. Under -0.3 the other party cancels.
+GAINS = {(2, 0): -0.1, (2, 1): 0.15, (2, 6): -0.4, (2, 7): 0.05, (1, 0): -0.05, (1, 1): -0.35}
 
 light = functools.partial(compiled, light=True)
 
@@ -71,16 +74,20 @@ class Tree:
         self.ways = 3 if kind == "actions" else 1
         # By stage, node, and action or else cash, reward and cancel.
         self.table = np.random.default_rng(0).uniform(1, 2, (8, 6**STAGES, 3))
-        if kind in ("game", "endless"):
-            self.table[..., 0] /= 3
-            self.table[..., 2] = self.table[..., 1] + (-0.3 if minimize else 0.3)
-        if kind == "endless":  # Where both parties would end it, it ends.
-            self.table[self.last, :, 2] = self.table[self.last, :, 1]
         self.floors = np.full(self.table.shape[:2], -np.inf)
-        if floors:  # They are tight, and stopping is barely right at every other node.
-            for k, node in (2, 0), (2, 1), (2, 6), (2, 7), (1, 0), (1, 1):
-                self.floors[k, node] = self.going_on(k, node) / DISCOUNT**k
-                self.table[k, node, 1] = self.floors[k, node] + (1e-3 if node % 2 else -0.3)
+        if kind == "actions":
+            self.table[2, 0, 1] += 1  # Each action is then the best somewhere.
+            return
+        self.table[..., 0] /= 3
+        self.table[..., 2] = self.table[..., 1]  # Where both parties would end it, it ends.
+        side = -1 if minimize else 1
+        for (steps, node), gain in GAINS.items():
+            k = start + steps
+            going_on = self.going_on(k, node) / DISCOUNT**k
+            if floors:  # They are tight, and stopping is barely right where it is.
+                self.floors[k, node] = going_on
+                gain = min(gain, 1e-3)
+            self.table[k, node, 1:] = going_on + side * np.array([gain, gain + 0.3])
 
     def problem(self):
         table, floors = jnp.asarray(self.table), jnp.asarray(self.floors)
@@ -174,6 +181,20 @@ TREES = {
     "endless": Tree("endless"),
     "endless from later": Tree("endless", start=2),
 }
+
+
+@pytest.mark.parametrize("name", TREES)
+def test_a_tree_has_real_choices_and_its_last_stage_counts(name):
+    tree = copy.deepcopy(TREES[name])
+    best = set()
+    for k, node in GAINS:
+        means = [tree.going_on(tree.start + k, node, way) for way in range(tree.ways)]
+        worths = tree.worths(tree.offers(tree.start + k, node), means)
+        best.add(list(worths).index(tree.value(worths)))
+    assert len(best) == len(worths)
+    before = tree.going_on(tree.start, 0)
+    tree.table[tree.last] *= 1.001
+    assert abs(tree.going_on(tree.start, 0) - before) > 1e-5
 
 
 class Careless(NamedTuple):

@@ -112,7 +112,11 @@ def test_a_lattice_and_the_counts_have_mean_zero_exactly():
 
     def step(k, x, z):
         normals, jump = z
-        return jnp.tanh(normals[0] - normals[1] / 2 + 0.4) + normals[0] ** 2 / 4 + jump
+        return (
+            jnp.tanh(normals[0] - normals[1] / 2 + 0.4)
+            + jnp.cos(normals[1] - normals[0] / 2)
+            + jump
+        )
 
     @jax.jit
     def both(problem, lattice, script):
