@@ -50,7 +50,7 @@ DISCOUNT = 0.75
 R = np.array([0.62, 0.7, 0.66])  # by stage, or by depth
 GROWTH, STEEPNESS = 1 / 8, 1 / 6
 # What stopping gains at each stage and node, the last first. Under -0.3 the other party cancels.
-GAINS = {(2, 0): -0.1, (2, 1): 0.15, (2, 6): -0.4, (2, 7): 0.05, (1, 0): -0.05, (1, 1): -0.35}
+GAINS = {(2, 0): -0.1, (2, 1): 0.5, (2, 6): -0.4, (2, 7): 0.05, (1, 0): -0.05, (1, 1): -0.35}
 
 light = functools.partial(compiled, light=True)
 
@@ -76,7 +76,7 @@ class Tree:
         self.table = np.random.default_rng(0).uniform(1, 2, (8, 6**STAGES, 3))
         self.floors = np.full(self.table.shape[:2], -np.inf)
         if kind == "actions":
-            self.table[2, 0, 1] += 1  # Each action is then the best somewhere.
+            self.table[2, 6, 1] += 1  # Each action is then the best somewhere.
             return
         self.table[..., 0] /= 3
         self.table[..., 2] = self.table[..., 1]  # Where both parties would end it, it ends.
