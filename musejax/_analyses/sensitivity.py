@@ -25,10 +25,10 @@ from musejax._driver.jobs import Job, as_key
 from musejax._driver.run import Run
 from musejax._driver.sizing import block_size
 from musejax._driver.start import immediate_reward
-from musejax._driver.task import FIT
 from musejax._engine import faults
 from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
+from musejax._estimator.keys import FIT, TRIAL
 from musejax._guides.budget import Budget
 from musejax._guides.refit import refitted
 from musejax._market.labels import row_labels
@@ -47,7 +47,6 @@ _FIRST_STEP, _STEP_AT_ZERO = 0.01, 1e-3  # as a share of the input's size; and w
 _ENOUGH, _TRIES, _LONGEST = 0.01, 3, 16
 # Where the value is taken, in steps. The first two give a rougher slope, to judge the bias by.
 _STENCILS = np.array([[-1, 1, -2, 2], [0, 1, 2, 3], [0, -1, -2, -3]])
-_TRIAL = 5  # A second word under the user's key, as `FIT` is.
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -220,7 +219,7 @@ class _Runs:
             self._size, today = block_size(now, self.method), immediate_reward(now)
             self._waits = True
             if today is not None:
-                waiting = self._draws([(now, self.method)], np.ones((2, 1)), self._size, _TRIAL)
+                waiting = self._draws([(now, self.method)], np.ones((2, 1)), self._size, TRIAL)
                 self._waits = waiting.tally.moments.mean >= today
 
     def slope(self, moved: Callable[[float], Problem], step: float, adapts: bool) -> _Slope:
@@ -232,7 +231,7 @@ class _Runs:
                 return _Slope(slope, 0.0, abs(apart), step, [])
             if not adapts or tries == _TRIES:
                 break
-            trial = self._draws(cases, weights, min(self._size, self._n), _TRIAL)
+            trial = self._draws(cases, weights, min(self._size, self._n), TRIAL)
             (slope, noise), (apart, doubt) = trial.tally.moments.estimate, trial.apart.estimate
             rounding = trial.rounding / trial.n
             if not tries and longest < _STEP_AT_ZERO and rounding > _LONGEST * _ENOUGH * abs(slope):

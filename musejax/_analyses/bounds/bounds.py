@@ -21,9 +21,10 @@ from musejax._driver.jobs import Job, as_key
 from musejax._driver.run import Run
 from musejax._driver.sizing import block_size
 from musejax._driver.start import immediate_reward
-from musejax._driver.task import FIT, value_blocks
+from musejax._driver.task import value_blocks
 from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
+from musejax._estimator.keys import DUAL, FIT
 from musejax._guides.guide import Guide
 from musejax._methods.guided import Guided
 from musejax._methods.method import MAX_NODES
@@ -41,7 +42,6 @@ _DRAWS_PER_OUTER, _FEWEST_OUTER = 512, 512
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 64, 2048
 # Of the time that is left, the fit may plan for this share, and then the lower bound takes this.
 _FIT_SHARE, _LOW_SHARE = 1 / 2, 1 / 3
-_DUAL = 4  # A second word under the user's key, as `FIT` is.
 
 
 @outside_any_mesh
@@ -217,7 +217,7 @@ class _Gaps(NamedTuple):
             draws = np.asarray(upper(timed, self.guide, key, job.count) * worth, np.float64)
             return Tally.of_values(draws, job.count * _DRAWS_PER_OUTER * self.nodes)
 
-        key = as_key(fold(self.key, option // 2, _DUAL))
+        key = as_key(fold(self.key, option // 2, DUAL))
         return Blocks.on_host(draw, key, _LARGEST_BLOCK, self.devices)
 
 

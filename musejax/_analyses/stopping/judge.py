@@ -23,6 +23,7 @@ from musejax._driver.run import Listed, Run
 from musejax._engine import faults
 from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
+from musejax._estimator.keys import STOPPING_DECISIONS, STOPPING_FIT, STOPPING_PATHS
 from musejax._methods.choose import default_method
 from musejax._methods.method import Method
 from musejax._methods.sample import check_job, draw_block
@@ -33,8 +34,6 @@ from musejax._problem.problem import (
 )
 from musejax._result.moments import Moments
 
-# What each key under the user's is for. A rule that shared numbers with its path could see ahead.
-_FITTING, _PATHS, _DECISIONS = range(3)
 # A piece is one block of draws from one state. Both sizes are fixed, so that every stage, number of
 # states and number of draws shares one compilation.
 _PIECES_PER_CALL = 64
@@ -228,16 +227,16 @@ class Judge:
 
     @property
     def paths_key(self) -> np.ndarray:
-        return np.asarray(fold(self.key, _PATHS))
+        return np.asarray(fold(self.key, STOPPING_PATHS))
 
     def continuations(self, k: int, states: PyTree, paths: np.ndarray, open: int) -> Continuations:
         """With no draws yet. `open` of the states will take some."""
         later = self.problem.given(k, self.problem.init)
         check_job(later, self.method, max(open * self.looks[0], self.looks[-1]), self.max_nodes)
         if not self._ready:
-            self.method = self.method.ready(self.problem, fold(self.key, _FITTING))
+            self.method = self.method.ready(self.problem, fold(self.key, STOPPING_FIT))
             self._ready = True
-        keys = np.asarray(fold(fold(self.key, _DECISIONS), paths, np.full(len(paths), k)))
+        keys = np.asarray(fold(fold(self.key, STOPPING_DECISIONS), paths, np.full(len(paths), k)))
         return Continuations(later, self.method, states, keys)
 
     def __call__(self, k: int, states: PyTree, amounts: Amounts, paths: np.ndarray) -> Verdicts:
