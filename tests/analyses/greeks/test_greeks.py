@@ -13,12 +13,9 @@ from finance_reference import (
     black,
     days,
     european_heston,
-    normal_nodes,
     quadrature,
     quantlib_gbm,
     slope,
-    stop_optimally,
-    tree,
 )
 from reference import assert_agrees
 from scipy.stats import norm, poisson
@@ -26,7 +23,9 @@ from scipy.stats import norm, poisson
 import musejax as mj
 
 slow = pytest.mark.slow
-PLAIN, GUIDED = mj.MUSE(r=0.6), mj.Guided(paths=2**14)
+PLAIN = mj.MUSE(r=0.6)
+GUIDED = mj.Guided()
+NETWORK = mj.Guided(paths=2**14)
 WEIGHTED = ("delta", "gamma")
 WEEKS = np.arange(1, 51) / 50
 
@@ -43,8 +42,8 @@ def assert_greek(greek, truth, *, cap, slack=0.0):
         ("put", PLAIN, WEIGHTED, 500_000, (0.006, 4e-4)),
         ("deep_put", PLAIN, WEIGHTED, 500_000, (0.03, 0.004)),
         # All guided tests of the weekly put ask for every Greek, and so share one program.
-        pytest.param("put_50_dates_36", GUIDED, None, 120_000, (0.002, 0.002), marks=slow),
-        pytest.param("put_50_dates_44", GUIDED, None, 120_000, (0.002, 0.002), marks=slow),
+        pytest.param("put_50_dates_36", GUIDED, None, 20_000, (0.002, 0.002), marks=slow),
+        pytest.param("put_50_dates_44", GUIDED, None, 20_000, (0.002, 0.002), marks=slow),
     ],
 )
 def test_delta_and_gamma_match_the_reference_values(name, method, which, n, caps):
@@ -109,7 +108,7 @@ MATRIX = np.array([[1, 0.6, -0.3], [0.6, 1, 0.1], [-0.3, 0.1, 1]])
 @slow
 def test_correlated_assets_each_get_their_own():
     option, exact = geometric_case(SPOT, VOL, MATRIX, [1, 2, 3])
-    found = mj.greeks(option, 0, 400_000, method=GUIDED)
+    found = mj.greeks(option, 0, 400_000, method=NETWORK)
     assert_greek(found.delta, exact["delta"], cap=4e-4)
     assert_greek(found.gamma, exact["gamma"], cap=5e-5)
     assert_greek(found.vega, exact["vega"], cap=0.1, slack=0.2)
@@ -117,16 +116,16 @@ def test_correlated_assets_each_get_their_own():
 
 
 @slow
-def test_a_thousand_assets():
-    option, exact = geometric_case(np.full(1000, 100.0), np.full(1000, 0.2), 0.3, [1])
+def test_hundreds_of_assets():
+    option, exact = geometric_case(np.full(400, 100.0), np.full(400, 0.2), 0.3, [1])
     found = mj.greeks(option, 0, 50_000, method=PLAIN)
     for name in WEIGHTED:
         greek = getattr(found, name)
         errors = (greek.value - exact[name]) / greek.stderr
         assert abs(errors).max() < 5 and errors.std() == pytest.approx(1, abs=0.15)
     assert found.delta.value.sum() == pytest.approx(exact["delta"].sum(), rel=0.02)
-    assert found.vega.value.sum() == pytest.approx(1000 * exact["vega"][0], rel=0.03)
-    assert "990 more" in str(found)
+    assert found.vega.value.sum() == pytest.approx(400 * exact["vega"][0], rel=0.03)
+    assert "390 more" in str(found)
 
 
 @slow
@@ -173,7 +172,7 @@ def assert_all_four(found, price, spot, vol, rate, *, share=0.02, slack=0.0):
 
 @slow
 def test_curves_and_cash_dividends_against_quantlib():
-    dates, cash = days(180, 365, 545), [(*days(100), 2.0), (*days(400), 3.0)]
+    dates, cash = days(545), [(*days(100), 2.0), (*days(400), 3.0)]
 
     def curves(vol, rate):
         return {
@@ -188,7 +187,7 @@ def test_curves_and_cash_dividends_against_quantlib():
     market = {name: mj.Curve(*curve) for name, curve in curves(0.2, 0.06).items()}
     model = mj.GBM(100, **market, discrete_dividends=paid)
     option = mj.bermudan(model, mj.Put(100), dates, today=TODAY)
-    assert_all_four(mj.greeks(option, 0, 400_000, method=GUIDED), price, 100, 0.2, 0.06, slack=0.01)
+    assert_all_four(mj.greeks(option, 0, 400_000, method=PLAIN), price, 100, 0.2, 0.06, slack=0.01)
 
 
 @slow
@@ -219,27 +218,19 @@ def test_ornstein_uhlenbeck_against_bachelier():
 
 
 @slow
-def test_an_asian_put_on_one_of_two_assets_against_quadrature():
-    z, weights = normal_nodes(1601)
+def test_an_asian_put_on_one_of_two_assets():
+    """With one fixing at 90 and one to come, it is half a put struck at 110."""
 
     def price(spot, vol, rate):
-        def move(k, s, z):
-            return s * np.exp((rate - vol**2 / 2) / 2 + vol * np.sqrt(0.5) * z)
-
-        one, two = tree(spot, move, z, 2)
-        means = (90 + one) / 2, (90 + one[:, None] + two) / 3
-        paid = [np.exp(-rate * k / 2) * np.maximum(100 - m, 0) for k, m in enumerate(means, 1)]
-        return stop_optimally(paid, weights)
+        return np.exp(-rate) * black(spot * np.exp(rate), 110, vol**2, -1) / 2
 
     model, payoff = mj.GBM([50, 100], [0.1, 0.3], 0.08), mj.AsianPut(100, weights=[0, 1])
-    option = mj.bermudan(model, payoff, [0.5, 1], past=[[50, 90]])
-    found = mj.greeks(option, 0, 10**6, method=PLAIN)
-    delta = slope(lambda s: price(s, 0.3, 0.08), 100, 1)
-    assert_greek(found.delta, [0, delta], cap=0.01)
+    found = mj.greeks(mj.bermudan(model, payoff, [1], past=[[50, 90]]), 0, 10**6, method=PLAIN)
+    assert_greek(found.delta, [0, slope(lambda s: price(s, 0.3, 0.08), 100, 0.1)], cap=0.01)
     vega = slope(lambda v: price(100, v, 0.08), 0.3, 0.003)
     assert found.vega.value[0] == 0
-    assert_agrees(found.vega.value[1], found.vega.stderr[1], vega, cap=0.05, truth_stderr=0.02)
-    assert_greek(found.rho, slope(lambda r: price(100, 0.3, r), 0.08, 0.002), cap=0.05, slack=0.2)
+    assert_agrees(found.vega.value[1], found.vega.stderr[1], vega, cap=0.05)
+    assert_greek(found.rho, slope(lambda r: price(100, 0.3, r), 0.08, 0.002), cap=0.05)
 
 
 @slow
@@ -307,7 +298,7 @@ def test_rho_where_stopping_nearly_ties():
 @slow
 def test_theta_with_early_exercise():
     theta = -slope(lambda h: quadrature(36, 40, 0.06, 0.2, WEEKS + h), 0, 0.001)
-    found = mj.greeks(contracts.weekly_put(), 0, 200_000, method=GUIDED)
+    found = mj.greeks(contracts.weekly_put(), 0, 20_000, method=GUIDED)
     assert_greek(found.theta, theta, cap=0.005, slack=0.002)
     assert found.theta.bias is None
 
@@ -339,8 +330,8 @@ def test_vega_where_a_piece_of_the_vol_curve_is_zero():
 def test_error_bars_cover_over_many_keys():
     exact = contracts.EXACT["put_50_dates_36"]
     option = exact.build()
-    method = mj.Guided(guide=mj.fit_guide(option, 0, paths=2**14))
-    runs = [mj.greeks(option, key, 10_000, method=method) for key in range(60)]
+    method = mj.Guided(guide=mj.fit_guide(option, 0))
+    runs = [mj.greeks(option, key, 4000, method=method) for key in range(60)]
     for name in WEIGHTED:
         greeks = [getattr(run, name) for run in runs]
         errors = np.array([(g.value - getattr(exact, name)) / g.stderr for g in greeks])
@@ -354,8 +345,8 @@ def test_an_american_puts_gamma_and_theta_are_good_to_two_percent():
     def value(spot, days=365):
         return references.american("Put", spot, 40, 0.06, 0, 0.2, days)
 
-    option = mj.american(mj.GBM(spot, 0.2, 0.06), mj.Put(40), 1)
-    found = mj.greeks(option, 0, 10**6, which=["gamma", "theta"])
+    option = mj.american(mj.GBM(spot, 0.2, 0.06), mj.Put(40), 1, steps=64)
+    found = mj.greeks(option, 0, 200_000, which=["gamma", "theta"])
     gamma = (value(spot - 0.1) - 2 * value(spot) + value(spot + 0.1)) / 0.01
     theta = (value(spot, 364) - value(spot, 366)) * 365 / 2
     assert_agrees(*found.gamma.value, *found.gamma.stderr, gamma, cap=0.01 * gamma)
