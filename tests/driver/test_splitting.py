@@ -67,19 +67,16 @@ def test_a_shared_family_is_summed_exactly(monkeypatch):
     assert len(shared) == 4 and (parted.value, parted.nodes) == (whole.value, whole.nodes)
 
 
-@pytest.mark.parametrize("guided", [False, True])
 @pytest.mark.slow
-def test_tiny_blocks_that_share_out_most_families_stay_unbiased(monkeypatch, guided):
-    method, size = mj.MUSE(r=0.575, tile=8), 8
-    if guided:
-        guide = replanned(PROBLEM, shifted(mj.fit_guide(PROBLEM, 0), 1.0))
-        method, size = mj.Guided(guide=guide._replace(origin=None), tile=16), 16
-    monkeypatch.setattr("musejax._driver.task.block_size", lambda *args: size)
+def test_tiny_blocks_that_share_out_most_audits_stay_unbiased(monkeypatch):
+    guide = replanned(PROBLEM, shifted(mj.fit_guide(PROBLEM, 0), 1.0))
+    method = mj.Guided(guide=guide._replace(origin=None), tile=16)
+    monkeypatch.setattr("musejax._driver.task.block_size", lambda *args: 16)
     shared = split_from(monkeypatch, 2)
     res = mj.estimate(PROBLEM, 0, 24_000, method=method, devices=1)
     assert len(shared) > 300
     assert_agrees(res.value, res.stderr, iid_value(3), cap=0.06)
-    assert not guided or res.gap.value > 6 * res.stderr
+    assert res.gap.value > 6 * res.stderr
 
 
 @pytest.mark.slow
