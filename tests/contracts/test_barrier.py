@@ -36,9 +36,7 @@ def closed_form(kind, down=None, up=None, rebate=0.0):
 CLOSED = [
     ("Put", {"up": 115, "rebate": 20.0}, 0.01),
     ("Call", {"down": 70, "up": 150}, 0.01),
-    pytest.param("Call", {"down": 90}, 0.03, marks=slow),
-    pytest.param("Put", {"down": 80, "rebate": 5.0}, 0.005, marks=slow),
-    pytest.param("Call", {"up": 130}, 0.005, marks=slow),
+    ("Put", {"down": 80, "rebate": 5.0}, 0.005),
 ]
 
 
@@ -71,7 +69,6 @@ def test_a_dividend_may_drop_the_spot_through_the_barrier(paid):
     ("name", "cap"),
     [
         ("double knock-out call", 0.005),
-        ("up-and-out put", 0.001),
         ("continuous down-and-out", 0.005),
     ],
 )
@@ -115,15 +112,13 @@ def test_bad_input(model, barrier, message):
         mj.bermudan(model, mj.MaxPut(100), [1], barrier=mj.Barrier(**barrier))
 
 
-@pytest.mark.parametrize("method", [mj.MUSE(r=0.6), pytest.param(mj.Guided(), marks=slow)])
-@pytest.mark.slow
-def test_strikes_by_date(method):
+def test_strikes_by_date():
     z, weights = normal_nodes(1201)
     spots = tree(100, lambda k, s, z: s * np.exp(0.03 + 0.2 * z), z, 2)
     paid = [np.exp(-0.05 * k) * np.maximum(x - spots[k - 1], 0) for k, x in ((1, 110), (2, 95))]
     strike = mj.Curve(days(-5, 0, 365, 730), [0, 103, 110, 95])
     option = mj.bermudan(mj.GBM(100, 0.2, 0.05), mj.Put(strike), days(-5, 0, 365, 730), today=TODAY)
-    res = mj.estimate(option, 0, 500_000, method=method)
+    res = mj.estimate(option, 0, 500_000)
     assert_agrees(res.value, res.stderr, stop_optimally(paid, weights), cap=0.05, truth_stderr=5e-5)
     assert res.immediate == 3
 

@@ -71,6 +71,16 @@ def test_notice_drops_the_calls_that_needed_it_before_today_and_yields_to_a_put(
 
 
 @pytest.mark.slow
+def test_unlike_bonds_share_their_programs(caplog):
+    mj.estimate(mj.bond(MODEL, 0.045, range(1, 8), call_dates=[3, 4]), 0, 10_000)
+    other = mj.bond(MODEL, 0.05, np.arange(1, 25) / 2, call_dates=range(5, 12), put_dates=[2.2])
+    with jax.log_compiles():
+        res = mj.estimate(other, 0, 10_000)
+    assert "Compiling" not in caplog.text
+    assert_agrees(res.value, res.stderr, own_value(other, RATES), cap=2e-3, truth_stderr=2e-5)
+
+
+@pytest.mark.slow
 def test_notice_costs_the_issuer():
     def value(**notice):
         bond = mj.bond(MODEL, 0.045, np.arange(1, 21) / 2, call_dates=range(2, 10), **notice)

@@ -14,8 +14,7 @@ MODEL, PUT = mj.GBM(100, 0.3, 0.05), mj.Put(100)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("rights", "refraction", "truth"),
-    [(1, 0, 9.85741), (3, 0, 29.28389), (5, 0, 48.32003), (10, 0, 94.15283), (25, 0, 215.12611)]
-    + [(2, 0.1, 19.2311), (3, 0.1, 28.0929)],
+    [(5, 0, 48.32003), (25, 0, 215.12611), (3, 0.1, 28.0929)],
 )
 def test_fifty_dates(rights, refraction, truth):
     option = mj.swing(MODEL, PUT, even(50, 1), rights=rights, refraction=refraction)

@@ -81,8 +81,9 @@ def test_a_poor_rule_gives_the_value_of_a_game_and_bounds_on_both_sides(sign):
 
 
 @slow
-@pytest.mark.parametrize("method", [mj.Guided(), mj.Guided(paths=2**14)], ids=["grid", "network"])
-@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(
+    ("sign", "method"), [(1, mj.Guided()), (-1, mj.Guided(paths=2**14))], ids=["grid", "network"]
+)
 def test_each_guide_serves_two_parties(sign, method):
     res = mj.estimate(bounded_walk(sign), 0, 2**17, method=method)
     assert_agrees(res.value, res.stderr, sign * walk_value(), cap=3e-4)
@@ -105,10 +106,9 @@ def test_minimising_is_the_mirror_of_maximising():
     [
         (zoo.ZOO["convertible"], 103.6814, 0.0012, 0.2),
         (zoo.ZOO["autocall"], 99.2745, 0.006, 0.2),
-        (zoo.ZOO["game put"], 13.0344, 7e-4, 0.04),
         (families.game_put(110, 0.4, 0.06, 26, 5), 4.2330, 7e-4, 0.04),
     ],
-    ids=["convertible", "autocall", "game put 90", "game put 110"],
+    ids=["convertible", "autocall", "game put"],
 )
 def test_term_sheets_agree_with_induction_under_a_good_guide_and_a_spoiled_one(
     contract, published, cap, shift

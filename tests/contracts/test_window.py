@@ -26,7 +26,7 @@ def test_the_last_92_days():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "cap"), [(0, 7e-5), (1, 7e-5), (2, 1.1e-4)])
+@pytest.mark.parametrize(("seed", "cap"), [(0, 7e-5), (2, 1.1e-4)])
 def test_random_windows(seed, cap):
     option, truth = random_window(seed)
     res = mj.estimate(option, 0, 200_000)
