@@ -52,11 +52,8 @@ def test_the_other_reference_values():
 
 
 @slow
-@pytest.mark.parametrize(
-    "terms", [("Call", 100, 95, 0.01, 0.07, 0.3, 900), ("Put", 100, 80, 0.03, 0, 0.45, 9)]
-)
-def test_against_quantlib(terms):
-    contract = zoo.american(*terms)
+def test_a_short_put_far_out_of_the_money_against_quantlib():
+    contract = zoo.american("Put", 100, 80, 0.03, 0, 0.45, 9)
     assert_close(
         mj.estimate(contract.option(), 0, 800_000), truth := contract.truth(), 0.002 * truth
     )

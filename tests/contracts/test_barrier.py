@@ -88,11 +88,10 @@ def test_a_corridors_reflections_agree_with_its_sine_series(a, b, variance):
     )
 
 
-@pytest.mark.slow
 def test_a_spot_beyond_the_barrier_is_worth_the_rebate():
     with pytest.warns(mj.MuseWarning, match="knocked out today"):
         option = mj.bermudan(MODEL, mj.Put(200), [0, 1], barrier=mj.Barrier(up=100, rebate=3))
-    assert mj.estimate(option, 0, 1000).value == 3
+    assert option.immediate() == 3 and not draws(option, 1000).any()
 
 
 @pytest.mark.parametrize(

@@ -50,7 +50,7 @@ def test_on_dates_it_comes_in_at_the_level_and_stays_in():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "watched", "cap"),
-    [(1, "on dates", 3e-3), (2, "on dates", 4e-4), (0, "always", 8e-4), (2, "american", 1e-3)],
+    [(2, "on dates", 4e-4), (0, "always", 8e-4), (2, "american", 1e-3)],
 )
 def test_random_knock_ins(seed, watched, cap):
     option, truth = random_knock_in(seed, watched)

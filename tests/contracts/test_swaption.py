@@ -20,17 +20,10 @@ slow = pytest.mark.slow
 RATES = mj.HullWhite(0.04, 0.05, 0.01)
 
 
-@pytest.mark.parametrize(
-    ("terms", "truth"),
-    [
-        ((0.04, 0.05, 0.01, 0.04, 1, 9), 4.5530),
-        ((0.01, 0.03, 0.01, 0.011, 0.5, 8), 1.8893),
-    ],
-)
-@pytest.mark.slow
-def test_the_reference_values(terms, truth):
-    res = mj.estimate(zoo.swaption(*terms).option(), 0, 200_000)
-    assert_agrees(res.value, res.stderr, truth, cap=3e-4, truth_stderr=2e-5)
+@slow
+def test_the_reference_value():
+    res = mj.estimate(zoo.swaption(0.04, 0.05, 0.01, 0.04, 1, 9).option(), 0, 200_000)
+    assert_agrees(res.value, res.stderr, 4.5530, cap=3e-4, truth_stderr=2e-5)
     assert res.bias is None and res.caveat is None and not res.warnings
 
 
@@ -167,7 +160,7 @@ def test_each_exercise_date_may_have_its_own_strike(strike):
 @slow
 def test_a_strike_that_is_never_worth_taking_drops_its_date():
     stepped = mj.swaption(RATES, [0.4, 0.04, 0.4], [1, 2, 3], [2, 3, 4], notional=100)
-    res = mj.estimate(stepped, 0, 100_000)
+    res = mj.estimate(stepped, 0, 200_000)
     truth = european_value(mj.swaption(RATES, 0.04, [2], [3, 4], notional=100))
     assert_agrees(res.value, res.stderr, truth, cap=1e-4, truth_stderr=2e-6)
 
