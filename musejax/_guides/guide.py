@@ -72,7 +72,7 @@ class Probe(NamedTuple):
 class PathNotes(NamedTuple):
     """Sums over a path's nodes that may lose, by their importance weights, and its picked node."""
 
-    stake: Float[Array, "lanes"]
+    risk: Float[Array, "lanes"]
     choices: Float[Array, "lanes"]  # each counted by its leverage squared
     probe: Packed[Probe]
 
@@ -326,7 +326,7 @@ class Guide(Record):
 
         def noted(notes: PathNotes, weight: Floats, picked: jax.Array) -> PathNotes:
             return PathNotes(
-                notes.stake + weight * risk,
+                notes.risk + weight * risk,
                 notes.choices + weight * choices,
                 either(picked, Packed.of(probe), notes.probe),
             )

@@ -77,7 +77,8 @@ def inputs_at(
         state = x if batch.ways == 1 else after_action(batch, k, x)
         # Stage 0 has no reward, whatever the user's function returns there.
         now = jnp.where((k == 0) | jnp.isnan(reward), 0, reward)[None]
-        if (features := lens.features) is not None:
+        features = lens.features
+        if features is not None:
             own = lanewise(lambda x: vector("features", features, k, own_state(x)), state)
             return jnp.concatenate([now, own, jnp.zeros_like(vectors[:, 0])]), vectors
         gains = finite_or_zero(jnp.stack([later, floor]) - now)

@@ -28,11 +28,15 @@ _USUAL_DRAWS = 1e5  # A shorter run has a wide error bar anyway, and is judged a
 # Paths out of reach matter if they add more than all of: so many standard errors, this share of the
 # usual amounts, and this share of the first state's size. Less is the value of an option far out of
 # the money, and a run that draws zero for it says so.
-_ERRORS, _SHARE, _LEAST = 2, 1e-3, 1e-4
+_ERRORS = 2
+_SHARE = 1e-3
+_LEAST = 1e-4
 # The search moves the steps, and the normals of a step, in at most so many groups.
-_STEP_GROUPS, _NORMAL_GROUPS = 4, 32
+_STEP_GROUPS = 4
+_NORMAL_GROUPS = 32
 _STARTS = 6.0, 12.0, 24.0, 48.0, 64.0  # the distances that it begins at
-_MOVES, _ROUNDS = (0.5, 1.5, 4.0), 4
+_MOVES = 0.5, 1.5, 4.0
+_ROUNDS = 4
 _SPACING = 0.125  # of the points on a ray
 _LANES = 256
 # Undrifted paths call for a search if their largest number is this many times their top decile.
@@ -240,7 +244,8 @@ def _far_along(ray: _Seen, draws: float, is_discrete: bool) -> list[Far]:
     weights = _log(ray.sizes + 1e-300) + scipy.special.log_ndtr(-ray.distances)
     is_huge = ray.sizes > np.finfo(jnp.result_type(float)).max ** 0.5
     rising = is_huge[:, 1:-1] & (weights[:, 1:-1] > weights[:, :-2])
-    if (cut_off := fails[:, 2:] & ~fails[:, 1:-1] & rising).any():
+    cut_off = fails[:, 2:] & ~fails[:, 1:-1] & rising
+    if cut_off.any():
         raise _overflow(ray.distances[:, 2:][cut_off].min())
     overflows = (fails & (is_huge.cumsum(1) > 0)) | (amounts > _LARGEST)
     overflow = np.where(overflows, ray.distances, np.inf).min(1)

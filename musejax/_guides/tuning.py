@@ -59,7 +59,8 @@ class Shrinking:
 class Pilots:
     """Trial runs that measure a guide's error."""
 
-    PATHS, FEWEST_PATHS = 2**13, 2**10  # for each run; and when time is short
+    PATHS = 2**13  # for each run
+    FEWEST_PATHS = 2**10  # when time is short
     CHILDREN = 128  # of each probed node, which shows errors from about a tenth of their noise
     GUESSED_ERROR = 0.25  # of a guide that there was no time to measure
     GUESSED_CONTESTED = 1 / 24  # the share of its nodes that are taken to lie on the boundary
@@ -75,26 +76,35 @@ class Plans:
 
     # With d audits above it, an audit has θ = -log2(1 - r) = 1 + FIRST * FALL^d. That keeps the
     # tail index above 2 at every depth that the stack holds, so that the variance is finite.
-    FIRST, FALL, DEPTHS = 0.22, 0.6, 9
+    FIRST = 0.22
+    FALL = 0.6
+    DEPTHS = 9
     USUAL_CHILDREN = 32  # Shrinking needs a fair estimate of their variance.
     SHARP = 0.01  # Above this error, as a share of a child's noise, a guide starts with 4 times M.
     FEWEST_AUDITS = 1 / 200  # a draw, so that 100,000 draws have hundreds
     # The variance of an audit's finding, over the square of its node's risk. Much of it lies in
     # rare high levels, so M is sized as if it were RESERVE times more.
-    NOISE, RESERVE = 2.0, 12.0
-    MOST_NOISE, MOST_WORK = 0.5, 6.0  # that audits may add, as multiples of the rule's
+    NOISE = 2.0
+    RESERVE = 12.0
+    MOST_NOISE = 0.5  # the variance that audits may add, as a multiple of the rule's
+    MOST_WORK = 6.0  # and the work
     IDLE_WORK = 0.4  # Audits that have next to nothing to find add this much.
     MOST_THINNING = 4  # Long runs divide the audit rate by at most this, and still see hundreds.
     MOST_RAISED = 30  # times, by which a rate makes up for the audits that paths cannot take
     FAR_SHARE = 0.25  # Audits far from the boundary guard against errors that the pilot missed.
     # The children that a nested path may expect: at least, and at most by depth. The last holds for
     # all deeper paths and is below 1, so a draw's expected cost is linear in the horizon.
-    LEAST_OFFSPRING, MOST_OFFSPRING = 0.1, (6, 6, 6, 6, 0.7)
-    PER_LOSS, PER_ERROR = 12, 2  # It expects the square of these times the guide's loss and error.
+    LEAST_OFFSPRING = 0.1
+    MOST_OFFSPRING = 6, 6, 6, 6, 0.7
+    # It expects the square of these times the guide's loss and error.
+    PER_LOSS = 12
+    PER_ERROR = 2
     # The nodes that those children may take, and the children that any horizon can afford.
-    NESTED_NODES, CHEAP_OFFSPRING = 40, 0.4
+    NESTED_NODES = 40
+    CHEAP_OFFSPRING = 0.4
     # Nested audits add about this times their `needed` over their number to a child's variance.
-    NESTED_VARIANCE, SMOOTH_OFFSPRING = 0.05, 0.65
+    NESTED_VARIANCE = 0.05
+    SMOOTH_OFFSPRING = 0.65
     WHOLE_BUDGET = 0.9  # of the chance that a path has an audit; the rest allows for rounding up
     SPARE = 4  # Paths with more risk than the pilot's may take this many times their share.
 
@@ -102,32 +112,41 @@ class Plans:
 class Grids:
     """Values by backward induction over up to three free numbers. Tuples go by how many."""
 
-    NODES, REACH = 128, 6.5  # of the quadrature over one normal, which misses 10^-10 of it
+    NODES = 128  # of the quadrature over one normal
+    REACH = 6.5  # of those, which misses 10^-10 of the normal
     JITTER = 0.002  # of those nodes: enough to round otherwise, too little to spoil a slope
     MOST_ASIDE = 0.05  # what other directions may then move the state by, as a share of the first
     MOST_NUMBERS = 16  # in a state, for a grid or a table to be worth trying
-    # A number with more values than the first moves freely. With under the second it is no axis.
-    MOST_LEVELS, FEWEST_LEVELS = 300, 16
+    MOST_LEVELS = 300  # A number with more values moves freely.
+    FEWEST_LEVELS = 16  # One with fewer makes a poor axis.
     UNMET = 4  # Modes that no path met are kept too, up to this many times those met.
     # On each axis. With fewer, a network does better.
-    MOST_POINTS, FEWEST_POINTS = (512, 160, 64), (128, 32, 20)
+    MOST_POINTS = 512, 160, 64
+    FEWEST_POINTS = 128, 32, 20
     MOST_UNEVEN = 8  # times as many points on one axis as on another
-    USUAL_ENTRIES, MOST_ENTRIES = 2**19, 2**22  # of all stages
+    USUAL_ENTRIES = 2**19  # of all stages
+    MOST_ENTRIES = 2**22
     USUAL_ROOM = 2**15  # for those of one stage, at most
     # With a lattice, a quick fit takes as many points as one usual core fills in so many seconds,
     # for each of the first few ways.
-    SECONDS, STEP_SECONDS, NORMAL_SECONDS, POINT_SECONDS = 2.0, 1.5e-8, 1e-8, 1.5e-9
+    SECONDS = 2.0
+    STEP_SECONDS = 1.5e-8
+    NORMAL_SECONDS = 1e-8
+    POINT_SECONDS = 1.5e-9
     LEAST_SECONDS = 0.3  # that a grid may take under any `max_seconds`, as a network is no quicker
     COPIES = 8  # of the draws' lattice, in the induction's. Fewer could not show its variance.
     LEAST_MISSED = 1e-3  # the share of a step's spread that is taken to escape any lattice
     FEW_WAYS = 3  # Choosing among more at every point costs more than its accuracy is worth.
     # An endless problem is iterated until its discount is exp(-this), or for this many stages.
-    DISCOUNTED_AWAY, MOST_STAGES = 12, 4096
+    DISCOUNTED_AWAY = 12
+    MOST_STAGES = 4096
     ROOM = 0.05  # beyond the paths' range, as a share of it, for nearby starts
     # An uneven axis goes past the furthest path by a multiple of its lead over this share of them.
-    BEYOND_TAILS, TAIL = 2, 0.005
+    BEYOND_TAILS = 2
+    TAIL = 0.005
     # The usual error of a value, as a share of a child's noise. A lattice leaves less of that.
-    ACCURACY, LATTICE_ACCURACY = 1 / 2048, 1 / 64
+    ACCURACY = 1 / 2048
+    LATTICE_ACCURACY = 1 / 64
     # The rule stops unless going on gains so many roundings. Where the two tie, it would otherwise
     # go on by rounding alone, through hundreds of nodes that audits cannot settle.
     TIE = 4
@@ -138,7 +157,8 @@ class Grids:
 class Tables:
     """Values at every state that can be reached."""
 
-    MOST_ENTRIES, MOST_STEPS = 2**22, 2**26  # about 100 MB; and some tens of seconds to find them
+    MOST_ENTRIES = 2**22  # about 100 MB
+    MOST_STEPS = 2**26  # to find them, which take some tens of seconds
     LEAST_SECONDS = 0.5  # to find them in, however short the run: nothing else is as sharp
     FEW_STATES = 256  # that every stage has room for anyway
     ROUNDING = 1e-5  # Values that are not whole, and differ by less than this share, are one.
@@ -151,15 +171,19 @@ class RareOutcomes:
     """Paths on which a user's discrete outcomes are forced."""
 
     # Paths take these in turn, as the number of forced steps to expect. The first bounds weights.
-    FORCED, MOST_FORCED = (0, 1, 1, 4), 0.9  # the latter as a chance of each step
+    FORCED = 0, 1, 1, 4
+    MOST_FORCED = 0.9  # as a chance of each step
     AT_ONCE = 2  # numbers that such a step forces, as a payment may need two flags together
-    FEWEST_PATHS, MOST_PATHS, MOST_NUMBERS = 2**12, 2**19, 2**23  # the last of all their stages
+    FEWEST_PATHS = 2**12
+    MOST_PATHS = 2**19
+    MOST_NUMBERS = 2**23  # of all their stages
     LEAST = 1e-14  # A rarer path counts only if it pays as much more than usual.
     USUAL = 1e-3  # An effect is outsized if fewer paths than this have it.
     FEWEST_MET = 5  # times that a run must expect an effect, for its error bar to show it
     # Effects count as missed from this multiple on of those that the run does see, and never if
     # more than this share of paths has them. Up to there a guide's controls follow them.
-    OUTSIZED, MOST_MISSED = 2, 0.01
+    OUTSIZED = 2
+    MOST_MISSED = 0.01
     TILTED = 0.1  # Under this weight a path owes its effect to forced outcomes, and not to luck.
 
 
@@ -167,26 +191,32 @@ class Lattices:
     """Quadrature over a step's noise. Tuples go by the number of directions that matter."""
 
     # Each costs a step and a reading. Past these, the grid's own error is the larger.
-    POINTS, MOST_POINTS = (1, 16, 32, 64), 256
+    POINTS = 1, 16, 32, 64
+    MOST_POINTS = 256
     DEAR_POINTS = 1, 13, 21, 55  # for a step with more normals, which is likely to have sub-steps
     WIDTHS = 1, 2.0, 1.7, 1.5  # Wider points leave less to the tails, but lie further apart.
-    MOST_WIDE, MOST_NORMALS = 3, 64  # More weights than that would add variance of their own.
+    MOST_WIDE = 3  # directions. More would add the variance of their weights.
+    MOST_NORMALS = 64  # in a step
     LEAST_MOVE = 0.3  # A direction matters if it moves the state by this share of the first's move.
-    WIDE, NARROW = 1, 0.02  # what such a direction, and any other, counts for in placing the points
+    WIDE = 1  # what such a direction counts for in placing the points
+    NARROW = 0.02  # and any other
     BY_CHANCE = 0.4  # An outcome's points go as this power of its chance, which evens their errors.
     RARE = 1e-9  # A built-in model's rarer outcomes are too few jumps more to move a value.
     UNSEEN = 1e-12  # the least that a user's outcome counts for
     # With no normals, up to so many joint outcomes get a point each. More share MOST_POINTS boxes,
     # up to so many, which are all listed to find those.
-    MOST_OUTCOMES, MOST_LISTED = 1024, 2**20
+    MOST_OUTCOMES = 1024
+    MOST_LISTED = 2**20
     MOST_LEFT_OUT = 1e-2  # Of yet more the weightiest are summed, unless the rest weigh this much.
     NUDGED_OUTCOMES = 4  # the weightiest, under which the normals' directions are looked at
     MOST_WORK = 1.0  # of audits, as in `Plans`. A lattice makes each of their nodes dear.
     KEYS = 32  # They divide the variance by as much, and cost far less each than a node does.
     # A fit's keys are chosen from a pool, by what they do to so many states. The pool's own mean is
     # then off by 1% of a step's noise. This takes about as many steps as filling a small grid.
-    KEY_POOL, KEYED_STATES = 2**13, 32
-    SURVEYED, NUDGE = 8, 0.25  # stages that are looked at, and by how much a normal is moved there
+    KEY_POOL = 2**13
+    KEYED_STATES = 32
+    SURVEYED = 8  # stages that are looked at
+    NUDGE = 0.25  # by which a normal is moved there
 
 
 class Networks:
@@ -198,7 +228,8 @@ class Networks:
     MOST_MOVED = 6  # factors that controls follow; each costs a gradient at every node
     SMALL_STATE = 4  # Without `factors`, a state this small is its own factors.
     # An array of the state up to this size is an input too: beside `factors`, and without them.
-    SMALL_ARRAY, MEDIUM_ARRAY = 16, 128
+    SMALL_ARRAY = 16
+    MEDIUM_ARRAY = 128
     ALL_ARRAYS = 160  # numbers in them at most, the smallest arrays first
     FEW_COUNTS = 16  # Up to so many discrete numbers of a step get controls each.
     FEW_NORMALS = 16  # Up to so many get controls each, as one that makes a jump has no gradient.
@@ -206,7 +237,8 @@ class Networks:
     LEVEL_OFF = 4.0
     ROOM = 0.25  # Inputs are held within their training range, and this share of it more.
     FURTHEST_KINK = 6.0  # in deviations, beyond which a control would only add rounding
-    RAMP, BARRIER_RAMP = 0.07, 0.005  # half the width of a step that is learned, and of a known one
+    RAMP = 0.07  # half the width of a step that is learned
+    BARRIER_RAMP = 0.005  # and of one at a barrier
     SHORTEST_UNIT = 1e-6  # A mix of factors that cancel to this has only rounding for a direction.
     MOST_STAGES = 256  # that are added to an endless problem's
 
@@ -217,13 +249,17 @@ class Training:
     CHUNK = 2**11  # the fewest paths that are learned from together, and those that explore
     CHUNK_NODES = 2**20  # A larger chunk has at most these, so that several fit in memory.
     # Numbers that are kept, which bounds the default paths: so many, or this many parts' worth.
-    MOST_STORED, STORED_PARTS = 2**28, 16
+    MOST_STORED = 2**28
+    STORED_PARTS = 16
     MOST_WEIGHT = 4.0  # of one drifted step, which spares the fit wild targets
     # Paths try actions at random, each with preferences of this size, which change about twice. So
     # some hoard their rights or fill a store, and others do not. That alone would leave few paths
     # in between, so most steer for a level of their own, in the numbers that actions move.
-    PREFERENCE, CHANGES, STEERED = 3.0, 2, 0.85
-    FEWEST_ENDED, FEWEST_CROSSED = 32, 5  # paths that show a knock-out, and a barrier
+    PREFERENCE = 3.0
+    CHANGES = 2
+    STEERED = 0.85
+    FEWEST_ENDED = 32  # paths that show a knock-out
+    FEWEST_CROSSED = 5  # and a barrier
     BARRIERS = 4  # enough for a double barrier on the largest and the smallest asset
 
 
@@ -237,9 +273,13 @@ class Learning:
     # Within a stage the learning rate soon rises to this, and falls to zero. It is best for so many
     # passes, and lower for fewer, which could not mend what it shakes up, and for more.
     # Under a few it falls no further, or the network would lag ever more behind the stages.
-    RATE, USUAL_PASSES, FEW_PASSES = 0.008, 32, 12
-    RATES, UNITS_RATE = (2, 1, 1), 1.5  # relative to that: of the two layers and the coefficients
-    MOMENTUM, DECAY = 0.9, 0.99  # Adam's. The second is short, as a stage has few steps.
+    RATE = 0.008
+    USUAL_PASSES = 32
+    FEW_PASSES = 12
+    RATES = 2, 1, 1  # relative to that: of the two layers and the coefficients
+    UNITS_RATE = 1.5
+    MOMENTUM = 0.9  # Adam's
+    DECAY = 0.99  # of its squares. That is a short memory, as a stage has few steps.
     USUAL_ROWS = 50  # With more slopes than this, each takes shorter steps.
     RIDGE = 0.03  # of the whitening, which keeps steps short where inputs hardly differ
     WILD = 10.0  # From this many mean residuals on, one counts in proportion and not squared.
@@ -247,7 +287,8 @@ class Learning:
     SURVEYED = 2**16  # paths that set a stage's ranges
     # Penalties on the least squares. Held-out paths choose one; the middle one serves the spread.
     RIDGES = 1e-5, 3e-4, 1e-2
-    ELSEWHERE, FOCUS = 0.1, 0.3  # the weight far from the boundary, and the width of "near"
+    ELSEWHERE = 0.1  # the weight far from the boundary
+    FOCUS = 0.3  # the width of "near"
     LEAST_SPREAD = 0.25  # at any state, as a share of its stage's mean
 
 
@@ -257,11 +298,20 @@ class Efforts:
     QUICK_CHUNKS = 16
     # The passes of a quick fit: at every stage, and more near the horizon and the start, where
     # each stage differs most from its neighbour.
-    EVERY, SHARED, FEWEST, LAST, FIRST = 4, 100, 12, 80, 24
+    EVERY = 4
+    SHARED = 100
+    FEWEST = 12
+    LAST = 80
+    FIRST = 24
     ACTING = 160  # Where rewards add up, values keep changing shape long before the horizon.
-    PASS_SECONDS, POLISH_SECONDS = 0.003, 0.002  # for a chunk
-    NODE_SECONDS, NORMAL_SECONDS, NUMBER_SECONDS = 3e-7, 5e-8, 3e-9
+    PASS_SECONDS = 0.003  # for a chunk
+    POLISH_SECONDS = 0.002
+    NODE_SECONDS = 3e-7
+    NORMAL_SECONDS = 5e-8
+    NUMBER_SECONDS = 3e-9
     AUDITS = 3  # what they multiply a run's time by, for a given error
     LONGEST_STEP = 6  # from one fit to the next, since on some problems the variance falls quickly
     LEAST = 0.3  # of a quick fit's effort. With less, the last stages spoil all before them.
-    LEAST_GAIN, MOST = 2, 64  # Between the two, a multiple of a quick fit's effort is worth it.
+    # Between these two, a multiple of a quick fit's effort is worth it.
+    LEAST_GAIN = 2
+    MOST = 64
