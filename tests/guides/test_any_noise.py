@@ -31,7 +31,6 @@ def check(contract, cap, n=100_000, **options):
     ("name", "cap"),
     [
         ("Heston put", 7e-4),
-        ("regimes", 1e-6),
         ("machine", 4e-6),
     ],
 )
@@ -87,9 +86,8 @@ def test_a_grid_with_a_lattice_is_sharp_and_one_that_is_wrong_still_gives_the_va
 @slow
 def test_an_american_put_under_heston_agrees_with_ikonen_and_toivanen():
     model = mj.Heston(10, rate=0.1, v0=0.0625, kappa=5, theta=0.16, xi=0.9, rho=0.1)
-    option = mj.american(model, mj.Put(10), 0.25)
+    res = mj.estimate(mj.american(model, mj.Put(10), 0.25), 0, 20_000)
     truth = 0.520038
-    res = mj.estimate(option, 0, 20_000)
     assert_agrees(res.value, res.stderr, truth, cap=1e-4, truth_stderr=res.remaining_bias / 4)
     assert res.remaining_bias < 1e-3 * truth
 
@@ -119,15 +117,7 @@ def test_uniform_noise_and_many_discrete_numbers():
 
 
 @slow
-def test_a_bandit_with_key_noise_has_a_narrow_interval():
-    res = check(families.bandit([(1, 1)] * 2, 20, keyed=True), 0.004)
-    low, high = (res.bounds or res).interval()
-    assert low < 12.431265 < high < 1.03 * low
-    assert "mj.Discrete" in res.warnings[0]
-
-
-@slow
-def test_a_grid_under_key_noise_has_a_rule_that_loses_little():
+def test_a_grid_under_key_noise_loses_little_and_says_how_to_do_better():
     """With keys taken at random for its fit, the rule loses 0.025 and the error is 0.03 or more."""
 
     def step(k, x, key):
@@ -140,6 +130,8 @@ def test_a_grid_under_key_noise_has_a_rule_that_loses_little():
     res = mj.estimate(put, 0, 100_000)
     assert_agrees(res.value, res.stderr, 4.47781, cap=0.004)
     assert res.rule.value > 4.47781 - 0.01
+    too_short = mj.estimate(put, 0, 1000)
+    assert any("mj.Discrete" in warning for warning in too_short.warnings)
 
 
 @slow

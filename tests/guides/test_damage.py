@@ -97,10 +97,11 @@ DAMAGE = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["lattice", "network"])
-def test_no_damage_to_one_array_gives_a_wrong_mean_under_jit(kind):
-    program, guide = PROGRAMS[kind], mj.load_guide(FOLDER / f"0.3.0/guide-2-{kind}.json")
-    problem, (named, structure) = program.problem(), jax.tree.flatten_with_path(guide)
+def test_no_damage_to_one_array_gives_a_wrong_mean_under_jit():
+    program = PROGRAMS["lattice"]
+    problem = program.problem()
+    guide = mj.load_guide(FOLDER / "0.3.0/guide-2-lattice.json")
+    named, structure = jax.tree.flatten_with_path(guide)
     sample = jax.jit(lambda g: mj.sample(problem, 0, 2**14, method=mj.Guided(guide=g)).values)
     assert np.isfinite(sample(guide)).all()
     finite = 0

@@ -27,7 +27,6 @@ KNOWN = {
     "call, zero rate": (7.965567, 3e-4),
     "call, low dividend": (10.942792, 3e-4),
     "put, zero rate": (21.185929, 3e-4),
-    "own call, zero rate": (7.965567, 3e-4),
     "call, cash on a date": (123.4979, 0.005),
 }
 

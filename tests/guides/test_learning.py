@@ -4,12 +4,13 @@ import io
 import math
 import sys
 
+import families
 import jax
 import jax.numpy as jnp
 import numpy as np
 import published
 import pytest
-from contracts import max_call
+from contracts import geometric_put, max_call
 from hardware import as_accelerator
 from hypothesis import given
 from hypothesis import strategies as st
@@ -112,9 +113,10 @@ def test_an_accelerator_draws_a_long_run_sooner_and_so_learns_less_for_it():
 @pytest.mark.slow
 def test_the_fit_shows_progress(monkeypatch):
     monkeypatch.setattr(sys, "stderr", screen := io.StringIO())
-    mj.fit_guide(max_call(), 0, paths=100, progress=False)
+    option = geometric_put(corr=0.3)
+    mj.fit_guide(option, 0, paths=100, progress=False)
     assert not screen.getvalue()
-    mj.estimate(max_call(), 0, 10, method=mj.Guided(paths=100), progress=True)
+    mj.estimate(option, 0, 10, method=mj.Guided(paths=100), progress=True)
     assert "fitting" in screen.getvalue()
 
 
@@ -125,9 +127,10 @@ def assert_within(res, published, cap):
 
 
 @pytest.mark.slow
-def test_two_parties_on_five_assets_agree_with_the_published_bounds():
-    row = published.ROWS["note 5"]
-    assert_within(mj.estimate(row.problem(), 0, 2**17), row.published, cap=0.02)
+def test_it_learns_for_two_parties():
+    contract = families.game_put(110, 0.4, 0.06, 4, 5)
+    res = mj.estimate(contract.option(), 0, 2**17, method=mj.Guided(paths=2**14))
+    assert_agrees(res.value, res.stderr, contract.truth(), cap=0.005)
 
 
 @pytest.mark.slow

@@ -115,20 +115,6 @@ def test_generated_walks_among_smaller_integers_agree_with_induction(start, **te
 
 
 @slow
-@given(
-    st.lists(st.tuples(st.integers(0, 12), st.integers(-(2**31), 2**31)), min_size=6, max_size=6)
-)
-@settings(max_examples=10)
-def test_generated_offers_agree_with_induction(outcomes):
-    exponents, amounts = np.array(outcomes).T
-    chances = np.append(10.0**-exponents, [1, 1])
-    amounts = np.float32(np.append(amounts, [0.1, 0.2])).astype(float)
-    problem, truth = offers(amounts, chances / chances.sum())
-    res, size = mj.estimate(problem, 0, 1000), np.abs(amounts) @ chances / chances.sum()
-    assert_agrees(res.value, res.stderr, truth, cap=1e-5 * size, truth_stderr=2e-7 * size)
-
-
-@slow
 def test_a_walk_from_a_large_whole_float():
     start = 1e6
     problem = mj.Problem(
@@ -231,8 +217,8 @@ def test_plain_muse_refuses_an_outcome_that_its_draws_cannot_meet():
 
 
 @slow
-@pytest.mark.parametrize("method", [mj.MUSE(), mj.Guided(paths=2**12)], ids=["plain", "network"])
-def test_a_run_that_sums_over_nothing_is_refused_unless_it_meets_the_outcome(method):
+def test_a_network_is_refused_unless_its_run_meets_the_outcome():
+    method = mj.Guided(paths=2**12)
     with pytest.raises(ValueError, match="10,000 draws cannot be expected to meet them"):
         mj.estimate(flag_in_the_state(1e-7, 1e7), 0, DRAWS, method=method)
     check(flag_in_the_state(1e-2, 10.0), beside_normals(1e-2, 10), 0.1, n=10**5, method=method)

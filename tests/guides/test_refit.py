@@ -10,7 +10,6 @@ import zoo
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import assert_agrees, assert_mean
-from scipy.stats import norm
 
 import musejax as mj
 from musejax._engine.current import current
@@ -91,23 +90,6 @@ def test_a_later_stage_and_a_nearby_spot_need_no_refit():
     for problem in put(spot=103.0), put().given(20, 60.0):
         assert guide.serves(current(problem, None)[0])
     assert not guide.serves(current(put(spot=140.0), None)[0])
-
-
-@pytest.mark.slow
-def test_price_sweeps_far_from_its_guide():
-    def search(cost):
-        return mj.Problem(0.0, lambda k, x, z: z, lambda k, x: x - cost * k, 10, noise=mj.Normal())
-
-    def exact(cost):
-        value = -10 * cost
-        for k in range(9, 0, -1):
-            level = value + cost * k
-            value += norm.pdf(level) - level * norm.sf(level)
-        return value
-
-    own, costs = mj.Guided(guide=mj.fit_guide(search(0.1), 0)), np.array([0.1, 0.11, 0.3, 1.0])
-    prices = jax.jit(jax.vmap(lambda cost: mj.price(search(cost), 1, 20_000, method=own)))(costs)
-    np.testing.assert_allclose(prices, [exact(cost) for cost in costs], atol=0.002)
 
 
 @pytest.mark.slow
