@@ -63,7 +63,7 @@ class PathRisks(NamedTuple):
     @property
     def far(self) -> float:
         """As in `AuditPlan`. Where risks are small, it makes nearly all the audits."""
-        weight = Plans.FAR_SHARE * self.risks.mean() + 1e-3 * self.deviation + 1e-30
+        weight = Plans.LEAST_RISK * self.deviation + 1e-30
         return weight / max(self.choices.mean(), 1e-20 * weight, 1e-30)
 
     def rate(self, audits: float) -> float:
@@ -82,7 +82,7 @@ class PathRisks(NamedTuple):
     def needed(self) -> float:
         """The audits a path at which they add no more variance than they may."""
         relative = min(self.risks.mean() / (self.deviation + 1e-37), 1e3)
-        return Plans.NOISE * (1 + Plans.FAR_SHARE) * relative**2 / Plans.MOST_NOISE
+        return Plans.NOISE * relative**2 / Plans.MOST_NOISE
 
 
 class Quality(NamedTuple):
@@ -122,9 +122,7 @@ def sized_audits(
     affordable = quality.most_work / thinning * quality.lengths / _FAMILY[0]  # children a path
     # Where that error makes real losses, blunter audits find them, and more of those can be nested.
     most = min(np.clip(2 * loss, error / 4, error / 2) ** -2, _LARGEST_PRODUCT / stages)
-    # A rough guide whose error is not negligible may err most where the pilot saw nothing.
-    margin = Plans.MOST_THINNING / thinning if error > Plans.SHARP and quality.is_learned else 1
-    size = _whole_runs(min(most, margin * Plans.USUAL_CHILDREN))
+    size = _whole_runs(min(most, Plans.USUAL_CHILDREN))
     outer, nested = measure(plan(size))
     # A poor rule needs many nested audits. The rarer they are, the more one correction moves
     # its parent's mean, so some of M is given up to make them more frequent.

@@ -80,7 +80,6 @@ class Plans:
     FALL = 0.6
     DEPTHS = 9
     USUAL_CHILDREN = 32  # Shrinking needs a fair estimate of their variance.
-    SHARP = 0.01  # Above this error, as a share of a child's noise, a guide starts with 4 times M.
     FEWEST_AUDITS = 1 / 200  # a draw, so that 100,000 draws have hundreds
     # The variance of an audit's finding, over the square of its node's risk. Much of it lies in
     # rare high levels, so M is sized as if it were RESERVE times more.
@@ -91,7 +90,8 @@ class Plans:
     IDLE_WORK = 0.4  # Audits that have next to nothing to find add this much.
     MOST_THINNING = 4  # Long runs divide the audit rate by at most this, and still see hundreds.
     MOST_RAISED = 30  # times, by which a rate makes up for the audits that paths cannot take
-    FAR_SHARE = 0.25  # Audits far from the boundary guard against errors that the pilot missed.
+    # A path's risk is at least this share of its deviation, against errors that the pilot missed.
+    LEAST_RISK = 1e-3
     # The children that a nested path may expect: at least, and at most by depth. The last holds for
     # all deeper paths and is below 1, so a draw's expected cost is linear in the horizon.
     LEAST_OFFSPRING = 0.1
