@@ -1,6 +1,6 @@
 """Does each heuristic of the guides pay? Turn it off, and price generated contracts again.
 
-    python bench/ablations.py > bench/results/ablations.md
+    python bench/ablations.py                     # writes bench/results/ablations.md
     python bench/ablations.py --log runs.jsonl    # keeps each run, and goes on from those there
 
 Nothing was tuned to these contracts. Those of a group share their compiled programs.
@@ -16,22 +16,21 @@ from unittest import mock
 
 import jax
 import numpy as np
+import page
 import zoo
 
 import musejax as mj
 from musejax._base import compile
-from musejax._guides.tuning import Drifts, Learning, Plans, Shrinking, Stakes
+from musejax._guides.tuning import Drifts, Learning, Plans, Risks, Shrinking
 
 # Each is turned off by these values. Those of the pilot change only a guide's numbers.
 OF_THE_PILOT = {
     "drifts for a high kurtosis": (Drifts, {"KURTOSIS": np.inf}),
     "no controls on rare paths": (Drifts, {"CONTROLS_GAIN": 0}),
-    "more children for a blunt guide": (Plans, {"SHARP": np.inf}),
     "more children for noisy audits": (Plans, {"RESERVE": 0}),
-    "rates made up for": (Plans, {"MOST_MADE_UP": 1}),
-    "smaller lumps": (Plans, {"LUMPS": 0}),
+    "raising rates for paths that saturate": (Plans, {"MOST_RAISED": 1}),
+    "more nested audits for smaller corrections": (Plans, {"NESTED_VARIANCE": 0}),
     "a cap on nested budgets": (Plans, {"SPARE": 1e9}),
-    "far audits": (Plans, {"FAR_SHARE": 0}),
 }
 OF_THE_NETWORK = {
     "held-out choice of the ridge": (Learning, {"RIDGES": (3e-4,) * 3}),
@@ -39,7 +38,7 @@ OF_THE_NETWORK = {
 }
 OF_THE_DRAWS = {
     "shrinking small losses": (Shrinking, {"MOST": 0.0}),
-    "early nodes leave some budget": (Stakes, {"EARLY_SHARE": 1e9}),
+    "early nodes leave some budget": (Risks, {"EARLY_SHARE": 1e9}),
 }
 HEURISTICS = OF_THE_PILOT | OF_THE_NETWORK | OF_THE_DRAWS
 ALL_ON = ""
@@ -61,12 +60,12 @@ def deviations(put):
     return np.log(spot / strike) / (vol * years**0.5)
 
 
-def baskets(count, payoff, assets, dates):
-    """Options on too many assets for a grid."""
+def baskets(count, payoff, assets, dates, spot):
+    """Options on too many assets for a grid, with a strike of 100 and spots in this range."""
     options = {}
     for seed in range(FIRST_SEED, FIRST_SEED + count):
         random = np.random.default_rng([seed, assets])
-        spots = random.uniform(55, 115) * random.uniform(0.9, 1.1, assets)
+        spots = random.uniform(*spot) * random.uniform(0.9, 1.1, assets)
         vols = random.uniform(0.1, 0.4, assets)
         rate, dividend, corr, years = random.uniform([0, 0, 0, 0.3], [0.08, 0.1, 0.7, 3])
         model = mj.GBM(spots, vols, rate, dividend, corr)
@@ -80,10 +79,10 @@ def groups():
     puts = r"Put( \S+){5} 50 \S+"
     on_grids = OF_THE_PILOT | OF_THE_DRAWS
     yield generated(12, puts), on_grids, 100_000
-    yield baskets(5, mj.MaxCall, 5, 6), HEURISTICS, 25_000
+    yield baskets(5, mj.MaxCall, 5, 6, (55, 115)), HEURISTICS, 25_000
     yield generated(6, r"call by cases( \S+){5} 24 \S+"), on_grids, 100_000
     yield generated(12, puts, out_of_the_money=2), list(OF_THE_PILOT)[:2], 100_000
-    yield generated(3, r"heston .* 7 12"), on_grids, 25_000
+    yield baskets(4, mj.GeometricPut, 5, 3, (170, 300)), list(OF_THE_PILOT)[:2], 25_000
 
 
 @contextlib.contextmanager
@@ -130,34 +129,31 @@ def priced(option, guide, draws, keys):
 def figures(runs):
     """The cost, the largest error over the median, and the runs that warned."""
     _, errors, nodes, warned = np.array(runs, float).T
-    return np.mean(errors**2 * nodes), errors.max() / np.median(errors), warned.sum()
+    return np.median(errors**2 * nodes), errors.max() / np.median(errors), warned.sum()
 
 
 def report(records):
     usual = {r["contract"]: figures(r["runs"]) for r in records if r["off"] == ALL_ON}
-    print(
-        f"Written by `bench/ablations.py`, from {len(usual)} generated contracts with "
-        f"{len(records[0]['runs'])} keys of draws. A contract's cost is its squared "
-        "standard error times its nodes. Costs are with the heuristic off, over those with it on, "
-        "on the contracts where it acts. The last two columns give off / on.\n"
-    )
-    print(
-        "| Turned off | Contracts | Cost, geometric mean | Lowest | Highest "
-        "| Largest error over the median | Runs that warned |\n" + "|---" * 7 + "|"
-    )
+    rows = []
     for heuristic in HEURISTICS:
         changed = [r for r in records if r["off"] == heuristic and r["runs"]]
         if not changed:
-            print(f"| {heuristic} | 0 | | | | | |")
+            rows.append([heuristic, 0, *[""] * 4])
             continue
         off = np.array([figures(r["runs"]) for r in changed]).T
         on = np.array([usual[r["contract"]] for r in changed]).T
         ratios = off[0] / on[0]
-        print(
-            f"| {heuristic} | {len(changed)} | {np.exp(np.log(ratios).mean()):.2f} "
-            f"| {ratios.min():.2f} | {ratios.max():.2f} | {off[1].max():.2f} / {on[1].max():.2f} "
-            f"| {off[2].sum():.0f} / {on[2].sum():.0f} |"
-        )
+        costs = [f"{x:.3g}" for x in (np.exp(np.log(ratios).mean()), ratios.max())]
+        tails = f"{off[1].max():.1f} / {on[1].max():.1f}", f"{off[2].sum():.0f} / {on[2].sum():.0f}"
+        rows.append([heuristic, len(changed), *costs, *tails])
+    method = f"""Each heuristic of the guides is turned off in turn, on {len(usual)} generated
+        contracts that nothing was tuned to. Each has one guide and {len(records[0]["runs"])} keys
+        of 100,000 draws, or 25,000 where the guide is a network. A contract's cost is its squared
+        standard error times its nodes, in the median over keys. Costs are with the heuristic off,
+        over those with it on, where it acts. The last two columns give off / on."""
+    header = ["Turned off", "Contracts", "Cost, geometric mean", "Highest cost"]
+    header += ["Largest error over the median", "Runs that warned"]
+    page.record("ablations", "Do the heuristics pay?", method, page.table(header, rows))
 
 
 def main():
