@@ -30,6 +30,7 @@ def check(contract, cap, n=100_000, **options):
 @pytest.mark.parametrize(
     ("name", "cap"),
     [
+        ("Merton put", 6e-4),
         ("Heston put", 7e-4),
         ("machine", 4e-6),
     ],
@@ -73,10 +74,9 @@ def test_a_far_outlier_does_not_make_a_price_look_like_a_count(spread, outlier, 
 
 
 @slow
-def test_a_grid_with_a_lattice_is_sharp_and_one_that_is_wrong_still_gives_the_value():
+def test_a_grid_with_a_lattice_that_is_wrong_still_gives_the_value():
     contract = families.merton(100, 100, 0.08, 0.2, 1.0, -0.2, 0.2, 3, 1)
     guide = mj.fit_guide(problem := contract.option(), 0)
-    assert not check(contract, 6e-4, method=mj.Guided(guide=guide)).warnings
     res = check(
         contract, 0.002, 2**20, method=mj.Guided(guide=replanned(problem, shifted(guide, 1.0)))
     )
