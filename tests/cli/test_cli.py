@@ -111,7 +111,7 @@ def test_jobs_in_place_of_one_price(cli):
     assert run(f"{put} --vol 0.4 --implied-vol {exact.value}")["value"] == pytest.approx(
         0.2, abs=2e-4
     )
-    table = run(f"{put} --chain-spots 90,100")
+    table = run(f"{put} --chain-spots 90 100")
     assert_agrees(table["value"][1], table["stderr"][1], exact.value, cap=0.002)
     found = run("swaption --dates 1 2 3 4 5 6 7 8 9 --payments 2,3,4,5,6,7,8,9,10 --notional 100")
     assert_agrees(found["value"], found["stderr"], 4.5530, cap=0.001, truth_stderr=2e-5)
