@@ -31,6 +31,7 @@ OF_THE_PILOT = {
     "raising rates for paths that saturate": (Plans, {"MOST_RAISED": 1}),
     "more nested audits for smaller corrections": (Plans, {"NESTED_VARIANCE": 0}),
     "a cap on nested budgets": (Plans, {"SPARE": 1e9}),
+    "far audits": (Plans, {"FAR_SHARE": 0}),
 }
 OF_THE_NETWORK = {
     "held-out choice of the ridge": (Learning, {"RIDGES": (3e-4,) * 3}),

@@ -63,7 +63,7 @@ class PathRisks(NamedTuple):
     @property
     def far(self) -> float:
         """As in `AuditPlan`. Where risks are small, it makes nearly all the audits."""
-        weight = Plans.LEAST_RISK * self.deviation + 1e-30
+        weight = Plans.FAR_SHARE * self.risks.mean() + 1e-3 * self.deviation + 1e-30
         return weight / max(self.choices.mean(), 1e-20 * weight, 1e-30)
 
     def rate(self, audits: float) -> float:
@@ -82,7 +82,7 @@ class PathRisks(NamedTuple):
     def needed(self) -> float:
         """The audits a path at which they add no more variance than they may."""
         relative = min(self.risks.mean() / (self.deviation + 1e-37), 1e3)
-        return Plans.NOISE * relative**2 / Plans.MOST_NOISE
+        return Plans.NOISE * (1 + Plans.FAR_SHARE) * relative**2 / Plans.MOST_NOISE
 
 
 class Quality(NamedTuple):

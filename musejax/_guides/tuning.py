@@ -90,8 +90,7 @@ class Plans:
     IDLE_WORK = 0.4  # Audits that have next to nothing to find add this much.
     MOST_THINNING = 4  # Long runs divide the audit rate by at most this, and still see hundreds.
     MOST_RAISED = 30  # times, by which a rate makes up for the audits that paths cannot take
-    # A path's risk is at least this share of its deviation, against errors that the pilot missed.
-    LEAST_RISK = 1e-3
+    FAR_SHARE = 0.25  # Audits far from the boundary guard against errors that the pilot missed.
     # The children that a nested path may expect: at least, and at most by depth. The last holds for
     # all deeper paths and is below 1, so a draw's expected cost is linear in the horizon.
     LEAST_OFFSPRING = 0.1
