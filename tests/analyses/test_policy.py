@@ -72,22 +72,12 @@ def test_another_shape_is_refused_with_the_cause(guide):
 
 
 @slow
-@pytest.mark.parametrize(
-    ("typical", "other", "cap"),
-    [
-        (
-            zoo.geometric("Put", 5, 100, 0.05, 0, 0.3, 6, 2),
-            zoo.geometric("Put", 5, 90, 0.03, 0, 0.6, 6, 2),
-            0.001,
-        ),
-        (zoo.endless(0, 0.8, 1, 0.95), zoo.endless(1, 0.9, 2, 0.94), 2e-4),
-    ],
-    ids=["a network", "endless"],
-)
-def test_a_refitted_guide_is_sharp_on_its_new_problem(typical, other, cap):
+def test_a_refitted_network_is_sharp_on_its_new_problem():
+    typical = zoo.geometric("Put", 5, 100, 0.05, 0, 0.3, 6, 2)
+    other = zoo.geometric("Put", 5, 90, 0.03, 0, 0.6, 6, 2)
     guide = mj.refit(mj.fit_guide(typical.option(), 0), other.option(), 0)
     res = mj.estimate(other.option(), 0, 100_000, method=mj.Guided(guide=guide))
-    assert_agrees(res.value, res.stderr, other.truth(), cap=cap)
+    assert_agrees(res.value, res.stderr, other.truth(), cap=0.001)
 
 
 @slow

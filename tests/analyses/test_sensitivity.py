@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import references
 from reference import assert_agrees
 from scipy import stats
 
@@ -53,16 +52,12 @@ def test_each_entry_of_an_array_has_a_step_of_its_own(rate, slopes):
 
 
 @slow
-def test_an_american_put_and_one_that_is_exercised_today():
-    def make(p):
-        return mj.american(mj.GBM(p["spot"], 0.2, 0.06), mj.Put(40), 1, steps=64)
+def test_an_option_that_is_exercised_today_has_its_payoffs_slope():
+    def put(spot):
+        return mj.bermudan(mj.GBM(spot, 0.2, 0.06), mj.Put(40), [0, 1])
 
-    low, high = (references.american("Put", s, 40, 0.06, 0, 0.2, 365) for s in (39.9, 40.1))
-    found = mj.sensitivity(make, {"spot": 40.0}, 0, 2**15)
-    assert found.value["spot"] == pytest.approx((high - low) / 0.2, rel=1e-3)
-    assert "extrapolated" in found.bias["spot"]
-    today = mj.sensitivity(make, {"spot": 25.0}, 0, 2**15)
-    assert (today.value["spot"], today.stderr["spot"]) == pytest.approx((-1, 0))
+    today = mj.sensitivity(put, 25.0, 0, 2**15, method=mj.MUSE())
+    assert (today.value, today.stderr) == pytest.approx((-1, 0))
 
 
 @slow

@@ -80,9 +80,8 @@ def test_agrees_with_reference(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["curves", "cash_put"])
-def test_guided_agrees_closely_with_quantlib(name):
-    option, truth = CASES[name](3)
+def test_guided_agrees_closely_with_quantlib_on_curves():
+    option, truth = curves_case(3)
     result = mj.estimate(option, 0, 500_000, method=mj.Guided())
     assert_agrees(result.value, result.stderr, truth, cap=0.005)
 

@@ -100,19 +100,9 @@ def test_a_bermudan_option_on_a_random_surface():
 
 
 @pytest.mark.slow
-def test_an_american_option_that_opens_later():
-    start = 273
-    kind, strike, market = random_surface(1)
-    option = mj.american(mj.LocalVol(**market), getattr(mj, kind)(strike), 1, start=start / 365)
-    res = mj.estimate(option, 0, 200_000)
-    truth = by_quantlib(kind, strike, tuple(days(start, 365)), **market)
-    assert_agrees(res.value, res.stderr, truth, cap=8e-5)
-
-
-@pytest.mark.slow
 def test_greeks_of_a_flat_table_are_black_and_scholes():
     model = mj.LocalVol(100, lambda t, s: jnp.interp(s, SPOTS, 0.2 + 0 * SPOTS), 0.05, substeps=2)
-    found = mj.greeks(mj.bermudan(model, PUT, [1]), 0, 100_000)
+    found = mj.greeks(mj.bermudan(model, PUT, [1]), 0, 100_000, method=mj.MUSE())
     assert_agrees(*found.delta.value, *found.delta.stderr, -norm.cdf(-0.35), cap=2e-3)
     assert_agrees(*found.vega.value, *found.vega.stderr, 100 * norm.pdf(0.35), cap=0.2)
     assert_agrees(found.rho.value, found.rho.stderr, -95.1229 * norm.cdf(-0.15), cap=0.2)

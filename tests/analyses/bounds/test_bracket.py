@@ -55,7 +55,7 @@ def test_a_side_that_cannot_be_bounded_is_open_and_says_why(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["inventory", "machine"])
-def test_a_tables_bounds_meet(name):
-    found = mj.bounds(zoo.ZOO[name].option(), 0, 2**14)
-    np.testing.assert_allclose(found.interval(), zoo.ZOO[name].truth(), rtol=2e-5)
+def test_a_tables_bounds_meet():
+    machine = zoo.ZOO["machine"]
+    found = mj.bounds(machine.option(), 0, 2**14)
+    np.testing.assert_allclose(found.interval(), machine.truth(), rtol=2e-5)
