@@ -109,7 +109,7 @@ def test_no_damage_to_one_array_gives_a_wrong_mean_under_jit():
         for how, damage in DAMAGE.items():
             leaves = [damage(x) if i == j else leaf for j, (_, leaf) in enumerate(named)]
             draws = np.asarray(sample(structure.unflatten(leaves)), float)
-            if np.isnan(draws).any():  # The damage shows.
+            if not np.isfinite(draws).all():  # The damage shows.
                 continue
             allowed = 4 * draws.std() / draws.size**0.5 + 1e-6 * program.truth
             miss = abs(draws.mean() - program.truth)
