@@ -34,7 +34,6 @@ OF_THE_PILOT = {
     "far audits": (Plans, {"FAR_SHARE": 0}),
 }
 OF_THE_NETWORK = {
-    "held-out choice of the ridge": (Learning, {"RIDGES": (3e-4,) * 3}),
     "least squares near the boundary": (Learning, {"ELSEWHERE": 1e3}),
 }
 OF_THE_DRAWS = {

@@ -284,8 +284,7 @@ class Learning:
     WILD = 10.0  # From this many mean residuals on, one counts in proportion and not squared.
     GROWN = 3  # Rewards that vary this many times more than a later stage's show a steep discount.
     SURVEYED = 2**16  # paths that set a stage's ranges
-    # Penalties on the least squares. Held-out paths choose one; the middle one serves the spread.
-    RIDGES = 1e-5, 3e-4, 1e-2
+    POLISH_RIDGE = 3e-4  # the penalty on the least squares that end a stage
     ELSEWHERE = 0.1  # the weight far from the boundary
     FOCUS = 0.3  # the width of "near"
     LEAST_SPREAD = 0.25  # at any state, as a share of its stage's mean

@@ -344,4 +344,6 @@ def _like(part: Array, template: Array) -> Array:
     # Whole numbers given for a float state become floats, so that they compile nothing new.
     if not jnp.issubdtype(template.dtype, jnp.floating):
         return part
-    return part.astype(jnp.result_type(template.dtype) if is_traced(part) else template.dtype)
+    if is_traced(part):
+        return part.astype(jax.dtypes.canonicalize_dtype(template.dtype))
+    return part.astype(template.dtype)

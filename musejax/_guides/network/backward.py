@@ -239,24 +239,22 @@ def _solve(sums: jax.Array) -> Polish:
     size = sums.shape[1]
     grams, targets = jnp.split(sums / sums[:, :1, :1], [size], axis=2)
 
-    def solved(gram: jax.Array, target: jax.Array, ridge: Array) -> jax.Array:
-        white = whitening(gram, ridge)
+    def solved(gram: jax.Array, target: jax.Array) -> jax.Array:
+        white = whitening(gram, Learning.POLISH_RIDGE)
         return (white @ target).T @ white
 
-    ridges = np.array(Learning.RIDGES)
-    found = jax.vmap(jax.vmap(solved, (None, None, 0)), (0, 0, None))(grams, targets, ridges)
+    found = jax.vmap(solved)(grams, targets)
     # Each half judges the other's change, by how much that lowers its own squared residuals.
-    unit = jnp.abs(found[:, -1, 0]).max() + 1e-30
-    tried = found[::-1, :, 0] / unit
-    # Rounding can leave the products indefinite, so that a wild change would seem to gain most.
-    squares = jnp.maximum((tried @ grams * tried).sum(axis=2), 0)
-    squares += _ROUNDING * (tried**2 * jnp.diagonal(grams, 0, 1, 2)[:, None].clip(1)).sum(axis=2)
-    gains = (2 * targets[:, None, :, 0] / unit * tried).sum(axis=2) - squares
-    gains = jnp.nan_to_num(gains.sum(axis=0), nan=-jnp.inf)
+    unit = jnp.abs(found[:, 0]).max() + 1e-30
+    tried = found[::-1, 0] / unit
+    # Rounding can leave the products indefinite, so that a wild change would seem to gain.
+    squares = jnp.maximum(jnp.einsum("hi,hij,hj->h", tried, grams, tried), 0)
+    squares += _ROUNDING * (tried**2 * jnp.diagonal(grams, 0, 1, 2).clip(1)).sum(axis=1)
+    gain = (2 * targets[:, :, 0] / unit * tried).sum() - squares.sum()
     found = found.mean(axis=0)
     means = targets[:, 0].mean(axis=0)
-    change = jnp.where(gains.max() > 0, found[gains.argmax(), 0], jnp.eye(size)[0] * means[0])
-    return Polish(jnp.stack([change, found[1, 1], found[1, 2] / means[2]]), means[1])
+    change = jnp.where(gain > 0, found[0], jnp.eye(size)[0] * means[0])
+    return Polish(jnp.stack([change, found[1], found[2] / means[2]]), means[1])
 
 
 @functools.partial(compiled, static_argnums=0, light=True)
