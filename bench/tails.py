@@ -12,7 +12,7 @@ from paper import LONGEST, exact_value, normals
 from scipy.stats import norm
 
 import musejax as mj
-from musejax._methods.tail_index import tail_index
+from musejax._methods.schedule import tail_index
 
 CHUNK, LEVELS = 2**22, range(4, 11)
 

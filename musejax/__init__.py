@@ -40,7 +40,7 @@ from musejax._contracts.payoffs import (
 from musejax._contracts.swaption import swaption
 from musejax._contracts.swing import swing
 from musejax._contracts.term_sheet import contract
-from musejax._driver.interrupt import Interrupted
+from musejax._driver.run import Interrupted
 from musejax._driver.tune import Tuning, tune_r
 from musejax._guides.fit import fit_guide
 from musejax._guides.refit import refit

@@ -74,7 +74,7 @@ def estimate(
     Raises:
         Interrupted: on Ctrl-C. It is a `KeyboardInterrupt` whose `result` has the finished work.
 
-    Example:
+    Examples:
         >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
         >>> mj.estimate(option, key=0, tol=0.01).value  # about 8.19
     """

@@ -62,7 +62,7 @@ def policy(problem: Problem, guide: Guide) -> Policy:
             `continuation(k, x)` is the guide's value of going on, in the units of `reward(k, x)`,
             or for a `Control` one for each action. That is a fit, and so **biased**.
 
-    Example:
+    Examples:
         >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
         >>> stops = mj.policy(option, mj.fit_guide(option, key=0))
         >>> bool(stops(1, 70.0)), float(stops.continuation(1, 70.0))

@@ -23,8 +23,8 @@ from musejax._driver.devices import Device, Devices, beside, workers
 from musejax._driver.goal import Goal
 from musejax._driver.jobs import Job, as_key
 from musejax._driver.run import Run
-from musejax._driver.sizing import block_size
-from musejax._driver.start import immediate_reward
+from musejax._driver.stored import immediate_reward
+from musejax._driver.task import block_size
 from musejax._engine import faults
 from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
@@ -119,7 +119,7 @@ def sensitivity(
             slope, which as a rule is far more than its bias. It also has `n`, `warnings` and
             `seconds`.
 
-    Example:
+    Examples:
         >>> def put(p): return mj.bermudan(mj.GBM(p["spot"], p["vol"], 0.05), mj.Put(100), [1, 2])
         >>> mj.sensitivity(put, {"spot": 100.0, "vol": 0.2}, key=0, n=10**5).value["vol"]
     """

@@ -23,7 +23,7 @@ class MuseWarning(UserWarning):
     Examples are `vol=20` for 20%, a `tol` that is hours away, and a checkpoint that could not be
     saved. Doubts about an estimate are not raised in this way: they are in `Result.warnings`.
 
-    Example:
+    Examples:
         >>> warnings.simplefilter("error", mj.MuseWarning)
     """
 

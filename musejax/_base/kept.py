@@ -50,7 +50,7 @@ def cache_programs(folder: str | os.PathLike[str] | None) -> None:
         folder: where to keep them, or None to stop. The files are machine code, and are run. So a
             folder that others can write to is refused, and a new one is made yours alone.
 
-    Example:
+    Examples:
         >>> mj.cache_programs("musejax-cache")
     """
     global _folder

@@ -163,7 +163,7 @@ def american(
         A `Problem`. Its attribute `bermudan` is the option on the finest grid, which `bounds` and
         the baselines take.
 
-    Example:
+    Examples:
         >>> option = mj.american(mj.GBM(36, 0.2, 0.06), mj.Put(40), maturity=1)
         >>> mj.estimate(option, key=0, n=20_000).value  # about 4.4867
     """

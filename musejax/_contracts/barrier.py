@@ -49,7 +49,7 @@ class Barrier(Frozen):
         knock_in: whether the option may be exercised only once the barrier has been met, on that
             same date too. If it never is, the rebate is paid on the last date.
 
-    Example:
+    Examples:
         >>> model, barrier = mj.GBM(100, 0.2, 0.05), mj.Barrier(up=115.0)
         >>> option = mj.bermudan(model, mj.Put(100), np.arange(1, 51) / 50, barrier=barrier)
     """

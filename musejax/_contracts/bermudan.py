@@ -92,7 +92,7 @@ def bermudan(
         years. Stage k is the date `times[k - 1]`. The state is the model's, or with a
         path-dependent payoff `(the model's state, memory)`.
 
-    Example:
+    Examples:
         >>> import musejax as mj
         >>> mj.bermudan(mj.GBM(100, 0.2, 0.05), mj.Put(100), dates=[0, 1, 2, 3]).horizon
         3

@@ -137,7 +137,7 @@ def bond(
         today, and the clean price is the value less that. `times` has the days that are left on
         which something is paid or decided, in years.
 
-    Example:
+    Examples:
         >>> rates = mj.HullWhite(rate=0.04, speed=0.05, vol=0.01)
         >>> callable_bond = mj.bond(rates, 0.045, range(1, 11), call_dates=range(2, 10))
     """

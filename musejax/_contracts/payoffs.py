@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from musejax._base.arrays import detached, namespace, root
 from musejax._base.checks import Array, floats
 from musejax._base.pytree import Number, PyTree, Stage, static
-from musejax._base.ranks import leaders
+from musejax._base.rows import leaders
 from musejax._market.curve import Curve, CurveLike
 from musejax._market.labels import Labelled, Labels, align, asset_labels
 from musejax._models.model import BaseModel
@@ -50,7 +50,7 @@ class Payoff(BasePayoff):
     the guided method: `nonnegative = True` if that holds, and a method `factors(spots)` that gives
     a few numbers on which the value mostly depends, the most important first.
 
-    Example:
+    Examples:
         >>> class Straddle(Payoff):
         ...     strike: float
         ...     nonnegative = True
@@ -303,7 +303,7 @@ class PathPayoff(BasePayoff):
     Annotate the parameters and define the three methods. The option's state becomes
     `(model state, memory)`. `nonnegative` and `factors(spots, memory)` are as for `Payoff`.
 
-    Example:
+    Examples:
         >>> class Drawdown(PathPayoff):
         ...     def first(self, spots): return spots[0]
         ...     def update(self, spots, peak, n): return jnp.maximum(peak, spots[0])

@@ -218,7 +218,7 @@ def swaption(
     Returns:
         A `Problem` whose state is the short rate. Stage k is the date `times[k - 1]`.
 
-    Example:
+    Examples:
         >>> rates = mj.HullWhite(rate=0.04, speed=0.05, vol=0.01)
         >>> option = mj.swaption(rates, 0.04, dates=[1, 2], payments=[2, 3], notional=100)
     """

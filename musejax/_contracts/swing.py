@@ -132,7 +132,7 @@ def swing(
         A `Control` whose state is `(market, rights left, dates to wait)`, and whose action 1
         exercises. Stage k is the k-th date, counting today if that is one of them.
 
-    Example:
+    Examples:
         >>> option = mj.swing(mj.GBM(100, 0.3, 0.05), mj.Put(100), np.arange(1, 51) / 50, rights=5)
     """
     rights = whole("rights", rights)

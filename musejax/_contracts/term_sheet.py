@@ -111,7 +111,7 @@ def contract(
         A `Problem` whose state is `(the model's state, memory)`. Stage k is the date
         `times[k - 1]`, which may be today.
 
-    Example:
+    Examples:
         >>> convertible = mj.contract(
         ...     mj.GBM(80, 0.3, 0.06, 0.02), np.arange(1, 21) / 4,
         ...     pays=lambda t, s, m: 0.75,

@@ -35,7 +35,7 @@ class Interrupted(KeyboardInterrupt):
     Attributes:
         result: the finished work, marked incomplete: a `Result`, or from `greeks` a `Greeks`.
 
-    Example:
+    Examples:
         >>> try:
         ...     result = mj.estimate(option, key=0, n=10**9)
         ... except mj.Interrupted as interrupt:

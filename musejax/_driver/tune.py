@@ -19,7 +19,7 @@ from musejax._engine.random import key_words
 from musejax._methods.method import MAX_NODES
 from musejax._methods.muse import LARGEST_USEFUL_R, MUSE
 from musejax._methods.sample import check_job
-from musejax._methods.tail_index import largest_r
+from musejax._methods.schedule import largest_r
 from musejax._problem.problem import Problem
 from musejax._result.tally import Tally
 
@@ -99,7 +99,7 @@ def tune_r(
     Returns:
         A `Tuning`, whose `best` is the r to use. `mj.plot.tuning` draws it as the paper's Figure 2.
 
-    Example:
+    Examples:
         >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
         >>> method = mj.MUSE(r=mj.tune_r(option, key=0).best)
     """

@@ -30,7 +30,7 @@ from musejax._engine.batch import check_stack, gather
 from musejax._engine.fusion import materialise
 from musejax._engine.line import LARGEST_FAMILY
 from musejax._engine.packed import Packed, word
-from musejax._engine.random import Stream, fold
+from musejax._engine.random import Stream
 from musejax._engine.shapes import Flags, Floats, Index, Ints, Key
 from musejax._engine.split import Parent, PutOff, Split
 from musejax._engine.stack import at, put, stack_of
@@ -170,10 +170,6 @@ class _Job(NamedTuple):
         """The node whose children are drawn. Its `numbers` count the audits above those."""
         own = Parent(jnp.zeros(()), jnp.int32(0), self.root.words[:, 0], numbers=jnp.int32(0))
         return self.split.root(own) if self.split else own
-
-
-def first_key(key: Key, first_draw: Number) -> Key:
-    return fold(key, first_draw, 0)
 
 
 def walk(

@@ -17,7 +17,7 @@ from musejax._base.rows import numbers
 from musejax._engine import faults
 from musejax._engine.batch import take
 from musejax._estimator.drift import PARTS, Mixture
-from musejax._guides.inputs import Lens
+from musejax._guides.inputs import FeatureMap
 from musejax._guides.knock_out import Barriers, KnockOut
 from musejax._guides.reach import reaching_drifts, require_undrifted_reach
 from musejax._guides.training import Sample, Sampling, chunk_of_paths, start_states
@@ -41,14 +41,14 @@ def mixture_of(stages: int, shares: ArrayLike = DISTANCES == 0) -> Mixture:
 class Exploration(NamedTuple):
     trial: Mixture  # the drifts that are worth trying for the draws
     sampling: Sampling  # of the training paths
-    lens: Lens
+    feature_map: FeatureMap
     states: Paths | None = None  # that the trial's drifts met, if a state is small
     undrifted: int = 0  # how many of those paths had no drift. They come first.
     must_drift: bool = False  # whether the mean lies beyond the reach of undrifted draws
 
     @classmethod
     def none(cls, problem: Problem, features: UserFunction | None) -> "Exploration":
-        return cls(mixture_of(1), Sampling.plain(problem), Lens(features, np.ones(())))
+        return cls(mixture_of(1), Sampling.plain(problem), FeatureMap(features, np.ones(())))
 
 
 def explore(
@@ -67,18 +67,20 @@ def explore(
     if not has_directions(problem):
         which *= 0
     sampling = found.sampling._replace(drifts=drifts[which])
-    stages = _simulate(problem, found.lens, key, sampling)
+    stages = _simulate(problem, found.feature_map, key, sampling)
     codes = np.min([stage.fault for stage in stages], axis=0)
     faults.raise_if_any(codes[which == 0])
 
-    lens = found.lens
+    feature_map = found.feature_map
     if sum(stage.side[which == 0].sum() for stage in stages[1:]) < 0:
-        lens = Lens(features, np.asarray(-1.0))
+        feature_map = FeatureMap(features, np.asarray(-1.0))
     if knock_out := _knock_out(problem, stages):
         # The barriers are levels of the factors, which depend on the side.
-        read = stages if lens.side > 0 else _simulate(problem, lens, key, sampling)
-        lens = lens._replace(knock_out=knock_out._replace(barriers=_barriers(knock_out, read)))
-    found = found._replace(lens=lens, undrifted=int((which == 0).sum()))
+        read = stages if feature_map.side > 0 else _simulate(problem, feature_map, key, sampling)
+        feature_map = feature_map._replace(
+            knock_out=knock_out._replace(barriers=_barriers(knock_out, read))
+        )
+    found = found._replace(feature_map=feature_map, undrifted=int((which == 0).sum()))
 
     def states_of(kept: Bool[np.ndarray, "paths"]) -> Paths | None:
         if stages[0].state is None:
@@ -122,9 +124,11 @@ def explore(
     return found._replace(trial=trial, states=states, must_drift=needed.size > 0)
 
 
-def _simulate(problem: Problem, lens: Lens, key: Array, sampling: Sampling) -> list[Sample]:
+def _simulate(
+    problem: Problem, feature_map: FeatureMap, key: Array, sampling: Sampling
+) -> list[Sample]:
     """On the host, by stage from the problem's start."""
-    stages = chunk_of_paths(problem, lens, key, sampling, int(problem.start), options=False)
+    stages = chunk_of_paths(problem, feature_map, key, sampling, int(problem.start), options=False)
     return jax.tree.map(lambda x: x[..., : Training.CHUNK], jax.device_get(stages))
 
 

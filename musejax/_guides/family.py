@@ -21,7 +21,7 @@ from musejax._engine.batch import Batch
 from musejax._estimator.controls import Variate
 from musejax._guides.budget import Budget
 from musejax._guides.exploration import Exploration
-from musejax._guides.inputs import Lens
+from musejax._guides.inputs import FeatureMap
 from musejax._problem.problem import Problem
 
 # The direction to drift in and the control variates of the next step, as in `Advice`.
@@ -32,7 +32,7 @@ class Site(NamedTuple):
     """A tile of states at which the continuation value is wanted."""
 
     batch: Batch
-    lens: Lens
+    feature_map: FeatureMap
     k: Stage
     x: State
     reward: Float[jax.Array, "lanes"]  # the nodes' `centre`
@@ -100,7 +100,9 @@ class Family(NamedTuple):
     design: Callable[[Request], Design | None]  # None if it does not suit the problem
     basis: type[Basis]
     # Pure: values like these, for another problem of the same shape. By default they stay.
-    refit: Callable[[Problem, Values, Lens, Array], Values] = lambda problem, values, *_: values
+    refit: Callable[[Problem, Values, FeatureMap, Array], Values] = lambda problem, values, *_: (
+        values
+    )
 
 
 def fields(kind: type, arrays: Mapping[str, np.ndarray], at: str = "") -> dict[str, np.ndarray]:

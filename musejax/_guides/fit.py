@@ -18,7 +18,7 @@ from musejax._guides.family import Request, Values
 from musejax._guides.grid.design import GRID
 from musejax._guides.grid.grid import Grid
 from musejax._guides.guide import Guide, OwnPolicy, OwnRule
-from musejax._guides.inputs import Lens
+from musejax._guides.inputs import FeatureMap
 from musejax._guides.network.learning import NETWORK, NetworkDesign, cut_short
 from musejax._guides.origin import Signature, origin_of
 from musejax._guides.pilot import Pilot
@@ -78,7 +78,7 @@ def fit_guide(
     Returns:
         The guide, an opaque pytree. `guide.save(path)` writes it to a file for `load_guide`.
 
-    Example:
+    Examples:
         >>> guide = mj.fit_guide(option, key=1)
         >>> method = mj.Guided(guide=guide)
         >>> jax.jit(lambda key: mj.sample(option, key, 100_000, method=method))(0)
@@ -129,10 +129,10 @@ def fit_within(
     def guide_of(values: Values) -> Guide:
         # Of an endless problem, the last stage that is kept serves all later ones.
         values = jax.tree.map(lambda x: x[: problem.horizon], values)
-        lens = exploration.lens
+        feature_map = exploration.feature_map
         if not values.basis.is_learned:  # Only a network reads it, and others would compile anew.
-            lens = lens._replace(knock_out=None)
-        return _unplanned(problem, values, lens)._replace(own_continuation=continuation)
+            feature_map = feature_map._replace(knock_out=None)
+        return _unplanned(problem, values, feature_map)._replace(own_continuation=continuation)
 
     def foresee(like: Values) -> None:
         Pilot.foresee(problem, guide_of(like))
@@ -180,7 +180,7 @@ def fit_rule(
         key = fold(np.asarray(key_words(key)), 0, REGRESSION)
         request = Request(problem, exploration, paths, budget._replace(foresee=id))
         values, _ = NetworkDesign(request, memory).fit(problem, key)
-    return _unplanned(problem, values, exploration.lens)
+    return _unplanned(problem, values, exploration.feature_map)
 
 
 def checked_options(
@@ -197,13 +197,13 @@ def checked_options(
     )
 
 
-def _unplanned(problem: Problem, values: Values, lens: Lens) -> Guide:
+def _unplanned(problem: Problem, values: Values, feature_map: FeatureMap) -> Guide:
     return Guide(
         values=values,
         audits=no_audits(len(values.coefficients)),
         mixture=mixture_of(1),
         start=np.asarray(int(problem.start)),
-        lens=lens,
+        feature_map=feature_map,
         own_continuation=None,
         origin=None,
         shape=Signature.of(problem),

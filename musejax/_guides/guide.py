@@ -30,7 +30,7 @@ from musejax._estimator.advice import Advice, Schedule, by_depth, require_sound
 from musejax._estimator.controls import Unless
 from musejax._estimator.drift import Mixture
 from musejax._guides.family import Reading, Site, Values
-from musejax._guides.inputs import Lens
+from musejax._guides.inputs import FeatureMap
 from musejax._guides.origin import Origin, Signature, matches
 from musejax._guides.plan import AuditPlan
 from musejax._guides.soundness import check_arrays
@@ -139,7 +139,7 @@ class Guide(Record):
     audits: AuditPlan
     mixture: Mixture
     start: Int[Array, ""]  # the first stage that was fitted
-    lens: Lens
+    feature_map: FeatureMap
     own_continuation: OwnRule
     origin: Origin | None  # None if the guide never leaves the call that fitted it
     shape: Signature = static()
@@ -172,7 +172,12 @@ class Guide(Record):
         """The user's, by the names of their arguments."""
         own = self.own_continuation
         name = "policy" if isinstance(own, OwnPolicy) else "continuation"
-        return {"features": self.lens.features, "continuation": None, "policy": None, name: own}
+        return {
+            "features": self.feature_map.features,
+            "continuation": None,
+            "policy": None,
+            name: own,
+        }
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """The fitted numbers by name, as files hold them."""
@@ -181,8 +186,8 @@ class Guide(Record):
     def _by_name(self) -> dict[str, Any]:
         names = "values", "audits", "mixture", "origin", "shape", "start"
         parts = {name: getattr(self, name) for name in names}
-        parts["side"] = self.lens.side
-        if knock_out := self.lens.knock_out:
+        parts["side"] = self.feature_map.side
+        if knock_out := self.feature_map.knock_out:
             parts["ending"] = dict(zip(("flags", "reward", "edges"), knock_out, strict=True))
         parts["coarser"] = [guide._by_name() for guide in self.coarser]
         return {
@@ -198,7 +203,7 @@ class Guide(Record):
 
     def with_functions(self, features: UserFunction | None, own: OwnRule) -> "Guide":
         return self._replace(
-            lens=self.lens._replace(features=features),
+            feature_map=self.feature_map._replace(features=features),
             own_continuation=own,
             coarser=tuple(x.with_functions(features, own) for x in self.coarser),
         )
@@ -259,7 +264,7 @@ class Guide(Record):
         offers = visit.offers
 
         def read(x: State, rows: int | None = None) -> Reading:
-            return self.read(Site(batch, self.lens, k, x, node.centre(offers), floor), rows)
+            return self.read(Site(batch, self.feature_map, k, x, node.centre(offers), floor), rows)
 
         # With one way, the reading that weighs it also serves for going on.
         only = read(visit.x) if node.ways == 1 else None

@@ -21,8 +21,7 @@ from jaxtyping import Float
 from musejax._base import limits
 from musejax._base.checks import Array
 from musejax._base.pytree import Number, Record, Stage, State
-from musejax._base.ranks import leaders
-from musejax._base.rows import total
+from musejax._base.rows import leaders, total
 from musejax._engine.batch import Batch, blank_noise
 from musejax._engine.fusion import materialise
 from musejax._engine.lanewise import lanewise
@@ -37,7 +36,7 @@ Gradients = Float[jax.Array, "factors normals lanes"]
 _NO_DERIVATIVE = ValueError, TypeError, NotImplementedError  # as of a step with a while loop
 
 
-class Lens(Record):
+class FeatureMap(Record):
     """What the inputs depend on, besides the problem."""
 
     features: UserFunction | None
@@ -66,18 +65,18 @@ class Inputs(NamedTuple):
 
 def inputs_at(
     batch: Batch,
-    lens: Lens,
+    feature_map: FeatureMap,
     k: Stage,
     x: State,
     reward: Float[Array, "lanes"],
     floor: Float[Array, "lanes"],
 ) -> Inputs:
     def read() -> tuple[jax.Array, Gradients]:
-        factors, vectors, later = _ahead(batch, lens.side, k, x)
+        factors, vectors, later = _ahead(batch, feature_map.side, k, x)
         state = x if batch.ways == 1 else after_action(batch, k, x)
         # Stage 0 has no reward, whatever the user's function returns there.
         now = jnp.where((k == 0) | jnp.isnan(reward), 0, reward)[None]
-        features = lens.features
+        features = feature_map.features
         if features is not None:
             own = lanewise(lambda x: vector("features", features, k, own_state(x)), state)
             return jnp.concatenate([now, own, jnp.zeros_like(vectors[:, 0])]), vectors
@@ -112,11 +111,11 @@ def after_action(batch: Batch, k: Stage, x: State) -> State:
     return Taken(after, (x.state, np.arange(batch.ways)[:, None] == x.action, chances))
 
 
-def gradients(batch: Batch, lens: Lens, k: Stage, x: State) -> Gradients:
+def gradients(batch: Batch, feature_map: FeatureMap, k: Stage, x: State) -> Gradients:
     """Those of `inputs_at` alone."""
     if has_directions(batch.problem) and blank_noise(batch.problem).size == 1:
         return jnp.ones((1, 1, jax.tree.leaves(x)[0].shape[-1]))
-    return materialise(lambda: _ahead(batch, lens.side, k, x)[1], k)
+    return materialise(lambda: _ahead(batch, feature_map.side, k, x)[1], k)
 
 
 def leading(gradients: Array) -> Float[jax.Array, "normals lanes"] | None:

@@ -46,7 +46,7 @@ def refit(guide: Guide, problem: Problem, key: int | Array) -> Guide:
     Returns:
         A guide for `problem`, with the same shapes as `guide`.
 
-    Example:
+    Examples:
         >>> def put(vol): return mj.bermudan(mj.GBM(100, vol, 0.05), mj.Put(100), [1, 2, 3])
         >>> guide = mj.fit_guide(put(0.2), key=0)
         >>> def value(vol):
@@ -54,7 +54,7 @@ def refit(guide: Guide, problem: Problem, key: int | Array) -> Guide:
         ...     return mj.price(put(vol), 0, 10_000, method=method)
         >>> jax.jit(jax.vmap(value))(jnp.linspace(0.1, 0.5, 64))
     """
-    functions = checked_guide(guide, problem).lens.features, guide.own_continuation
+    functions = checked_guide(guide, problem).feature_map.features, guide.own_continuation
     problem, guide = current(problem, guide)
     if problem.horizon == 0:
         return guide
@@ -111,11 +111,13 @@ def _anew(guide: Guide, problem: Problem, key: Array) -> Guide:
     family = next(x for x in FAMILIES if isinstance(guide.values.basis, x.basis))
     problem = guide.timed(problem)
     mixture = jax.tree.map(jnp.asarray, guide.starting_at(problem.start).mixture)
-    values = family.refit(problem, guide.values, guide.lens, fold(key, 0, GUIDE))
+    values = family.refit(problem, guide.values, guide.feature_map, fold(key, 0, GUIDE))
     new = guide._replace(values=values, start=jnp.asarray(problem.start), origin=None)
     # Beside control variates, importance weights add noise unless centred on the new value.
     batch = Batch(problem)
-    site = Site(batch, new.lens, new.start, batch.start(1), jnp.zeros(1), jnp.full(1, -jnp.inf))
+    site = Site(
+        batch, new.feature_map, new.start, batch.start(1), jnp.zeros(1), jnp.full(1, -jnp.inf)
+    )
     value = jnp.nan_to_num(new.read(site, rows=3).value[0])
     anchor = jnp.where(mixture.any_drifts & mixture.controlled, value, mixture.anchor)
     return new._replace(mixture=mixture._replace(anchor=anchor))

@@ -42,7 +42,7 @@ class Notes(NamedTuple):
     """What a guided run's error bar cannot show. Each is a sum over paths."""
 
     # What the rule may lose at the nodes that no floor settles, by the guide's own error.
-    stake: Float[Array, ""]
+    risk: Float[Array, ""]
     exposed: Float[Array, ""]  # the paths that met such a node, each by its weight
     rounding: Float[Array, ""]  # how far rounding the problem's numbers moves the reward
 

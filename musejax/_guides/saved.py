@@ -22,7 +22,7 @@ from musejax._guides.family import Values, fields
 from musejax._guides.fit import FAMILIES, checked_options
 from musejax._guides.grid.modes import Modes
 from musejax._guides.guide import Guide
-from musejax._guides.inputs import Lens
+from musejax._guides.inputs import FeatureMap
 from musejax._guides.knock_out import Barriers, KnockOut
 from musejax._guides.origin import Origin, Signature
 from musejax._guides.plan import AuditPlan
@@ -50,7 +50,7 @@ def load_guide(
     Returns:
         The guide, which gives the same draws as the one that was saved.
 
-    Example:
+    Examples:
         >>> guide = mj.load_guide("max-call.guide")
         >>> mj.estimate(option, key=0, n=10**5, method=mj.Guided(guide=guide))
     """
@@ -107,7 +107,7 @@ def _assembled(arrays: Mapping[str, np.ndarray]) -> Guide:
         audits=read(AuditPlan, "audits"),
         mixture=read(Mixture, "mixture"),
         start=arrays["start"],
-        lens=Lens(None, arrays["side"], knock_out),
+        feature_map=FeatureMap(None, arrays["side"], knock_out),
         own_continuation=None,
         origin=optional(Origin, "origin"),
         shape=Signature._make(map(str, read(Signature, "shape"))),

@@ -29,7 +29,7 @@ from musejax._engine.rollout import Departure, Visit
 from musejax._engine.stack import Series, fetched, scan
 from musejax._estimator.controls import Move, bend, counted
 from musejax._estimator.drift import Trail
-from musejax._guides.inputs import Inputs, Lens, after_action, inputs_at, leading, reward_side
+from musejax._guides.inputs import FeatureMap, Inputs, after_action, inputs_at, leading, reward_side
 from musejax._guides.knock_out import scalars
 from musejax._guides.tuning import Grids, Networks, Training
 from musejax._problem.problem import Problem, state_size, width
@@ -53,7 +53,7 @@ class Moves(NamedTuple):
     counts: Float[Array, "counts paths"]  # as `counted` gives them
 
     @classmethod
-    def of(cls, leaving: Departure, move: Move, inputs: Inputs, lens: Lens) -> "Moves":
+    def of(cls, leaving: Departure, move: Move, inputs: Inputs, feature_map: FeatureMap) -> "Moves":
         law = leaving.batch.problem.noise
         counts = inputs.sizes[:0]
         if law is not None and 0 < law.discrete.sum() <= Networks.FEW_COUNTS:
@@ -61,7 +61,7 @@ class Moves(NamedTuple):
         if move.direction is None:
             return cls(move.along, inputs.sizes, move.along, inputs.sizes, None, counts)
         shifts = total(inputs.gradients * move.normals, 1)
-        barriers = lens.knock_out and lens.knock_out.barriers
+        barriers = feature_map.knock_out and feature_map.knock_out.barriers
         crossed = barriers.crossed(inputs.moved, inputs.sizes, shifts) if barriers else None
         return cls(
             move.along, shifts, bend(move), move.normals[: own_normals(inputs)], crossed, counts
@@ -114,7 +114,12 @@ def chunk_size(problem: Problem) -> int:
 
 
 def chunk_of_paths(
-    problem: Problem, lens: Lens, key: Array, sampling: Sampling, first: int, options: bool = True
+    problem: Problem,
+    feature_map: FeatureMap,
+    key: Array,
+    sampling: Sampling,
+    first: int,
+    options: bool = True,
 ) -> Series[Sample]:
     """Its stages from `first` to the horizon. It is pure. `options` take most of their room."""
     size = chunk_size(problem)
@@ -130,7 +135,7 @@ def chunk_of_paths(
 
     preferences = np.zeros((size // lanes, ways, lanes), dtype) if ways > 1 else None
     paths = jax.tree.map(in_parts, starts), in_parts(sampling.drifts).astype(dtype), preferences
-    fixed = jax.device_put((problem, lens))
+    fixed = jax.device_put((problem, feature_map))
 
     def stage(paths: PyTree, i: Stage) -> tuple[PyTree, Sample]:
         xp = namespace(i)
@@ -172,7 +177,7 @@ def start_states(problem: Problem, lanes: int, starts: list[State] | None = None
 
 @functools.partial(compiled, light=lambda problem, *_: width(problem) <= Grids.MOST_NUMBERS)
 def _advance(
-    problem: Problem, lens: Lens, k: Stage, paths: PyTree, until: Number, key: Array
+    problem: Problem, feature_map: FeatureMap, k: Stage, paths: PyTree, until: Number, key: Array
 ) -> tuple[PyTree, Sample]:
     """`paths` are the states, drifts and preferences, with a first axis of tiles."""
     batch = Batch(problem)
@@ -196,7 +201,7 @@ def _advance(
             lambda: jnp.where(visit.arrived, first_largest(scores), visit.x.action), k
         )
         inputs = batch.each_way(
-            lambda x: inputs_at(batch, lens, before, x, zeros, zeros - jnp.inf), visit.x
+            lambda x: inputs_at(batch, feature_map, before, x, zeros, zeros - jnp.inf), visit.x
         )
         own = jax.tree.map(lambda y: chosen(jnp.moveaxis(y, 0, -2), way), inputs)
         taken = row_index(visit.offers) == way
@@ -210,7 +215,9 @@ def _advance(
         if preferences is None:
             way = jnp.zeros((), jnp.int32)
             options = None
-            inputs = inputs_at(batch, lens, before, x, batch.node.centre(visit.offers), floor)
+            inputs = inputs_at(
+                batch, feature_map, before, x, batch.node.centre(visit.offers), floor
+            )
         else:
             way, preferences, inputs, options = random_action(visit, preferences)
         is_bad = (k < problem.horizon) & ~jnp.isfinite(total(inputs.rows * 0))
@@ -218,7 +225,9 @@ def _advance(
         drift = jnp.where(reward > until, 0, drift)
         move = Move.of(k, leaving.noise, leading(inputs.gradients), drift)
         path = leaving.step(move.noise)
-        after, ends = lens.knock_out.replaced(path.x) if lens.knock_out else (path.x, None)
+        after, ends = (
+            feature_map.knock_out.replaced(path.x) if feature_map.knock_out else (path.x, None)
+        )
         products = total(inputs.gradients[:, None] * inputs.gradients, 2).reshape(-1, drift.size)
         weight = jnp.exp(-Trail(move.along, move.exists).log_ratio(drift))
         sample = Sample(
@@ -226,7 +235,7 @@ def _advance(
             offers=visit.offers,
             floor=floor,
             inputs=inputs._replace(gradients=products),
-            step=Moves.of(leaving, move, inputs, lens),
+            step=Moves.of(leaving, move, inputs, feature_map),
             weight=jnp.minimum(weight, Training.MOST_WEIGHT),
             fault=faults.note(path.fault, faults.BAD_GUIDE, k, is_bad),
             state=leaving.path.x if state_size(problem) <= Grids.MOST_NUMBERS else None,

@@ -27,7 +27,7 @@ class Curve(Dated):
         values: one number per piece, or for `vol` and `dividend` a row with one per asset. They
             may be traced, or a pandas object that is indexed by the dates.
 
-    Example:
+    Examples:
         >>> rate = Curve(until=[1, 3], values=[0.03, 0.05])  # 3% for a year, then 5%
     """
 

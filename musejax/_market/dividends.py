@@ -28,7 +28,7 @@ class Dividends(Dated):
         cash: the amount: one number, one per date, or one row per date with one per asset.
         proportional: the fraction of the spot that is paid, in the same shapes.
 
-    Example:
+    Examples:
         >>> model = GBM(100, 0.25, 0.05, discrete_dividends=Dividends([0.25, 0.75], cash=1.5))
     """
 

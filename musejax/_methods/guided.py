@@ -47,7 +47,7 @@ class Guided(Fitted):
         tile: how many paths are stepped together. By default that follows from the state's size and
             the device. A smaller one takes less memory, and gives other draws of the same law.
 
-    Example:
+    Examples:
         >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
         >>> res = mj.estimate(option, key=0, tol=0.001, method=mj.Guided())
         >>> guide = mj.fit_guide(option, key=1)  # Fit once, to draw under jit or vmap.

@@ -161,7 +161,7 @@ class Fitted(Method):
         guide = self.guide
         if guide is not None:  # The host can choose anew what suits, and so does more than `refit`.
             fitter = self._replace(
-                features=guide.lens.features, continuation=guide.own_continuation
+                features=guide.feature_map.features, continuation=guide.own_continuation
             )
         told = budget._replace(foresee=lambda like: budget.foresee(self._replace(guide=like)))
         return self._replace(guide=fitter._fit(problem, key, told))
@@ -175,7 +175,7 @@ class Fitted(Method):
     def restored(self, arrays: dict[str, np.ndarray]) -> Self:
         if not arrays:
             return self
-        own = (self.guide.lens.features, self.guide.own_continuation) if self.guide else None
+        own = (self.guide.feature_map.features, self.guide.own_continuation) if self.guide else None
         functions = own or (self.features, self.continuation)
         guide = from_arrays(arrays)
         guide.check_plan("the stored run's guide")

@@ -66,7 +66,7 @@ class MUSE(Method, HasDefaults):
         tile: how many nodes are stepped together. By default that follows from the state's size and
             the device. It changes speed and memory, and the draws only by rounding.
 
-    Example:
+    Examples:
         >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
         >>> res = mj.estimate(option, key=0, n=10**6, method=mj.MUSE(r=0.6))  # as in the paper
     """
@@ -191,7 +191,7 @@ def expected_cost(r: Any, horizon: int) -> float:
     Returns:
         The count for a stopping problem, or `inf` if a float cannot hold it.
 
-    Example:
+    Examples:
         >>> round(mj.expected_cost(0.6, 3), 6)  # 1 + 3 + 9
         13.0
     """

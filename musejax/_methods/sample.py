@@ -51,7 +51,7 @@ def sample(
     Returns:
         `Draws`, whose `values` have the true value as their mean.
 
-    Example:
+    Examples:
         >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
         >>> mj.sample(option, jax.random.key(0), n=100_000).values.mean()  # about 8.19
     """

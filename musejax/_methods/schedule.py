@@ -58,7 +58,7 @@ def finite_variance_r(horizon: int) -> ByStage:
     Returns:
         One value for each of the stages 1 to `horizon - 1`. They are all equal, and at most 0.6.
 
-    Example:
+    Examples:
         >>> mj.finite_variance_r(3).tolist()
         [0.575, 0.575]
     """
@@ -91,7 +91,7 @@ def theorem_r(horizon: int, *, delta: float = 0.12) -> ByStage:
     Returns:
         One value for each of the stages 1 to `horizon - 1`.
 
-    Example:
+    Examples:
         >>> mj.theorem_r(3).round(6).tolist()
         [0.500025, 0.500127]
     """

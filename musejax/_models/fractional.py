@@ -29,7 +29,7 @@ class FractionalBrownian(BaseModel):
         rate: for discounting only: one number or a `Curve`.
         hurst: $H$, between 0 and 1. Moves tend to reverse below 1/2 and to persist above it.
 
-    Example:
+    Examples:
         >>> rough = FractionalBrownian(spot=0.0, vol=1.0, hurst=0.2)
     """
 

@@ -93,7 +93,7 @@ class GBM(Lognormal):
             a matrix, and else $O(d)$.
         discrete_dividends: a `Dividends`, paid besides the yield.
 
-    Example:
+    Examples:
         >>> model = GBM(spot=[100, 90], vol=[0.2, 0.3], rate=0.05, corr=0.4)
     """
 

@@ -50,7 +50,7 @@ class Heston(BaseModel):
             8, up to 1,024, that keeps each within half a month. Dates that change that count
             compile again. Raise it when `xi` or `kappa` is large.
 
-    Example:
+    Examples:
         >>> model = Heston(100, rate=0.05, v0=0.04, kappa=1.5, theta=0.04, xi=0.5, rho=-0.7)
     """
 

@@ -30,7 +30,7 @@ class HullWhite(BaseModel):
         vol: $\sigma$, that of the rate itself: 0.01 for a hundred basis points a year. One number,
             or a `Curve(until, values)` of its value over each piece.
 
-    Example:
+    Examples:
         >>> model = HullWhite(rate=0.04, speed=0.05, vol=0.01)
     """
 

@@ -57,7 +57,7 @@ class LocalVol(BaseModel):
             the time to the last date. Raise it for a surface with sharp kinks, or whose skew jumps
             in time. Beyond 16 the guide is a network, which is slower.
 
-    Example:
+    Examples:
         >>> model = LocalVol(100, lambda t, s: 0.2 * (s / 100) ** -0.5, rate=0.05)
     """
 

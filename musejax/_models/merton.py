@@ -40,7 +40,7 @@ class Merton(Lognormal):
         jump_mean: the mean of the log of a jump's factor: one number, or one per asset.
         jump_vol: the standard deviation of that log: one number, or one per asset.
 
-    Example:
+    Examples:
         >>> model = Merton(100, 0.2, 0.05, intensity=0.5, jump_mean=-0.1, jump_vol=0.15)
     """
 

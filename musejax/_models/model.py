@@ -213,7 +213,7 @@ class Model(BaseModel):
     cannot be a pandas object: put it in the order of the assets, and pass an array. For a discount
     that depends on the path, write a `Problem`. For Greeks, use `sensitivity`.
 
-    Example:
+    Examples:
         >>> class Bachelier(Model):
         ...     spot: float
         ...     vol: float

@@ -30,7 +30,7 @@ class OrnsteinUhlenbeck(BaseModel):
         speed: $\kappa$, per year: one number for all assets. Zero gives Brownian motion.
         corr: as for `GBM`.
 
-    Example:
+    Examples:
         >>> spread = OrnsteinUhlenbeck(spot=1.0, vol=4.0, rate=0.03, mean=0.0, speed=2.0)
     """
 

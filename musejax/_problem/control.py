@@ -89,7 +89,7 @@ class Control(Problem):
         decide_at_start: whether the first action is taken in `init` itself. $X_1$ is then `init`,
             and its reward is not discounted.
 
-    Example:
+    Examples:
         >>> sell_two = Control(  # Five offers come, and there are two things to sell.
         ...     init={"offer": 0.0, "left": 2},
         ...     step=lambda k, x, a, z: {"offer": 5 + z, "left": x["left"] - a},

@@ -62,7 +62,7 @@ class Nested(Problem):
         horizon: the last stage. The expectations are nested so deep.
         noise: as for `Problem`.
 
-    Example:
+    Examples:
         >>> call_on_call = Nested(
         ...     init=1.0, step=lambda k, x, z: x * jnp.exp(0.2 * z - 0.02),
         ...     outer=lambda k, x, mean: jnp.maximum(jnp.where(k == 2, x - 1, mean - 0.05), 0),

@@ -116,7 +116,7 @@ class Normal(_Continuous):
     Args:
         shape: of the array that `step` gets. By default it gets one number.
 
-    Example:
+    Examples:
         >>> walk = Problem(0.0, lambda k, x, z: x + z, lambda k, x: x**2 - k, 5, noise=Normal())
     """
 
@@ -155,7 +155,7 @@ class Discrete(Noise):
             are negative, not finite or do not sum to 1 are an error. Under `jit` they make every
             draw NaN.
 
-    Example:
+    Examples:
         >>> noise = {"move": Normal(), "regime": Discrete(lambda k, x: chances[x["regime"]])}
     """
 

@@ -69,7 +69,7 @@ class Problem(Frozen):
         minimize: whether the amounts are costs. `max` and `min` then change places, and so do the
             two infinities.
 
-    Example:
+    Examples:
         >>> problem = Problem(
         ...     init=0.0, step=lambda k, x, z: z, reward=lambda k, x: x, horizon=5, noise=Normal()
         ... )

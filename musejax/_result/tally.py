@@ -95,7 +95,7 @@ class Tally(NamedTuple):
                 gap=parts[1],
                 made=counts[0],
                 corrections=counts[1],
-                stake=float(notes.stake) if math.isfinite(notes.stake) else None,
+                stake=float(notes.risk) if math.isfinite(notes.risk) else None,
                 exposed=int(notes.exposed),
                 rounding=float(notes.rounding) if math.isfinite(notes.rounding) else 0.0,
             )

@@ -18,8 +18,7 @@ from musejax._guides.budget import Budget
 from musejax._guides.family import Site
 from musejax._guides.fit import checked_options, fit_rule
 from musejax._guides.guide import Guide
-from musejax._methods.fitted import Fitted
-from musejax._methods.method import Block, Method, checked_tile
+from musejax._methods.method import Block, Fitted, Method, checked_tile
 from musejax._problem.problem import Problem
 from musejax._problem.user import UserFunction
 
@@ -165,7 +164,9 @@ class TsitsiklisVanRoy(_Regression):
         x = batch.step(k, batch.start(live.size), batch.noise(stream, live.size))
         reward = batch.worth(k, x)
         before = jnp.minimum(k, problem.horizon - 1)
-        later = guide.read(Site(batch, guide.lens, before, x, reward, batch.floor(before, x))).value
+        later = guide.read(
+            Site(batch, guide.feature_map, before, x, reward, batch.floor(before, x))
+        ).value
         value = jnp.where(k == problem.horizon, reward, jnp.maximum(reward, later))
         fault = faults.note(faults.NONE, faults.NOT_FINITE, k, live & jnp.isnan(reward))
         fault = faults.note(fault, faults.BAD_GUIDE, k, live & ~jnp.isfinite(value))

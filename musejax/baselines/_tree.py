@@ -150,7 +150,7 @@ def tree_bounds(
     Returns:
         A `Bounds`, with the results `low` and `high`, and their joint `interval(level)`.
 
-    Example:
+    Examples:
         >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
         >>> low, high = mj.baselines.tree_bounds(option, 0, 10_000, branches=20).interval()
     """

@@ -63,7 +63,7 @@ def exercise_region(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
         >>> ax = mj.plot.exercise_region(option, range(70, 105), key=0)
     """
@@ -114,7 +114,7 @@ def policy(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> option = mj.swing(mj.GBM(100, 0.3, 0.05), mj.Put(100), np.arange(1, 13) / 12, rights=3)
         >>> guide = mj.fit_guide(option, key=0)
         >>> mj.plot.policy(option, range(60, 110), guide=guide, state=lambda spot: (spot, 2, 0))

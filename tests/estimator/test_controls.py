@@ -30,13 +30,11 @@ from musejax._estimator.controls import (
 from musejax._estimator.drift import Mixture, Trail
 from musejax._guides.family import Site
 from musejax._guides.grid import grid
-from musejax._guides.network.network import Network
-from musejax._guides.network.scales import Scales
-from musejax._guides.network.terms import Slopes
-from musejax._guides.outlook import Lens, outlook
+from musejax._guides.inputs import FeatureMap, inputs_at
+from musejax._guides.network.network import Network, Scales, Slopes
 from musejax._guides.training import Moves, own_normals
 
-LENS = Lens(None, np.ones(()))
+FEATURE_MAP = FeatureMap(None, np.ones(()))
 
 
 def _step(matrix, k, x, z):
@@ -58,9 +56,9 @@ def chain(seed, normals, apart):
 
 
 @jax.jit
-def _outlook(problem):
+def _inputs(problem):
     batch, zeros = Batch(problem), jnp.zeros(2)
-    return outlook(batch, LENS, jnp.int32(0), batch.start(2), zeros, zeros)
+    return inputs_at(batch, FEATURE_MAP, jnp.int32(0), batch.start(2), zeros, zeros)
 
 
 @jax.jit
@@ -68,7 +66,9 @@ def _control(problem, network, coefficients, noise):
     batch, k, zeros = Batch(problem), jnp.int32(0), jnp.zeros(noise.shape[1])
     with jax.default_matmul_precision("highest"):
         x = batch.start(zeros.size)
-        leading, controls = network.read(coefficients, Site(batch, LENS, k, x, zeros, zeros))[3]()
+        leading, controls = network.read(
+            coefficients, Site(batch, FEATURE_MAP, k, x, zeros, zeros)
+        )[3]()
         return sum(control(Move.of(k, noise, leading, zeros)) for control in controls)
 
 
@@ -82,7 +82,7 @@ def test_parabolas_along_any_mixture_of_factors_have_mean_zero(seed, normals, ap
     """So each mixture's projection is a standard normal, and the kinks have mean zero too."""
     matrix, problem = chain(seed, normals, apart)
     problem = problem(matrix * 10 ** np.array(powers)[:, None])
-    seen = jax.device_get(_outlook(problem))
+    seen = jax.device_get(_inputs(problem))
     step = Moves(None, seen.sizes, None, normals=range(own_normals(seen)), crossed=None, counts=())
     network, coefficients = Network.initial(Scales.over(seen, linear=False), step, linear=False)
     counts = Slopes.counts_for(len(network.units), step)

@@ -98,6 +98,6 @@ def test_a_saved_network_keeps_the_knock_out_that_a_user_wrote(tmp_path):
     truth = induced(lambda a, b: 100 - np.minimum(a, b), 70, [100, 100])
     mj.fit_guide(problem, 0, paths=2**15).save(tmp_path / "guide")
     guide = mj.load_guide(tmp_path / "guide")
-    assert guide.lens.knock_out.barriers.side.any()
+    assert guide.feature_map.knock_out.barriers.side.any()
     res = mj.estimate(problem, 0, 200_000, method=mj.Guided(guide=guide))
     assert_agrees(res.value, res.stderr, truth, cap=0.005)

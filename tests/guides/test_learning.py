@@ -21,7 +21,7 @@ import musejax as mj
 from musejax._base import hardware
 from musejax._base.clock import work_time
 from musejax._base.compile import compiled, rehearsal
-from musejax._base.ranks import leaders
+from musejax._base.rows import leaders
 from musejax._guides.budget import Budget
 from musejax._guides.inputs import Inputs
 from musejax._guides.network.backward import _solve

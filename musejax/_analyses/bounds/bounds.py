@@ -19,9 +19,8 @@ from musejax._driver.goal import Goal, Target
 from musejax._driver.hosts import Team
 from musejax._driver.jobs import Job, as_key
 from musejax._driver.run import Run
-from musejax._driver.sizing import block_size
-from musejax._driver.start import immediate_reward
-from musejax._driver.task import value_blocks
+from musejax._driver.stored import immediate_reward
+from musejax._driver.task import block_size, value_blocks
 from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
 from musejax._estimator.keys import DUAL, FIT
@@ -89,7 +88,7 @@ def bounds(
             short of `n` or `tol`, or with under 512 nested paths, `complete` is False and
             `warnings` says why.
 
-    Example:
+    Examples:
         >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
         >>> low, high = mj.bounds(option, key=0, n=10**5).interval(0.95)  # around 8.1908
     """

@@ -19,7 +19,7 @@ from musejax._base.compile import compiled
 from musejax._contracts.contract import Contract
 from musejax._engine.batch import Batch
 from musejax._engine.lanewise import lanewise
-from musejax._guides.outlook import factors_of
+from musejax._guides.inputs import factors_of
 from musejax._models.model import Process
 
 _MOST_DIRECTIONS = 6

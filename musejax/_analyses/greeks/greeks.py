@@ -21,9 +21,8 @@ from musejax._driver.checkpoint import Checkpoint
 from musejax._driver.devices import Devices, workers
 from musejax._driver.goal import Goal, Target
 from musejax._driver.hosts import Team
-from musejax._driver.interrupt import Interrupted
-from musejax._driver.start import immediate_reward
-from musejax._driver.stored import run_task
+from musejax._driver.run import Interrupted
+from musejax._driver.stored import immediate_reward, run_task
 from musejax._engine.random import key_words
 from musejax._methods.guided import Guided
 from musejax._methods.method import MAX_NODES, Method
@@ -101,7 +100,7 @@ def greeks(
     Raises:
         Interrupted: on Ctrl-C. Its `result` has the Greeks of the finished work.
 
-    Example:
+    Examples:
         >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
         >>> mj.greeks(option, key=0, n=10**6).delta.value  # about [-0.347]
     """

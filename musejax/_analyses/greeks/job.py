@@ -35,8 +35,7 @@ from musejax._methods.method import Method
 from musejax._models.model import Process
 from musejax._problem.problem import Problem, width
 from musejax._result.identity import Source
-from musejax._result.rows import Rows, summarised
-from musejax._result.summary import Summary
+from musejax._result.summary import Rows, Summary, summarised
 from musejax._result.tally import Digest, Tally
 
 # A block holds a few numbers for every draw and asset. Their product is at most this share of

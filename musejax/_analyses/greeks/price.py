@@ -61,7 +61,7 @@ def price(problem: Problem, key: Any, n: int, *, method: Method) -> jax.Array:
     Returns:
         A JAX scalar.
 
-    Example:
+    Examples:
         >>> def put(spot): return mj.bermudan(mj.GBM(spot, 0.2, 0.05), mj.Put(100), [1, 2, 3])
         >>> method = mj.Guided(guide=mj.fit_guide(put(100.0), key=0))
         >>> jax.grad(lambda spot: mj.price(put(spot), 0, 10**5, method=method))(100.0)  # -0.347

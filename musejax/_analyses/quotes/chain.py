@@ -124,7 +124,7 @@ def chain(
         A table with `value`, `stderr` and `warnings`. `pandas.DataFrame(table.columns)` makes a
         frame of it.
 
-    Example:
+    Examples:
         >>> put = mj.american(mj.GBM(100, 0.2, 0.05), mj.Put(100), maturity=1)
         >>> print(mj.chain(put, key=0, n=20_000, strikes=range(90, 111, 5)))
     """

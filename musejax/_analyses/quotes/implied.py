@@ -68,7 +68,7 @@ def implied_vol(
             outside the prices of vols from 0.001 to 4. For a model whose vol is no fraction, those
             run from a thousandth to 30 times the option's own.
 
-    Example:
+    Examples:
         >>> option = mj.american(mj.GBM(36, 0.3, 0.06), mj.Put(40), maturity=1)
         >>> mj.implied_vol(option, 4.4867, key=0).value  # about 0.2
     """

@@ -149,7 +149,7 @@ def decide(
         A `Decision`. For a `Control`, a record with the best `action`, whether that is `resolved`,
             and each action's `values` and `stderr`.
 
-    Example:
+    Examples:
         >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
         >>> mj.decide(option, 1, 70.0, key=0).stop
         True

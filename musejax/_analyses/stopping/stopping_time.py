@@ -116,7 +116,7 @@ def stopping_time(
             rule beats that: use `estimate` for a price. Its `continuation`, by path and stage,
             gives an exposure profile.
 
-    Example:
+    Examples:
         >>> option = mj.bermudan(mj.GBM(spot=100, vol=0.2, rate=0.05), mj.Put(100), [1, 2, 3])
         >>> int(mj.stopping_time(option, [105.0, 70.0, 90.0], key=0).stage)
         2

@@ -87,7 +87,7 @@ class _Met(NamedTuple):
 def design(request: Request) -> GridDesign | None:
     problem = request.problem
     explored = request.exploration.states
-    if explored is None or request.paths or request.exploration.lens.features is not None:
+    if explored is None or request.paths or request.exploration.feature_map.features is not None:
         return None
     if (problem.noise.size if problem.noise else 1) > Lattices.MOST_NORMALS:
         return None

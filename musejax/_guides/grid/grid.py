@@ -100,7 +100,7 @@ class Grid(NamedTuple):
 
         def for_step() -> ForStep:
             drifts = self.lattice is None or self.has_rare_rewards is not None
-            vector = leading(gradients(batch, site.lens, k, site.x)) if drifts else None
+            vector = leading(gradients(batch, site.feature_map, k, site.x)) if drifts else None
             if self.lattice is None:
                 return vector, [Leading(shapes([self.linear(row, place) for row in slopes]))]
             later = site.later()

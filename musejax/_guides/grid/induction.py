@@ -28,7 +28,7 @@ from musejax._estimator.quadrature import tables_of
 from musejax._guides.family import Values
 from musejax._guides.grid.grid import Grid, keeps_values, shapes, valued
 from musejax._guides.grid.lattices import refined, refined_outcomes
-from musejax._guides.inputs import Lens, finite_or_zero, gradients, leading
+from musejax._guides.inputs import FeatureMap, finite_or_zero, gradients, leading
 from musejax._guides.tuning import Grids, Lattices
 from musejax._problem.node import Stopping
 from musejax._problem.noise import chances_at
@@ -113,7 +113,7 @@ def fit_grid(problem: Problem, grids: Grid, room: int) -> Values:
     return values._replace(basis=None)
 
 
-def refit_grid(problem: Problem, values: Values, lens: Lens, key: Array) -> Values:
+def refit_grid(problem: Problem, values: Values, feature_map: FeatureMap, key: Array) -> Values:
     """Fill it anew for another problem, with longer axes if that problem's paths go further."""
     grids = values.basis
     assert isinstance(grids, Grid)
@@ -176,7 +176,7 @@ def _by_shapes(batch: Batch, k: Stage, grid: Grid, later: Values, x: State) -> _
     noise = jnp.repeat(moved, lanes)
     chances = jax.nn.softmax(-(moved**2) / 2)
     if law.size > 1:
-        vector = leading(gradients(batch, Lens(None, np.ones(())), k, x))
+        vector = leading(gradients(batch, FeatureMap(None, np.ones(())), k, x))
         move = Move.of(k, jnp.zeros((*law.shape, lanes)), vector, jnp.ones(lanes))
         direction = jnp.tile(move.normals, Grids.NODES)
         # Alternating signs give the other directions their mean and their variance.

@@ -24,7 +24,7 @@ from musejax._base.pytree import Number, Stage, is_traced
 from musejax._base.rows import chosen, largest
 from musejax._engine.stack import Series, fetched, iterated, scan, series, stacked
 from musejax._guides.family import Values
-from musejax._guides.inputs import Inputs, Lens
+from musejax._guides.inputs import FeatureMap, Inputs
 from musejax._guides.knock_out import KnockOut
 from musejax._guides.network.descent import Learner, Square, descend, fitted, whitening
 from musejax._guides.network.network import Coefficients, Network, Scales
@@ -95,7 +95,7 @@ class _Carry(NamedTuple):
 
 def learn(
     problem: Problem,
-    lens: Lens,
+    feature_map: FeatureMap,
     paths: Series[Series[Sample]],
     passes: np.ndarray,
     memory: float,
@@ -110,7 +110,7 @@ def learn(
     Tsitsiklis and Van Roy. On the host, `pace` may give a stage fewer chunks and passes.
     """
     node = problem._node
-    linear = lens.features is not None
+    linear = feature_map.features is not None
     stages = len(passes)
     surveyed = Learning.SURVEYED // chunk_size(problem)
 
@@ -138,7 +138,9 @@ def learn(
             if is_traced(at_start) or at_start:
                 offers = xp.where(at_start, _start_offers(node, sample.offers), sample.offers)
                 sample = sample._replace(offers=offers)
-            return sample, targets.ended(sample.ends, lens.knock_out) if lens.knock_out else targets
+            return sample, targets.ended(
+                sample.ends, feature_map.knock_out
+            ) if feature_map.knock_out else targets
 
         def one_pass(i: Stage, learner: Learner) -> Learner:
             sample, targets = chunks[(i - own_passes) % count]
@@ -153,7 +155,7 @@ def learn(
         rows = namespace(rows).vstack([rows[0] + found.rows[0], found.rows[1:], rows[3:]])
         least_spread = Learning.LEAST_SPREAD * found.mean_spread
         values = Values(learner.network, rows, least_spread, carry.limits.least, carry.limits.most)
-        limits = carry.limits.before(inputs.rows[0]).allowing(lens.knock_out)
+        limits = carry.limits.before(inputs.rows[0]).allowing(feature_map.knock_out)
         return _Carry(learner, targets, limits, finest), values
 
     targets = series(lambda i: Targets(*[paths[i][stages].reward] * 3), len(paths))
@@ -161,7 +163,7 @@ def learn(
     if learner is None:
         scales = Scales.over(inputs_of(stages - 1, len(paths)), linear)
         learner = Learner.initial(scales, paths[0][0].step, linear, float(rewards.mean()))
-    limits = Limits.at_horizon(node, rewards, memory).allowing(lens.knock_out)
+    limits = Limits.at_horizon(node, rewards, memory).allowing(feature_map.knock_out)
     last, fits = scan(stage, _Carry(learner, targets, limits, np.zeros((), rewards.dtype)), stages)
     # Stages before the start are never reached, and only fill their places.
     order = np.minimum(np.arange(problem.horizon)[::-1], stages - 1)

@@ -26,7 +26,7 @@ from musejax._engine.random import fold
 from musejax._engine.stack import Series, Stack, at, series, stacked
 from musejax._guides.budget import UNKNOWN, Budget
 from musejax._guides.family import Family, Request, Values
-from musejax._guides.inputs import Lens
+from musejax._guides.inputs import FeatureMap
 from musejax._guides.network.backward import learn
 from musejax._guides.network.descent import Learner
 from musejax._guides.network.network import Network
@@ -110,7 +110,7 @@ class NetworkDesign(NamedTuple):
 
         def last_stage(passes: int) -> Values:
             stages = np.full(1, passes)
-            return learn(problem, exploration.lens, [first[-2:]], stages, self.memory)[0]
+            return learn(problem, exploration.feature_map, [first[-2:]], stages, self.memory)[0]
 
         with rehearsal():
             like = last_stage(1)
@@ -133,7 +133,7 @@ class NetworkDesign(NamedTuple):
     def _chunk(self, problem: Problem, key: Array, i: int) -> list[Sample]:
         found = self.request.exploration
         stages = chunk_of_paths(
-            problem, found.lens, fold(key, i), found.sampling, int(problem.start)
+            problem, found.feature_map, fold(key, i), found.sampling, int(problem.start)
         )
         assert isinstance(stages, list)
         faults.raise_if_any(jax.device_get([stage.fault for stage in stages]))
@@ -150,7 +150,7 @@ class NetworkDesign(NamedTuple):
     ) -> tuple[Values, float]:
         """From this first chunk of paths and more. It ends at about the budget's `until`."""
         chunks: list[Series[Sample]] = [first]
-        lens = self.request.exploration.lens
+        feature_map = self.request.exploration.feature_map
         count = _affordable(effort, first, is_fixed=bool(self.request.paths))
         simulating = budget.first(_SIMULATING)
         with _reporter(self.request.budget.progress, label) as report:
@@ -158,7 +158,9 @@ class NetworkDesign(NamedTuple):
                 chunks.append(self._chunk(problem, key, len(chunks)))
                 report(_SIMULATING * len(chunks) / count)
             pace = _Pace(effort.passes, budget.until, report)
-            values, deviation = learn(problem, lens, chunks, effort.passes, self.memory, pace=pace)
+            values, deviation = learn(
+                problem, feature_map, chunks, effort.passes, self.memory, pace=pace
+            )
         return values, float(deviation)
 
 
@@ -175,7 +177,7 @@ def _slowness(last_stage: Callable[[int], object]) -> float:
     return min(timed) / 8 / Efforts.PASS_SECONDS
 
 
-def refit_network(problem: Problem, values: Values, lens: Lens, key: Array) -> Values:
+def refit_network(problem: Problem, values: Values, feature_map: FeatureMap, key: Array) -> Values:
     """A quick fit that starts from these values' last stage."""
     kept = problem.horizon
     added = 0 if problem._horizon.is_finite else min(4 * kept, Networks.MOST_STAGES)
@@ -185,12 +187,12 @@ def refit_network(problem: Problem, values: Values, lens: Lens, key: Array) -> V
     assert isinstance(last.basis, Network)
 
     def chunk(i: Stage) -> Series[Sample]:
-        stages = chunk_of_paths(problem, lens, fold(key, i), Sampling.plain(problem), 0)
+        stages = chunk_of_paths(problem, feature_map, fold(key, i), Sampling.plain(problem), 0)
         return Stack(stacked(stages).for_learning())
 
     chunks = series(chunk, _affordable(effort, jax.eval_shape(chunk, 0)))
     learner = Learner.of(last.basis, last.coefficients)
-    values, _ = learn(problem, lens, chunks, effort.passes, Learning.MEMORY, learner=learner)
+    values, _ = learn(problem, feature_map, chunks, effort.passes, Learning.MEMORY, learner=learner)
     return jax.tree.map(lambda x: x[:kept], values)
 
 

@@ -304,8 +304,8 @@ class Network(NamedTuple):
         return rows[:_STRAIGHT], level
 
     def read(self, coefficients: Coefficients, site: Site) -> Reading:
-        knock_out = site.lens.knock_out
-        inputs = inputs_at(site.batch, site.lens, site.k, site.x, site.reward, site.floor)
+        knock_out = site.feature_map.knock_out
+        inputs = inputs_at(site.batch, site.feature_map, site.k, site.x, site.reward, site.floor)
         factors = len(inputs.sizes)
         if (len(inputs.rows) + 2 * factors, factors) != (len(self.scales.low), self.units.shape[1]):
             raise ValueError(MISMATCH.format("it reads other factors or features"))

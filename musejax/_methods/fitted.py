@@ -1,1 +1,0 @@
-from musejax._methods.method import Fitted  # noqa: F401

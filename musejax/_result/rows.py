@@ -1,5 +1,0 @@
-"""Moved to `summary.py`."""
-
-from musejax._result.summary import Rows, summarised
-
-__all__ = ["Rows", "summarised"]
