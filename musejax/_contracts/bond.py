@@ -102,9 +102,9 @@ def bond(
 ) -> Bond:
     """A fixed-coupon bond, callable and puttable on any dates.
 
-    Its value is the **dirty** price for settlement today. A coupon is paid besides the price of a
-    call or a put on its day. Today's has been paid already. Where both rights fall on one day, the
-    holder's comes first.
+    Its value is the **dirty** price of the whole face, for settlement today. A coupon that is due
+    today is not in it. Any other is paid besides the price of a call or a put on its day. Where
+    both rights fall on one day, the holder's comes first.
 
     Interest accrues in proportion to the actual days of its period. That is exact for Act/360,
     Act/365 and the regular periods of Act/Act (ICMA). Under 30/360 it may be a few days' interest
@@ -114,10 +114,11 @@ def bond(
         model: a `HullWhite`.
         coupon: the yearly rate, 0.05 for 5%: one number, or one for each payment.
         payments: the coupon dates, in years or as calendar dates. The last is the maturity.
-        start: where the first period begins: the issue date, or the last coupon date. It is not
-            needed if `payments` begins on or before today, or in years one period from today.
+        start: where the first period begins: the issue date, or the last coupon date. It is
+            optional if the first payment is on or before today, or if the dates are in years and
+            the first is one full period away.
         accruals: each period's share of a year, such as 0.5. By default, its days over 365.
-        face: the face amount. The redemption and all prices are per 100 of it.
+        face: the face amount. `redemption`, `call_prices` and `put_prices` are per 100 of it.
         redemption: what is repaid at maturity.
         call_dates: the days on which the issuer may redeem the bond. Those before today are
             dropped. For a right that holds at all times, list each day.
@@ -133,9 +134,9 @@ def bond(
         today: as for `bermudan`.
 
     Returns:
-        A `Problem` whose state is the short rate. Its attribute `accrued` is the interest accrued
-        today, and the clean price is the value less that. `times` has the days that are left on
-        which something is paid or decided, in years.
+        A `Problem` whose state is `(short rate, None)`. Its attribute `accrued` is the interest
+        accrued today on the whole face, and the clean price is the value less that. `times` has the
+        days that are left on which something is paid or decided, in years.
 
     Examples:
         >>> rates = mj.HullWhite(rate=0.04, speed=0.05, vol=0.01)

@@ -1,8 +1,10 @@
 """The one form of contract: clauses on a model.
 
-`Clauses` say what is paid on a date, given the spots and a memory. `Rules` join them to a model's
-process, and give the functions that a `Problem` needs. Every kind of contract is a subclass of
-`Clauses`, and takes its steps, discounts and noise from here.
+- `Clauses` say what is paid on a date, given the spots and a memory. Each kind of contract has a
+  subclass.
+- `Rules` join clauses to a model's process: they step, and discount what the clauses pay.
+- `Terms`, in `contract.py`, are what the user stated: a model, clauses and dates.
+- `Contract`, there too, is the `Problem` that the terms' rules make.
 """
 
 from typing import NamedTuple, Self
@@ -59,14 +61,15 @@ class Clauses(HoldsUserClasses):
 
         pays + max(holder, min(issuer, value of going on)).
 
-    On the last date it is worth `pays + holder`. Amounts are in the money of their date.
+    On the last date it is worth `pays + holder`, so a subclass folds any last right of the issuer
+    into `holder`. An option has no issuer. Amounts are in the money of their date.
     """
 
     # What is known of the amounts.
     holder_only = False  # There is no cash flow and no issuer, and the holder may always exercise.
-    nonnegative = False
-    may_jump = True  # as the spots move
-    must_jump = False
+    nonnegative = False  # No amount is negative. This saves audits, so it must be true.
+    may_jump = True  # An amount may be discontinuous in the spots, so its code must be read.
+    must_jump = False  # One is, as at a barrier.
     reads_model = False  # `on` makes tables from the model's numbers.
     reads_path = True  # What exercise pays depends on more than that date's spots.
 
@@ -146,11 +149,11 @@ class Clauses(HoldsUserClasses):
         return 0
 
     def no_score(self, observed: bool) -> str | None:
-        """Why today's spots reach the value in another way than through the first step."""
+        """Why a likelihood-ratio delta would be wrong, or None if it is right."""
         return None
 
     def shared(self) -> Self | None:
-        """The same clauses in the form that most others of their kind take, if there is one."""
+        """A form in which unlike contracts share compiled code, if any: see `padding.py`."""
         return None
 
     def with_strike(self, strike: Array) -> Self | None:
@@ -162,6 +165,7 @@ class Clauses(HoldsUserClasses):
         return False
 
     def with_live_methods(self) -> Self:
+        """With the methods of a user's classes held as functions that each call traces afresh."""
         return self
 
 
@@ -178,7 +182,7 @@ def padded(table: Array, grid: Grid) -> Array:
 class Rules(HoldsUserClasses):
     """Clauses on a process.
 
-    A *moment* is a date or a fixing, on which only the memory is updated. Moments count from 1.
+    A *moment* is a date or a fixing, and counts from 1. A fixing only updates the memory.
     With fixings, either a stage runs through several moments to its date, or each is a stage.
     """
 

@@ -142,7 +142,7 @@ class Contract(Problem):
 
     @property
     def _stated(self) -> PyTree:
-        """The numbers that a user gave, and that files before format 4 hold norms of."""
+        """The user's inputs, which the fingerprints of older files are checked against."""
         terms = self._terms
         return self.init, terms.clauses, (terms.model, terms.grid) if terms.is_option else None
 

@@ -86,7 +86,7 @@ class Swing(Control):
 
     @property
     def _stated(self) -> PyTree:
-        """The numbers that a user gave, and that files before format 4 hold norms of."""
+        """The user's inputs, which the fingerprints of older files are checked against."""
         rules = self.allowed.args[0].args[0]  # type: ignore[union-attr]
         return self.init.state.rights, rules._replace(option=rules.option.clauses.payoff)
 

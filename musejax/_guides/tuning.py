@@ -52,7 +52,7 @@ class Shrinking:
     # where the guide may well be wrong, and elsewhere a false loss is about as rare as a real one.
     PER_LOG_CHANCE = 4
     MOST = 30.0  # Noise passes z = 5.5 once in 10^7 audits, which is rare enough.
-    GROWTH = 1 / 8  # with each level, which outweighs the growth of 1 / p(N) at a tie
+    GROWTH = 1 / 8  # with each level. At a tie it outweighs 1 / p(N) if z² starts above 3.5.
     STEEPNESS = 1 / 6  # A steeper cut would make real losses near z errors rare and large.
 
 

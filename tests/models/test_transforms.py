@@ -38,7 +38,7 @@ MODELS = {
         s, rate=r, v0=v**2, kappa=1, theta=0.04, xi=v, rho=-0.5, substeps=8
     ),
 }
-SCORED = [name for name in MODELS if name not in ("fractional", "heston")]
+SCORED = ["independent", "equal", "matrix", "curves", "cash", "proportional", "merton", "reverting"]
 
 
 def quick(names, *chosen):
