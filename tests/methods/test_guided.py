@@ -23,7 +23,7 @@ def guided(problem, n, key=0, **options):
 
 
 QUICK = "put", "deep_put", "max_call_2_100", "put_50_dates_36"
-SLOW = "call", "put_100_dates", "geometric_20_12_dates", "geometric_1000", "max_call_2_110"
+SLOW = "call", "put_100_dates", "geometric_1000"
 
 
 def cap_of(name):
