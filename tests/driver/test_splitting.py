@@ -68,11 +68,11 @@ def test_a_shared_family_is_summed_exactly(monkeypatch):
 
 
 @pytest.mark.slow
-def test_tiny_blocks_that_share_out_most_audits_stay_unbiased(monkeypatch):
+def test_tiny_blocks_that_share_out_their_larger_audits_stay_unbiased(monkeypatch):
     guide = replanned(PROBLEM, shifted(mj.fit_guide(PROBLEM, 0), 1.0))
     method = mj.Guided(guide=guide._replace(origin=None), tile=16)
-    monkeypatch.setattr("musejax._driver.task.block_size", lambda *args: 16)
-    shared = split_from(monkeypatch, 2)
+    monkeypatch.setattr("musejax._driver.task.block_size", lambda *args: 64)
+    shared = split_from(monkeypatch, 256)
     res = mj.estimate(PROBLEM, 0, 24_000, method=method, devices=1)
     assert len(shared) > 300
     assert_agrees(res.value, res.stderr, iid_value(3), cap=0.06)

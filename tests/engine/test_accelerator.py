@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 import zoo
-from families import ZOO
+from families import regimes
 from hardware import as_accelerator
 from reference import assert_agrees, iid
 
@@ -35,7 +35,9 @@ def case(contract, cap):
 CASES = {
     "no last stage": (normals, lambda: 0.901462, 1e-3),
     "actions and modes": case(zoo.swing(100, 0.05, 0.3, 3, 1, 2), 0.01),
-    "a lattice over outcomes": case(ZOO["regimes"], 1e-4),
+    "a lattice over outcomes": case(
+        regimes((0.05, 0.2), (0.015, -0.03), (0.05, 0.15), 0.98, 5), 1e-4
+    ),
     "a network": case(zoo.geometric("Put", 5, 100, 0.03, 0, 0.3, 3, 3), 0.005),
 }
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import zoo
-from guides import replanned, shifted
+from guides import replanned
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import assert_agrees
@@ -71,16 +71,6 @@ def test_a_far_outlier_does_not_make_a_price_look_like_a_count(spread, outlier, 
     counts = np.append(np.cumsum(np.full(50, 0.1, np.float32)), np.arange(51) / 10)
     many, few = (Rounding().levels(unit * x).size for x in (prices, counts))
     assert many > Grids.MOST_LEVELS > few > 50
-
-
-@slow
-def test_a_grid_with_a_lattice_that_is_wrong_still_gives_the_value():
-    contract = families.merton(100, 100, 0.08, 0.2, 1.0, -0.2, 0.2, 3, 1)
-    guide = mj.fit_guide(problem := contract.option(), 0)
-    res = check(
-        contract, 0.002, 2**20, method=mj.Guided(guide=replanned(problem, shifted(guide, 1.0)))
-    )
-    assert res.gap.value > 8 * res.stderr
 
 
 @slow

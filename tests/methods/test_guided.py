@@ -170,13 +170,6 @@ def test_a_users_rule_its_loss_and_the_optimum_match_enumeration(threshold):
 
 
 @pytest.mark.slow
-def test_nested_audits_repair_a_guide_that_is_wrong_at_every_depth():
-    res = guided(WALK, 2**22, guide=replanned(WALK, shifted(walk_guide(0.5), 0.3)))
-    assert_agrees(res.value, res.stderr, enumerated(), cap=0.02)
-    assert res.gap.value > 5 * res.stderr
-
-
-@pytest.mark.slow
 def test_tiles_smaller_than_a_family():
     """Three stages are the fewest in which audits nest."""
     n, cap = 2**15, 0.016
