@@ -13,11 +13,11 @@ from musejax._base.arrays import checked, detached, namespace, nan_unless, row
 from musejax._base.checks import Array, flag, floats
 from musejax._base.pytree import Frozen, Number, PyTree, Stage, State, is_traced, static
 from musejax._contracts.bridge import Bridge, bridge_breaks
-from musejax._contracts.clauses import Clauses, Date, Factors, Grid, Move, Position, Rules, Spots
+from musejax._contracts.clauses import Clauses, Date, Factors, Move, Position, Rules
 from musejax._contracts.exercise import Exercise, floor_by_sign
 from musejax._market.curve import integral
 from musejax._market.labels import Labels, align, asset_labels, common_order
-from musejax._models.model import BaseModel, Process
+from musejax._models.model import BaseModel, Grid, PerAsset, Process
 
 # A knock-out's status is higher at the stage at which it has just ended. It then says when that is
 # paid for, and at which level the holder exercised, if at any: see `KnockOut._after_the_end`.
@@ -105,11 +105,11 @@ class Barrier(Frozen):
                 raise ValueError("down is not below up: pass the lower level as down")
         return self._replace(**levels, _labels=(None, None))
 
-    def _is_met(self, spots: Spots) -> bool | np.bool_ | Array:
+    def _is_met(self, spots: PerAsset) -> bool | np.bool_ | Array:
         below = False if self.down is None else (spots <= self.down).any()
         return below | (False if self.up is None else (spots >= self.up).any())
 
-    def _at_touch(self, level: Array, spots: Spots) -> jax.Array:
+    def _at_touch(self, level: Array, spots: PerAsset) -> jax.Array:
         """The spots an instant before one meets this level, counted as in `Bridge.touched`."""
         margin = _INSIDE * jnp.finfo(spots.dtype).eps
         down = None if self.down is None else self.down * (1 + margin)
@@ -156,7 +156,7 @@ class Watch(Clauses):
     def _rebate(self) -> Number:
         return 0.0 if self.barrier.rebate is None else self.barrier.rebate
 
-    def first_memory(self, spots: Spots, observed: bool) -> PyTree:
+    def first_memory(self, spots: PerAsset, observed: bool) -> PyTree:
         is_met = self.barrier._is_met(spots) & observed
         before, after = self._statuses
         status = namespace(is_met).where(is_met, after, before).astype(np.int32)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from musejax._base.arrays import checked, namespace, row
 from musejax._base.checks import Array, brief, flag, floats, warn, whole
 from musejax._base.pytree import Number, PyTree, is_traced
-from musejax._contracts.clauses import Clauses, Date, Grid, padded
+from musejax._contracts.clauses import Clauses, Date, padded
 from musejax._contracts.contract import Contract, Terms, checked_model
 from musejax._contracts.periods import (
     SAME_DAY,
@@ -26,6 +26,7 @@ from musejax._market.calendar import Calendar, option_times
 from musejax._market.dates import DAY, DateLike, Dates, DatesLike, read_dates
 from musejax._market.inputs import warn_if_percent
 from musejax._models.hull_white import HullWhite
+from musejax._models.model import Grid
 
 
 class Owed(NamedTuple):

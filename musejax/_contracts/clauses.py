@@ -22,13 +22,10 @@ from musejax._base.checks import Array
 from musejax._base.functions import HoldsUserClasses
 from musejax._base.pytree import Number, PyTree, Stage, State, static
 from musejax._market.labels import Labels
-from musejax._models.model import BaseModel, Process
+from musejax._models.model import BaseModel, Grid, PerAsset, Process
 from musejax._problem.noise import Noise, Normal
 
-Spots = Float[Array, "assets"]
 Factors = Float[jax.Array, "factors"]
-# Row k - 1 runs from date k - 1 to date k, through any times at which the model's step must break.
-Grid = Float[Array, "dates points"]
 ByDate = Float[Array, "dates+1"]  # Entry 0 is today's.
 
 
@@ -37,7 +34,7 @@ class Date(NamedTuple):
 
     k: Stage  # which of the model's dates it is. Today is 0.
     time: Number
-    spots: Spots
+    spots: PerAsset
 
 
 class Move(NamedTuple):
@@ -99,7 +96,7 @@ class Clauses(HoldsUserClasses):
         """As `holder`. It may be called on the host, where built-in clauses work in float64."""
         return self.holder(date, memory)
 
-    def first_memory(self, spots: Spots, observed: bool) -> PyTree:
+    def first_memory(self, spots: PerAsset, observed: bool) -> PyTree:
         """The memory before stage 1. It includes today's spots if they are `observed`."""
         return None
 
@@ -239,7 +236,7 @@ class Rules(HoldsUserClasses):
         k = moment - 1 if self.today_is_stage else moment
         return Date(k, row(self.times, moment), jnp.asarray(self.process.spots(k, market), float))
 
-    def spots_today(self, x: State) -> Spots:
+    def spots_today(self, x: State) -> PerAsset:
         return self.process.spots(0, self.market(x))
 
     def holder_today(self, x: State) -> Number:

@@ -14,11 +14,11 @@ from musejax._base.checks import Array, brief
 from musejax._base.compile import compiled
 from musejax._base.functions import HoldsUserClasses, has_functions, traced
 from musejax._base.pytree import PyTree, Stage, State, is_traced, static
-from musejax._contracts.clauses import Clauses, Grid, Rules
+from musejax._contracts.clauses import Clauses, Rules
 from musejax._market.calendar import Calendar
 from musejax._market.curve import stage_times
 from musejax._market.labels import Labels, row_labels, state_in_order
-from musejax._models.model import BaseModel, live_model
+from musejax._models.model import BaseModel, Grid, live_model
 from musejax._problem.problem import Problem, width
 
 

@@ -13,25 +13,14 @@ from musejax._base import limits
 from musejax._base.arrays import namespace, root, row
 from musejax._base.checks import Array
 from musejax._base.pytree import Number, PyTree, Stage, State, is_traced
-from musejax._contracts.clauses import (
-    ByDate,
-    Clauses,
-    Date,
-    Factors,
-    Grid,
-    Move,
-    Position,
-    Rules,
-    Spots,
-    entry,
-)
+from musejax._contracts.clauses import ByDate, Clauses, Date, Factors, Move, Position, Rules, entry
 from musejax._contracts.convexity import Convexity
 from musejax._contracts.own_payoffs import arguments, is_built_in, live_payoff
 from musejax._contracts.payoffs import BasePayoff, Call, Put, Sided, basket_factors
 from musejax._market.curve import Curve, stage_times, value_at
 from musejax._market.dates import INSTANT
 from musejax._market.labels import Labels
-from musejax._models.model import BaseModel, Process
+from musejax._models.model import BaseModel, Grid, PerAsset, Process
 
 _LEADING = 4  # This many of the payoff's factors come before the model's.
 
@@ -153,7 +142,7 @@ class PathExercise(Exercise):
     def _observed(self, date: Date, memory: PyTree) -> tuple[PyTree, ...]:
         return arguments(self.payoff, (date.spots, memory))
 
-    def first_memory(self, spots: Spots, observed: bool) -> PyTree:
+    def first_memory(self, spots: PerAsset, observed: bool) -> PyTree:
         if self.past is not None and not observed:
             return self.past
         # With nothing observed this is a placeholder, which `remember` drops.
@@ -186,7 +175,7 @@ class PathExercise(Exercise):
         return self.past is None and super().scales(assets)
 
 
-def memory_after(payoff: Any, rows: list[Spots], seen: int = 0, memory: PyTree = None) -> PyTree:
+def memory_after(payoff: Any, rows: list[PerAsset], seen: int = 0, memory: PyTree = None) -> PyTree:
     """A path payoff's memory of these spots, when it has observed `seen` others before."""
     for n, spots in enumerate(arguments(payoff, rows), start=seen):
         memory = payoff.update(spots, arguments(payoff, memory), n) if n else payoff.first(spots)

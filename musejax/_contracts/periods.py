@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 
 from musejax._base.arrays import checked, decay_time, namespace
 from musejax._base.checks import Array, brief, floats
-from musejax._contracts.clauses import ByDate, Date, Grid, entry
+from musejax._contracts.clauses import ByDate, Date, entry
 from musejax._market.calendar import Calendar
 from musejax._market.curve import integral, stage_times
 from musejax._market.dates import DAY, DateLike, Dates, by_date, read_dates
 from musejax._models.hull_white import HullWhite, ShortRate
+from musejax._models.model import Grid
 
 HOLIDAYS = 7 * DAY  # what they and weekends may move a date by
 # Just under half a day, so that two days are never both the day of a time midway between them.

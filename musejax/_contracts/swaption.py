@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from musejax._base.arrays import checked, namespace, range_sums
 from musejax._base.checks import Array, flag, floats, warn
 from musejax._base.pytree import Number, PyTree, State, static
-from musejax._contracts.clauses import ByDate, Clauses, Date, Factors, Grid, Position, entry, padded
+from musejax._contracts.clauses import ByDate, Clauses, Date, Factors, Position, entry, padded
 from musejax._contracts.contract import Contract, Terms, checked_model
 from musejax._contracts.payoffs import excess, read_strike
 from musejax._contracts.periods import (
@@ -28,7 +28,7 @@ from musejax._market.curve import Curve, CurveLike, integral, value_at
 from musejax._market.dates import DAY, DateLike, DatesLike, read_dates
 from musejax._market.inputs import check_quotes, read_rate, warn_if_percent
 from musejax._models.hull_white import HullWhite
-from musejax._models.model import Process
+from musejax._models.model import Grid, Process
 
 ByPeriod = Float[Array, "periods"]
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from musejax._base.indices import check_indices
 from musejax._base.pytree import Number, PyTree, static
-from musejax._contracts.clauses import Clauses, Date, Factors, Grid, Move, Position, Spots
+from musejax._contracts.clauses import Clauses, Date, Factors, Move, Position
 from musejax._contracts.contract import Contract, Terms, checked_model
 from musejax._market.calendar import Calendar, option_times
 from musejax._market.dates import INSTANT, DateLike, DatesLike, read_dates
 from musejax._market.labels import state_in_order
-from musejax._models.model import BaseModel, Process
+from musejax._models.model import BaseModel, Grid, PerAsset, Process
 from musejax._problem.problem import as_state
 from musejax._problem.user import (
     WITHOUT_STAGE,
@@ -45,7 +45,7 @@ class TermSheet(Clauses):
         ended = jnp.maximum(own, jnp.minimum(self.issuer(date, memory), 0))
         return jnp.where(date.k == self.last, ended, own)
 
-    def first_memory(self, spots: Spots, observed: bool) -> PyTree:
+    def first_memory(self, spots: PerAsset, observed: bool) -> PyTree:
         return self.memory
 
     def remember(self, date: Date, memory: PyTree, move: Move | None) -> PyTree:
