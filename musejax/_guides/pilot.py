@@ -26,8 +26,9 @@ from musejax._engine.batch import default_tile, take
 from musejax._engine.tiles import Pick
 from musejax._estimator.drift import Mixture, Trail
 from musejax._guides import plan
+from musejax._guides.advising import Probe
 from musejax._guides.exploration import DISTANCES, mixture_of
-from musejax._guides.guide import Guide, Probe
+from musejax._guides.guide import Guide
 from musejax._guides.plan import AuditPlan, PathRisks, Quality
 from musejax._guides.runner import Runner, Trial
 from musejax._guides.training import start_states

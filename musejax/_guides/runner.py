@@ -29,6 +29,7 @@ from musejax._engine.tiles import (
     whole_runs,
 )
 from musejax._estimator.guided import Draw, Mode, Picked, paths_from
+from musejax._guides.advising import Advising
 from musejax._guides.guide import Guide
 from musejax._guides.rounding import rounding_error
 from musejax._problem.problem import Problem
@@ -145,7 +146,9 @@ def followed(
 
     def part(parents: Pick, is_used: Flags, key: Key) -> Any:
         stream = Stream.of(key)
-        ends, path, draw = paths_from(problem, guide, parents, is_used, stream, tile.depth, mode)
+        ends, path, draw = paths_from(
+            problem, Advising(guide), parents, is_used, stream, tile.depth, mode
+        )
         control = jnp.where(guide.mixture.controlled, draw.control, 0)
         rounding = choice(
             mode.are_children(tile.depth),

@@ -11,6 +11,7 @@ from musejax._engine.split import Split
 from musejax._engine.stack import each
 from musejax._engine.tiles import Tile, guided_tile, whole_runs
 from musejax._estimator.guided import Mode, draws
+from musejax._guides.advising import Advising
 from musejax._guides.budget import Budget
 from musejax._guides.fit import checked_options, fit_within
 from musejax._guides.guide import Guide
@@ -114,7 +115,7 @@ class Guided(Fitted):
 
         values, paths = draws(
             problem,
-            guide,
+            Advising(guide),
             follow,
             key,
             n=n,

@@ -14,6 +14,7 @@ from musejax._engine.random import Stream, fold
 from musejax._engine.rollout import Path
 from musejax._engine.split import Split
 from musejax._estimator.guided import follow
+from musejax._guides.advising import Advising
 from musejax._guides.budget import Budget
 from musejax._guides.family import Site
 from musejax._guides.fit import checked_options, fit_rule
@@ -122,7 +123,7 @@ class LongstaffSchwartz(_Regression):
     ) -> tuple[jax.Array, ...]:
         since = jnp.where(live, batch.problem.start, batch.problem.horizon).astype(jnp.int32)
         path = Path.begun(batch, batch.start(live.size), since, stream)
-        path, draw = follow(batch.problem, guide, path, depth=0, drifting=False)
+        path, draw = follow(batch.problem, Advising(guide), path, depth=0, drifting=False)
         return path.paid - draw.control, (path.until - since).astype(float), path.fault
 
 

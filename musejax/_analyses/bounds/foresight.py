@@ -18,6 +18,7 @@ from musejax._engine.random import Stream, fold
 from musejax._engine.rollout import Path, Visit
 from musejax._estimator.controls import Move
 from musejax._estimator.guided import step_control
+from musejax._guides.advising import Advising
 from musejax._guides.guide import Guide
 from musejax._guides.training import start_states
 from musejax._problem.problem import Problem, last_stage, state_size
@@ -106,7 +107,7 @@ def _advance(
     batch = Batch(problem)
     stream = Stream.of(key)._replace(places=path)
     visit = Visit.of(batch, Path.begun(batch, x, k, stream))  # Its action is taken already.
-    advice = guide.advise(visit, batch.floor(k, x), 0, jnp.ones(path.size))
+    advice = Advising(guide).advise(visit, batch.floor(k, x), 0, jnp.ones(path.size))
     leaving = visit.take(advice.option)
     charge = step_control(leaving, advice, Move.of(k, leaving.noise, advice.leading, 0.0 * path))
     after = Visit.of(batch, leaving.step())
