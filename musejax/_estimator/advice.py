@@ -92,11 +92,11 @@ def needs(schedule: Schedule, mixture: Mixture) -> dict[str, Array | np.bool_]:
     }
 
 
-def require_sound(name: str, guide: Adviser) -> None:
+def require_sound(name: str, schedule: Schedule, mixture: Mixture) -> None:
     """Refuse a guide that fails one of the `needs`. Traced numbers are left to `is_sound`."""
-    if is_traced((guide.schedule, guide.mixture)):
+    if is_traced((schedule, mixture)):
         return
-    for need, holds in needs(guide.schedule, guide.mixture).items():
+    for need, holds in needs(schedule, mixture).items():
         if not np.all(holds):
             raise ValueError(
                 f"{name} would bias the draws, as they need that {need}: fit it again with "

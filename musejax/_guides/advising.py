@@ -6,7 +6,7 @@ node's audit probability, and how warily an audit there takes a small loss.
 """
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,11 +24,9 @@ from musejax._engine.stack import at
 from musejax._estimator.advice import Advice, Schedule, by_depth
 from musejax._estimator.controls import Unless
 from musejax._estimator.drift import Mixture
+from musejax._guides.guide import Guide
 from musejax._guides.tuning import Risks, Shrinking
 from musejax._problem.node import Node
-
-if TYPE_CHECKING:
-    from musejax._guides.guide import Guide
 
 Worths = Float[jax.Array, "options lanes"]
 
@@ -92,7 +90,7 @@ class NodeRisk(NamedTuple):
 class Advising(NamedTuple):
     """A guide as the estimator's `Adviser`."""
 
-    guide: "Guide"
+    guide: Guide
 
     @property
     def mixture(self) -> Mixture:
@@ -100,8 +98,7 @@ class Advising(NamedTuple):
 
     @property
     def schedule(self) -> Schedule:
-        plan = self.guide.audits
-        return Schedule(plan.children, plan.r, plan.budget, Shrinking.GROWTH, Shrinking.STEEPNESS)
+        return self.guide.audits.schedule
 
     def blank_notes(self, lanes: int) -> PathNotes:
         zeros = jnp.zeros(lanes)

@@ -20,7 +20,6 @@ from musejax._engine.shapes import Floats
 from musejax._engine.stack import at, fetched
 from musejax._estimator.advice import require_sound
 from musejax._estimator.drift import Mixture
-from musejax._guides.advising import Advising
 from musejax._guides.family import Reading, Site, Values
 from musejax._guides.inputs import FeatureMap
 from musejax._guides.origin import Origin, Signature, matches
@@ -134,7 +133,7 @@ class Guide(Record):
         """Refuse numbers that the proof does not allow. Traced ones are checked with the draws."""
         for guide in self.by_grid:
             check_arrays(name, guide._by_name())
-            require_sound(name, Advising(guide))
+            require_sound(name, guide.audits.schedule, guide.mixture)
 
     def with_functions(self, features: UserFunction | None, own: OwnRule) -> "Guide":
         return self._replace(

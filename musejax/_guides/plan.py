@@ -20,8 +20,9 @@ from numpy.typing import ArrayLike
 
 from musejax._base.checks import Array
 from musejax._engine.tiles import RUN
+from musejax._estimator.advice import Schedule
 from musejax._estimator.guided import UNITS, Draw
-from musejax._guides.tuning import Pilots, Plans
+from musejax._guides.tuning import Pilots, Plans, Shrinking
 
 # The r of an audit's level, by the number of audits above it, and the mean of its 2^N.
 R = 1 - 2 ** -(1 + Plans.FIRST * Plans.FALL ** np.arange(Plans.DEPTHS))
@@ -42,6 +43,10 @@ class AuditPlan(NamedTuple):
     trust_own: Bool[Array, ""]  # whether the user's continuation is the better estimate
     # The share of a child's noise that is left between two ways, which have the same numbers.
     kept: Float[Array, ""] | None = None
+
+    @property
+    def schedule(self) -> Schedule:
+        return Schedule(self.children, self.r, self.budget, Shrinking.GROWTH, Shrinking.STEEPNESS)
 
 
 class PathRisks(NamedTuple):
