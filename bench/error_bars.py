@@ -3,14 +3,18 @@
     python bench/error_bars.py                  # the zoo
     python bench/error_bars.py far digital      # those with these words, or of `families.HARD`
     python bench/error_bars.py --random 2000 2060    # generated problems, by their seeds
+    python bench/error_bars.py --random 0 24 --large    # generated problems with large states
 
 A contract holds if its largest standard error is under 3 times the median, the median is under 3
-times the rule's own, and at most one run in ten warns.
+times the rule's own, and at most one run in ten warns. The table also gives the longest run over
+the median run, in nodes and in CPU seconds. The seconds leave out the first run, which compiles.
 """
 
 import argparse
 import multiprocessing
 import os
+import time
+from typing import NamedTuple
 
 import families
 import numpy as np
@@ -22,16 +26,32 @@ import musejax as mj
 NAMED = zoo.ZOO | families.HARD
 HEADER = (
     "| Contract | Value | Median error | Largest / median | Median / rule's | Warned | Covered "
-    "| Mean miss, in errors | Nodes a draw | Holds |"
+    "| Mean miss, in errors | Nodes a draw | Most nodes / median | CPU seconds "
+    "| Longest / median | Holds |"
 )
 
 
+class Row(NamedTuple):
+    text: str
+    holds: bool
+    covered: int  # intervals
+    longest: float  # CPU seconds, over the median
+    most_nodes: float  # over the median
+
+
 def measure(job):
-    """A row of the table, whether the contract holds, and how many intervals covered."""
-    which, keys, draws = job
-    name, contract = (which, NAMED[which]) if which in NAMED else zoo.random_contract(which)
+    which, generate, keys, draws = job
+    name, contract = generate(which) if generate else (which, NAMED[which])
     option, truth = contract.option(), contract.truth()
-    runs = [mj.estimate(option, key, draws, progress=False) for key in keys]
+    runs = []
+    clock = []
+    for key in keys:
+        runs.append(mj.estimate(option, key, draws, progress=False))
+        clock.append(time.process_time())
+    seconds = np.diff(clock) if len(runs) > 1 else np.array([np.nan])
+    longest = seconds.max() / np.median(seconds)
+    nodes = np.array([r.nodes for r in runs]) / draws
+    most_nodes = nodes.max() / np.median(nodes)
     value, stderr, rule = np.array([[r.value, r.stderr, r.rule.stderr] for r in runs]).T
     slack = [(r.remaining_bias or 0) + contract.slack for r in runs]  # These widen the intervals.
     ends = np.array([r.interval() for r in runs]) + np.outer(slack, [-1, 1])
@@ -42,19 +62,37 @@ def measure(job):
     row = (
         f"| {name} | {truth:.7g} | {median:.1e} | {largest:.2f} | {over_rule:.2f} | {warned} "
         f"| {covered} | {np.mean(value - truth) / median:+.2f} "
-        f"| {np.mean([r.nodes for r in runs]) / draws:.0f} | {'yes' if holds else '**no**'} |"
+        f"| {nodes.mean():.0f} | {most_nodes:.1f} | {np.median(seconds):.1f} | {longest:.1f} "
+        f"| {'yes' if holds else '**no**'} |"
     )
-    return row, holds, covered
+    return Row(row, holds, covered, longest, most_nodes)
 
 
-def _pin(cores):
-    os.sched_setaffinity(0, [cores.get()])
+def _pin(shares):
+    os.sched_setaffinity(0, shares.get())
+
+
+def measured(jobs, processes):
+    """The rows in order. Several processes each get their own share of the cores."""
+    if processes == 1:
+        yield from map(measure, jobs)
+        return
+    context = multiprocessing.get_context("spawn")
+    cores = sorted(os.sched_getaffinity(0))
+    shares = context.SimpleQueue()
+    for i in range(processes):
+        shares.put(cores[i % len(cores) :: processes])
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The processes already fill the cores.
+    with context.Pool(processes, _pin, [shares]) as pool:
+        yield from pool.imap(measure, jobs)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("words", nargs="*")
     parser.add_argument("--random", type=int, nargs=2, metavar=("FIRST", "END"))
+    parser.add_argument("--large", action="store_true", help="--random makes large states")
+    parser.add_argument("--processes", type=int, default=len(os.sched_getaffinity(0)))
     parser.add_argument("--keys", type=int, default=20)
     parser.add_argument("--first-key", type=int, default=0)
     parser.add_argument("--draws", type=int, default=100_000)
@@ -62,38 +100,47 @@ def main():
     args = parser.parse_args()
     if args.record and args.words:
         parser.error("--record takes the whole zoo, or --random")
+    if args.large and not args.random:
+        parser.error("--large needs the seeds of --random")
+    if args.processes < 1:
+        parser.error("--processes must be at least 1")
+    generate = args.random and (zoo.random_large if args.large else zoo.random_contract)
     named = [n for n in NAMED if any(word in n for word in args.words)] if args.words else zoo.ZOO
     contracts = range(*args.random) if args.random else named
     # Contracts share no keys, or their intervals would miss together.
     firsts = args.first_key + args.keys * np.arange(len(contracts))
     jobs = [
-        (c, range(k, k + args.keys), args.draws) for c, k in zip(contracts, firsts, strict=True)
+        (contract, generate, range(first, first + args.keys), args.draws)
+        for contract, first in zip(contracts, firsts, strict=True)
     ]
 
-    lines, found = [HEADER, "|---" * (HEADER.count("|") - 1) + "|"], []
+    lines = [HEADER, "|---" * (HEADER.count("|") - 1) + "|"]
     print(*lines, sep="\n")
-    context, cores = multiprocessing.get_context("spawn"), os.sched_getaffinity(0)
-    free = context.SimpleQueue()
-    for core in cores:
-        free.put(core)
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The processes already fill the cores.
-    with context.Pool(len(cores), _pin, [free]) as pool:
-        for row, *counts in pool.imap(measure, jobs):
-            print(row, flush=True)
-            lines.append(row)
-            found.append(counts)
-    holds, covered = np.sum(found, axis=0)
+    rows = []
+    for row in measured(jobs, args.processes):
+        print(row.text, flush=True)
+        rows.append(row)
+    texts, holds, covered, longest, most_nodes = zip(*rows, strict=True)
     summary = (
-        f"{holds} of {len(jobs)} contracts hold, over {args.keys} keys of {args.draws:,} draws. "
-        f"Pooled, the 95% intervals cover {covered / len(jobs) / args.keys:.1%}."
+        f"{sum(holds)} of {len(jobs)} contracts hold, over {args.keys} keys of {args.draws:,} "
+        f"draws. Pooled, the 95% intervals cover {np.mean(covered) / args.keys:.1%}. No run takes "
+        f"more than {max(longest):.1f} times its contract's median in CPU seconds, or "
+        f"{max(most_nodes):.1f} times in nodes."
     )
     print(f"\n{summary}")
     if args.record:
-        record(args.random, summary, "\n".join(lines))
+        record(args.random, args.large, summary, "\n".join([*lines, *texts]))
 
 
-def record(seeds, summary, rows):
-    if seeds:
+def record(seeds, large, summary, rows):
+    if large:
+        name = "large"
+        title = "Error bars on large states"
+        source = (
+            "generates swings, stores, bandits and options on many assets from the seeds "
+            f"{seeds[0]} to {seeds[1] - 1}. Each reduces to a problem with a small state"
+        )
+    elif seeds:
         name = "generated"
         title = "Error bars on generated problems"
         source = f"generates problems of ten families from the seeds {seeds[0]} to {seeds[1] - 1}"

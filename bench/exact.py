@@ -68,7 +68,7 @@ def regimes(leave, means, deviations, discount, stages):
 
 
 def bandit(priors, pulls):
-    """Bernoulli arms, each with a Beta prior (wins, losses)."""
+    """Bernoulli arms, each with a Beta prior (wins, losses). Their order does not matter."""
 
     @functools.cache
     def value(arms, left):
@@ -79,9 +79,41 @@ def bandit(priors, pulls):
             p = wins / (wins + losses)
             return p * (1 + after(wins + 1, losses)) + (1 - p) * after(wins, losses + 1)
 
-        return max(pulled(i, *arm) for i, arm in enumerate(arms)) if left else 0.0
+        return max(pulled(arms.index(arm), *arm) for arm in set(arms)) if left else 0.0
 
     return value(tuple(sorted(map(tuple, priors))), pulls)
+
+
+def discounted_bandit(priors, discount):
+    """The same arms, pulled for ever. Good to about 1e-6 of the value.
+
+    Let `f(m)` be one arm's value to a player who may retire with the lump sum `m`, and `top` the
+    most that play can earn. All the arms are worth `top` less the integral from 0 to `top` of the
+    product of their slopes `f'(m)`: Whittle, "Multi-armed bandits and the Gittins index" (1980).
+    """
+    top = 1 / (1 - discount)
+    depth = int(10 * top)
+
+    def slopes(lumps, wins, losses):
+        def chances(pulls):
+            return (wins + np.arange(pulls + 1)[:, None]) / (wins + losses + pulls)
+
+        value = np.maximum(lumps, top * chances(depth))
+        for pulls in reversed(range(depth)):
+            p = chances(pulls)
+            value = np.maximum(lumps, p + discount * (p * value[1:] + (1 - p) * value[:-1]))
+        return np.diff(value[0]) / np.diff(lumps)
+
+    lumps = np.linspace(0, top, 200)
+    while True:
+        by_prior = {arm: slopes(lumps, *arm) for arm in set(priors)}
+        product = np.prod([by_prior[arm] for arm in priors], axis=0)
+        # The slopes jump at the Gittins indices, so cells are cut up where they change fast.
+        widths = np.diff(lumps)
+        coarse = widths * np.gradient(product) ** 2 > 1e-7
+        if not coarse.any():
+            return float(top - widths @ product)
+        lumps = np.union1d(lumps, lumps[:-1][coarse] + np.outer([0.25, 0.5, 0.75], widths[coarse]))
 
 
 def inventory(stages, top, fixed, unit, demand, holding, short):

@@ -1,4 +1,4 @@
-"""The zoo's problems with jumps, stochastic vol, discrete outcomes or two parties.
+"""Problems with jumps, stochastic vol, discrete outcomes, two parties or large states.
 
 Each is written as a user would, and has a generator of others like it.
 """
@@ -66,8 +66,11 @@ def regimes(leave, means, deviations, discount, stages):
     return Contract(option, lambda: exact.regimes(leave, means, deviations, discount, stages), 2e-7)
 
 
-def bandit(priors, pulls, *, keyed=False):
-    """The state has each arm's losses and wins, those of its prior included."""
+def bandit(priors, pulls, discount=None, *, keyed=False):
+    """The state has each arm's losses and wins, those of its prior included.
+
+    Either `pulls` or `discount` is None.
+    """
 
     def chances(k, x, a):
         return x[a] / x[a].sum()
@@ -84,10 +87,13 @@ def bandit(priors, pulls, *, keyed=False):
             pulls,
             actions=len(priors),
             noise=None if keyed else mj.Discrete(chances),
+            discount=discount,
             decide_at_start=True,
         )
 
-    is_small = len(priors) * pulls <= 100
+    if pulls is None:
+        return Contract(option, lambda: exact.discounted_bandit(priors, discount), slack=1e-4)
+    is_small = pulls <= 16 or len(priors) * pulls <= 100
     return Contract(option, lambda: exact.bandit(priors, pulls) if is_small else np.nan)
 
 
@@ -134,7 +140,13 @@ def machine(chances, most, running, reset, discount):
 
 
 def store(capacity, rate, mean, decay, noise, cost, stages, *, whole=False):
-    """It fills more slowly the fuller it is, and empties more slowly the emptier."""
+    """It fills more slowly the fuller it is, and empties more slowly the emptier.
+
+    If `noise` is a list, the price is the sum of so many factors. They revert at one speed, so
+    their sum is one such factor.
+    """
+    deviations = np.array(noise)
+    level = mean / deviations.size
 
     def change(xp, held, a):
         into = rate * (1 - held / capacity)
@@ -143,30 +155,57 @@ def store(capacity, rate, mean, decay, noise, cost, stages, *, whole=False):
         return xp.where(a == 1, into, xp.where(a == 2, -out, 0))
 
     def step(k, x, a, z):
-        price = mean + decay * (x["price"] - mean) + noise * z
+        price = level + decay * (x["price"] - level) + deviations * z
         return {"price": price, "held": x["held"] + change(jnp, x["held"], a)}
 
     def cash(k, x, a):
-        return -(bought := change(jnp, x["held"], a)) * x["price"] - cost * abs(bought)
+        bought = change(jnp, x["held"], a)
+        return -bought * x["price"].sum() - cost * abs(bought)
 
-    start, terms = {"price": float(mean), "held": 0.0}, (mean, decay, noise, cost, stages)
+    start = {"price": np.full(deviations.shape, level), "held": 0.0}
+    terms = mean, decay, np.linalg.norm(deviations), cost, stages
     return Contract(
-        lambda: mj.Control(start, step, cash, stages, actions=3, noise=mj.Normal()),
+        lambda: mj.Control(start, step, cash, stages, actions=3, noise=mj.Normal(deviations.shape)),
         lambda: exact.store(functools.partial(change, np), capacity, *terms),
         slack=1e-4,
     )
 
 
-def basket_swing(assets, vol, corr, rate, dates, rights):
-    """A put on the geometric mean, which is one lognormal asset."""
-    variance, model = (
-        vol**2 * (corr + (1 - corr) / assets),
-        mj.GBM([100] * assets, vol, rate, 0, corr),
+def _geometric(shape, spot, vols, corr, rate, dividend):
+    """A model and a payoff, and then the payoff, vol and dividend of the geometric mean.
+
+    That mean is one lognormal asset.
+    """
+    vols = np.array(vols)
+    variance = corr * vols.mean() ** 2 + (1 - corr) * (vols**2).mean() / vols.size
+    sign = 1 if shape == "Call" else -1
+    return (
+        mj.GBM([spot] * vols.size, vols, rate, dividend, corr),
+        mj.GeometricCall(100) if shape == "Call" else mj.GeometricPut(100),
+        lambda s: np.maximum(sign * (s - 100), 0),
+        variance**0.5,
+        dividend + ((vols**2).mean() - variance) / 2,
     )
-    terms = lambda s: np.maximum(100 - s, 0), 100, rate, variance**0.5, dates, 1, rights
+
+
+def basket(shape, spot, vols, corr, rate, dividend, dates, years):
+    """A put or call on the geometric mean, with a strike of 100."""
+    model, payoff, paid, vol, drain = _geometric(shape, spot, vols, corr, rate, dividend)
+    times = even(dates, years)
     return Contract(
-        lambda: mj.swing(model, mj.GeometricPut(100), even(dates, 1), rights=rights),
-        lambda: references.swing(*terms, dividend=(vol**2 - variance) / 2),
+        lambda: mj.bermudan(model, payoff, times),
+        lambda: references.one_asset(paid, spot, rate, drain, vol, times, edge=100),
+    )
+
+
+def basket_swing(shape, spot, vols, corr, rate, dividend, dates, years, rights, blocked=0):
+    """Several such puts or calls. An exercise blocks so many later dates."""
+    model, payoff, paid, vol, drain = _geometric(shape, spot, vols, corr, rate, dividend)
+    refraction = (blocked + 1) * years / dates * (blocked > 0)
+    terms = paid, spot, rate, vol, dates, years, rights
+    return Contract(
+        lambda: mj.swing(model, payoff, even(dates, years), rights=rights, refraction=refraction),
+        lambda: references.swing(*terms, blocked=blocked, dividend=drain),
     )
 
 
@@ -231,11 +270,12 @@ ZOO = {
     "autocall":            autocall(100, 0.25, 0.03, 0.02, 8, 1.75, 70, 60),
     "game put":            game_put(90, 0.4, 0.06, 26, 5),
 }
-# Their rules lose by many near ties, and their error bars do not hold. They come with bounds.
+# Their rules meet many near ties, which makes their error bars the hardest to hold.
 HARD = {
     "store, any rates":    store(10, 2, 3, 0.85, 0.3, 0.02, 30),
-    "swing, 5 assets":     basket_swing(5, 0.3, 0.3, 0.05, 50, 5),
+    "swing, 5 assets":     basket_swing("Put", 100, [0.3] * 5, 0.3, 0.05, 0, 50, 1, 5),
     "bandit, 5 arms":      bandit([UNIFORM] * 5, 50),
+    "put, 5 assets, 252 dates": basket("Put", 100, [0.3] * 5, 0.3, 0.05, 0, 252, 1),
 }
 # fmt: on
 
@@ -279,5 +319,24 @@ GENERATORS = [
     _generator(autocall, lambda x, one: (
         x(85, 105), x(0.15, 0.45), x(0, 0.06), x(0, 0.04), 12, x(1, 3), x(60, 85), x(50, 70))),
     _generator(game_put, lambda x, one: (x(80, 125), x(0.2, 0.5), x(0.01, 0.08), 26, x(1, 8))),
+]
+# No table or grid holds these states, but for the store on one factor. Each reduces to a small one.
+LARGE = [
+    _generator(basket_swing, lambda x, one: (
+        one("Put", "Put", "Call"), x(90, 110), [x(0.15, 0.45) for _ in range(one(4, 5, 8))],
+        x(0, 0.6), x(0.01, 0.08), x(0, 0.06), one(24, 50), x(0.5, 2), one(2, 3, 5, 8),
+        one(0, 0, 0, 1))),
+    _generator(store, lambda x, one: (
+        x(6, 20), x(1, 4), x(2, 5), x(0.7, 0.95), x(0.15, 0.5), x(0, 0.05), one(20, 30))),
+    _generator(bandit, lambda x, one: (
+        [(one(1, 1, 2, 3), one(1, 1, 2, 4)) for _ in range(one(4, 5, 8))], None, x(0.85, 0.95))),
+    _generator(basket, lambda x, one: (
+        one("Put", "Put", "Call"), x(90, 110), [x(0.15, 0.45) for _ in range(one(4, 5, 10))],
+        x(0, 0.6), x(0.01, 0.08), x(0, 0.06), one(50, 100, 252), x(0.5, 2))),
+    _generator(store, lambda x, one: (
+        x(6, 20), x(1, 4), x(2, 5), x(0.7, 0.95), [x(0.05, 0.3) for _ in range(one(3, 4, 6))],
+        x(0, 0.05), one(20, 30))),
+    _generator(bandit, lambda x, one: (
+        [(one(1, 1, 2, 3), one(1, 1, 2, 4))] * one(6, 8, 10), one(14, 16))),
 ]
 # fmt: on

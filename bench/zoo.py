@@ -243,6 +243,11 @@ def random_contract(seed):
     return makers[seed % len(makers) if seed >= 1000 else 0](seed)
 
 
+def random_large(seed):
+    """A description and a contract with a large state. Seeds take the families in turn."""
+    return families.LARGE[seed % len(families.LARGE)](seed)
+
+
 def random_option(seed):
     """A description and a contract on one asset, over the ranges that users bring."""
     random = np.random.default_rng([12, seed])
