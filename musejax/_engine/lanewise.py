@@ -80,11 +80,11 @@ def lanewise(function: Callable[..., PyTree], *args: PyTree, anchor: Stage | Non
 
 
 def _is_straight(program: Program) -> bool:
-    """Whether it is free of while loops, branches and custom derivatives, which `vmap` handles."""
+    """Whether it is free of branches and custom derivatives, which `vmap` handles."""
     nested = {
         equation.primitive.name for equation in equations(program) if inner_programs(equation)
     }
-    return not program.effects and nested <= {*CALLS, "scan"}
+    return not program.effects and nested <= {*CALLS, "scan", "while"}
 
 
 class _Lanewise(Rules[_Value]):
@@ -106,10 +106,12 @@ class _Lanewise(Rules[_Value]):
         return results
 
     def nested(self, equation: JaxprEqn, args: list[_Value]) -> list[_Value]:
-        """A `scan`. What it carries alike in all lanes, such as a count, stays so."""
+        """A loop. What it carries alike in all lanes, such as a count, stays so."""
         if not any(map(_varies, args)):
             return self.operation(equation, args)
         varying = Dependence().nested(equation, list(map(_varies, args)))
+        if equation.primitive.name == "while":
+            return self._while(equation, list(map(self._whole, args)), varying)
         fixed, first, rows = loop_operands(equation, list(map(self._whole, args)))
         count = len(first)
 
@@ -124,6 +126,22 @@ class _Lanewise(Rules[_Value]):
 
         last, stacked = lax.scan(turn, as_carried(first), rows, **scan_options(equation))
         return [*last, *stacked]
+
+    def _while(self, equation: JaxprEqn, args: list[_Value], varying: Any) -> list[_Value]:
+        of_test, of_body, first = loop_operands(equation, args)
+        test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
+        if any(walk(test, [*map(_varies, of_test), *varying], Dependence())):
+            return self.operation(equation, args)  # Each lane ends at a turn of its own.
+
+        def as_carried(values: list[_Value]) -> list[_Value]:
+            pairs = zip(values, varying, strict=True)
+            return [_Lanes(self.spread(x)) if varies else x for x, varies in pairs]
+
+        return lax.while_loop(
+            lambda carried: walk(test, [*of_test, *carried], self)[0],
+            lambda carried: as_carried(walk(body, [*of_body, *carried], self)),
+            as_carried(first),
+        )
 
     def spread(self, value: _Value) -> _InLanes:
         """Any value as an array with the lanes last."""

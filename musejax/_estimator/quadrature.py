@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt32
 
+from musejax._base.bits import quantile
 from musejax._base.checks import Array
 from musejax._base.pytree import Number, Stage, State
 from musejax._base.rows import total
 from musejax._engine.fusion import loop, materialise
 from musejax._engine.lanewise import lanewise
-from musejax._engine.random import quantile
 from musejax._engine.rollout import Departure
 from musejax._engine.shapes import Flags, Floats, Index
 from musejax._problem.noise import Noise, chances_at, usable

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
-from musejax._engine.random import Stream, _minus_twice_log, fold, key_words, threefry
+from musejax._base.bits import minus_twice_log, threefry
+from musejax._engine.random import Stream, fold, key_words
 
 WORD = st.integers(0, 2**32 - 1)
 KEY = np.array([3, 5], np.uint32)
@@ -134,6 +135,6 @@ def test_the_radius_is_within_a_few_roundings_at_every_magnitude():
     u = np.concatenate([np.geomspace(2.0**-33, 1, 2**20), 1 - np.arange(2**12) * 2.0**-24])
     u = u.astype(np.float32)
     exact = -2 * np.log(u.astype(np.float64))
-    error = np.asarray(jax.jit(_minus_twice_log)(u), np.float64) - exact
+    error = np.asarray(jax.jit(minus_twice_log)(u), np.float64) - exact
     assert (np.abs(error) <= 3e-7 * exact).all()
     assert abs(np.mean(error[exact > 0] / exact[exact > 0])) < 2.0**-26

@@ -10,7 +10,7 @@ from reference import assert_agrees, assert_mean
 from scipy import stats
 
 import musejax as mj
-from musejax._engine.random import quantile
+from musejax._base.bits import quantile
 from musejax._problem.noise import Discrete
 
 EVEN = stats.norm.ppf((np.arange(2**14) + 0.5) / 2**14)
