@@ -1,5 +1,6 @@
 """The host layer's entry point."""
 
+import dataclasses
 import functools
 import os
 from typing import Any, cast
@@ -16,6 +17,7 @@ from musejax._driver.checkpoint import Checkpoint
 from musejax._driver.devices import Devices, workers
 from musejax._driver.goal import Goal
 from musejax._driver.hosts import Team
+from musejax._driver.refining import Choice
 from musejax._driver.stored import run_task
 from musejax._driver.task import Arrays, Task
 from musejax._engine.random import key_words
@@ -52,6 +54,9 @@ def estimate(
     does not grow with the draws. With `n` or `tol`, the result does not depend on the number of
     devices or processes, nor on interruptions. Under `jax.distributed`, every process makes the
     same call and gets the same result. If that warns of its error bar, it has `bounds` too.
+
+    A stepped model, or exercise at any time, is priced at three step sizes and extrapolated. The
+    steps are halved until the bias that remains is small beside the standard error.
 
     Args:
         problem: a `Problem`, or an option from `bermudan`.
@@ -102,13 +107,22 @@ def estimate(
 
 
 class _ValueTask(Task):
-    def _as_drawn(self) -> Problem:
-        # A user's guide or function knows the stages by their own numbers.
+    @property
+    def _may_renumber(self) -> bool:
+        """A user's guide or function knows the stages by their own numbers."""
         method = self.method
-        is_ours = isinstance(method, Guided) and not any(
+        return isinstance(method, Guided) and not any(
             (method.guide, method.features, method.continuation)
         )
-        return in_common_form(self.problem) if is_ours else self.problem
+
+    @property
+    def _most_halvings(self) -> int:
+        adds_stages = len(self.problem._parts) > 1
+        return super()._most_halvings if self._may_renumber or not adds_stages else 0
+
+    def _as_drawn(self, choice: Choice) -> Problem:
+        problem = super()._as_drawn(choice)
+        return in_common_form(problem) if self._may_renumber else problem
 
     @property
     def has_bracket(self) -> bool:  # type: ignore[override]
@@ -124,9 +138,14 @@ class _ValueTask(Task):
         ]
 
     def bracket(self, result: Result, fitted: Arrays, goal: Goal) -> Bracket:
-        guide: Any = cast(Guided, self.method.restored(fitted)).guide
+        problem, method = self.restored(fitted)
+        guide: Any = cast(Guided, method).guide
         key = np.array(result._sources[-1].key, np.uint32)
-        return bracket_of(result, self.drawn, guide, key, self.devices, goal)
+        found = bracket_of(result, problem._parts[0], guide.by_grid[0], key, self.devices, goal)
+        bias = result.remaining_bias or 0.0
+        low = found.low._replace(value=result._or_immediate(found.low.value - bias))
+        high = found.high._replace(value=found.high.value + bias)
+        return dataclasses.replace(found, low=low, high=high)
 
 
 def chosen_method(

@@ -69,7 +69,7 @@ def policy(problem: Problem, guide: Guide) -> Policy:
     """
     problem, guide = current(problem, checked_guide(guide, problem))
     guide = suited(guide, problem)
-    finest = guide.timed((problem._grids or [problem])[0])
+    finest = guide.timed(problem._parts[0])
     return Policy(finest, guide.by_grid[0]._replace(origin=None), problem.immediate() is not None)
 
 

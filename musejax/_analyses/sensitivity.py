@@ -23,8 +23,7 @@ from musejax._driver.devices import Device, Devices, beside, workers
 from musejax._driver.goal import Goal
 from musejax._driver.jobs import Job, as_key
 from musejax._driver.run import Run
-from musejax._driver.stored import immediate_reward
-from musejax._driver.task import block_size
+from musejax._driver.task import block_size, immediate_reward
 from musejax._engine import faults
 from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
@@ -156,7 +155,8 @@ def sensitivity(
         found = [runs.slope(partial(moved, i), h, given is None) for i, h in enumerate(steps)]
     value, stderr, bias, used = (like_at(x) for x in np.array([x[:4] for x in found]).T)
     reason = "biased: a difference of values, off by the fourth power of its step"
-    reason += f", and {other}" if (other := problem._bias or runs.method.bias_on(problem)) else ""
+    others = problem._bias, runs.method.bias_on(problem), problem._caveat
+    reason = ", and ".join(filter(None, [reason, *others]))
     doubts = [
         f"{name}: {x}" for name, one in zip(_names(value), found, strict=True) for x in one.doubts
     ]

@@ -6,7 +6,7 @@ import numpy as np
 
 from musejax._base import limits
 from musejax._base.checks import Array, brief, whole
-from musejax._base.pytree import Stage, State, is_traced
+from musejax._base.pytree import Stage, State, is_traced, static
 from musejax._contracts.barrier import Barrier
 from musejax._contracts.bermudan import Bermudan, exercise_clauses, with_barrier
 from musejax._contracts.contract import Terms, checked_model
@@ -19,10 +19,12 @@ from musejax._market.dates import INSTANT, DateLike
 from musejax._models.fractional import FractionalBrownian
 from musejax._models.gbm import known_times
 from musejax._models.model import BaseModel
+from musejax._problem.refinement import Refinement
 
 _STRIDES = 1, 2, 4  # of each grid, in steps of the finest
 # The default steps, by the normals in one. With one normal the guide is a grid, and far quicker.
 _ONE_NORMAL, _MORE_NORMALS = 256, 64
+_HALVINGS = 2  # at most, of the default steps. Each doubles the fit, and compiles anew.
 # Dates crowd towards today, where a spot near the exercise boundary would spoil the extrapolation.
 # The first step is about this share of an even one.
 _FIRST = 0.05
@@ -56,10 +58,12 @@ class American(Bermudan):
             at the touch of a barrier.
     """
 
-    _grids: tuple[Bermudan, ...]
-    _dates: list[np.ndarray]  # of each
+    _dates: list[np.ndarray]  # of each level
+    _is_fixed: bool = static()  # whether the user chose the steps
 
-    def __init__(self, terms: Terms, times: list[np.ndarray], first: float = 0) -> None:
+    def __init__(
+        self, terms: Terms, times: list[np.ndarray], fixed: bool, first: float = 0
+    ) -> None:
         # The coarsest has the most pieces and sub-steps, and the others take as many.
         coarsest = _on(terms, times[-1])
 
@@ -70,7 +74,8 @@ class American(Bermudan):
 
         super().__init__(sized(times[0]))
         kept = [own[own > first - INSTANT] for own in times]
-        self._set(_grids=tuple(_Level(sized(own), times[0], own) for own in kept), _dates=times)
+        levels = tuple(_Level(sized(own), times[0], own) for own in kept)
+        self._set(_attached=Refinement(levels, ()), _dates=times, _is_fixed=fixed)
 
     def _early_dates(self) -> list[float]:
         """Those of the coarsest grid that one step from today may reach, in the shapes it has."""
@@ -81,36 +86,49 @@ class American(Bermudan):
 
     def _from(self, first: float) -> "American":
         """With the same stages, of which those before this date are skipped."""
-        return self._replace(_grids=American(self._terms, self._dates, first)._grids)
+        return self._replace(_attached=American(self._terms, self._dates, True, first)._attached)
+
+    def _refined(self, halvings: int = 0, share: float = 1.0) -> "American":
+        """A stepped model keeps its sub-steps a date, and so they are halved too."""
+        dates = self._dates
+        for _ in range(halvings):
+            dates = [_with_middles(dates[0]), *dates[:-1]]
+        return American(self._terms, dates, True) if halvings else self
 
     @property
-    def _orders(self) -> tuple[float, ...]:
-        """The powers of the step h in a grid's error. A corner of the payoff adds one in √h."""
+    def _most_halvings(self) -> int:
+        return 0 if self._is_fixed or self.horizon << _HALVINGS > limits.DATES else _HALVINGS
+
+    @property
+    def _refinement(self) -> Refinement:
+        """A grid's error is in proportion to its step h. A corner of the payoff adds one in √h."""
+        assert self._attached is not None
         if is_built_in(self.payoff):
             corner = self.payoff._has_corner(self._assets)
         else:
             corner = live_payoff(self.payoff).function.facts(np.ones(self._assets)).may_have_corner
-        return (0.5, 1) if corner else (1,)
+        return self._attached._replace(orders=(0.5, 1) if corner else (1,))
 
     @property
     def bermudan(self) -> Bermudan:
         return Bermudan(self._terms)
-
-    @property
-    def _bias(self) -> str:
-        fine, *others = (str(len(dates)) for dates in self._dates[: len(self._orders) + 1])
-        return f"extrapolated from Bermudan options with {', '.join(others[::-1])} and {fine} dates"
 
     def given(self, k: Stage, x: State) -> Any:
         """That of `bermudan`."""
         return self.bermudan.given(k, x)
 
     def _rebuilt(self, terms: Terms) -> Bermudan:
-        return American(terms, self._dates)
+        return American(terms, self._dates, self._is_fixed)
 
     def __repr__(self) -> str:
         names = f"{type(self.model).__name__}, {type(self.payoff).__name__}"
         return f"American({names}, maturity={self._dates[0][-1]:g}, steps={self.horizon})"
+
+
+def _with_middles(dates: np.ndarray) -> np.ndarray:
+    """An ex-date and its eve have none."""
+    steps = np.diff(dates, prepend=0)
+    return np.union1d(dates, (dates - steps / 2)[~np.isclose(steps, 2 * INSTANT, 1e-3, 0)])
 
 
 def _on(terms: Terms, times: np.ndarray) -> Terms:
@@ -190,13 +208,14 @@ def american(
         option = option._replace(opens=np.asarray(opens))
     clauses = with_barrier(option, barrier, model, at_touch=True)
     terms = Terms(model, clauses, np.zeros((0, 2)), today=option.opens is None, is_option=True)
+    is_fixed = steps is not None
     if steps is None:
         noise = Bermudan(_on(terms, np.array([INSTANT]))).noise
         steps = _ONE_NORMAL if noise and noise.size == 1 else _MORE_NORMALS
     steps = whole("steps", steps, minimum=2 * _STRIDES[-1], maximum=limits.DATES)
     events = np.union1d(_ex_dates(model), _new_strikes(option.payoff))
     grids = _nested(float(times[0]), np.union1d(events, opens), steps)
-    return American(terms, grids)._warned()
+    return American(terms, grids, is_fixed)._warned()
 
 
 def _new_strikes(payoff: BasePayoff) -> np.ndarray:

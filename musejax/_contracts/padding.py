@@ -3,14 +3,14 @@
 import numpy as np
 
 from musejax._base.checks import Array
-from musejax._base.pytree import is_traced, static
+from musejax._base.pytree import is_traced
 from musejax._contracts.contract import Contract
 from musejax._models.gbm import Lognormal
 from musejax._models.hull_white import HullWhite
 from musejax._problem.problem import Problem
 
 # Stages are added in front, up to the next of these numbers. Paths start after them, so they take
-# memory and no time. An American option's default grid has a few more than 256 with dividends.
+# memory and no time. A refinement's first dates are a few more than 256 with dividends.
 _SHARED_HORIZONS = 64, 320
 
 
@@ -18,8 +18,6 @@ class _Shared(Problem):
     """A contract without its terms, since how those were written is part of their structure."""
 
     _blend: Array | None = None
-    _grids: tuple[Problem, ...] = ()
-    _orders: tuple[float, ...] = static(default=())
 
 
 def in_common_form(problem: Problem) -> Problem:
@@ -41,14 +39,14 @@ def in_common_form(problem: Problem) -> Problem:
 
     def shared(own: Contract) -> Problem:
         wide = Contract(own._terms._replace(clauses=clauses, grid=longer(own._terms.grid)))
+        found = own._refinement
         bare = object.__new__(_Shared)
         bare._set(**{name: x for name, x in vars(wide).items() if name not in ("times", "_terms")})
         bare._set(
             init=own.init,
             start=np.asarray(own.start + added, np.int32),
             _blend=None if own._blend is None else longer(own._blend),
-            _grids=tuple(map(shared, own._grids)),
-            _orders=own._orders,
+            _attached=found and found._replace(levels=tuple(map(shared, found.levels))),
         )
         return bare
 

@@ -7,9 +7,7 @@ finished draw, and goes on under a key that it has never used.
 
 import contextlib
 import dataclasses
-import math
 import time
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,16 +25,15 @@ from musejax._driver.hosts import Team
 from musejax._driver.jobs import as_key
 from musejax._driver.run import Interrupted, Ledger, Run
 from musejax._driver.task import OPENING, Arrays, Task
+from musejax._driver.task import immediate_reward as immediate_reward
 from musejax._engine.batch import default_tile
 from musejax._engine.random import fold
 from musejax._estimator.keys import MIGRATION
 from musejax._guides.budget import Budget
-from musejax._problem.problem import Problem
-from musejax._problem.user import real_scalar
 from musejax._result import tails
 from musejax._result.bracket import Bracket
 from musejax._result.identity import Source
-from musejax._result.result import Result
+from musejax._result.result import Result, joined_biases, kind_of_bias
 from musejax._result.stored import bracket_record, read_bracket
 from musejax._result.tally import Tally
 
@@ -217,13 +214,14 @@ def _blank_state(task: Task, key: np.ndarray, is_shared: bool) -> RunState:
     method = task.method
     stated = task.stated
     immediate = immediate_reward(problem)
-    tile = method.lanes(task.drawn)
+    drawn = task.restored({})[0]
+    tile = method.lanes(drawn)
     size = task.block_size(tile, {}) if problem.horizon else 1
     source = Source(as_key(key), task.stream, jnp.finfo(jnp.result_type(float)).bits, tile, size)
     result = Result(
         method=method.name,
-        bias=problem._bias or method.bias_on(problem),
-        caveat=getattr(problem, "caveat", None),
+        bias=_bias(task, {}),
+        caveat=drawn._caveat,
         immediate=immediate,
         complete=False,
         seconds=0.0,
@@ -233,6 +231,7 @@ def _blank_state(task: Task, key: np.ndarray, is_shared: bool) -> RunState:
         _sources=(source,),
         _problem=fingerprint_later(problem, stated[0], immediate),
         _tally=Tally.empty(),
+        _has_lower_bound=len(drawn._parts) > 1,
     )
     setting = Setting.of(method, stated[1], problem) if is_shared else Setting(method.name)
     return RunState(result, whole=None, setting=setting, fitted={}, figures=task.figures)
@@ -279,16 +278,24 @@ def _starting_state(
 
 
 def _with_fitted(state: RunState, task: Task, fitted: Arrays) -> RunState:
-    """What was fitted has a say in the size of a block."""
+    """What was fitted has a say in the size of a block, and in the steps."""
     *earlier, source = state.result._sources
     source = source._replace(block_size=task.block_size(source.tile, fitted))
-    result = dataclasses.replace(state.result, _sources=(*earlier, source))
+    bias = _bias(task, fitted)
+    bias = joined_biases(state.result.bias, bias) if state.result.n else bias
+    result = dataclasses.replace(state.result, bias=bias, _sources=(*earlier, source))
     return state._replace(result=result, fitted=fitted)
+
+
+def _bias(task: Task, fitted: Arrays) -> str | None:
+    biases = task.method.bias_on(task.problem), task.restored(fitted)[0]._bias
+    return ", and ".join(filter(None, biases)) or None
 
 
 def _is_sized_for_here(source: Source, task: Task, fitted: Arrays) -> bool:
     """Whether a stored run's tile and blocks suit this kind of device."""
-    widest = max(default_tile(task.problem), task.method.lanes(task.drawn), task.method.tile or 0)
+    problem = task.restored({})[0]
+    widest = max(default_tile(task.problem), task.method.lanes(problem), task.method.tile or 0)
     return source.block_size == task.block_size(source.tile, fitted) and source.tile <= widest
 
 
@@ -336,17 +343,6 @@ def _difference(state: RunState, wanted: RunState) -> tuple[str, str] | None:
         settings = settings._replace(leaves=state.setting.leaves)
     if not state.setting.matches(settings):
         return f"other settings or another guide for {name}", "pass that method, or"
-    if state.result.bias != wanted.result.bias:
-        return f"draws of another mean ({state.result.bias})", "pass"
+    if kind_of_bias(state.result.bias) != kind_of_bias(wanted.result.bias):
+        return f"draws of another mean ({state.result.bias or state.result.caveat})", "pass"
     return None
-
-
-def immediate_reward(problem: Problem) -> float | None:
-    reward: Any = problem.immediate()
-    if reward is None:
-        return None
-    if not isinstance(reward, np.ndarray | np.generic) or reward.size != 1:
-        reward = real_scalar("reward", reward)
-    if not math.isfinite(reward.item()):
-        raise ValueError("reward is NaN or infinite at stage 0: make it finite at today's state")
-    return float(reward.item())

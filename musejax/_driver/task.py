@@ -1,25 +1,33 @@
 """What a stored run fits and draws, and how many draws make one of its blocks."""
 
+import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import numpy as np
 
+from musejax._base.clock import work_time
 from musejax._base.hardware import hardware
+from musejax._base.pytree import PyTree
 from musejax._driver.blocks import Blocks
 from musejax._driver.devices import Device, traced_for
 from musejax._driver.goal import LEAST_DRAWS, Goal
-from musejax._driver.jobs import Key, Worker, blank_split, digest_block
+from musejax._driver.jobs import Key, Worker, as_key, blank_split, digest_block
+from musejax._driver.refining import Arrays as Arrays
+from musejax._driver.refining import Choice, Trial
 from musejax._engine.batch import whole_families
 from musejax._engine.current import current
 from musejax._engine.random import fold
 from musejax._engine.tiles import parts_of, whole_runs
-from musejax._estimator.keys import FIT
+from musejax._estimator.keys import FIT, TRIAL
 from musejax._guides.budget import Budget
 from musejax._guides.grid.rare import Unsummed
 from musejax._methods.guided import Guided
 from musejax._methods.method import Method
 from musejax._problem.problem import Problem, has_declared_outcomes, width
+from musejax._problem.user import real_scalar
 from musejax._result.bracket import Bracket
 from musejax._result.identity import Source
 from musejax._result.result import Result
@@ -27,8 +35,6 @@ from musejax._result.tally import Tally
 
 # Draws that end a first, short block. A guide's are often so sharp that they are enough for `tol`.
 OPENING = 1 << LEAST_DRAWS.bit_length()
-
-Arrays = dict[str, np.ndarray]
 
 # A node costs about as much as this many numbers of state, on top of its own.
 _OVERHEAD = 4
@@ -51,24 +57,53 @@ class Task:
         self.stated = (problem, method)
         self.devices = devices
         self.problem, self.method = current(problem, method)
-        self.drawn = self._as_drawn()
+        self._drawn = functools.cache(self._as_drawn)
         self.stages = problem.horizon - int(problem.start)
         self.stream = method.stream
 
-    def _as_drawn(self) -> Problem:
+    def _as_drawn(self, choice: Choice) -> Problem:
         """The problem that is fitted and drawn. It has the same value, and may start later."""
-        return self.problem
+        return self.problem._refined(*choice) if self.method._refines else self.problem
+
+    @property
+    def _most_halvings(self) -> int:
+        return self.problem._most_halvings
+
+    def restored(self, fitted: Arrays) -> tuple[Problem, Method]:
+        """As they are drawn. With nothing fitted, as they are at first."""
+        choice, others = Choice.split(fitted)
+        return self._drawn(choice), self.method.restored(others)
 
     def block_size(self, tile: int, fitted: Arrays) -> int:
-        return block_size(self.drawn, self.method.restored(fitted)._replace(tile=tile))
+        problem, method = self.restored(fitted)
+        return block_size(problem, method._replace(tile=tile))
 
     def fit(self, source: Source, budget: Budget) -> Arrays:
         """All that `blocks` needs, and that the same call could not make again at once."""
-        budget = budget._replace(foresee=lambda like: self._traced(like, source))
-        return fitted_arrays(self.method, self.drawn, source, budget)
+        choice = Choice()
+        began = work_time()
+        fitted = self._fit_for(choice, self.method, source, budget)
+        seconds = work_time() - began
+        while refinement := self._drawn(choice)._refinement:
+            room = self._most_halvings - choice.halvings
+            if not room and refinement.central is None:
+                break
+            trial = self._trial(choice.among(fitted), source, budget)
+            more = min(trial.halvings, room)
+            while more and work_time() + seconds * 2**more > budget.until:
+                more -= 1
+            if not more:
+                return choice._replace(share=trial.share(refinement)).among(fitted)
+            choice = Choice(choice.halvings + more)
+            if _is_same(refinement.parts, self._drawn(choice)._parts):
+                continue
+            began = work_time()
+            fitted = self._fit_for(choice, self.method.unfitted(), source, budget.first(1))
+            seconds = work_time() - began
+        return choice.among(fitted) if choice.halvings else fitted
 
     def blocks(self, source: Source, fitted: Arrays) -> Blocks:
-        return self._traced(self.method.restored(fitted), source)()
+        return self._traced(*self.restored(fitted), source)()
 
     def bracket(self, result: Result, fitted: Arrays, goal: Goal) -> Bracket:
         """For a result whose error bar is in doubt, if the task `has_bracket`."""
@@ -81,17 +116,47 @@ class Task:
         """What a run of at least so many draws may miss."""
         if not has_declared_outcomes(self.problem):
             return None
-        return Unsummed.of(self.drawn, getattr(self.method.restored(fitted), "guide", None), draws)
+        problem, method = self.restored(fitted)
+        return Unsummed.of(problem, getattr(method, "guide", None), draws)
 
     def remedies(self) -> list[str]:
         """For an error bar that is in doubt, beyond those that each doubt names."""
         return []
 
-    def _traced(self, method: Method, source: Source) -> Callable[[], Blocks]:
-        method = method._replace(tile=source.tile)
-        return value_blocks(
-            self.drawn, method, source.key, block_size(self.drawn, method), self.devices
+    def _fit_for(self, choice: Choice, method: Method, source: Source, budget: Budget) -> Arrays:
+        problem = self._drawn(choice)
+        budget = budget._replace(foresee=lambda like: self._traced(problem, like, source))
+        return fitted_arrays(method, problem, source, budget)
+
+    def _trial(self, fitted: Arrays, source: Source, budget: Budget) -> Trial:
+        blocks = self.blocks(source, fitted)
+        key = fold(np.array(source.key, np.uint32), Choice.split(fitted)[0].halvings, TRIAL)
+        return Trial.of(
+            lambda i: blocks._replace(key=as_key(fold(key, i))),
+            budget,
+            immediate_reward(self.problem),
         )
+
+    def _traced(self, problem: Problem, method: Method, source: Source) -> Callable[[], Blocks]:
+        method = method._replace(tile=source.tile)
+        return value_blocks(problem, method, source.key, block_size(problem, method), self.devices)
+
+
+def _is_same(these: PyTree, those: PyTree) -> bool:
+    (ours, shape), (theirs, other) = jax.tree.flatten(these), jax.tree.flatten(those)
+    pairs = zip(ours, theirs, strict=False)
+    return bool(shape == other) and all(a is b or np.array_equal(a, b) for a, b in pairs)
+
+
+def immediate_reward(problem: Problem) -> float | None:
+    reward: Any = problem.immediate()
+    if reward is None:
+        return None
+    if not isinstance(reward, np.ndarray | np.generic) or reward.size != 1:
+        reward = real_scalar("reward", reward)
+    if not math.isfinite(reward.item()):
+        raise ValueError("reward is NaN or infinite at stage 0: make it finite at today's state")
+    return float(reward.item())
 
 
 def fitted_arrays(method: Method, problem: Problem, source: Source, budget: Budget) -> Arrays:

@@ -111,14 +111,14 @@ def fit_within(
     began = work_time()
     if problem.horizon == 0:
         return fit_rule(problem, key)
-    if problem._grids:
-        count = len(problem._grids)
+    if problem._refinement:
+        parts = problem._parts
         guides: list[Guide] = []
-        # The first grid compiles for all, and each has half the stages of the one before.
-        ahead = budget._replace(foresee=lambda like: budget.foresee(Guide.of_grids([like] * count)))
-        for grid in problem._grids:
-            share = ahead.first(1 if grid is problem._grids[-1] else 0.7)
-            guides.append(fit_within(share, grid, key, paths, features, continuation, starts))
+        # The first compiles for all, and each has half the stages of the one before.
+        ahead = budget._replace(foresee=lambda x: budget.foresee(Guide.of_grids([x] * len(parts))))
+        for part in parts:
+            share = ahead.first(1 if part is parts[-1] else 0.7)
+            guides.append(fit_within(share, part, key, paths, features, continuation, starts))
             ahead = budget._replace(foresee=id)
         return Guide.of_grids(guides)
     # Draws use small second words under their key, so this key is apart from all of theirs.
@@ -158,7 +158,7 @@ def with_origin(guide: Guide, problem: Problem) -> Guide:
     """For one that leaves the call which fitted it, and so may meet other problems."""
     if problem.horizon == 0:
         return guide
-    return guide._replace(origin=fetched(origin_of(guide.timed((problem._grids or [problem])[0]))))
+    return guide._replace(origin=fetched(origin_of(guide.timed(problem._parts[0]))))
 
 
 def fit_rule(

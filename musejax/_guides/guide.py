@@ -77,7 +77,7 @@ class Guide(Record):
     own_continuation: OwnRule
     origin: Origin | None  # None if the guide never leaves the call that fitted it
     shape: Signature = static()
-    coarser: tuple["Guide", ...] = ()  # those of an American option's other grids
+    coarser: tuple["Guide", ...] = ()  # those of a refinement's other parts
     # The step from this stage has no control. Weighted by a score, one would not have mean zero.
     bare_step: Stage | None = None
 
@@ -161,7 +161,7 @@ class Guide(Record):
             return True
         # Drifts lead from one first state to rare rewards, and a table holds its own states only.
         is_local = self.mixture.any_drifts | (getattr(self.values.basis, "modes", None) is not None)
-        finest = self.timed((problem._grids or [problem])[0])
+        finest = self.timed(problem._parts[0])
         return matches(self.origin, finest, self.start, Origins.NEARBY * ~is_local)
 
     def starting_at(self, start: Stage) -> "Guide":
@@ -241,6 +241,6 @@ def checked_guide(guide: object, problem: object) -> Guide:
     checked = checked_problem(problem)
     guide.shape.check(checked)
     guide.check_plan()
-    if checked._grids and not guide.coarser:
-        raise ValueError("guide was not fitted to an American option: call fit_guide on this one")
+    if len(checked._parts) > len(guide.by_grid):
+        raise ValueError("guide was fitted to fixed dates: call fit_guide on this one")
     return guide

@@ -1,81 +1,128 @@
-"""Richardson's extrapolation over grids that each have half the dates of the one before."""
+"""Richardson's extrapolation: one draw from the draws of a `Refinement`'s levels."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from musejax._base.arrays import namespace
 from musejax._base.compile import compiled
-from musejax._engine.stack import stacked
+from musejax._base.pytree import Number
+from musejax._engine.stack import each, stacked
 from musejax._guides.runner import Notes
-from musejax._methods.method import Block
+from musejax._methods.method import Block, Method
+from musejax._problem.problem import Problem
+from musejax._problem.refinement import Refinement, cancelling
 
-_SLOWEST = 2**0.5  # what halving the step divides an error by, at a jump in the payoff
-_LARGE = 0.01  # a remaining bias, as a share of the value, that earns a warning
+T = TypeVar("T")
 
-
-def weights(option: Any) -> list[float]:
-    """Of an American option's grids, the finest first. Grids that have none are left out."""
-    return _cancelling(option._orders)
-
-
-def _cancelling(orders: tuple[float, ...]) -> list[float]:
-    """Weights that add up to 1, and cancel errors in proportion to these powers of the step."""
-    found = np.ones(1)
-    for order in orders:
-        found = np.convolve(found, [2**order, -1]) / (2**order - 1)
-    return found.tolist()
+_FEWEST = 2**10  # of a block's draws are made on every level
+# The error of a scheme need not fall evenly, as where a surface has kinks, and three levels may
+# agree by chance. So this share of what the extrapolation adds counts as bias in any case.
+_DISTRUST = 1 / 4
 
 
-def _weighed(by: list[float], rows: Any) -> Any:
-    """For weights that add up to 1. Differences lose no digits, however large the weights are."""
-    return rows[0] + sum(weight * (rows[i] - rows[0]) for i, weight in enumerate(by) if i)
+class Measures(NamedTuple, Generic[T]):
+    """What each draw tells of the levels. Results up to release 0.3.0 have the first two only."""
+
+    finest: T
+    both_gains: T  # what the extrapolation and the next best one add to that, together
+    apart: T  # the extrapolation less the next best one
+    last_gain: T  # the finest level less the second
+    gain_before: T  # the second less the third
+    certain: T  # what counts as bias however well the extrapolations agree
 
 
-@functools.partial(compiled, static_argnums=0)
-def extrapolated(orders: tuple[float, ...], blocks: list[Block]) -> Block:
-    """From a block of each grid."""
-    grids = stacked(blocks)
-    assert grids.rule is not None and grids.notes is not None
-    by = _cancelling(orders)
-    fine = grids.values[0]
-    value = _weighed(by, grids.values)
-    rule = _weighed(by, grids.rule)
-    # The next best is the same on the coarser grids, or with none to spare, one of a term fewer.
-    spare = len(by) < len(grids.values)
-    check = _weighed(by if spare else _cancelling(orders[:-1]), grids.values[int(spare) :])
-    risk, exposed, rounding = grids.notes
-    risk, rounding = (jnp.abs(jnp.array(by)) @ x[: len(by)] for x in (risk, rounding))
+class Plan(NamedTuple):
+    """A `Refinement` without its problems."""
+
+    orders: tuple[float, ...]
+    central: int | None = None
+    is_fixed: bool = False
+    by_rule: bool = False  # whether only the central level has audits
+
+
+def refined_draws(
+    refinement: Refinement,
+    method: Method,
+    draw: Callable[[Problem, Method, Number], Block],
+    count: Number,
+) -> Block:
+    """`draw(level, method, count)` must take the same random numbers at each call."""
+    central = refinement.central
+    some = count
+    if refinement.share is not None:
+        xp = namespace(count, refinement.share)
+        some = xp.clip(xp.ceil(count * refinement.share), xp.minimum(count, _FEWEST), count)
+    count, some = (namespace(x).asarray(x, np.int32) for x in (count, some))
+    methods = method.on_levels(refinement)
+    cases = [
+        (level, methods[i], count if i == central else some)
+        for i, level in enumerate(refinement.levels)
+    ]
+    blocks = each(lambda case: draw(*case), cases)
+    by_rule = central is not None and any(own is not method for own in methods)
+    plan = Plan(refinement.orders, central, refinement.is_fixed, by_rule)
+    return extrapolated(plan, blocks, count, some)
+
+
+@functools.partial(compiled, static_argnums=0, light=True)
+def extrapolated(plan: Plan, blocks: list[Block], count: Number, some: Number) -> Block:
+    """From a block of each level, of which all but the central one have only `some` draws."""
+    levels = stacked([block._replace(put_off=None, sums=None) for block in blocks])
+    by = cancelling(plan.orders)
+    base = plan.central or 0
+    is_drawn = jnp.arange(levels.values.shape[1]) < some
+
+    def over_base(rows: jax.Array) -> jax.Array:
+        """Differences lose no digits, however large their weights are."""
+        return jnp.where(is_drawn, (rows - rows[base]) * (count / some), 0)
+
+    values = levels.values[base]
+    rule = None if levels.rule is None else levels.rule[base]
+    of_rules = None if levels.rule is None else over_base(levels.rule)
+    # What a fitted rule loses is small, so the central level's audits may stand for those of all.
+    excess = of_rules if plan.by_rule and of_rules is not None else over_base(levels.values)
+    gain = _weighed(by, excess)
+    if not plan.is_fixed:
+        values += gain
+        rule = None if rule is None else rule + _weighed(by, of_rules)
+    audited = levels.levels[: len(by)].max(axis=0) if plan.central is None else levels.levels[base]
     return Block(
-        values=value,
-        nodes=grids.nodes.sum(axis=0),
-        levels=grids.levels[: len(by)].max(axis=0),
+        values=values,
+        nodes=levels.nodes[base] + jnp.where(is_drawn, levels.nodes.sum(0) - levels.nodes[base], 0),
+        levels=audited,
         rule=rule,
-        fault=grids.fault.min(),
-        notes=Notes(risk, exposed[0], rounding),
-        grids=jnp.stack([fine, (value - fine) + (check - fine)]),
+        fault=levels.fault.min(),
+        notes=levels.notes and _notes(plan, levels.notes),
+        grids=jnp.stack(_measures(plan, levels.values[base], excess)),
     )
 
 
-def remaining_bias(value: float, fine: float, coarse_gain: float, noise: float = 0) -> float:
-    """About how far the extrapolated value is off, by the means of `values` and `grids`.
-
-    It is how far the next best extrapolation lies, or more where the gains shrink slowly.
-    `coarse_gain` is what the two add to `fine` together. With two weights, that is what the middle
-    grid adds to the coarsest. `noise` is its standard error, and is not counted as bias.
-    """
-    gain = value - fine
-    ratio = coarse_gain / gain if gain and abs(coarse_gain) > 4 * noise else 2.0
-    apart = max((2 * gain - coarse_gain) ** 2 - noise**2, 0) ** 0.5
-    return apart / (min(max(ratio, _SLOWEST), 2) - 1)
+def _weighed(by: list[float], rows: Any) -> jax.Array:
+    return sum(weight * rows[i] for i, weight in enumerate(by))  # type: ignore[return-value]
 
 
-def doubts(value: float, stderr: float, bias: float | None) -> tuple[str, ...]:
-    """A warning if the grids disagree by much, and by more than their noise."""
-    if bias is None or not bias > _LARGE * abs(value) + 4 * stderr:
-        return ()
-    return (
-        f"the extrapolation may be off by {bias:.1g}, far more than the standard error, as its "
-        "dates are too few for this payoff: pass a larger steps= to mj.american",
-    )
+def _notes(plan: Plan, notes: Notes) -> Notes:
+    if plan.central is not None:
+        return Notes(*(x[plan.central] for x in notes))
+    sizes = np.abs(cancelling(plan.orders)).tolist()
+    return Notes(_weighed(sizes, notes.risk), notes.exposed[0], _weighed(sizes, notes.rounding))
+
+
+def _measures(plan: Plan, base: jax.Array, excess: jax.Array) -> tuple[jax.Array, ...]:
+    """With under three levels, the first two of `Measures`."""
+    by = cancelling(plan.orders)
+    best = _weighed(by, excess)
+    # The next best is the same on the coarser levels, or with none to spare, has a term fewer.
+    spare = len(by) < len(excess)
+    check = _weighed(by if spare else cancelling(plan.orders[:-1]), excess[int(spare) :])
+    finest, both_gains = base + excess[0], best + check - 2 * excess[0]
+    if len(excess) < 3:
+        return finest, both_gains
+    certain = best if plan.is_fixed else (best - excess[0]) * _DISTRUST * (plan.central is not None)
+    gains = excess[:-1] - excess[1:]
+    return Measures(finest, both_gains, best - check, gains[0], gains[1], certain)

@@ -8,7 +8,6 @@ from musejax._base.pytree import Number
 from musejax._engine.audits import Followed
 from musejax._engine.shapes import Key
 from musejax._engine.split import Split
-from musejax._engine.stack import each
 from musejax._engine.tiles import Tile, guided_tile, whole_runs
 from musejax._estimator.guided import Mode, draws
 from musejax._guides.advising import Advising
@@ -16,9 +15,9 @@ from musejax._guides.budget import Budget
 from musejax._guides.fit import checked_options, fit_within
 from musejax._guides.guide import Guide
 from musejax._guides.runner import Notes, followed
-from musejax._methods.extrapolation import extrapolated
-from musejax._methods.method import Block, Fitted, checked_tile
+from musejax._methods.method import Block, Fitted, Method, checked_tile
 from musejax._problem.problem import Problem
+from musejax._problem.refinement import Refinement
 from musejax._problem.user import UserFunction
 
 
@@ -56,7 +55,7 @@ class Guided(Fitted):
     """
 
     _auditing: Bool[Array, ""]
-    _runs_on_host = True
+    _runs_on_host = _refines = True
 
     def __init__(
         self,
@@ -103,9 +102,6 @@ class Guided(Fitted):
                 "method has no guide, and sample cannot fit one: pass "
                 "mj.Guided(guide=mj.fit_guide(problem, key)), or call mj.estimate"
             )
-        if problem._grids:
-            grids = each(lambda grid: grid[1].draw(grid[0], key, n, count), self.by_grid(problem))
-            return extrapolated(problem._orders, grids)
         guide = self.guide.starting_at(problem.start)
         problem = guide.timed(problem)
         mode = Mode(in_walk=np.bool_(True), drifts=np.bool_(True), audits=self._auditing)
@@ -131,8 +127,17 @@ class Guided(Fitted):
         """The method that only values this guide's rule. It shares the compiled code."""
         return Guided(guide=guide, tile=self.tile)._replace(_auditing=np.asarray(False))
 
-    def by_grid(self, problem: Problem) -> list[tuple[Problem, "Guided"]]:
-        """Each grid of an American option, and the method with that grid's guide."""
-        assert self.guide is not None
-        guides = zip(problem._grids, self.guide.by_grid, strict=True)
-        return [(grid, self._replace(guide=guide)) for grid, guide in guides]
+    def on_levels(self, refinement: Refinement) -> list[Method]:
+        """Levels that share a fitted rule leave its audits to the central one.
+
+        A user's rule may lose far more, and so more on one level than on another.
+        """
+        guide = self.guide
+        if guide is not None and refinement.central is None:
+            return [self._replace(guide=own) for own in guide.by_grid]
+        if guide is None or guide.own_continuation is not None:
+            return super().on_levels(refinement)
+        follower = self._replace(_auditing=np.asarray(False))
+        return [
+            self if i == refinement.central else follower for i in range(len(refinement.levels))
+        ]

@@ -20,6 +20,7 @@ from musejax._guides.saved import from_arrays
 from musejax._problem.control import require_stopping
 from musejax._problem.node import Stopping
 from musejax._problem.problem import Problem, require_choices
+from musejax._problem.refinement import Refinement
 from musejax._problem.user import UserFunction
 
 # The expected number of nodes above which a job is refused: hours on one CPU core.
@@ -58,8 +59,7 @@ class Block(NamedTuple):
     notes: Notes | None = None
     put_off: PutOff | None = None
     sums: Float[Array, "numbers"] | None = None  # of the children of a split's parent
-    # Of an American option: the finest grid's draws, and the next grid's less the last's.
-    grids: Float[Array, "2 n"] | None = None
+    grids: Float[Array, "measures n"] | None = None  # a refinement's `Measures`
 
 
 class Method(Frozen):
@@ -67,6 +67,7 @@ class Method(Frozen):
 
     tile: int | None = static()
     _runs_on_host = False  # whether `draw` may also be called with no trace, to run its programs
+    _refines = False  # whether it extrapolates a stepped model's sub-steps
 
     @property
     def name(self) -> str:
@@ -93,6 +94,14 @@ class Method(Frozen):
 
     def suited(self, problem: Problem) -> "Method":
         """The same with any guide of another problem refitted. It can be traced."""
+        return self
+
+    def on_levels(self, refinement: Refinement) -> list["Method"]:
+        """As it draws each of them."""
+        return [self] * len(refinement.levels)
+
+    def unfitted(self) -> "Method":
+        """The method with which `ready` fits anew."""
         return self
 
     def fitted_arrays(self) -> dict[str, np.ndarray]:
@@ -157,14 +166,16 @@ class Fitted(Method):
     def ready(self, problem: Problem, key: Key, *, budget: Budget = UNKNOWN) -> Self:
         if self.guide is not None and self.guide.serves(problem):
             return self
-        fitter = self
-        guide = self.guide
-        if guide is not None:  # The host can choose anew what suits, and so does more than `refit`.
-            fitter = self._replace(
-                features=guide.feature_map.features, continuation=guide.own_continuation
-            )
+        fitter = self.unfitted()  # The host can choose anew what suits: that is more than `refit`.
         told = budget._replace(foresee=lambda like: budget.foresee(self._replace(guide=like)))
         return self._replace(guide=fitter._fit(problem, key, told))
+
+    def unfitted(self) -> Self:
+        guide = self.guide
+        if guide is None:
+            return self
+        functions = {"features": guide.feature_map.features, "continuation": guide.own_continuation}
+        return self._replace(guide=None, **functions)
 
     def suited(self, problem: Problem) -> Self:
         return self._replace(guide=self.guide and suited(self.guide, problem))

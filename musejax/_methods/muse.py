@@ -73,6 +73,7 @@ class MUSE(Method, HasDefaults):
 
     r: Float[Array, "*stages"] | None
     max_level: Int[Array, ""] | None
+    _refines = True
 
     def __init__(self, *, r: Any = None, max_level: object = None, tile: int | None = None) -> None:
         if max_level is not None:

@@ -16,6 +16,7 @@ from musejax._engine.shapes import Key
 from musejax._engine.split import Split
 from musejax._engine.transforms import as_one_call
 from musejax._guides.grid.rare import Unsummed
+from musejax._methods.extrapolation import refined_draws
 from musejax._methods.method import MAX_NODES, Block, Draws, Method
 from musejax._methods.muse import MUSE
 from musejax._problem.problem import Problem, checked_problem, last_stage
@@ -36,6 +37,9 @@ def sample(
     Give each device a key of its own. `vmap` runs its cases in turn, in the memory of one.
     `jax.grad` of it is refused, as those derivatives have an infinite variance: use `price` or
     `greeks`.
+
+    Under a stepped model, or with exercise at any time, each draw is extrapolated from the default
+    steps. Only `estimate` refines them further, and measures the bias that remains.
 
     A reward that is not finite raises an error that names the stage. Under a transformation, where
     nothing can be raised, the draws that met it are NaN. Bad chances of a `Discrete` make all draws
@@ -119,6 +123,8 @@ def draw_block(
         # With no later date, waiting is worth nothing.
         zeros = jnp.zeros(n)
         return Block(zeros, zeros, zeros.astype(np.int32), None, jnp.int32(faults.NONE))
+    if refinement := problem._refinement:
+        return refined_draws(refinement, method, lambda p, m, c: m.draw(p, key, n, c), count)
     return method.draw(problem, key, n, count, split)
 
 
@@ -132,4 +138,5 @@ _draw_block = compiled(draw_block, static_argnums=3)
 
 @functools.partial(compiled, static_argnums=3)
 def _sample(problem: Problem, method: Method, key: Key, n: int) -> Block:
+    problem = problem._extrapolated() if method._refines else problem
     return as_one_call(functools.partial(draw_block, n=n, count=n), problem, method, key)

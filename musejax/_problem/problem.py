@@ -15,6 +15,8 @@ from musejax._base.pytree import Frozen, PyTree, Stage, State, is_traced, static
 from musejax._problem.horizon import Endless, Horizon
 from musejax._problem.node import Game, Node, Stopping
 from musejax._problem.noise import Noise, checked_noise
+from musejax._problem.refinement import Refinement, most_halvings
+from musejax._problem.substeps import substeps_in
 from musejax._problem.user import (
     UserFunction,
     call_user,
@@ -91,10 +93,8 @@ class Problem(Frozen):
     cancel: UserFunction | None = None
     minimize: bool = static(default=False)
     _undiscounted: int = static(default=0)  # the stage whose reward counts in full
-    # An American option has the Bermudan ones that it is extrapolated from, the finest first. Each
-    # of those has the weights that make its normals from the finest's. Others have neither field.
-    _grids = cast(Any, ())
-    _orders = cast(Any, ())  # the powers of the step in their errors
+    _attached: Refinement | None = None
+    # A level with fewer dates has the weights that make its normals from those of the finest.
     _blend = cast(Any, None)
 
     def __init__(
@@ -183,9 +183,45 @@ class Problem(Frozen):
         return self
 
     @property
+    def _refinement(self) -> Refinement | None:
+        """If there is one, a draw is made of draws of its levels."""
+        return self._attached
+
+    def _refined(self, halvings: int = 0, share: float = 1.0) -> Self:
+        """With a refinement if it has steps to shorten, each of them halved so many times."""
+        if self._attached:
+            return self
+        refinement = Refinement.of_substeps(self, halvings, share)
+        return self._replace(_attached=refinement) if refinement else self
+
+    def _extrapolated(self) -> Self:
+        """With its first refinement, unless that would only measure the error of a fixed grid."""
+        refined = self._refined()
+        return refined if refined._bias else self
+
+    @property
+    def _most_halvings(self) -> int:
+        """That `_refined` may be asked for."""
+        return 0 if self._attached else most_halvings(self)
+
+    @property
+    def _parts(self) -> tuple["Problem", ...]:
+        """The problems that each take a guide. The first one's gives this problem's decisions."""
+        return self._attached.parts if self._attached else (self,)
+
+    @property
+    def _grids(self) -> tuple["Problem", ...]:
+        return self._attached.parts if self._attached else ()
+
+    @property
     def _bias(self) -> str | None:
         """Why even an unbiased method's draws miss the value."""
-        return None
+        return self._refinement.bias if self._refinement else None
+
+    @property
+    def _caveat(self) -> str | None:
+        """That of the model, unless the error that it speaks of is extrapolated and measured."""
+        return None if self._bias and substeps_in(self) else getattr(self, "caveat", None)
 
     def _doubts(self, n: float) -> list[str]:
         """Reasons to distrust the mean of n draws that the draws cannot show, with remedies."""
@@ -265,7 +301,7 @@ def checked_problem(problem: Any) -> Problem:
 
 
 def require_dates(problem: Problem, name: str) -> None:
-    if problem._grids:
+    if len(problem._parts) > 1:
         raise ValueError(
             f"problem is an American option, which {name} does not serve: use mj.Guided() in "
             "mj.estimate, or pass option.bermudan, its finest grid"

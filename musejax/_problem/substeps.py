@@ -41,6 +41,11 @@ class Substeps(Record):
         """The least value that `halvings` may take."""
         return -max(i for i in range(_MOST_DOUBLINGS + 1) if self.count % 2**i == 0)
 
+    @property
+    def taken(self) -> int:
+        """How many sub-steps there are, if that is not traced."""
+        return int(self.count * 2.0 ** int(0 if self.halvings is None else self.halvings))
+
     def run(self, substep: Callable[[T, Number, Number, Normals], T], x: T, z: Declared) -> T:
         """`x` after each `substep(x, start, end, normals)` in turn, for one path.
 

@@ -11,13 +11,14 @@ from typing import NamedTuple
 from musejax._base import files
 from musejax._base.checks import brief, whole
 from musejax._base.records import Malformed
-from musejax._methods.extrapolation import doubts, remaining_bias
-from musejax._result import moments, stored, tails
+from musejax._result import moments, remaining, stored, tails
 from musejax._result.bracket import Bracket
 from musejax._result.display import Rows, as_html, as_text, duration, plus_minus, rounded
 from musejax._result.identity import Fingerprint, Source
 from musejax._result.moments import Estimate, Trace
 from musejax._result.tally import Tally
+
+_EXTRAPOLATED = "extrapolated from "  # as in `Refinement.bias`
 
 
 class DeviceWork(NamedTuple):
@@ -70,6 +71,7 @@ class Result:
     _problem: Fingerprint | Callable[[], Fingerprint] = dataclasses.field(compare=False)
     _tally: Tally
     _doubts: tuple[str, ...] = ()  # about the error bar, that the draws cannot show
+    _has_lower_bound: bool = False  # whether a refinement's levels, if any, differ in their dates
     _bracket: Bracket | None = dataclasses.field(compare=False, default=None)
 
     @property
@@ -128,20 +130,23 @@ class Result:
 
     @property
     def lower_bound(self) -> Estimate | None:
-        """American only: the value of the Bermudan option on the finest grid."""
-        if not self._tally.grids:
+        """From `american` only: the value of the Bermudan option on the finest grid."""
+        if not (self._tally.grids and self._has_lower_bound):
             return None
         waiting = self._tally.estimate(self._tally.grids[0])
         return waiting._replace(value=self._or_immediate(waiting.value))
 
     @property
     def remaining_bias(self) -> float | None:
-        """American only: about how far extrapolation leaves `value` off, apart from `stderr`."""
+        """About how far `value` is from continuous time's, apart from `stderr`.
+
+        It is measured for stepped models and for `american`, and is otherwise None. If `substeps=`
+        fixed the grid, it holds that grid's whole error.
+        """
         if not self._tally.grids:
             return None
-        fine, coarse = self._tally.grids
-        bias = remaining_bias(self.continuation, fine.mean, coarse.mean, coarse.stderr)
-        return min(bias, self._or_immediate(self.continuation + bias) - self.value)
+        bias = remaining.remaining_bias(self._tally)
+        return remaining.of_value(bias, self.continuation, self.immediate)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -157,7 +162,8 @@ class Result:
         they if floors settled nearly every path, or if at least 30 audits were made and 30
         corrections of the expected size would move the value by under half a standard error.
         """
-        coarse = doubts(self.value, self.stderr, self.remaining_bias) if self._tally.grids else ()
+        bias = self.remaining_bias if _EXTRAPOLATED in (self.bias or "") else None
+        coarse = remaining.doubts(self.value, self.stderr, bias or 0.0)
         return (*self._notes, *self._doubts, *tails.doubts(self._tally, self._stages), *coarse)
 
     @property
@@ -197,7 +203,7 @@ class Result:
     def interval(
         self, level: float = 0.95, *, method: str = "clt", resamples: int = 9999
     ) -> tuple[float, float]:
-        """A confidence interval for the value.
+        """A confidence interval for the value, widened on each side by any `remaining_bias`.
 
         Args:
             level: its nominal coverage.
@@ -211,12 +217,14 @@ class Result:
         resamples = whole("resamples", resamples, minimum=100)
         estimate = Estimate(self.continuation, self.stderr)
         low, high = moments.interval(estimate, self._tally.batches, level, method, resamples)
-        return self._or_immediate(low), self._or_immediate(high)
+        bias = remaining.remaining_bias(self._tally) if self._tally.grids else 0.0
+        return self._or_immediate(low - bias), self._or_immediate(high + bias)
 
     def merge(self, *others: "Result") -> "Result":
         """Pool the draws of independent runs of one problem.
 
-        Unbiased runs merge whatever their methods, and biased ones need one method. Runs under the
+        Unbiased runs merge whatever their methods, and biased ones need one method. Extrapolated
+        ones merge whatever steps each chose, and `remaining_bias` is the pool's. Runs under the
         same key share draws, and are refused. A problem is recognised by what it computes, to about
         six digits, and not by the names of its functions. So a run may come from another machine or
         release. Files of release 0.3.0 and earlier cannot show a number that stood beside an
@@ -238,6 +246,7 @@ class Result:
                 method=" and ".join(
                     dict.fromkeys(f"{merged.method} and {other.method}".split(" and "))
                 ),
+                bias=joined_biases(merged.bias, other.bias),
                 complete=merged.complete and other.complete,
                 seconds=merged.seconds + other.seconds,
                 devices=tuple(devices.values()),
@@ -264,7 +273,7 @@ class Result:
         | `bracket` | `bounds`, or `null` |
         | `devices` | a list of `{name, seconds, nodes, blocks}` |
         | `sources` | for each merged run, its `key`, `stream`, `float_bits`, `tile`, `block_size` |
-        | `problem`, `tally`, `stages`, `notes`, `doubts` | for musejax itself |
+        | `problem`, `tally`, `stages`, `notes`, `doubts`, `has_lower_bound` | for musejax itself |
 
         A figure that is not finite is `null`. `stream` names the mapping from keys to draws. The
         first call compiles one small program, which records the problem.
@@ -309,8 +318,13 @@ class Result:
         if not self._fingerprint.matches(other._fingerprint):
             raise ValueError("the results are of different problems: merge runs of one problem")
         # Unbiased draws all have one mean, and the default method may change between releases.
-        kinds = {(r.bias and r.method, r.bias) for r in (self, other)}
-        if len(kinds) > 1:
+        own, theirs = (kind_of_bias(r.bias) for r in (self, other))
+        if own[1] != theirs[1]:
+            raise ValueError(
+                "only one of the results is extrapolated: merge runs that both leave substeps= "
+                "out, or both pass it"
+            )
+        if own != theirs or (own[0] and self.method != other.method):
             raise ValueError(
                 f"the results used {self.method} and {other.method}: merge unbiased runs, or runs "
                 "of one method"
@@ -331,6 +345,18 @@ class Result:
         return as_html(_rows(self))
 
 
+def kind_of_bias(bias: str | None) -> tuple[str, bool]:
+    """The method's own, and whether the draws are extrapolated from any steps."""
+    own, extrapolated, _ = (bias or "").partition(_EXTRAPOLATED)
+    return own, bool(extrapolated)
+
+
+def joined_biases(first: str | None, second: str | None) -> str | None:
+    """Of two of the same kind, which may name other steps."""
+    steps = (second or "").partition(_EXTRAPOLATED)[2]
+    return first if first is None or steps in first else f"{first}, and from {steps}"
+
+
 def _rows(r: Result) -> Rows:
     low, high = (rounded(end, r.stderr) for end in r.interval())
     rows = [
@@ -341,14 +367,15 @@ def _rows(r: Result) -> Rows:
         notes = "".join(f"; {note}" for note in r._bracket.warnings)
         rows.insert(0, ("bounds", f"{r._bracket._shown()} at 95%, safer than the error bar{notes}"))
     if r.immediate is not None:
-        # Where an American option is best exercised, waiting extrapolates to a tie.
-        later = r._tally.grids[0].mean if r._tally.grids else r.continuation
+        # Where it is best to exercise at once, waiting extrapolates to a tie.
+        later = r._tally.grids[0].mean if r.lower_bound else r.continuation
         choice = "exercise" if r.immediate > later else "wait"
         waiting = plus_minus(r.continuation, r.stderr)
         rows.append(("today", f"{choice}: {r.immediate:.7g} now against {waiting} for waiting"))
     rows.append(("method", f"{r.method}, {r.bias or 'unbiased'}"))
+    if r.remaining_bias is not None:
+        rows.append(("bias left", f"about {r.remaining_bias:.1g}, which the interval includes"))
     if r.lower_bound is not None:
-        rows.append(("bias left", f"about {r.remaining_bias:.1g}, besides the standard error"))
         rows.append(("lower bound", f"{plus_minus(*r.lower_bound)}, the finest grid's value"))
     if r.rule is not None and r.gap is not None:
         rows.append(("guide's rule", f"{plus_minus(*r.rule)}, which loses {plus_minus(*r.gap)}"))

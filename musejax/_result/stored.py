@@ -3,8 +3,9 @@
 A record's fields are its stored form. Changing one needs a new version and a reader for the old.
 Some relations hold between a result's sums whatever the draws were, so an edit of one shows.
 
-Versions 1 to 3 lack `problem.detail`, and versions 1 and 2 `bracket` and `doubts`. Version 1 lacks
-`tally.grids`, and the `stake`, `exposed` and `rounding` of `tally.audits`.
+Versions 1 to 3 lack `problem.detail`, `has_lower_bound` and all but two of `tally.grids`. Versions
+1 and 2 lack `bracket` and `doubts`. Version 1 lacks `tally.grids`, and the `stake`, `exposed`
+and `rounding` of `tally.audits`.
 """
 
 import dataclasses
@@ -16,6 +17,7 @@ import numpy as np
 
 from musejax._base.files import CHECKPOINT, RESULT, VERSIONS, check_envelope, format_of, unsealed
 from musejax._base.records import Malformed, plain, typed
+from musejax._methods.extrapolation import Measures
 from musejax._result.bracket import Bracket
 from musejax._result.moments import Estimate, Moments
 from musejax._result.summary import EXTREMES
@@ -53,6 +55,9 @@ def read_result(kind: Any, record: Any) -> Any:
     if sum(device.nodes for device in result.devices) != result.nodes:
         raise Malformed("the devices' nodes do not add up to the tally's")
     figures = _figures(result)
+    if record["version"] < 4:  # Their interval left out the remaining bias.
+        unmeasured = dataclasses.replace(result, _tally=result._tally._replace(grids=()))
+        figures["interval"] = _figures(unmeasured)["interval"]
     # Some figures are differences of numbers of this size, and a tool may keep only 15 digits.
     slack = 1e-12 * (abs(figures["continuation"] or 0) + (figures["stderr"] or 0))
     for name, derived in figures.items():
@@ -102,7 +107,7 @@ def _figures(result: Any) -> dict[str, Any]:
         "audits": result.audits,
         "corrections": result.corrections,
         "lower_bound": result.lower_bound and _estimate(*result.lower_bound),
-        "remaining_bias": result.remaining_bias,
+        "remaining_bias": result.remaining_bias and _finite(result.remaining_bias),
     }
 
 
@@ -126,7 +131,8 @@ def _upgraded(record: dict[str, Any]) -> dict[str, Any]:
         record = record | {"problem": problem | {"detail": None}}
     if record["version"] == 1 and isinstance(tally.get("audits"), dict):
         tally = tally | {"audits": tally["audits"] | {"stake": None, "exposed": 0, "rounding": 0}}
-    return {"doubts": [], "bracket": None} | record | {"tally": {"grids": [], "rows": None} | tally}
+    added: dict[str, Any] = {"doubts": [], "bracket": None, "has_lower_bound": True}
+    return added | record | {"tally": {"grids": [], "rows": None} | tally}
 
 
 def _finite(number: float) -> float | None:
@@ -153,7 +159,7 @@ def _claims(tally: Tally) -> Iterator[tuple[bool | np.bool_, str]]:
     sums = tally.batches.sums
     m2 = tally.batches.m2
     parts = (audits.rule, audits.gap) if audits else ()
-    yield len(tally.grids) in (0, 2), "tally.grids has the wrong length"
+    yield len(tally.grids) in (0, 2, len(Measures._fields)), "tally.grids has the wrong length"
     yield sizes.size == sums.size == m2.size, "tally.batches has lists of different lengths"
     yield (sizes >= 1).all() and sizes.sum() == n, "tally.batches does not add up to n"
     yield extremes.size == min(n, 2 * EXTREMES), "tally.extremes has the wrong length"

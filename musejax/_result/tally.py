@@ -20,7 +20,7 @@ _LARGEST_DRAW = 1e70
 class Digest(NamedTuple):
     """A block, reduced on its device."""
 
-    summary: Summary  # of the values and, if guided, the rule's, their difference and `grids`
+    summary: Summary  # of the values, if guided the rule's and their difference, and `grids`
     counts: Array  # by chunk: nodes and, if guided, audits and corrections
     notes: Notes | None
     fault: Array
@@ -32,8 +32,9 @@ class Digest(NamedTuple):
         if draws.rule is not None:
             gap = draws.values - draws.rule
             audited = draws.levels >= 0
-            rows += [draws.rule, gap, *(() if draws.grids is None else draws.grids)]
+            rows += [draws.rule, gap]
             counted += [audited, audited & (gap != 0)]
+        rows += [] if draws.grids is None else list(draws.grids)
         both, live = in_chunks(jnp.stack(rows + counted), count, MOST)
         counts = jnp.where(live, both[len(rows) :], 0).sum(axis=2)
         return cls(Summary.of(both[: len(rows)], live, ranked=1), counts, draws.notes, draws.fault)
@@ -69,7 +70,7 @@ class Tally(NamedTuple):
     extremes: tuple[float, ...]  # ascending
     batches: Batches
     audits: AuditTally | None
-    grids: tuple[Moments, ...] = ()  # as in `Block`
+    grids: tuple[Moments, ...] = ()  # a refinement's `Measures`
     rows: Rows | None = None  # of other figures, which each draw gave beside its value
 
     @classmethod
@@ -88,11 +89,11 @@ class Tally(NamedTuple):
         values, *parts = (Moments(n, *row) for row in np.transpose(sums).tolist())
         nodes, *counts = map(int, np.asarray(digest.counts, np.float64).sum(axis=1))
         audits = None
-        if parts:
+        if counts:
             notes = digest.notes or Notes(*np.array([math.inf, 0, 0]))
             audits = AuditTally(
-                rule=parts[0],
-                gap=parts[1],
+                rule=parts.pop(0),
+                gap=parts.pop(0),
                 made=counts[0],
                 corrections=counts[1],
                 stake=float(notes.risk) if math.isfinite(notes.risk) else None,
@@ -100,7 +101,7 @@ class Tally(NamedTuple):
                 rounding=float(notes.rounding) if math.isfinite(notes.rounding) else 0.0,
             )
         extremes = tuple(summary.extremes()[0].tolist())
-        return cls(values, nodes, extremes, summary.batches(), audits, tuple(parts[2:]))
+        return cls(values, nodes, extremes, summary.batches(), audits, tuple(parts))
 
     @classmethod
     def of_values(cls, values: np.ndarray, nodes: int) -> "Tally":

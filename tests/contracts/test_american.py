@@ -14,7 +14,6 @@ from musejax._contracts.american import _nested
 from musejax._engine.batch import Batch
 from musejax._engine.random import Stream
 from musejax._market.dates import INSTANT
-from musejax._methods.extrapolation import remaining_bias
 
 slow = pytest.mark.slow
 MODEL, PUT = mj.GBM(36, 0.2, 0.06), mj.Put(40)
@@ -59,14 +58,6 @@ def test_a_short_put_far_out_of_the_money_against_quantlib():
     )
 
 
-def test_noise_is_not_taken_for_bias():
-    assert remaining_bias(1.0, 1.0, 5e-4, 4e-4) == pytest.approx(3e-4)
-    assert remaining_bias(1.0, 1.0, 3e-4, 4e-4) == 0
-    # Gains that shrink slowly count for more only if they stand out from their noise.
-    clear, faint = (remaining_bias(1.01, 1.0, 0.012, noise) for noise in (1e-6, 0.0048))
-    assert (clear, faint) == pytest.approx((0.008 / (2**0.5 - 1), 0.0064))
-
-
 @slow
 def test_deep_in_the_money_it_is_exercised_today():
     res = mj.estimate(mj.american(mj.GBM(25, 0.2, 0.06), PUT, 1), 0, 10_000)
@@ -104,7 +95,7 @@ def test_the_grids_share_their_paths():
 
         return jax.lax.fori_loop(option.start, option.horizon, stage, (batch.start(8), stream))[0]
 
-    fine, *others = map(jax.jit(last_spots), mj.american(MODEL, PUT, 1, steps=16)._grids)
+    fine, *others = map(jax.jit(last_spots), mj.american(MODEL, PUT, 1, steps=16)._parts)
     np.testing.assert_allclose(others, [fine, fine], rtol=1e-5)
 
 
@@ -120,17 +111,6 @@ def test_grids_are_nested_and_hold_each_dividends_eve(maturity, shares, steps):
     assert (np.diff(fine, prepend=0) > 0).all()
     for date in ex_dates[(ex_dates > 2 * INSTANT) & (ex_dates <= maturity)]:
         assert date in coarsest and np.abs(coarsest - (date - 2 * INSTANT)).min() <= 2 * INSTANT
-
-
-@given(st.floats(0.5, 2), st.floats(0.01, 1))
-def test_the_remaining_bias_is_about_the_true_one(order, size):
-    fine, coarse, coarsest = (5 - size * 2 ** (order * i) for i in range(3))
-    value = 2 * fine - coarse
-    assert (
-        abs(value - 5)
-        <= remaining_bias(value, fine, coarse - coarsest) + 1e-12
-        <= 3 * abs(value - 5) + 1e-9
-    )
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,8 @@ from musejax._driver.devices import Devices, workers
 from musejax._driver.goal import Goal, Target
 from musejax._driver.hosts import Team
 from musejax._driver.run import Interrupted
-from musejax._driver.stored import immediate_reward, run_task
+from musejax._driver.stored import run_task
+from musejax._driver.task import immediate_reward
 from musejax._engine.random import key_words
 from musejax._methods.guided import Guided
 from musejax._methods.method import MAX_NODES, Method

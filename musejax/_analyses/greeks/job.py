@@ -11,12 +11,11 @@ import numpy as np
 from musejax._analyses.greeks.control import ControlVariate, frame_of
 from musejax._analyses.greeks.frozen_rule import Shift, rule_draws, shift_of
 from musejax._analyses.greeks.likelihood import PilotDraws, weighted_draws, without_first_control
-from musejax._analyses.greeks.quiet_start import first_date
+from musejax._analyses.greeks.quiet_start import first_date, from_date
 from musejax._analyses.greeks.request import SHIFTS, takes_scores, takes_weights
 from musejax._base.checks import Array
 from musejax._base.hardware import hardware
 from musejax._base.pytree import Record, static
-from musejax._contracts.american import American
 from musejax._contracts.contract import Contract
 from musejax._driver.blocks import Blocks
 from musejax._driver.devices import Device
@@ -29,7 +28,7 @@ from musejax._engine.random import fold
 from musejax._estimator.keys import FIRST_DATE, PILOT, RULE_PATHS
 from musejax._guides.budget import Budget
 from musejax._guides.guide import Guide
-from musejax._methods.extrapolation import extrapolated, weights
+from musejax._methods.extrapolation import Plan, extrapolated
 from musejax._methods.guided import Guided
 from musejax._methods.method import Method
 from musejax._models.model import Process
@@ -49,7 +48,7 @@ _FIRST = _STORED + "first_date"
 
 
 class Part(Record):
-    """A Bermudan option and all that its draws need. An American option has one for each grid."""
+    """An option with dates and all that its draws need. A refinement has one for each level."""
 
     option: Contract
     method: Method
@@ -97,6 +96,13 @@ class GreeksTask(Task):
         kept = [drawn[i] for i in self._kept]
         self.rows = {name: [i for i, x in enumerate(kept) if x == name] for name in names}
 
+    def restored(self, fitted: Arrays) -> tuple[Problem, Method]:
+        """A stepped model keeps its stated sub-steps, which the result's `caveat` says."""
+        return self.problem, self.method if self._fitter is not self.method else self._ready(fitted)
+
+    def _ready(self, fitted: Arrays) -> Method:
+        return self._fitter.restored({k: x for k, x in fitted.items() if not k.startswith(_STORED)})
+
     def block_size(self, tile: int, fitted: Arrays) -> int:
         numbers = _BLOCK_SHARE * hardware().block_numbers
         most = 2 ** max(math.floor(math.log2(numbers / width(self.problem))), 0)
@@ -106,7 +112,7 @@ class GreeksTask(Task):
         fitted = fitted_arrays(self._fitter, self.problem._waiting(), source, budget)
         if not self.weighted:
             return fitted
-        if isinstance(self.problem, American) and set(self.weighted) & {"gamma", "theta"}:
+        if self.problem._refinement and set(self.weighted) & {"gamma", "theta"}:
             guide = getattr(self._fitter.restored(fitted), "guide", None)
             words = fold(np.array(source.key, np.uint32), 0, FIRST_DATE)
             fitted[_FIRST] = np.asarray(first_date(self.problem, guide, words) if guide else 0.0)
@@ -140,10 +146,8 @@ class GreeksTask(Task):
     def parts(self, source: Source, fitted: Arrays) -> list[Part]:
         option = self.problem._waiting()
         if _FIRST in fitted:
-            option = cast(American, option)._from(float(fitted[_FIRST]))
-        own = {name: x for name, x in fitted.items() if not name.startswith(_STORED)}
-        ready = self._fitter.restored(own)
-        grids = ready.by_grid(option) if isinstance(ready, Guided) and option._grids else None
+            option = from_date(option, float(fitted[_FIRST]))
+        ready = self._ready(fitted)
 
         def part(i: int, problem: Problem, fitter: Method) -> Part:
             grid = cast(Contract, problem)
@@ -160,8 +164,11 @@ class GreeksTask(Task):
                 by_scores=bool(self._by_rule) and takes_scores(grid),
             )
 
-        pairs = grids[: len(weights(option))] if grids else [(option, ready)]
-        return [part(i, *pair) for i, pair in enumerate(pairs)]
+        refinement = option._refinement
+        if refinement is None:
+            return [part(0, option, ready)]
+        fitters = ready.on_levels(refinement)
+        return [part(i, refinement.levels[i], fitters[i]) for i in range(len(refinement.weights))]
 
     def tally(self, block: Scored, count: int) -> Tally:
         value, rows = Tally.of(jax.device_get(block.value)), Rows.of(block.rows)
@@ -191,9 +198,9 @@ def draw_greeks(
         blocks.append(draws)
         rows.append(jnp.vstack([weighted[kept], draws.values if sample is None else sample.values]))
         samples.append(sample)
-    if option._grids:
-        blocks = [extrapolated(option._orders, blocks)]
-        rows = [functools.reduce(jnp.add, map(jnp.multiply, weights(option), rows))]
+    if refinement := option._refinement:
+        blocks = [extrapolated(Plan(refinement.orders), blocks, count, count)]
+        rows = [functools.reduce(jnp.add, map(jnp.multiply, refinement.weights, rows))]
     return Scored(Digest.of(blocks[0], count), summarised(rows[0], count), samples)
 
 

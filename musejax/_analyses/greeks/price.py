@@ -24,7 +24,6 @@ from musejax._engine.random import Stream, fold, key_words
 from musejax._engine.transforms import as_one_call
 from musejax._estimator.keys import RULE_PATHS
 from musejax._guides.reach import require_undrifted_reach
-from musejax._methods.extrapolation import weights
 from musejax._methods.guided import Guided
 from musejax._methods.method import MAX_NODES, Method
 from musejax._methods.muse import MUSE
@@ -46,6 +45,9 @@ def price(problem: Problem, key: Any, n: int, *, method: Method) -> jax.Array:
     | The chances of a `Discrete` | by their scores | the same |
     | A vol, rate, yield or intensity that moves a jump | by the steps' scores | the same |
     | Any other number that may move a jump | refused, or for your own code warned of | all of it |
+
+    Under a stepped model the value is extrapolated, as in `sample`. The derivative is that of the
+    model at its stated sub-steps.
 
     A comparison in your code need not be a jump. Pass the compared number through
     `jax.lax.stop_gradient` to say that the reward is continuous there. A derivative has no error
@@ -91,9 +93,9 @@ def _waiting(problem: Problem, method: Method, key: Array, n: int) -> jax.Array:
 def _derivative(n: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     (problem, method, key), change = primals, jnp.zeros(())
     parts = [(1.0, (problem, method), tangents[0])]
-    if problem._grids:
-        grids = weights(problem), method.by_grid(problem), tangents[0]._grids
-        parts = list(zip(*grids, strict=False))
+    if refinement := problem._refinement:
+        levels = zip(refinement.levels, method.on_levels(refinement), strict=True)
+        parts = list(zip(refinement.weights, levels, tangents[0]._parts, strict=False))
     for weight, (problem, method), tangent in parts:
         plan = _Plan.of(problem, method, jax.tree.map(_is_moved, tangent))
         by_rule = [

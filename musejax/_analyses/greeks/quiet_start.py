@@ -1,8 +1,10 @@
-"""How long an American option's paths surely go on.
+"""How long the paths of an option that may be exercised at any time surely go on.
 
-Gamma's and theta's weights grow as the first step shrinks, and an American option's is very short.
+Gamma's and theta's weights grow as the first step shrinks, and such an option's is very short.
 Dates on which no path stops add nothing to the value, so the Greeks take them in one step.
 """
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,6 @@ import numpy as np
 
 from musejax._base.checks import Array
 from musejax._base.compile import compiled
-from musejax._contracts.american import American
 from musejax._engine.batch import Batch, in_lanes
 from musejax._engine.random import Stream
 from musejax._engine.rollout import Visit
@@ -22,14 +23,19 @@ from musejax._problem.problem import Problem
 _PATHS = 2**12
 
 
-def first_date(option: American, guide: Guide, key: Array) -> float:
+def first_date(option: Any, guide: Guide, key: Array) -> float:
     """The latest that one step may reach with no path stopping there or before, or else 0."""
     found = 0.0
     for date in option._early_dates():
-        if _any_stops(option._from(date)._grids[0], guide.by_grid[0], key):
+        if _any_stops(from_date(option, date)._parts[0], guide.by_grid[0], key):
             break
         found = date
     return found
+
+
+def from_date(option: Any, date: float) -> Any:
+    """The option with the same stages, of which those before this date are skipped."""
+    return option._from(date)
 
 
 @compiled

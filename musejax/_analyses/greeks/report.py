@@ -42,7 +42,7 @@ def today(option: Contract, immediate: float | None, tally: Tally) -> tuple[bool
     floor = option.min_reward
     if option.horizon == 0 or immediate is None or (floor is not None and immediate <= floor):
         return option.horizon == 0, True
-    # By the finest grid: where an American option is best exercised, waiting extrapolates to a tie.
+    # By the finest grid: where it is best to exercise at once, waiting extrapolates to a tie.
     waiting, stderr = tally.estimate(*tally.grids[:1])
     return immediate > waiting, abs(immediate - waiting) > _TIE * stderr
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import html
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -37,7 +38,7 @@ from musejax._models.gbm import Lognormal
 from musejax._models.heston import Heston
 from musejax._models.model import Model
 from musejax._result.display import duration, plus_minus
-from musejax._result.result import Result
+from musejax._result.result import Result, joined_biases
 
 _MOST_ROWS = 1024
 # A row needs drifts, and so a guide of its own, if fewer than this share of so many paths is paid.
@@ -51,7 +52,7 @@ class Chain:
 
     Attributes:
         columns: arrays by name, as `pandas.DataFrame` takes them: "strike" or "spot" as given,
-            "value", "stderr" and, for an American option, "remaining_bias".
+            "value", "stderr" and, where steps are refined, "remaining_bias".
         value, stderr: those two columns.
         bias, caveat, warnings, seconds: as in a `Result`. A warning names its row.
     """
@@ -176,8 +177,8 @@ def chain(
     columns = {name: x if x.ndim == 1 else list(x) for name, x in given.items()}
     return Chain(
         columns=columns | {x: scales * [getattr(r, x) for r in results] for x in found},
-        bias=results[0].bias,
-        caveat=option.caveat,
+        bias=functools.reduce(joined_biases, (r.bias for r in results)),
+        caveat=results[0].caveat,
         warnings=tuple(
             f"{x}: {text}" for x, r in zip(names, results, strict=True) for text in r.warnings
         ),
@@ -259,7 +260,7 @@ def _shared(options: list[Contract], key: Array, budget: Budget) -> list[Method]
     """A method for each of some options that differ in their first states alone."""
     middle, starts = current(options[len(options) // 2], None)[0], [x.init for x in options]
     guide = fit_within(budget, middle, fold(key, 0, FIT), None, None, None, starts=starts)
-    finest = middle._grids[0] if middle._grids else middle
+    finest = middle._parts[0]
     states, which = start_states(finest, len(starts), starts), np.arange(len(starts)).repeat(_PATHS)
     since = np.full(len(starts), finest.start)
     paid = Runner(finest, fold(key, 0, PILOT))(guide.by_grid[0], states, since, which).paid
