@@ -8,7 +8,7 @@ from musejax._base import limits
 from musejax._base.checks import Array, brief, whole
 from musejax._base.pytree import Stage, State, is_traced, static
 from musejax._contracts.barrier import Barrier
-from musejax._contracts.bermudan import Bermudan, exercise_clauses, with_barrier
+from musejax._contracts.bermudan import Bermudan, count_assets, exercise_clauses, with_barrier
 from musejax._contracts.contract import Terms, checked_model
 from musejax._contracts.exercise import strike_curve
 from musejax._contracts.own_payoffs import is_built_in, live_payoff
@@ -22,6 +22,7 @@ from musejax._models.model import BaseModel
 from musejax._problem.refinement import Refinement
 
 _STRIDES = 1, 2, 4  # of each grid, in steps of the finest
+_THIRD = 2
 # The default steps, by the normals in one. With one normal the guide is a grid, and far quicker.
 _ONE_NORMAL, _MORE_NORMALS = 256, 64
 _HALVINGS = 2  # at most, of the default steps. Each doubles the fit, and compiles anew.
@@ -38,13 +39,13 @@ class _Level(Bermudan):
 
     _blend: Array  # (stages, most steps spanned)
 
-    def __init__(self, terms: Terms, fine: np.ndarray, own: np.ndarray) -> None:
+    def __init__(self, terms: Terms, fine: np.ndarray, own: np.ndarray, most: int) -> None:
         super().__init__(terms)
         late = fine.size - own.size
         steps = np.diff(fine, prepend=0)
-        blend = np.zeros((fine.size, _STRIDES[-1]))
+        blend = np.zeros((fine.size, most))
         for k, part in enumerate(np.split(steps, np.searchsorted(fine, own[:-1]) + 1), late):
-            part = part[-_STRIDES[-1] :]
+            part = part[-most:]
             blend[k, : part.size] = np.sqrt(part / part.sum())
         self._set(start=np.asarray(late, np.int32), _blend=blend)
 
@@ -64,8 +65,8 @@ class American(Bermudan):
     def __init__(
         self, terms: Terms, times: list[np.ndarray], fixed: bool, first: float = 0
     ) -> None:
-        # The coarsest has the most pieces and sub-steps, and the others take as many.
-        coarsest = _on(terms, times[-1])
+        # All take as many pieces and sub-steps as the third needs.
+        coarsest = _on(terms, times[_THIRD])
 
         def sized(own: np.ndarray) -> Terms:
             grid = _on(terms, own).grid
@@ -74,12 +75,12 @@ class American(Bermudan):
 
         super().__init__(sized(times[0]))
         kept = [own[own > first - INSTANT] for own in times]
-        levels = tuple(_Level(sized(own), times[0], own) for own in kept)
+        levels = tuple(_Level(sized(own), times[0], own, 2 ** (len(times) - 1)) for own in kept)
         self._set(_attached=Refinement(levels, ()), _dates=times, _is_fixed=fixed)
 
     def _early_dates(self) -> list[float]:
-        """Those of the coarsest grid that one step from today may reach, in the shapes it has."""
-        dates = self._dates[-1]
+        """Those of the third grid that one step from today may reach, in the shapes it has."""
+        dates = self._dates[_THIRD]
         pieces = self._terms.grid.shape[1]
         early = dates[:-1][dates[:-1] <= np.diff(dates, prepend=0).max()].tolist()
         return [t for t in early if _on(self._terms, np.array([t])).grid.shape[1] <= pieces]
@@ -103,10 +104,7 @@ class American(Bermudan):
     def _refinement(self) -> Refinement:
         """A grid's error is in proportion to its step h. A corner of the payoff adds one in √h."""
         assert self._attached is not None
-        if is_built_in(self.payoff):
-            corner = self.payoff._has_corner(self._assets)
-        else:
-            corner = live_payoff(self.payoff).function.facts(np.ones(self._assets)).may_have_corner
+        corner = _has_corner(self.payoff, self._assets)
         return self._attached._replace(orders=(0.5, 1) if corner else (1,))
 
     @property
@@ -126,9 +124,18 @@ class American(Bermudan):
 
 
 def _with_middles(dates: np.ndarray) -> np.ndarray:
-    """An ex-date and its eve have none."""
-    steps = np.diff(dates, prepend=0)
-    return np.union1d(dates, (dates - steps / 2)[~np.isclose(steps, 2 * INSTANT, 1e-3, 0)])
+    middles = dates - np.diff(dates, prepend=0) / 2
+    return np.union1d(dates, middles[~_is_ex_date(dates)])
+
+
+def _without_middles(dates: np.ndarray) -> np.ndarray:
+    """Every other date, but for ex-dates, their eves and the last, which all stay."""
+    is_ex_date = _is_ex_date(dates)
+    return dates[is_ex_date | np.append(is_ex_date[1:], True) | (np.arange(dates.size) % 2 == 1)]
+
+
+def _is_ex_date(dates: np.ndarray) -> np.ndarray:
+    return np.isclose(np.diff(dates, prepend=0), 2 * INSTANT, rtol=1e-3, atol=0)
 
 
 def _on(terms: Terms, times: np.ndarray) -> Terms:
@@ -215,7 +222,18 @@ def american(
     steps = whole("steps", steps, minimum=2 * _STRIDES[-1], maximum=limits.DATES)
     events = np.union1d(_ex_dates(model), _new_strikes(option.payoff))
     grids = _nested(float(times[0]), np.union1d(events, opens), steps)
+    if _has_corner(option.payoff, count_assets(model)):
+        # Its extrapolation takes three grids. A fourth checks that, if it fits their shapes.
+        fourth = _without_middles(grids[-1])
+        if _on(terms, fourth).grid.shape[1] <= _on(terms, grids[-1]).grid.shape[1]:
+            grids.append(fourth)
     return American(terms, grids, is_fixed)._warned()
+
+
+def _has_corner(payoff: BasePayoff, assets: int) -> bool:
+    if is_built_in(payoff):
+        return payoff._has_corner(assets)
+    return live_payoff(payoff).function.facts(np.ones(assets)).may_have_corner
 
 
 def _new_strikes(payoff: BasePayoff) -> np.ndarray:

@@ -116,7 +116,7 @@ def exercise_clauses(
         payoff = calendar.in_years(payoff, all_day=True)
     else:
         payoff = Function(payoff)
-    assets = _count_assets(model)
+    assets = count_assets(model)
     payoff = payoff._fitted(model, assets)
     if not is_built_in(payoff):
         check_payoff(payoff, assets)
@@ -136,13 +136,13 @@ def with_barrier(
         return option
     if not isinstance(barrier, Barrier):
         raise TypeError(f"barrier is {brief(barrier)}: pass mj.Barrier(down=..., up=...)")
-    barrier = barrier._fitted(model._order or option.order, _count_assets(model))
+    barrier = barrier._fitted(model._order or option.order, count_assets(model))
     if barrier.knock_in:
         return KnockIn(option, barrier)
     return KnockOut(option, barrier, at_touch=at_touch)
 
 
-def _count_assets(model: BaseModel) -> int:
+def count_assets(model: BaseModel) -> int:
     if not isinstance(model, Model):
         return model._assets
     process, init = model._process(np.zeros((0, 2)))

@@ -93,14 +93,15 @@ class Task:
             while more and work_time() + seconds * 2**more > budget.until:
                 more -= 1
             if not more:
-                return choice._replace(share=trial.share(refinement)).among(fitted)
+                choice = choice._replace(share=trial.share(refinement))
+                break
             choice = Choice(choice.halvings + more)
             if _is_same(refinement.parts, self._drawn(choice)._parts):
                 continue
             began = work_time()
             fitted = self._fit_for(choice, self.method.unfitted(), source, budget.first(1))
             seconds = work_time() - began
-        return choice.among(fitted) if choice.halvings else fitted
+        return choice.among(fitted) if refinement else fitted
 
     def blocks(self, source: Source, fitted: Arrays) -> Blocks:
         return self._traced(*self.restored(fitted), source)()
@@ -143,9 +144,9 @@ class Task:
 
 
 def _is_same(these: PyTree, those: PyTree) -> bool:
-    (ours, shape), (theirs, other) = jax.tree.flatten(these), jax.tree.flatten(those)
-    pairs = zip(ours, theirs, strict=False)
-    return bool(shape == other) and all(a is b or np.array_equal(a, b) for a, b in pairs)
+    """For two that have as many arrays."""
+    pairs = zip(jax.tree.leaves(these), jax.tree.leaves(those), strict=True)
+    return all(a is b or np.array_equal(a, b) for a, b in pairs)
 
 
 def immediate_reward(problem: Problem) -> float | None:

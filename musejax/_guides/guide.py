@@ -241,6 +241,6 @@ def checked_guide(guide: object, problem: object) -> Guide:
     checked = checked_problem(problem)
     guide.shape.check(checked)
     guide.check_plan()
-    if len(checked._parts) > len(guide.by_grid):
+    if len(checked._parts) > 1 and not guide.coarser:
         raise ValueError("guide was fitted to fixed dates: call fit_guide on this one")
     return guide

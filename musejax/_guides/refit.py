@@ -106,7 +106,8 @@ def _suited(guide: Guide, problem: Problem) -> Guide:
 def _anew(guide: Guide, problem: Problem, key: Array) -> Guide:
     if problem._refinement:
         own = [x._replace(origin=None) for x in guide.by_grid]
-        pairs = list(zip(own, problem._parts, strict=True))
+        parts = problem._parts  # The guide keeps its shapes, though it may have a part to spare.
+        pairs = [(x, parts[min(i, len(parts) - 1)]) for i, x in enumerate(own)]
         return Guide.of_grids(each(lambda pair: _anew(pair[0], pair[1], key), pairs))
     family = next(x for x in FAMILIES if isinstance(guide.values.basis, x.basis))
     problem = guide.timed(problem)

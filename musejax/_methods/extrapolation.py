@@ -20,8 +20,8 @@ from musejax._problem.refinement import Refinement, cancelling
 T = TypeVar("T")
 
 _FEWEST = 2**10  # of a block's draws are made on every level
-# The error of a scheme need not fall evenly, as where a surface has kinks, and three levels may
-# agree by chance. So this share of what the extrapolation adds counts as bias in any case.
+# At a kink in a surface or a corner of a payoff, errors need not fall evenly, and extrapolations
+# may agree by chance. So this share of what the last term adds counts as bias in any case.
 _DISTRUST = 1 / 4
 
 
@@ -59,10 +59,9 @@ def refined_draws(
         some = xp.clip(xp.ceil(count * refinement.share), xp.minimum(count, _FEWEST), count)
     count, some = (namespace(x).asarray(x, np.int32) for x in (count, some))
     methods = method.on_levels(refinement)
-    cases = [
-        (level, methods[i], count if i == central else some)
-        for i, level in enumerate(refinement.levels)
-    ]
+    counts = [count if i == central else some for i in range(len(methods))]
+    # A guide of an earlier release may have none for the last level, which is only a check.
+    cases = list(zip(refinement.levels, methods, counts, strict=False))
     blocks = each(lambda case: draw(*case), cases)
     by_rule = central is not None and any(own is not method for own in methods)
     plan = Plan(refinement.orders, central, refinement.is_fixed, by_rule)
@@ -118,11 +117,16 @@ def _measures(plan: Plan, base: jax.Array, excess: jax.Array) -> tuple[jax.Array
     by = cancelling(plan.orders)
     best = _weighed(by, excess)
     # The next best is the same on the coarser levels, or with none to spare, has a term fewer.
-    spare = len(by) < len(excess)
-    check = _weighed(by if spare else cancelling(plan.orders[:-1]), excess[int(spare) :])
+    shorter = _weighed(cancelling(plan.orders[:-1]), excess)
+    check = _weighed(by, excess[1:]) if len(by) < len(excess) else shorter
     finest, both_gains = base + excess[0], best + check - 2 * excess[0]
     if len(excess) < 3:
         return finest, both_gains
-    certain = best if plan.is_fixed else (best - excess[0]) * _DISTRUST * (plan.central is not None)
+    is_even = plan.central is None and len(plan.orders) == 1  # dates, and a payoff with no corner
+    certain = best if plan.is_fixed else (best - shorter) * (0 if is_even else _DISTRUST)
     gains = excess[:-1] - excess[1:]
     return Measures(finest, both_gains, best - check, gains[0], gains[1], certain)
+
+
+def weights(option: Any) -> list[float]:
+    return option._refinement.weights

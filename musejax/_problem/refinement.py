@@ -1,4 +1,4 @@
-"""A problem at three step sizes on shared noise, whose values are extrapolated to a step of zero.
+"""A problem at several step sizes on shared noise, whose values are extrapolated to a step of zero.
 
 What shrinks is a stepped model's sub-steps, or the time between the dates of exercise.
 `_methods/extrapolation.py` combines the levels' draws, `_result/remaining.py` reads off them how

@@ -94,7 +94,7 @@ def _derivative(n: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Arr
     (problem, method, key), change = primals, jnp.zeros(())
     parts = [(1.0, (problem, method), tangents[0])]
     if refinement := problem._refinement:
-        levels = zip(refinement.levels, method.on_levels(refinement), strict=True)
+        levels = zip(refinement.levels, method.on_levels(refinement), strict=False)
         parts = list(zip(refinement.weights, levels, tangents[0]._parts, strict=False))
     for weight, (problem, method), tangent in parts:
         plan = _Plan.of(problem, method, jax.tree.map(_is_moved, tangent))
