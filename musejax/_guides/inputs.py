@@ -30,6 +30,7 @@ from musejax._guides.knock_out import KnockOut
 from musejax._guides.tuning import Networks
 from musejax._problem.control import Taken, own_state
 from musejax._problem.problem import has_directions
+from musejax._problem.substeps import halved
 from musejax._problem.user import UserFunction, vector
 
 Gradients = Float[jax.Array, "factors normals lanes"]
@@ -136,6 +137,10 @@ def _ahead(
     if noise is None or not has_directions(batch.problem):
         factors = lanewise(lambda x: factors_of(batch, k, x, side), x)
         return factors, jnp.zeros((0, 1, lanes)), jnp.full(lanes, jnp.nan)
+
+    # Only the sub-steps as they were stated can be differentiated backwards.
+    batch = copy.copy(batch)
+    batch.problem = halved(batch.problem, None)
 
     def moved(x: State, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         after = batch.step_one(k + 1, x, z)
