@@ -155,7 +155,7 @@ def sensitivity(
         found = [runs.slope(partial(moved, i), h, given is None) for i, h in enumerate(steps)]
     value, stderr, bias, used = (like_at(x) for x in np.array([x[:4] for x in found]).T)
     reason = "biased: a difference of values, off by the fourth power of its step"
-    others = problem._bias, runs.method.bias_on(problem), problem._caveat
+    others = problem._bias, runs.method.bias_on(problem), problem._unmeasured
     reason = ", and ".join(filter(None, [reason, *others]))
     doubts = [
         f"{name}: {x}" for name, one in zip(_names(value), found, strict=True) for x in one.doubts

@@ -155,11 +155,11 @@ def american(
 ) -> Bermudan:
     """The option to take `payoff` at any time from today, or from `start`, to `maturity`.
 
-    Its value is **extrapolated**, and `Result.bias` says so. Three nested Bermudan options, each
-    with half the dates of the last, are priced without bias on shared paths, and a draw is twice
-    the finest's less the next's. `stderr` and `interval()` hold the sampling error alone.
-    `Result.remaining_bias` estimates how far the extrapolation is off, and `Result.lower_bound` is
-    the finest grid's value. It needs the guided method.
+    Its value is **extrapolated**, and `Result.bias` says so. Nested Bermudan options, each with
+    half the dates of the last, are priced without bias on shared paths, and a draw is twice the
+    finest's less the next's. `Result.remaining_bias` estimates how far that is off, and
+    `interval()` includes it. `Result.lower_bound` is the finest grid's value. A stepped model's
+    sub-steps shrink with the dates, so their error is measured too. It needs the guided method.
 
     Every grid allows exercise at the start, just before and after each dividend or change of
     strike, and at the touch of a knock-out. Dates crowd towards today, where a spot near the
@@ -167,10 +167,10 @@ def american(
 
     Where a payoff jumps, or has a kink that bends down, the best moment may be the instant that
     the spot touches that level. Digitals, capped calls, `MinCall` and `MaxPut` are such payoffs.
-    Dates miss a touch by the square root of their step, so a draw then combines all three grids,
-    and its standard error is several times larger. A payoff that pays only in a band narrower than
-    one step's move needs more `steps`. Where the model allows it, a `bermudan` option with one date
-    and a continuous `Barrier` with a `rebate` states a one-touch with no bias.
+    Dates miss a touch by the square root of their step, so a draw then combines three grids, and
+    its standard error is several times larger. A payoff that pays only in a band narrower than one
+    step's move gets a wide interval. A `bermudan` option with one date and a continuous `Barrier`
+    with a `rebate` states a one-touch with no such error.
 
     Args:
         model: as for `bermudan`. `FractionalBrownian` is refused, as its error does not fall in
@@ -180,7 +180,8 @@ def american(
         today: as for `bermudan`.
         barrier: a `Barrier` with `continuous=True`.
         steps: about how many dates the finest grid has. By default 256 where a step takes one
-            normal, as for one asset under `GBM` with no barrier, and else 64.
+            normal, as for one asset under `GBM` with no barrier, and else 64. `estimate` then takes
+            up to four times as many, until `remaining_bias` is small beside the standard error.
         start: the first moment of exercise, given as `maturity` is. The grids run from today all
             the same, and a barrier is watched from today.
 

@@ -221,7 +221,7 @@ def _blank_state(task: Task, key: np.ndarray, is_shared: bool) -> RunState:
     result = Result(
         method=method.name,
         bias=_bias(task, {}),
-        caveat=drawn._caveat,
+        caveat=drawn._unmeasured,
         immediate=immediate,
         complete=False,
         seconds=0.0,

@@ -219,8 +219,8 @@ class Problem(Frozen):
         return self._refinement.bias if self._refinement else None
 
     @property
-    def _caveat(self) -> str | None:
-        """That of the model, unless the error that it speaks of is extrapolated and measured."""
+    def _unmeasured(self) -> str | None:
+        """The model's `caveat`, unless the error that it speaks of is extrapolated and measured."""
         return None if self._bias and substeps_in(self) else getattr(self, "caveat", None)
 
     def _doubts(self, n: float) -> list[str]:

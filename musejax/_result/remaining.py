@@ -56,7 +56,8 @@ def shrinking(tally: Tally) -> float:
 
 def of_value(bias: float, waiting: float, immediate: float | None) -> float:
     """What is left of a bias of waiting, where exercise today may be taken in its place."""
-    return bias if immediate is None else max(bias - max(immediate - waiting, 0), 0)
+    least = -math.inf if immediate is None else immediate
+    return min(bias, max(waiting + bias, least) - max(waiting, least))
 
 
 def doubts(value: float, stderr: float, bias: float) -> tuple[str, ...]:

@@ -58,6 +58,8 @@ def read_result(kind: Any, record: Any) -> Any:
     if record["version"] < 4:  # Their interval left out the remaining bias.
         unmeasured = dataclasses.replace(result, _tally=result._tally._replace(grids=()))
         figures["interval"] = _figures(unmeasured)["interval"]
+    if record["version"] == 2 and result._tally.grids:  # It counted noise as bias.
+        del figures["remaining_bias"]
     # Some figures are differences of numbers of this size, and a tool may keep only 15 digits.
     slack = 1e-12 * (abs(figures["continuation"] or 0) + (figures["stderr"] or 0))
     for name, derived in figures.items():

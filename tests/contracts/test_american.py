@@ -1,5 +1,9 @@
 """American exercise, by extrapolation."""
 
+import json
+import lzma
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +14,7 @@ from hypothesis import strategies as st
 from reference import assert_agrees, assert_mean
 
 import musejax as mj
-from musejax._contracts.american import _nested
+from musejax._contracts.american import _nested, _with_middles, _without_middles
 from musejax._engine.batch import Batch
 from musejax._engine.random import Stream
 from musejax._market.dates import INSTANT
@@ -56,6 +60,56 @@ def test_a_short_put_far_out_of_the_money_against_quantlib():
     assert_close(
         mj.estimate(contract.option(), 0, 800_000), truth := contract.truth(), 0.002 * truth
     )
+
+
+def band(lowest, **terms):
+    """Each is a one-touch at 100, worth 9.7264."""
+    model = mj.GBM(105, 0.2, 0.1)
+    return mj.american(model, lambda s: 15.0 * ((s[0] >= lowest) & (s[0] <= 100)), 0.5, **terms)
+
+
+@slow
+@pytest.mark.parametrize("lowest", [99.9, 99.99])
+def test_the_interval_holds_at_a_narrow_band(lowest):
+    res = mj.estimate(band(lowest), 0, 10_000)
+    low, high = res.interval()
+    assert low < 9.7264 < high and "1024 dates" in res.bias and "may be off" in res.warnings[-1]
+
+
+@slow
+def test_dates_are_added_until_the_bias_is_small():
+    with pytest.warns(mj.MuseWarning, match="75%"):
+        put = mj.american(mj.GBM(100, 0.25, 0.01, 0.75), mj.Put(120), 10)
+    res = mj.estimate(put, 0, 20_000)
+    low, high = res.interval()
+    assert low < 112.22343 < high < low + 5e-4 and "1024 dates" in res.bias
+
+
+def stored(name):
+    """What the release of that name wrote for an option with steps=8."""
+    return lzma.decompress((Path(__file__).parent / f"stored/{name}.json.xz").read_bytes())
+
+
+@pytest.mark.parametrize("name", ["0.2.0-put-result", "0.3.0-digital-result"])
+def test_results_of_earlier_releases_open(name):
+    res, record = mj.Result.from_json(stored(name)), json.loads(stored(name))
+    assert (res.value, res.lower_bound.value) == (record["value"], record["lower_bound"]["value"])
+    assert res.remaining_bias == pytest.approx(record["remaining_bias"], rel=0.02)
+    assert res.interval()[1] == pytest.approx(record["interval"][1] + res.remaining_bias)
+    assert mj.Result.from_json(res.to_json()) == res
+
+
+@slow
+def test_a_guide_and_a_checkpoint_of_an_earlier_release_go_on(tmp_path):
+    for kind in "guide", "checkpoint":
+        (tmp_path / kind).write_bytes(stored(f"0.3.0-digital-{kind}"))
+    option = mj.american(mj.GBM(105, 0.2, 0.1), lambda s: 15.0 * (s[0] <= 100), 0.5, steps=8)
+    how = {"method": mj.Guided(guide=mj.load_guide(tmp_path / "guide"))}
+    before = mj.Result.from_json(tmp_path / "checkpoint")
+    res = mj.estimate(option, 0, 20_000, checkpoint=tmp_path / "checkpoint", **how)
+    assert res.n == 20_000 and res.trace.n[-1] == res.n and res.bias == before.bias
+    assert_agrees(res.value, res.stderr, before.value, cap=0.1, truth_stderr=before.stderr)
+    assert mj.estimate(option, 1, 1000, **how).merge(res).n == 21_000
 
 
 @slow
@@ -108,9 +162,11 @@ def test_grids_are_nested_and_hold_each_dividends_eve(maturity, shares, steps):
     ex_dates = np.unique(shares) * maturity
     fine, coarse, coarsest = _nested(maturity, ex_dates, steps)
     assert set(coarsest) <= set(coarse) <= set(fine) and coarsest[-1] == maturity
-    assert (np.diff(fine, prepend=0) > 0).all()
+    finer, fourth = _with_middles(fine), _without_middles(coarsest)
+    assert set(fourth) <= set(coarsest) and set(fine) <= set(finer) and fourth[-1] == maturity
+    assert (np.diff(finer, prepend=0) > 0).all() and (np.diff(fine, prepend=0) > 0).all()
     for date in ex_dates[(ex_dates > 2 * INSTANT) & (ex_dates <= maturity)]:
-        assert date in coarsest and np.abs(coarsest - (date - 2 * INSTANT)).min() <= 2 * INSTANT
+        assert date in fourth and np.abs(coarsest - (date - 2 * INSTANT)).min() <= 2 * INSTANT
 
 
 @pytest.mark.parametrize(
