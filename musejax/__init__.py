@@ -60,6 +60,7 @@ from musejax._models.local_vol import LocalVol
 from musejax._models.merton import Merton
 from musejax._models.model import Model
 from musejax._models.ornstein_uhlenbeck import OrnsteinUhlenbeck
+from musejax._models.sde import SDE
 from musejax._problem.control import Control
 from musejax._problem.nested import Nested
 from musejax._problem.noise import Discrete, Normal, Uniform
@@ -96,6 +97,7 @@ __all__ = [
     "LookbackCall",
     "LookbackPut",
     "MUSE",
+    "SDE",
     "MaxCall",
     "MaxPut",
     "Merton",

@@ -6,16 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from musejax._base.arrays import checked, detached, namespace, nan_unless, row
+from musejax._base.arrays import checked, detached, namespace, nan_unless, require, row
 from musejax._base.checks import Array, flag, floats
 from musejax._base.pytree import Frozen, Number, PyTree, Stage, State, is_traced, static
 from musejax._contracts.bridge import Bridge, bridge_breaks
 from musejax._contracts.clauses import Clauses, Date, Factors, Move, Position, Rules
 from musejax._contracts.exercise import Exercise, floor_by_sign
-from musejax._market.curve import integral
 from musejax._market.labels import Labels, align, asset_labels, common_order
 from musejax._models.model import BaseModel, Grid, PerAsset, Process
 
@@ -40,9 +38,10 @@ class Barrier(Frozen):
         down: the lower level: one for all assets, or one for each.
         up: the upper level. Give either level, or both.
         continuous: whether the spots are watched at all times. If not, they are watched on the
-            option's dates, and today if that is one, under any model. Continuous watching is exact,
-            as one more normal decides whether the Brownian bridge met the barrier. It needs `GBM`
-            with one asset or independent ones. Curves and dividends are allowed.
+            option's dates, and today if that is one, under any model. If so, one more normal
+            decides whether the Brownian bridge met the barrier. That is exact under `GBM` with one
+            asset or independent ones. Under `SDE`, `Heston` and `LocalVol`, on any assets, its
+            error is part of the sub-steps', and is measured. Other models are refused.
         rebate: what is paid at the moment of the knock-out. The holder of an American option
             exercises just before that, where it pays more. With several assets the others then
             count as they end that step, so `lower_bound` may be high in proportion to the step.
@@ -75,8 +74,6 @@ class Barrier(Frozen):
         self._set(continuous=flag("continuous", continuous), knock_in=flag("knock_in", knock_in))
         for name, given in ("down", down), ("up", up):
             level = None if given is None else floats(name, given, max_ndim=1)
-            if continuous and level is not None:
-                level = checked(name, level, lambda x: x > 0, "pass a positive level")
             self._set(**{name: level})
         rebate = floats("rebate", rebate, max_ndim=0)
         rebate = checked("rebate", rebate, lambda r: r >= 0, "pass an amount of 0 or more")
@@ -112,8 +109,8 @@ class Barrier(Frozen):
     def _at_touch(self, level: Array, spots: PerAsset) -> jax.Array:
         """The spots an instant before one meets this level, counted as in `Bridge.touched`."""
         margin = _INSIDE * jnp.finfo(spots.dtype).eps
-        down = None if self.down is None else self.down * (1 + margin)
-        up = None if self.up is None else self.up * (1 - margin)
+        down = None if self.down is None else self.down + margin * abs(self.down) + 1e-30
+        up = None if self.up is None else self.up - margin * abs(self.up) - 1e-30
         spots = jnp.clip(spots, down, up)
         for side, at in enumerate(x for x in (down, up) if x is not None):
             spots = jnp.where(level == 1 + side * spots.size + np.arange(spots.size), at, spots)
@@ -151,6 +148,10 @@ class Watch(Clauses):
     @property
     def levels(self) -> Barrier:
         return self.barrier
+
+    @property
+    def watches_path(self) -> bool:
+        return self.barrier.continuous
 
     @property
     def _rebate(self) -> Number:
@@ -202,10 +203,15 @@ class Watch(Clauses):
         return x if isinstance(x, Watched) else Watched(x, ALIVE)
 
     def breaks(self, model: BaseModel) -> ArrayLike:
-        return bridge_breaks(model) if self.barrier.continuous else ()
+        if not self.barrier.continuous:
+            return ()
+        for name, level in ("down", self.barrier.down), ("up", self.barrier.up):
+            if level is not None and model._negative_spots is False:
+                require(name, level, lambda x: x > 0, "pass a positive level")
+        return bridge_breaks(model)
 
     def normals(self, process: Any) -> int:
-        return 0 if self.bridge is None else self.bridge.normals(process.scale.shape[-1])
+        return 0 if self.bridge is None else self.bridge.normals(process)
 
     def no_score(self, observed: bool) -> str | None:
         reason = self.option.no_score(observed)
@@ -227,9 +233,6 @@ class Watch(Clauses):
 
 class KnockOut(Watch):
     at_touch: bool = static(default=False)  # whether the holder may exercise as a spot meets it
-    # With a bridge: the discount factors of each point of the grid, and of each date.
-    at_points: Float[Array, "dates points"] | None = None
-    at_dates: Float[Array, "dates+1"] | None = None
     _statuses = ALIVE, GONE
 
     @property
@@ -240,25 +243,18 @@ class KnockOut(Watch):
         clauses = self._replace(option=self.option.on(model, process, grid, today))
         if not self.barrier.continuous:
             return clauses
-        xp = namespace(model, grid)
-        discounts = xp.exp(-integral(model.rate, 0 * grid, grid)[..., 0])
-        if self.at_touch and self.barrier.rebate is None:
-            # No time is drawn for the hit. Exercise then counts as at the worse end of its
-            # piece, which keeps a lower bound, and loses in proportion to the step.
-            starts = xp.concatenate([discounts[:, :1], discounts[:, :-1]], axis=1)
-            discounts = xp.minimum(discounts, starts)
-        bridge = Bridge.of(model, grid, rebate=self.barrier.rebate is not None)
-        return clauses._replace(bridge=bridge, at_points=discounts, at_dates=process.discounts)
+        has_rebate = self.barrier.rebate is not None
+        return clauses._replace(bridge=Bridge.of(model, process, grid, has_rebate, self.at_touch))
 
     def _status(self, before: Array, hit: Any, date: Date, move: Any, uniform: Any) -> jax.Array:
         # With nothing to pay it does not matter when, and a guide has one case fewer to learn.
         status = jnp.where(hit, GONE, ALIVE) if self.barrier.rebate is None else hit
-        if self.at_touch and self.bridge is not None and self.at_points is not None:
+        if self.at_touch and self.bridge is not None and self.bridge.growths is not None:
             level = self.bridge.touched(self.barrier.down, self.barrier.up, date, move, uniform)
             # The two pay the same where this choice turns, so a derivative misses no jump.
             gain = jax.lax.stop_gradient(self._exercised(date, level) - self._rebate)
             exercises = (hit > 0) & (level > 0) & ~(gain <= 0)
-            status = jnp.where(exercises, hit + level * self.at_points.shape[1], status)
+            status = jnp.where(exercises, hit + level * self.bridge.growths.shape[1], status)
         return jnp.where(before == ALIVE, status, GONE)
 
     def holder(self, date: Date, memory: PyTree) -> Number:
@@ -271,12 +267,12 @@ class KnockOut(Watch):
         if self.barrier.rebate is None and not self.at_touch:
             return 0
         paid = self._rebate
-        if self.at_points is not None and self.at_dates is not None:
-            points = self.at_points.shape[1]
+        if self.bridge is not None and self.bridge.growths is not None:
+            points = self.bridge.growths.shape[1]
             level, point = divmod(jnp.asarray(status) - 1, points)
             if self.at_touch:
                 paid = jnp.where(level > 0, self._exercised(date, level), paid)
-            growth = row(self.at_points, date.k - 1) / row(self.at_dates, date.k)
+            growth = row(self.bridge.growths, date.k - 1)
             paid = paid * jnp.where(np.arange(points) == point, growth, 0).sum()
         return jnp.where(status == GONE, 0, paid)
 
@@ -307,7 +303,7 @@ class KnockIn(Watch):
     def on(self, model: Any, process: Process, grid: Grid, today: bool) -> Self:
         return self._replace(
             option=self.option.on(model, process, grid, today),
-            bridge=Bridge.of(model, grid, rebate=False) if self.barrier.continuous else None,
+            bridge=Bridge.of(model, process, grid, False) if self.barrier.continuous else None,
             last=len(grid),
         )
 

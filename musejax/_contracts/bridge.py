@@ -1,4 +1,8 @@
-"""Whether a GBM's path met a barrier between two dates, given where it began and ended."""
+"""Whether a path met a barrier between two dates, by the Brownian bridges between its points.
+
+Under `GBM` that is exact. Under a stepped model it is asked of each sub-step and each asset, with
+an error of the first order in the sub-step, which the refinement measures.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -6,33 +10,109 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from musejax._base.arrays import root, row
+from musejax._base.arrays import namespace, root, row
 from musejax._base.checks import Array
-from musejax._base.pytree import Number, PyTree, Record, Stage
+from musejax._base.pytree import Number, PyTree, Record, Stage, State
 from musejax._contracts.clauses import Date, Move
 from musejax._market.correlation import Independent
 from musejax._market.curve import integral
 from musejax._market.dates import Dated
-from musejax._models.gbm import GBM, Diffusion, known_times
-from musejax._models.model import BaseModel
+from musejax._market.inputs import known_times
+from musejax._models.gbm import GBM, Diffusion
+from musejax._models.model import BaseModel, Grid, PerAsset
+from musejax._models.stepped import Span, Stepped, SteppedModel
 
 # Between two barriers, each of these leaves out a chance of under 1e-10.
 _IMAGES = 8  # the reflections on each side, in the method of images
 _WIDEST = 5.0  # the variance, in squared widths, beyond which no path stays inside
+# The logs of what an amount may grow by, from a hit to the next date, under a stepped model.
+_LOG_GROWTHS = -np.inf, -1, -1 / 4, -1 / 16, -1 / 64, 0, *(2.0**n for n in range(-6, 7))
 Level = Array | None  # one for all assets, or one for each
 
 
 def bridge_breaks(model: BaseModel) -> np.ndarray:
-    """The times between which a log-spot is a Brownian motion with one drift and one vol."""
+    """The times between which a GBM's log-spot is a Brownian motion with one drift and one vol."""
+    if isinstance(model, SteppedModel):
+        return np.empty(0)
     if not isinstance(model, GBM) or type(model._mixer) is not Independent:
-        which = "correlated assets" if isinstance(model, GBM) else type(model).__name__
+        which = "correlated GBM" if isinstance(model, GBM) else type(model).__name__
         raise ValueError(
             f"barrier is continuous, which is exact for GBM with corr=None only, not for {which}: "
-            "pass continuous=False to mj.bermudan, which watches on its dates"
+            "state the model as mj.LocalVol or mj.SDE, or pass continuous=False to watch on dates"
         )
     tables = {name: x for name, x in vars(model).items() if isinstance(x, Dated)}
     return np.concatenate([[], *(known_times(name, x.times) for name, x in tables.items())])
+
+
+class _Ends(NamedTuple):
+    """A whole step, as one Brownian bridge for each asset."""
+
+    begin: PerAsset
+    end: PerAsset
+    variance: PerAsset
+    drops: bool | Array  # whether a dividend is paid in it
+
+
+class Bridge(Record):
+    """An amount that is due at a hit is paid on the next date, grown by an entry of `growths`."""
+
+    growths: Float[Array, "steps points"] | None  # None if nothing is due
+
+    @staticmethod
+    def of(model: Any, process: Any, grid: Grid, rebate: bool, at_touch: bool = False) -> "Bridge":
+        xp = namespace(model, grid)
+        if isinstance(process, Stepped):
+            growths = np.exp(_LOG_GROWTHS) * np.ones((len(grid), 1))
+            return _SteppedBridge(growths if rebate or at_touch else None)
+        start, end, paid = grid[:, :-1], grid[:, 1:], model.discrete_dividends
+        kept = 0 * start[..., None] if paid is None or paid._cash else paid._total(start, end)
+        growths = xp.exp(integral(model.rate, grid, grid[:, -1:] + 0 * grid)[..., 0])
+        if not rebate:
+            # No time is drawn for the hit. Exercise then counts as at the worse end of its
+            # piece, which keeps a lower bound, and loses in proportion to the step.
+            growths = xp.minimum(growths, xp.concatenate([growths[:, :1], growths[:, :-1]], axis=1))
+        interest = integral(model.rate, start, end)[..., 0] if rebate else None
+        return _ExactBridge(growths, kept, interest)
+
+    def normals(self, process: Any) -> int:
+        """How many a step draws for it."""
+        raise NotImplementedError
+
+    def hit(self, down: Level, up: Level, k: Stage, move: Move) -> tuple[jax.Array, jax.Array]:
+        """0 for none, and else 1 plus an index of `growths`, which is right on average.
+
+        With it comes what is left of the number that decided on a hit, which is uniform again.
+        """
+        raise NotImplementedError
+
+    def _ends(self, date: Date, move: Move) -> _Ends:
+        raise NotImplementedError
+
+    def touched(self, down: Level, up: Level, date: Date, move: Move, u: jax.Array) -> jax.Array:
+        """Given a hit on the way to this date: 1 plus the index of the level, by a uniform `u`.
+
+        The levels are each asset's lower one, and then each one's upper. It is 0 where a dividend
+        may have taken it there. No path that may exercise begins beyond a level. A grid's point
+        that does counts as touching it, or the guide would have a jump that drew all the audits.
+        """
+        begin, end, variance, drops = self._ends(date, move)
+        begin, end = _scaled(move, begin), _scaled(move, end)
+        sides = [(sign, _scaled(move, at)) for sign, at in ((1, down), (-1, up)) if at is not None]
+        room = [(sign * (begin - at), sign * (end - at)) for sign, at in sides]
+        # The sides stay apart: a CPU does not vectorise what is stacked.
+        beyond = sum((a <= 0).sum() for a, _ in room) > 0
+        chances = [
+            jnp.where(beyond, a <= 0, chance)
+            for (a, _), chance in zip(room, _first_passage(room, variance), strict=True)
+        ]
+        left = jnp.minimum(u, 1 - 1e-6) * sum(side.sum() for side in chances)
+        passed = jnp.int32(0)
+        for side in chances:
+            passed += (jnp.cumsum(side) <= left).sum(dtype=jnp.int32)
+            left -= side.sum()
+        return jnp.where(drops, 0, jnp.minimum(1 + passed, len(room) * begin.size))
 
 
 class _Fate(NamedTuple):
@@ -49,28 +129,21 @@ class _Fate(NamedTuple):
         return _Fate(self.halves + lasted, jnp.where(lasted, alive, self.before), after)
 
 
-class Bridge(Record):
-    """Tables (T, pieces, ...), as in `Diffusion`."""
+class _ExactBridge(Bridge):
+    """Tables (T, pieces, ...), as in `Diffusion`. Each point of the grid has its growth."""
 
     kept: Array  # the log of what a proportional dividend leaves at the end of each piece
     interest: Array | None  # over each piece, if there is a rebate
 
-    @classmethod
-    def of(cls, model: GBM, grid: Array, rebate: bool) -> "Bridge":
-        start, end, paid = grid[:, :-1], grid[:, 1:], model.discrete_dividends
-        kept = 0 * start[..., None] if paid is None or paid._cash else paid._total(start, end)
-        return cls(kept, integral(model.rate, start, end)[..., 0] if rebate else None)
-
-    def normals(self, assets: int) -> int:
-        """How many: one for the hit, and for a rebate a time in each piece and the spots then."""
-        return 1 + (self.interest is not None) * self.kept.shape[1] * (assets + 1)
+    def normals(self, process: Any) -> int:
+        """One for the hit, and for a rebate a time in each piece and the spots then."""
+        pieces, assets = process.scale.shape[-2:]
+        return 1 + (self.interest is not None) * pieces * (assets + 1)
 
     def hit(self, down: Level, up: Level, k: Stage, move: Move) -> tuple[jax.Array, jax.Array]:
-        """0 for none. Else 1 plus the index of the point of the grid at which a rebate is paid.
+        """A rebate is paid at a point of the grid.
 
-        With it comes what is left of the number that decided on a hit, which is uniform again.
-
-        A rebate is paid at the hit. That is the same on average as to pay it at the start of the
+        To pay it at the hit is the same on average as to pay it at the start of the
         piece if the hit precedes a time drawn in proportion to the discount, and else at the end.
         """
         process, x, z, more = move
@@ -115,33 +188,65 @@ class Bridge(Record):
         point = jnp.where(fate.halves == 2 * len(returns), 0, 1 + (fate.halves + 1) // 2)
         return point, (u - fate.after) / jnp.maximum(fate.before - fate.after, 1e-30)
 
-    def touched(self, down: Level, up: Level, date: Date, move: Move, u: jax.Array) -> jax.Array:
-        """Given a hit on the way to this date: 1 plus the index of the level, by a uniform `u`.
+    def _ends(self, date: Date, move: Move) -> _Ends:
+        process: Any = move.process
+        drops = row(self.kept if process.cash is None else process.cash, date.k - 1).any()
+        return _Ends(move.start, date.spots, (row(process.scale, date.k - 1) ** 2).sum(0), drops)
 
-        The levels are each asset's lower one, and then each one's upper. It is 0 where a dividend
-        may have taken it there. No path that may exercise begins beyond a level. A grid's point
-        that does counts as touching it, or the guide would have a jump that drew all the audits.
-        """
-        process, k = move.process, date.k
-        assert isinstance(process, Diffusion)
-        begin = jnp.log(move.start)
-        end = jnp.log(jnp.maximum(date.spots, 1e-30))
-        variance = (row(process.scale, k - 1) ** 2).sum(0)
-        sides = [(sign, jnp.log(at)) for sign, at in ((1, down), (-1, up)) if at is not None]
-        room = [(sign * (begin - at), sign * (end - at)) for sign, at in sides]
-        # The sides stay apart: a CPU does not vectorise what is stacked.
-        beyond = sum((a <= 0).sum() for a, _ in room) > 0
-        chances = [
-            jnp.where(beyond, a <= 0, chance)
-            for (a, _), chance in zip(room, _first_passage(room, variance), strict=True)
-        ]
-        left = jnp.minimum(u, 1 - 1e-6) * sum(side.sum() for side in chances)
-        passed = jnp.int32(0)
-        for side in chances:
-            passed += (jnp.cumsum(side) <= left).sum(dtype=jnp.int32)
-            left -= side.sum()
-        drops = row(self.kept if process.cash is None else process.cash, k - 1).any()
-        return jnp.where(drops, 0, jnp.minimum(1 + passed, len(room) * begin.size))
+
+class _SteppedBridge(Bridge):
+    """Correlated assets count as independent within a sub-step, which is as right as the rest."""
+
+    def normals(self, process: Any) -> int:
+        return 1
+
+    def hit(self, down: Level, up: Level, k: Stage, move: Move) -> tuple[jax.Array, jax.Array]:
+        process, start, z, more = move
+        assert isinstance(process, Stepped) and process.is_watched and more is not None
+        low, high = _scaled(move, down), _scaled(move, up)
+
+        def watcher(so_far: PyTree, span: Span, before: State, after: State) -> PyTree:
+            """The chance of no hit yet, and today's value of 1 that is paid at a hit."""
+            alive, worth = so_far
+            begin, end = (_scaled(move, process.spots(k, x)) for x in (before, after))
+            stays = _survival(low, high, begin, end, process.variance(span, before, after))
+            first = process.discount_at(span.start, before)
+            last = process.discount_at(span.start + span.years, after)
+            return alive * stays, worth + alive * (1 - stays) * (first + last) / 2
+
+        end, (alive, worth) = process.watched(k, start, z, watcher, (jnp.ones(()), jnp.zeros(())))
+        u = jax.scipy.special.ndtr(more[0])
+        is_hit = (u > alive) | (alive <= 0)
+        chance = jnp.maximum(1 - alive, 1e-30)
+        u = ((u - alive) / chance).clip(0, 1)
+        if self.growths is None:
+            return is_hit.astype(jnp.int32), u
+        # The growth is rounded up or down at random, so that the state stays a whole number.
+        growths = row(self.growths, k - 1)
+        growth = worth / jnp.maximum(chance * process.discount(k, end), 1e-36)
+        below = jnp.where(growths[:-1] <= growth, growths[:-1], 0).max()
+        above = jnp.where(growths[1:] > growth, growths[1:], growths[-1]).min()
+        rises = ((growth - below) / (above - below)).clip(1e-7, 1 - 1e-7)
+        point = (growths[:-1] <= growth).sum(dtype=jnp.int32).clip(1) + (u < rises)
+        u = jnp.where(u < rises, u / rises, (u - rises) / (1 - rises))
+        return jnp.where(is_hit, point, 0), u
+
+    def _ends(self, date: Date, move: Move) -> _Ends:
+        process: Any = move.process
+        k = date.k - 1
+        span = Span(row(process.starts, k)[0], row(process.lengths, k).sum(), jnp.int32(0))
+        start = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), move.start)
+        drops: Any = process.cash is not None and row(process.cash, k).any()
+        drops |= process.kept is not None and (row(process.kept, k) < 1).any()
+        variance = process.variance(span, start, start)
+        return _Ends(process.spots(k, start), date.spots, variance, drops)
+
+
+def _scaled(move: Move, spots: Level) -> Any:
+    """On the scale in which a path is taken for a Brownian bridge."""
+    if spots is None or (isinstance(move.process, Stepped) and not move.process.in_logs):
+        return spots
+    return jnp.log(jnp.maximum(spots, 1e-30))
 
 
 def _first_passage(room: Sequence[tuple[Array, Array]], variance: Number) -> list[jax.Array]:

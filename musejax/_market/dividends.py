@@ -10,18 +10,19 @@ from musejax._market.dates import INSTANT, Dated, DatesLike
 
 
 class Dividends(Dated):
-    """Drops of a `GBM`'s spots on ex-dividend dates: pass either `cash` or `proportional`.
+    """Drops of the spots on ex-dividend dates: pass either `cash` or `proportional`.
 
-    The spot is lognormal between ex-dates: this is the spot model, not the escrowed one. A spot
-    lower than a cash dividend pays what it has and stays at zero.
+    `GBM`, `Heston` and `LocalVol` take them. The spot follows its model between ex-dates: this is
+    the spot model, not the escrowed one. A spot lower than a cash dividend pays what it has and
+    stays at zero.
 
     **Exercise on an ex-date is ex-dividend.** To exercise before the drop, list the day before.
     QuantLib's finite differences allow that on the ex-date itself. A dividend dated today or
     earlier is taken to be out of the quoted spot.
 
-    Cash dividends cut the interval between two exercise dates into pieces. Every step costs as much
-    as the one with the most pieces, and a change in that number compiles again. Delta and gamma get
-    noisier when the first piece is short.
+    Dividends cut the interval between two exercise dates into pieces, but for proportional ones
+    under `GBM`. Every step costs as much as the one with the most pieces, and a change in that
+    number compiles again. Delta and gamma get noisier when the first piece is short.
 
     Args:
         dates: the ex-dates, in years or as calendar dates.
@@ -61,6 +62,11 @@ class Dividends(Dated):
         due = self.times - INSTANT
         amounts = self._table if self._cash else namespace(self).log1p(-self._table)
         return range_sums(amounts, *(xp.searchsorted(due, t, side="right") for t in (start, end)))
+
+    def _over(self, start: Array, end: Array) -> tuple[Array | None, Array | None]:
+        """Over each interval: the fraction kept and the cash paid, of which one is None."""
+        total = self._total(start, end)
+        return (None, total) if self._cash else (namespace(total).exp(total), None)
 
 
 def _is_empty(values: object) -> bool:

@@ -7,10 +7,12 @@ from numpy.typing import ArrayLike
 
 from musejax._base import limits
 from musejax._base.arrays import checked
-from musejax._base.checks import Array, floats, warn
+from musejax._base.checks import Array, brief, floats, warn
 from musejax._base.pytree import is_traced
+from musejax._market.correlation import correlation
 from musejax._market.curve import Curve
 from musejax._market.dates import Dated, runs_over_time
+from musejax._market.dividends import Dividends
 from musejax._market.labels import Labels, align, asset_labels, common_order, row_labels
 
 _OF_RATES = "rates", "factors"
@@ -65,6 +67,33 @@ def per_asset(
         read["corr"] = align("corr", read["corr"], row_labels(corr), order, axis=0)
     read["spot"] = read["spot"] * np.ones(assets)
     return read, order
+
+
+def equities(
+    spot: ArrayLike,
+    rate: object,
+    dividend: object,
+    corr: ArrayLike | None,
+    discrete_dividends: object,
+    *,
+    curves: tuple[str, ...] = (),
+    **own: object,
+) -> dict[str, Any]:
+    """The fields of a model of positive, correlated prices, with its `own` inputs per asset."""
+    if any(isinstance(x, Dividends) for x in (dividend, *own.values())):
+        raise TypeError("dividend is a yield: pass mj.Dividends as discrete_dividends=")
+    if not isinstance(discrete_dividends, Dividends | None):
+        raise TypeError(
+            f"discrete_dividends is {brief(discrete_dividends)}: pass mj.Dividends(dates, cash=...)"
+        )
+    paid: dict[str, Any] = {"discrete_dividends": discrete_dividends} if discrete_dividends else {}
+    curves = *curves, "dividend", *paid
+    read, labels = per_asset(spot=spot, **own, dividend=dividend, **paid, corr=corr, curves=curves)
+    read.setdefault("discrete_dividends", None)
+    read["spot"] = positive_spots(read["spot"])
+    mixer = correlation(read["corr"], read["spot"].size)
+    warn_if_percent("dividend", read["dividend"], above=0.5)
+    return read | {"rate": read_rate("rate", rate), "_mixer": mixer, "_labels": labels}
 
 
 def one_asset(spot: ArrayLike) -> Array:
@@ -131,3 +160,10 @@ def _constant(name: str, value: Any, *, max_ndim: int) -> Array:
         )
     limits.length_at_most(name, value, limits.ASSETS, "assets")
     return floats(name, value, max_ndim=max_ndim)
+
+
+def known_times(name: str, times: Array) -> np.ndarray:
+    """The times of a curve or of dividends, where they decide a shape."""
+    if is_traced(times):
+        raise TypeError(f"{name} has traced dates: build it from plain dates inside the function")
+    return np.asarray(times, np.float64)

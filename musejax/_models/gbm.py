@@ -9,18 +9,12 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from musejax._base.arrays import row
-from musejax._base.checks import Array, brief
-from musejax._base.pytree import Stage, is_traced, static
-from musejax._market.correlation import Independent, correlation
+from musejax._base.checks import Array
+from musejax._base.pytree import Stage, static
+from musejax._market.correlation import Independent
 from musejax._market.curve import Curve, CurveLike, deviation, discounts, integral
 from musejax._market.dividends import Dividends
-from musejax._market.inputs import (
-    checked_vol,
-    per_asset,
-    positive_spots,
-    read_rate,
-    warn_if_percent,
-)
+from musejax._market.inputs import checked_vol, equities, known_times, warn_if_percent
 from musejax._market.labels import Labels
 from musejax._models.model import BaseModel, Grid, PerAsset, PerStep, Process
 from musejax._problem.noise import Normal
@@ -36,21 +30,16 @@ class Lognormal(BaseModel):
     rate: Curve | Array
     dividend: Curve | Array
     corr: Array | None
+    discrete_dividends: Dividends | None
     _mixer: Independent
     _labels: Labels = static()
     _shifts = ("vol", "rate", "time")
 
-    def _read(self, rate: CurveLike, **inputs: Any) -> None:
-        """Check and store the arguments. All but `rate` may be one per asset."""
-        if isinstance(inputs["dividend"], Dividends) or isinstance(inputs["vol"], Dividends):
-            raise TypeError("dividend is a yield: pass mj.Dividends to GBM as discrete_dividends=")
-        read, labels = per_asset(**inputs, curves=("vol", "dividend", "discrete_dividends"))
-        read["spot"] = positive_spots(read["spot"])
-        read["vol"] = checked_vol(read["vol"])
-        mixer = correlation(read["corr"], read["spot"].size)
-        self._set(**read, rate=read_rate("rate", rate), _mixer=mixer, _labels=labels)
+    def _read(self, **inputs: Any) -> None:
+        """Check and store the arguments of `equities`."""
+        read = equities(**inputs, curves=("vol",))
+        self._set(**read | {"vol": checked_vol(read["vol"])})
         warn_if_percent("vol", self.vol, above=3.0)
-        warn_if_percent("dividend", self.dividend, above=0.5)
 
     def _breaks(self) -> np.ndarray:
         # Across a change of vols, the log-returns' correlation is no longer `corr`.
@@ -97,8 +86,6 @@ class GBM(Lognormal):
         >>> model = GBM(spot=[100, 90], vol=[0.2, 0.3], rate=0.05, corr=0.4)
     """
 
-    discrete_dividends: Dividends | None
-
     def __init__(
         self,
         spot: ArrayLike,
@@ -109,14 +96,8 @@ class GBM(Lognormal):
         *,
         discrete_dividends: Dividends | None = None,
     ) -> None:
-        if not isinstance(discrete_dividends, Dividends | None):
-            raise TypeError(
-                f"discrete_dividends is {brief(discrete_dividends)}: "
-                "pass mj.Dividends(dates, cash=...)"
-            )
-        paid = {"discrete_dividends": discrete_dividends} if discrete_dividends else {}
-        self._set(discrete_dividends=None)
-        self._read(rate, spot=spot, vol=vol, dividend=dividend, corr=corr, **paid)
+        inputs = {"spot": spot, "vol": vol, "rate": rate, "dividend": dividend, "corr": corr}
+        self._read(**inputs, discrete_dividends=discrete_dividends)
 
     def _breaks(self) -> np.ndarray:
         paid = self.discrete_dividends
@@ -200,10 +181,3 @@ class Diffusion(Process):
 
     def with_law_of(self, other: Self) -> Self:
         return self._replace(drift=other.drift, scale=other.scale)
-
-
-def known_times(name: str, times: Array) -> np.ndarray:
-    """The times of a curve or of dividends, where they decide a shape."""
-    if is_traced(times):
-        raise TypeError(f"{name} has traced dates: build it from plain dates inside the function")
-    return np.asarray(times, np.float64)

@@ -1,60 +1,68 @@
-"""Heston's stochastic variance, by Andersen's quadratic-exponential scheme."""
+"""Heston's stochastic variance, on any number of assets.
 
-from typing import Self
+A sub-step draws the next variance with its exact mean and variance, as a `truncated_square`. The
+variance's own equation then gives the part of the return that goes with it. Given the variances'
+paths the rest is normal, so what no other asset shares is drawn once for a whole piece.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from musejax._base.arrays import checked, decay_time, detached, namespace, root, row
-from musejax._base.checks import Array, floats, warn, whole
+from musejax._base.arrays import checked, decay_time, detached, root, row
+from musejax._base.checks import Array, warn
 from musejax._base.pytree import Number, PyTree, Stage, is_traced, static
-from musejax._market.curve import Curve, CurveLike, discounts, integral, shifted
-from musejax._market.dates import INSTANT
-from musejax._market.inputs import (
-    nonnegative,
-    one_asset,
-    positive_spots,
-    read_rate,
-    warn_if_percent,
-)
-from musejax._models.model import BaseModel, Grid, PerStep, Process
-from musejax._problem.noise import Normal
+from musejax._market.correlation import Independent
+from musejax._market.curve import Curve, CurveLike, shifted
+from musejax._market.dividends import Dividends
+from musejax._market.inputs import equities, warn_if_percent
+from musejax._market.labels import Labels
+from musejax._models.model import Grid, PerAsset, Process
+from musejax._models.positive_laws import truncated_square
+from musejax._models.stepped import Normals, Span, Stepped, SteppedModel
 
-_HestonState = tuple[Array, Array]
-
-# Andersen's switch from the quadratic to the exponential law, in variance over squared mean.
-_SWITCH = 1.5
+_State = tuple[PerAsset, Float[Array, "*assets"]]  # the spots and their variances
 
 
-class Heston(BaseModel):
-    r"""One asset whose variance is random and reverts to a mean.
+class Heston(SteppedModel):
+    r"""Assets whose variances are random and revert to a mean.
 
     $$dS/S = (r - q)\,dt + \sqrt{v}\,dW, \qquad dv = \kappa (\theta - v)\,dt + \xi \sqrt{v}\,dZ$$
 
-    The state is `(spots, variance)`, of shapes (1,) and (). Steps are not exact, but take a form of
-    Andersen's quadratic-exponential scheme. So prices are unbiased for the **discretised** model,
-    and results say so. To judge that error, double `substeps` and compare.
+    Each number is one for all assets, or one per asset. Each $Z$ has the correlation `rho` with its
+    own asset's $W$, and the rest of it is independent of everything else. The state is
+    `(spots, variances)`, both of shape (d,). One asset's variance has shape ().
+
+    Steps are not exact: the scheme is of weak order two, and Feller's condition need not hold.
+    `estimate` shortens them until their error is small, as `SDE` describes.
 
     Args:
-        spot: today's price.
+        spot: today's prices.
         v0: today's variance: 0.04 for a volatility of 20%.
         kappa: the speed at which the variance reverts.
         theta: the long-run variance.
         xi: the volatility of the variance.
         rho: the correlation of $W$ and $Z$.
         rate: $r$, continuously compounded: one number or a `Curve`.
-        dividend: $q$, a continuous yield: one number or a `Curve`.
-        substeps: how many equal steps lead from one date to the next. By default, the multiple of
-            8, up to 1,024, that keeps each within half a month. Dates that change that count
-            compile again. Raise it when `xi` or `kappa` is large.
+        dividend: $q$, a continuous yield, which may be a `Curve`.
+        corr: between the assets' $W$, as for `GBM`.
+        discrete_dividends: a `Dividends`, paid besides the yield.
+        substeps: fixes how many equal steps lead from one date, or dividend, to the next. Without
+            it the refinement starts from 1 for daily dates, 4 for weekly ones, and else the
+            multiple of 8 that keeps each within half a month.
 
     Examples:
         >>> model = Heston(100, rate=0.05, v0=0.04, kappa=1.5, theta=0.04, xi=0.5, rho=-0.7)
+        >>> pair = Heston([100, 90], v0=[0.04, 0.09], kappa=2, theta=0.06, xi=1, rho=-0.7, corr=0.5)
     """
 
-    spot: Array
+    spot: PerAsset
     rate: Curve | Array
     dividend: Curve | Array
     v0: Array
@@ -62,8 +70,12 @@ class Heston(BaseModel):
     theta: Array
     xi: Array
     rho: Array
-    substeps: int | None = static()
+    corr: Array | None
+    discrete_dividends: Dividends | None
+    _mixer: Independent
+    _labels: Labels = static()
     _shifts = ("vol", "rate", "time")
+    _name = "Heston model"
 
     def __init__(
         self,
@@ -76,130 +88,167 @@ class Heston(BaseModel):
         rho: ArrayLike,
         rate: CurveLike = 0.0,
         dividend: CurveLike = 0.0,
+        corr: ArrayLike | None = None,
+        discrete_dividends: Dividends | None = None,
         substeps: int | None = None,
     ) -> None:
-        rho = floats("rho", rho, max_ndim=0)
-        rho = checked("rho", rho, lambda r: abs(r) <= 1, "pass a correlation from -1 to 1")
-        self._set(spot=positive_spots(one_asset(spot)), rho=rho)
-        for name, given in {"v0": v0, "kappa": kappa, "theta": theta, "xi": xi}.items():
-            value = nonnegative(name, given)
-            if name in ("v0", "theta") and not is_traced(value) and value > 3:
-                warn(f"{name} {value:g} is a variance, not a percentage: for 20% vol pass 0.04")
-            self._set(**{name: value})
-        self._set(rate=read_rate("rate", rate), dividend=read_rate("dividend", dividend))
-        self._set(substeps=None if substeps is None else whole("substeps", substeps))
+        law: dict[str, Any] = {"v0": v0, "kappa": kappa, "theta": theta, "xi": xi}
+        read = equities(spot, rate, dividend, corr, discrete_dividends, **law, rho=rho)
+        remedy = "pass a correlation from -1 to 1"
+        read["rho"] = checked("rho", read["rho"], lambda r: abs(r) <= 1, remedy)
+        for name in law:
+            read[name] = checked(name, read[name], lambda x: x >= 0, "pass 0 or more")
+        for name in ("v0", "theta"):
+            if not is_traced(read[name]) and (most := read[name].max()) > 3:
+                warn(f"{name} {most:g} is a variance, not a percentage: for 20% vol pass 0.04")
+        self._set(**read)
+        self._read_substeps(substeps)
         warn_if_percent("xi", self.xi, above=10.0)
 
-    @property
-    def caveat(self) -> str:
-        steps = "sub-steps" if self.substeps is None else f"{self.substeps} sub-steps a date"
-        return f"unbiased for the Heston model discretised in {steps}"
-
-    def _sized(self, grid: np.ndarray) -> Self:
+    def _enough_substeps(self, longest: float, horizon: float) -> float:
         # Multiples of 8, so that the count, and with it the compiled code, outlasts a new today.
-        longest = np.diff(grid).max(initial=0.0)
-        enough = 8 * int(np.clip(np.ceil(3 * (longest - INSTANT)), 1, 128))
-        return self._replace(substeps=self.substeps or enough)
+        return min(160 * longest, 8 * math.ceil(3 * longest))
 
-    def _process(self, grid: Grid) -> tuple[Process, _HestonState]:
-        assert self.substeps is not None
-        start, end = grid[:, 0], grid[:, 1]
-        carry = integral(self.rate, start, end) - integral(self.dividend, start, end)
-        dt = (end - start) / self.substeps
+    def _process(self, grid: Grid) -> tuple[Process, _State]:
         process = _Scheme(
-            discounts=discounts(self.rate, grid),
-            carry=carry,
-            dt=dt,
-            decay=namespace(self.kappa, dt).exp(-self.kappa * dt),
-            span=decay_time(self.kappa, dt),
+            **self._stepping(grid, self.rate),
+            dividend=self.dividend,
             parameters=(self.kappa, self.theta, self.xi, self.rho),
-            substeps=self.substeps,
+            mixer=self._mixer,
+            assets=self._assets,
         )
-        return process, (self.spot, self.v0)
+        v0 = self.v0.reshape(()) if self._assets == 1 else self.v0 * np.ones(self._assets)
+        return process, (self.spot, v0)
 
     def _shifted(self, vol: Number, rate: Number) -> Self:
         v0, theta = ((root(variance) + vol) ** 2 for variance in (self.v0, self.theta))
         return self._replace(v0=v0, theta=theta, rate=shifted(self.rate, rate))
 
 
-class _Scheme(Process):
-    """The first normal moves the spot alone; each of the others makes one sub-step of variance."""
+class _Path(NamedTuple):
+    """Since the start of a piece."""
 
-    carry: Array  # (steps, 1): the log of the forward's growth
-    dt: PerStep  # of one sub-step
-    decay: PerStep  # exp(-kappa dt)
-    span: PerStep  # ∫ exp(-kappa t) dt over one sub-step
+    spots: PerAsset  # at that start
+    variances: PerAsset
+    log_returns: PerAsset  # so far as they are drawn
+    unexplained: PerAsset  # the variance of the rest, which is each asset's own
+
+
+class _Scheme(Stepped):
+    """A sub-step's normals are the variances'. Correlated assets take the spots' and the rest's."""
+
+    dividend: Curve | Array
     parameters: tuple[Array, ...]
-    substeps: int = static()
+    mixer: Independent
+    assets: int = static()
 
     @property
-    def noise(self) -> Normal:
-        return Normal(self.substeps + 1)
+    def _is_mixed(self) -> bool:
+        return type(self.mixer) is not Independent
 
-    def step(self, k: Stage, x: _HestonState, z: jax.Array) -> _HestonState:
-        v, mean, deviation = self._given_variance(k, x[1], z)
-        return x[0] * jnp.exp(mean + deviation * z[0]), v
+    @property
+    def columns(self) -> int:
+        return self.assets * (1 + self._is_mixed)
 
-    def score(self, k: Stage, x: _HestonState, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        inverse = 1 / self._given_variance(k, x[1], z)[2]
-        slope = z[0] * inverse
-        return slope / x[0], (slope**2 - inverse**2 - slope) / x[0] ** 2
+    @property
+    def pooled(self) -> int:
+        return self.assets
+
+    def begun(self, x: _State) -> _Path:
+        zeros = jnp.zeros(self.assets)
+        return _Path(x[0], jnp.reshape(x[1], -1), zeros, zeros)
+
+    def ended(self, path: _Path, pooled: Normals) -> _State:
+        spots = path.spots * jnp.exp(path.log_returns + root(path.unexplained) * pooled)
+        return spots, path.variances[0] if self.assets == 1 else path.variances
+
+    def substep(self, span: Span, path: _Path, normals: Normals) -> _Path:
+        return self._moved(span, path, normals)[0]
+
+    def _moved(self, span: Span, path: _Path, normals: Normals) -> tuple[_Path, PerAsset]:
+        """With the deviation of the returns that is shared, and is independent of the variances."""
+        kappa, theta, xi, rho = map(jnp.asarray, self.parameters)
+        v = path.variances
+        with_variance, apart = self._rotated(normals, self.mixer.correlate)
+        decay = jnp.exp(-kappa * span.years)
+        life = decay_time(kappa, span.years)
+        mean = v * decay + theta * kappa * life
+        spread = root(life * (v * decay + theta * kappa * life / 2))  # sd of the next v, over xi
+        variation = xi * spread / jnp.where(detached(mean) == 0, 1.0, mean)
+        multiple, surprise = truncated_square(variation, with_variance)
+        after = mean * multiple
+
+        # The trapezoid's weight, adjusted so that ∫v dt has its exact conditional mean.
+        weight = life / (1 + decay)
+        base = theta * jnp.maximum(span.years - 2 * weight, 0.0)
+        area = base + weight * (v + after)
+        # ∫√v dZ follows from the variance's own equation, written without a division by xi.
+        loading = (1 + kappa * weight) * spread
+        missed = jnp.maximum(base + weight * (v + mean) - loading**2, 0.0)
+        carry = span.accrued(self.rate) - span.accrued(self.dividend)
+        log_returns = carry + rho * loading * surprise - area / 2
+
+        own = area
+        shared = 0 * area
+        if self._is_mixed:
+            # The assets share only what the mean of √v carries. The rest is that of Lévy areas,
+            # which are uncorrelated: to share it too would leave an error of first order.
+            own = weight * (root(v) - root(after)) ** 2 / 2
+            shared = jnp.asarray(root((1 - rho**2) * jnp.maximum(area - own, 0.0)))
+            log_returns += shared * apart
+        unexplained = path.unexplained + (1 - rho**2) * own + rho**2 * missed
+        return _Path(path.spots, after, path.log_returns + log_returns, unexplained), shared
+
+    def _rotated(self, normals: Normals, mix: Callable[[Normals], Normals]) -> tuple[Normals, ...]:
+        """The normals of the variances, and those of each spot apart from its own variance."""
+        if not self._is_mixed:
+            return normals, 0 * normals
+        rho = jnp.asarray(self.parameters[-1])
+        rest = root(1 - rho**2)
+        of_spots, others = jnp.split(normals, 2)
+        of_spots = mix(of_spots)
+        return rho * of_spots + rest * others, rest * of_spots - rho * others
+
+    def variance(self, span: Span, before: _State, after: _State) -> PerAsset:
+        return jnp.reshape(span.years * (before[1] + after[1]) / 2, -1)
+
+    def score(self, k: Stage, x: _State, z: jax.Array) -> tuple[PerAsset, PerAsset]:
+        # The spots enter through the first piece alone. With all variances held, each log-return
+        # is normal there, and the score is that of the least shift of the noise that moves it.
+        z = z.reshape(self.starts.shape[-1], -1)[0]
+        span_of = self._spans(k, row(self.starts, k - 1)[0], row(self.lengths, k - 1)[0])
+        rho = jnp.asarray(self.parameters[-1])
+        precision = (1 - rho**2) * self.mixer.decorrelate(z[: self.assets])[1] + rho**2
+
+        def substep(carried: PyTree, first: Number, last: Number, normals: Normals) -> PyTree:
+            path, moves, variance = carried
+            path, shared = self._moved(span_of(first, last), path, normals)
+            apart = self._rotated(normals, lambda z: self.mixer.decorrelate(z)[0])[1]
+            return path, moves + shared * apart / precision, variance + shared**2 / precision
+
+        path = self.begun(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x))
+        first = path, path.log_returns, path.unexplained
+        rows = z[self.assets :].reshape(self.substeps.count, -1)
+        path, moves, variance = self.substeps.run(substep, first, rows)
+        variance += path.unexplained
+        slope = (moves + root(path.unexplained) * z[: self.assets]) / variance
+        return slope / x[0], (slope**2 - 1 / variance - slope) / x[0] ** 2
 
     def no_score(self, k: Stage) -> str | None:
         kappa, theta, _, rho = self.parameters
-        if not is_traced(self.parameters) and (abs(rho) == 1 or kappa * theta == 0):
+        if not is_traced(self.parameters) and ((abs(rho) == 1) | (kappa * theta == 0)).any():
             return "with rho at ±1, or kappa or theta at 0, the first step may have no density"
-        return None
+        return self.mixer.no_density(np.ones((1, 1)), 1)
 
-    def _given_variance(self, k: Stage, v: Array, z: jax.Array) -> tuple[Array, ...]:
-        """The next variance, and the normal law of the log-return given the variance's path."""
-        kappa, theta, xi, rho = map(jnp.asarray, self.parameters)
-        dt, decay, span = (row(table, k - 1) for table in (self.dt, self.decay, self.span))
-        # The trapezoid's weight, adjusted so that ∫v dt has its exact conditional mean.
-        weight = span / (1 + decay)
-        base = theta * jnp.maximum(dt - 2 * weight, 0.0)
-
-        def substep(carry: PyTree, z: jax.Array) -> tuple[PyTree, None]:
-            v, log_return, unexplained = carry
-            mean = v * decay + theta * kappa * span
-            spread = root(v * decay * span + theta * kappa * span**2 / 2)  # sd of v, over xi
-            variation = xi * spread / jnp.where(detached(mean) == 0, 1.0, mean)
-            multiple, surprise = _variance_law(variation, z)
-            after = mean * multiple
-            area = base + weight * (v + after)
-            # ∫√v dZ follows from the variance's own equation, written without a division by xi.
-            loading = (1 + kappa * weight) * spread
-            missed = jnp.maximum(base + weight * (v + mean) - loading**2, 0.0)
-            log_return += rho * loading * surprise - area / 2
-            return (after, log_return, unexplained + (1 - rho**2) * area + rho**2 * missed), None
-
-        zero = jnp.zeros((), z.dtype)
-        (v, log_return, unexplained), _ = jax.lax.scan(substep, (v + zero, zero, zero), z[1:])
-        return v, row(self.carry, k - 1) + log_return, root(unexplained)
-
-    def spots(self, k: Stage, x: _HestonState) -> Array:
+    def spots(self, k: Stage, x: _State) -> PerAsset:
         return x[0]
 
-    def factors(self, k: Stage, x: _HestonState) -> jax.Array:
-        return jnp.reshape(x[1], 1)
+    def with_spots(self, x: _State, spots: PerAsset) -> _State:
+        return spots, x[1]
 
-
-def _variance_law(ratio: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A draw of 0 or more with mean 1 and standard deviation `ratio`, raw and standardised."""
-    # Each branch gets an argument that is valid for it, so that neither has a NaN gradient.
-    low, high = jnp.minimum(ratio**2, _SWITCH), jnp.maximum(ratio**2, _SWITCH)
-
-    gain = jax.lax.rsqrt(2 - low + jnp.sqrt(4 - 2 * low))
-    c = gain * jnp.minimum(ratio, _SWITCH**0.5)
-    quadratic = (1 + c * z) ** 2 / (1 + c**2)
-    standardised = gain * (2 * z + c * (z**2 - 1)) / (1 + c**2)
-
-    positive = 2 / (high + 1)  # The probability that the draw is not zero.
-    exponential = jnp.maximum(jnp.log(2 * positive / jax.lax.erfc(z * 0.5**0.5)), 0.0) / positive
-
-    # The two laws agree in mean and variance, so derivatives may pass over the switch.
-    small = jax.lax.stop_gradient(ratio) ** 2 <= _SWITCH
-    return (
-        jnp.where(small, quadratic, exponential),
-        jnp.where(small, standardised, (exponential - 1) * jax.lax.rsqrt(high)),
-    )
+    def factors(self, k: Stage, x: _State) -> Float[jax.Array, "factors"]:
+        spots, variances = x
+        if self.assets <= 2:
+            return jnp.reshape(variances, -1)
+        # A guide sees how far its leading factors move, and so the vols of the best or worst spots.
+        return jnp.reshape((spots * variances).sum() / jnp.maximum(spots.sum(), 1e-30), 1)

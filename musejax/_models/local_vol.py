@@ -1,12 +1,13 @@
-"""A vol that depends on the time and the spot, by a scheme of weak order two.
+"""Vols that depend on the time and the spot, by a scheme of weak order two.
 
-A sub-step multiplies the spot by `exp(a z + b z²)`, over its mean, for one normal z. The vol at two
-spots either side of the sub-step's middle gives `a` and `b`, so that the log-return's variance and
-third moment are right to second order in the step. The forward is exact, and the vol is never
-differentiated, so a surface may have kinks.
+A sub-step multiplies each spot by `exp(a z + b z²)`, over its mean, for one normal z. The vol at
+two spots either side of the sub-step's middle gives `a` and `b`, so that the log-returns'
+covariances and third moments are right to second order in the step. The forward is exact, and the
+vol is never differentiated, so a surface may have kinks.
 """
 
-from typing import Self
+from collections.abc import Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,105 +15,119 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from musejax._base.arrays import detached, require, root, row
-from musejax._base.checks import Array, whole
+from musejax._base.arrays import require, root, row
+from musejax._base.checks import Array
 from musejax._base.pytree import Number, Stage, static
-from musejax._market.curve import Curve, CurveLike, discounts, integral, shifted
-from musejax._market.dates import DAY, INSTANT
-from musejax._market.inputs import one_asset, positive_spots, read_rate, warn_if_percent
-from musejax._models.model import BaseModel, Grid, PerAsset, PerStep, Process
-from musejax._problem.noise import Normal
+from musejax._market.correlation import Independent
+from musejax._market.curve import Curve, CurveLike, integral, shifted
+from musejax._market.dates import DAY
+from musejax._market.dividends import Dividends
+from musejax._market.inputs import equities, warn_if_percent
+from musejax._market.labels import Labels, row_labels
+from musejax._models.model import Grid, PerAsset, Process
+from musejax._models.positive_laws import log_quadratic
+from musejax._models.stepped import Normals, Scalar, Span, Stepped, SteppedModel
 from musejax._problem.user import WITHOUT_STAGE, UserFunction, call_user, real_scalar, user_function
 
-# By default: the fewest sub-steps up to the last date, and in a year; and the most between dates.
-_IN_ALL, _A_YEAR, _MOST = 40, 16, 1024
-_TIMES = 128  # in each sub-step, over which the variance at today's spot is averaged
+# By default: the fewest sub-steps up to the last date, and in a year.
+_IN_ALL = 40
+_A_YEAR = 16
 # A vol may be unbounded near a spot of zero, as CEV's is. It is read no lower than this share of
 # today's spot. A sub-step's deviation is held to the larger of a number and a multiple of that at
 # today's spot. More sub-steps lift that cap, which makes such a model converge far sooner.
-_LOWEST, _WIDEST, _MULTIPLE = 1e-6, 0.5, 3.0
+_LOWEST = 1e-6
+_WIDEST = 0.5
+_MULTIPLE = 3.0
+
+Surfaces = UserFunction | tuple[UserFunction, ...]  # one for all assets, or one for each
 
 
-class LocalVol(BaseModel):
-    r"""One asset with a vol for each time and spot: $dS/S = (r - q)\,dt + \sigma(t, S)\,dW$.
+class LocalVol(SteppedModel):
+    r"""Assets with a vol for each time and spot: $dS/S = (r - q)\,dt + \sigma(t, S)\,dW$.
 
-    The state is the spot, of shape (1,). Steps are not exact: the scheme is of weak order two, and
-    keeps the forward exact. So prices are unbiased for the **discretised** model, and results say
-    so. To judge that error, double `substeps` and compare.
+    The state is the spots, of shape (d,). Steps are not exact: the scheme is of weak order two, and
+    keeps the forwards exact. `estimate` shortens them until their error is small, as `SDE`
+    describes.
 
-    A vol may grow without bound near zero. It is read no lower than a millionth of today's spot,
-    and one sub-step's log-return has a deviation of at most 0.5, or three times that at today's
-    spot if that is more. `greeks` takes delta along paths and has no gamma. Vega moves the whole
-    surface.
+    A vol may grow without bound near zero, and is read no lower than a millionth of today's spot.
+    `greeks` takes delta along paths and has no gamma. Vega moves an asset's whole surface.
 
     Args:
-        spot: today's price.
-        vol: a JAX function `vol(t, s)` of two scalars, years from today and the spot. It gives the
-            local vol there, not the implied one. It may have kinks, so a table read with
-            `jnp.interp` will do.
+        spot: today's prices: one number, or one per asset.
+        vol: a JAX function `vol(t, s)` of two scalars, years from today and an asset's own spot, or
+            a list or Series of one per asset. It gives the local vol there, not the implied one. It
+            may have kinks, and jumps in time, so a table read with `jnp.interp` will do.
         rate: $r$, continuously compounded: one number or a `Curve`.
-        dividend: $q$, a continuous yield: one number or a `Curve`.
-        substeps: how many equal steps, of one normal each, lead from one date to the next. By
-            default, the fewest, up to 1,024, that keep each within a 16th of a year and a 40th of
-            the time to the last date. Raise it for a surface with sharp kinks, or whose skew jumps
-            in time. Beyond 16 the guide is a network, which is slower.
+        dividend: $q$, a continuous yield: one number, one per asset, or a `Curve`.
+        corr: as for `GBM`.
+        discrete_dividends: a `Dividends`, paid besides the yield.
+        substeps: fixes how many equal steps lead from one date, or dividend, to the next. Without
+            it the refinement starts from enough to keep each within a 16th of a year and a 40th of
+            the time to the last date.
 
     Examples:
         >>> model = LocalVol(100, lambda t, s: 0.2 * (s / 100) ** -0.5, rate=0.05)
     """
 
-    spot: Array
-    surface: UserFunction
+    spot: PerAsset
+    surface: Surfaces
     rate: Curve | Array
     dividend: Curve | Array
-    substeps: int | None = static()
     _added: Array  # to the whole surface, for vega
+    corr: Array | None
+    discrete_dividends: Dividends | None
+    _mixer: Independent
+    _labels: Labels = static()
     _shifts = ("vol", "rate", "time", "spot")
+    _name = "local-vol model"
 
     def __init__(
         self,
         spot: ArrayLike,
-        vol: UserFunction,
+        vol: UserFunction | Sequence[UserFunction],
         rate: CurveLike = 0.0,
         dividend: CurveLike = 0.0,
+        corr: ArrayLike | None = None,
         *,
+        discrete_dividends: Dividends | None = None,
         substeps: int | None = None,
     ) -> None:
-        self._set(spot=positive_spots(one_asset(spot)), surface=user_function("vol", vol, "(t, s)"))
-        self._set(rate=read_rate("rate", rate), dividend=read_rate("dividend", dividend))
-        self._set(substeps=None if substeps is None else whole("substeps", substeps))
-        self._set(_added=np.zeros(()))
-        jax.eval_shape(lambda t, s: _read(self.surface, t, s), DAY, self.spot[0])
-        here = _read(self.surface, jnp.asarray(DAY), jnp.asarray(self.spot[0]))
+        given: Any = vol
+        market = spot, rate, dividend, corr, discrete_dividends
+        surface: Surfaces
+        if isinstance(vol, list | tuple) and not callable(vol) or row_labels(vol) is not None:
+            # The functions' places stand for them while the assets are counted and ordered.
+            places = np.arange(len(given))
+            labelled = type(given)(places, index=given.index) if row_labels(vol) else places
+            read = equities(*market, vol=labelled)
+            functions = [list(given)[int(i)] for i in read.pop("vol")]
+            surface = tuple(
+                user_function(f"vol[{i}]", f, "(t, s)") for i, f in enumerate(functions)
+            )
+        else:
+            read = equities(*market)
+            surface = user_function("vol", vol, "(t, s)")
+        self._set(**read, surface=surface, _added=np.zeros(()))
+        self._read_substeps(substeps)
+        jax.eval_shape(lambda t, spots: _read(surface, t, spots), DAY, self.spot)
+        here = _read(surface, jnp.asarray(DAY), jnp.asarray(self.spot))
         remedy = "return a finite volatility of 0 or more"
         require("vol at today's spot", here, lambda v: (v >= 0) & np.isfinite(v), remedy)
         warn_if_percent("vol", here, above=3.0)
 
-    @property
-    def caveat(self) -> str:
-        steps = "sub-steps" if self.substeps is None else f"{self.substeps} sub-step(s) a date"
-        return f"unbiased for the local-vol model discretised in {steps}"
-
-    def _sized(self, grid: np.ndarray) -> Self:
-        longest = np.diff(grid).max(initial=0.0) - INSTANT
-        enough = longest * max(_A_YEAR, _IN_ALL / grid.max(initial=INSTANT))
-        return self._replace(substeps=self.substeps or int(np.clip(np.ceil(enough), 1, _MOST)))
+    def _enough_substeps(self, longest: float, horizon: float) -> float:
+        return longest * max(_A_YEAR, _IN_ALL / horizon)
 
     def _process(self, grid: Grid) -> tuple[Process, PerAsset]:
-        assert self.substeps is not None
-        dt = (grid[:, 1] - grid[:, 0]) / self.substeps
-        starts = grid[:, :1] + dt[:, None] * np.arange(self.substeps)
-        pieces = starts, starts + dt[:, None]
-        carry = (integral(self.rate, *pieces) - integral(self.dividend, *pieces))[..., 0]
+        ends = grid[:, 0], grid[:, -1]
         process = _Scheme(
-            discounts=discounts(self.rate, grid),
-            starts=starts,
-            dt=dt,
-            carry=carry,
-            growth=carry.sum(1),
-            spot=self.spot[0],
+            **self._stepping(grid, self.rate),
+            dividend=self.dividend,
+            growth=integral(self.rate, *ends) - integral(self.dividend, *ends),
+            today=self.spot,
             surface=self.surface,
             added=self._added,
+            mixer=self._mixer,
         )
         return process, self.spot
 
@@ -120,57 +135,56 @@ class LocalVol(BaseModel):
         return self._replace(_added=self._added + vol, rate=shifted(self.rate, rate))
 
 
-def _read(surface: UserFunction, t: Number, s: Number) -> jax.Array:
-    return real_scalar("vol", call_user("vol", surface, t, s, remedy=WITHOUT_STAGE))
+def _read(surface: Surfaces, t: Scalar, spots: PerAsset) -> PerAsset:
+    def one(function: UserFunction, spot: Array) -> Scalar:
+        return real_scalar("vol", call_user("vol", function, t, spot, remedy=WITHOUT_STAGE))
+
+    if isinstance(surface, tuple):
+        return jnp.stack([one(function, spots[i]) for i, function in enumerate(surface)])
+    if len(spots) == 1:
+        return one(surface, spots[0])[None]
+    return jax.vmap(lambda spot: one(surface, spot))(spots)
 
 
-class _Scheme(Process):
-    starts: Float[Array, "steps substeps"]
-    dt: PerStep
-    carry: Float[Array, "steps substeps"]  # the log of the forward's growth
-    growth: PerStep  # the same over a whole step
-    spot: Array  # today's
-    surface: UserFunction
+class _Scheme(Stepped):
+    dividend: Curve | Array
+    growth: Float[Array, "steps #assets"]  # the log of the forward's, apart from discrete dividends
+    today: PerAsset  # the spots
+    surface: Surfaces
     added: Array
+    mixer: Independent
 
     @property
-    def noise(self) -> Normal:
-        return Normal(self.starts.shape[-1])
+    def columns(self) -> int:
+        return self.today.shape[-1]
 
-    def step(self, k: Stage, x: jax.Array, z: jax.Array) -> jax.Array:
-        dt, starts = row(self.dt, k - 1), row(self.starts, k - 1)
-        middles = starts + dt / 2
-        # A sub-step reads the vol at its middle. Its scale makes up for how the vol at today's spot
-        # varies over the rest of it, as that of a calibrated surface does by jumps.
-        at_spot = jnp.vectorize(lambda t: self._vol(t, self.spot) ** 2)
-        mean = at_spot(starts[:, None] + dt * (jnp.arange(_TIMES) + 0.5) / _TIMES).mean(1)
-        middle = at_spot(middles)
-        none = detached(middle) == 0
-        scales = root(dt * jnp.where(none, 1, mean / jnp.where(none, 1, middle)))
-        caps = jnp.maximum(_WIDEST, _MULTIPLE * root(dt * mean))
+    def substep(self, span: Span, path: PerAsset, normals: Normals) -> PerAsset:
+        t = span.any_time(normals)
+        scale = root(span.years)
+        carry = span.accrued(self.rate) - span.accrued(self.dividend)
+        usual = scale * self._vol(span.start + span.years / 2, jnp.asarray(self.today))
+        cap = jnp.maximum(_WIDEST, _MULTIPLE * usual)
 
-        def substep(s: jax.Array, inputs: tuple[Array, ...]) -> tuple[jax.Array, None]:
-            t, scale, cap, carry, z = inputs
+        def deviation(move: Number) -> PerAsset:
+            return jnp.minimum(scale * self._vol(t, path * jnp.exp(carry / 2 + move)), cap)
 
-            def deviation(move: Array) -> jax.Array:
-                return jnp.minimum(scale * self._vol(t, s * jnp.exp(carry / 2 + move)), cap)
+        own = deviation(0.0)
+        up, down = (deviation(own * (side * 0.5**0.5 - 0.75 * own)) for side in (1, -1))
+        a = (up + down) / 2
+        b = (up - down) / 8**0.5
+        b /= jnp.sqrt(1 + 16 * b**2)  # Within ±1/4, so that the spot has a variance.
+        return path * jnp.exp(carry + log_quadratic(a, b, self.mixer.correlate(normals)))
 
-            own = deviation(jnp.zeros(()))
-            up, down = (deviation(own * (side * 0.5**0.5 - 0.75 * own)) for side in (1, -1))
-            a, b = (up + down) / 2, (up - down) / 8**0.5
-            b /= jnp.sqrt(1 + 16 * b**2)  # Within ±1/4, so that the spot has a variance.
-            log_mean = (a**2 / (1 - 2 * b) - jnp.log1p(-2 * b)) / 2
-            return s * jnp.exp(carry + (a + b * z) * z - log_mean), None
+    def variance(self, span: Span, before: PerAsset, after: PerAsset) -> PerAsset:
+        return span.years * self._vol(span.start + span.years / 2, (before + after) / 2) ** 2
 
-        inputs = middles, scales, caps, row(self.carry, k - 1), z
-        first = jnp.asarray(x[0], float)
-        if len(z) == 1:
-            return substep(first, tuple(each[0] for each in inputs))[0][None]
-        return jax.lax.scan(substep, first, inputs)[0][None]
-
-    def _vol(self, t: Array, s: Array) -> jax.Array:
+    def _vol(self, t: Scalar, spots: PerAsset) -> PerAsset:
         """Its sign makes no difference to the law."""
-        return jnp.abs(_read(self.surface, t, jnp.maximum(s, _LOWEST * self.spot)) + self.added)
+        return jnp.abs(
+            _read(self.surface, t, jnp.maximum(spots, _LOWEST * self.today)) + self.added
+        )
 
-    def forward(self, k: Stage, x: jax.Array) -> tuple[jax.Array, bool]:
-        return x * jnp.exp(row(self.growth, k - 1)), True
+    def forward(self, k: Stage, x: PerAsset) -> tuple[PerAsset, bool | Array]:
+        kept = 1 if self.kept is None else row(self.kept, k - 1).prod(0)
+        is_exact = True if self.cash is None else ~row(self.cash, k - 1).any()
+        return x * kept * jnp.exp(row(self.growth, k - 1)), is_exact

@@ -61,7 +61,8 @@ class Merton(Lognormal):
         jump_vol: ArrayLike,
     ) -> None:
         jumps = {"intensity": intensity, "jump_mean": jump_mean, "jump_vol": jump_vol}
-        self._read(rate, spot=spot, vol=vol, dividend=dividend, corr=corr, **jumps)
+        inputs = {"spot": spot, "vol": vol, "rate": rate, "dividend": dividend, "corr": corr}
+        self._read(**inputs, **jumps, discrete_dividends=None)
         self._set(
             intensity=checked("intensity", self.intensity, lambda x: x >= 0, "pass 0 or more"),
             jump_vol=checked("jump_vol", self.jump_vol, lambda x: x >= 0, "pass 0 or more"),

@@ -143,7 +143,7 @@ class BaseModel(Labelled):
     and stores them with `_set`. It must define `_process`, and the rest is optional.
     """
 
-    _negative_spots = False
+    _negative_spots: ClassVar[bool | None] = False  # None where only its user knows
     # The Greeks that it has by a shift, of "vol", "rate" and "time". A model without a score for
     # its first step may add "spot", and then delta is differentiated along paths.
     _shifts: ClassVar[tuple[str, ...]] = ()
@@ -161,8 +161,11 @@ class BaseModel(Labelled):
         """The times that a step cannot cross exactly, such as those of cash dividends."""
         return np.empty(0)
 
-    def _sized(self, grid: np.ndarray) -> Self:
-        """The model with whatever it leaves to the dates filled in, such as its sub-steps."""
+    def _sized(self, grid: np.ndarray, is_watched: bool = False) -> Self:
+        """The model with whatever it leaves to the contract filled in, such as its sub-steps.
+
+        It `is_watched` if a clause reads its path between the dates.
+        """
         return self
 
     def _shifted(self, vol: Number, rate: Number) -> Self:
@@ -211,7 +214,7 @@ class Model(BaseModel):
 
     A subclass is a frozen dataclass and a pytree, so new parameters compile nothing. A parameter
     cannot be a pandas object: put it in the order of the assets, and pass an array. For a discount
-    that depends on the path, write a `Problem`. For Greeks, use `sensitivity`.
+    that depends on the path, or any diffusion, use `SDE`. For Greeks, use `sensitivity`.
 
     Examples:
         >>> class Bachelier(Model):
@@ -222,6 +225,8 @@ class Model(BaseModel):
         ...     def step(self, t0, t1, x, z): return x + self.vol * jnp.sqrt(t1 - t0) * z
         ...     def discount(self, t): return 1.0
     """
+
+    _negative_spots = None
 
     @property
     def noise(self) -> PyTree:

@@ -9,7 +9,6 @@ from touch_reference import by_differences, one_touch
 
 import musejax as mj
 from musejax._engine.current import current
-from musejax._methods.extrapolation import weights
 
 slow = pytest.mark.slow
 STOCK = mj.GBM(105, 0.2, 0.1)
@@ -99,8 +98,8 @@ def test_a_band_that_the_dates_step_over_is_warned_of():
 
 def test_every_grid_has_both_sides_of_a_change_of_strike():
     put = mj.american(STOCK, mj.Put(mj.Curve(until=[0.4, 1], values=[110, 90])), 1, steps=8)
-    assert len(put._grids) == 3
-    for grid in put._grids:
+    assert len(put._parts) == 3
+    for grid in put._parts:
         last = np.abs(grid.times - 0.4).argmin()
         np.testing.assert_allclose(grid.times[last : last + 2], 0.4, atol=1e-5)
         strikes = [grid.reward(k, np.zeros(1)) * np.exp(0.04) for k in (last + 1, last + 2)]
@@ -124,7 +123,9 @@ def test_every_grid_has_both_sides_of_a_change_of_strike():
     ],
 )
 def test_only_a_corner_takes_the_third_grid(payoff, grids):
-    assert len(weights(mj.american(mj.GBM([100, 100], 0.2), payoff, 1, steps=8))) == grids
+    assert (
+        len(mj.american(mj.GBM([100, 100], 0.2), payoff, 1, steps=8)._refinement.weights) == grids
+    )
 
 
 def test_an_edited_global_makes_a_corner():
@@ -132,7 +133,7 @@ def test_an_edited_global_makes_a_corner():
     gap = mj.american(STOCK, lambda s: jnp.where(s[0] < terms["trigger"], 100 - s[0], 0), 1)
     before = current(gap, None)[0]
     terms["trigger"] = 90
-    assert [len(weights(x)) for x in (before, current(gap, None)[0])] == [2, 3]
+    assert [len(x._refinement.weights) for x in (before, current(gap, None)[0])] == [2, 3]
 
 
 def test_an_option_that_is_over_warns_once():

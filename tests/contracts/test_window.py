@@ -42,8 +42,8 @@ def test_every_grid_opens_at_the_start_and_keeps_one_normal(start, ex_date):
     model = mj.GBM(80, 0.25, 0.05, discrete_dividends=mj.Dividends([ex_date], cash=1))
     option = mj.american(model, PUT, 1, start=start, steps=16)
     assert option.noise.size == 1 and option.immediate() is None
-    assert len(option._grids) == 3
-    for grid in option._grids:
+    assert len(option._parts) == 3
+    for grid in option._parts:
         is_open = np.asarray(rewards(grid)) > 0
         assert grid.times[is_open][0] == pytest.approx(start, abs=INSTANT)
         assert grid.times[~is_open][-1] == pytest.approx(start, abs=4 * INSTANT)
@@ -68,8 +68,8 @@ def test_a_touch_before_the_start_is_no_exercise():
     barrier = mj.Barrier(down=70, continuous=True)
     option = mj.american(MODEL, PUT, 1, start=0.5, barrier=barrier, steps=8)
     through = jax.jit(lambda o, k: o.reward(k, o.step(k, o.init, np.array([-9.0, 0]))))
-    assert len(option._grids) == 3
-    for grid in option._grids:
+    assert len(option._parts) == 3
+    for grid in option._parts:
         first = np.int32(1 + np.argmax(grid.times > 0.5 - INSTANT))
         assert through(grid, first - 2) == 0 and 28 < through(grid, first + 1) < 30
 

@@ -118,7 +118,8 @@ def test_greeks_of_a_flat_table_are_black_and_scholes():
         ({"vol": lambda t, s: -0.2}, "vol at today's spot is -0.2"),
         ({"vol": lambda t, s: np.nan}, "vol at today's spot is nan"),
         ({"spot": 0}, "spot is 0"),
-        ({"spot": [1, 2]}, "one asset"),
+        ({"spot": [1, 2], "vol": [skew] * 3}, "vol is for 3 asset"),
+        ({"vol": [skew, 0.2]}, r"vol\[1\] is 0.2"),
         ({"substeps": 0}, "substeps is 0"),
     ],
 )

@@ -233,10 +233,12 @@ def test_heston_is_finite_at_the_edges(v0, kappa, theta, xi, rho):
     assert np.isfinite(factors).all() and np.isfinite(slopes).all() and (factors >= 0).all()
 
 
-@pytest.mark.parametrize(("dates", "count"), [([0], 8), ([1 / 3, 2 / 3, 1], 8), ([0.1, 5], 120)])
+@pytest.mark.parametrize(
+    ("dates", "count"), [([0.004], 1), ([1 / 3, 2 / 3, 1], 8), ([0.1, 5], 120)]
+)
 def test_hestons_substeps_follow_the_longest_interval(dates, count):
     heston = mj.Heston(100, v0=0.04, kappa=1, theta=0.04, xi=0.3, rho=0)
-    assert f" {count} sub-steps" in mj.bermudan(heston, mj.Put(100), dates).caveat
+    assert f" {count} sub-step" in mj.bermudan(heston, mj.Put(100), dates).caveat
 
 
 @pytest.mark.slow

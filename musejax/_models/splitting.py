@@ -1,0 +1,243 @@
+"""A scheme of weak order two for any diffusion, which never differentiates the user's functions.
+
+A sub-step takes half of the drift, then each Brownian motion in turn, then the other half. The
+turns run in opposite orders in neighbouring sub-steps, which makes up for the Lévy areas (Strang's
+splitting). If each number's diffusion depends on that number alone, all take their turns at once.
+
+A turn is a martingale. Its mean, variance and third moment come from the diffusion at two points
+that stand for the middle of the sub-step. A number whose diffusion vanishes at an *edge*, as a
+square root does at zero, multiplies its distance from there by a positive draw. So no function is
+read beyond an edge unless the drift leads there.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Float
+
+from musejax._base.arrays import product, root
+from musejax._base.checks import Array
+from musejax._base.pytree import Number, Record, static
+from musejax._market.correlation import Independent
+from musejax._models.positive_laws import log_with_moments
+from musejax._models.stepped import Normals, Scalar, Span
+from musejax._problem.user import UserFunction
+
+Vector = Float[jax.Array, " numbers"]
+
+_NEAREST = 1e-12  # that a number comes to an edge, as a share of its size
+_MOST_LOPSIDED = 30.0  # the furthest of a turn's two points, in deviations
+_FAR = 1e-8  # A move with a smaller variance, over the squared distance, ignores the edge.
+_UNROLLED = 3  # turns
+# An edge is looked for at so many distances, each twice the last, and the rest of the looks bisect.
+_OUTWARDS = 20
+_LOOKS = 84
+_FIRST_LOOK = 2.0**-8  # as a share of the number's size
+
+
+class Survey(NamedTuple):
+    """What the functions show around today's state. Any numbers here leave the limit the same."""
+
+    low: Float[Array, " numbers"]  # the edges, or infinities
+    high: Float[Array, " numbers"]
+    size: Float[Array, " numbers"]  # of each number or of its moves
+    speed: Float[Array, " numbers"]  # at which the drift pulls each number back, per year
+
+
+class _Bounds(NamedTuple):
+    """The edges that hold in a sub-step."""
+
+    low: Vector  # Numbers stay between these two, which lie just inside the edges.
+    high: Vector
+    edge: Vector  # the nearer one, or 0
+    has_edge: Bool[jax.Array, " numbers"]
+
+    def held(self, x: Vector) -> Vector:
+        return jnp.minimum(jnp.maximum(x, self.low), self.high)
+
+    def share(self, move: Array, x: Vector) -> Vector:
+        """Of the distance from the edge: positive away from it, and 0 where there is none."""
+        return jnp.where(self.has_edge, move / self.room(x), 0)
+
+    def room(self, x: Vector) -> Vector:
+        """The signed distance from the edge, which is never 0."""
+        return jnp.where(self.has_edge, self.held(x) - self.edge, 1)
+
+
+class Dynamics(Record):
+    """`dX = drift dt + diffusion dW`. The functions' shapes have been checked."""
+
+    drift: UserFunction
+    diffusion: UserFunction
+    mixer: Independent
+    motions: int = static()  # how many Brownian motions there are
+    is_matrix: bool = static()
+    is_separate: bool = static()  # whether the diffusion is diagonal, each entry of its own number
+
+    def drift_at(self, t: Scalar, x: Vector) -> Vector:
+        return _spread(self.drift(t, x), x)
+
+    def diffusion_at(self, t: Scalar, x: Vector) -> Float[jax.Array, "numbers #motions"]:
+        """One column, if it is diagonal."""
+        value = jnp.asarray(self.diffusion(t, x), float)
+        return value if self.is_matrix else _spread(value, x)[:, None]
+
+    def along(self, t: Scalar, x: Vector, moves: Normals) -> Vector:
+        """What these moves of the Brownian motions do to the state, to first order."""
+        diffusion = self.diffusion_at(t, x)
+        return (diffusion * moves).sum(1) if self.is_matrix else diffusion[:, 0] * moves
+
+    def loadings(self, t: Scalar, x: Vector) -> Float[jax.Array, "numbers motions"]:
+        """On independent Brownian motions."""
+        diffusion = self.diffusion_at(t, x)
+        mix = self.mixer.correlate(jnp.eye(self.motions))
+        return jnp.asarray(product(diffusion, mix)) if self.is_matrix else diffusion * mix
+
+    def substep(self, survey: Survey, span: Span, t: Scalar, x: Vector, normals: Normals) -> Vector:
+        """The functions are read at the time t."""
+        bounds = self._bounds(survey, t, x)
+        x = self._drifted(survey, bounds, t, span.years / 2, x)
+        if self.is_separate:
+            z = self.mixer.correlate(normals)
+            x = _turn(lambda x: self.diffusion_at(t, x)[:, 0], bounds, span.years, x, z)
+        else:
+            x = self._turns(bounds, span, t, x, normals)
+        return self._drifted(survey, bounds, t, span.years / 2, x)
+
+    def _turns(self, bounds: _Bounds, span: Span, t: Scalar, x: Vector, normals: Normals) -> Vector:
+        def turn(x: Vector, place: Number) -> tuple[Vector, None]:
+            motion = jnp.where(span.number % 2 == 0, place, self.motions - 1 - place)
+            moves = self.mixer.correlate((np.arange(self.motions) == motion).astype(float))
+            z = lax.dynamic_index_in_dim(normals, motion, keepdims=False)
+            return _turn(lambda x: self.along(t, x, moves), bounds, span.years, x, z), None
+
+        if self.motions > _UNROLLED:
+            return lax.scan(turn, x, np.arange(self.motions))[0]
+        for place in range(self.motions):
+            x = turn(x, place)[0]
+        return x
+
+    def _drifted(
+        self, survey: Survey, bounds: _Bounds, t: Scalar, years: Scalar, x: Vector
+    ) -> Vector:
+        """An exponential Runge-Kutta step, which is of order two whatever `speed` is.
+
+        With the right one it is exact for a linear pull, however stiff. A pull towards an edge
+        counts as at least as quick as it would take to get there, so that it does not overshoot.
+        """
+        x = bounds.held(x)
+        drift = self.drift_at(t, x)
+        speed = jnp.maximum(survey.speed, -bounds.share(drift, x))
+        pull = jnp.maximum(speed * years, 1e-10)
+        move = drift * years * (-jnp.expm1(-pull) / pull)
+        missed = years * (self.drift_at(t, bounds.held(x + move)) - drift) + pull * move
+        after = x + (move + missed / (2 + pull))
+        # Only a drift that still points outwards at the edge takes a number past it.
+        stays = jnp.abs(after - bounds.held(after)) <= jnp.abs(
+            bounds.held(bounds.edge) - bounds.edge
+        )
+        return jnp.where(stays, bounds.held(after), after)
+
+    def _bounds(self, survey: Survey, t: Scalar, x: Vector) -> _Bounds:
+        """An edge holds if the diffusion is zero or undefined there, all else as it is now."""
+        x = lax.stop_gradient(x)
+        found = []
+        for side, edges in (1, jnp.asarray(survey.low)), (-1, jnp.asarray(survey.high)):
+            exists = jnp.isfinite(edges)
+            size = jnp.abs(self._own_rows(t, x, jnp.where(exists, edges, x))).sum(1)
+            holds = exists & (side * (x - edges) >= 0) & ((size == 0) | ~jnp.isfinite(size))
+            margin = _NEAREST * survey.size + 4 * jnp.finfo(x.dtype).eps * jnp.abs(edges)
+            found.append((edges, jnp.where(holds, edges + side * margin, -side * jnp.inf)))
+        (lowest, low), (highest, high) = found
+        has_edge = jnp.isfinite(low) | jnp.isfinite(high)
+        edge = jnp.where(has_edge, jnp.where(x - low <= high - x, lowest, highest), 0)
+        return _Bounds(low, high, edge, has_edge)
+
+    def _own_rows(
+        self, t: Scalar, x: Vector, values: Vector
+    ) -> Float[jax.Array, "numbers #motions"]:
+        """Row i of the diffusion, with number i alone moved to its entry of `values`."""
+        if self.is_separate or len(x) == 1:
+            return self.diffusion_at(t, values)
+
+        def own(i: Number) -> jax.Array:
+            return self.diffusion_at(t, jnp.where(np.arange(len(x)) == i, values, x))[i]
+
+        if len(x) > _UNROLLED:
+            return lax.map(own, np.arange(len(x)))
+        return jnp.stack([own(i) for i in range(len(x))])
+
+    def survey(self, t: Scalar, init: Vector) -> Survey:
+        """Around the state that the drift leads to by the early time t, which is off any edge."""
+        x = init + t * self.drift_at(t, init)
+        x = jnp.where(jnp.isfinite(self.diffusion_at(t, x)).all(), x, init)
+        here = self.diffusion_at(t, x)
+        size = jnp.maximum(jnp.abs(x), jnp.abs(here).sum(1))
+        size = jnp.where(size > 0, size, 1)
+
+        def edges(side: int) -> Vector:
+            """The first values at which a row is undefined, or zero, or has turned round."""
+
+            def look(i: jax.Array, ends: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+                inside, outside = ends
+                further = inside + side * size * _FIRST_LOOK * 2.0 ** jnp.minimum(i, _OUTWARDS)
+                further = jnp.where(jnp.sign(further) * jnp.sign(inside) < 0, 0, further)
+                further = jnp.where(i < _OUTWARDS, further, inside)
+                trial = jnp.where(jnp.isfinite(outside), (inside + outside) / 2, further)
+                rows = self._own_rows(t, x, trial)
+                goes_on = ((rows * jnp.sign(here)).sum(1) > 0) | (here == 0).all(1)
+                goes_on &= jnp.isfinite(rows).all(1)
+                return jnp.where(goes_on, trial, inside), jnp.where(goes_on, outside, trial)
+
+            return lax.fori_loop(0, _LOOKS, look, (x, jnp.full_like(x, side * jnp.inf)))[1]
+
+        def speed(i: jax.Array) -> Scalar:
+            nudged = x.at[i].add(_FIRST_LOOK * size[i])
+            return (self.drift_at(t, x) - self.drift_at(t, nudged))[i] / (nudged - x)[i]
+
+        speeds = lax.map(speed, jnp.arange(len(x)))
+        return Survey(edges(-1), edges(1), size, jnp.where(jnp.isfinite(speeds), speeds, 0).clip(0))
+
+
+def _turn(
+    diffusion: Callable[[Vector], Vector], bounds: _Bounds, years: Scalar, x: Vector, z: jax.Array
+) -> Vector:
+    """The move of `dX = diffusion(X) dW`, for one normal `z`, or for one each."""
+    bounds = bounds._replace(
+        low=jnp.where(x < bounds.low, -jnp.inf, bounds.low),
+        high=jnp.where(x > bounds.high, jnp.inf, bounds.high),
+        has_edge=bounds.has_edge & (x == bounds.held(x)),
+    )
+    scale = root(years)
+    half = diffusion(x) * scale * 0.5**0.5
+    # Two points with the mean and the variance of half a sub-step. The one towards an edge stays
+    # short of it, and is the likelier.
+    reach = bounds.share(half, x).clip(-_MOST_LOPSIDED, _MOST_LOPSIDED)
+    forwards, backwards = jnp.maximum(reach, 0), jnp.maximum(-reach, 0)
+    if not z.ndim:
+        forwards, backwards = forwards.max(), backwards.max()
+    ahead = jnp.sqrt((1 + forwards**2) / (1 + backwards**2))
+    chance = 1 / (1 + ahead**2)
+    up = scale * diffusion(bounds.held(x + half * ahead))
+    down = scale * diffusion(bounds.held(x - half / ahead))
+
+    linear = chance * up + (1 - chance) * down
+    square = chance * ahead * (up - down) * 0.5**0.5
+    free = linear * z + square * (z**2 - 1)
+
+    room = bounds.room(x)
+    up, down = (bounds.share(point, x).clip(-1e6, 1e6) ** 2 for point in (up, down))
+    variance = chance * up + (1 - chance) * down
+    third = 3 * chance * ahead * reach * (up - down)
+    is_near = lax.stop_gradient(variance) > _FAR
+    outwards = jnp.where(lax.stop_gradient(linear * room) < 0, -z, z)
+    growth = log_with_moments(jnp.maximum(variance, _FAR), third, outwards)
+    return bounds.held(x + jnp.where(is_near, room * jnp.expm1(growth), free))
+
+
+def _spread(value: object, x: Vector) -> Vector:
+    return jnp.broadcast_to(jnp.asarray(value, float).reshape(-1), x.shape)
