@@ -188,7 +188,7 @@ class _Scheme(Stepped):
         carry = span.accrued(self.rate) - span.accrued(self.dividend)
         log_returns = carry + rho * loading * surprise - area / 2
 
-        own = area
+        own: Array = area
         shared = 0 * area
         if self._is_mixed:
             # The assets share only what the mean of √v carries. The rest is that of Lévy areas,
