@@ -9,6 +9,7 @@ from musejax._result.tally import Tally
 # What halving the step divides an error by: at a jump in the payoff, and at best as far as is
 # believed. A band that is narrower than a step's move makes the gains grow by the first.
 SLOWEST, FASTEST = 2**0.5, 3.0
+_TURNING = 1 / 2  # Gains that grow faster than this come from an error that changes its sign.
 _CLEAR = 4  # standard errors, from which a gain is taken at its word
 _HALVINGS = 16  # over which gains that do not shrink are taken to go on
 _LARGE = 0.01  # a remaining bias, as a share of the value, that earns a warning
@@ -35,14 +36,21 @@ def remaining_bias(tally: Tally, doubt: float | None = None) -> float:
 
     # If the error is one power of the step, the extrapolations' distance shrinks as it does.
     bias = size(found.apart) / (shrinking(tally) - 1)
+    return max(bias, _if_slow(found)) + size(found.certain)
+
+
+def _if_slow(found: Measures[Moments]) -> float:
+    """What the extrapolation misses, if the gains clearly shrink more slowly than it can follow."""
     last, before = found.last_gain, found.gain_before
-    if abs(last.mean) > _CLEAR * last.stderr:
-        ratio = before.mean / last.mean + 2 * before.stderr / abs(last.mean)
-        if 0.5 < ratio < SLOWEST:
-            to_come = sum(max(ratio, 1 / SLOWEST) ** -i for i in range(1, _HALVINGS + 1))
-            added = (found.both_gains.mean + found.apart.mean) / 2
-            bias = max(bias, abs(to_come * last.mean - added))
-    return bias + size(found.certain)
+    if abs(last.mean) <= _CLEAR * last.stderr:
+        return 0.0
+    ratio = before.mean / last.mean
+    noise = 2 * before.stderr / abs(last.mean)
+    if not _TURNING < ratio + noise < SLOWEST:
+        return 0.0
+    growth = SLOWEST if ratio < 1 else 1 / ratio
+    to_come = last.mean * sum(growth**i for i in range(1, _HALVINGS + 1))
+    return abs(to_come - (found.both_gains.mean + found.apart.mean) / 2)
 
 
 def shrinking(tally: Tally) -> float:
