@@ -17,7 +17,7 @@ from musejax._contracts.periods import read_start
 from musejax._market.calendar import option_times
 from musejax._market.dates import INSTANT, DateLike
 from musejax._models.fractional import FractionalBrownian
-from musejax._models.gbm import known_times
+from musejax._market.inputs import known_times
 from musejax._models.model import BaseModel
 from musejax._problem.refinement import Refinement
 
@@ -65,13 +65,12 @@ class American(Bermudan):
     def __init__(
         self, terms: Terms, times: list[np.ndarray], fixed: bool, first: float = 0
     ) -> None:
-        # All take as many pieces and sub-steps as the third needs.
-        coarsest = _on(terms, times[_THIRD])
+        pieces = _grid(terms, times[_THIRD]).shape[1]
 
         def sized(own: np.ndarray) -> Terms:
-            grid = _on(terms, own).grid
-            grid = np.pad(grid, ((0, 0), (0, coarsest.grid.shape[1] - grid.shape[1])), "edge")
-            return coarsest._replace(grid=np.pad(grid, ((times[0].size - own.size, 0), (0, 0))))
+            grid = _grid(terms, own)
+            grid = np.pad(grid, ((0, 0), (0, pieces - grid.shape[1])), "edge")
+            return terms._replace(grid=np.pad(grid, ((times[0].size - own.size, 0), (0, 0))))
 
         super().__init__(sized(times[0]))
         kept = [own[own > first - INSTANT] for own in times]
@@ -83,7 +82,7 @@ class American(Bermudan):
         dates = self._dates[_THIRD]
         pieces = self._terms.grid.shape[1]
         early = dates[:-1][dates[:-1] <= np.diff(dates, prepend=0).max()].tolist()
-        return [t for t in early if _on(self._terms, np.array([t])).grid.shape[1] <= pieces]
+        return [t for t in early if _grid(self._terms, np.array([t])).shape[1] <= pieces]
 
     def _from(self, first: float) -> "American":
         """With the same stages, of which those before this date are skipped."""
@@ -138,8 +137,12 @@ def _is_ex_date(dates: np.ndarray) -> np.ndarray:
     return np.isclose(np.diff(dates, prepend=0), 2 * INSTANT, rtol=1e-3, atol=0)
 
 
+def _grid(terms: Terms, times: np.ndarray) -> np.ndarray:
+    return terms.model._grid(times, terms.clauses.breaks(terms.model))
+
+
 def _on(terms: Terms, times: np.ndarray) -> Terms:
-    """With these dates after today."""
+    """With these dates after today, and the sub-steps that they need."""
     return Terms.of(terms.model, terms.clauses, times, is_option=True)._replace(today=terms.today)
 
 
@@ -223,10 +226,11 @@ def american(
     steps = whole("steps", steps, minimum=2 * _STRIDES[-1], maximum=limits.DATES)
     events = np.union1d(_ex_dates(model), _new_strikes(option.payoff))
     grids = _nested(float(times[0]), np.union1d(events, opens), steps)
+    terms = _on(terms, grids[_THIRD])  # All grids take as many pieces and sub-steps as this one.
     if _has_corner(option.payoff, count_assets(model)):
         # Its extrapolation takes three grids. A fourth checks that, if it fits their shapes.
         fourth = _without_middles(grids[-1])
-        if _on(terms, fourth).grid.shape[1] <= _on(terms, grids[-1]).grid.shape[1]:
+        if _grid(terms, fourth).shape[1] <= terms.grid.shape[1]:
             grids.append(fourth)
     return American(terms, grids, is_fixed)._warned()
 

@@ -150,7 +150,7 @@ class Watch(Clauses):
         return self.barrier
 
     @property
-    def watches_path(self) -> bool:
+    def watches_path(self) -> bool:  # type: ignore[override]
         return self.barrier.continuous
 
     @property

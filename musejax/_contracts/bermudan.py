@@ -155,7 +155,7 @@ def _past_spots(
     """One row of spots per observation, in the order of the option's assets."""
     limits.length_at_most("past", past, limits.PAST_ROWS, "rows")
     rows = floats("past", [] if past is None else past, max_ndim=2)
-    if not (model._negative_spots or isinstance(model, Model)):
+    if model._negative_spots is False:
         rows = checked("past", rows, lambda s: s >= 0, "pass prices of 0 or more")
     if rows.ndim < 2 and (assets == 1 or rows.size == 0):
         return list(_in_time_order(past, rows.reshape(-1, assets), calendar))

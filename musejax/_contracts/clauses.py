@@ -69,6 +69,7 @@ class Clauses(HoldsUserClasses):
     must_jump = False  # One is, as at a barrier.
     reads_model = False  # `on` makes tables from the model's numbers.
     reads_path = True  # What exercise pays depends on more than that date's spots.
+    watches_path = False  # `remember` reads the model's path between the dates.
 
     @property
     def order(self) -> Labels:

@@ -38,7 +38,7 @@ class Terms(HoldsUserClasses):
     def of(cls, model: BaseModel, clauses: Clauses, times: np.ndarray, is_option: bool) -> "Terms":
         """Times before today are dropped."""
         grid = model._grid(times[times > 0], clauses.breaks(model))
-        model = model._sized(grid)
+        model = model._sized(grid, clauses.watches_path)
         limits.check_problem(_noun(is_option), len(grid), (grid.shape[1] - 1) * model._assets)
         return cls(model, clauses, grid, bool((times == 0).any()), is_option)
 

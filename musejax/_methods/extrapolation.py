@@ -126,7 +126,3 @@ def _measures(plan: Plan, base: jax.Array, excess: jax.Array) -> tuple[jax.Array
     certain = best if plan.is_fixed else (best - shorter) * (0 if is_even else _DISTRUST)
     gains = excess[:-1] - excess[1:]
     return Measures(finest, both_gains, best - check, gains[0], gains[1], certain)
-
-
-def weights(option: Any) -> list[float]:
-    return option._refinement.weights

@@ -148,7 +148,7 @@ BAD = [
     ("intensity is -1", lambda: mj.Merton(100, 0.2, **JUMPS | {"intensity": -1})),
     ("speed is -1", lambda: mj.OrnsteinUhlenbeck(0, 1, mean=0, speed=-1)),
     ("hurst is 1", lambda: mj.FractionalBrownian(0, 1, hurst=1)),
-    ("spot has 2 entries", lambda: mj.Heston([1, 2], **HESTON)),
+    ("v0 is for 3 asset", lambda: mj.Heston([1, 2], **HESTON | {"v0": [0.1] * 3})),
     ("v0 is -1", lambda: mj.Heston(100, **HESTON | {"v0": -1})),
     ("rho is 2", lambda: mj.Heston(100, **HESTON | {"rho": 2})),
     ("substeps is 0", lambda: mj.Heston(100, **HESTON, substeps=0)),

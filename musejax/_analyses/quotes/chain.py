@@ -228,7 +228,7 @@ def _checked(option: Any, strikes: ArrayLike | None, spots: ArrayLike | None) ->
             )
         if len(table) == len(given.get("strike", ())) and row_labels(spots) != row_labels(strikes):
             table = align("spots", table, row_labels(spots), row_labels(strikes), axis=0)
-        if not (model._negative_spots or isinstance(model, Model)):
+        if model._negative_spots is False:
             require("spots", table, lambda s: s > 0, "pass positive prices")
         given["spot"] = table
     sizes = {len(column) for column in given.values()}
