@@ -93,6 +93,8 @@ def bandit(priors, pulls, discount=None, *, keyed=False):
 
     if pulls is None:
         return Contract(option, lambda: exact.discounted_bandit(priors, discount), slack=1e-4)
+    if (priors, pulls) == ([UNIFORM] * 5, 50):
+        return Contract(option, lambda: 38.106014027)  # from bench/bandit.cpp
     is_small = pulls <= 16 or len(priors) * pulls <= 100
     return Contract(option, lambda: exact.bandit(priors, pulls) if is_small else np.nan)
 

@@ -50,8 +50,7 @@ class Actions(Node):
             reward = finite(problem._paid(k, taken))
             if problem.allowed is None:
                 return reward
-            allowed = call_user("allowed", problem.allowed, k, taken, self.ways)
-            return jnp.where(allowed, reward, -jnp.inf)
+            return jnp.where(problem._allows(k, taken), reward, -jnp.inf)
 
         return jax.vmap(offer)(jnp.arange(self.ways, dtype=jnp.int32))
 
@@ -153,6 +152,11 @@ class Control(Problem):
             allowed=Partial(_until, last, self.allowed),
             horizon=self.horizon and self.horizon + 1,
         )
+
+    def _allows(self, k: Stage, x: Taken) -> Bool[Array, ""]:
+        if self.allowed is None:
+            return jnp.array(True)
+        return call_user("allowed", self.allowed, k, x, self.actions)
 
     @property
     def _node(self) -> Node:

@@ -118,13 +118,6 @@ def test_bounds_hold_the_value(guide):
 
 
 @pytest.mark.slow
-def test_foresight_is_refused_where_actions_lead_to_too_many_states(guide, monkeypatch):
-    monkeypatch.setattr("musejax._analyses.bounds.foresight._MOST_STATES", 2)
-    with pytest.raises(ValueError, match="over 2 states on one path"):
-        mj.bounds(STORE.option(), 0, 100, method=mj.Guided(guide=guide))
-
-
-@pytest.mark.slow
 def test_the_policy_is_plotted(guide):
     def state(price):
         return {"price": price, "held": 1.0}

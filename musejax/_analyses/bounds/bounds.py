@@ -2,12 +2,14 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from musejax._analyses.bounds.dual import dual_gaps
-from musejax._analyses.bounds.foresight import TooManyStates, best_totals
+from musejax._analyses.bounds.foresight import Foresight
+from musejax._analyses.bounds.operations import Unbounded
 from musejax._base.bar import checked_progress
 from musejax._base.checks import Array, brief
 from musejax._base.clock import work_time
@@ -19,8 +21,7 @@ from musejax._driver.goal import Goal, Target
 from musejax._driver.hosts import Team
 from musejax._driver.jobs import Job, as_key
 from musejax._driver.run import Run
-from musejax._driver.stored import immediate_reward
-from musejax._driver.task import block_size, value_blocks
+from musejax._driver.task import block_size, immediate_reward, value_blocks
 from musejax._engine.current import current
 from musejax._engine.random import fold, key_words
 from musejax._estimator.keys import DUAL, FIT
@@ -28,10 +29,12 @@ from musejax._guides.guide import Guide
 from musejax._methods.guided import Guided
 from musejax._methods.method import MAX_NODES
 from musejax._methods.sample import check_job
+from musejax._problem.control import Control
 from musejax._problem.problem import Problem, checked_problem, require_dates
 from musejax._result import tails
 from musejax._result.bracket import Bracket
 from musejax._result.moments import Estimate
+from musejax._result.remaining import remaining_bias
 from musejax._result.result import Result
 from musejax._result.tally import Tally
 
@@ -41,6 +44,15 @@ _DRAWS_PER_OUTER, _FEWEST_OUTER = 512, 512
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 64, 2048
 # Of the time that is left, the fit may plan for this share, and then the lower bound takes this.
 _FIT_SHARE, _LOW_SHARE = 1 / 2, 1 / 3
+
+_LOOSE = (
+    "the bound on what other actions could gain is valid but loose, as they lead to too many "
+    "states to charge for foresight: rely on the rule's side, or let actions move fewer numbers"
+)
+_OPEN = (
+    "one side is open, as actions lead to too many states to list, and step or reward has no "
+    "finite bound on a range of them: put jnp.clip around any ratio, loop or sampler of the state"
+)
 
 
 @outside_any_mesh
@@ -65,8 +77,9 @@ def bounds(
     The upper bound takes up to 1,024 inner paths at each node, so its cost grows with the square of
     the number of dates. A loss too rare for its paths to meet goes unseen. With `minimize` the two
     sides change places, and with two parties each side is such a bound. For a `Control` it is the
-    best of all actions with foresight, less the guide's control variates. That is refused where one
-    path's actions lead to over 4,096 states.
+    best of all actions with foresight, less the guide's control variates. Where one path's actions
+    lead to over 4,096 states, whole ranges of them are bounded at once. That is tight if actions
+    move one or two numbers of the state. If they move many it is loose, and the result says so.
 
     Give at least one of `n`, `tol` and `max_seconds`; the first to be reached ends each side.
     Ctrl-C keeps nothing.
@@ -105,6 +118,7 @@ def bounds(
     check_job(stated, method, goal.certain_draws, max_nodes)
     problem, method = current(problem, method)
     require_dates(problem, "bounds")
+    problem = problem._extrapolated()
     stages = problem.horizon - int(problem.start)
     each = _for_each_side(goal)
     with beside(devices), goal.enforced():
@@ -121,8 +135,9 @@ def bounds(
             rule = run.draw(blocks, progress, max_nodes)
         value = rule.estimate() if stages else Estimate(0.0, 0.0)
         nodes = rule.nodes // (rule.n or 1)
-        gaps = _Gaps(problem, guide, words, devices, immediate_reward(problem), nodes)
-        low, high, paths = gaps.around(value, each, progress, max_nodes)
+        gaps = _Gaps(problem._parts[0], guide, words, devices, immediate_reward(problem), nodes)
+        bias = remaining_bias(rule) if rule.grids and problem._bias else 0.0
+        low, high, paths, notes = gaps.around(value, bias, each, progress, max_nodes)
     missed = _shortfalls(goal, rule.n, paths, max(low.stderr, high.stderr)) if stages else []
     # With one stage only the tails are judged, which is all that a run without audits has.
     doubts = tails.doubts(rule, min(stages, 1), remedy="give the guide factors")
@@ -130,9 +145,9 @@ def bounds(
         low=low,
         high=high,
         n=rule.n,
-        caveat=getattr(problem, "caveat", None),
-        complete=not missed,
-        warnings=(*missed, *stated._doubts(rule.n or 1), *doubts),
+        caveat=problem._bias or problem._unmeasured,
+        complete=not missed and _OPEN not in notes,
+        warnings=(*missed, *notes, *stated._doubts(rule.n or 1), *doubts),
         seconds=goal.seconds,
     )
 
@@ -142,18 +157,11 @@ def bracket_of(
 ) -> Bracket:
     """Around a guided run's own draws of its rule, with no more nodes than the run took."""
     assert result.rule is not None
-    problem = (problem._grids or [problem])[0]
-    guide = guide.by_grid[0]
     each = result.nodes / max(result.n // _DRAWS_PER_OUTER, _FEWEST_OUTER) / 2
     gaps = _Gaps(problem, guide, key, devices, result.immediate, result.nodes // result.n, each)
-    notes = []
-    try:
-        with beside(devices):
-            low, high, paths = gaps.around(result.rule, goal._replace(n=result.n), False, MAX_NODES)
-    except TooManyStates as error:
-        low, high = sorted([result.rule, Estimate(problem._node.sign * math.inf, 0.0)])
-        paths = math.inf
-        notes.append(f"one side is open, as the {error.cause}")
+    with beside(devices):
+        found = gaps.around(result.rule, 0.0, goal._replace(n=result.n), False, MAX_NODES)
+    low, high, paths, notes = found
     if paths < _FEWEST_OUTER:
         notes.append(_too_few(paths, "call mj.bounds, which takes the time that it needs"))
     return Bracket(
@@ -161,7 +169,7 @@ def bracket_of(
         high=high,
         n=result.n,
         caveat=result.bias or result.caveat,
-        complete=not notes,
+        complete=paths >= _FEWEST_OUTER and _OPEN not in notes,
         warnings=tuple(notes),
         seconds=goal.seconds,
     )
@@ -179,41 +187,54 @@ class _Gaps(NamedTuple):
     most_nodes: float = math.inf  # for each path of a bound
 
     def around(
-        self, rule: Estimate, goal: Goal, progress: bool | None, max_nodes: float
-    ) -> tuple[Estimate, Estimate, float]:
-        """The two bounds, and the fewest paths behind either."""
+        self, rule: Estimate, bias: float, goal: Goal, progress: bool | None, max_nodes: float
+    ) -> tuple[Estimate, Estimate, float, list[str]]:
+        """The two bounds, the fewest paths behind either, and any warnings.
+
+        The rule's value may be off by `bias`, which is what an extrapolation leaves.
+        """
         node = self.problem._node
         has_choice = self.problem.horizon - int(self.problem.start) > 1
-        ends = {1: rule, -1: rule}
+        ends = {side: rule._replace(value=rule.value + side * bias) for side in (-1, 1)}
         paths = math.inf
+        notes: list[str] = []
         # Each option that ends a path is one party's. Actions are all the holder's.
         parties = (range(node.ways, node.options) or [0]) if has_choice else []
         for i, option in enumerate(parties):
-            share = goal.first(1 / (len(parties) - i))
-            found = _outer_paths(self._blocks(option), share, progress, max_nodes)
+            side = node.side_of(option)
+            try:
+                blocks = self._blocks(option, notes)
+                found = _outer_paths(
+                    blocks, goal.first(1 / (len(parties) - i)), progress, max_nodes
+                )
+            except Unbounded:
+                ends[side] = Estimate(side * math.inf, 0.0)
+                notes = [_OPEN]
+                continue
             # Most gaps are zero and a few are large, so their variance is itself uncertain.
             stderr = math.hypot(rule.stderr, tails.cautious_stderr(found))
-            side = node.side_of(option)
-            # A dual draw is a gap to the rule's value, and one of foresight is the bound itself.
-            mean = found.moments.mean
-            ends[side] = Estimate(rule.value + side * mean if option else mean, stderr)
+            ends[side] = Estimate(ends[side].value + side * found.moments.mean, stderr)
             paths = min(paths, found.n)
         least = -math.inf if self.immediate is None else self.immediate
         low, high = (end._replace(value=max(end.value, least)) for end in (ends[-1], ends[1]))
-        return low, high, paths
+        return low, high, paths, notes
 
-    def _blocks(self, option: int) -> Blocks:
+    def _blocks(self, option: int, notes: list[str]) -> Blocks:
+        """Of the gaps of the party who has this option. Any warning is added to `notes`."""
         timed = self.guide.timed(self.problem)
         worth = timed._horizon.worth_from(int(timed.start))
-        upper = (
-            functools.partial(dual_gaps, option=option, nodes=self.most_nodes)
-            if option
-            else best_totals
-        )
+        upper: Callable[[Array, int], np.ndarray]
+        if isinstance(timed, Control):
+            trial = fold(self.key, 1, DUAL)
+            foresight = Foresight.planned(timed, self.guide, trial, self.most_nodes)
+            notes += [] if foresight.charges else [_LOOSE]
+            upper = foresight.gaps
+        else:
+            upper = functools.partial(dual_gaps, timed, self.guide, option, self.most_nodes)
 
         def draw(job: Job) -> Tally:
             key = job.block_key(1)  # Blocks differ in size, so their first path numbers them.
-            draws = np.asarray(upper(timed, self.guide, key, job.count) * worth, np.float64)
+            draws = np.asarray(upper(key, job.count) * worth, np.float64)
             return Tally.of_values(draws, job.count * _DRAWS_PER_OUTER * self.nodes)
 
         key = as_key(fold(self.key, option // 2, DUAL))

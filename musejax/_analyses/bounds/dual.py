@@ -53,7 +53,7 @@ class _Seen(NamedTuple):
 
 
 def dual_gaps(
-    problem: Problem, guide: Guide, key: Array, n: int, option: int, nodes: float
+    problem: Problem, guide: Guide, option: int, nodes: float, key: Array, n: int
 ) -> np.ndarray:
     """`n` independent draws of what the party who may take this option could gain.
 

@@ -1,77 +1,149 @@
-"""An upper bound where there are actions: the best that one could do who saw all the noise ahead.
+"""How far the best that one could do who saw all the noise ahead lies above a rule for actions.
 
 Foresight is charged the guide's controls. Those have mean zero under any policy that lacks it, so
-the bound holds for any guide. Each path's best actions are found exactly, by keeping the best total
-that leads to each distinct state.
+the bound holds for any guide. While a path's actions lead to few states, its best actions are found
+exactly, by keeping the best total that leads to each. Beyond that, `Cells` bound the best total.
 """
 
-import jax
-import jax.numpy as jnp
-import numpy as np
+import functools
+import math
+from typing import NamedTuple
 
-from musejax._base.checks import Array
-from musejax._base.compile import compiled
-from musejax._base.pytree import PyTree, Stage, State
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from musejax._analyses.bounds.boxes import Layout
+from musejax._analyses.bounds.cells import Boxes, Cells
+from musejax._analyses.bounds.charges import Step, charged_step, in_tiles
+from musejax._analyses.bounds.operations import Unbounded
+from musejax._analyses.bounds.partition import ROUNDING
+from musejax._base.pytree import State
 from musejax._engine import faults
-from musejax._engine.batch import Batch, default_tile, take
-from musejax._engine.random import Stream, fold
-from musejax._engine.rollout import Path, Visit
-from musejax._estimator.controls import Move
-from musejax._estimator.guided import step_control
-from musejax._guides.advising import Advising
+from musejax._engine.batch import default_tile, take
+from musejax._engine.random import fold
+from musejax._engine.shapes import Key
 from musejax._guides.guide import Guide
 from musejax._guides.training import start_states
-from musejax._problem.problem import Problem, last_stage, state_size
+from musejax._problem.control import Control
+from musejax._problem.problem import last_stage, state_size
 
-_MOST_STATES = 4096  # that one path's actions may lead to
+_MOST_STATES = 4096  # that are listed at one stage of one path
+_CORNERS = 256  # at which the guide is read, at one stage of a path that has more states
+_TRIAL_PATHS = 16
 _NUMBERS = 2**25  # in the states of the paths that are taken together, at most
-_ROUNDING = 2e-6  # States that differ by less, as a share of the largest, are one.
 
 
-class TooManyStates(ValueError):
-    def __init__(self, stage: int) -> None:
-        self.cause = (
-            f"problem's actions lead to over {_MOST_STATES:,} states on one path by stage {stage}"
-        )
-        super().__init__(f"{self.cause}, too many for a bound: use estimate, whose rule gives one")
+class Foresight(NamedTuple):
+    """A way to draw the bound."""
 
+    guide: Guide
+    cells: Cells
+    most_states: int  # A path with more goes on in cells.
 
-def best_totals(problem: Problem, guide: Guide, key: Array, n: int) -> np.ndarray:
-    """`n` independent draws of the bound."""
-    # Each action of each state leads to a node, which has an offer for each action.
-    each = max(state_size(problem), problem._node.ways**2 // 8)
-    together = max(_NUMBERS // _MOST_STATES // each, 1)
-    problem, guide = jax.device_put((problem, guide))
-    sizes = np.diff(np.append(np.arange(0, n, together), n))
-    return np.concatenate(
-        [_paths(problem, guide, fold(key, i), size) for i, size in enumerate(sizes)]
-    )
+    @classmethod
+    def planned(cls, problem: Control, guide: Guide, key: Key, nodes: float) -> "Foresight":
+        """The tightest on trial paths. Cells take about so many nodes a path, or the fewest.
 
+        Wide cells of many numbers misplace the charges, and then it is tighter to charge nothing.
+        """
+        layout = Layout.of(problem)
+        each = nodes / problem._horizon.usual_length / problem.actions
+        corners = np.clip(each, _CORNERS // 4, _CORNERS)
+        most = max(int(corners) // (layout.directions + 1), 1)
+        problem, guide = jax.device_put((problem, guide))
+        cells = Cells(problem, guide, layout, most, min(default_tile(problem), 2**13))
+        if not cls(guide, cells, _MOST_STATES)._listed(key, _TRIAL_PATHS)[1]:
+            return cls(guide, cells, 4 * _MOST_STATES)  # with room for rarer paths
+        ways = cls(guide, cells, most), cls(guide, cells._replace(guide=None, most=1), 1)
+        means = [way._best_totals(key, _TRIAL_PATHS).mean() for way in ways]
+        if min(means) == math.inf:
+            raise Unbounded
+        return ways[np.argmin(means)]
 
-def _paths(problem: Problem, guide: Guide, key: Array, n: int) -> np.ndarray:
-    sign = problem._node.sign
-    best = np.full(n, -np.inf)  # of each path
-    # Each node has a state, the path that it belongs to, and the total that leads to it.
-    x = start_states(problem, n)
-    path = np.arange(n)
-    total = np.zeros(n)
-    for k in range(int(problem.start), last_stage(problem)):
-        x, charge, lasts, offers = _in_tiles(problem, guide, k, fold(key, k), x, path)
-        total = total - sign * charge
-        np.maximum.at(best, path[~lasts], total[~lasts])
-        kept = _best_of_each_state(path, x, total)
-        kept = kept[lasts[kept]]
-        if not kept.size:
-            return sign * best
-        if np.bincount(path[kept]).max() > _MOST_STATES:
-            raise TooManyStates(k + 1)
-        action, which = np.nonzero(offers[:, kept] > -np.inf)
-        node = kept[which]
-        path = path[node]
-        total = total[node] + sign * offers[action, node]
-        x = take(x, node)._replace(action=action.astype(np.int32))
-    np.maximum.at(best, path, total)
-    return sign * best
+    @property
+    def charges(self) -> bool:
+        return self.cells.guide is not None
+
+    def gaps(self, key: Key, n: int) -> Float[np.ndarray, "n"]:
+        """Independent draws of the gain over the rule. Raises `Unbounded` if one is infinite."""
+        problem = self.cells.problem
+        # Each action of each state leads to a node, which has an offer for each action.
+        each = max(state_size(problem), problem.actions**2 // 8, self.cells.layout.directions**2)
+        together = max(_NUMBERS // _MOST_STATES // each, 1)
+        found = []
+        for i, size in enumerate(np.diff(np.append(np.arange(0, n, together), n))):
+            best = self._best_totals(fold(key, i), size)
+            if not np.isfinite(best).all():
+                raise Unbounded
+            found.append(best - self._rule_totals(fold(key, i), size))
+        return np.concatenate(found)
+
+    def _step(self, k: int, key: Key, x: State, path: np.ndarray) -> Step:
+        problem = self.cells.problem
+        advance = functools.partial(charged_step, problem, self.guide, np.int32(k), fold(key, k))
+        return in_tiles(advance, self.cells.lanes, x, path)
+
+    def _rule_totals(self, key: Key, n: int) -> Float[np.ndarray, "n"]:
+        """Less their controls, and on the same noise as the best, so that most of that cancels."""
+        problem = self.cells.problem
+        last = last_stage(problem)
+        total = np.zeros(n)
+        x = start_states(problem, n)
+        path = np.arange(n, dtype=np.int32)
+        for k in range(int(problem.start), last):
+            step = self._step(k, key, x, path)
+            total[path] -= step.charge
+            path, step = take((path, step), np.flatnonzero(step.lasts))
+            if not path.size:
+                break
+            is_last = k + 1 == last
+            action = (
+                step.offers.argmax(0) if is_last else self._step(k + 1, key, step.x, path).option
+            )
+            total[path] += step.earned + step.offers[action, np.arange(path.size)]
+            x = step.x._replace(action=action.astype(np.int32))
+        return total
+
+    def _best_totals(self, key: Key, n: int) -> Float[np.ndarray, "n"]:
+        best, crowded = self._listed(key, n)
+        for k, boxes in crowded:
+            best = np.maximum(best, self.cells.best_totals(boxes, k, key, n))
+        return best
+
+    def _listed(self, key: Key, n: int) -> tuple[Float[np.ndarray, "n"], list[tuple[int, Boxes]]]:
+        """The best totals of the paths with few states. The others come back at their stages."""
+        problem = self.cells.problem
+        best = np.full(n, -math.inf)
+        crowded = []
+        # Each node has a state, the path that it belongs to, and the total that leads to it.
+        x = start_states(problem, n)
+        path = np.arange(n, dtype=np.int32)
+        total = np.zeros(n)
+        for k in range(int(problem.start), last_stage(problem)):
+            step = self._step(k, key, x, path)
+            faults.raise_if_any(step.fault)
+            promise = total + self.charges * step.value
+            total = total - self.charges * step.charge
+            np.maximum.at(best, path[~step.lasts], total[~step.lasts])
+            total = total + step.earned
+            kept = _best_of_each_state(path, step.x, total)
+            kept = kept[step.lasts[kept]]
+
+            is_crowded = np.bincount(path[kept])[path[kept]] > self.most_states
+            if is_crowded.any():
+                nodes = take((path, step.x, total, promise), kept[is_crowded])
+                crowded.append((k + 1, Boxes.of_points(self.cells.layout, *nodes)))
+            kept = kept[~is_crowded]
+            if not kept.size:
+                return best, crowded
+            action, which = np.nonzero(step.offers[:, kept] > -math.inf)
+            node = kept[which]
+            path = path[node]
+            total = total[node] + step.offers[action, node]
+            x = take(step.x, node)._replace(action=action.astype(np.int32))
+        np.maximum.at(best, path, total)
+        return best, crowded
 
 
 def _best_of_each_state(path: np.ndarray, x: State, total: np.ndarray) -> np.ndarray:
@@ -81,34 +153,6 @@ def _best_of_each_state(path: np.ndarray, x: State, total: np.ndarray) -> np.nda
     scale = np.zeros((path.max() + 1, len(rows)))
     np.maximum.at(scale, path, np.abs(rows.T))
     # However large they are, two whole numbers are never one.
-    rows[1:] = np.round(rows / np.clip(_ROUNDING * scale[path].T, 1e-300, 1))[1:]
+    rows[1:] = np.round(rows / np.clip(ROUNDING * scale[path].T, 1e-300, 1))[1:]
     order = np.lexsort([-total, *rows])
     return order[np.append(True, np.diff(rows[:, order]).any(axis=0))]
-
-
-def _in_tiles(
-    problem: Problem, guide: Guide, k: int, key: Array, x: State, path: np.ndarray
-) -> PyTree:
-    lanes = min(default_tile(problem), 2**13)
-    tiles = []
-    for first in range(0, path.size, lanes):
-        some = take((x, path.astype(np.uint32)), np.arange(first, first + lanes) % path.size)
-        tiles.append(_advance(problem, guide, np.int32(k), key, *some))
-    *found, fault = jax.tree.map(lambda *y: np.concatenate(y, axis=-1)[..., : path.size], *tiles)
-    faults.raise_if_any(fault)
-    return found
-
-
-@compiled
-def _advance(
-    problem: Problem, guide: Guide, k: Stage, key: Array, x: State, path: jax.Array
-) -> PyTree:
-    """The states of stage k + 1. All nodes of one path get the same noise."""
-    batch = Batch(problem)
-    stream = Stream.of(key)._replace(places=path)
-    visit = Visit.of(batch, Path.begun(batch, x, k, stream))  # Its action is taken already.
-    advice = Advising(guide).advise(visit, batch.floor(k, x), 0, jnp.ones(path.size))
-    leaving = visit.take(advice.option)
-    charge = step_control(leaving, advice, Move.of(k, leaving.noise, advice.leading, 0.0 * path))
-    after = Visit.of(batch, leaving.step())
-    return after.x, charge, leaving.moves, after.offers, after.path.fault

@@ -46,15 +46,6 @@ def test_a_plain_result_makes_them_when_asked():
 
 
 @pytest.mark.slow
-def test_a_side_that_cannot_be_bounded_is_open_and_says_why(monkeypatch):
-    monkeypatch.setattr("musejax._analyses.bounds.foresight._MOST_STATES", 2)
-    res = mj.estimate(zoo.ZOO["inventory"].option(), 0, 60)
-    assert res.bounds.low.value == -math.inf and res.bounds.high == res.rule
-    assert "one side is open" in res.bounds.warnings[0] and "[-inf," in repr(res)
-    assert mj.Result.from_json(res.to_json()).bounds == res.bounds
-
-
-@pytest.mark.slow
 def test_a_tables_bounds_meet():
     machine = zoo.ZOO["machine"]
     found = mj.bounds(machine.option(), 0, 2**14)
