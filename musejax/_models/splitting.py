@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from musejax._base.arrays import product, root
 from musejax._base.checks import Array
@@ -32,7 +32,8 @@ Vector = Float[jax.Array, " numbers"]
 _NEAREST = 1e-12  # that a number comes to an edge, as a share of its size
 _MOST_LOPSIDED = 30.0  # the furthest of a turn's two points, in deviations
 _FAR = 1e-8  # A move with a smaller variance, over the squared distance, ignores the edge.
-_UNROLLED = 3  # turns
+_MOST_PULL = 1e6  # the largest move that counts, over the distance from an edge
+_UNROLLED = 3  # Up to so many numbers, a loop over them is written out.
 # An edge is looked for at so many distances, each twice the last, and the rest of the looks bisect.
 _OUTWARDS = 20
 _LOOKS = 84
@@ -48,24 +49,29 @@ class Survey(NamedTuple):
     speed: Float[Array, " numbers"]  # at which the drift pulls each number back, per year
 
 
-class _Bounds(NamedTuple):
-    """The edges that hold in a sub-step."""
+class _Edges(NamedTuple):
+    """Those that hold in a sub-step. The others are infinite."""
 
-    low: Vector  # Numbers stay between these two, which lie just inside the edges.
+    low: Vector
     high: Vector
-    edge: Vector  # the nearer one, or 0
-    has_edge: Bool[jax.Array, " numbers"]
+    # Numbers stay so far inside each, where a power or a logarithm is still finite.
+    above: Vector
+    below: Vector
+
+    def around(self, x: Vector) -> "_Edges":
+        """Without those that a drift has taken x past, by more than rounding."""
+        low = jnp.where(x < self.low - self.above, -jnp.inf, self.low)
+        high = jnp.where(x > self.high + self.below, jnp.inf, self.high)
+        return self._replace(low=low, high=high)
 
     def held(self, x: Vector) -> Vector:
-        return jnp.minimum(jnp.maximum(x, self.low), self.high)
+        return jnp.minimum(jnp.maximum(x, self.low + self.above), self.high - self.below)
 
-    def share(self, move: Array, x: Vector) -> Vector:
-        """Of the distance from the edge: positive away from it, and 0 where there is none."""
-        return jnp.where(self.has_edge, move / self.room(x), 0)
-
-    def room(self, x: Vector) -> Vector:
-        """The signed distance from the edge, which is never 0."""
-        return jnp.where(self.has_edge, self.held(x) - self.edge, 1)
+    def closeness(self, x: Vector) -> Vector:
+        """1 over the distance from the nearer one, which is negative for the upper. Else 0."""
+        room = jnp.where(x - self.low <= self.high - x, x - self.low, x - self.high)
+        is_finite = jnp.isfinite(lax.stop_gradient(room))
+        return is_finite / jnp.where(is_finite, room, 1)
 
 
 class Dynamics(Record):
@@ -99,63 +105,49 @@ class Dynamics(Record):
 
     def substep(self, survey: Survey, span: Span, t: Scalar, x: Vector, normals: Normals) -> Vector:
         """The functions are read at the time t."""
-        bounds = self._bounds(survey, t, x)
-        x = self._drifted(survey, bounds, t, span.years / 2, x)
-        if self.is_separate:
-            z = self.mixer.correlate(normals)
-            x = _turn(lambda x: self.diffusion_at(t, x)[:, 0], bounds, span.years, x, z)
-        else:
-            x = self._turns(bounds, span, t, x, normals)
-        return self._drifted(survey, bounds, t, span.years / 2, x)
+        edges = self._edges(survey, t, x)
+        x = self._drifted(survey.speed, edges, t, span.years / 2, edges.held(x))
+        edges = edges.around(x)
 
-    def _turns(self, bounds: _Bounds, span: Span, t: Scalar, x: Vector, normals: Normals) -> Vector:
-        def turn(x: Vector, place: Number) -> tuple[Vector, None]:
+        def turn(x: Vector, place: jax.Array) -> tuple[Vector, None]:
             motion = jnp.where(span.number % 2 == 0, place, self.motions - 1 - place)
             moves = self.mixer.correlate((np.arange(self.motions) == motion).astype(float))
             z = lax.dynamic_index_in_dim(normals, motion, keepdims=False)
-            return _turn(lambda x: self.along(t, x, moves), bounds, span.years, x, z), None
+            return _turn(lambda x: self.along(t, x, moves), edges, span.years, x, z), None
 
-        if self.motions > _UNROLLED:
-            return lax.scan(turn, x, np.arange(self.motions))[0]
-        for place in range(self.motions):
-            x = turn(x, place)[0]
-        return x
+        if self.is_separate:
+            z = self.mixer.correlate(normals)
+            x = _turn(lambda x: self.diffusion_at(t, x)[:, 0], edges, span.years, x, z)
+        else:
+            x = lax.scan(turn, x, np.arange(self.motions))[0]
+        return self._drifted(survey.speed, edges, t, span.years / 2, x)
 
-    def _drifted(
-        self, survey: Survey, bounds: _Bounds, t: Scalar, years: Scalar, x: Vector
-    ) -> Vector:
+    def _drifted(self, speed: Array, edges: _Edges, t: Scalar, years: Scalar, x: Vector) -> Vector:
         """An exponential Runge-Kutta step, which is of order two whatever `speed` is.
 
-        With the right one it is exact for a linear pull, however stiff. A pull towards an edge
-        counts as at least as quick as it would take to get there, so that it does not overshoot.
+        With the right one it follows a linear pull, however stiff. A pull towards an edge counts as
+        quick enough to stop short of it, so only one that goes on at the edge takes a number past.
         """
-        x = bounds.held(x)
         drift = self.drift_at(t, x)
-        speed = jnp.maximum(survey.speed, -bounds.share(drift, x))
-        pull = jnp.maximum(speed * years, 1e-10)
-        move = drift * years * (-jnp.expm1(-pull) / pull)
-        missed = years * (self.drift_at(t, bounds.held(x + move)) - drift) + pull * move
+        pull = (years * jnp.maximum(speed, -drift * edges.closeness(x))).clip(0, _MOST_PULL)
+        series = 1 + pull * (1 / 2 + pull / 6)  # of expm1(pull) / pull, which is far dearer
+        move = years * drift * series / (1 + pull * series)
+        missed = years * (self.drift_at(t, edges.held(x + move)) - drift) + pull * move
         after = x + (move + missed / (2 + pull))
-        # Only a drift that still points outwards at the edge takes a number past it.
-        stays = jnp.abs(after - bounds.held(after)) <= jnp.abs(
-            bounds.held(bounds.edge) - bounds.edge
-        )
-        return jnp.where(stays, bounds.held(after), after)
+        return edges.around(after).held(after)
 
-    def _bounds(self, survey: Survey, t: Scalar, x: Vector) -> _Bounds:
+    def _edges(self, survey: Survey, t: Scalar, x: Vector) -> _Edges:
         """An edge holds if the diffusion is zero or undefined there, all else as it is now."""
         x = lax.stop_gradient(x)
-        found = []
-        for side, edges in (1, jnp.asarray(survey.low)), (-1, jnp.asarray(survey.high)):
+        found, margins = [], []
+        for side, edges in (1, survey.low), (-1, survey.high):
             exists = jnp.isfinite(edges)
             size = jnp.abs(self._own_rows(t, x, jnp.where(exists, edges, x))).sum(1)
             holds = exists & (side * (x - edges) >= 0) & ((size == 0) | ~jnp.isfinite(size))
-            margin = _NEAREST * survey.size + 4 * jnp.finfo(x.dtype).eps * jnp.abs(edges)
-            found.append((edges, jnp.where(holds, edges + side * margin, -side * jnp.inf)))
-        (lowest, low), (highest, high) = found
-        has_edge = jnp.isfinite(low) | jnp.isfinite(high)
-        edge = jnp.where(has_edge, jnp.where(x - low <= high - x, lowest, highest), 0)
-        return _Bounds(low, high, edge, has_edge)
+            found.append(jnp.where(holds, edges, -side * jnp.inf))
+            rounding = 4 * jnp.finfo(x.dtype).eps * jnp.where(exists, jnp.abs(edges), 0)
+            margins.append(_NEAREST * survey.size + rounding)
+        return _Edges(*found, *margins)
 
     def _own_rows(
         self, t: Scalar, x: Vector, values: Vector
@@ -204,39 +196,35 @@ class Dynamics(Record):
 
 
 def _turn(
-    diffusion: Callable[[Vector], Vector], bounds: _Bounds, years: Scalar, x: Vector, z: jax.Array
+    diffusion: Callable[[Vector], Vector], edges: _Edges, years: Scalar, x: Vector, z: jax.Array
 ) -> Vector:
     """The move of `dX = diffusion(X) dW`, for one normal `z`, or for one each."""
-    bounds = bounds._replace(
-        low=jnp.where(x < bounds.low, -jnp.inf, bounds.low),
-        high=jnp.where(x > bounds.high, jnp.inf, bounds.high),
-        has_edge=bounds.has_edge & (x == bounds.held(x)),
-    )
     scale = root(years)
+    closeness = edges.closeness(x)
     half = diffusion(x) * scale * 0.5**0.5
     # Two points with the mean and the variance of half a sub-step. The one towards an edge stays
     # short of it, and is the likelier.
-    reach = bounds.share(half, x).clip(-_MOST_LOPSIDED, _MOST_LOPSIDED)
+    reach = (half * closeness).clip(-_MOST_LOPSIDED, _MOST_LOPSIDED)
     forwards, backwards = jnp.maximum(reach, 0), jnp.maximum(-reach, 0)
     if not z.ndim:
         forwards, backwards = forwards.max(), backwards.max()
     ahead = jnp.sqrt((1 + forwards**2) / (1 + backwards**2))
     chance = 1 / (1 + ahead**2)
-    up = scale * diffusion(bounds.held(x + half * ahead))
-    down = scale * diffusion(bounds.held(x - half / ahead))
+    up = scale * diffusion(edges.held(x + half * ahead))
+    down = scale * diffusion(edges.held(x - half / ahead))
 
     linear = chance * up + (1 - chance) * down
     square = chance * ahead * (up - down) * 0.5**0.5
     free = linear * z + square * (z**2 - 1)
 
-    room = bounds.room(x)
-    up, down = (bounds.share(point, x).clip(-1e6, 1e6) ** 2 for point in (up, down))
+    # The same moments, for the distance from the edge over what it is now.
+    up, down = ((point * closeness).clip(-_MOST_PULL, _MOST_PULL) ** 2 for point in (up, down))
     variance = chance * up + (1 - chance) * down
     third = 3 * chance * ahead * reach * (up - down)
     is_near = lax.stop_gradient(variance) > _FAR
-    outwards = jnp.where(lax.stop_gradient(linear * room) < 0, -z, z)
-    growth = log_with_moments(jnp.maximum(variance, _FAR), third, outwards)
-    return bounds.held(x + jnp.where(is_near, room * jnp.expm1(growth), free))
+    inwards = jnp.where(lax.stop_gradient(linear * closeness) < 0, -z, z)
+    growth = jnp.expm1(log_with_moments(jnp.maximum(variance, _FAR), third, inwards))
+    return edges.held(x + jnp.where(is_near, growth / jnp.where(is_near, closeness, 1), free))
 
 
 def _spread(value: object, x: Vector) -> Vector:
