@@ -16,8 +16,8 @@ from musejax._contracts.payoffs import BasePayoff, PathPayoff, PayoffLike
 from musejax._contracts.periods import read_start
 from musejax._market.calendar import option_times
 from musejax._market.dates import INSTANT, DateLike
-from musejax._models.fractional import FractionalBrownian
 from musejax._market.inputs import known_times
+from musejax._models.fractional import FractionalBrownian
 from musejax._models.model import BaseModel
 from musejax._problem.refinement import Refinement
 
