@@ -11,6 +11,7 @@ this one what a cell gives away falls with the square of its width.
 """
 
 import functools
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -48,16 +49,13 @@ class Linear(NamedTuple):
     middle: Float[np.ndarray, "boxes"]
     slopes: Float[np.ndarray, "directions boxes"]
 
-    @classmethod
-    def above(cls, x: Enclosure) -> "Linear":
-        return cls(np.asarray(x.middle, float) + np.asarray(x.error), np.asarray(x.slopes, float))
-
     def plus(self, other: "Linear", times: int = 1) -> "Linear":
         return Linear(self.middle + times * other.middle, self.slopes + times * other.slopes)
 
     @property
     def most(self) -> Float[np.ndarray, "boxes"]:
-        return np.where(np.isnan(self.middle), np.inf, self.middle + np.abs(self.slopes).sum(0))
+        most = self.middle + np.abs(self.slopes).sum(0)
+        return np.where(np.isfinite(most), most, np.inf)
 
 
 class Boxes(NamedTuple):
@@ -83,9 +81,8 @@ class Boxes(NamedTuple):
     def least_level(self, slope: Float[np.ndarray, "directions boxes"]) -> np.ndarray:
         """The least `level` for which no total exceeds `level + slope @ state`."""
         _, _, middle, error, slopes = (part[: len(slope)] for part in self.numbers)
-        along = Linear(
-            _dot(slope, middle) - _dot(np.abs(slope), error), _dot(slope[:, None], slopes)
-        )
+        least = _dot(slope, middle) - _dot(np.abs(slope), error)
+        along = Linear(least, _dot(slope[:, None], slopes))
         return self.total.plus(along, -1).most
 
     def levels(self, cells: Partition, slope: Float[np.ndarray, "directions cells"]) -> np.ndarray:
@@ -120,7 +117,7 @@ class Cells(NamedTuple):
             cells = partition(boxes.path, low, high, boxes.promise, is_whole, self.most)
             cell, x, step = self._steps(k, fold(key, k), boxes, cells)
             path = cells.path[cell]
-            reward = Linear.above(step.reward)
+            reward = self._above(step.reward)
             value = charge = Linear(*(np.zeros_like(part) for part in reward))
             if k < last and self.guide is not None:
                 value, charge = self._charges(k, fold(key, k), x, path, step)
@@ -130,11 +127,16 @@ class Cells(NamedTuple):
 
             lasts = step.lasts & (k < last)
             np.maximum.at(best, path[~lasts], total.most[~lasts])
-            total = total.plus(Linear.above(step.earned))
+            total = total.plus(self._above(step.earned))
             boxes = take(Boxes(path, step.x, step.after, total, promise), np.flatnonzero(lasts))
-            if not lasts.any() or best.max() == np.inf:
+            if not lasts.any():
                 break
         return best
+
+    def _above(self, amount: Enclosure) -> Linear:
+        """Without the guide's slopes to set against its own, an amount's highest end is tighter."""
+        _, high, middle, error, slopes = (np.asarray(part, float) for part in amount)
+        return Linear(high, 0 * slopes) if self.guide is None else Linear(middle + error, slopes)
 
     def _steps(
         self, k: int, key: Key, boxes: Boxes, cells: Partition
@@ -150,9 +152,8 @@ class Cells(NamedTuple):
         advance = functools.partial(box_step, self.problem, self.layout, np.int32(k), key)
         is_whole = np.array(self.layout.is_whole, bool)
         paths = cells.path.max() + 1
-        spans = largest_by(cells.path, cells.high, paths) + largest_by(
-            cells.path, -cells.low, paths
-        )
+        spans = largest_by(cells.path, cells.high, paths)
+        spans += largest_by(cells.path, -cells.low, paths)
         spans = np.where(spans > 0, spans, np.inf)
 
         action, cell = np.indices((self.problem.actions, cells.path.size), np.int32).reshape(2, -1)
@@ -185,7 +186,7 @@ class Cells(NamedTuple):
         lanes = np.append(np.arange(path.size), lane)
         advance = functools.partial(charged_step, self.problem, self.guide, np.int32(k), key)
         found = in_tiles(
-            lambda *args: advance(*args)[:2],
+            lambda *args: attrgetter("value", "charge")(advance(*args)),
             self.lanes,
             self.layout.placed(take(x, lanes), corners),
             path[lanes].astype(np.int32),
@@ -202,9 +203,7 @@ class Cells(NamedTuple):
 
     def _widths(self, step: BoxStep) -> Float[np.ndarray, "directions steps"]:
         """Zero where a slope would be only rounding."""
-        low, high = (
-            np.asarray(end[: self.layout.directions], float) for end in (step.low, step.high)
-        )
+        low, high = np.array([step.low, step.high], float)[:, : self.layout.directions]
         width = widths(low, high)
         return np.where(width > ROUNDING * np.abs(high), width, 0)
 
@@ -219,7 +218,7 @@ class Cells(NamedTuple):
         slope[:, cell[best]] = np.where(width > 0, -2 * worth.slopes / width, 0)[:, best]
         level = boxes.levels(cells, slope)[cell]
         slope = slope[:, cell]
-        low, high = (np.asarray(end[: len(width)], float) for end in (step.low, step.high))
+        low, high = np.array([step.low, step.high], float)[:, : len(width)]
         return Linear(level + _dot(slope, (low + high) / 2), slope * widths(low, high) / 2)
 
 
@@ -227,9 +226,8 @@ def _roughness(step: BoxStep, path: np.ndarray, spans: np.ndarray) -> Float[np.n
     """The errors of its enclosures, as shares of the most that each number spans on the path."""
     amounts = np.abs(step.reward.middle) + np.abs(step.earned.middle)
     largest = largest_by(path, amounts, spans.shape[1])[path]
-    shares = np.vstack(
-        [step.after.error / spans[:, path], (step.reward.error + step.earned.error) / largest]
-    )
+    errors = step.reward.error + step.earned.error
+    shares = np.vstack([step.after.error / spans[:, path], errors / largest])
     return np.nan_to_num(shares, posinf=1).sum(axis=0)
 
 
@@ -240,11 +238,9 @@ def _halves(
     number = shares.argmax(axis=0)
     end, begin = middles(low, high, number, is_whole)
     is_cut = np.arange(len(low))[:, None] == number
-    halves = (
-        np.hstack([low, np.where(is_cut, begin, low)]),
-        np.hstack([np.where(is_cut, end, high), high]),
-    )
-    return np.array(halves, low.dtype)
+    lows = np.hstack([low, np.where(is_cut, begin, low)])
+    highs = np.hstack([np.where(is_cut, end, high), high])
+    return np.array([lows, highs], low.dtype)
 
 
 def _dot(slopes: np.ndarray, numbers: np.ndarray) -> np.ndarray:

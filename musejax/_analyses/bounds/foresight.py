@@ -97,10 +97,9 @@ class Foresight(NamedTuple):
             path, step = take((path, step), np.flatnonzero(step.lasts))
             if not path.size:
                 break
-            is_last = k + 1 == last
-            action = (
-                step.offers.argmax(0) if is_last else self._step(k + 1, key, step.x, path).option
-            )
+            action = step.offers.argmax(0)
+            if k + 1 < last:
+                action = self._step(k + 1, key, step.x, path).option
             total[path] += step.earned + step.offers[action, np.arange(path.size)]
             x = step.x._replace(action=action.astype(np.int32))
         return total

@@ -71,6 +71,7 @@ _INDEXED = {
     "dynamic_update_slice": [0, 1],
     "scatter": [0, 2],
     "scatter-add": [0, 2],
+    "scatter_add": [0, 2],
 }
 # No number of the result falls if one of the operand rises.
 _MONOTONE = frozenset(
