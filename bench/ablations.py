@@ -21,23 +21,23 @@ import zoo
 
 import musejax as mj
 from musejax._base import compile
-from musejax._guides.tuning import Drifts, Learning, Plans, Risks, Shrinking
+from musejax._guides.audit_tuning import Plans, Risks, Rounds, Shrinking
+from musejax._guides.tuning import Drifts, Learning
 
 # Each is turned off by these values. Those of the pilot change only a guide's numbers.
 OF_THE_PILOT = {
     "drifts for a high kurtosis": (Drifts, {"KURTOSIS": np.inf}),
     "no controls on rare paths": (Drifts, {"CONTROLS_GAIN": 0}),
-    "more children for noisy audits": (Plans, {"RESERVE": 0}),
     "raising rates for paths that saturate": (Plans, {"MOST_RAISED": 1}),
-    "more nested audits for smaller corrections": (Plans, {"NESTED_VARIANCE": 0}),
-    "a cap on nested budgets": (Plans, {"SPARE": 1e9}),
+    "more nested audits for a poorer guide": (Plans, {"NESTED": 0}),
     "far audits": (Plans, {"FAR_SHARE": 0}),
 }
 OF_THE_NETWORK = {
     "least squares near the boundary": (Learning, {"ELSEWHERE": 1e3}),
 }
 OF_THE_DRAWS = {
-    "shrinking small losses": (Shrinking, {"MOST": 0.0}),
+    "shrinking small losses": (Shrinking, {"STEEPNESS": 0.0}),
+    "stopping where the decision is clear": (Rounds, {"LEAST_DOUBT": 1.0}),
     "early nodes leave some budget": (Risks, {"EARLY_SHARE": 1e9}),
 }
 HEURISTICS = OF_THE_PILOT | OF_THE_NETWORK | OF_THE_DRAWS

@@ -25,7 +25,7 @@ _PROOF = "test_proof.py::test_"
 PATHS = _PROOF + "guided_muse_has_the_exact_mean_for_any_guide"
 STOPPING, FLOORS, ACTIONS = (f"{PATHS}[{tree}]" for tree in ("stopping", "floors", "actions"))
 ENDLESS = f"{PATHS}[endless from later]"
-AUDIT = _PROOF + "an_audits_levels_telescope_and_tend_to_the_loss"
+AUDIT = _PROOF + "an_audits_rounds_telescope_and_tend_to_the_loss"
 WALK = _PROOF + "the_guided_walk_is_the_recursion[endless from later]"
 PLAIN = _PROOF + "plain_muse_has_the_exact_mean"
 CAPPED = _PROOF + "with_a_cap_its_mean_is_the_nested_estimators"
@@ -39,8 +39,8 @@ LATTICE = "test_quadrature.py::test_a_lattice_and_the_counts_have_mean_zero_exac
 # By file: the step, its code with «what is multiplied by 1.02», and the test that must fail.
 STEPS = {
     "_estimator/levels.py": [
-        ("a level's probability", "return thresholds, «law» *", AUDIT),
-        ("the threshold that draws a level", "bits < «thresholds[i]»", AUDIT),
+        ("a level's probability", "return thresholds, «law» *", PLAIN),
+        ("the threshold that draws a level", "bits < «thresholds[i]»", PLAIN),
         ("the probability of a capped level", "exactly[rest], «at_least[rest]»", CAPPED),
         ("a level past one word", "«at_least[-1]» ** words", DEEP),
     ],
@@ -60,7 +60,6 @@ STEPS = {
         ("the q that is divided by", "«units * (1 / UNITS)»", STOPPING),
         ("an audit's importance weight", "UNITS) / «draw.weight»", STOPPING),
         ("the presumed loss that is added", "+ «draw.weight * presumed»", STOPPING),
-        ("the presumed loss that is taken off", "level == 0, «picked.presumed»", AUDIT),
         ("the rule's pay", "value = «path.paid» -", STOPPING),
         ("the rule's importance weight", "«draw.weight * value»", STOPPING),
         ("the anchor's weight", "(1 - «draw.weight») * mixture.anchor", STOPPING),
@@ -69,21 +68,26 @@ STEPS = {
         ("the control of a path that ends", "lasting, «-advice.value»", ENDLESS),
         ("the discount up to a late start", "«discount * paths.rule»", WALK),
         ("that discount of the correction", "«paths.correction * discount»", WALK),
+    ],
+    "_estimator/audit.py": [
+        ("the presumed loss that is taken off", "n == 0, «picked.presumed»", AUDIT),
         ("a child's value", "(«ends.value» + ends.presumed", AUDIT),
         ("a child's presumed loss", "ends.value + «ends.presumed»", STOPPING),
         ("the guess that children are centred on", "ends.presumed - «picked.value»", AUDIT),
         ("the noise that actions share", "«jnp.repeat(own, node.ways)»", ACTIONS),
-        ("a child's correction", "excess + «correction», offers", AUDIT),
-        ("the limit on a correction", "limit = «picked.scale * size / 2»", AUDIT),
-        ("that limit a level below", "-limit / 2, «limit / 2»)", AUDIT),
-        ("the antithetic difference", "picked.presumed, «(odd + even) / 2»", AUDIT),
-        ("the level of the halves", "self.loss(picked, «n» - 1", AUDIT),
-        ("the division by q p(N)", "«(picked.chance * p)»", AUDIT),
-        ("shrinking: z squared", "z_squared = «picked.caution»", AUDIT),
-        ("shrinking: its growth", "«self.schedule.growth» * level", AUDIT),
+        ("a child's correction", "return [«correction», _square", AUDIT),
+        ("how far corrections count", "(1 + «of_correction»)", AUDIT),
+        ("the mean of the old and the new children", "(«rounds.means» + new) / 2", AUDIT),
+        ("the antithetic difference", "picked.presumed, «(old + fresh) / 2»", AUDIT),
+        ("the round of the halves", "self.evidence(picked, «n» - 1", AUDIT),
+        ("the division by q P", "«(picked.chance * rounds.reach)»", AUDIT),
+        ("the chance of going on that is drawn with", "_BITS) < «units»", AUDIT),
+        ("the chance of going on that is divided by", "rounds.reach * «units»", AUDIT),
+        ("shrinking: z squared", "z_squared=«picked.caution»", AUDIT),
+        ("shrinking: its growth", "«self.schedule.growth» * n", AUDIT),
         ("shrinking: its power", "«self.schedule.steepness» * z_squared", AUDIT),
         ("shrinking: the variance", "jnp.clip(«x / picked.scale»", AUDIT),
-        ("shrinking: the own way's variance", "+= «chosen(variance, picked.option)»", ACTIONS),
+        ("the own way's variance", "+= «chosen(of_correction, picked.option)»", ACTIONS),
         ("shrinking: a loss that is kept whole", "z_squared), «1»)", AUDIT),
     ],
     "_estimator/drift.py": [
@@ -113,11 +117,10 @@ STEPS = {
         ("lattice: the step taken", "alike[j], «met»)", LATTICE),
     ],
     "_engine/audits.py": [
-        ("walk: the children's means", "/ «(frame.size / groups)»", WALK),
-        ("walk: p(N)", "frame.level, «frame.chance», means", WALK),
-        ("walk: a nested correction", "rule.ways, «correction»)", WALK),
-        ("walk: the size that limits it", "«size / rule.ways»", WALK),
-        ("walk: a draw's correction", "[0 * nodes, «correction»,", WALK),
+        ("walk: the children's means", "means = «sums[1:]» /", WALK),
+        ("walk: the chance of the first round", "reach=«jnp.ones(audits)»", WALK),
+        ("walk: a nested correction", "of_correction(node, «correction»)", WALK),
+        ("walk: a draw's correction", "[zeros, «correction»,", WALK),
         ("walk: a draw's presumed loss", "[value, «ends.presumed»,", WALK),
     ],
     "_engine/tree.py": [

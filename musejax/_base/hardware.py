@@ -18,6 +18,8 @@ class Hardware(NamedTuple):
     # The paths that take a stage together: at most so many numbers of state, and so many lanes.
     part_numbers: int
     part_lanes: int
+    # At most, of guided paths. An audit's later rounds have few, and each still takes a whole part.
+    path_lanes: int
     tile_lanes: int  # at most, in the parts that one launch follows
     block_numbers: int  # of state in a block's nodes, for some tens of milliseconds of work
     block_draws: int  # at most
@@ -55,6 +57,7 @@ CPU = Hardware(
     ),
     part_numbers=2**15,  # so that a stage's arrays stay in a core's cache
     part_lanes=2**12,
+    path_lanes=2**9,
     tile_lanes=2**13,
     block_numbers=2**23,
     block_draws=2**22,
@@ -81,6 +84,7 @@ def accelerator(memory: int) -> Hardware:
         light_options=(),
         part_numbers=numbers,
         part_lanes=lanes,
+        path_lanes=lanes,
         tile_lanes=lanes,
         block_numbers=32 * numbers,
         block_draws=numbers // 2,

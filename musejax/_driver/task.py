@@ -17,10 +17,10 @@ from musejax._driver.goal import LEAST_DRAWS, Goal
 from musejax._driver.jobs import Key, Worker, as_key, blank_split, digest_block
 from musejax._driver.refining import Arrays as Arrays
 from musejax._driver.refining import Choice, Trial
-from musejax._engine.batch import whole_families
+from musejax._engine.batch import default_tile, whole_families
 from musejax._engine.current import current
 from musejax._engine.random import fold
-from musejax._engine.tiles import parts_of, whole_runs
+from musejax._engine.tiles import whole_runs
 from musejax._estimator.keys import FIT, TRIAL
 from musejax._guides.budget import Budget
 from musejax._guides.grid.rare import Unsummed
@@ -190,7 +190,7 @@ def block_size(problem: Problem, method: Method) -> int:
         return whole_families(problem, _power_of_two(draws))
     parts = np.clip(_PART_STAGES // problem._horizon.usual_length, _FEWEST_PARTS, _GUIDED_PARTS)
     lanes = method.lanes(problem)
-    draws = max(draws, parts * (lanes // parts_of(problem, lanes)))
+    draws = max(draws, parts * (min(lanes, default_tile(problem))))
     # A lattice takes many steps at each node.
     is_dear = method.guide and getattr(method.guide.values.basis, "lattice", None)
     return whole_runs(problem, _power_of_two(max(draws / (_DEAR if is_dear else 1), lanes)))

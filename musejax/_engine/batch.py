@@ -55,7 +55,7 @@ def whole_families(problem: Problem, size: int) -> int:
 
 def check_stack(problem: Problem, frames: int, lanes: int) -> None:
     """Refuse a walk whose stack would not fit in memory."""
-    numbers = frames * lanes * (state_size(problem) + 16)
+    numbers = frames * lanes * (state_size(problem) + 5 * problem._node.options + 16)
     remedy = "pass a smaller tile"
     limits.at_most("method", numbers, limits.ARRAY_NUMBERS, "numbers on its stack", remedy)
 

@@ -34,7 +34,7 @@ _MESSAGES = {
         "features, factors and continuation finite, and its policy allowed, in every state"
     ),
     BAD_PLAN: (
-        "the guide's chances of an audit, levels or drifts break what the estimator's proof needs, "
+        "the guide's chances of an audit, rounds or drifts break what the estimator's proof needs, "
         "as found at stage {stage}: fit it again with fit_guide"
     ),
     BAD_MAP: (

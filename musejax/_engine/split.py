@@ -24,7 +24,6 @@ from musejax._problem.problem import Problem, state_size
 T = TypeVar("T")
 
 SLOTS = 4  # families that one walk may put off; it grows any more itself
-_CHANNELS = 5  # of a family's sums, at most
 _NUMBERS = 16  # of its record beside the state, at most
 
 
@@ -55,7 +54,7 @@ class Split(NamedTuple):
         return cls(
             np.asarray(most, float),
             words,
-            np.zeros((SLOTS, 2 * max(problem._node.ways * _CHANNELS, problem._node.options + 1))),
+            np.zeros((SLOTS, 2 * (problem._node.options + 1))),
         )
 
     def root(self, otherwise: Parent) -> Parent:

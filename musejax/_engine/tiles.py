@@ -60,7 +60,8 @@ def parents_of(lanes: int, run: int) -> int:
 
 def parts_of(problem: Problem, lanes: int) -> int:
     """Into how many equal parts a tile is cut. A child's ways stay together."""
-    wanted = max(2 ** round(math.log2(lanes / default_tile(problem))), 1)
+    part = min(default_tile(problem), hardware().path_lanes)
+    wanted = max(2 ** round(math.log2(lanes / part)), 1)
     return math.gcd(lanes // problem._node.ways, min(wanted, _MOST_PARTS))
 
 

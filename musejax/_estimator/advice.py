@@ -33,8 +33,8 @@ class Advice(NamedTuple):
     controls: Sequence[Variate]  # for the next step
     audit_rate: Floats  # the chance of an audit that it asks for, which the budget may lower
     presumed: Floats  # what the option loses, as a guess
-    scale: Floats  # positive: it sets the limit on a child's correction, and the unit of squares
-    caution: Floats  # z²: a loss under z standard errors is left to later levels
+    scale: Floats  # positive: the error up to which children's corrections count
+    caution: Floats  # z²: a loss under z standard errors is left to later rounds
     broken: Flags  # whether it has failed here
     # For its own records: `noted(notes, weight, picked)` gives the path's notes after this node.
     noted: Callable[[PyTree, Floats, Flags], PyTree]
@@ -43,11 +43,22 @@ class Advice(NamedTuple):
 class Schedule(NamedTuple):
     """A path's depth is the number of audits above it. The last entries hold for all deeper."""
 
-    children: Float[Array, ""]  # M: an audit of level N has M * 2^N children
-    r: Float[Array, "depths"]  # of its level's law
+    children: Float[Array, ""]  # M, of an audit's first round
     budget: Float[Array, "depths"]  # bounds the sum of a path's chances of an audit
-    growth: float  # of z², as a share, with each level
+    patience: float  # the rounds after which an audit in doubt becomes ever less likely to go on
+    clear: float  # the standard errors between two options at which the doubt is a half
+    least_doubt: float
+    growth: float  # of z², with each round
     steepness: float  # A loss is shrunk by a power of this times z².
+
+
+def most_reach(n: Number, patience: Number) -> Number:
+    """The chance that an audit which stays in doubt reaches round n.
+
+    Each round costs twice the last. So this must fall faster than 2^-n for the cost to be finite.
+    If it fell as any higher power, every nesting would make the tails heavier.
+    """
+    return 0.5**n / (1 + (n / patience) ** 8)
 
 
 class Adviser(Protocol):
@@ -78,10 +89,8 @@ def needs(schedule: Schedule, mixture: Mixture) -> dict[str, Array | np.bool_]:
     shares = mixture.shares
     return {
         "a path's chances of an audit sum to under 1": _within(schedule.budget, 0, 1),
-        "every level has a chance, and a finite cost": _within(schedule.r, 0.5, 1),
-        "an audit's children make two equal halves": (
-            (schedule.children >= 2) & (schedule.children % 2 == 0)
-        ),
+        "an audit has children": schedule.children >= 1,
+        "every round has a chance": xp.asarray(min(schedule.patience, schedule.least_doubt) > 0),
         "each drift has a share": np.bool_(shares.shape == mixture.drifts.shape),
         "the drifts' shares are the chances drawn with": (
             (shares >= 0).all() & (shares * PARTS % 1 == 0).all() & (shares.sum() == 1)

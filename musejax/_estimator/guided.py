@@ -6,70 +6,41 @@ any rule, the problem's value is the mean of what a path is paid, plus the sum o
 1. `follow` walks a path under the rule, and `rule_value` is its pay less its controls: R.
 2. On the way it picks at most one node. Each that may lose is picked with a chance q > 0, so its
    `h / q` stands for the whole sum.
-3. The `Auditor` draws a level N and `M 2^N` children, each a guided draw from that node. `L_N`
-   estimates `h` from so many children. D_0 is `L_0`, and D_N is `L_N` less the average of `L_{N-1}`
-   on the odd and on the even children. The means of D_N telescope to the limit of `E L_N`.
-4. `draws` returns `R + D_N / (q p(N))`, or R if no node was picked.
-
-`L_N` is the loss at the children's means, with two guards for the variance: a limit on each child's
-own correction, and the shrinking of losses that may be only noise. Both vanish as N grows, and all
-that the proof needs is that `L_N` tends to `h`.
+3. An audit (`audit.py`) estimates that node's `h` from children, each a guided draw from there.
+4. `draws` returns R plus that estimate over q, or R if no node was picked.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from musejax._base.compile import compiled
-from musejax._base.pytree import Number, PyTree, Record, static
+from musejax._base.pytree import Number, PyTree
 from musejax._base.rows import chosen
 from musejax._engine import audits, faults
 from musejax._engine.audits import Ends
 from musejax._engine.batch import Batch, in_lanes
 from musejax._engine.fusion import choice, either, materialise
 from musejax._engine.packed import Packed
-from musejax._engine.random import Stream, fold
+from musejax._engine.random import Stream
 from musejax._engine.rollout import Departure, Path, Visit, rollout
-from musejax._engine.shapes import Flags, Floats, Index, Ints, Key, Offers
-from musejax._engine.split import Split
-from musejax._engine.tiles import RUN, Pick, Tile
-from musejax._engine.tree import family_size
+from musejax._engine.shapes import Flags, Floats, Index, Ints, Key
+from musejax._engine.tiles import Pick, Tile
 from musejax._estimator import keys
-from musejax._estimator.advice import Advice, Adviser, Schedule, by_depth, is_sound, is_usable
+from musejax._estimator.advice import Advice, Adviser, by_depth, is_sound, is_usable
+from musejax._estimator.audit import Auditor, Picked, lane_ways
 from musejax._estimator.controls import Move, controlled
 from musejax._estimator.drift import Trail
-from musejax._estimator.levels import draw_levels
-from musejax._problem.node import Node
 from musejax._problem.problem import Problem
 
 # A node's chance of an audit is a whole number of 2^-30ths, so it is exactly the chance divided by.
 UNITS = 2**30
 
-ByWay = Float[Array, "ways lanes"]
 Switch = Array | np.ndarray | np.bool_
-
-
-class Picked(NamedTuple):
-    """What an audit knows of its node. The last four are from the guide's `Advice`."""
-
-    offers: Offers
-    option: Ints
-    chance: Floats  # q, over its path's importance weight
-    value: Floats
-    presumed: Floats
-    scale: Floats
-    caution: Floats
-
-    @classmethod
-    def blank(cls, node: Node, lanes: int) -> "Picked":
-        """In NumPy, for paths that start from no audit."""
-        arrays: Any = np.ones((node.options, lanes)), np.zeros(lanes, np.int32)
-        return cls._make([*arrays, *np.ones((5, lanes))])
 
 
 class Draw(NamedTuple):
@@ -115,12 +86,12 @@ def paths_from(
     batch = Batch(problem)
     are_children = mode.are_children(depth)
     drifting = jnp.logical_and(mode.drifts, ~are_children)
-    way = _ways(batch.node, parents.node)
+    way = lane_ways(batch.node, parents.node)
     x = batch.node.taking(parents.state, way, only=are_children)
     exists = is_used & (chosen(parents.node.offers, way) > -jnp.inf)
     stream = stream.shared(is_used.size, batch.ways, are_children)
     first = Path.begun(batch, x, jnp.where(exists, parents.stage, batch.last), stream)
-    path, draw = follow(problem, guide, first, depth, drifting)
+    path, draw = follow(problem, guide, first, depth, drifting, are_children)
     ends = Ends(
         exists=path.since < batch.last,
         value=rule_value(guide, path, draw, drifting),
@@ -134,11 +105,17 @@ def paths_from(
 
 
 def follow(
-    problem: Problem, guide: Adviser, path: Path, depth: Number, drifting: Number
+    problem: Problem,
+    guide: Adviser,
+    path: Path,
+    depth: Number,
+    drifting: Number,
+    are_children: Number = False,
 ) -> tuple[Path, Draw]:
     """Walk paths to their ends under the rule, and pick at most one node of each.
 
-    `depth` is the number of audits above them. If `drifting`, they are drawn from the mixture.
+    `depth` is the number of audits above them. If `drifting`, they are drawn from the mixture. If
+    they `are_children`, their lanes take the ways of each child in turn.
     """
     batch = Batch(problem)
     lanes = path.since.size
@@ -158,6 +135,8 @@ def follow(
 
         def chances() -> Ints:
             settled = batch.node.is_settled(visit.offers, advice.option, floor)
+            if batch.ways > 1:
+                settled |= are_children & _is_common(visit, advice.option)
             return (visit.arrived & ~settled) * chance_units(asked, draw.asked, budget)
 
         # The chances cut the unit interval into pieces, and one uniform number makes the pick.
@@ -254,110 +233,20 @@ def rule_value(guide: Adviser, path: Path, draw: Draw, drifting: Number) -> Floa
     return jnp.where(drifting, weighted - jnp.where(subtracts, draw.weight_control, 0), value)
 
 
-class Auditor(Record):
-    """Step 3. The walk draws each audit's children, and takes the means of the terms given here."""
+def _is_common(visit: Visit, option: Ints) -> Flags:
+    """Whether all the ways of a lane's child have come to one node, and take one option there.
 
-    schedule: Schedule
-    node: Node = static()
-    run: int = static(default=RUN)
-
-    @property
-    def ways(self) -> int:
-        return self.node.ways
-
-    @property
-    def children(self) -> Float[Array, ""]:
-        """M, rounded up to whole runs. Any even number gives the right mean."""
-        return self.run * jnp.ceil(self.schedule.children / self.run)
-
-    def paths_key(self, key: Key, number: Number, are_children: Number) -> Key:
-        return fold(key, number, jnp.where(are_children, keys.CHILD_PATHS, keys.OWN_PATHS))
-
-    def levels_key(self, key: Key, number: Number) -> Key:
-        return fold(key, number, keys.LEVELS)
-
-    def family(self, stream: Stream, lanes: int, depth: Number) -> tuple[Ints, Floats, Floats]:
-        """N, p(N) and the number of children."""
-        level, chance = draw_levels(stream, lanes, by_depth(self.schedule.r, depth))
-        return level, chance, family_size(self.children, level)
-
-    def of_path(self, picked: Picked, ends: Ends) -> list[Floats]:
-        """A child's excess, and its square. Its lanes take the ways in turn.
-
-        The excess is its draw of its way's worth, before its own audit, and less an amount that is
-        the same for every option.
-        """
-        node = self.node
-        way = _ways(node, picked)
-        excess = chosen(_centred(node, picked), way) + (ends.value + ends.presumed - picked.value)
-        if node.options == node.ways:
-            # The same child's worth under the rule's option takes out the noise that they share.
-            own = jnp.where(way == picked.option, excess, 0).reshape(-1, node.ways).sum(axis=1)
-            excess -= jnp.repeat(own, node.ways)
-        excess = jnp.where(ends.exists, excess, 0)
-        return [excess, _square(excess, picked)]
-
-    def of_correction(self, picked: Picked, size: Number, correction: Floats) -> list[Floats]:
-        """What a child's own audit adds: its square, what level N - 1 sees of it, and the rest.
-
-        A rare, huge correction could carry a mean across the boundary from afar, where audits are
-        rare and weigh the most. So a level of `size` children sees corrections only up to a limit,
-        too small for that. The limit doubles with the level, so in the end nothing is held back.
-        """
-        limit = picked.scale * size / 2
-        below = jnp.clip(correction, -limit / 2, limit / 2)
-        return [_square(correction, picked), below, jnp.clip(correction, -limit, limit) - below]
-
-    def settle(
-        self, picked: Picked, level: Ints, p: Floats, means: Float[Array, "4 2 ways lanes"]
-    ) -> Floats:
-        """`D_N / (q p(N))`. At level 0 the presumed loss is taken off, as the path has added that.
-
-        `means` holds, for the odd and the even children, the means of their excess, of the sum of
-        the two squares, and of their correction's two parts.
-        """
-        excess, square, below, added = means
-        n = jnp.asarray(level, float)
-        whole = self.loss(picked, n, excess.mean(0), square.mean(0), (below + added).mean(0))
-        odd, even = (self.loss(picked, n - 1, excess[i], square[i], below[i]) for i in range(2))
-        difference = whole - jnp.where(level == 0, picked.presumed, (odd + even) / 2)
-        return difference / (picked.chance * p)
-
-    def loss(
-        self, picked: Picked, level: Floats, excess: ByWay, square: ByWay, correction: ByWay
-    ) -> Floats:
-        """`L_N`, from means over `M 2^N` children."""
-        node = self.node
-        offers = _centred(node, picked)
-        worths = jnp.where(node.goes_on(offers), excess + correction, offers)
-        gains = worths - chosen(worths, picked.option)
-        # At an exact tie half of all means show a gain, at every level, and the variance would be
-        # infinite. So one under z standard errors is shrunk. As z² grows only in proportion to the
-        # level, z standard errors tend to 0.
-        z_squared = picked.caution * (1 + self.schedule.growth * level)
-        variance = jnp.maximum(square - (excess / picked.scale) ** 2, 0)
-        if node.ways > 1:  # The corrections of the rule's own way are in every gain.
-            variance += chosen(variance, picked.option)
-        children = self.children * jnp.exp2(level)
-        threshold = picked.scale * jnp.sqrt(z_squared * variance / children)
-        share = jnp.abs(gains) / threshold
-        kept = jnp.where(share < 1, share ** (self.schedule.steepness * z_squared), 1)
-        return node.value(gains * kept)
-
-
-def _ways(node: Node, picked: Picked) -> Ints:
-    return lax.iota(jnp.int32, picked.option.size) % node.ways
-
-
-def _centred(node: Node, picked: Picked) -> Offers:
-    """The worths at the guide's guess, less that of its option. Sums then keep their digits."""
-    worths = node.worths(picked.offers, picked.value)
-    return worths - chosen(worths, picked.option)
-
-
-def _square(x: Floats, picked: Picked) -> Floats:
-    """In units of the node's `scale`, and small enough that sums of them stay finite."""
-    return jnp.clip(x / picked.scale, -1e12, 1e12) ** 2
+    Its loss is then the same in every way's worth. Their audit compares them, so it needs none.
+    """
+    batch = visit.batch
+    words = Packed.of((batch.node.taking(visit.x, 0 * option), option)).words
+    words = words.reshape(len(words), -1, batch.ways)
+    arrived = visit.arrived.reshape(-1, batch.ways)
+    exists = (visit.path.since < batch.last).reshape(-1, batch.ways)
+    limits = jnp.iinfo(words.dtype)
+    highest = words.max(axis=2, where=arrived, initial=limits.min)
+    lowest = words.min(axis=2, where=arrived, initial=limits.max)
+    return ((highest == lowest).all(axis=0) & (arrived == exists).all(axis=1)).repeat(batch.ways)
 
 
 def draws(
@@ -370,7 +259,6 @@ def draws(
     count: Number,
     lanes: int,
     notes: int = 0,
-    split: Split | None = None,
 ) -> tuple[Float[Array, "n"], audits.Paths]:
     """Step 4: `count <= n` draws, and their parts.
 
@@ -378,7 +266,7 @@ def draws(
     """
     auditor = Auditor(guide.schedule, problem._node)
     root = _root(problem)
-    walk = audits.walk(problem, root, follow_tile, auditor, notes, key, n, count, lanes, split)
+    walk = audits.walk(problem, root, follow_tile, auditor, notes, key, n, count, lanes)
     discount = problem._horizon.worth_from(problem.start)
     return _finished(walk, n, is_sound(guide), discount, problem.start)
 

@@ -12,8 +12,8 @@ from musejax._engine.shapes import Key
 FIT = 1  # A guide that had seen the draws' noise would bias them.
 PILOT = 2  # fits a Greek's control variate, or sorts the rows of a chain
 DUAL = 4  # the paths of a martingale bound
-TRIAL = 5  # the trial draws of a sensitivity
-FIRST_DATE = 6  # looks for the first date on which an American option may be exercised
+TRIAL = 5  # the trial draws of a sensitivity, or of a refinement
+FIRST_DATE = 6  # looks for the first date on which a path may stop
 MIGRATION = 2**32 - 3  # the draws that extend a run of another release
 
 # Under the key of an implied volatility, whose search has fitted the vol to its own noise.
@@ -22,7 +22,7 @@ LAST_PRICE = 1
 # Under a block's key, or the key of `sample`.
 OWN_PATHS = 0  # a tile of the draws' own paths, by its first draw; or a stage of plain MUSE
 CHILD_PATHS = 1  # a tile of audits' children, by the count of tiles before it
-LEVELS = 2  # of the audits that begin after so many tiles
+ROUNDS = 2  # whether the audits go on whose round ends after so many tiles
 RULE_PATHS = 3  # the paths along which a Greek is differentiated
 HUGE_FAMILY = 2**32 - 4  # the children that a walk has put off
 

@@ -24,8 +24,8 @@ from musejax._engine.stack import at
 from musejax._estimator.advice import Advice, Schedule, by_depth
 from musejax._estimator.controls import Unless
 from musejax._estimator.drift import Mixture
+from musejax._guides.audit_tuning import Risks, Shrinking
 from musejax._guides.guide import Guide
-from musejax._guides.tuning import Risks, Shrinking
 from musejax._problem.node import Node
 
 Worths = Float[jax.Array, "options lanes"]
@@ -80,11 +80,11 @@ class NodeRisk(NamedTuple):
     @property
     def z_squared(self) -> Floats:
         """An audit leaves a loss under z of its standard errors to later levels."""
-        per = Shrinking.PER_LOG_CHANCE
         # A float's bits are its logarithm to within 0.06, at a small part of `log`'s cost.
-        bits = lax.bitcast_convert_type((per * self.p_real).astype(jnp.float32), jnp.int32)
+        bits = lax.bitcast_convert_type(self.p_real.astype(jnp.float32), jnp.int32)
         logarithm = math.log(2) * (bits.astype(float) * 2.0**-23 - 127)
-        return jnp.clip(-per * logarithm, 0, Shrinking.MOST)
+        least, most = Shrinking.RANGE
+        return jnp.clip(least - Shrinking.PER_LOG_CHANCE * logarithm, least, most)
 
 
 class Advising(NamedTuple):
@@ -159,7 +159,7 @@ class Advising(NamedTuple):
             controls=controls,
             audit_rate=jnp.minimum(chance, most) / jnp.where(depth > 0, batch.ways, 1),
             presumed=side * jnp.maximum(-margin, 0),
-            scale=jnp.abs(margin) + found.uncertainty + 1e-6 * jnp.abs(worth),  # over rounding
+            scale=(jnp.abs(margin) + found.uncertainty) / 2 + 1e-6 * jnp.abs(worth),  # or rounding
             caution=found.z_squared,
             broken=jnp.isnan(largest(own)) | ~jnp.isfinite(reading.spread),
             noted=noted,

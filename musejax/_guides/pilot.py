@@ -27,12 +27,13 @@ from musejax._engine.tiles import Pick
 from musejax._estimator.drift import Mixture, Trail
 from musejax._guides import plan
 from musejax._guides.advising import Probe
+from musejax._guides.audit_tuning import Plans
 from musejax._guides.exploration import DISTANCES, mixture_of
 from musejax._guides.guide import Guide
 from musejax._guides.plan import AuditPlan, PathRisks, Quality
 from musejax._guides.runner import Runner, Trial
 from musejax._guides.training import start_states
-from musejax._guides.tuning import Drifts, Exploring, Pilots, Plans
+from musejax._guides.tuning import Drifts, Exploring, Pilots
 from musejax._problem.problem import Problem, has_declared_outcomes
 
 _HIDDEN = 6  # standard errors, which chance does not account for
@@ -94,8 +95,9 @@ class Pilot:
 
         def measure(audits: AuditPlan) -> tuple[PathRisks, PathRisks]:
             guide = self._guide._replace(audits=audits)
-            which = np.sort(np.resize(np.arange(picks.stage.size), self._some(0.5)))
-            nested = self._run(guide, self._taking(picks, picks.node.option), picks.stage, which)
+            ways = self._problem._node.ways
+            children = np.resize(np.arange(picks.stage.size), max(self._some(0.5) // ways, 1))
+            nested = self._run.children(guide, picks, np.sort(children).repeat(ways))
             outer = self._from_start(guide, depth=0)
             undrifted = not self.mixture.any_drifts
             return PathRisks.of(outer.draw, self._deviation, undrifted), PathRisks.of(
@@ -175,7 +177,6 @@ class Pilot:
         rounding = 1e-5 * float(np.abs(probes.worth).mean()) + error / 100 + 1e-30
         spread = max(math.sqrt(np.mean(noise * scale) * Pilots.CHILDREN), rounding)
         kept = spread / math.sqrt(np.mean(np.asarray(probes.spread, float) ** 2 * scale) + 1e-300)
-        loss = np.maximum(means - 2 * np.sqrt(noise), 0)
         ahead = self._problem._horizon.ahead
         basis = self._guide.values.basis
         ways = self._problem._node.ways
@@ -183,10 +184,8 @@ class Pilot:
         return Quality(
             error=np.full(self._guide.stages, error),
             error_share=error / spread + basis.accuracy,
-            loss_share=float(np.mean(loss * np.sqrt(scale))) / spread * (error > 0),
             trust_own=trust_own,
             kept=float(np.clip(kept, Pilots.LEAST_KEPT, 1)) if ways > 1 else 1.0,
-            is_learned=basis.is_learned,
             most_work=getattr(basis, "most_work", Plans.MOST_WORK),
             lengths=float(lengths) / ways,
         )

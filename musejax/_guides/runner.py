@@ -28,7 +28,8 @@ from musejax._engine.tiles import (
     parts_of,
     whole_runs,
 )
-from musejax._estimator.guided import Draw, Mode, Picked, paths_from
+from musejax._estimator.audit import Picked
+from musejax._estimator.guided import Draw, Mode, paths_from
 from musejax._guides.advising import Advising
 from musejax._guides.guide import Guide
 from musejax._guides.rounding import rounding_error
@@ -65,7 +66,7 @@ class Runner:
 
     def __init__(self, problem: Problem, key: Key) -> None:
         self._tile = whole_runs(problem, guided_tile(problem))
-        self.lanes = min(self._tile, _MOST_READ)
+        self.lanes = min(self._tile, whole_runs(problem, _MOST_READ))
         self._problem = jax.device_put(problem)
         self._key = key
         self._tiles = 0
@@ -86,10 +87,26 @@ class Runner:
         Paths come back without their picks unless those are asked for. A fault is raised, unless
         its path may have drifted to where no true path goes.
         """
-        guide = jax.device_put(guide)
-        node = self._problem._node
+        starts = Pick(x, since.astype(np.int32), Picked.blank(self._problem._node, since.size))
         mode = Mode(in_walk=np.bool_(False), drifts=np.bool_(drifting), audits=np.bool_(True))
-        room = parents_of(self._tile, RUN * node.ways)
+        return self._paths(guide, starts, which, depth, mode, states)
+
+    def children(self, guide: Guide, picks: Pick, which: Int[np.ndarray, "paths"]) -> Trial:
+        """As audits of these picks draw them, with a lane for each way of each child."""
+        mode = Mode(in_walk=np.bool_(True), drifts=np.bool_(False), audits=np.bool_(True))
+        return self._paths(guide, picks, which, 1, mode, states=False)
+
+    def _paths(
+        self,
+        guide: Guide,
+        starts: Pick,
+        which: Int[np.ndarray, "paths"],
+        depth: int,
+        mode: Mode,
+        states: bool,
+    ) -> Trial:
+        guide = jax.device_put(guide)
+        room = parents_of(self._tile, RUN * self._problem._node.ways)
         tiles = []
         while which.size:
             # As many paths as there are lanes for, from as many nodes as there is room for.
@@ -97,8 +114,7 @@ class Runner:
             nodes = some[np.sort(np.unique(some, return_index=True)[1])]
             some = some if nodes.size <= room else some[: np.argmax(some == nodes[room])]
             nodes, places = np.unique(some, return_inverse=True)
-            state, stage = take((x, since), nodes)
-            parents = Packed.of(Pick(state, stage.astype(np.int32), Picked.blank(node, nodes.size)))
+            parents = Packed.of(take(starts, nodes))
             tile = Tile(
                 parents=jax.tree.map(lambda words: _padded(words, room), parents),
                 which=_padded(places.astype(np.int32), self._tile),
@@ -121,7 +137,7 @@ class Runner:
             return Trial(paid, ends.fault, draw, picks.opened() if states else None)
 
         paths = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *(trial(*x) for x in tiles))
-        if not drifting:
+        if not mode.drifts:
             faults.raise_if_any(paths.fault)
         return paths
 

@@ -7,7 +7,7 @@ These catch damage early, and name it. Types and shapes are known under `jit` to
 |---|---|---|
 | An array that is missing, or of the wrong type or shape | refused | refused |
 | A lattice's widths, boxes or count of points out of range | refused | held to a harmless range |
-| A budget of 1 or more, an odd M, a bad r, or bad shares | refused | the draws are NaN |
+| A budget of 1 or more, no children, or bad shares | refused | the draws are NaN |
 | NaN anywhere | refused | the draws are NaN, or it only costs variance |
 | Advice that is not finite, or a forbidden option | an error | the draws are NaN |
 
@@ -31,7 +31,6 @@ _FORMS = {
     "start": "whole",
     "side": "real",
     "audits.children": "real",
-    "audits.r": "real depths",
     "audits.rate": "real rates",
     "audits.budget": "real budgets",
     "audits.far": "real fars",

@@ -118,10 +118,9 @@ class Guided(Fitted):
             count=count,
             lanes=self.lanes(problem, n),
             notes=len(Notes._fields),
-            split=split,
         )
         block = Block(values, paths.nodes, paths.levels, paths.rule, paths.fault)
-        return block._replace(notes=Notes(*paths.notes), put_off=paths.put_off, sums=paths.sums)
+        return block._replace(notes=Notes(*paths.notes))
 
     def _following(self, guide: Guide) -> "Guided":
         """The method that only values this guide's rule. It shares the compiled code."""

@@ -6,8 +6,7 @@ import contracts
 import jax
 import numpy as np
 import pytest
-from driver_jobs import CAPS, PROBLEM, N, block_size, direct, run
-from guides import replanned, shifted
+from driver_jobs import CAPS, N, block_size, direct, run
 from hardware import SMALL, as_accelerator
 from reference import assert_agrees, iid_value
 
@@ -65,18 +64,6 @@ def test_a_shared_family_is_summed_exactly(monkeypatch):
     shared = split_from(monkeypatch, 2)
     parted = mj.estimate(problem, 0, 20_000, method=mj.MUSE())
     assert len(shared) == 4 and (parted.value, parted.nodes) == (whole.value, whole.nodes)
-
-
-@pytest.mark.slow
-def test_tiny_blocks_that_share_out_their_larger_audits_stay_unbiased(monkeypatch):
-    guide = replanned(PROBLEM, shifted(mj.fit_guide(PROBLEM, 0), 1.0))
-    method = mj.Guided(guide=guide._replace(origin=None), tile=16)
-    monkeypatch.setattr("musejax._driver.task.block_size", lambda *args: 64)
-    shared = split_from(monkeypatch, 256)
-    res = mj.estimate(PROBLEM, 0, 24_000, method=method, devices=1)
-    assert len(shared) > 300
-    assert_agrees(res.value, res.stderr, iid_value(3), cap=0.06)
-    assert res.gap.value > 6 * res.stderr
 
 
 @pytest.mark.slow

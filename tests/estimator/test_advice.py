@@ -19,8 +19,7 @@ def damaged(part, field, value):
     ("part", "field", "value", "need"),
     [
         ("audits", "budget", 1.0, "sum to under 1"),
-        ("audits", "r", 0.5, "a finite cost"),
-        ("audits", "children", 7.0, "two equal halves"),
+        ("audits", "children", 0.0, "an audit has children"),
         ("mixture", "shares", [0.28] + [0.03] * 24, "the chances drawn with"),
         ("mixture", "drifts", 0.1, "some paths never drift"),
     ],

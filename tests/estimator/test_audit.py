@@ -6,24 +6,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import assert_mean
+from scipy.stats import norm
 
-from musejax._engine.audits import DEEPEST
-from musejax._estimator.advice import Schedule
-from musejax._estimator.guided import UNITS, Auditor, Picked, chance_units
-from musejax._guides.plan import R
-from musejax._methods.schedule import tail_index
+from musejax._engine.audits import Rounds
+from musejax._estimator.advice import most_reach
+from musejax._estimator.audit import Auditor, Evidence, Picked
+from musejax._estimator.guided import UNITS, chance_units
+from musejax._guides.plan import no_audits
 from musejax._problem.node import Stopping
 
 seeds = st.integers(0, 2**32 - 1)
-
-
-@jax.jit
-def term(caution, level, means):
-    """D_N at a node that stops for 0, with M = 32, from means (4, 2, audits)."""
-    auditor = Auditor(Schedule(32, None, None, growth=1 / 8, steepness=1 / 6), Stopping())
-    offers = np.zeros((2, means.shape[-1]))
-    picked = Picked(offers, option=1, chance=1, value=0.0, presumed=0.0, scale=1, caution=caution)
-    return auditor.settle(picked, level, 1, means[:, :, None])
+AUDITS = 4000
+AUDITOR = Auditor(no_audits(1).schedule, Stopping())  # with the library's own numbers
+after_round = jax.jit(Auditor.after_round)
 
 
 @given(seeds, st.floats(-9, 2), st.floats(0.001, 0.9))
@@ -34,31 +29,61 @@ def test_a_path_stays_within_its_budget(seed, scale, budget):
     assert np.sum(units, dtype=float) <= budget * UNITS * 1.001 + asked.size
 
 
-def audit_terms(mean, caution, levels=11, audits=4000):
-    """Each level's `D` (levels, audits) for normal children of deviation 1, with M = 32."""
-    random, terms = np.random.default_rng(0), []
-    for level in range(levels):
-        half = 16 * 2**level
-        values = random.normal(mean, half**-0.5, (2, audits))
-        squares = values**2 + random.chisquare(half - 1, (2, audits)) / half
-        terms.append(term(caution, level, np.array([values, squares, 0 * values, 0 * values])))
-    return np.array(terms, float)
+def audits(mean, caution=8.0, count=24, seed=0):
+    """Each round's D, P and children (rounds, audits), for normal children of deviation 1.
+
+    The rule stops for 0, and every audit is followed through all the rounds.
+    """
+    random = np.random.default_rng(seed)
+    ones = np.ones(AUDITS)
+    stops = np.ones(AUDITS, np.int32)
+    picked = Picked(np.zeros((2, AUDITS)), stops, ones, 0 * ones, 0 * ones, ones, caution * ones)
+    rounds = Rounds(0 * ones, ones, np.zeros((4, 1, AUDITS)))
+    found = []
+    for n in range(count):
+        size = 32 * 2 ** max(n - 1, 0)
+        values = random.normal(mean, size**-0.5, AUDITS)
+        squares = values**2 + random.chisquare(size - 1, AUDITS) / size
+        means = np.array([values, squares, 0 * ones, 0 * ones])[:, None]
+        reach = np.asarray(rounds.reach, float)
+        term, rounds, _ = after_round(AUDITOR, picked, rounds, means, stops.astype(np.uint32))
+        found.append([term * reach, reach, size * ones])
+    return np.moveaxis(found, 1, 0)
 
 
-def test_shrinking_gives_an_exact_tie_a_finite_variance():
-    chances = R[0] * (1 - R[0]) ** np.arange(11)
-    plain, shrunk = ((audit_terms(0.0, z2) ** 2).mean(axis=1) / chances for z2 in (0.0, 30.0))
-    assert plain[-1] > 2 * plain[1] and shrunk[-1] < shrunk[1] / 10
-    assert shrunk.sum() < plain.sum() / 100
+@pytest.mark.parametrize("caution", [0.1, 8.0, 36.0])
+def test_shrinking_gives_an_exact_tie_a_finite_variance(caution):
+    """By quadrature over a mean in standard errors. `L_n` bounds the size of `D_n`."""
+    schedule = AUDITOR.schedule
+    t = np.linspace(0, 10, 1001)
+
+    def added(n):
+        z_squared = np.full(t.size, caution + schedule.growth * n)
+        losses = np.asarray(AUDITOR.loss(Evidence(np.stack([t, 0 * t]), 1.0, z_squared)), float)
+        return losses**2 @ norm.pdf(t) / 2.0**n / most_reach(n, schedule.patience)
+
+    assert 0 < added(90) < added(70) / 10 < added(50) / 100
 
 
-@pytest.mark.parametrize("loss", [0.1, 0.5])
+@pytest.mark.parametrize("loss", [0.02, 0.1, 0.5])
 def test_shrinking_only_defers_a_real_loss(loss):
-    terms = audit_terms(loss, 30.0)
-    assert terms[0].mean() < loss / 2
-    assert_mean(terms.sum(axis=0), loss, cap=0.005)
+    differences, _, _ = audits(loss, caution=36.0)
+    assert differences[0].mean() < loss / 2
+    assert_mean(differences.sum(axis=0), loss, cap=0.005)
 
 
-def test_audits_levels_keep_the_variance_finite_at_every_depth():
-    r = R[np.minimum(np.arange(DEEPEST), R.size - 1)]
-    assert min(tail_index(r[:depth]) for depth in range(1, DEEPEST)) > 2
+@given(seeds, st.floats(-3, 3), st.floats(8, 36))
+def test_the_expected_cost_is_bounded_and_every_round_has_a_chance(seed, mean, caution):
+    _, reach, sizes = audits(mean, caution, count=12, seed=seed)
+    assert (np.diff(reach, axis=0) <= 0).all() and reach.min() > 2.0**-11 / 64 / 7
+    assert (reach * sizes).sum(axis=0).max() < 5.5 * 32
+
+
+@pytest.mark.parametrize("gain", [-2.0, 2.0])
+def test_a_clear_decision_ends_an_audit_and_doubt_prolongs_it(gain):
+    clear, tied = ((reach * sizes).sum(axis=0).mean() for _, reach, sizes in map(audits, (gain, 0)))
+    assert clear < 1.15 * 32 and tied > 3 * 32
+
+
+def test_huge_audits_are_rare_even_at_a_tie():
+    assert audits(0.0)[1][15].mean() < 5e-7  # a million children

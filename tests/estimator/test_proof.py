@@ -6,9 +6,9 @@ The estimator's own functions run on every outcome of their random numbers:
   So no chance that the estimator claims is taken on trust.
 - A normal takes whole values, with chances in proportion to its density. A whole drift moves that
   law just as it moves the normal one, so importance weights are exact.
-- An audit's children go up or down, and all counts of each in both halves are summed. Each stands
+- An audit's children go up or down, and all counts of each in every round are summed. Each stands
   at the enumerated mean of the draws that begin so, which is the proof's induction.
-- Levels past `TOP` are closed by telescoping, with the finite-sample mean from `Tree.loss`.
+- Rounds and levels past `TOP` are closed by telescoping, with the mean of `Tree.loss` there.
 
 The engine's own draws are then replayed, one by one, through a plain recursion.
 """
@@ -28,13 +28,14 @@ from scipy.stats import binom, norm
 import musejax as mj
 from musejax._base.compile import compiled
 from musejax._engine import faults
-from musejax._engine.audits import Ends
+from musejax._engine.audits import Ends, Rounds
 from musejax._engine.current import current
 from musejax._engine.packed import Packed
 from musejax._engine.random import Stream, fold, key_words
 from musejax._engine.tree import Parents
 from musejax._estimator import guided, keys
 from musejax._estimator.advice import Advice, Schedule
+from musejax._estimator.audit import Auditor, Evidence, Picked
 from musejax._estimator.controls import Leading, Straight
 from musejax._estimator.drift import Mixture
 from musejax._estimator.levels import draw_levels
@@ -45,10 +46,10 @@ NORMALS = np.arange(-6.0, 7)  # Those beyond have a chance of 2e-11.
 CHANCES = norm.pdf(NORMALS) / norm.pdf(NORMALS).sum()
 UP = CHANCES[NORMALS > 0].sum()
 ROUNDING = 1e-8
-STAGES, TOP, LANES = 3, 4, 1536
+STAGES, TOP, LANES = 3, 3, 1536
 DISCOUNT = 0.75
-R = np.array([0.62, 0.7, 0.66])  # by stage, or by depth
-GROWTH, STEEPNESS = 1 / 8, 1 / 6
+R = np.array([0.62, 0.7, 0.66])  # by stage
+PATIENCE, CLEAR, LEAST_DOUBT, GROWTH, STEEPNESS = 3.0, 0.7, 0.3, 0.8, 1 / 6
 # What stopping gains at each stage and node, the last first. Under -0.3 the other party cancels.
 GAINS = {(2, 0): -0.1, (2, 1): 0.5, (2, 6): -0.4, (2, 7): 0.05, (1, 0): -0.05, (1, 1): -0.35}
 
@@ -66,10 +67,12 @@ def in_float64():
 class Tree:
     """A problem whose nodes are numbered, with its solution in plain Python."""
 
-    def __init__(self, kind, *, minimize=False, floors=False, start=0):
+    def __init__(self, kind, *, minimize=False, floors=False, start=0, merges=False):
         self.kind = kind
         self.minimize = minimize
         self.start = start
+        # What a move down or up, and an action, add to a child's number.
+        self.branches = np.array([[0, 0, 0], [1, 1, 5]] if merges else [[0, 2, 4], [1, 3, 5]])
         self.last = start + STAGES
         self.ways = 3 if kind == "actions" else 1
         # By stage, node, and action or else cash, reward and cancel.
@@ -90,12 +93,12 @@ class Tree:
             self.table[k, node, 1:] = going_on + side * np.array([gain, gain + 0.3])
 
     def problem(self):
-        table, floors = jnp.asarray(self.table), jnp.asarray(self.floors)
+        table, floors, branches = map(jnp.asarray, (self.table, self.floors, self.branches))
         shared = {"noise": mj.Normal(), "discount": DISCOUNT, "minimize": self.minimize}
         init = 0, 0.0  # the node, and its normal, which tells paths apart
 
         def step(k, x, a, z):
-            return (6 * x[0] + 2 * a + (z > 0.5)) % 6**STAGES, z
+            return (6 * x[0] + branches[1 * (z > 0.5), a]) % 6**STAGES, z
 
         def column(i):
             return lambda k, x: table[jnp.minimum(k, 7), x[0], i]
@@ -141,7 +144,7 @@ class Tree:
     def going_on(self, k, node, way=0):
         """By backward induction."""
         total = 0
-        for child, chance in (6 * node + 2 * way, 1 - UP), (6 * node + 2 * way + 1, UP):
+        for child, chance in zip(6 * node + self.branches[:, way], (1 - UP, UP), strict=True):
             offers = self.offers(k + 1, child)
             if k + 1 == self.last:
                 total += chance * self.last_value(offers)
@@ -154,20 +157,28 @@ class Tree:
         worths = self.worths(picked.offers, means)
         return self.value(worths) - worths[picked.option]
 
-    def loss(self, picked, level, values, corrections):
-        """L_N as docs/theory.md states it, from children's draws (children, ways)."""
+    def evidence(self, picked, n, values, corrections, squares):
+        """The gains, their errors and z, as docs/theory.md states them.
+
+        The arrays are (children, ways). `squares` are those of the corrections.
+        """
         children = len(values)
-        limit = picked.scale * children / 2
-        worths = self.worths(picked.offers, (values + corrections.clip(-limit, limit)).mean(0))
-        gains = worths - worths[picked.option]
+        of_corrections = squares.mean(0) / children
         if self.ways > 1:
             values = values - values[:, [picked.option]]
-        variance = values.var(0) + (corrections**2).mean(0)
-        if self.ways > 1:
-            variance = variance + variance[picked.option]
-        z_squared = picked.caution * (1 + GROWTH * level)
-        threshold = np.sqrt(z_squared * variance / children) + 1e-300
-        kept = (np.minimum(abs(gains), threshold) / threshold) ** (STEEPNESS * z_squared)
+            of_corrections = of_corrections + of_corrections[picked.option]
+        worths = self.worths(picked.offers, values.mean(0))
+        added = self.worths(np.zeros(len(worths)), corrections.mean(0))
+        counted = (added - added[picked.option]) / (1 + of_corrections / picked.scale**2)
+        errors = np.sqrt(values.var(0) / children + of_corrections)
+        gains = worths - worths[picked.option] + counted
+        return gains, errors + 0 * counted + 1e-300, np.sqrt(picked.caution + GROWTH * n)
+
+    def loss(self, picked, n, values, corrections, squares=None):
+        """L_n."""
+        squares = corrections**2 if squares is None else squares
+        gains, errors, z = self.evidence(picked, n, values, corrections, squares)
+        kept = (np.minimum(abs(gains), z * errors) / (z * errors)) ** (STEEPNESS * z**2)
         return self.value(gains * kept)
 
 
@@ -176,6 +187,7 @@ TREES = {
     "floors": Tree("stopping", floors=True),
     "minimize": Tree("stopping", minimize=True),
     "actions": Tree("actions"),
+    "actions that merge": Tree("actions", merges=True),
     "game": Tree("game"),
     "minimized game": Tree("game", minimize=True),
     "endless": Tree("endless"),
@@ -206,7 +218,9 @@ class Careless(NamedTuple):
 
     @property
     def schedule(self):
-        return Schedule(np.array(2.0), R, jnp.array(self.budget), GROWTH, STEEPNESS)
+        return Schedule(
+            np.array(2.0), jnp.array(self.budget), PATIENCE, CLEAR, LEAST_DOUBT, GROWTH, STEEPNESS
+        )
 
     @property
     def mixture(self):
@@ -229,7 +243,7 @@ class Careless(NamedTuple):
             controls=[Leading([Straight(0.2 + wobble / 3)])],
             audit_rate=0.7 + wobble / 4,
             presumed=0.3 + wobble / 10,
-            scale=0.02 + wobble**2 / 50,  # so small that corrections meet their limit
+            scale=0.1 + wobble**2 / 10,  # so small that corrections count only in part
             caution=6 + wobble,
             broken=wobble > 1,
             noted=lambda notes, weight, picked: notes,
@@ -331,40 +345,47 @@ def _paths(problem, guide, parents, is_used, script, depth):
 
 
 @light
-def _family(auditor, script, depth):
-    return auditor.family(script, 1, depth)
+def _rounds(auditor, picked, ends, corrections, ups):
+    """Each round's term for each outcome, times the counted chance of reaching that round.
 
-
-@light
-def _settled(auditor, picked, ends, corrections, level, p, size, ups, downs):
-    """The audit's term for each outcome. The children's lanes are the two moves, by ways."""
+    The children's lanes are the two moves, by ways. `ups` is (rounds, outcomes).
+    """
 
     def spread(lanes):
         return jax.tree.map(lambda x: jnp.repeat(x[..., None], lanes, -1), picked)
 
-    excess, square = auditor.of_path(spread(corrections.size), ends)
-    more, below, added = auditor.of_correction(spread(corrections.size), size, corrections)
-    terms = jnp.stack([excess, square + more, below, added]).reshape(4, 2, auditor.ways)
-    means = jnp.einsum("tmw,mho->thwo", terms, jnp.stack([downs, ups])) / (size / 2)
-    return auditor.settle(spread(ups.shape[1]), level, p, means)
+    lanes = ups.shape[1]
+    parents = spread(corrections.size)
+    terms = auditor.of_path(parents, ends) + auditor.of_correction(parents, corrections)
+    terms = jnp.stack(terms).reshape(4, 2, auditor.ways)
+
+    def one_round(carry, ups):
+        rounds, reached = carry
+        share = ups / auditor.size(rounds)
+        means = jnp.einsum("tmw,mo->two", terms, jnp.stack([1 - share, share]))
+
+        def with_words(words):
+            return auditor.after_round(spread(lanes), rounds, means, words.astype(jnp.uint32))
+
+        def halved(i, count):  # It goes on under so many words, which are the smallest.
+            more = count + (WORDS >> i)
+            return jnp.where((more <= WORDS) & with_words(more - 1)[2], more, count)
+
+        count = jax.lax.fori_loop(0, 33, halved, jnp.zeros(lanes, int))
+        term, rounds, _ = with_words(0 * count)
+        return (rounds, reached * count / WORDS), (reached * term, reached)
+
+    first = Rounds(jnp.zeros(lanes), jnp.ones(lanes), jnp.zeros((4, auditor.ways, lanes)))
+    return jax.lax.scan(one_round, (first, jnp.ones(lanes)), ups)[1]
 
 
-@functools.cache
-def audit_levels(node, depth, top):
-    auditor = guided.Auditor(Careless(0).schedule, node, run=2)
-    return auditor, each_level(lambda script: _family(auditor, script, depth), top)
-
-
-def audit_terms(node, depth, picked, ends, corrections, top):
-    """By level, `p(N)` times the mean of what an audit adds."""
-    auditor, levels = audit_levels(node, depth, top)
-    terms = []
-    for counted, level, p, size in levels:
-        ups, downs, chances = halves(int(size), top)
-        ups, downs = (np.where(chances > 0, counts, 0) for counts in (ups, downs))
-        found = _settled(auditor, picked, ends, corrections, level, p, size, ups, downs)
-        terms.append(counted * chances @ found)
-    return np.array(terms)
+def audit_terms(node, picked, ends, corrections):
+    """By round, the mean of what an audit adds, and each outcome's chance of reaching it."""
+    sizes = np.array([2, *2 * 2 ** np.arange(TOP)])
+    ups = np.indices(sizes + 1).reshape(sizes.size, -1)
+    auditor = Auditor(Careless(0).schedule, node, run=2)
+    terms, reached = jax.device_get(_rounds(auditor, picked, ends, corrections, ups))
+    return terms @ binom.pmf(ups, sizes[:, None], UP).prod(0), reached
 
 
 class Enumeration:
@@ -440,7 +461,7 @@ class Enumeration:
         self.audited.add(depth)
         tree, picked = self.tree, pick.node
         ends, corrections = self.by_move(pick, depth + 1)
-        terms = audit_terms(self.problem._node, depth, picked, ends, corrections, TOP)
+        terms = audit_terms(self.problem._node, picked, ends, corrections)[0]
         values, corrections = np.reshape([ends.value + ends.presumed, corrections], (2, 2, -1))
         at_top = finite_sample_mean(
             lambda moves: tree.loss(picked, TOP, values[moves], corrections[moves]), 2 * 2**TOP
@@ -465,24 +486,41 @@ def test_guided_muse_has_the_exact_mean_for_any_guide(name):
     assert audited == {0, 1}
 
 
-@pytest.mark.parametrize(("option", "loss"), [(0, 0), (1, 1.5 + 2 * UP)])
-def test_an_audits_levels_telescope_and_tend_to_the_loss(option, loss):
-    """The first levels hold a child's correction back, and shrink what is left of the loss."""
-    tree, top = TREES["stopping"], 8
-    picked = guided.Picked(np.array([0, -1.5]), option, 0.25, 0.4, 0.3, scale=0.1, caution=20.0)
+def test_a_node_that_all_the_ways_of_a_child_share_is_not_audited():
+    """In this tree a move down merges all the actions, and a move up only two of the three."""
+    enumeration = Enumeration(TREES["actions that merge"], Careless(9.0))
+    root = lane_of(jax.device_get(guided._root(enumeration.problem)).opened(), 0)
+    ends, corrections = enumeration.by_move(root._replace(stage=np.int32(1)), 1)
+    down, up = np.reshape(abs(ends.presumed) + abs(corrections), (2, 3))
+    assert not down.any() and up.all()
+
+
+@pytest.mark.parametrize(("option", "reward", "loss"), [(0, 0.5, 0), (1, -1.5, 1.5 + 2 * UP)])
+def test_an_audits_rounds_telescope_and_tend_to_the_loss(option, reward, loss):
+    """The first rounds hold a child's correction back, and shrink what is left of the loss."""
+    tree = TREES["stopping"]
+    node = tree.problem()._node
+    picked = Picked(np.array([0, reward]), option, 0.25, 0.4, 0.3, scale=0.5, caution=9.0)
     picked = jax.tree.map(np.asarray, picked)
     ends = Ends(np.ones(2, bool), np.array([0.0, -1]), np.zeros(2), *[None] * 4)
     corrections = np.array([0.0, 3])
-    terms = audit_terms(tree.problem()._node, 0, picked, ends, corrections, top)
+    terms, reached = audit_terms(node, picked, ends, corrections)
+    assert reached[TOP].max() > 1.5 * reached[TOP].min()  # What it has seen matters.
     sums = picked.presumed + picked.chance * np.cumsum(terms)
-    for level in range(top + 1):
+    for n in range(TOP + 1):
 
-        def at_level(moves, level=level):
-            return tree.loss(picked, level, ends.value[moves, None], corrections[moves, None])
+        def in_round(moves, n=n):
+            return tree.loss(picked, n, ends.value[moves, None], corrections[moves, None])
 
-        assert sums[level] == pytest.approx(finite_sample_mean(at_level, 2 * 2**level), abs=1e-12)
-    assert sums[0] <= loss / 2
-    assert sums[-1] == pytest.approx(loss, abs=1e-12)
+        assert sums[n] == pytest.approx(finite_sample_mean(in_round, 2 * 2**n), abs=1e-12)
+    assert abs(sums[0] - loss) > 0.05
+
+    auditor = Auditor(Careless(0).schedule, node, run=2)
+    both = in_lanes(picked, 2)
+    terms = auditor.of_path(both, ends) + auditor.of_correction(both, corrections)
+    means = (np.array(terms) @ [1 - UP, UP])[:, None, None]
+    limit = auditor.loss(auditor.evidence(in_lanes(picked, 1), np.array([50.0]), means))
+    assert limit.item() == pytest.approx(loss, abs=1e-12)
 
 
 class Recording:
@@ -495,6 +533,7 @@ class Recording:
         self.families = collections.defaultdict(list)
         self.keys = []
         self.depths = set()
+        self.went_on = []  # after each round: its chance, and whether it did
 
     def draws(self, n):
         key = key_words(0)
@@ -519,26 +558,40 @@ class Recording:
         return found
 
     def children(self, parent, depth):
-        """Their values, their corrections and their nodes."""
+        """Their values, their corrections, those rounds' squares, and their nodes."""
         ends, picks = jax.tree.map(lambda *x: np.hstack(x), *self.families.pop(parent))
         ends = ends.opened()
-        corrections, nodes = np.zeros(ends.nodes.size), ends.nodes.copy()
+        corrections, squares = np.zeros((2, ends.nodes.size))
+        nodes = ends.nodes.copy()
         for lane in np.flatnonzero(ends.audited & ends.exists):
             picked = lane_of(picks.opened().node, lane)
-            corrections[lane], more = self.audit(picks.words[:, lane].tobytes(), picked, depth)
+            terms, more = self.audit(picks.words[:, lane].tobytes(), picked, depth)
+            corrections[lane] = terms.sum()
+            squares[lane] = terms @ terms
             nodes[lane] += more
-        return np.where(ends.exists, ends.value + ends.presumed, 0), corrections, nodes
+        return np.where(ends.exists, ends.value + ends.presumed, 0), corrections, squares, nodes
 
     def audit(self, parent, picked, depth):
         self.depths.add(depth)
-        values, corrections, nodes = (
-            x.reshape(-1, self.tree.ways) for x in self.children(parent, depth + 1)
-        )
-        level = np.log2(len(values) / 8)
-        whole = self.tree.loss(picked, level, values, corrections)
-        below = [self.tree.loss(picked, level - 1, values[i::2], corrections[i::2]) for i in (0, 1)]
-        difference = whole - (np.mean(below) if level else picked.presumed)
-        return difference / (picked.chance * R[depth] * (1 - R[depth]) ** level), nodes.sum()
+        *found, nodes = (x.reshape(-1, self.tree.ways) for x in self.children(parent, depth + 1))
+        auditor = Auditor(self.guide.schedule, self.problem._node)
+        terms = []
+        reach = 1
+        for n in range(int(np.log2(len(nodes) / 8)) + 1):
+            seen = [x[: 8 * 2**n] for x in found]
+            halves = zip(*(np.split(x, 2) for x in seen), strict=True)
+            before = np.mean([self.tree.loss(picked, n - 1, *half) for half in halves])
+            difference = self.tree.loss(picked, n, *seen) - (before if n else picked.presumed)
+            terms.append(difference / (picked.chance * reach))
+            gains, errors, z = self.tree.evidence(picked, n, *seen)
+            doubt = _doubt(auditor, *in_lanes((picked, Evidence(gains, errors, z**2)), 1)).item()
+            chance = min(doubt / 2 ** (n + 1) / (1 + ((n + 1) / PATIENCE) ** 8) / reach, 1)
+            self.went_on.append((chance, len(nodes) > 8 * 2**n))
+            reach *= chance
+        return np.array(terms), nodes.sum()
+
+
+_doubt = light(Auditor.doubt)
 
 
 @pytest.mark.parametrize("name", ["actions", "endless from later"])
@@ -546,11 +599,13 @@ def test_the_guided_walk_is_the_recursion(name):
     tree = TREES[name]
     recording = Recording(tree, Careless(9.0))
     values, paths = recording.draws(200)
-    own, corrections, nodes = recording.children(next(iter(recording.families)), 0)
+    own, corrections, _, nodes = recording.children(next(iter(recording.families)), 0)
     assert recording.depths == {0, 1}
     assert not recording.families
     assert len(set(recording.keys)) == len(recording.keys) > 2
     np.testing.assert_array_equal(paths.nodes, nodes)
+    chances, went_on = np.transpose(recording.went_on)
+    assert abs(went_on.sum() - chances.sum()) < 4 * (chances @ (1 - chances)) ** 0.5 < went_on.sum()
     lasting = DISCOUNT if tree.start else 1  # Two stages are discounted, and a third is past.
     np.testing.assert_allclose(values, lasting * (own + corrections), rtol=1e-4, atol=1e-6)
 
@@ -565,11 +620,11 @@ def test_chances_that_sum_to_over_one_are_a_fault():
         faults.raise_if_any(ends.fault)
 
 
-def test_paths_children_and_levels_have_keys_of_their_own():
-    auditor = guided.Auditor(None, None)
+def test_paths_children_and_rounds_have_keys_of_their_own():
+    auditor = Auditor(None, None)
     key = key_words(0)
     found = [auditor.paths_key(key, 5, are_children) for are_children in (False, True)]
-    found += [auditor.levels_key(key, 5), fold(key, 5, keys.RULE_PATHS)]
+    found += [auditor.rounds_key(key, 5), fold(key, 5, keys.RULE_PATHS)]
     assert len(np.unique(found, axis=0)) == 4
 
 

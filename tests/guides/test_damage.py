@@ -2,6 +2,7 @@
 
 import functools
 import json
+import re
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ import musejax as mj
 from musejax._base import files
 
 REFUSED = "would bias the draws|is damaged"
+UNREAD = r"origin.audits|audits.r$"  # audits for other problems, and the law of an audit's level
 
 
 @pytest.fixture(autouse=True)
@@ -28,8 +30,8 @@ def arrays_of(kind):
 
 
 def numeric(kind):
-    """Those that are read. Old files also hold audits for other problems."""
-    arrays = {k: x for k, x in arrays_of(kind).items() if not k.startswith("origin.audits")}
+    """Those that are read."""
+    arrays = {k: x for k, x in arrays_of(kind).items() if not re.match(UNREAD, k)}
     return {name: x for name, x in arrays.items() if x.dtype.kind != "U" and x.size}
 
 
@@ -65,7 +67,7 @@ def test_an_array_of_nan_or_of_text_is_refused(kind, tmp_path):
         ("values.coefficients", lambda x: x[1:]),
         ("mixture.shares", lambda x: np.ones(1)),
         ("mixture.controlled", lambda x: x * 1.0),
-        ("audits.r", lambda x: x[:0]),
+        ("audits.budget", lambda x: x[:0]),
         ("audits.rate", np.negative),
     ],
 )

@@ -1,0 +1,54 @@
+"""To be joined with `tuning.py`: the tuned numbers of audits."""
+
+
+class Risks:
+    """What an audit may find at a node. The audit probability is in proportion to that."""
+
+    BAND = 1.5  # uncertainties from the boundary, at which the risk has fallen to about a third
+    NOISE_KEPT = 0.15  # the least share of an audit's noise that shrinking leaves in its finding
+    KEPT_PER_CHANCE = 6  # All the noise is kept if one loss in about this many would be real.
+    MOST_LEVERAGE = 30  # Beyond this, a few far states would take all the audits.
+    EARLY_SHARE = 3  # A node takes at most this times an even share of its path's budget.
+
+
+class Shrinking:
+    """How warily an audit takes a small loss: see `_estimator/audit.py`."""
+
+    # z² is the least of these, less this times the log of the chance that a loss is real. So where
+    # the guide is sure, a false loss is about as rare as a real one.
+    RANGE = 8.0, 36.0
+    PER_LOG_CHANCE = 3
+    GROWTH = 1.0  # with each round. Any amount gives an exact tie a finite variance.
+    STEEPNESS = 1 / 8  # A gentle cut spreads a real loss over many rounds, and so over many audits.
+
+
+class Rounds:
+    """When an audit goes on: see `Schedule`."""
+
+    PATIENCE = 9.0  # By then one audit has as many children as all those of a usual run.
+    CLEAR = 3.0
+    LEAST_DOUBT = 1 / 64  # A clear audit may yet meet a rare child, which weighs this much more.
+    USUAL_FAMILY = 2.5  # the children that an audit then takes in all, over M
+
+
+class Plans:
+    """How many audits to make, and with how many children M."""
+
+    USUAL_CHILDREN = 32  # Shrinking needs a fair estimate of their variance.
+    FEWEST_AUDITS = 1 / 200  # a draw, so that 100,000 draws have hundreds
+    # The variance of an audit's finding, over the square of its node's risk. It lies mostly in rare
+    # findings, which make an error bar unsteady, so this is about three times what is measured.
+    NOISE = 30.0
+    MOST_WORK = 6.0  # that audits may add, as a multiple of the rule's
+    IDLE_WORK = 0.3  # Audits that have next to nothing to find add at most this much.
+    MOST_THINNING = 4  # Long runs divide the audit rate by at most this, and still see hundreds.
+    MOST_RAISED = 30  # times, by which a rate makes up for the audits that paths cannot take
+    FAR_SHARE = 0.25  # Audits far from the boundary guard against errors that the pilot missed.
+    # An audit expects this many nested ones for each node in doubt on a child's path, within these
+    # limits. More would cost as much as they gain, as most lie under decisions that are right.
+    NESTED = 0.5
+    NESTED_RANGE = 0.05, 0.6
+    # The most children that a nested path may expect, by depth. The last holds for all deeper paths
+    # and is below 1, so a draw's expected cost is linear in the horizon.
+    MOST_OFFSPRING = 3, 3, 3, 0.7
+    WHOLE_BUDGET = 0.9  # of the chance that a path has an audit; the rest allows for rounding up
