@@ -31,7 +31,8 @@ def log_with_moments(variance: Array, third: Array, z: Array) -> jax.Array:
     excess = (third - (3 + variance) * variance**2) / (1 + variance) ** 3
     excess = jnp.log1p(excess.clip(1e-6 - 1, 1))
     b = excess / (6 * jnp.maximum(spread + excess, spread / 4))
-    b /= jnp.sqrt(1 + b**2 * (4 / spread + 64 * (b > 0)))  # This leaves `a` a share of the spread.
+    # This keeps b below 1/8, and leaves `a` a share of the spread.
+    b /= jnp.sqrt(1 + 4 * b**2 / spread + 64 * jnp.maximum(b, 0) ** 2)
     of_b = jnp.log1p(4 * b**2 / (1 - 4 * b)) / 2
     return log_quadratic(jnp.sqrt((spread - of_b) * (1 - 2 * b) * (1 - 4 * b)), b, z)
 

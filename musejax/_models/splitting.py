@@ -60,6 +60,7 @@ class _Edges(NamedTuple):
 
     def around(self, x: Vector) -> "_Edges":
         """Without those that a drift has taken x past, by more than rounding."""
+        x = lax.stop_gradient(x)
         low = jnp.where(x < self.low - self.above, -jnp.inf, self.low)
         high = jnp.where(x > self.high + self.below, jnp.inf, self.high)
         return self._replace(low=low, high=high)
@@ -69,7 +70,8 @@ class _Edges(NamedTuple):
 
     def closeness(self, x: Vector) -> Vector:
         """1 over the distance from the nearer one, which is negative for the upper. Else 0."""
-        room = jnp.where(x - self.low <= self.high - x, x - self.low, x - self.high)
+        is_low = lax.stop_gradient((x - self.low) - (self.high - x)) <= 0
+        room = x - jnp.where(is_low, self.low, self.high)
         is_finite = jnp.isfinite(lax.stop_gradient(room))
         return is_finite / jnp.where(is_finite, room, 1)
 
@@ -142,7 +144,8 @@ class Dynamics(Record):
         found, margins = [], []
         for side, edges in (1, survey.low), (-1, survey.high):
             exists = jnp.isfinite(edges)
-            size = jnp.abs(self._own_rows(t, x, jnp.where(exists, edges, x))).sum(1)
+            rows = self._own_rows(t, x, jnp.where(exists, edges, x))
+            size = jnp.abs(lax.stop_gradient(rows)).sum(1)
             holds = exists & (side * (x - edges) >= 0) & ((size == 0) | ~jnp.isfinite(size))
             found.append(jnp.where(holds, edges, -side * jnp.inf))
             rounding = 4 * jnp.finfo(x.dtype).eps * jnp.where(exists, jnp.abs(edges), 0)

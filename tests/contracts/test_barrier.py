@@ -3,10 +3,20 @@
 import numpy as np
 import pytest
 import zoo
-from finance_reference import TODAY, _quantlib, days, draws, normal_nodes, stop_optimally, tree
+from finance_reference import (
+    TODAY,
+    _quantlib,
+    days,
+    draws,
+    normal_nodes,
+    simulate,
+    stop_optimally,
+    tree,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import assert_agrees, assert_mean
+from scipy import stats
 
 import musejax as mj
 from musejax._contracts.bridge import _survival
@@ -48,6 +58,43 @@ def test_continuous_barriers_match_closed_forms(kind, terms, cap):
     assert_mean(draws(option, 10**6), closed_form(kind, **terms), cap=cap)
 
 
+STEPPED = {
+    "Heston": lambda: mj.Heston(
+        100, v0=0.09, kappa=1, theta=0.09, xi=0, rho=-0.7, rate=0.2, dividend=0.03, substeps=16
+    ),
+    "LocalVol": lambda: mj.LocalVol(100, lambda t, s: 0.3, 0.2, 0.03, substeps=16),
+    # The rate is a function, so the discount is that of the path.
+    "SDE": lambda: mj.SDE(
+        100, lambda t, x: 0.17 * x, lambda t, x: 0.3 * x, rate=lambda t, x: 0.2, substeps=32
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "terms"),
+    [
+        ("LocalVol", "Put", {"up": 115, "rebate": 20.0}),
+        pytest.param("Heston", "Call", {"down": 70, "up": 150}, marks=slow),
+        pytest.param("SDE", "Put", {"down": 80, "rebate": 20.0}, marks=slow),
+    ],
+)
+def test_stepped_models_that_are_a_gbm_match_its_closed_forms(name, kind, terms):
+    barrier = mj.Barrier(**terms, continuous=True)
+    option = mj.bermudan(STEPPED[name](), getattr(mj, kind)(100), [1], barrier=barrier)
+    assert_mean(simulate(option, 200_000)[1], closed_form(kind, **terms), cap=0.03)
+
+
+@slow
+def test_two_correlated_brownian_motions_stay_in_a_wedge():
+    """With a correlation of -1/2 the wedge is a sixth of the plane, which six images fill."""
+    model = mj.SDE([0, 0], lambda t, x: 0.0, lambda t, x: 1.0, corr=-0.5)
+    option = mj.bermudan(model, lambda x: 1.0, [1], barrier=mj.Barrier(down=-1, continuous=True))
+    inside = stats.multivariate_normal(cov=[[1, -0.5], [-0.5, 1]], seed=0).cdf
+    images = [(1, 1), (-1, 2), (-2, 1), (-1, -1), (1, -2), (2, -1)]
+    truth = sum((-1) ** i * inside(image) for i, image in enumerate(images))
+    assert_mean(draws(option, 400_000), truth, cap=1e-3)
+
+
 @slow
 def test_curves_cut_a_step_into_bridges_and_independent_assets_have_their_own():
     rate, vol = mj.Curve([0.3, 1], [0.2, 0.2]), mj.Curve([0.8, 1], [0.3, 0.3])
@@ -60,9 +107,13 @@ def test_curves_cut_a_step_into_bridges_and_independent_assets_have_their_own():
 @slow
 @pytest.mark.parametrize("paid", [{"cash": 15}, {"proportional": 0.15}])
 def test_a_dividend_may_drop_the_spot_through_the_barrier(paid):
-    model = mj.GBM(100, 1e-3, 0.1, discrete_dividends=mj.Dividends([0.4], **paid))
-    option = mj.bermudan(model, PUT, [1], barrier=mj.Barrier(down=90, continuous=True, rebate=2))
+    market = {"rate": 0.1, "discrete_dividends": mj.Dividends([0.4], **paid)}
+    barrier = mj.Barrier(down=90, continuous=True, rebate=2)
+    option = mj.bermudan(mj.GBM(100, 1e-3, **market), PUT, [1], barrier=barrier)
     np.testing.assert_allclose(draws(option, 1000), 2 * np.exp(-0.04), rtol=1e-5)
+    model = mj.LocalVol(100, lambda t, s: 1e-3, **market, substeps=2)
+    paid = simulate(mj.bermudan(model, PUT, [1], barrier=barrier), 10_000)[1]
+    assert_mean(paid, 2 * np.exp(-0.04), cap=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -56,6 +56,13 @@ def test_a_corridor_pays_for_the_side_that_is_met_first(years, rebate):
 
 
 @slow
+def test_under_heston_a_corridor_is_left_as_a_fair_game_is():
+    model = mj.Heston(100, v0=0.09, kappa=2, theta=0.09, xi=0.3, rho=-0.5, substeps=2)
+    call = mj.american(model, mj.Call(86), 0.3, barrier=barrier(down=96, up=102), steps=64)
+    assert_mean(held(call), 14, cap=0.015)
+
+
+@slow
 def test_each_of_two_assets_may_be_the_one_that_touches():
     """A sum of fair games is one too."""
     model, levels = mj.GBM([100, 50], [0.2, 0.4]), barrier(up=[105, 60])

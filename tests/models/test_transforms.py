@@ -37,6 +37,13 @@ MODELS = {
     "heston": lambda s, v, r: mj.Heston(
         s, rate=r, v0=v**2, kappa=1, theta=0.04, xi=v, rho=-0.5, substeps=8
     ),
+    "hestons": lambda s, v, r: mj.Heston(
+        s * np.array([1, 1.1]),
+        **{"rate": curve(r), "v0": v**2, "kappa": 1, "theta": 0.04, "xi": 9 * v, "rho": -0.5},
+        corr=v,
+        discrete_dividends=mj.Dividends([0.2, 0.7], cash=3),
+        substeps=2,
+    ),
 }
 SCORED = ["independent", "equal", "matrix", "curves", "cash", "proportional", "merton", "reverting"]
 
