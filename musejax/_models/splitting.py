@@ -121,7 +121,7 @@ class Dynamics(Record):
             z = self.mixer.correlate(normals)
             x = _turn(lambda x: self.diffusion_at(t, x)[:, 0], edges, span.years, x, z)
         else:
-            x = lax.scan(turn, x, np.arange(self.motions))[0]
+            x = lax.scan(turn, x, jnp.arange(self.motions))[0]
         return self._drifted(survey.speed, edges, t, span.years / 2, x)
 
     def _drifted(self, speed: Array, edges: _Edges, t: Scalar, years: Scalar, x: Vector) -> Vector:
