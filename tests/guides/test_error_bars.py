@@ -16,8 +16,8 @@ from scipy.stats import norm
 import musejax as mj
 from musejax._engine import audits
 from musejax._estimator.drift import Trail
+from musejax._guides.advising import _rival
 from musejax._guides.exploration import DISTANCES, mixture_of
-from musejax._guides.guide import _rival
 from musejax._guides.pilot import best_mixture
 
 # By convolution on a log-price grid, good to about 1e-6 of the value; and a cap on the error.
