@@ -76,7 +76,7 @@ STEPS = {
         ("the guess that children are centred on", "ends.presumed - «picked.value»", AUDIT),
         ("the noise that actions share", "«jnp.repeat(own, node.ways)»", ACTIONS),
         ("a child's correction", "return [«correction», _square", AUDIT),
-        ("how far corrections count", "(1 + «of_correction»)", AUDIT),
+        ("how far corrections count", "(1 + «of_correction»**2)", AUDIT),
         ("the mean of the old and the new children", "(«rounds.means» + new) / 2", AUDIT),
         ("the antithetic difference", "picked.presumed, «(old + fresh) / 2»", AUDIT),
         ("the round of the halves", "self.evidence(picked, «n» - 1", AUDIT),

@@ -117,7 +117,7 @@ class Auditor(Record):
         difference = self.loss(evidence) - jnp.where(n == 0, picked.presumed, (old + fresh) / 2)
         term = difference / (picked.chance * rounds.reach)
 
-        wanted = most_reach(n + 1, self.schedule.patience) * self.doubt(picked, evidence)
+        wanted = most_reach(n + 1, self.schedule.patience) * self.doubt(picked, n, evidence)
         units = jnp.ceil(jnp.minimum(wanted / rounds.reach, 1) * 2**_BITS)
         goes_on = (words >> (32 - _BITS) < units) & jnp.isfinite(term)
         return term, Rounds(n + 1, rounds.reach * units * 2.0**-_BITS, means), goes_on
@@ -140,10 +140,11 @@ class Auditor(Record):
             of_correction += chosen(of_correction, picked.option)
         # Few children have an audit, and one such correction could carry the mean across the
         # boundary from afar. So their mean counts only as far as its error is under the scale.
-        counted = gains(jnp.where(goes_on, correction, 0)) / (1 + of_correction)
+        share = 1 / (1 + of_correction**2)
+        added = share * gains(jnp.where(goes_on, correction, 0))
         return Evidence(
-            gains=gains(jnp.where(goes_on, excess, offers)) + counted,
-            errors=picked.scale * jnp.sqrt(of_excess + of_correction),
+            gains=gains(jnp.where(goes_on, excess, offers)) + added,
+            errors=picked.scale * jnp.sqrt(of_excess + of_correction * share**2),
             z_squared=picked.caution + self.schedule.growth * n,
         )
 
@@ -157,21 +158,23 @@ class Auditor(Record):
         kept = jnp.where(share < 1, share ** (self.schedule.steepness * z_squared), 1)
         return self.node.value(gains * kept)
 
-    def doubt(self, picked: Picked, evidence: Evidence) -> Floats:
-        """Near 1 if more children may well change the decision, and else near its least value."""
+    def doubt(self, picked: Picked, n: Floats, evidence: Evidence) -> Floats:
+        """Near 1 if more children may well change the loss, and else near its least value."""
         gains, errors, z_squared = evidence
-        is_own = row_index(gains) == picked.option
         sides = self.node.sides(picked.option)
+        # An option that neither differs from the rule's nor varies beside it is the same one.
+        is_rival = (sides != 0) & (gains > -jnp.inf) & ((gains != 0) | (errors != 0))
+        is_own = row_index(gains) == picked.option
         errors = jnp.where(is_own, 0, errors)
         # A rival's gain is in doubt while it is being shrunk: from about z / 2 errors to z.
         z = jnp.sqrt(z_squared)
-        leads = sides * gains - 0.75 * z * errors
-        leads = jnp.where(is_own | ((sides != 0) & (gains > -jnp.inf)), leads, -jnp.inf)
+        leads = jnp.where(is_own | is_rival, sides * gains - 0.75 * z * errors, -jnp.inf)
         best = first_largest(leads)
-        behind = (largest(leads) - leads) / jnp.hypot(errors, chosen(errors, best)) - z / 4
-        # Options that neither differ nor vary are one and the same.
-        contends = (row_index(gains) != best) & ~jnp.isnan(behind)
-        doubts = jnp.where(contends, 1 / (1 + (behind.clip(0) / self.schedule.clear) ** 4), 0)
+        error = jnp.hypot(errors, chosen(errors, best))
+        behind = jnp.maximum(largest(leads) - leads - z / 4 * error, 0)
+        # The children so far say nothing of a rare one, such as one with a large correction.
+        distance = behind / jnp.hypot(error, picked.scale * jnp.exp2(-n / 2))
+        doubts = (row_index(gains) != best) / (1 + (distance / self.schedule.clear) ** 4)
         return jnp.maximum(largest(doubts), self.schedule.least_doubt)
 
 

@@ -44,11 +44,12 @@ class Plans:
     MOST_THINNING = 4  # Long runs divide the audit rate by at most this, and still see hundreds.
     MOST_RAISED = 30  # times, by which a rate makes up for the audits that paths cannot take
     FAR_SHARE = 0.25  # Audits far from the boundary guard against errors that the pilot missed.
-    # An audit expects this many nested ones for each node in doubt on a child's path, within these
-    # limits. More would cost as much as they gain, as most lie under decisions that are right.
-    NESTED = 0.5
-    NESTED_RANGE = 0.05, 0.6
+    SHARP = 2.0  # M is at most this many times that whose noise equals the guide's error.
+    # An audit expects this many nested ones for each wrong decision on a child's path, within these
+    # limits. With fewer the variance would grow with each depth, and with more the work.
+    NESTED = 1.5
+    NESTED_RANGE = 0.05, 1.0
     # The most children that a nested path may expect, by depth. The last holds for all deeper paths
     # and is below 1, so a draw's expected cost is linear in the horizon.
-    MOST_OFFSPRING = 3, 3, 3, 0.7
+    MOST_OFFSPRING = 6, 6, 6, 0.7
     WHOLE_BUDGET = 0.9  # of the chance that a path has an audit; the rest allows for rounding up

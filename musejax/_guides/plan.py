@@ -7,7 +7,7 @@ that an audit would find there. Each node also keeps a floor, against errors tha
   they add the same share to both, and that sets their work.
 - Children go first to making audits sharp, until their noise is as small as the guide's error, and
   then to making more than the fewest audits.
-- Nested audits are as frequent as the nodes in doubt on a child's path, and under one an audit.
+- Nested audits are about as frequent as the wrong decisions on a child's path.
 """
 
 import math
@@ -114,6 +114,7 @@ def sized_audits(
 
     `length` is how many times longer than a quick one the run will be.
     """
+    error = quality.error_share
     thinning = min(length, Plans.MOST_THINNING)
     fewest = Plans.FEWEST_AUDITS / thinning
     per_child = Rounds.USUAL_FAMILY / quality.lengths  # in draws, for each child of a first round
@@ -129,21 +130,23 @@ def sized_audits(
 
     size = Plans.USUAL_CHILDREN
     outer, nested = measure(plan(size))
-    sharp = min(work(outer, size) / per_child / fewest, quality.error_share**-2)
     # With many actions each child is dear, and even the fewest audits need fewer children.
-    least = min(size, Plans.IDLE_WORK / per_child / fewest)
+    idle = min(size, Plans.IDLE_WORK / per_child / fewest)
+    sharp = min(max(work(outer, size) / per_child / fewest, idle), Plans.SHARP / error**2)
     # Chances are rounded up, which must add under a quarter of a child to a path.
     most = UNITS / 4 / _LARGEST_FAMILY / quality.error.size
-    other = RUN * max(round(min(max(sharp, least), most) / RUN), 1)
+    other = RUN * max(round(min(sharp, most) / RUN), 1)
     if not size / 1.5 < other < 1.5 * size:
         size = other
         outer, nested = measure(plan(size))
-    affordable = Plans.MOST_WORK / per_child / size
-    audits = max(work(outer, size) / per_child / size, min(fewest, affordable))
 
-    # Each node in doubt has a risk of about an audit's noise and the guide's error together.
-    in_doubt = nested.relative / math.hypot(size**-0.5, quality.error_share)
-    offspring = float(np.clip(Plans.NESTED * in_doubt, *Plans.NESTED_RANGE))
+    # Each node in doubt has a risk of about an audit's noise and the guide's error together. Only
+    # the error's share of that is a real loss, which a parent passes on whole.
+    wrong = nested.relative * error / (1 / size + error**2)
+    offspring = float(np.clip(Plans.NESTED * wrong, *Plans.NESTED_RANGE))
+    # Each depth lies later, where about half as many nodes are left.
+    cost = size * per_child * (1 + offspring / (1 - offspring / 2))
+    audits = max(work(outer, size) / cost, min(fewest, Plans.MOST_WORK / cost))
     rate = outer.rate(audits), nested.rate(offspring / size / Rounds.USUAL_FAMILY)
     return plan(size, rate, [outer.far, nested.far])
 

@@ -37,14 +37,15 @@ def audits(mean, caution=8.0, count=24, seed=0):
     random = np.random.default_rng(seed)
     ones = np.ones(AUDITS)
     stops = np.ones(AUDITS, np.int32)
-    picked = Picked(np.zeros((2, AUDITS)), stops, ones, 0 * ones, 0 * ones, ones, caution * ones)
+    scale = ones * 32**-0.5  # as where the guide expects a tie
+    picked = Picked(np.zeros((2, AUDITS)), stops, ones, 0 * ones, 0 * ones, scale, caution * ones)
     rounds = Rounds(0 * ones, ones, np.zeros((4, 1, AUDITS)))
     found = []
     for n in range(count):
         size = 32 * 2 ** max(n - 1, 0)
         values = random.normal(mean, size**-0.5, AUDITS)
         squares = values**2 + random.chisquare(size - 1, AUDITS) / size
-        means = np.array([values, squares, 0 * ones, 0 * ones])[:, None]
+        means = np.array([values, squares / scale**2, 0 * ones, 0 * ones])[:, None]
         reach = np.asarray(rounds.reach, float)
         term, rounds, _ = after_round(AUDITOR, picked, rounds, means, stops.astype(np.uint32))
         found.append([term * reach, reach, size * ones])
@@ -86,4 +87,4 @@ def test_a_clear_decision_ends_an_audit_and_doubt_prolongs_it(gain):
 
 
 def test_huge_audits_are_rare_even_at_a_tie():
-    assert audits(0.0)[1][15].mean() < 5e-7  # a million children
+    assert audits(0.0)[1][15].max() < 1 / 1.9e6  # a million children

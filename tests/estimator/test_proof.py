@@ -169,8 +169,9 @@ class Tree:
             of_corrections = of_corrections + of_corrections[picked.option]
         worths = self.worths(picked.offers, values.mean(0))
         added = self.worths(np.zeros(len(worths)), corrections.mean(0))
-        counted = (added - added[picked.option]) / (1 + of_corrections / picked.scale**2)
-        errors = np.sqrt(values.var(0) / children + of_corrections)
+        share = 1 / (1 + of_corrections**2 / picked.scale**4)
+        counted = share * (added - added[picked.option])
+        errors = np.sqrt(values.var(0) / children + of_corrections * share**2)
         gains = worths - worths[picked.option] + counted
         return gains, errors + 0 * counted + 1e-300, np.sqrt(picked.caution + GROWTH * n)
 
@@ -495,7 +496,7 @@ def test_a_node_that_all_the_ways_of_a_child_share_is_not_audited():
     assert not down.any() and up.all()
 
 
-@pytest.mark.parametrize(("option", "reward", "loss"), [(0, 0.5, 0), (1, -1.5, 1.5 + 2 * UP)])
+@pytest.mark.parametrize(("option", "reward", "loss"), [(0, 0.5, 0), (1, -0.4, 0.4 + 2 * UP)])
 def test_an_audits_rounds_telescope_and_tend_to_the_loss(option, reward, loss):
     """The first rounds hold a child's correction back, and shrink what is left of the loss."""
     tree = TREES["stopping"]
@@ -584,7 +585,9 @@ class Recording:
             difference = self.tree.loss(picked, n, *seen) - (before if n else picked.presumed)
             terms.append(difference / (picked.chance * reach))
             gains, errors, z = self.tree.evidence(picked, n, *seen)
-            doubt = _doubt(auditor, *in_lanes((picked, Evidence(gains, errors, z**2)), 1)).item()
+            doubt = _doubt(
+                auditor, *in_lanes((picked, float(n), Evidence(gains, errors, z**2)), 1)
+            ).item()
             chance = min(doubt / 2 ** (n + 1) / (1 + ((n + 1) / PATIENCE) ** 8) / reach, 1)
             self.went_on.append((chance, len(nodes) > 8 * 2**n))
             reach *= chance
