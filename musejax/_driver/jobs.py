@@ -106,7 +106,7 @@ class Done(NamedTuple):
 
 def blank_split(problem: Problem, method: Method, size: int) -> Split:
     """For blocks of this size."""
-    stages = range(1 if method._runs_on_host else problem.horizon)  # The last serves all later.
+    stages = range(1 if method._runs_on_host else problem.horizon)  # Guided runs put none off.
     nodes = np.array([method.expected_nodes(problem._replace(start=np.int32(k))) for k in stages])
     return Split.blank(problem, np.minimum(_HUGE * size * nodes[0] / nodes, 1e30))
 

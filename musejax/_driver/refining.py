@@ -6,16 +6,20 @@ the choice cannot bias the run, whose own draws measure the bias once more for i
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from musejax._base.checks import Array
 from musejax._base.clock import work_time
 from musejax._driver.blocks import Blocks
-from musejax._driver.goal import Goal
+from musejax._driver.goal import LEAST_DRAWS, Goal
+from musejax._driver.jobs import as_key
 from musejax._driver.run import Run
+from musejax._engine.random import fold
 from musejax._guides.budget import Budget
 from musejax._methods.extrapolation import Measures
+from musejax._problem.problem import Problem
 from musejax._problem.refinement import Refinement
 from musejax._result import remaining
 from musejax._result.moments import Moments
@@ -26,10 +30,15 @@ Arrays = dict[str, np.ndarray]
 _STORED = "refinement."  # begins the names of a choice's arrays in a checkpoint
 _SMALL = 1 / 2  # of the standard error
 _SURE = 3  # standard errors of a trial's measures
-# A trial doubles until it is sure. It takes at most this share of the run's draws, and this many.
-_FIRST_DRAWS, _TRIAL_SHARE, _MOST_DRAWS = 2**11, 1 / 4, 2**19
+# A trial grows until it is sure. It takes at most this many draws, and this share of the run's.
+_FIRST_DRAWS, _GROWTH, _MOST_DRAWS, _TRIAL_SHARE = 2**11, 4, 2**19, 1 / 4
+_LONGER = 4  # times that share, while it is half sure that the bias is too large
 _LONGEST_LEAP = 3  # halvings, between two trials
 _LEAST_SHARE = 1 / 16
+_NOISIER = 2  # The measure of the bias may have so many times the variance of the value.
+# A guide serves finer steps that move the value by under this share of a draw's deviation. Its
+# audits allow for a larger error of its own.
+_STALE = 1 / 8
 
 
 class Choice(NamedTuple):
@@ -53,32 +62,10 @@ class Choice(NamedTuple):
 class Trial(NamedTuple):
     """What draws on every level have shown of a run that is yet to come."""
 
+    refinement: Refinement
     tally: Tally
     draws: float  # about how many the run will make
     immediate: float | None
-
-    @classmethod
-    def of(
-        cls, blocks: Callable[[int], Blocks], budget: Budget, immediate: float | None
-    ) -> "Trial":
-        """`blocks(i)` are those of the i-th round, with random numbers of their own."""
-        tally = Tally.empty()
-        for i in range(_MOST_DRAWS.bit_length()):
-            ready = blocks(i)
-            began = work_time()
-            goal = Goal(tally.n or int(min(_FIRST_DRAWS, max(budget.n, 2))))
-            more = Run(goal, Tally.empty()).draw(ready)
-            seconds = max(work_time() - began, 1e-6)
-            tally = tally.merged(more)
-            draws = min(budget.n, more.n * budget.seconds / seconds)
-            if budget.tol:
-                draws = min(draws, tally.n * (tally.moments.stderr / budget.tol) ** 2)
-            trial = cls(tally, max(draws, tally.n if budget.tol else 1), immediate)
-            is_sure = trial.excess(_SURE) > 1 or trial.excess(-_SURE) <= 1
-            is_long = 2 * tally.n > min(_TRIAL_SHARE * draws, _MOST_DRAWS)
-            if is_sure or is_long or work_time() + 2 * seconds > budget.until:
-                break
-        return trial
 
     def excess(self, doubt: float | None = None) -> float:
         """The remaining bias over what it may be. `doubt` is as for `remaining_bias`."""
@@ -94,11 +81,20 @@ class Trial(NamedTuple):
         """About how many more are needed. With none, the bias is small or too noisy to tell."""
         if not self.excess(_SURE) > 1:
             return 0
-        needed = math.log(max(self.excess(), self.excess(_SURE)), remaining.shrinking(self.tally))
-        return math.ceil(min(needed, _LONGEST_LEAP))
+        # Too few cost another trial, and too many would double the cost of every draw.
+        rate = max(remaining.shrinking(self.tally), 2 ** min(self.refinement.orders))
+        return math.ceil(min(math.log(self.excess(_SURE / 2), rate), _LONGEST_LEAP))
 
-    def share(self, refinement: Refinement) -> float:
+    @property
+    def central_value(self) -> float:
+        found = Measures(*self.tally.grids)
+        gains = found.last_gain.mean, found.gain_before.mean
+        return found.finest.mean - sum(gains[: self.refinement.central or 0])
+
+    @property
+    def share(self) -> float:
         """The one with the least variance for the work, at which the bias is still measured."""
+        refinement = self.refinement
         central = refinement.central
         variance = self.tally.moments.m2 / self.tally.n
         if central is None or not variance:
@@ -109,8 +105,76 @@ class Trial(NamedTuple):
         added = np.dot(of_gains, [_size(found.last_gain), _size(found.gain_before)])
         work = 0.5 ** np.arange(len(refinement.levels))
         best = added * math.sqrt(work[central] / (work.sum() - work[central]) / variance)
-        measured = found.apart.m2 / self.tally.n / variance / 4
+        measured = found.apart.m2 / self.tally.n / variance / _NOISIER
         return float(np.clip(max(best, measured), _LEAST_SHARE, 1))
+
+
+class Refiner(NamedTuple):
+    """The search for a `Choice`."""
+
+    problem: Callable[[Choice], Problem]
+    fit: Callable[[Choice, bool], Arrays]  # It is told whether that is the first.
+    blocks: Callable[[Arrays], Blocks]
+    key: Array
+    most: int  # halvings
+    immediate: float | None
+    budget: Budget
+
+    def fitted(self) -> Arrays:
+        """The choice, among what was fitted for it."""
+        choice = Choice()
+        fitted, seconds = self._timed_fit(choice)
+        at_fit = None  # the value of the level that the guide knows
+        while choice.halvings < self.most or self._refinement(choice).central is not None:
+            trial = self._trial(choice, fitted)
+            tally = trial.tally
+            at_fit = trial.central_value if at_fit is None else at_fit
+            moved = abs(tally.moments.mean - at_fit)
+            is_stale = moved > _STALE * tally.moments.stderr * math.sqrt(tally.n)
+            refits = is_stale or trial.refinement.central is None
+            more = min(trial.halvings, self.most - choice.halvings)
+            while more and work_time() + refits * seconds * 2**more > self.budget.until:
+                more -= 1
+            if not more:
+                return choice._replace(share=trial.share).among(fitted)
+            choice = Choice(choice.halvings + more)
+            if refits:
+                fitted, seconds = self._timed_fit(choice)
+                at_fit = None
+        return choice.among(fitted)
+
+    def _refinement(self, choice: Choice) -> Refinement:
+        return cast(Refinement, self.problem(choice)._refinement)
+
+    def _timed_fit(self, choice: Choice) -> tuple[Arrays, float]:
+        began = work_time()
+        return self.fit(choice, not choice.halvings), work_time() - began
+
+    def _trial(self, choice: Choice, fitted: Arrays) -> Trial:
+        budget = self.budget
+        refinement = self._refinement(choice)
+        blocks = self.blocks(choice.among(fitted))
+        # Levels that share a guide differ by less noise, and the run draws most of them seldom.
+        share = _TRIAL_SHARE / (1 if refinement.central is None else 2)
+        least = max(LEAST_DRAWS, blocks.opening or blocks.size)  # No `tol` ends a run sooner.
+        tally = Tally.empty()
+        count = int(np.clip(budget.n, 2, _FIRST_DRAWS))
+        while True:
+            began = work_time()
+            key = as_key(fold(self.key, choice.halvings, tally.n))
+            tally = tally.merged(Run(Goal(count), Tally.empty()).draw(blocks._replace(key=key)))
+            each = max(work_time() - began, 1e-6) / count  # in seconds
+            draws = min(budget.n, budget.seconds / each)
+            if budget.tol:
+                draws = min(draws, max(tally.n * (tally.moments.stderr / budget.tol) ** 2, least))
+            trial = Trial(refinement, tally, max(draws, 1), self.immediate)
+            is_sure = trial.excess(_SURE) > 1 or trial.excess(-_SURE) <= 1 / _SMALL
+            most = share * draws * (_LONGER if trial.excess(_SURE / 2) > 1 else 1)
+            in_time = tally.n + (budget.until - work_time()) / each / 2
+            total = min(_GROWTH * tally.n, most, in_time, _MOST_DRAWS)
+            if is_sure or total < 1.5 * tally.n:
+                return trial
+            count = int(total) - tally.n
 
 
 def _size(x: Moments) -> float:

@@ -24,8 +24,7 @@ from musejax._driver.goal import Goal
 from musejax._driver.hosts import Team
 from musejax._driver.jobs import as_key
 from musejax._driver.run import Interrupted, Ledger, Run
-from musejax._driver.task import OPENING, Arrays, Task
-from musejax._driver.task import immediate_reward as immediate_reward
+from musejax._driver.task import OPENING, Arrays, Task, immediate_reward
 from musejax._engine.batch import default_tile
 from musejax._engine.random import fold
 from musejax._estimator.keys import MIGRATION

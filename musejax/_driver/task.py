@@ -5,18 +5,15 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
-from musejax._base.clock import work_time
 from musejax._base.hardware import hardware
-from musejax._base.pytree import PyTree
 from musejax._driver.blocks import Blocks
 from musejax._driver.devices import Device, traced_for
 from musejax._driver.goal import LEAST_DRAWS, Goal
-from musejax._driver.jobs import Key, Worker, as_key, blank_split, digest_block
+from musejax._driver.jobs import Key, Worker, blank_split, digest_block
 from musejax._driver.refining import Arrays as Arrays
-from musejax._driver.refining import Choice, Trial
+from musejax._driver.refining import Choice, Refiner
 from musejax._engine.batch import default_tile, whole_families
 from musejax._engine.current import current
 from musejax._engine.random import fold
@@ -80,28 +77,24 @@ class Task:
 
     def fit(self, source: Source, budget: Budget) -> Arrays:
         """All that `blocks` needs, and that the same call could not make again at once."""
-        choice = Choice()
-        began = work_time()
-        fitted = self._fit_for(choice, self.method, source, budget)
-        seconds = work_time() - began
-        while refinement := self._drawn(choice)._refinement:
-            room = self._most_halvings - choice.halvings
-            if not room and refinement.central is None:
-                break
-            trial = self._trial(choice.among(fitted), source, budget)
-            more = min(trial.halvings, room)
-            while more and work_time() + seconds * 2**more > budget.until:
-                more -= 1
-            if not more:
-                choice = choice._replace(share=trial.share(refinement))
-                break
-            choice = Choice(choice.halvings + more)
-            if _is_same(refinement.parts, self._drawn(choice)._parts):
-                continue
-            began = work_time()
-            fitted = self._fit_for(choice, self.method.unfitted(), source, budget.first(1))
-            seconds = work_time() - began
-        return choice.among(fitted) if refinement else fitted
+
+        def fit(choice: Choice, is_first: bool) -> Arrays:
+            problem = self._drawn(choice)
+            method = self.method if is_first else self.method.unfitted()
+            told = budget._replace(foresee=lambda like: self._traced(problem, like, source))
+            return fitted_arrays(method, problem, source, told)
+
+        if self._drawn(Choice())._refinement is None:
+            return fit(Choice(), True)
+        return Refiner(
+            problem=self._drawn,
+            fit=fit,
+            blocks=functools.partial(self.blocks, source),
+            key=fold(np.array(source.key, np.uint32), 0, TRIAL),
+            most=self._most_halvings,
+            immediate=immediate_reward(self.problem),
+            budget=budget,
+        ).fitted()
 
     def blocks(self, source: Source, fitted: Arrays) -> Blocks:
         return self._traced(*self.restored(fitted), source)()
@@ -124,29 +117,9 @@ class Task:
         """For an error bar that is in doubt, beyond those that each doubt names."""
         return []
 
-    def _fit_for(self, choice: Choice, method: Method, source: Source, budget: Budget) -> Arrays:
-        problem = self._drawn(choice)
-        budget = budget._replace(foresee=lambda like: self._traced(problem, like, source))
-        return fitted_arrays(method, problem, source, budget)
-
-    def _trial(self, fitted: Arrays, source: Source, budget: Budget) -> Trial:
-        blocks = self.blocks(source, fitted)
-        key = fold(np.array(source.key, np.uint32), Choice.split(fitted)[0].halvings, TRIAL)
-        return Trial.of(
-            lambda i: blocks._replace(key=as_key(fold(key, i))),
-            budget,
-            immediate_reward(self.problem),
-        )
-
     def _traced(self, problem: Problem, method: Method, source: Source) -> Callable[[], Blocks]:
         method = method._replace(tile=source.tile)
         return value_blocks(problem, method, source.key, block_size(problem, method), self.devices)
-
-
-def _is_same(these: PyTree, those: PyTree) -> bool:
-    """For two that have as many arrays."""
-    pairs = zip(jax.tree.leaves(these), jax.tree.leaves(those), strict=True)
-    return all(a is b or np.array_equal(a, b) for a, b in pairs)
 
 
 def immediate_reward(problem: Problem) -> float | None:

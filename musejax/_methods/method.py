@@ -34,8 +34,8 @@ class Draws(NamedTuple):
         values: the `n` draws. Under `jit`, one that met a fault, such as a reward that is not
             finite, is NaN.
         nodes: the cost of each draw in simulated states, as floats so that totals cannot wrap.
-        levels: the level $N$ of each draw's top node. For the guided method that is the level of
-            the path's audit, or -1 if it had none.
+        levels: the level $N$ of each draw's top node. For the guided method that is the last round
+            of the path's audit, or -1 if it had none.
         rule: for the guided method, draws of the value of the guide's own rule, on the same paths.
             `values - rule` are draws of what that rule loses. For other methods it is None.
         fault: an internal code for the first fault met.

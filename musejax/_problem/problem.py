@@ -210,10 +210,6 @@ class Problem(Frozen):
         return self._attached.parts if self._attached else (self,)
 
     @property
-    def _grids(self) -> tuple["Problem", ...]:
-        return self._attached.parts if self._attached else ()
-
-    @property
     def _bias(self) -> str | None:
         """Why even an unbiased method's draws miss the value."""
         return self._refinement.bias if self._refinement else None

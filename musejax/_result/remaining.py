@@ -41,14 +41,10 @@ def remaining_bias(tally: Tally, doubt: float | None = None) -> float:
 
 def _if_slow(found: Measures[Moments]) -> float:
     """What the extrapolation misses, if the gains clearly shrink more slowly than it can follow."""
-    last, before = found.last_gain, found.gain_before
-    if abs(last.mean) <= _CLEAR * last.stderr:
+    last = found.last_gain
+    if abs(last.mean) <= _CLEAR * last.stderr or not _TURNING < _ratio(found, 1) < SLOWEST:
         return 0.0
-    ratio = before.mean / last.mean
-    noise = 2 * before.stderr / abs(last.mean)
-    if not _TURNING < ratio + noise < SLOWEST:
-        return 0.0
-    growth = SLOWEST if ratio < 1 else 1 / ratio
+    growth = SLOWEST if _ratio(found) < 1 else 1 / _ratio(found)
     to_come = last.mean * sum(growth**i for i in range(1, _HALVINGS + 1))
     return abs(to_come - (found.both_gains.mean + found.apart.mean) / 2)
 
@@ -59,7 +55,14 @@ def shrinking(tally: Tally) -> float:
     last, before = found.last_gain, found.gain_before
     if abs(last.mean) <= _CLEAR * last.stderr:
         return FASTEST if abs(before.mean) > FASTEST * _CLEAR * last.stderr else 2.0
-    return min(max(before.mean / last.mean, SLOWEST), FASTEST)
+    return min(max(_ratio(found, 1), SLOWEST), FASTEST)
+
+
+def _ratio(found: Measures[Moments], doubt: float = 0) -> float:
+    """Of the last two gains, raised by so many of its standard errors."""
+    last, before = found.last_gain, found.gain_before
+    ratio = before.mean / last.mean
+    return ratio + doubt * math.hypot(before.stderr, ratio * last.stderr) / abs(last.mean)
 
 
 def of_value(bias: float, waiting: float, immediate: float | None) -> float:
