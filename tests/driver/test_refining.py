@@ -92,7 +92,7 @@ def test_sample_extrapolates_under_jit():
 def test_a_surface_with_kinks():
     knots, vols = [80.0, 95, 100, 105, 120], [0.5, 0.35, 0.12, 0.1, 0.2]
     put = diffusions.local_vol("European", 100, 0, 0, np.array(knots), np.array(vols), 0, 1)
-    assert_continuous(mj.estimate(put.option(), 0, 500_000, method=PLAIN), put.truth(), cap=0.02)
+    assert_continuous(mj.estimate(put.option(), 0, 800_000, method=PLAIN), put.truth(), cap=0.02)
 
 
 @slow
