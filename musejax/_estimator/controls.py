@@ -111,8 +111,21 @@ class Ramp(NamedTuple):
         return self.slope * (lax.erf((w - self.at) / (width * 2**0.5)) - mean)
 
 
+class Bow(NamedTuple):
+    """`(w - at) |w - at|`, less its mean: a parabola that turns over at `at`."""
+
+    slope: Array | float
+    at: Array | float
+
+    def __call__(self, w: Array) -> Array:
+        at = jnp.clip(self.at, -_FURTHEST, _FURTHEST)
+        density = math.sqrt(2 / math.pi) * jnp.exp(-at * at / 2)
+        mean = -(1 + at * at) * lax.erf(at * 0.5**0.5) - at * density
+        return self.slope * ((w - at) * jnp.abs(w - at) - mean)
+
+
 # Each of these has mean zero at a standard normal `w`.
-Shape = Straight | Parabola | Kink | Ramp
+Shape = Straight | Parabola | Kink | Ramp | Bow
 
 
 def summed(shapes: Sequence[Shape], w: Float[Array, "rows lanes"], exists: Number = 1) -> Floats:
@@ -177,6 +190,23 @@ class Bend(NamedTuple):
         return materialise(lambda: bend(move), move.k) * self.slope(move.along)
 
 
+class Across(NamedTuple):
+    """The rows of `across`, and shapes of the leading projection whose numbers depend on them.
+
+    Those rows are independent of that projection, so the shapes have mean zero given any of them.
+    A basket's kink can so be put where the rest of the step has moved it.
+    """
+
+    slopes: Float[jax.Array, "4 lanes"]
+    shapes: Callable[[Float[Array, "4 lanes"]], Sequence[Shape]]
+
+    def __call__(self, move: Move) -> Floats:
+        return self.of(materialise(lambda: across(move), move.k), move.along) * move.exists
+
+    def of(self, rows: Float[Array, "4 lanes"], along: Array) -> Floats:
+        return total(self.slopes * rows) + summed(self.shapes(rows), along[None])
+
+
 class Counts(NamedTuple):
     """Of the step's discrete numbers."""
 
@@ -218,7 +248,7 @@ class Unless(NamedTuple):
 
 
 # All the controls that there are. Each has mean zero given the state.
-Variate = Linear | Leading | Each | Along | Bend | Counts | Surprise | Unless
+Variate = Linear | Leading | Each | Along | Bend | Across | Counts | Surprise | Unless
 
 
 def controlled(controls: Sequence[Variate], leaving: Departure, move: Move) -> Floats:
@@ -243,6 +273,20 @@ def bend(move: Move) -> Floats:
     assert move.direction is not None
     squares = move.normals**2 - 1 - move.direction**2 * (move.along**2 - 1)
     return total(move.direction * squares)
+
+
+def across(move: Move) -> Float[jax.Array, "4 lanes"]:
+    """What the normals do to a sum of exponentials, once their leading projection is taken out.
+
+    The rows are the terms of second, first and third order, and the square of the first row. Each
+    has mean zero. With `d` the direction, what is left has the covariance `I - d dᵀ`.
+    """
+    d = move.direction
+    assert d is not None
+    left = move.normals - d * move.along
+    second = total(d * (left**2 - (1 - d**2)))
+    variance = 2 * (total(d**2 * (1 - 2 * d**2)) + total(d**3) ** 2)
+    return jnp.stack([second, total(d**2 * left), total(d * left**3), second**2 - variance])
 
 
 def inverse_length(square: Array, shortest: float = SHORTEST) -> jax.Array:

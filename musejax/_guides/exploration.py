@@ -17,6 +17,7 @@ from musejax._base.rows import numbers
 from musejax._engine import faults
 from musejax._engine.batch import take
 from musejax._estimator.drift import PARTS, Mixture
+from musejax._guides.arms import has_arms
 from musejax._guides.inputs import FeatureMap
 from musejax._guides.knock_out import Barriers, KnockOut
 from musejax._guides.reach import reaching_drifts, require_undrifted_reach
@@ -48,7 +49,9 @@ class Exploration(NamedTuple):
 
     @classmethod
     def none(cls, problem: Problem, features: UserFunction | None) -> "Exploration":
-        return cls(mixture_of(1), Sampling.plain(problem), FeatureMap(features, np.ones(())))
+        arms = np.asarray(True) if has_arms(problem) else None
+        feature_map = FeatureMap(features, np.ones(()), has_arms=arms)
+        return cls(mixture_of(1), Sampling.plain(problem), feature_map)
 
 
 def explore(
@@ -73,7 +76,7 @@ def explore(
 
     feature_map = found.feature_map
     if sum(stage.side[which == 0].sum() for stage in stages[1:]) < 0:
-        feature_map = FeatureMap(features, np.asarray(-1.0))
+        feature_map = feature_map._replace(side=np.asarray(-1.0))
     if knock_out := _knock_out(problem, stages):
         # The barriers are levels of the factors, which depend on the side.
         read = stages if feature_map.side > 0 else _simulate(problem, feature_map, key, sampling)

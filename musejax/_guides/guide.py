@@ -121,6 +121,7 @@ class Guide(Record):
         names = "values", "audits", "mixture", "origin", "shape", "start"
         parts = {name: getattr(self, name) for name in names}
         parts["side"] = self.feature_map.side
+        parts["has_arms"] = self.feature_map.has_arms
         if knock_out := self.feature_map.knock_out:
             parts["ending"] = dict(zip(("flags", "reward", "edges"), knock_out, strict=True))
         parts["coarser"] = [guide._by_name() for guide in self.coarser]

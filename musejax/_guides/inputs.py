@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from musejax._base import limits
 from musejax._base.checks import Array
@@ -26,6 +26,7 @@ from musejax._engine.batch import Batch, blank_noise
 from musejax._engine.fusion import materialise
 from musejax._engine.lanewise import lanewise
 from musejax._estimator.controls import SHORTEST
+from musejax._guides.arms import by_rank
 from musejax._guides.knock_out import KnockOut
 from musejax._guides.tuning import Networks
 from musejax._problem.control import Taken, own_state
@@ -45,6 +46,7 @@ class FeatureMap(Record):
         Array, ""
     ]  # 1 if the default factors follow the largest numbers, -1 if the smallest
     knock_out: KnockOut | None = None
+    has_arms: Bool[Array, ""] | None = None  # there if the actions are alike: see `arms.py`
 
 
 class Inputs(NamedTuple):
@@ -81,8 +83,11 @@ def inputs_at(
         if features is not None:
             own = lanewise(lambda x: vector("features", features, k, own_state(x)), state)
             return jnp.concatenate([now, own, jnp.zeros_like(vectors[:, 0])]), vectors
+        if feature_map.has_arms is not None:
+            state = by_rank(batch, k, x)
+            factors = factors if batch.problem.factors is not None else factors[: len(vectors)]
         gains = finite_or_zero(jnp.stack([later, floor]) - now)
-        most = Networks.MEDIUM_ARRAY if batch.problem.factors is None else Networks.SMALL_ARRAY
+        most = Networks.MEDIUM_ARRAY if batch.problem.factors is None else Networks.FEW
         arrays = [leaf.reshape(-1, reward.size).astype(float) for leaf in jax.tree.leaves(state)]
         arrays.sort(key=len)
         sums = np.cumsum([len(rows) for rows in arrays])

@@ -107,7 +107,7 @@ def _assembled(arrays: Mapping[str, np.ndarray]) -> Guide:
         audits=read(AuditPlan, "audits"),
         mixture=read(Mixture, "mixture"),
         start=arrays["start"],
-        feature_map=FeatureMap(None, arrays["side"], knock_out),
+        feature_map=FeatureMap(None, arrays["side"], knock_out, arrays.get("has_arms")),
         own_continuation=None,
         origin=optional(Origin, "origin"),
         shape=Signature._make(map(str, read(Signature, "shape"))),

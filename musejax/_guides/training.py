@@ -6,6 +6,7 @@ Paths are simulated, kept and learned from in *chunks* of one size, which share 
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -27,7 +28,7 @@ from musejax._engine.fusion import materialise
 from musejax._engine.random import Stream, fold
 from musejax._engine.rollout import Departure, Visit
 from musejax._engine.stack import Series, fetched, scan
-from musejax._estimator.controls import Move, bend, counted
+from musejax._estimator.controls import Move, across, bend, counted
 from musejax._estimator.drift import Trail
 from musejax._guides.inputs import FeatureMap, Inputs, after_action, inputs_at, leading, reward_side
 from musejax._guides.knock_out import scalars
@@ -48,6 +49,7 @@ class Moves(NamedTuple):
     along: Float[Array, "paths"]  # the normals' projection on the leading direction
     shifts: Float[Array, "factors paths"]  # how far each factor moves, to first order
     bend: Float[Array, "paths"]
+    across: Float[Array, "4 paths"] | None  # None with no direction, and so is `crossed`
     normals: Float[Array, "normals paths"]  # themselves, if they get controls of their own
     crossed: Float[Array, "paths"] | None  # the contract's barriers, if it has any
     counts: Float[Array, "counts paths"]  # as `counted` gives them
@@ -56,22 +58,21 @@ class Moves(NamedTuple):
     def of(cls, leaving: Departure, move: Move, inputs: Inputs, feature_map: FeatureMap) -> "Moves":
         law = leaving.batch.problem.noise
         counts = inputs.sizes[:0]
-        if law is not None and 0 < law.discrete.sum() <= Networks.FEW_COUNTS:
+        if law is not None and 0 < law.discrete.sum() <= Networks.FEW:
             counts = counted(leaving, move.noise)
         if move.direction is None:
-            return cls(move.along, inputs.sizes, move.along, inputs.sizes, None, counts)
+            return cls(move.along, inputs.sizes, move.along, None, inputs.sizes, None, counts)
         shifts = total(inputs.gradients * move.normals, 1)
         barriers = feature_map.knock_out and feature_map.knock_out.barriers
         crossed = barriers.crossed(inputs.moved, inputs.sizes, shifts) if barriers else None
-        return cls(
-            move.along, shifts, bend(move), move.normals[: own_normals(inputs)], crossed, counts
-        )
+        normals = move.normals[: own_normals(inputs)]
+        return cls(move.along, shifts, bend(move), across(move), normals, crossed, counts)
 
 
 def own_normals(inputs: Inputs) -> int:
     """All, if they are few and the factors leave some out: a calm leader can hide a wild asset."""
     factors, normals, _ = inputs.gradients.shape
-    return normals if 0 < factors < normals <= Networks.FEW_NORMALS else 0
+    return normals if 0 < factors < normals <= Networks.FEW else 0
 
 
 class Sample(NamedTuple):
@@ -93,6 +94,10 @@ class Sample(NamedTuple):
 
     def for_learning(self) -> "Sample":
         return self._replace(**dict.fromkeys(("fault", "state", "flags", "side")))  # type: ignore[arg-type]
+
+
+# From a stage, its nodes and a key: the way that each path takes, or -1 for one at random.
+Policy = Callable[[Stage, Sample, Array], Int[Array, "paths"]]
 
 
 class Sampling(NamedTuple):
@@ -120,6 +125,7 @@ def chunk_of_paths(
     sampling: Sampling,
     first: int,
     options: bool = True,
+    policy: Policy | None = None,
 ) -> Series[Sample]:
     """Its stages from `first` to the horizon. It is pure. `options` take most of their room."""
     size = chunk_size(problem)
@@ -135,12 +141,16 @@ def chunk_of_paths(
 
     preferences = np.zeros((size // lanes, ways, lanes), dtype) if ways > 1 else None
     paths = jax.tree.map(in_parts, starts), in_parts(sampling.drifts).astype(dtype), preferences
+    at_random = np.full(size, -1, np.int32)
     fixed = jax.device_put((problem, feature_map))
 
     def stage(paths: PyTree, i: Stage) -> tuple[PyTree, Sample]:
         xp = namespace(i)
         k = xp.int32(first + i)
-        paths, sample = _advance(*fixed, k, paths, xp.asarray(sampling.until)[k], fold(key, k))
+        job = *fixed, k, paths, xp.asarray(sampling.until)[k], fold(key, k)
+        paths, sample = _advance(*job, at_random)
+        if policy is not None:  # That showed the options. The stage is now taken again.
+            paths, sample = _advance(*job, policy(k, sample, fold(key, k, 2)))
         sample = sample if options else sample._replace(options=None, offers=None)
         kept = sum(x.size for x in jax.tree.leaves(sample)) * (problem.horizon + 1 - first)
         remedy = "take fewer stages or actions"
@@ -177,14 +187,20 @@ def start_states(problem: Problem, lanes: int, starts: list[State] | None = None
 
 @functools.partial(compiled, light=lambda problem, *_: width(problem) <= Grids.MOST_NUMBERS)
 def _advance(
-    problem: Problem, feature_map: FeatureMap, k: Stage, paths: PyTree, until: Number, key: Array
+    problem: Problem,
+    feature_map: FeatureMap,
+    k: Stage,
+    paths: PyTree,
+    until: Number,
+    key: Array,
+    ways: Int[jax.Array, "paths"],
 ) -> tuple[PyTree, Sample]:
     """`paths` are the states, drifts and preferences, with a first axis of tiles."""
     batch = Batch(problem)
     before = jnp.minimum(k, problem.horizon - 1)
 
     def random_action(
-        visit: Visit, preferences: jax.Array
+        visit: Visit, preferences: jax.Array, given: jax.Array
     ) -> tuple[jax.Array, jax.Array, Inputs, Options]:
         """Each path's way, its preferences, and the inputs of its own way and of all."""
         stream = visit.path.stream
@@ -197,9 +213,8 @@ def _advance(
         allowed = visit.offers > -jnp.inf
         scores = preferences + jitter - 1e4 * _off_target(batch, before, visit.x, allowed)
         scores = materialise(lambda: jnp.where(allowed, scores, -jnp.inf), k)
-        way = materialise(
-            lambda: jnp.where(visit.arrived, first_largest(scores), visit.x.action), k
-        )
+        way = jnp.where(given < 0, first_largest(scores), given)
+        way = materialise(lambda: jnp.where(visit.arrived, way, visit.x.action), k)
         inputs = batch.each_way(
             lambda x: inputs_at(batch, feature_map, before, x, zeros, zeros - jnp.inf), visit.x
         )
@@ -208,7 +223,7 @@ def _advance(
         return way, preferences, own, Options(inputs.without_gradients(), taken)
 
     def tile(stream: Stream, lanes: PyTree) -> tuple[Stream, PyTree]:
-        x, drift, preferences = lanes
+        (x, drift, preferences), given = lanes
         visit = Visit.at(batch, k, x, stream)
         floor = batch.floor(before, x)
         reward = batch.node.last(visit.offers)
@@ -219,7 +234,7 @@ def _advance(
                 batch, feature_map, before, x, batch.node.centre(visit.offers), floor
             )
         else:
-            way, preferences, inputs, options = random_action(visit, preferences)
+            way, preferences, inputs, options = random_action(visit, preferences, given)
         is_bad = (k < problem.horizon) & ~jnp.isfinite(total(inputs.rows * 0))
         leaving = visit.take(way)
         drift = jnp.where(reward > until, 0, drift)
@@ -249,5 +264,5 @@ def _advance(
     def joined(tiles: jax.Array) -> jax.Array:
         return jnp.moveaxis(tiles, 0, -2).reshape(*tiles.shape[1:-1], chunk_size(problem))
 
-    paths, sample = lax.scan(tile, Stream.of(key), paths)[1]
+    paths, sample = lax.scan(tile, Stream.of(key), (paths, ways.reshape(paths[1].shape)))[1]
     return paths, jax.tree.map(joined, sample)

@@ -124,7 +124,7 @@ class Grids:
     FEWEST_POINTS = 128, 32, 20
     MOST_UNEVEN = 8  # times as many points on one axis as on another
     USUAL_ENTRIES = 2**19  # of all stages
-    MOST_ENTRIES = 2**22
+    MOST_ENTRIES = 2**22  # about 100 MB, and the same for a table
     USUAL_ROOM = 2**15  # for those of one stage, at most
     # With a lattice, a quick fit takes as many points as one usual core fills in so many seconds,
     # for each of the first few ways.
@@ -132,7 +132,7 @@ class Grids:
     STEP_SECONDS = 1.5e-8
     NORMAL_SECONDS = 1e-8
     POINT_SECONDS = 1.5e-9
-    LEAST_SECONDS = 0.3  # that a grid may take under any `max_seconds`, as a network is no quicker
+    LEAST_SECONDS = 0.5  # for a grid or a table under any `max_seconds`, as a network is no quicker
     COPIES = 8  # of the draws' lattice, in the induction's. Fewer could not show its variance.
     LEAST_MISSED = 1e-3  # the share of a step's spread that is taken to escape any lattice
     FEW_WAYS = 3  # Choosing among more at every point costs more than its accuracy is worth.
@@ -156,9 +156,7 @@ class Grids:
 class Tables:
     """Values at every state that can be reached."""
 
-    MOST_ENTRIES = 2**22  # about 100 MB
     MOST_STEPS = 2**26  # to find them, which take some tens of seconds
-    LEAST_SECONDS = 0.5  # to find them in, however short the run: nothing else is as sharp
     FEW_STATES = 256  # that every stage has room for anyway
     ROUNDING = 1e-5  # Values that are not whole, and differ by less than this share, are one.
     # Unless that is near the number's smaller moves. Fewer than this share may be only rounding.
@@ -193,12 +191,12 @@ class Lattices:
     POINTS = 1, 16, 32, 64
     MOST_POINTS = 256
     DEAR_POINTS = 1, 13, 21, 55  # for a step with more normals, which is likely to have sub-steps
-    WIDTHS = 1, 2.0, 1.7, 1.5  # Wider points leave less to the tails, but lie further apart.
-    MOST_WIDE = 3  # directions. More would add the variance of their weights.
+    # Wider points leave less to the tails, but lie further apart. More directions would add the
+    # variance of their weights.
+    WIDTHS = 1, 2.0, 1.7, 1.5
     MOST_NORMALS = 64  # in a step
     LEAST_MOVE = 0.3  # A direction matters if it moves the state by this share of the first's move.
-    WIDE = 1  # what such a direction counts for in placing the points
-    NARROW = 0.02  # and any other
+    NARROW = 0.02  # what any other counts for in placing the points, as a share of such a one
     BY_CHANCE = 0.4  # An outcome's points go as this power of its chance, which evens their errors.
     RARE = 1e-9  # A built-in model's rarer outcomes are too few jumps more to move a value.
     UNSEEN = 1e-12  # the least that a user's outcome counts for
@@ -222,20 +220,20 @@ class Networks:
     """The learned guide's inputs and shape."""
 
     WIDTH = 32  # of each layer. Wider ones cost more time than they save variance.
-    UNITS = 4, 10  # directions with controls of their own: for one factor, and for more
+    FEWEST_UNITS = 4  # directions with controls of their own. Each factor past the first has two.
     ACCURACY = 1 / 32  # the usual error of a value, as a share of a child's noise
     MOST_MOVED = 6  # factors that controls follow; each costs a gradient at every node
     SMALL_STATE = 4  # Without `factors`, a state this small is its own factors.
-    # An array of the state up to this size is an input too: beside `factors`, and without them.
-    SMALL_ARRAY = 16
-    MEDIUM_ARRAY = 128
+    # So few numbers are each looked at: a step's normals and its discrete numbers get controls of
+    # their own, and an array of the state is an input even beside `factors`.
+    FEW = 16
+    MEDIUM_ARRAY = 128  # Without `factors`, an array up to this size is an input too.
     ALL_ARRAYS = 160  # numbers in them at most, the smallest arrays first
-    FEW_COUNTS = 16  # Up to so many discrete numbers of a step get controls each.
-    FEW_NORMALS = 16  # Up to so many get controls each, as one that makes a jump has no gradient.
     # Inputs level off at this many deviations, or the few paths out there would bend the whole fit.
     LEVEL_OFF = 4.0
     ROOM = 0.25  # Inputs are held within their training range, and this share of it more.
     FURTHEST_KINK = 6.0  # in deviations, beyond which a control would only add rounding
+    SWAY = 0.2  # about how far the rest of a step moves a basket's kink, in deviations
     RAMP = 0.07  # half the width of a step that is learned
     BARRIER_RAMP = 0.005  # and of one at a barrier
     SHORTEST_UNIT = 1e-6  # A mix of factors that cancel to this has only rounding for a direction.
@@ -257,6 +255,9 @@ class Training:
     PREFERENCE = 3.0
     CHANGES = 2
     STEERED = 0.85
+    # Paths that follow a policy add noise to its worths: from this share of their usual gap, which
+    # settles only near ties, to all of it.
+    LEAST_SLIP = 0.03
     FEWEST_ENDED = 32  # paths that show a knock-out
     FEWEST_CROSSED = 5  # and a barrier
     BARRIERS = 4  # enough for a double barrier on the largest and the smallest asset
@@ -284,9 +285,8 @@ class Learning:
     WILD = 10.0  # From this many mean residuals on, one counts in proportion and not squared.
     GROWN = 3  # Rewards that vary this many times more than a later stage's show a steep discount.
     SURVEYED = 2**16  # paths that set a stage's ranges
-    POLISH_RIDGE = 3e-4  # the penalty on the least squares that end a stage
-    ELSEWHERE = 0.1  # the weight far from the boundary
-    FOCUS = 0.3  # the width of "near"
+    ELSEWHERE = 0.03  # the weight far from any tie
+    FOCUS = 0.1  # the width of "near"
     LEAST_SPREAD = 0.25  # at any state, as a share of its stage's mean
 
 
@@ -296,14 +296,11 @@ class Efforts:
     QUICK_CHUNKS = 16
     # The passes of a quick fit: at every stage, and more near the horizon and the start, where
     # each stage differs most from its neighbour.
-    EVERY = 4
     SHARED = 100
-    FEWEST = 12
     LAST = 80
     FIRST = 24
     ACTING = 160  # Where rewards add up, values keep changing shape long before the horizon.
     PASS_SECONDS = 0.003  # for a chunk
-    POLISH_SECONDS = 0.002
     NODE_SECONDS = 3e-7
     NORMAL_SECONDS = 5e-8
     NUMBER_SECONDS = 3e-9

@@ -15,8 +15,10 @@ from scipy.stats import norm
 import musejax as mj
 from musejax._engine.batch import Batch
 from musejax._estimator.controls import (
+    Across,
     Along,
     Bend,
+    Bow,
     Each,
     Kink,
     Leading,
@@ -83,16 +85,19 @@ def test_parabolas_along_any_mixture_of_factors_have_mean_zero(seed, normals, ap
     matrix, problem = chain(seed, normals, apart)
     problem = problem(matrix * 10 ** np.array(powers)[:, None])
     seen = jax.device_get(_inputs(problem))
-    step = Moves(None, seen.sizes, None, normals=range(own_normals(seen)), crossed=None, counts=())
+    step = Moves(None, seen.sizes, None, None, range(own_normals(seen)), crossed=None, counts=())
     network, coefficients = Network.initial(Scales.over(seen, linear=False), step, linear=False)
-    counts = Slopes.counts_for(len(network.units), step)
+    counts = Slopes.counts_for(network, step)
     coefficients[3:, 0] = np.repeat([n in ("lines", "squares") for n in Slopes._fields], counts)
     # The mean over these points is exact for polynomials of degree three.
     points = math.sqrt(normals) * np.hstack([np.eye(normals), -np.eye(normals)])
     assert abs(np.mean(_control(problem, network, coefficients, points), dtype=float)) < 2e-5
 
 
-@given(st.floats(-6, 6), st.sampled_from([lambda at: Kink(1, at), lambda at: Ramp(1, at, 0.07)]))
+TERMS = lambda at: Kink(1, at), lambda at: Ramp(1, at, 0.07), lambda at: Bow(0.1, at)
+
+
+@given(st.floats(-6, 6), st.sampled_from(TERMS))
 def test_kinks_and_steps_have_mean_zero_wherever_they_are(at, term):
     z = np.linspace(-9, 9, 18001)
     assert (
@@ -122,6 +127,31 @@ def test_every_control_of_normals_has_mean_zero():
     found = np.asarray(controls(z, vector), float)
     assert (abs(found) @ chances > 0.3).all()
     assert (abs(found @ chances) < 2e-4).all()  # The grid rounds a kink.
+
+
+@jax.jit
+def _across(z, vector, slopes, sway):
+    def shapes(rows):
+        at = 0.3 + jnp.tanh(sway @ rows)
+        return [Straight(rows[0]), Parabola(rows[1]), Kink(1 + rows[1], at), Bow(0.5, at)]
+
+    move = Move.of(jnp.int32(0), z, vector + 0 * z, 0 * z[0])
+    return controlled([Across(slopes, shapes)], None, move)
+
+
+@given(st.integers(0, 2**32 - 1))
+def test_a_kink_that_follows_the_rest_of_the_step_has_mean_zero(seed):
+    """Gauss and Hermite's points are exact across the direction, where the mean is a polynomial."""
+    random = np.random.default_rng(seed)
+    axes = np.linalg.qr(random.normal(size=(3, 3)))[0]
+    along = np.linspace(-8, 8, 3201)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(3)
+    z = axes @ np.stack(np.meshgrid(along, nodes, nodes, indexing="ij")).reshape(3, -1)
+    chances = np.einsum("i,j,k->ijk", norm.pdf(along), weights, weights).ravel()
+    slopes = random.uniform(0.5, 1, (4, 1))
+    found = np.asarray(_across(z, 3 * axes[:, :1], slopes, random.normal(size=4)), float)
+    assert np.average(abs(found), weights=chances) > 0.3
+    assert abs(np.average(found, weights=chances)) < 2e-5
 
 
 @pytest.mark.parametrize("normals", [1, 2])

@@ -24,10 +24,10 @@ from musejax._base.compile import compiled, rehearsal
 from musejax._base.rows import leaders
 from musejax._guides.budget import Budget
 from musejax._guides.inputs import Inputs
-from musejax._guides.network.backward import _solve
 from musejax._guides.network.descent import whitening
 from musejax._guides.network.learning import Effort, multiple_for
 from musejax._guides.network.network import Scales
+from musejax._guides.network.polish import _solve
 from musejax._guides.tuning import Efforts
 
 seeds = st.integers(0, 2**32 - 1)
@@ -66,9 +66,9 @@ def test_a_factor_that_is_positive_only_at_early_stages_keeps_its_rows():
 @given(seeds, st.floats(-5.5, -4))
 def test_a_polish_is_not_misled_by_products_that_rounding_left_indefinite(seed, power):
     random = np.random.default_rng(seed)
-    noise = random.normal(0, 10**power, (12, 15))
+    noise = random.normal(0, 10**power, (12, 18))
     noise[:, :12] = (noise[:, :12] + noise[:, :12].T) / 2
-    assert np.abs(_solve(np.float32([1 + noise] * 2)).rows[0]).max() < 1e3
+    assert np.abs(_solve(np.float32([1 + noise] * 2), np.eye(12)).rows[0]).max() < 1e3
 
 
 def test_a_rehearsal_gives_zeros_and_leaves_later_calls_alone():

@@ -31,7 +31,7 @@ from musejax._guides.grid.induction import fit_grid, refit_grid, repeats
 from musejax._guides.grid.modes import Modes, Rounding, States, unique_columns
 from musejax._guides.grid.rare import with_rare_outcomes
 from musejax._guides.grid.survey import moves, quadrature, reachable
-from musejax._guides.tuning import Grids, Lattices, Tables
+from musejax._guides.tuning import Grids, Lattices
 from musejax._problem.control import own_numbers
 from musejax._problem.problem import Problem
 
@@ -113,6 +113,12 @@ def design(request: Request) -> GridDesign | None:
         return None
     lattice = quadrature(problem, explored, free, importance)
     found = _table(request, paths, roundings, lattice) if may_count and lattice else None
+    if found is None and problem._node.ways > 1:
+        # Actions may lead a number to ever new values, though the paths met only a few hundred.
+        is_open = [_is_open(*each) for each in zip(met.levels, pooled, strict=True)]
+        if (opened := (counts >= Grids.FEWEST_LEVELS) & ~free & is_open).any():
+            free |= opened
+            lattice = quadrature(problem, explored, free, importance)
     while found is None and free.sum() <= most_axes:
         found = _grid(request, met, free, lattice) if free.any() else None
         if found is None:
@@ -133,7 +139,7 @@ def _table(
 ) -> GridDesign | None:
     problem = request.problem
     ways = problem._node.ways
-    until = max(request.budget.until, work_time() + Tables.LEAST_SECONDS)
+    until = max(request.budget.until, work_time() + Grids.LEAST_SECONDS)
     if ways > Grids.FEW_WAYS:  # Any other guide would take longer than the rest of the search.
         until = math.inf
     stages = reachable(problem, paths, lattice, roundings, until)
@@ -228,6 +234,12 @@ def _combinations(met: _Met, counted: Bool[np.ndarray, "numbers"]) -> States:
     if math.prod(row.size for row in rows) <= Grids.UNMET * kept.shape[1]:
         kept = np.indices([row.size for row in rows]).reshape(len(rows), -1)
     return np.array([row[which] for row, which in zip(rows, kept, strict=True)])
+
+
+def _is_open(levels: np.ndarray, met: np.ndarray) -> bool:
+    """Whether uneven levels are likely to be only some of many, as several were met just once."""
+    times = np.bincount(np.searchsorted((levels[1:] + levels[:-1]) / 2, met))
+    return (times == 1).sum() > levels.size**0.5 and _filled(levels) is levels
 
 
 def _filled(values: np.ndarray) -> np.ndarray:

@@ -18,6 +18,8 @@ from jaxtyping import Float, Int
 from musejax._estimator.quadrature import Lattice
 from musejax._guides.tuning import Grids, Lattices
 
+MOST_WIDE = len(Lattices.WIDTHS) - 1  # directions
+
 
 class Boxes(NamedTuple):
     """Sets of joint outcomes, as in a `Lattice`, and what each counts for."""
@@ -155,7 +157,7 @@ def refined_outcomes(lattice: Lattice, copies: int) -> tuple[jax.Array, jax.Arra
 
 
 def _usual_points(normals: int, wide: int) -> int:
-    return (Lattices.POINTS if normals <= Lattices.MOST_WIDE else Lattices.DEAR_POINTS)[wide]
+    return (Lattices.POINTS if normals <= MOST_WIDE else Lattices.DEAR_POINTS)[wide]
 
 
 @functools.cache
@@ -170,7 +172,7 @@ def _generator(normals: int, wide: int) -> np.ndarray:
     errors = [2 * np.pi**2 * (x * x - x + 1 / 6) for x in places]
     products = [np.ones(size) for size in sizes]
     for i in range(normals):
-        factors = [1 + (Lattices.WIDE if i < wide else Lattices.NARROW) * x for x in errors]
+        factors = [1 + (1 if i < wide else Lattices.NARROW) * x for x in errors]
         costs = [np.log((f * p).mean(1) - 1) for f, p in zip(factors, products, strict=True)]
         best = int(np.argmin(np.round(np.average(costs, 0, [1, 3, 2]), 9)))
         found.append(candidates[best])

@@ -19,7 +19,14 @@ from musejax._engine.lanewise import lanewise
 from musejax._engine.random import Stream
 from musejax._estimator.quadrature import Lattice, tables_of
 from musejax._guides.exploration import Paths
-from musejax._guides.grid.lattices import Boxes, boxes_for, boxes_of, lattice_for, of_keys
+from musejax._guides.grid.lattices import (
+    MOST_WIDE,
+    Boxes,
+    boxes_for,
+    boxes_of,
+    lattice_for,
+    of_keys,
+)
 from musejax._guides.grid.modes import Rounding, States, unique_columns
 from musejax._guides.tuning import Grids, Lattices, Tables
 from musejax._problem.control import own_numbers
@@ -176,7 +183,7 @@ def quadrature(
     outcomes = boxes.outcomes
     others = ~(law.discrete & (outcomes.shape[1] > 0))
     normals = int(others.sum())
-    if normals <= Lattices.MOST_WIDE and (law.discrete.any() or free.sum() != 1):
+    if normals <= MOST_WIDE and (law.discrete.any() or free.sum() != 1):
         return lattice_for(boxes, normals, np.eye(normals))
     slopes = np.vstack([_slopes(problem, law, *each, outcomes, others) for each in seen.items()])
     slopes = np.nan_to_num(slopes / (np.sqrt((slopes**2).mean((0, 1, 3), keepdims=True)) + 1e-30))
@@ -185,7 +192,7 @@ def quadrature(
     if is_one and free.sum() == 1 and not law.discrete.any():
         return None
     _, sizes, directions = np.linalg.svd(slopes.reshape(-1, normals), full_matrices=False)
-    wide = min((sizes >= Lattices.LEAST_MOVE * sizes[0]).sum(), Lattices.MOST_WIDE, free.sum() + 1)
+    wide = min((sizes >= Lattices.LEAST_MOVE * sizes[0]).sum(), MOST_WIDE, free.sum() + 1)
     return lattice_for(boxes, normals, directions[:wide])
 
 
@@ -268,14 +275,14 @@ def reachable(
             found = np.hstack([found, children(k, leaving[:, first : first + some])])
             found = found[:, np.sort(firsts(found))]
             entries = found.shape[1] * ways * (problem.horizon - start)
-            if entries > Tables.MOST_ENTRIES or work_time() > until:
+            if entries > Grids.MOST_ENTRIES or work_time() > until:
                 return None
         leaving = found[:, known.shape[1] :]
         if leaving.size:
             way, which = np.nonzero(nodes_at(problem, k + 1, leaving).allowed)
             leaving = np.where(is_action, way, leaving[:, which])
         stages.append(distinct(found, paths[k + 1 - start] * kept))
-        if stages[-1].shape[1] * ways * (problem.horizon - start) > Tables.MOST_ENTRIES:
+        if stages[-1].shape[1] * ways * (problem.horizon - start) > Grids.MOST_ENTRIES:
             return None
     union = distinct(*stages)
     # Where it costs little, each stage gets them all, and the guide then serves any start.

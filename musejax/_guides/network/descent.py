@@ -68,13 +68,13 @@ class Learner(NamedTuple):
         the same amounts would grow without bound, so they keep to the stage's scales instead.
         """
         xp = namespace(scales)
-        old, *layers, units = jax.tree.map(xp.asarray, self.network)
+        network = jax.tree.map(xp.asarray, self.network)
         first, second, coefficients = (
-            xp.where(discounted, x, scales.carried(x, old))
-            for x in (*layers, xp.asarray(self.coefficients))
+            xp.where(discounted, x, scales.carried(x, network.scales))
+            for x in (network.first, network.second, xp.asarray(self.coefficients))
         )
         return self._replace(
-            network=Network(scales, first, second, units),
+            network=network._replace(scales=scales, first=first, second=second),
             coefficients=coefficients,
             fresh=np.ones((), scales.low.dtype),
         )
@@ -93,8 +93,9 @@ def fitted(
     squares = products @ chunk.inputs.gradients
     slopes = coefficients[3:] @ functions
     moves = mixes @ chunk.step.shifts
-    counts = Slopes.counts_for(len(mixes), chunk.step)
-    terms = LearnedControls.of(counts, slopes, lax.stop_gradient(value), chunk.inputs, sizes)
+    counts = Slopes.counts_for(network, chunk.step)
+    held = lax.stop_gradient(value)
+    terms = LearnedControls.of(network, counts, slopes, held, chunk.inputs, sizes)
     inverse = inverse_length(squares, Networks.SHORTEST_UNIT)
     return functions, value, terms.on(chunk.step, moves, inverse)
 
@@ -110,7 +111,7 @@ def descend(
     some = network.functions(read[0][:, :512])
     gram = learner.gram + jnp.maximum(learner.fresh, 0.3) * (some @ some.T / 512 - learner.gram)
     white = whitening(gram, Learning.RIDGE)
-    is_place = np.r_[[False] * 3, Slopes.counts_for(len(network.units), chunk.step).are_places()]
+    is_place = np.r_[[False] * 3, Slopes.counts_for(network, chunk.step).are_places()]
     # A step of the slopes moves the control by more, the more terms it has and the more their sizes
     # vary. Unless that is made up for, the residuals grow, and the steps with them.
     gain = jnp.maximum((read[1] ** 2).sum() / max(read[1].size, 1), 1)
@@ -134,7 +135,7 @@ def descend(
     def parted(weights: Array, units: Array) -> tuple[Network, jax.Array]:
         first, second, rest = jnp.split(weights, np.cumsum(sizes[:2]))
         layers = first[:, : network.first.shape[1]], second[:, : network.second.shape[1]]
-        return Network(scales, *layers, units), rest
+        return Network(scales, *layers, units, network.across), rest
 
     def loss(weights: list[jax.Array], chunk: Sample, read: PyTree, target: Array) -> PyTree:
         _, value, control = fitted(*parted(*weights), chunk, read)

@@ -3,18 +3,25 @@
 A run of a given `n` or `max_seconds` learns for about a quarter of its time. With `tol`, each fit
 shows how long the run will be, and whether a longer fit pays. Under `max_seconds` a few passes of
 descent are timed first, and the fit is planned at that speed.
+
+With actions, half of the paths act at random. A rough fit on some of those gives a policy, which
+the other half follows, with slips. So the values are sharp where the rule goes and one step off it,
+which is where audits look, and an error that the rough policy exploits is met and mended.
 """
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
 from musejax._base import limits
+from musejax._base.arrays import namespace
 from musejax._base.bar import new_bar
 from musejax._base.checks import Array
 from musejax._base.clock import work_time
@@ -30,7 +37,8 @@ from musejax._guides.inputs import FeatureMap
 from musejax._guides.network.backward import learn
 from musejax._guides.network.descent import Learner
 from musejax._guides.network.network import Network
-from musejax._guides.training import Sample, Sampling, chunk_of_paths, chunk_size
+from musejax._guides.network.polish import compared
+from musejax._guides.training import Policy, Sample, Sampling, chunk_of_paths, chunk_size
 from musejax._guides.tuning import Efforts, Learning, Networks, Training
 from musejax._problem.problem import Problem, state_size
 
@@ -47,7 +55,7 @@ class Effort(NamedTuple):
     def of(cls, problem: Problem, multiple: float) -> "Effort":
         """This multiple of a quick fit's."""
         ahead = np.arange(problem.horizon - int(problem.start), 0, -1)
-        quick = max(Efforts.EVERY + Efforts.SHARED / ahead.size**0.75, Efforts.FEWEST)
+        quick = max(Efforts.SHARED / ahead.size**0.65, Learning.FEW_PASSES)
         quick += Efforts.LAST / ahead**2 + Efforts.FIRST / ahead[::-1] ** 2
         quick += Efforts.ACTING / ahead**0.5 * (problem._node.ways > 1)
         chunks = Efforts.QUICK_CHUNKS * min(problem._node.ways, 2) * multiple**0.8
@@ -61,8 +69,9 @@ class Effort(NamedTuple):
 
     def seconds(self, problem: Problem) -> float:
         """An accelerator's larger chunks take about as long, as its kernels are as many."""
-        chunk = Efforts.POLISH_SECONDS + Training.CHUNK * _node_seconds(problem)
-        return float(np.sum(self.chunks * chunk + self.passes * Efforts.PASS_SECONDS))
+        chunk = Efforts.PASS_SECONDS + Training.CHUNK * _node_seconds(problem)  # to polish and make
+        fits = 1 + Efforts.LEAST * (problem._node.ways > 1)
+        return float(fits * np.sum(self.chunks * chunk + self.passes * Efforts.PASS_SECONDS))
 
 
 def multiple_for(problem: Problem, budget: Budget, deviation: float = 0, spent: float = 1) -> float:
@@ -130,10 +139,17 @@ class NetworkDesign(NamedTuple):
             multiple = multiple_for(problem, budget, deviation, spent)
         return values, max(spent, 1)
 
-    def _chunk(self, problem: Problem, key: Array, i: int) -> list[Sample]:
+    def _chunk(
+        self, problem: Problem, key: Array, i: int, policy: Policy | None = None
+    ) -> list[Sample]:
         found = self.request.exploration
         stages = chunk_of_paths(
-            problem, found.feature_map, fold(key, i), found.sampling, int(problem.start)
+            problem,
+            found.feature_map,
+            fold(key, i),
+            found.sampling,
+            int(problem.start),
+            policy=policy,
         )
         assert isinstance(stages, list)
         faults.raise_if_any(jax.device_get([stage.fault for stage in stages]))
@@ -149,19 +165,43 @@ class NetworkDesign(NamedTuple):
         label: str,
     ) -> tuple[Values, float]:
         """From this first chunk of paths and more. It ends at about the budget's `until`."""
-        chunks: list[Series[Sample]] = [first]
         feature_map = self.request.exploration.feature_map
         count = _affordable(effort, first, is_fixed=bool(self.request.paths))
-        simulating = budget.first(_SIMULATING)
+        at_random = count if problem._node.ways == 1 else math.ceil(count / 2)
         with _reporter(self.request.budget.progress, label) as report:
-            while len(chunks) < count and work_time() < simulating.until:
-                chunks.append(self._chunk(problem, key, len(chunks)))
-                report(_SIMULATING * len(chunks) / count)
+
+            def simulated(begin: int, end: int, policy: Policy | None) -> Iterator[list[Sample]]:
+                until = budget.first(_SIMULATING * (end - begin) / count).until
+                for i in range(begin, end):
+                    if work_time() < until:
+                        yield self._chunk(problem, key, i, policy)
+                        report(_SIMULATING * (i + 1) / count)
+
+            chunks: list[Series[Sample]] = [first, *simulated(1, at_random, None)]
+            if at_random < count and work_time() < budget.until:
+                passes = np.ceil(Efforts.LEAST * effort.passes).astype(np.int32)
+                pace = _Pace(passes, budget.first(Efforts.LEAST).until, id)
+                rough, _ = learn(problem, feature_map, chunks[::2], passes, self.memory, pace=pace)
+                more = simulated(at_random, count, _following(problem, rough))
+                # In turn, so that any few of them hold both kinds.
+                chunks = [x for pair in itertools.zip_longest(chunks, more) for x in pair if x]
             pace = _Pace(effort.passes, budget.until, report)
             values, deviation = learn(
                 problem, feature_map, chunks, effort.passes, self.memory, pace=pace
             )
         return values, float(deviation)
+
+
+def _following(problem: Problem, values: Values) -> Policy:
+    """The actions that these values favour, with slips towards those that they nearly do."""
+    last = len(values.coefficients) - 1
+
+    def policy(k: Stage, sample: Sample, key: Array) -> Array:
+        j = namespace(k).minimum(k, last)
+        network, coefficients = jax.tree.map(lambda x: x[j], values[:2])
+        return compared(problem._node, network, coefficients[0], sample.for_learning(), key).tried
+
+    return policy
 
 
 def _slowness(last_stage: Callable[[int], object]) -> float:
@@ -178,7 +218,7 @@ def _slowness(last_stage: Callable[[int], object]) -> float:
 
 
 def refit_network(problem: Problem, values: Values, feature_map: FeatureMap, key: Array) -> Values:
-    """A quick fit that starts from these values' last stage."""
+    """A quick fit that starts from these values' last stage, and takes them for its rough fit."""
     kept = problem.horizon
     added = 0 if problem._horizon.is_finite else min(4 * kept, Networks.MOST_STAGES)
     problem = problem._ended_at(kept + added)
@@ -187,8 +227,12 @@ def refit_network(problem: Problem, values: Values, feature_map: FeatureMap, key
     assert isinstance(last.basis, Network)
 
     def chunk(i: Stage) -> Series[Sample]:
-        stages = chunk_of_paths(problem, feature_map, fold(key, i), Sampling.plain(problem), 0)
-        return Stack(stacked(stages).for_learning())
+        def in_turn(k: Stage, sample: Sample, key: Array) -> Array:
+            return jnp.where(i % 2 == 0, -1, _following(problem, values)(k, sample, key))
+
+        policy = in_turn if problem._node.ways > 1 else None
+        job = problem, feature_map, fold(key, i), Sampling.plain(problem), 0
+        return Stack(stacked(chunk_of_paths(*job, policy=policy)).for_learning())
 
     chunks = series(chunk, _affordable(effort, jax.eval_shape(chunk, 0)))
     learner = Learner.of(last.basis, last.coefficients)

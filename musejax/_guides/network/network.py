@@ -3,12 +3,14 @@
 It has two layers of 32 units, or none if the user gave `features`. Its coefficients turn the inputs
 and both layers into rows: the value, a child's spread, the leverage, and then the `Slopes`.
 
-Given the state, each of ten learned mixtures of the factors' moves is a standard normal. Each gets
-a parabola, a kink and a step as control variates, with slopes and a place from the network. So does
-each of the step's own normals, if they are few and the factors leave some out. Uniform and discrete
-noise count as the normals that they are made from. With key noise there are no control variates.
+Given the state, each of a few learned mixtures of the factors' moves is a standard normal. Each
+gets a parabola, a kink and a step as control variates, with slopes and a place from the network. So
+does each of the step's own normals, if they are few and the factors leave some out. The leading
+direction has one more kink, whose place follows the rest of the step. Uniform and discrete noise
+count as the normals that they are made from. With key noise there are no control variates.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Generic, NamedTuple, TypeVar
@@ -25,8 +27,10 @@ from musejax._base.hardware import hardware
 from musejax._base.rows import total
 from musejax._engine.fusion import materialise
 from musejax._estimator.controls import (
+    Across,
     Along,
     Bend,
+    Bow,
     Counts,
     Each,
     Kink,
@@ -150,19 +154,25 @@ class Slopes(NamedTuple, Generic[T]):
     # Crossing a barrier gains an amount, and a share of the continuation value that begins at -1.
     barrier: T
     barrier_share: T
+    # For `Across`: where its kink is, the slopes of its shapes, and those of its rows.
+    across_places: T
+    across_shapes: T
+    across_lines: T
 
     @staticmethod
-    def sized(units: int, factors: int, normals: int, counts: int, barriers: bool) -> "Slopes[int]":
+    def sized(network: "Network", normals: int, counts: int, barriers: bool) -> "Slopes[int]":
+        units, factors = network.units.shape
         bent = min(factors, 1)
+        across = [4, 5, 4] if network.across is not None else [0] * 3
         return Slopes._make(
-            [factors, *[units] * 4, *[normals] * 5, bent, 2 * bent, counts, *[int(barriers)] * 2]
+            [factors, *[units] * 4, *[normals] * 5, bent, 2 * bent, counts]
+            + [int(barriers)] * 2
+            + across
         )
 
     @staticmethod
-    def counts_for(units: int, step: Moves) -> "Slopes[int]":
-        return Slopes.sized(
-            units, len(step.shifts), len(step.normals), len(step.counts), step.crossed is not None
-        )
+    def counts_for(network: "Network", step: Moves) -> "Slopes[int]":
+        return Slopes.sized(network, len(step.normals), len(step.counts), step.crossed is not None)
 
     def are_places(self) -> Bool[np.ndarray, "slopes"]:
         """Of counts: which rows are places or shares. The others are amounts of money."""
@@ -179,10 +189,12 @@ class LearnedControls(NamedTuple):
     bend: Callable[[Array], jax.Array]
     counts: Float[jax.Array, "counts lanes"]
     barrier: Float[jax.Array, "lanes"] | float
+    across: Across | None
 
     @classmethod
     def of(
         cls,
+        network: "Network",
         counts: Slopes[int],
         rows: Float[Array, "slopes lanes"],
         value: Float[jax.Array, "lanes"],
@@ -200,7 +212,25 @@ class LearnedControls(NamedTuple):
             line += kink * lax.erf(at * 0.5**0.5)
             return [Straight(line), Parabola(square), Kink(kink, at), Ramp(step, at, Networks.RAMP)]
 
+        def moved(scales: Array, rows: Array) -> list[Shape]:
+            second, first, third, _ = rows * scales
+            place, *per = s.across_places
+            at = place + Networks.SWAY * (per[0] * second + per[1] * first + per[2] * third)
+            at = at.clip(-Networks.FURTHEST_KINK, Networks.FURTHEST_KINK)
+            kink, per_first, bow, *lines = size * s.across_shapes
+            kink += per_first * first
+            # The linear parts are taken out, as above.
+            share = lax.erf(at * 0.5**0.5)
+            line = lines[0] * second + lines[1] * first + kink * share
+            line -= bow * (at * share + (2 / np.pi) ** 0.5 * jnp.exp(-at * at / 2))
+            return [Straight(line), Parabola(bow / 2 * share), Kink(kink, at), Bow(bow / 2, at)]
+
+        across = None
+        if network.across is not None:
+            scales = network.across[:, None]
+            across = Across(size * s.across_lines * scales, functools.partial(moved, scales))
         return cls(
+            across=across,
             lines=s.lines * sizes / jnp.maximum(inputs.sizes, 1e-30) * (inputs.sizes > 0),
             units=curves(s.places, s.squares, s.kinks, s.steps, 0),
             own=curves(s.own_places, s.own_squares, s.own_kinks, s.own_steps, s.own_lines),
@@ -219,6 +249,8 @@ class LearnedControls(NamedTuple):
         control += summed([Straight(self.lines)], step.shifts) + summed(self.own, step.normals)
         control += summed(self.units, moves * inverse, inverse > 0)
         control += step.bend * self.bend(step.along)
+        if self.across is not None and step.across is not None:
+            control += self.across.of(step.across, step.along)
         return control if step.crossed is None else control + self.barrier * step.crossed
 
 
@@ -229,6 +261,7 @@ class Network(NamedTuple):
     first: Float[Array, "width 1+scaled"]
     second: Float[Array, "width 1+scaled+width"]
     units: Float[Array, "units factors"]  # Each mixes the factors' moves into one direction.
+    across: Float[Array, "4"] | None = None  # what puts the rows of `Across` on one scale, if any
 
     @classmethod
     def initial(cls, scales: Scales, step: Moves, linear: bool) -> tuple["Network", np.ndarray]:
@@ -245,16 +278,22 @@ class Network(NamedTuple):
 
         # The first factor, each other one's difference from it and itself, and then any mixtures.
         axes = np.eye(factors)
-        count = Networks.UNITS[factors > 1] if factors else 0
+        count = max(2 * factors - 1, Networks.FEWEST_UNITS) if factors else 0
         mixes = [x for i in range(1, factors) for x in (axes[0] - axes[i], axes[i])]
         others = random.normal(0, 0.5, (count, factors)) + axes[:1].sum(axis=0)
         units = np.vstack([axes[:1], *mixes, others])[:count]
-        places = Slopes.counts_for(count, step).are_places()
+        across = None
+        if step.across is not None:
+            across = 1 / (np.asarray(step.across).std(axis=1) + Networks.SWAY)
+        network = cls(scales, layer(inputs), layer(inputs + width), units, across)
+        counts = Slopes.counts_for(network, step)
+        places = counts.are_places()
         coefficients = np.zeros((3 + places.size, 1 + inputs + 2 * width))
-        coefficients[3:, 0] = random.normal(0, 0.7, places.size) * places
-        if step.crossed is not None:
-            coefficients[-1, 0] = -1
-        return cls(scales, layer(inputs), layer(inputs + width), units), coefficients
+        first = Slopes(*np.split(coefficients[3:, 0], np.cumsum(counts)[:-1]))
+        for rows in first.places, first.own_places, first.gate:
+            rows[:] = random.normal(0, 0.7, rows.size)
+        first.barrier_share[:] = -1
+        return network, coefficients
 
     @property
     def accuracy(self) -> float:
@@ -320,10 +359,10 @@ class Network(NamedTuple):
         def for_step() -> ForStep:
             barriers = knock_out and knock_out.barriers
             vectors = jnp.asarray(inputs.gradients)
-            counts = Slopes.sized(len(self.units), factors, own_normals(inputs), 0, bool(barriers))
+            counts = Slopes.sized(self, own_normals(inputs), 0, bool(barriers))
             counts = counts._replace(counts=len(rows) - 3 - sum(counts))
             slopes = jnp.where(jnp.abs(rows[3:]) < 1e30, rows[3:], 0)
-            terms = LearnedControls.of(counts, slopes, value, inputs, sizes)
+            terms = LearnedControls.of(self, counts, slopes, value, inputs, sizes)
             controls: list[Variate] = [Counts(terms.counts)] if counts.counts else []
             if not factors:
                 return None, controls
@@ -331,6 +370,8 @@ class Network(NamedTuple):
             controls.append(Along(_mixed(self.mixes, vectors), terms.units, Networks.SHORTEST_UNIT))
             if vectors.shape[1] > 1:
                 controls.append(Bend(terms.bend))
+            if terms.across is not None:
+                controls.append(terms.across)
             if counts.own_lines:
                 controls.append(Each(terms.own))
             if barriers:
