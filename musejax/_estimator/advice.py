@@ -34,7 +34,7 @@ class Advice(NamedTuple):
     audit_rate: Floats  # the chance of an audit that it asks for, which the budget may lower
     presumed: Floats  # what the option loses, as a guess
     scale: Floats  # positive: the error up to which children's corrections count
-    caution: Floats  # z²: a loss under z standard errors is left to later rounds
+    caution: Floats  # z², positive: a loss under z standard errors is left to later rounds
     broken: Flags  # whether it has failed here
     # For its own records: `noted(notes, weight, picked)` gives the path's notes after this node.
     noted: Callable[[PyTree, Floats, Flags], PyTree]
@@ -123,9 +123,10 @@ def is_sound(guide: Adviser) -> Array | np.bool_:
 
 def is_usable(advice: Advice, offers: Offers) -> Flags:
     """The same for one node's advice. A control that is not finite leaves a draw that is not."""
-    finite = jnp.isfinite(advice.value + advice.audit_rate + advice.presumed + advice.caution)
+    guards = advice.scale, advice.caution
+    finite = jnp.isfinite(advice.value + advice.audit_rate + advice.presumed + sum(guards))
     allowed = chosen(1 * (offers > -jnp.inf), advice.option) > 0
-    return finite & allowed & (advice.scale > 0) & ~advice.broken
+    return finite & allowed & (jnp.minimum(*guards) > 0) & ~advice.broken
 
 
 def _within(values: Array, low: float, high: float) -> Array | np.bool_:

@@ -175,7 +175,7 @@ class Auditor(Record):
         # The children so far say nothing of a rare one, such as one with a large correction.
         distance = behind / jnp.hypot(error, picked.scale * jnp.exp2(-n / 2))
         doubts = (row_index(gains) != best) / (1 + (distance / self.schedule.clear) ** 4)
-        return jnp.maximum(largest(doubts), self.schedule.least_doubt)
+        return jnp.fmax(largest(doubts), self.schedule.least_doubt)
 
 
 def lane_ways(node: Node, picked: Picked) -> Ints:

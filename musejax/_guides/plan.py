@@ -102,6 +102,7 @@ class Quality(NamedTuple):
     trust_own: bool
     most_work: float  # that audits may add
     kept: float  # as in `AuditPlan`
+    ways: int
     # How much longer a tile of paths runs than a tile of children. Each runs to about the horizon,
     # however soon most of its lanes stop.
     lengths: float
@@ -134,7 +135,7 @@ def sized_audits(
     idle = min(size, Plans.IDLE_WORK / per_child / fewest)
     sharp = min(max(work(outer, size) / per_child / fewest, idle), Plans.SHARP / error**2)
     # Chances are rounded up, which must add under a quarter of a child to a path.
-    most = UNITS / 4 / _LARGEST_FAMILY / quality.error.size
+    most = UNITS / 4 / _LARGEST_FAMILY / quality.error.size / quality.ways
     other = RUN * max(round(min(sharp, most) / RUN), 1)
     if not size / 1.5 < other < 1.5 * size:
         size = other

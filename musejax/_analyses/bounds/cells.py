@@ -34,6 +34,7 @@ from musejax._base.pytree import State
 from musejax._engine.batch import take
 from musejax._engine.random import fold
 from musejax._engine.shapes import Key
+from musejax._estimator.keys import TRIAL
 from musejax._guides.guide import Guide
 from musejax._problem.control import Control, Taken
 from musejax._problem.problem import last_stage
@@ -144,12 +145,15 @@ class Cells(NamedTuple):
         """Of each cell under each action that it may allow, and the cell that each is from.
 
         At a kink or a jump, the error falls only as fast as the width. So the worst are halved.
+        Other noise shows which those are, as a charge on boxes that had seen their own would not
+        have mean zero.
         """
         member = np.empty(cells.path.size, int)
         member[cells.cell] = cells.box
         slopes = max(self.layout.size * self.layout.directions, 1)
         lanes = int(np.clip(_TILE_NUMBERS // slopes, 8, self.lanes // 4))
-        advance = functools.partial(box_step, self.problem, self.layout, np.int32(k), key)
+        advance = functools.partial(box_step, self.problem, self.layout, np.int32(k))
+        trial = functools.partial(advance, fold(key, 0, TRIAL))
         is_whole = np.array(self.layout.is_whole, bool)
         paths = cells.path.max() + 1
         spans = largest_by(cells.path, cells.high, paths)
@@ -162,18 +166,21 @@ class Cells(NamedTuple):
         for left in range(_HALVINGS, -1, -1):
             x = take(boxes.x, member[cell])._replace(action=action)
             path = cells.path[cell]
-            step = in_tiles(advance, lanes, x, path, *corners)
+            step = in_tiles(trial, lanes, x, path, *corners)
             shares = widths(step.low, step.high) / spans[:, path]
             may_halve = step.may_be_allowed & shares.any(axis=0) & (left > 0)
             error = may_halve * _roughness(step, path, spans)
             is_halved = (error > ROUNDING) & leading(path, error, int(_HALVED * self.most))
-            found.append(take((cell, x, step), np.flatnonzero(step.may_be_allowed & ~is_halved)))
+            is_final = step.may_be_allowed & ~is_halved
+            found.append(take((cell, x, step.low, step.high), np.flatnonzero(is_final)))
             if not is_halved.any():
                 break
             which = np.flatnonzero(is_halved)
             corners = _halves(step.low[:, which], step.high[:, which], shares[:, which], is_whole)
             action, cell = take((action, cell), np.tile(which, 2))
-        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *found)
+        cell, x, *box = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *found)
+        step = in_tiles(functools.partial(advance, key), lanes, x, cells.path[cell], *box)
+        return take((cell, x, step), np.flatnonzero(step.may_be_allowed))
 
     def _charges(
         self, k: int, key: Key, x: Taken, path: np.ndarray, step: BoxStep

@@ -218,12 +218,18 @@ def wave(f: Callable[[Numbers], Numbers], x: Enclosure) -> Enclosure:
 
 
 def broken_line(
-    f: Callable[[Numbers], Numbers], knots: Float[Array, " knots"], x: Enclosure
+    f: Callable[[Numbers], Numbers],
+    knots: Float[Array, " knots"],
+    heights: Float[Array, " knots"],
+    x: Enclosure,
 ) -> Enclosure:
-    """Of a continuous `f` that is straight between the knots, so that its extremes lie on those."""
-    places = jnp.append(knots, jnp.array([-jnp.inf, jnp.inf]))
-    places = jnp.clip(places.reshape(-1, *[1] * x.low.ndim), x.low, x.high)
+    """Of an `f` that is straight between the knots. It jumps where one is repeated."""
+    knots, heights = (y.reshape(-1, *[1] * x.low.ndim) for y in (knots, heights))
+    nearest = jnp.clip(knots, x.low, x.high)
+    places = jnp.concatenate([nearest, nearest, x.low[None], x.high[None]])
     values = jax.vmap(f)(places)
+    is_inside = (nearest == knots) & (x.low < x.high)
+    values = values.at[: len(knots)].set(jnp.where(is_inside, heights, values[: len(knots)]))
     slope = (values[-1] - values[-2]) / (x.high - x.low)
     rest = values - slope * (places - x.middle)
     return Enclosure(

@@ -169,7 +169,7 @@ class _Enclosing(Rules[_Value]):
             return walk(program, [*args[:place], x, *args[place + 1 :]], self)[0]
 
         if name == "_interp" and varies == [True, False, False]:
-            return [enclosure.broken_line(functools.partial(at, 0), args[1], args[0])]
+            return [enclosure.broken_line(functools.partial(at, 0), *args[1:], args[0])]
         if name == "searchsorted" and varies == [False, True]:
             return [args[1].like(at(1, args[1].low), at(1, args[1].high))]
         return walk(program, args, self)
@@ -252,6 +252,9 @@ class _Enclosing(Rules[_Value]):
     def _indexed(self, equation: JaxprEqn, args: list[_Value]) -> list[Enclosure] | None:
         """Where an index is in doubt, each one that it may be is tried."""
         name = equation.primitive.name
+        update = equation.params.get("update_jaxpr")
+        if name == "scatter" and update is not None and update.outvars != update.invars[1:]:
+            return None  # It applies a function.
         places = _INDEXED[name]
         data = self.enclosures([args[i] for i in places])
         indices = [x for i, x in enumerate(args) if i not in places]

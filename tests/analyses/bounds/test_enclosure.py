@@ -55,11 +55,13 @@ def _indices(x):
     i, j, _ = _whole(x)
     several = jnp.stack([i, j])
     read = [table[i, j], table[several], x[i], jnp.take(x, several, fill_value=9)]
+    read.append(x.at[0].apply(jnp.exp))
     return [*read, x.at[i].add(x[1]), x.at[j].set(2), x.at[several].add(1), x.at[1].set(x[0])]
 
 
 def _arrays(x):
     lines = [jnp.interp(x, KNOTS, TABLE[:, 0]), jnp.searchsorted(KNOTS, x)]
+    lines.append(x + jnp.interp(x, np.array([-2, 0, 0, 1, 1, 2.0]), TABLE[:, 1]))
     moved = [jnp.roll(x, 1), jnp.pad(x[::-1], 1), jnp.cumsum(x), jnp.sort(x), x.max()]
     return [*lines, *moved, TABLE @ x, x @ x, x.prod()]
 

@@ -10,9 +10,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.tree_util import Partial
+from reference import assert_mean
 from scipy import stats
 
 import musejax as mj
+from musejax._analyses.bounds.boxes import Layout
+from musejax._analyses.bounds.cells import Boxes, Cells
+from musejax._analyses.bounds.partition import partition
+from musejax._engine.random import key_words
+from musejax._guides.training import start_states
 
 pytestmark = pytest.mark.slow
 
@@ -156,3 +162,27 @@ def test_a_side_with_no_finite_bound_is_open_and_says_why(monkeypatch):
     found = mj.bounds(problem, 0, 1000)
     assert found.low.value == -math.inf and math.isfinite(found.high.value)
     assert not found.complete and "one side is open" in found.warnings[0]
+
+
+def test_a_cells_charge_has_mean_zero_where_the_noise_moves_a_kink():
+    """Boxes are halved at kinks. Halves that had seen the step's noise would be charged wrongly."""
+    problem = mj.Control(
+        3.0,
+        lambda k, x, a, z: jnp.clip(x + 2 * a - 1.5 - 0.7 * z, 0, 6),
+        lambda k, x, a: 2 * jnp.minimum(x, 1.5) - 0.3 * x - a,
+        6,
+        actions=2,
+        noise=mj.Normal(),
+    )
+    n, stock, key = 10_000, 2.25, np.asarray(key_words(0))
+    cells = Cells(problem, mj.fit_guide(problem, 0), Layout.of(problem), 8, 4096)
+    path, ones = np.arange(n), np.ones((1, n))
+    boxes = Boxes(path, start_states(problem, n), None, None, None)
+    whole = partition(path, 0 * ones, 6 * ones, np.zeros(n), np.array([False]), 8)
+    cell, x, step = cells._steps(2, key, boxes, whole)
+    _, charge = cells._charges(2, key, x, whole.path[cell], step)
+    (low,), (high,) = step.low, step.high
+    holds = (x.action == 0) & (low <= stock) & (stock < high)
+    charged = charge.middle + charge.slopes[0] * (2 * stock - low - high) / (high - low)
+    assert holds.sum() == n
+    assert_mean(charged[holds], 0, cap=0.02)
