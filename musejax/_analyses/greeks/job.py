@@ -55,7 +55,7 @@ class Part(Record):
     clock: Process | None  # the process's derivative in time, if theta takes weights
     variate: ControlVariate | None  # if any Greek takes weights
     rule: Guide | None
-    shifts: list[Shift]  # if any Greek follows the rule
+    shifts: list[list[Shift]]  # if any Greek follows the rule
     by_scores: bool = static()
 
 
@@ -90,8 +90,12 @@ class GreeksTask(Task):
             drawn += (
                 ["delta"] * assets + ["gamma"] * assets + ["theta"] * ("theta" in self.weighted)
             )
-        self._shifted = ["vega", *(x for x in self._by_rule if x != "vega")] * bool(self._by_rule)
-        drawn += self._shifted[:1] * assets + self._shifted[1:]
+        # Each group is one walk along the paths, whose first Greek has a row for each asset.
+        apart = ["delta"] if assets > 1 and "delta" in self._by_rule else []
+        together = ["vega", *(x for x in self._by_rule if x not in ("vega", *apart))]
+        self._shifted = [group for group in (together, apart) if set(group) & set(self._by_rule)]
+        for group in self._shifted:
+            drawn += group[:1] * assets + group[1:]
         self._kept = np.flatnonzero([name in names for name in drawn])
         kept = [drawn[i] for i in self._kept]
         self.rows = {name: [i for i, x in enumerate(kept) if x == name] for name in names}
@@ -160,7 +164,7 @@ class GreeksTask(Task):
                 clock=shift_of(grid, "time").process if "theta" in self.weighted else None,
                 variate=None if arrays[0] is None else ControlVariate._make(arrays),
                 rule=getattr(fitter, "guide", None) if self._by_rule else None,
-                shifts=[shift_of(grid, SHIFTS[name]) for name in self._shifted],
+                shifts=[[shift_of(grid, SHIFTS[x]) for x in group] for group in self._shifted],
                 by_scores=bool(self._by_rule) and takes_scores(grid),
             )
 
@@ -190,9 +194,9 @@ def draw_greeks(
         draws, weighted, sample = weighted_draws(
             x.option, x.method, x.clock, x.variate, fold(key, i), n, count
         )
-        if x.shifts:
+        for shifts in x.shifts:
             paths = fold(key, i, RULE_PATHS)
-            slopes, fault = rule_draws(x.option, x.rule, x.shifts, x.by_scores, paths, n, count)
+            slopes, fault = rule_draws(x.option, x.rule, shifts, x.by_scores, paths, n, count)
             weighted = jnp.vstack([weighted, slopes])
             draws = draws._replace(fault=jnp.minimum(draws.fault, fault))
         blocks.append(draws)
