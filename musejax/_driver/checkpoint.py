@@ -17,6 +17,8 @@ Beside `format`, `version` and the checksum `sha256`, the file has a `content` w
 
 import contextlib
 import functools
+import itertools
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -118,6 +120,16 @@ class Checkpoint(files.SealedFile):
     def saved(self) -> RunState | None:
         """What the file held at first, or None if there is no file yet and one can be written."""
         return None if self.is_new() else self.read(RunState.read)
+
+    def set_aside(self) -> Path:
+        """Move the file to a name beside it that nothing has, so that a new run may begin."""
+        names = (f"{self.path.name}.old{i or ''}" for i in itertools.count())
+        other = next(x for x in map(self.path.with_name, names) if not x.exists())
+        try:
+            files.with_retries(lambda: self.path.rename(other))
+        except OSError as error:
+            raise self._unusable(error) from None
+        return other
 
     def save(self, state: RunState) -> None:
         """A synced folder shares no lock between machines. Of one run, the longer state stays."""

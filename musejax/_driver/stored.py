@@ -245,11 +245,18 @@ def _starting_state(
     def load_or_fit() -> RunState:
         saved = file and file.saved
         if file and saved and (difference := _difference(saved, blank)):
-            reason, remedy = difference
-            raise file.refusal(f"is of a run with {reason}", f"{remedy} another path")
-        if saved and goal.reached(saved.result._tally):
+            if not _has_other_steps(saved, blank):
+                reason, remedy = difference
+                raise file.refusal(f"is of a run with {reason}", f"{remedy} another path")
+            file.claim()
+            warn(
+                f"{file.name} has draws of an earlier release, whose time steps left an error that "
+                f"was not measured: it is kept as {file.set_aside()}, and the run starts afresh"
+            )
+            saved = None
+        elif saved and goal.reached(saved.result._tally):
             return saved
-        if file:
+        elif file:
             file.claim()
         state = blank
         if saved:
@@ -316,6 +323,14 @@ def _migrated(saved: RunState, blank: RunState) -> RunState:
     sources = *old._sources, new._replace(key=as_key(key))
     result = dataclasses.replace(old, _sources=sources, _problem=blank.result._problem)
     return blank._replace(result=result, kept=old.n)
+
+
+def _has_other_steps(state: RunState, wanted: RunState) -> bool:
+    """Whether it is this call's run, as a release with other schemes for its model made it."""
+    theirs, ours = state.result, wanted.result
+    is_stepped = "discretised" in (theirs.caveat or "")
+    is_same_key = theirs._sources[0].key == ours._sources[0].key
+    return is_stepped and is_same_key and theirs._fingerprint.is_earlier_form_of(ours._fingerprint)
 
 
 def _difference(state: RunState, wanted: RunState) -> tuple[str, str] | None:

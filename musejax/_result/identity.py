@@ -92,6 +92,11 @@ class Fingerprint(NamedTuple):
         pairs += zip(ours.probes, theirs.probes, strict=False)
         return len(ours.probes) == len(theirs.probes) and all(_agree(*pair) for pair in pairs)
 
+    def is_earlier_form_of(self, other: "Fingerprint") -> bool:
+        """Whether a file before version 4 has its stages and numbers, if not its steps or noise."""
+        stages = {x.shapes.partition(", noise")[0] for x in (self, other)}
+        return self.detail is None and len(stages) == 1 and self._has_the_norms_of(other)
+
     def _has_the_norms_of(self, other: "Fingerprint") -> bool:
         """Norms have no names, so the newer file's need only be among the older one's."""
         older, newer = (other, self) if self.detail else (self, other)

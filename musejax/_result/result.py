@@ -315,15 +315,15 @@ class Result:
     def _check_mergeable(self, other: "Result") -> None:
         if not isinstance(other, Result):
             raise TypeError(f"cannot merge {brief(other)}: pass results, as in a.merge(*others)")
-        if not self._fingerprint.matches(other._fingerprint):
-            raise ValueError("the results are of different problems: merge runs of one problem")
         # Unbiased draws all have one mean, and the default method may change between releases.
         own, theirs = (kind_of_bias(r.bias) for r in (self, other))
-        if own[1] != theirs[1]:
+        if own[1] != theirs[1] and (self.caveat or other.caveat):
             raise ValueError(
-                "only one of the results is extrapolated: merge runs that both leave substeps= "
-                "out, or both pass it"
+                "only one of the results is extrapolated to continuous time, and the other has "
+                "substeps= or is of release 0.3.0 or earlier: merge runs of one kind"
             )
+        if not self._fingerprint.matches(other._fingerprint):
+            raise ValueError("the results are of different problems: merge runs of one problem")
         if own != theirs or (own[0] and self.method != other.method):
             raise ValueError(
                 f"the results used {self.method} and {other.method}: merge unbiased runs, or runs "

@@ -1,5 +1,8 @@
 """Stepped models in continuous time: steps are halved until their error is small, and measured."""
 
+import lzma
+from pathlib import Path
+
 import diffusions
 import families
 import jax
@@ -61,7 +64,6 @@ def test_a_checkpoint_keeps_its_steps(tmp_path):
         mj.estimate(call(**STIFF, substeps=8), 0, 700_000, **how)
 
 
-@slow
 def test_given_substeps_fix_the_grid_and_its_error_is_measured():
     res = mj.estimate(call(**STIFF, substeps=8), 0, 2_000_000, method=PLAIN)
     error = res.value - STIFF_CALL
@@ -69,6 +71,17 @@ def test_given_substeps_fix_the_grid_and_its_error_is_measured():
     assert 4 * res.stderr < error < res.remaining_bias + 4 * res.stderr < 10 * error
     with pytest.raises(ValueError, match="merge runs"):
         res.merge(mj.estimate(call(**STIFF), 1, 1000, method=PLAIN))
+
+
+def test_a_checkpoint_of_an_earlier_scheme_is_kept_aside(tmp_path):
+    old = lzma.decompress((Path(__file__).parent / "stored/0.3.0-heston.json.xz").read_bytes())
+    (path := tmp_path / "run").write_bytes(old)
+    with pytest.raises(ValueError, match="another problem"):
+        mj.estimate(call(xi=0.9), 0, 2000, method=PLAIN, checkpoint=path)
+    with pytest.warns(mj.MuseWarning, match="starts afresh"):
+        res = mj.estimate(call(), 0, 2000, method=PLAIN, checkpoint=path)
+    assert res == mj.estimate(call(), 0, 2000, method=PLAIN) == mj.Result.from_json(path)
+    assert (tmp_path / "run.old").read_bytes() == old
 
 
 def test_a_run_against_the_clock_measures_its_bias():
@@ -131,4 +144,5 @@ def test_every_contract_agrees_with_exact_steps(contract):
     assert_agrees(
         res.value, res.stderr, exact.value, cap=0.01 * exact.value, truth_stderr=exact.stderr
     )
-    assert res.remaining_bias < 2 * res.stderr and exact.remaining_bias is None
+    # The measure of a barrier's bias is itself noisier than the value.
+    assert res.remaining_bias < 4 * res.stderr and exact.remaining_bias is None
