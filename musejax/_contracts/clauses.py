@@ -44,6 +44,7 @@ class Move(NamedTuple):
     start: State
     noise: jax.Array  # the model's
     normals: Float[jax.Array, "normals"] | None  # the clauses' own
+    seen: PyTree = None  # what `Clauses.stepped` saw on the way
 
 
 class Position(NamedTuple):
@@ -100,6 +101,10 @@ class Clauses(HoldsUserClasses):
     def first_memory(self, spots: PerAsset, observed: bool) -> PyTree:
         """The memory before stage 1. It includes today's spots if they are `observed`."""
         return None
+
+    def stepped(self, process: Process, k: Stage, x: State, z: jax.Array) -> tuple[State, PyTree]:
+        """The model's step, and what a clause that watches between dates has seen of it."""
+        return process.step(k, x, z), None
 
     def remember(self, date: Date, memory: PyTree, move: Move | None) -> PyTree:
         return memory
@@ -265,10 +270,10 @@ class Rules(HoldsUserClasses):
     def _step_to(self, moment: Stage, x: State, z: jax.Array) -> State:
         k, start = self.model_step(moment, x)
         noise = self.model_noise(z)
-        market = self.process.step(k, start, noise)
+        market, seen = self.clauses.stepped(self.process, k, start, noise)
         if self.today_is_stage:
             market = _where(moment == 1, start, market)
-        move = Move(self.process, start, noise, None if noise is z else z[noise.size :])
+        move = Move(self.process, start, noise, None if noise is z else z[noise.size :], seen)
         memory = self.clauses.split(x).memory
         memory = self.clauses.remember(self.date(moment, market), memory, move)
         return self.clauses.joined(market, memory)
