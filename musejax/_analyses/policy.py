@@ -51,8 +51,8 @@ def policy(problem: Problem, guide: Guide) -> Policy:
     """The rule that `Guided(guide=guide)` follows, and whose value a result gives as `rule`.
 
     Args:
-        problem: the guide's problem, or one of its shape, to which it is then refitted. Of an
-            American option, the finest grid is meant: `option.bermudan`.
+        problem: the guide's problem, or one of its shape, to which it is then refitted. With
+            exercise at any time, the finest grid is meant: `option.bermudan`.
         guide: from `fit_guide`, `refit` or `load_guide`.
 
     Returns:

@@ -114,6 +114,12 @@ class American(Bermudan):
         """That of `bermudan`."""
         return self.bermudan.given(k, x)
 
+    def _require_dates(self, name: str) -> None:
+        raise ValueError(
+            f"problem is an American option, which {name} does not serve: use mj.Guided() in "
+            "mj.estimate, or pass option.bermudan, its finest grid"
+        )
+
     def _rebuilt(self, terms: Terms) -> Bermudan:
         return American(terms, self._dates, self._is_fixed)
 

@@ -184,7 +184,7 @@ class Contract(Problem):
 
 
 def is_option(problem: object) -> bool:
-    """Whether it is from `bermudan`, `american` or `swaption`."""
+    """Whether it is a right to one payoff, and no term sheet or bond."""
     return isinstance(problem, Contract) and problem._terms.is_option
 
 

@@ -33,7 +33,8 @@ _SURE = 3  # standard errors of a trial's measures
 # A trial grows until it is sure. It takes at most this many draws, and this share of the run's.
 _FIRST_DRAWS, _GROWTH, _MOST_DRAWS, _TRIAL_SHARE = 2**11, 4, 2**19, 1 / 4
 _LONGER = 4  # times that share, while it is half sure that the bias is too large
-_LONGEST_LEAP = 3  # halvings, between two trials
+_LONGEST_LEAP = 2  # halvings, between two trials
+_WILD = 10  # Levels with no shared noise at all would have a ratio of 4.
 _LEAST_SHARE = 1 / 16
 _NOISIER = 2  # The measure of the bias may have so many times the variance of the value.
 # A guide serves finer steps that move the value by under this share of a draw's deviation. Its
@@ -77,10 +78,18 @@ class Trial(NamedTuple):
         return bias / allowed if allowed else math.inf if bias else 0.0
 
     @property
+    def is_wild(self) -> bool:
+        """Whether the coarser levels are far noisier than the finest, as unstable steps are."""
+        found = Measures(*self.tally.grids)
+        rounding = self.tally.rounding / math.sqrt(self.tally.n)
+        is_shared = self.refinement.central is not None
+        return is_shared and found.apart.stderr > _WILD * math.hypot(found.finest.stderr, rounding)
+
+    @property
     def halvings(self) -> int:
         """About how many more are needed. With none, the bias is small or too noisy to tell."""
         if not self.excess(_SURE) > 1:
-            return 0
+            return int(self.is_wild)
         # Too few cost another trial, and too many would double the cost of every draw.
         rate = max(remaining.shrinking(self.tally), 2 ** min(self.refinement.orders))
         return math.ceil(min(math.log(self.excess(_SURE / 2), rate), _LONGEST_LEAP))
@@ -126,13 +135,21 @@ class Refiner(NamedTuple):
         fitted, seconds = self._timed_fit(choice)
         at_fit = None  # the value of the level that the guide knows
         while choice.halvings < self.most or self._refinement(choice).central is not None:
-            trial = self._trial(choice, fitted)
+            try:
+                trial = self._trial(choice, fitted)
+            except (ValueError, OverflowError):
+                if not self._refinement(choice).undercuts:
+                    raise
+                trial = None
+            if trial is None or (trial.is_wild and trial.refinement.undercuts):
+                choice = Choice(choice.halvings + 1)  # The stated sub-steps stay among the levels.
+                continue
             tally = trial.tally
             at_fit = trial.central_value if at_fit is None else at_fit
             moved = abs(tally.moments.mean - at_fit)
             is_stale = moved > _STALE * tally.moments.stderr * math.sqrt(tally.n)
             refits = is_stale or trial.refinement.central is None
-            more = min(trial.halvings, self.most - choice.halvings)
+            more = min(trial.halvings, max(self.most - choice.halvings, 0))
             while more and work_time() + refits * seconds * 2**more > self.budget.until:
                 more -= 1
             if not more:

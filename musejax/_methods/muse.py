@@ -51,8 +51,8 @@ class MUSE(Method, HasDefaults):
     """Plain MUSE: the Multilevel Unbiased Stopping Estimator of Zhou, Wang, Blanchet and Glynn.
 
     A node draws a level $N$ with $P(N = n) = r (1 - r)^n$, and has $2^N$ children. It needs no fit,
-    and serves stopping, actions, two parties and `Nested`, but no American option and no problem
-    without a last stage. By default a draw takes 4 nodes at two stages, 20 at three, 170 at four,
+    and serves stopping, actions, two parties and `Nested`, on fixed dates and with a last stage.
+    By default a draw takes 4 nodes at two stages, 20 at three, 170 at four,
     1,900 at five and 30,000 at six. So past a handful of stages, use `Guided`.
 
     Args:

@@ -197,7 +197,7 @@ class Problem(Frozen):
     def _extrapolated(self) -> Self:
         """With its first refinement, unless that would only measure the error of a fixed grid."""
         refined = self._refined()
-        return refined if refined._bias else self
+        return self if refined._attached and refined._attached.is_fixed else refined
 
     @property
     def _most_halvings(self) -> int:
@@ -218,6 +218,9 @@ class Problem(Frozen):
     def _unmeasured(self) -> str | None:
         """The model's `caveat`, unless the error that it speaks of is extrapolated and measured."""
         return None if self._bias and substeps_in(self) else getattr(self, "caveat", None)
+
+    def _require_dates(self, name: str) -> None:
+        """Raise if it may be stopped at any time, which what has this name does not serve."""
 
     def _doubts(self, n: float) -> list[str]:
         """Reasons to distrust the mean of n draws that the draws cannot show, with remedies."""
@@ -297,11 +300,7 @@ def checked_problem(problem: Any) -> Problem:
 
 
 def require_dates(problem: Problem, name: str) -> None:
-    if len(problem._parts) > 1:
-        raise ValueError(
-            f"problem is an American option, which {name} does not serve: use mj.Guided() in "
-            "mj.estimate, or pass option.bermudan, its finest grid"
-        )
+    problem._require_dates(name)
 
 
 def require_choices(problem: Problem, name: str) -> None:

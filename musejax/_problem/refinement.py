@@ -37,18 +37,24 @@ class Refinement(Record):
         if not found or not problem.horizon:
             return None
         first = _first_finest(problem)
+        is_fixed = any(steps.is_fixed for steps in found)
         return cls(
             levels=tuple(halved(problem, first + halvings - i) for i in range(LEVELS)),
             orders=(min(steps.order for steps in found),),
-            central=1 if halvings else first,
+            central=first + halvings if is_fixed or not halvings else 1,
             share=np.asarray(share),
-            is_fixed=any(steps.is_fixed for steps in found),
+            is_fixed=is_fixed,
         )
 
     @property
     def parts(self) -> tuple[Any, ...]:
         """The levels that each take a guide."""
         return self.levels if self.central is None else (self.levels[self.central],)
+
+    @property
+    def undercuts(self) -> bool:
+        """Whether a level has fewer sub-steps than were stated, which may be too few to be stable."""
+        return any(steps.taken < steps.count for steps in substeps_in(self.levels[-1]))
 
     @property
     def weights(self) -> list[float]:

@@ -78,7 +78,7 @@ def doubts(value: float, stderr: float, bias: float) -> tuple[str, ...]:
     return (
         f"the extrapolation may be off by {bias:.1g}, far more than the standard error, as the "
         "steps are too long for this payoff or model: rely on the interval, or pass a larger "
-        "steps= to mj.american or substeps= to the model",
+        "steps= to the option or substeps= to the model",
     )
 
 

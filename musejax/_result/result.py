@@ -130,7 +130,7 @@ class Result:
 
     @property
     def lower_bound(self) -> Estimate | None:
-        """From `american` only: the value of the Bermudan option on the finest grid."""
+        """With exercise at any time: the value of the Bermudan option on the finest grid."""
         if not (self._tally.grids and self._has_lower_bound):
             return None
         waiting = self._tally.estimate(self._tally.grids[0])
@@ -140,8 +140,8 @@ class Result:
     def remaining_bias(self) -> float | None:
         """About how far `value` is from continuous time's, apart from `stderr`.
 
-        It is measured for stepped models and for `american`, and is otherwise None. If `substeps=`
-        fixed the grid, it holds that grid's whole error.
+        It is measured for stepped models and for exercise at any time, and is otherwise None. If
+        `substeps=` fixed the grid, it holds that grid's whole error.
         """
         if not self._tally.grids:
             return None
