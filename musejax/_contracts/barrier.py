@@ -163,6 +163,11 @@ class Watch(Clauses):
         status = namespace(is_met).where(is_met, after, before).astype(np.int32)
         return self.option.first_memory(spots, observed), status
 
+    def stepped(self, process: Process, k: Stage, x: State, z: jax.Array) -> tuple[State, PyTree]:
+        if self.bridge is None:
+            return super().stepped(process, k, x, z)
+        return self.bridge.stepped(self.barrier.down, self.barrier.up, process, k, x, z)
+
     def remember(self, date: Date, memory: PyTree, move: Move | None) -> PyTree:
         own, status = memory
         if self.bridge is None:

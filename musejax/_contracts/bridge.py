@@ -1,7 +1,7 @@
 """Whether a path met a barrier between two dates, by the Brownian bridges between its points.
 
 Under `GBM` that is exact. Under a stepped model it is asked of each sub-step and each asset, with
-an error of the first order in the sub-step, which the refinement measures.
+an error that falls with the sub-step, and that the refinement measures.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ from musejax._market.curve import integral
 from musejax._market.dates import Dated
 from musejax._market.inputs import known_times
 from musejax._models.gbm import GBM, Diffusion
-from musejax._models.model import BaseModel, Grid, PerAsset
+from musejax._models.model import BaseModel, Grid, PerAsset, Process
 from musejax._models.stepped import Span, Stepped, SteppedModel
 
 # Between two barriers, each of these leaves out a chance of under 1e-10.
@@ -80,6 +80,12 @@ class Bridge(Record):
         """How many a step draws for it."""
         raise NotImplementedError
 
+    def stepped(
+        self, down: Level, up: Level, process: Any, k: Stage, x: State, z: jax.Array
+    ) -> tuple[State, PyTree]:
+        """As `Clauses.stepped`."""
+        return process.step(k, x, z), None
+
     def hit(self, down: Level, up: Level, k: Stage, move: Move) -> tuple[jax.Array, jax.Array]:
         """0 for none, and else 1 plus an index of `growths`, which is right on average.
 
@@ -98,8 +104,12 @@ class Bridge(Record):
         that does counts as touching it, or the guide would have a jump that drew all the audits.
         """
         begin, end, variance, drops = self._ends(date, move)
-        begin, end = _scaled(move, begin), _scaled(move, end)
-        sides = [(sign, _scaled(move, at)) for sign, at in ((1, down), (-1, up)) if at is not None]
+        begin, end = _scaled(move.process, begin), _scaled(move.process, end)
+        sides = [
+            (sign, _scaled(move.process, at))
+            for sign, at in ((1, down), (-1, up))
+            if at is not None
+        ]
         room = [(sign * (begin - at), sign * (end - at)) for sign, at in sides]
         # The sides stay apart: a CPU does not vectorise what is stacked.
         beyond = sum((a <= 0).sum() for a, _ in room) > 0
@@ -146,7 +156,7 @@ class _ExactBridge(Bridge):
         To pay it at the hit is the same on average as to pay it at the start of the
         piece if the hit precedes a time drawn in proportion to the discount, and else at the end.
         """
-        process, x, z, more = move
+        process, x, z, more, _ = move
         assert isinstance(process, Diffusion) and more is not None
         returns = jnp.atleast_2d(process.log_returns(k, z))
         kept = row(self.kept, k - 1)
@@ -200,22 +210,32 @@ class _SteppedBridge(Bridge):
     def normals(self, process: Any) -> int:
         return 1
 
-    def hit(self, down: Level, up: Level, k: Stage, move: Move) -> tuple[jax.Array, jax.Array]:
-        process, start, z, more = move
-        assert isinstance(process, Stepped) and process.is_watched and more is not None
-        low, high = _scaled(move, down), _scaled(move, up)
+    def stepped(
+        self, down: Level, up: Level, process: Any, k: Stage, x: State, z: jax.Array
+    ) -> tuple[State, PyTree]:
+        """It sees the chance of no hit, and what 1 that is paid at a hit is worth at the end."""
+        low, high = _scaled(process, down), _scaled(process, up)
 
         def watcher(so_far: PyTree, span: Span, before: State, after: State) -> PyTree:
-            """The chance of no hit yet, and today's value of 1 that is paid at a hit."""
             alive, worth = so_far
-            begin, end = (_scaled(move, process.spots(k, x)) for x in (before, after))
-            stays = _survival(low, high, begin, end, process.variance(span, before, after))
+            begin, end = (_scaled(process, process.spots(k, x)) for x in (before, after))
+            # A path that touches a level is on average halfway there. The variance at the middle
+            # of its ends would leave an error of first order, and a large one under a skew.
+            gaps = [level - (begin + end) / 2 for level in (low, high) if level is not None]
+            nearest = jnp.where(jnp.abs(gaps[0]) < jnp.abs(gaps[-1]), gaps[0], gaps[-1])
+            variance = process.variance(span, before, after, nearest / 2)
+            stays = _survival(low, high, begin, end, variance)
             first = process.discount_at(span.start, before)
             last = process.discount_at(span.start + span.years, after)
             return alive * stays, worth + alive * (1 - stays) * (first + last) / 2
 
-        end, (alive, worth) = process.watched(k, start, z, watcher, (jnp.ones(()), jnp.zeros(())))
-        u = jax.scipy.special.ndtr(more[0])
+        end, (alive, worth) = process.watched(k, x, z, watcher, (jnp.ones(()), jnp.zeros(())))
+        return end, (alive, worth / jnp.maximum(process.discount(k, end), 1e-36))
+
+    def hit(self, down: Level, up: Level, k: Stage, move: Move) -> tuple[jax.Array, jax.Array]:
+        assert move.normals is not None
+        alive, worth = move.seen
+        u = jax.scipy.special.ndtr(move.normals[0])
         is_hit = (u > alive) | (alive <= 0)
         chance = jnp.maximum(1 - alive, 1e-30)
         u = ((u - alive) / chance).clip(0, 1)
@@ -223,7 +243,7 @@ class _SteppedBridge(Bridge):
             return is_hit.astype(jnp.int32), u
         # The growth is rounded up or down at random, so that the state stays a whole number.
         growths = row(self.growths, k - 1)
-        growth = worth / jnp.maximum(chance * process.discount(k, end), 1e-36)
+        growth = worth / chance
         below = jnp.where(growths[:-1] <= growth, growths[:-1], 0).max()
         above = jnp.where(growths[1:] > growth, growths[1:], growths[-1]).min()
         rises = ((growth - below) / (above - below)).clip(1e-7, 1 - 1e-7)
@@ -238,13 +258,13 @@ class _SteppedBridge(Bridge):
         start = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), move.start)
         drops: Any = process.cash is not None and row(process.cash, k).any()
         drops |= process.kept is not None and (row(process.kept, k) < 1).any()
-        variance = process.variance(span, start, start)
+        variance = process.variance(span, start, start, 0 * date.spots)
         return _Ends(process.spots(k, start), date.spots, variance, drops)
 
 
-def _scaled(move: Move, spots: Level) -> Any:
+def _scaled(process: Process, spots: Level) -> Any:
     """On the scale in which a path is taken for a Brownian bridge."""
-    if spots is None or (isinstance(move.process, Stepped) and not move.process.in_logs):
+    if spots is None or (isinstance(process, Stepped) and not process.in_logs):
         return spots
     return jnp.log(jnp.maximum(spots, 1e-30))
 

@@ -209,8 +209,10 @@ class _Scheme(Stepped):
         of_spots = mix(of_spots)
         return rho * of_spots + rest * others, rest * of_spots - rho * others
 
-    def variance(self, span: Span, before: _State, after: _State) -> PerAsset:
-        return jnp.reshape(span.years * (before[1] + after[1]) / 2, -1)
+    def variance(self, span: Span, before: _State, after: _State, aside: PerAsset) -> PerAsset:
+        _, _, xi, rho = self.parameters
+        middle = (before[1] + after[1]) / 2
+        return span.years * jnp.maximum(middle + rho * xi * aside, middle / 4)
 
     def score(self, k: Stage, x: _State, z: jax.Array) -> tuple[PerAsset, PerAsset]:
         # The spots enter through the first piece alone. With all variances held, each log-return

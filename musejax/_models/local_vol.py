@@ -87,8 +87,8 @@ class LocalVol(SteppedModel):
         vol: UserFunction | Sequence[UserFunction],
         rate: CurveLike = 0.0,
         dividend: CurveLike = 0.0,
-        corr: ArrayLike | None = None,
         *,
+        corr: ArrayLike | None = None,
         discrete_dividends: Dividends | None = None,
         substeps: int | None = None,
     ) -> None:
@@ -175,8 +175,9 @@ class _Scheme(Stepped):
         b /= jnp.sqrt(1 + 16 * b**2)  # Within ±1/4, so that the spot has a variance.
         return path * jnp.exp(carry + log_quadratic(a, b, self.mixer.correlate(normals)))
 
-    def variance(self, span: Span, before: PerAsset, after: PerAsset) -> PerAsset:
-        return span.years * self._vol(span.start + span.years / 2, (before + after) / 2) ** 2
+    def variance(self, span: Span, before: PerAsset, after: PerAsset, aside: PerAsset) -> PerAsset:
+        spots = root(before) * root(after) * jnp.exp(aside)
+        return span.years * self._vol(span.start + span.years / 2, spots) ** 2
 
     def _vol(self, t: Scalar, spots: PerAsset) -> PerAsset:
         """Its sign makes no difference to the law."""

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from musejax._base import limits
-from musejax._base.arrays import checked, detached
+from musejax._base.arrays import detached, product, require
 from musejax._base.checks import Array, brief, floats
 from musejax._base.compile import compiled
 from musejax._base.functions import traced
@@ -34,7 +34,7 @@ from musejax._problem.user import WITHOUT_STAGE, UserFunction, call_user, user_f
 _IN_ALL = 32
 _A_YEAR = 16
 _TRIAL_PATHS = 256
-_MOST_TRIAL_WORK = 2**14  # sub-steps times Brownian motions
+_MOST_TRIAL_WORK = 2**13  # sub-steps times turns times numbers
 _BLOWN_UP = 1e4  # times a number's size today
 
 
@@ -125,7 +125,8 @@ class SDE(SteppedModel):
 
         if callable(rate):
             self._set(rate=user_function("rate", rate, "(t, x)"))
-            if math.prod(shape := _studied("rate", self.rate, DAY, x)[0]) != 1:
+            shape = _studied("rate", self.rate, DAY, x)[0]
+            if math.prod(shape) != 1:
                 raise ValueError(f"rate returns shape {shape}: return one number, such as x[0]")
         else:
             self._set(rate=read_rate("rate", rate))
@@ -133,9 +134,7 @@ class SDE(SteppedModel):
             self._set(spots=user_function("spots", spots, "(x)"))
             shape = _studied("spots", self.spots, x)[0]
             if len(shape) > 1 or 0 in shape:
-                raise ValueError(
-                    f"spots returns shape {shape}: return one number, or one per asset"
-                )
+                raise ValueError(f"spots returns shape {shape}: return one number, or a flat array")
             self._set(_count=math.prod(shape))
         self._check_today()
 
@@ -146,7 +145,7 @@ class SDE(SteppedModel):
         if not is_traced(survey):
             values, survey = jax.tree.map(np.float64, (values, survey))
         for name, value in values.items():
-            checked(f"{name} at init", value, lambda x: abs(x) < np.inf, "return finite numbers")
+            require(f"{name} at init", value, np.isfinite, "return finite numbers")
         if "rate" in values:
             warn_if_percent("rate at init", values["rate"], above=1.0)
         self._set(_survey=survey)
@@ -160,7 +159,7 @@ class SDE(SteppedModel):
 
     def _sized(self, grid: np.ndarray, is_watched: bool = False) -> Self:
         model = super()._sized(grid, is_watched)
-        if len(grid) and not is_traced(model):
+        if grid.any() and not is_traced(model):
             model._try_paths(grid)
         return model
 
@@ -178,14 +177,15 @@ class SDE(SteppedModel):
     def _try_paths(self, grid: np.ndarray) -> None:
         """A few paths, so that the usual ways to fail get an error that says where and why."""
         assert self.substeps is not None
-        years = np.diff(grid).max() / self.substeps
-        count = min(grid.max() / years, _MOST_TRIAL_WORK / self._dynamics.motions)
+        count = math.ceil(grid.max() / np.diff(grid).max() * self.substeps)
+        years = grid.max() / count
+        turns = 1 if self._dynamics.is_separate else self._dynamics.motions
+        count = min(count, math.ceil(_MOST_TRIAL_WORK / (turns * self.init.size)))
+        single = self._replace(substeps=1, _is_watched=False)
         process: Any
-        process, init = self._replace(substeps=1, _is_watched=False)._process(
-            np.array([[0, years]])
-        )
+        process, init = single._process(np.array([[0, years]]))
         process = traced(process, lambda p: p.is_sound(p.step(1, init, jnp.zeros(p.columns))))
-        times, states = jax.device_get(_trial(process, init, np.int32(max(round(count), 1))))
+        times, states = jax.device_get(_trial(process, init, np.int32(count)))
         if is_traced(times) or np.isinf(times.min()):
             return
         t = times.min()
@@ -225,11 +225,23 @@ class _Scheme(Stepped):
         rates = [jnp.asarray(self.short_rate(t, x), float).reshape(()) for x in (before, after)]
         return after, path[1] * jnp.exp(-span.years * (rates[0] + rates[1]) / 2)
 
-    def variance(self, span: Span, before: State, after: State) -> PerAsset:
+    def variance(self, span: Span, before: State, after: State, aside: PerAsset) -> PerAsset:
+        t = span.start + span.years / 2
         x = (self._numbers(before) + self._numbers(after)) / 2
-        loadings = self.dynamics.loadings(span.start + span.years / 2, x)
-        moves = jax.vmap(lambda column: jax.jvp(self._seen, (x,), (column,))[1], 1, 1)(loadings)
-        return span.years * (moves**2).sum(1)
+
+        def of_spots(x: Vector) -> Float[jax.Array, "assets motions"]:
+            return jax.vmap(jax.linearize(self._seen, x)[1], 1, 1)(self.dynamics.loadings(t, x))
+
+        if self.dynamics.is_separate and self.view is None:
+            middle, moved = (self.dynamics.diffusion_at(t, at)[:, 0] ** 2 for at in (x, x + aside))
+        else:
+            moves = of_spots(x)
+            middle = (moves**2).sum(1)
+            noises = moves * (aside / jnp.maximum(middle, 1e-30))[:, None]
+            states = x + product(noises, self.dynamics.loadings(t, x).T)
+            moved = (jnp.diagonal(jax.vmap(of_spots)(states)) ** 2).sum(0)
+        # That state may lie beyond an edge, where the diffusion is not defined.
+        return span.years * jnp.fmax(moved, middle / 4)
 
     def spots(self, k: Stage, x: State) -> PerAsset:
         return self._numbers(x) if self.view is None else self._seen(self._numbers(x))

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from musejax._base.arrays import product, root
 from musejax._base.checks import Array
@@ -67,6 +67,10 @@ class _Edges(NamedTuple):
 
     def held(self, x: Vector) -> Vector:
         return jnp.minimum(jnp.maximum(x, self.low + self.above), self.high - self.below)
+
+    def are_met(self, x: Vector) -> Bool[jax.Array, " numbers"]:
+        x = lax.stop_gradient(x)
+        return (x <= self.low + 2 * self.above) | (x >= self.high - 2 * self.below)
 
     def closeness(self, x: Vector) -> Vector:
         """1 over the distance from the nearer one, which is negative for the upper. Else 0."""
@@ -191,8 +195,10 @@ class Dynamics(Record):
             return lax.fori_loop(0, _LOOKS, look, (x, jnp.full_like(x, side * jnp.inf)))[1]
 
         def speed(i: jax.Array) -> Scalar:
-            nudged = x.at[i].add(_FIRST_LOOK * size[i])
-            return (self.drift_at(t, x) - self.drift_at(t, nudged))[i] / (nudged - x)[i]
+            """The least of four secants, so that a jump or a root does not pass for a pull."""
+            nudges = size[i] * jnp.array([_FIRST_LOOK, -_FIRST_LOOK, 0.5, -0.5])
+            nudged = jax.vmap(lambda nudge: self.drift_at(t, x.at[i].add(nudge))[i])(nudges)
+            return jnp.nanmin((self.drift_at(t, x)[i] - nudged) / nudges)
 
         speeds = lax.map(speed, jnp.arange(len(x)))
         return Survey(edges(-1), edges(1), size, jnp.where(jnp.isfinite(speeds), speeds, 0).clip(0))
@@ -204,7 +210,9 @@ def _turn(
     """The move of `dX = diffusion(X) dW`, for one normal `z`, or for one each."""
     scale = root(years)
     closeness = edges.closeness(x)
-    half = diffusion(x) * scale * 0.5**0.5
+    # Noise that moved a number at an edge could only add to it, at each sub-step.
+    stays = edges.are_met(x)
+    half = jnp.where(stays, 0, diffusion(x) * scale * 0.5**0.5)
     # Two points with the mean and the variance of half a sub-step. The one towards an edge stays
     # short of it, and is the likelier.
     reach = (half * closeness).clip(-_MOST_LOPSIDED, _MOST_LOPSIDED)
@@ -227,7 +235,8 @@ def _turn(
     is_near = lax.stop_gradient(variance) > _FAR
     inwards = jnp.where(lax.stop_gradient(linear * closeness) < 0, -z, z)
     growth = jnp.expm1(log_with_moments(jnp.maximum(variance, _FAR), third, inwards))
-    return edges.held(x + jnp.where(is_near, growth / jnp.where(is_near, closeness, 1), free))
+    move = jnp.where(is_near, growth / jnp.where(is_near, closeness, 1), free)
+    return jnp.where(stays, x, edges.held(x + move))
 
 
 def _spread(value: object, x: Vector) -> Vector:

@@ -89,8 +89,11 @@ class Stepped(Process):
         """One of no length leaves the path where it is."""
         raise NotImplementedError
 
-    def variance(self, span: Span, before: State, after: State) -> PerAsset:
-        """About that of each spot's move between the two, or of its logarithm's."""
+    def variance(self, span: Span, before: State, after: State, aside: PerAsset) -> PerAsset:
+        """Of each spot's move, or its logarithm's, on a path that passes so far from the middle.
+
+        The other numbers of the state are then where that spot's noise is expected to take them.
+        """
         raise NotImplementedError
 
     # For moves that can be drawn all at once, at the end of a piece.
@@ -227,8 +230,10 @@ class SteppedModel(BaseModel):
         kept, cash = (
             (None, None) if self._dividends is None else self._dividends._over(starts, ends)
         )
-        # The chance of touching a barrier within a sub-step is right to first order only.
-        order = 1.0 if self._is_watched else 2.0
+        order = 2.0
+        if self._is_watched:
+            # The chance of touching a barrier is less exact, above all where two assets may.
+            order = 1.5 if self._assets == 1 else 1.0
         return {
             "discounts": discounts(rate, grid),
             "starts": starts,

@@ -1,5 +1,6 @@
 """Knock-outs, and strikes that vary by date."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import zoo
@@ -82,6 +83,32 @@ def test_stepped_models_that_are_a_gbm_match_its_closed_forms(name, kind, terms)
     barrier = mj.Barrier(**terms, continuous=True)
     option = mj.bermudan(STEPPED[name](), getattr(mj, kind)(100), [1], barrier=barrier)
     assert_mean(simulate(option, 200_000)[1], closed_form(kind, **terms), cap=0.03)
+
+
+@slow
+@pytest.mark.parametrize("name", ["Heston", "SDE"])
+def test_a_skew_leaves_a_barrier_little_error_in_few_sub_steps(name):
+    """With the variance at the middle of each sub-step's ends, the value would be 8% low."""
+    ql, date, rates, dividends = _quantlib(0.05, 0)
+    spot = ql.QuoteHandle(ql.SimpleQuote(100))
+    process = ql.HestonProcess(rates, dividends, spot, 0.04, 2, 0.05, 0.6, -0.7)
+    terms = ql.PlainVanillaPayoff(ql.Option.Call, 100), ql.EuropeanExercise(date(*days(365)))
+    truth = ql.BarrierOption(ql.Barrier.UpOut, 120, 0, *terms)
+    truth.setPricingEngine(ql.FdHestonBarrierEngine(ql.HestonModel(process), 100, 200, 80))
+    law = {"v0": 0.04, "kappa": 2, "theta": 0.05, "xi": 0.6, "rho": -0.7}
+    model = mj.Heston(100, **law, rate=0.05, substeps=12)
+    if name == "SDE":
+        model = mj.SDE(
+            [100, 0.04],
+            lambda t, x: jnp.array([0.05 * x[0], 2 * (0.05 - x[1])]),
+            lambda t, x: jnp.sqrt(x[1]) * jnp.array([x[0], 0.6]),
+            rate=0.05,
+            corr=-0.7,
+            spots=lambda x: x[0],
+            substeps=24,
+        )
+    option = mj.bermudan(model, mj.Call(100), [1], barrier=mj.Barrier(up=120, continuous=True))
+    assert_mean(simulate(option, 100_000)[1], truth.NPV(), cap=0.02)
 
 
 @slow

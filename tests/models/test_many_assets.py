@@ -96,6 +96,19 @@ def test_the_scores_of_correlated_heston_assets_are_slopes_along_paths():
             )
 
 
+@slow
+def test_each_local_vol_asset_has_its_own_delta_and_vega():
+    model = flat("LocalVol", [100, 95], [0.2, 0.4], corr=0.6, substeps=1)
+    found = mj.greeks(mj.bermudan(model, EXCHANGE, [1]), 0, 100_000, method=mj.MUSE())
+    vol = (0.04 + 0.16 - 2 * 0.6 * 0.08) ** 0.5
+    d = np.log(100 / 95) / vol + vol / 2
+    deltas = special.ndtr(d), -special.ndtr(d - vol)
+    vegas = 100 * np.exp(-(d**2) / 2) / np.sqrt(2 * np.pi) * np.array([-0.04, 0.28]) / vol
+    for asset in range(2):
+        assert_agrees(found.delta.value[asset], found.delta.stderr[asset], deltas[asset], cap=3e-3)
+        assert_agrees(found.vega.value[asset], found.vega.stderr[asset], vegas[asset], cap=0.3)
+
+
 def test_surfaces_are_matched_to_spots_by_label():
     surfaces = pd.Series({"b": lambda t, s: 0.0, "a": lambda t, s: 0.3})
     model = mj.LocalVol(pd.Series({"a": 100.0, "b": 50.0}), surfaces, substeps=1)

@@ -137,6 +137,14 @@ def test_a_level_that_is_an_edge_only_today_is_passed():
 
 
 @slow
+def test_a_shifted_forward_that_is_absorbed_stays_a_fair_game():
+    model = mj.SDE(-0.02, still, lambda t, x: 0.1 * (x + 0.03) ** 0.3, substeps=64)
+    ends = simulate(mj.bermudan(model, first, [1]), 100_000)[1]
+    assert np.median(ends) == pytest.approx(-0.03, abs=1e-7)
+    assert_mean(ends, -0.02, cap=1e-4)
+
+
+@slow
 def test_coefficients_may_jump_in_time_within_a_sub_step():
     def diffusion(t, x):
         return jnp.where(t < 0.51, 3.0, 1.0)
