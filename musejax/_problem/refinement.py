@@ -53,7 +53,7 @@ class Refinement(Record):
 
     @property
     def undercuts(self) -> bool:
-        """Whether a level has fewer sub-steps than were stated, which may be too few to be stable."""
+        """Whether a level has fewer sub-steps than were stated, which may be unstable."""
         return any(steps.taken < steps.count for steps in substeps_in(self.levels[-1]))
 
     @property
