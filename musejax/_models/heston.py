@@ -40,7 +40,8 @@ class Heston(SteppedModel):
     `(spots, variances)`, both of shape (d,). One asset's variance has shape ().
 
     Steps are not exact: the scheme is of weak order two, and Feller's condition need not hold.
-    `estimate` shortens them until their error is small, as `SDE` describes.
+    `estimate` shortens them until their error is small, as `SDE` describes. Correlated assets
+    that are far from that condition converge more slowly, and get a larger standard error.
 
     Args:
         spot: today's prices.
@@ -74,6 +75,7 @@ class Heston(SteppedModel):
     discrete_dividends: Dividends | None
     _mixer: Independent
     _labels: Labels = static()
+    _weak_order: float = static(repr=False)
     _shifts = ("vol", "rate", "time")
     _name = "Heston model"
 
@@ -102,8 +104,24 @@ class Heston(SteppedModel):
             if not is_traced(read[name]) and (most := read[name].max()) > 3:
                 warn(f"{name} {most:g} is a variance, not a percentage: for 20% vol pass 0.04")
         self._set(**read)
+        self._set(_weak_order=self._seen_order())
         self._read_substeps(substeps)
         warn_if_percent("xi", self.xi, above=10.0)
+
+    def _seen_order(self) -> float:
+        """A variance that lingers near zero spoils the spots' correlation, but not their own laws.
+
+        That error is of the order `2 kappa theta / xi² + 1/2`. Each order compiles a program, so
+        there are three, which change at ratios that round numbers do not give.
+        """
+        if type(self._mixer) is Independent:
+            return 2.0
+        if is_traced((self.kappa, self.theta, self.xi)):
+            return 1.0
+        pull, noise = 2 * self.kappa * self.theta, self.xi**2
+        if (pull < 0.27 * noise).any():
+            return 2 / 3
+        return 1.0 if (pull < 1.07 * noise).any() else 2.0
 
     def _enough_substeps(self, longest: float, horizon: float) -> float:
         # Multiples of 8, so that the count, and with it the compiled code, outlasts a new today.
@@ -111,7 +129,7 @@ class Heston(SteppedModel):
 
     def _process(self, grid: Grid) -> tuple[Process, _State]:
         process = _Scheme(
-            **self._stepping(grid, self.rate),
+            **self._stepping(grid, self.rate, self._weak_order),
             dividend=self.dividend,
             parameters=(self.kappa, self.theta, self.xi, self.rho),
             mixer=self._mixer,

@@ -223,17 +223,16 @@ class SteppedModel(BaseModel):
         count = max(enough, 1) if enough <= 2 else min(4 * math.ceil(enough / 4), _MOST_SUBSTEPS)
         return self._replace(substeps=count, _is_watched=is_watched)
 
-    def _stepping(self, grid: Grid, rate: Curve | Array) -> dict[str, Any]:
-        """The fields of `Stepped`."""
+    def _stepping(self, grid: Grid, rate: Curve | Array, order: float = 2.0) -> dict[str, Any]:
+        """The fields of `Stepped`, for a scheme of this weak order."""
         assert self.substeps is not None
         starts, ends = grid[:, :-1], grid[:, 1:]
         kept, cash = (
             (None, None) if self._dividends is None else self._dividends._over(starts, ends)
         )
-        order = 2.0
         if self._is_watched:
             # The chance of touching a barrier is less exact, above all where two assets may.
-            order = 1.5 if self._assets == 1 else 1.0
+            order = min(order, 1.5 if self._assets == 1 else 1.0)
         return {
             "discounts": discounts(rate, grid),
             "starts": starts,
