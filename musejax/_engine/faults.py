@@ -22,7 +22,8 @@ _MESSAGES = {
         "mj.Discrete chances that sum to 1 in every state that can be reached"
     ),
     NOT_FINITE: (
-        "reward is NaN or infinite at stage {stage}: make step and all that is paid finite there"
+        "reward is NaN or infinite at stage {stage}: make step and all that is paid finite there. "
+        "Under a diffusion, a path has blown up or has left the states where its functions hold"
     ),
     BELOW_FLOOR: "reward is below min_reward at stage {stage}: lower min_reward or leave it out",
     TOO_LARGE: (
