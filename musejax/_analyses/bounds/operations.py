@@ -169,7 +169,8 @@ class _Enclosing(Rules[_Value]):
             return walk(program, [*args[:place], x, *args[place + 1 :]], self)[0]
 
         if name == "_interp" and varies == [True, False, False]:
-            return [enclosure.broken_line(functools.partial(at, 0), *args[1:], args[0])]
+            x, knots, heights = args
+            return [enclosure.broken_line(functools.partial(at, 0), knots, heights, x)]
         if name == "searchsorted" and varies == [False, True]:
             return [args[1].like(at(1, args[1].low), at(1, args[1].high))]
         return walk(program, args, self)
