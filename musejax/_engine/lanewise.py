@@ -6,7 +6,7 @@ XLA's CPU loops then run along those five, unvectorised, and are several times s
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -148,9 +148,15 @@ class _Lanewise(Rules[_Value]):
         if isinstance(value, _Lanes):
             return value.array
         if isinstance(value, _Patches):
-            return _joined(value.shape, [(at, self.spread(x)) for at, x in value.pieces], 0)
+            corners, pieces = zip(*value.pieces, strict=True)
+            return _joined(value.shape, list(zip(corners, self._written(pieces), strict=True)), 0)
         shape = jnp.shape(value)
         return lax.broadcast_in_dim(value, (*shape, self._lanes), tuple(range(len(shape))))
+
+    def _written(self, pieces: Sequence[_Value]) -> list[_InLanes]:
+        """Before they are joined. Fused with that, they would each repeat what they share."""
+        arrays = list(map(self.spread, pieces))
+        return arrays if self._anchor is None else materialise(lambda: arrays, self._anchor)
 
     def _whole(self, value: _Value) -> _Value:
         return _Lanes(self.spread(value)) if isinstance(value, _Patches) else value
@@ -173,9 +179,9 @@ class _Lanewise(Rules[_Value]):
         if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
             return [arrays[0].reshape(shape)]
         if name == "concatenate":
-            return [lax.concatenate(list(map(self.spread, args)), params["dimension"])]
+            return [lax.concatenate(self._written(args), params["dimension"])]
         if name == "stack":
-            return [jnp.stack(list(map(self.spread, args)), params["axis"])]
+            return [jnp.stack(self._written(args), params["axis"])]
         if name in _REDUCTIONS and len(params["axes"]) == 1:
             (axis,) = params["axes"]
             if 0 < arrays[0].shape[axis] <= SHORT:

@@ -45,7 +45,7 @@ class Schedule(NamedTuple):
 
     children: Float[Array, ""]  # M, of an audit's first round
     budget: Float[Array, "depths"]  # bounds the sum of a path's chances of an audit
-    patience: float  # the rounds after which an audit in doubt becomes ever less likely to go on
+    patience: Number  # the rounds after which an audit in doubt becomes ever less likely to go on
     clear: float  # the standard errors between two options at which the doubt is a half
     least_doubt: float
     growth: float  # of z², with each round
@@ -90,7 +90,7 @@ def needs(schedule: Schedule, mixture: Mixture) -> dict[str, Array | np.bool_]:
     return {
         "a path's chances of an audit sum to under 1": _within(schedule.budget, 0, 1),
         "an audit has children": schedule.children >= 1,
-        "every round has a chance": xp.asarray(min(schedule.patience, schedule.least_doubt) > 0),
+        "every round has a chance": xp.asarray(schedule.patience >= 1) & (schedule.least_doubt > 0),
         "each drift has a share": np.bool_(shares.shape == mixture.drifts.shape),
         "the drifts' shares are the chances drawn with": (
             (shares >= 0).all() & (shares * PARTS % 1 == 0).all() & (shares.sum() == 1)

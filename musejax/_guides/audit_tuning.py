@@ -25,10 +25,11 @@ class Shrinking:
 class Rounds:
     """When an audit goes on: see `Schedule`."""
 
-    PATIENCE = 9.0  # By then one audit has as many children as all those of a usual run.
+    # By the second, one audit has as many children as all those of a usual run. The first is for a
+    # guide that is often wrong, whose children's corrections would weigh too much in late rounds.
+    PATIENCE = 4.0, 9.0
     CLEAR = 3.0
     LEAST_DOUBT = 1 / 64  # A clear audit may yet meet a rare child, which weighs this much more.
-    USUAL_FAMILY = 2.5  # the children that an audit then takes in all, over M
 
 
 class Plans:
@@ -39,7 +40,7 @@ class Plans:
     # The variance of an audit's finding, over the square of its node's risk. It lies mostly in rare
     # findings, which make an error bar unsteady, so this is about three times what is measured.
     NOISE = 30.0
-    MOST_WORK = 6.0  # that audits may add, as a multiple of the rule's
+    MOST_WORK = 10.0  # that audits may add, as a multiple of the rule's
     IDLE_WORK = 0.3  # Audits that have next to nothing to find add at most this much.
     MOST_THINNING = 4  # Long runs divide the audit rate by at most this, and still see hundreds.
     MOST_RAISED = 30  # times, by which a rate makes up for the audits that paths cannot take
@@ -48,7 +49,7 @@ class Plans:
     # An audit expects this many nested ones for each wrong decision on a child's path, within these
     # limits. With fewer the variance would grow with each depth, and with more the work.
     NESTED = 1.5
-    NESTED_RANGE = 0.05, 1.0
+    NESTED_RANGE = 0.05, 0.6
     # The most children that a nested path may expect, by depth. The last holds for all deeper paths
     # and is below 1, so a draw's expected cost is linear in the horizon.
     MOST_OFFSPRING = 6, 6, 6, 0.7

@@ -25,8 +25,7 @@ from musejax._estimator.guided import UNITS, Draw
 from musejax._guides.audit_tuning import Plans, Rounds, Shrinking
 from musejax._guides.tuning import Pilots
 
-# The expected children of an audit that stays in doubt, over M.
-_LARGEST_FAMILY = 1 + math.fsum(2**n / 2 * most_reach(n, Rounds.PATIENCE) for n in range(1, 64))
+_MOST_PATIENCE = Rounds.PATIENCE[1]
 
 
 class AuditPlan(NamedTuple):
@@ -40,13 +39,14 @@ class AuditPlan(NamedTuple):
     trust_own: Bool[Array, ""]  # whether the user's continuation is the better estimate
     # The share of a child's noise that is left between two ways, which have the same numbers.
     kept: Float[Array, ""] | None = None
+    patience: Float[Array, ""] | None = None  # as in `Schedule`
 
     @property
     def schedule(self) -> Schedule:
         return Schedule(
             children=self.children,
             budget=self.budget,
-            patience=Rounds.PATIENCE,
+            patience=_MOST_PATIENCE if self.patience is None else self.patience,
             clear=Rounds.CLEAR,
             least_doubt=Rounds.LEAST_DOUBT,
             growth=Shrinking.GROWTH,
@@ -118,7 +118,7 @@ def sized_audits(
     error = quality.error_share
     thinning = min(length, Plans.MOST_THINNING)
     fewest = Plans.FEWEST_AUDITS / thinning
-    per_child = Rounds.USUAL_FAMILY / quality.lengths  # in draws, for each child of a first round
+    per_child = _usual_family() / quality.lengths  # in draws, for each child of a first round
 
     def plan(size: int, rate: ArrayLike = 0, far: ArrayLike = 0) -> AuditPlan:
         measured = {"trust_own": np.array(quality.trust_own), "kept": np.array(quality.kept)}
@@ -135,7 +135,7 @@ def sized_audits(
     idle = min(size, Plans.IDLE_WORK / per_child / fewest)
     sharp = min(max(work(outer, size) / per_child / fewest, idle), Plans.SHARP / error**2)
     # Chances are rounded up, which must add under a quarter of a child to a path.
-    most = UNITS / 4 / _LARGEST_FAMILY / quality.error.size / quality.ways
+    most = UNITS / 4 / _largest_family() / quality.error.size / quality.ways
     other = RUN * max(round(min(sharp, most) / RUN), 1)
     if not size / 1.5 < other < 1.5 * size:
         size = other
@@ -145,11 +145,13 @@ def sized_audits(
     # the error's share of that is a real loss, which a parent passes on whole.
     wrong = nested.relative * error / (1 / size + error**2)
     offspring = float(np.clip(Plans.NESTED * wrong, *Plans.NESTED_RANGE))
+    patience = float(np.interp(offspring, Plans.NESTED_RANGE, Rounds.PATIENCE[::-1]))
+    family = size * _usual_family(patience)
     # Each depth lies later, where about half as many nodes are left.
-    cost = size * per_child * (1 + offspring / (1 - offspring / 2))
+    cost = family / quality.lengths * (1 + offspring / (1 - offspring / 2))
     audits = max(work(outer, size) / cost, min(fewest, Plans.MOST_WORK / cost))
-    rate = outer.rate(audits), nested.rate(offspring / size / Rounds.USUAL_FAMILY)
-    return plan(size, rate, [outer.far, nested.far])
+    rate = outer.rate(audits), nested.rate(offspring / family)
+    return plan(size, rate, [outer.far, nested.far])._replace(patience=np.asarray(patience))
 
 
 def probing_audits(paths: PathRisks, stages: int) -> AuditPlan:
@@ -160,7 +162,7 @@ def probing_audits(paths: PathRisks, stages: int) -> AuditPlan:
 
 def blind_audits(stages: int) -> AuditPlan:
     """Floors settled every node that the pilot met. Nothing is known, so any other is suspect."""
-    chances = np.array([0.3, 1 / (Plans.USUAL_CHILDREN * _LARGEST_FAMILY * stages)])
+    chances = np.array([0.3, 1 / (Plans.USUAL_CHILDREN * _largest_family() * stages)])
     tiny = 1e-25  # A rate at which no risk counts, so that `far` alone sets the chance.
     return _plan(Plans.USUAL_CHILDREN, tiny, chances / tiny, np.zeros(stages))
 
@@ -171,7 +173,7 @@ def guessed_audits(spread: np.ndarray) -> AuditPlan:
     size = Plans.USUAL_CHILDREN
     risk = Pilots.GUESSED_CONTESTED * error.sum(keepdims=True, dtype=float)
     paths = PathRisks(risk, np.array([spread.size]), float(spread.max()))
-    nested = Plans.NESTED_RANGE[0] / (size * Rounds.USUAL_FAMILY)
+    nested = Plans.NESTED_RANGE[0] / (size * _usual_family())
     return _plan(size, [paths.rate(Plans.FEWEST_AUDITS), paths.rate(nested)], paths.far, error)
 
 
@@ -182,7 +184,7 @@ def no_audits(stages: int) -> AuditPlan:
 
 def _plan(children: int, rate: ArrayLike, far: ArrayLike, error: np.ndarray) -> AuditPlan:
     """`rate` and `far` are one number, or one for the draws' own paths and one for nested paths."""
-    nested = np.array(Plans.MOST_OFFSPRING) / (_LARGEST_FAMILY * children)
+    nested = np.array(Plans.MOST_OFFSPRING) / (_largest_family() * children)
     return AuditPlan(
         children=np.asarray(children, float),
         rate=np.full(2, rate, float),
@@ -191,4 +193,15 @@ def _plan(children: int, rate: ArrayLike, far: ArrayLike, error: np.ndarray) -> 
         error=np.asarray(error, float),
         trust_own=np.asarray(False),
         kept=np.ones(()),
+        patience=np.asarray(_MOST_PATIENCE),
     )
+
+
+def _largest_family(patience: float = _MOST_PATIENCE) -> float:
+    """The expected children of an audit that stays in doubt, over M."""
+    return 1 + math.fsum(2**n / 2 * most_reach(n, patience) for n in range(1, 64))
+
+
+def _usual_family(patience: float = _MOST_PATIENCE) -> float:
+    """About a third of the audits that are picked stay in doubt for long."""
+    return 1 + (_largest_family(patience) - 1) / 3
