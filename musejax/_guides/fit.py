@@ -19,7 +19,7 @@ from musejax._guides.grid.design import GRID
 from musejax._guides.grid.grid import Grid
 from musejax._guides.guide import Guide, OwnPolicy, OwnRule
 from musejax._guides.inputs import FeatureMap
-from musejax._guides.network.learning import NETWORK, NetworkDesign, cut_short
+from musejax._guides.network.learning import NETWORK, NetworkDesign, cut_short, kept_stages
 from musejax._guides.origin import Signature, origin_of
 from musejax._guides.pilot import Pilot
 from musejax._guides.plan import guessed_audits, no_audits
@@ -128,20 +128,23 @@ def fit_within(
 
     def guide_of(values: Values) -> Guide:
         # Of an endless problem, the last stage that is kept serves all later ones.
-        values = jax.tree.map(lambda x: x[: problem.horizon], values)
+        stages = kept_stages(problem) if values.basis.is_learned else problem.horizon
+        values = jax.tree.map(lambda x: x[:stages], values)
         feature_map = exploration.feature_map
         if not values.basis.is_learned:  # Only a network reads it, and others would compile anew.
             feature_map = feature_map._replace(knock_out=None)
         return _unplanned(problem, values, feature_map)._replace(own_continuation=continuation)
 
     def foresee(like: Values) -> None:
-        Pilot.foresee(problem, guide_of(like))
-        budget.foresee(guide_of(like))
+        guide = guide_of(like)
+        Pilot.foresee(guide.timed(problem), guide)
+        budget.foresee(guide)
 
     request = Request(problem, exploration, paths, budget.first(0.6)._replace(foresee=foresee))
     designs = filter(None, (family.design(request) for family in FAMILIES))
     values, effort = next(filter(None, (design.fit(problem, fold(key, 0)) for design in designs)))
     guide = guide_of(values)
+    problem = guide.timed(problem)
     # Values that are not learned are sharp and quick, and would be wasted without a pilot.
     may_skip_pilot = values.basis.is_learned and not exploration.must_drift
     if work_time() + pilot_takes > budget.until and may_skip_pilot:

@@ -2,6 +2,7 @@
 
 If few would meet a reward, most drift until they do. Where there are actions, paths choose them at
 random, and most steer for a level of their own in what the actions move, such as the rights left.
+They can also follow a policy.
 Paths are simulated, kept and learned from in *chunks* of one size, which share compiled programs.
 """
 
@@ -195,7 +196,10 @@ def _advance(
     key: Array,
     ways: Int[jax.Array, "paths"],
 ) -> tuple[PyTree, Sample]:
-    """`paths` are the states, drifts and preferences, with a first axis of tiles."""
+    """`paths` are the states, drifts and preferences, with a first axis of tiles.
+
+    `ways` are as a `Policy` gives them.
+    """
     batch = Batch(problem)
     before = jnp.minimum(k, problem.horizon - 1)
 

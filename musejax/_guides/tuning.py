@@ -285,6 +285,8 @@ class Learning:
     WILD = 10.0  # From this many mean residuals on, one counts in proportion and not squared.
     GROWN = 3  # Rewards that vary this many times more than a later stage's show a steep discount.
     SURVEYED = 2**16  # paths that set a stage's ranges
+    # The penalties that a stage's least squares choose among. Rounding allows no smaller one.
+    POLISH_RIDGES = 1e-2, 1e-3, 1e-4
     ELSEWHERE = 0.03  # the weight far from any tie
     FOCUS = 0.1  # the width of "near"
     LEAST_SPREAD = 0.25  # at any state, as a share of its stage's mean

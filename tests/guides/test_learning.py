@@ -4,6 +4,7 @@ import io
 import math
 import sys
 
+import cases
 import families
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,8 @@ from musejax._base import hardware
 from musejax._base.clock import work_time
 from musejax._base.compile import compiled, rehearsal
 from musejax._base.rows import leaders
+from musejax._engine.current import current
+from musejax._guides.arms import has_arms
 from musejax._guides.budget import Budget
 from musejax._guides.inputs import Inputs
 from musejax._guides.network.descent import whitening
@@ -118,6 +121,64 @@ def test_the_fit_shows_progress(monkeypatch):
     assert not screen.getvalue()
     mj.estimate(option, 0, 10, method=mj.Guided(paths=100), progress=True)
     assert "fitting" in screen.getvalue()
+
+
+def rule_of(option, **options):
+    """What the rule of a new guide earns. Without audits, only the guide is judged."""
+    guide = mj.fit_guide(option, 0, **options)
+    return mj.estimate(option, 0, 2**15, method=mj.Guided()._following(guide))
+
+
+def arms(bonus):
+    """Four arms, of which the first wins more often than its record says."""
+
+    def chances(k, x, a):
+        won = x[a, 1] / x[a].sum() + bonus * (a == 0)
+        return jnp.stack([1 - won, won])
+
+    def step(k, x, a, won):
+        return x + jnp.outer(jnp.arange(4) == a, jnp.arange(2) == won)
+
+    def reward(k, x, a, after, won):
+        return won
+
+    return mj.Control(np.ones((4, 2)), step, reward, 5, actions=4, noise=mj.Discrete(chances))
+
+
+def test_only_actions_that_are_alike_are_read_by_rank():
+    def stock(k, x, a, z):
+        return x + a * z
+
+    unlike = mj.Control(np.ones(3), stock, lambda k, x, a: x[a], 5, actions=3, noise=mj.Uniform())
+    alike = families.bandit([(1, 1), (2, 1), (1, 4)], 5).option()
+    found = [has_arms(current(x, None)[0]) for x in (alike, arms(0), arms(0.01), unlike)]
+    assert found == [True, True, False, False]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("pulls", "discount"), [(8, None), (None, 0.8)])
+def test_it_learns_a_bandit_and_keeps_what_it_learned_in_a_file(pulls, discount, tmp_path):
+    bandit = families.bandit([(2, 1), (1, 1), (1, 2), (1, 1)], pulls, discount)
+    option = bandit.option()
+    mj.fit_guide(option, 0, paths=2**14).save(tmp_path / "guide")
+    rule = mj.Guided()._following(mj.load_guide(tmp_path / "guide"))
+    res = mj.estimate(option, 0, 2**12, method=rule)
+    assert_agrees(res.value, res.stderr, bandit.truth(), cap=1e-4, truth_stderr=1e-4)
+
+
+@pytest.mark.slow
+def test_a_baskets_kink_is_followed():
+    """Controls with fixed kinks leave a deviation of 0.12, however long they learn."""
+    res = rule_of(cases.basket_put(), paths=2**18)
+    assert_agrees(res.value, res.stderr, 2.1613, cap=0.08 / res.n**0.5)
+
+
+@pytest.mark.slow
+def test_a_level_that_actions_lead_anywhere_is_an_axis():
+    """In so few stages, the exploratory paths meet under 300 of its values."""
+    store = families.store(10, 2, 3, 0.85, 0.3, 0.02, 12)
+    res = rule_of(store.option())
+    assert_agrees(res.value, res.stderr, store.truth(), cap=2e-5, truth_stderr=store.slack / 4)
 
 
 def assert_within(res, published, cap):

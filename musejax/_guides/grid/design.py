@@ -173,7 +173,9 @@ def _grid(
             return None
     grids = problem._node.ways * (1 if modes is None else int(modes.used[0]))
     room = 2 ** round(math.log2(Grids.USUAL_ENTRIES / problem.horizon))
-    cells = room / grids if lattice is None else _affordable(request, lattice, axes) / grids
+    # Each choice of an action leaves a kink in what it moves, and those of later stages pile up.
+    finer = min(problem._node.ways, axes, 2)
+    cells = (room if lattice is None else _affordable(request, lattice, axes, finer)) / grids
     explored = exploration.states
     assert explored is not None
     usual = np.hstack(list(explored[1:, free, : exploration.undrifted]))
@@ -185,7 +187,7 @@ def _grid(
     else:
         # Noise smooths the value's kinks. So a number that it hardly moves needs more points.
         need = (noise / (usual.std(axis=1) + 1e-300) + 1e-9) ** -0.5
-        need = np.minimum(need / need.min(), Grids.MOST_UNEVEN)
+        need = np.minimum(need / need.min(), finer * Grids.MOST_UNEVEN)
         fewest = min((cells / need.prod()) ** (1 / axes), Grids.MOST_POINTS[axes - 1])
         points = (need * fewest).astype(np.int32)
     entries = grids * int(points.prod())
@@ -207,7 +209,7 @@ def _grid(
     return GridDesign(_by_stage(grid, problem)._replace(modes=modes), room, request)
 
 
-def _affordable(request: Request, lattice: Lattice, axes: int) -> float:
+def _affordable(request: Request, lattice: Lattice, axes: int, finer: int) -> float:
     """The entries of a stage. A long run earns a finer grid, and a short one has less time."""
     problem = request.problem
     budget = request.budget
@@ -216,7 +218,7 @@ def _affordable(request: Request, lattice: Lattice, axes: int) -> float:
     each += Grids.POINT_SECONDS * 4**axes * (1 + (1 < problem._node.ways <= Grids.FEW_WAYS))
     path = stages * int(lattice.used) * each / hardware().speed
     seconds = min(budget.n * path, budget.seconds) / 4
-    quick = Grids.SECONDS * min(problem._node.ways, Grids.FEW_WAYS)
+    quick = finer * Grids.SECONDS * min(problem._node.ways, Grids.FEW_WAYS)
     seconds = np.clip(seconds if seconds < math.inf else 0, quick, 16 * Grids.SECONDS)
     seconds = min(seconds, (budget.until - work_time()) / 2)
     return min(

@@ -59,6 +59,10 @@ def learn(
     node = problem._node
     linear = feature_map.features is not None
     stages = len(passes)
+    step = paths[0][0].step  # for its shapes
+    # A stated discount is undone at each stage back, so what does not change is not learned again.
+    is_discounted = problem._ending is not None
+    growth = 1 if problem._ending is None else 1 / (1 - fetched(problem._ending))
     surveyed = Learning.SURVEYED // chunk_size(problem)
 
     def joined(read: Callable[[Any], T], chunks: int) -> T:
@@ -74,9 +78,10 @@ def learn(
         count, own_passes = pace(len(carry.targets), xp.asarray(passes)[j])
         inputs = inputs_of(j, count)
         scales = Scales.over(inputs, linear, carry.learner.network.scales)
-        finest = namespace(scales).maximum(carry.finest, scales.scale[0])
-        discounted = (scales.scale[0] > 0) & (Learning.GROWN * scales.scale[0] < finest)
-        learner = carry.learner.rescaled(scales, discounted)
+        scale = _scale_of(fetched(paths[0][j].reward))
+        finest = xp.maximum(carry.finest, scale)
+        discounted = (scale > 0) & (Learning.GROWN * scale < finest)
+        learner = carry.learner.rescaled(scales, discounted | is_discounted).grown(growth, step)
 
         def chunk(i: Stage) -> tuple[Sample, Targets]:
             sample = paths[i][j]
@@ -98,7 +103,7 @@ def learn(
         learner = iterated(one_pass, learner, own_passes)
         found, targets = polish(node, learner, chunks, carry.limits)
         learner, found = fetched((learner, found))
-        rows = found.applied(learner, paths[0][0].step)
+        rows = found.applied(learner, step)
         least_spread = Learning.LEAST_SPREAD * found.mean_spread
         values = Values(learner.network, rows, least_spread, carry.limits.least, carry.limits.most)
         limits = carry.limits.before(inputs.rows[0]).allowing(feature_map.knock_out)
@@ -108,13 +113,20 @@ def learn(
     rewards = joined(lambda i: targets[i].value, len(paths))
     if learner is None:
         scales = Scales.over(inputs_of(stages - 1, len(paths)), linear)
-        learner = Learner.initial(scales, paths[0][0].step, linear, float(rewards.mean()))
+        learner = Learner.initial(scales, step, linear, float(rewards.mean()))
     limits = Limits.at_horizon(node, rewards, memory).allowing(feature_map.knock_out)
     last, fits = scan(stage, _Carry(learner, targets, limits, np.zeros((), rewards.dtype)), stages)
     # Stages before the start are never reached, and only fill their places.
     order = np.minimum(np.arange(problem.horizon)[::-1], stages - 1)
     deviation = joined(lambda i: last.targets[i].cash, len(last.targets)).astype(float).std()
     return jax.tree.map(lambda x: x[order], stacked(fits)), deviation
+
+
+def _scale_of(rewards: Float[Array, "paths"]) -> Float[Array, ""]:
+    """As an input's. Among actions no input is the reward."""
+    xp = namespace(rewards)
+    rows = xp.where(xp.isfinite(rewards), rewards, 0)[None]
+    return Scales.over(Inputs(rows, rows[:0], rows[:0]), linear=True).scale[0]
 
 
 def _start_offers(node: Node, like: Array) -> Float[np.ndarray, "options paths"]:

@@ -79,6 +79,13 @@ class Learner(NamedTuple):
             fresh=np.ones((), scales.low.dtype),
         )
 
+    def grown(self, factor: Number, step: Moves) -> "Learner":
+        """With its amounts of money multiplied."""
+        rows = self.coefficients
+        is_place = np.r_[[False] * 3, Slopes.counts_for(self.network, step).are_places()]
+        grown = namespace(rows, factor).where(is_place[:, None], rows, factor * rows)
+        return self._replace(coefficients=grown.astype(rows.dtype))
+
 
 def fitted(
     network: Network, coefficients: Coefficients, chunk: Sample, read: tuple[Scaled, Sizes]

@@ -247,6 +247,14 @@ def cut_short(problem: Problem) -> Problem:
     return problem._ended_at(problem._horizon.far_enough(Networks.MOST_STAGES))
 
 
+def kept_stages(problem: Problem) -> int:
+    """Of an endless problem's fit. The last serves all later ones, though its paths' states may
+    spread ever further, as counts do. So it comes late, unless it would be too near the fit's end.
+    """
+    fitted, wanted = (problem._horizon.far_enough(i * Networks.MOST_STAGES) for i in (1, 2))
+    return problem.horizon + (fitted - problem.horizon) // 4 * (fitted == wanted)
+
+
 def _affordable(effort: Effort, chunk: PyTree, is_fixed: bool = False) -> int:
     """How many such chunks to keep: at least one, and no more than memory allows."""
     each = sum(x.size for x in jax.tree.leaves(chunk))

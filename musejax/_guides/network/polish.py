@@ -22,7 +22,7 @@ from musejax._engine.random import Stream
 from musejax._engine.stack import Series, fetched, scan, series
 from musejax._guides.knock_out import KnockOut
 from musejax._guides.network.descent import ByPath, Learner, Square, fitted, whitening
-from musejax._guides.network.network import Coefficients, Network, Slopes
+from musejax._guides.network.network import Coefficients, Network
 from musejax._guides.training import Moves, Sample
 from musejax._guides.tuning import Learning, Training
 from musejax._problem.node import Node, Stopping
@@ -30,7 +30,6 @@ from musejax._problem.node import Node, Stopping
 # For each half of the paths: the products of the functions with themselves and with six more rows.
 _Sums = Float[Array, "2 functions functions+6"]
 _ROUNDING = 2e-6  # of the functions' products, which must not pass for a better fit
-_RIDGES = 1e-2, 1e-3, 1e-4  # The halves choose among them. Rounding allows no less.
 _NO_KEY = np.zeros(2, np.uint32)
 
 
@@ -83,10 +82,8 @@ class Polish(NamedTuple):
 
     def applied(self, learner: Learner, step: Moves) -> Coefficients:
         rows = learner.coefficients
-        xp = namespace(self, rows)
-        is_place = Slopes.counts_for(learner.network, step).are_places()[:, None]
-        slopes = xp.where(is_place, rows[3:], self.kept * rows[3:])
-        return xp.vstack([rows[0] + self.rows[0], self.rows[1:], slopes])
+        slopes = learner.grown(self.kept, step).coefficients[3:]
+        return namespace(self, rows).vstack([rows[0] + self.rows[0], self.rows[1:], slopes])
 
 
 class Comparison(NamedTuple):
@@ -208,7 +205,7 @@ def _solve(sums: jax.Array, outer: Square) -> Polish:
         squares += _ROUNDING * (tried**2 * jnp.diagonal(grams, 0, 1, 2).clip(1)).sum(axis=1)
         return (2 * targets[:, :, 0] / unit * tried).sum() - squares.sum()
 
-    ridges = jnp.asarray(_RIDGES, grams.dtype)
+    ridges = jnp.asarray(Learning.POLISH_RIDGES, grams.dtype)
     found = jax.vmap(lambda ridge: jax.vmap(solved, (0, 0, None))(grams, targets, ridge))(ridges)
     unit = jnp.abs(found[0, :, 0]).max() + 1e-30
     gains = jnp.nan_to_num(jax.vmap(gain)(found[:, :, 0]), nan=-1)
