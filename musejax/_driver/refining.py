@@ -105,16 +105,16 @@ class Trial(NamedTuple):
         """The one with the least variance for the work, at which the bias is still measured."""
         refinement = self.refinement
         central = refinement.central
-        variance = self.tally.moments.m2 / self.tally.n
-        if central is None or not variance:
-            return 1.0
         found = Measures(*self.tally.grids)
+        if central is None or not (found.finest.m2 and self.tally.moments.m2):
+            return 1.0
         # The extrapolation adds these multiples of the two gains to the central level.
         of_gains = (central > 0) - refinement.weights[1], central > 1
         added = np.dot(of_gains, [_size(found.last_gain), _size(found.gain_before)])
+        deviation = math.sqrt(found.finest.m2 / self.tally.n)  # of one level's draws
         work = 0.5 ** np.arange(len(refinement.levels))
-        best = added * math.sqrt(work[central] / (work.sum() - work[central]) / variance)
-        measured = found.apart.m2 / self.tally.n / variance / _NOISIER
+        best = added / deviation * math.sqrt(work[central] / (work.sum() - work[central]))
+        measured = found.apart.m2 / self.tally.moments.m2 / _NOISIER
         return float(np.clip(max(best, measured), _LEAST_SHARE, 1))
 
 

@@ -120,6 +120,13 @@ def stock(vol):
 
 
 @slow
+def test_a_stiff_model_is_refined_until_it_settles():
+    model = mj.SDE(0.0, lambda t, x: -60 * x, lambda t, x: 10 + 0 * x)
+    res = mj.estimate(mj.bermudan(model, mj.Call(0), [1]), 0, 50_000, method=PLAIN)
+    assert_continuous(res, 10 / (240 * np.pi) ** 0.5, cap=0.004)
+
+
+@slow
 @pytest.mark.parametrize(
     "contract",
     [
