@@ -35,6 +35,7 @@ from musejax._problem.substeps import halved
 from musejax._problem.user import UserFunction, vector
 
 Gradients = Float[jax.Array, "factors normals lanes"]
+REWARDS = 3  # the first rows of the inputs: the reward, and what the next and the floor gain on it
 _NO_DERIVATIVE = ValueError, TypeError, NotImplementedError  # as of a step with a while loop
 
 

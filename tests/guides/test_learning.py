@@ -167,6 +167,14 @@ def test_it_learns_a_bandit_and_keeps_what_it_learned_in_a_file(pulls, discount,
 
 
 @pytest.mark.slow
+def test_a_bandits_network_is_refitted_to_other_priors():
+    typical, other = (families.bandit([prior] * 4, 8) for prior in ((2, 1), (1, 2)))
+    guide = mj.refit(mj.fit_guide(typical.option(), 0, paths=2**12), other.option(), 0)
+    res = mj.estimate(other.option(), 0, 2**12, method=mj.Guided()._following(guide))
+    assert_agrees(res.value, res.stderr, other.truth(), cap=1e-4, truth_stderr=1e-4)
+
+
+@pytest.mark.slow
 def test_a_baskets_kink_is_followed():
     """Controls with fixed kinks leave a deviation of 0.12, however long they learn."""
     res = rule_of(cases.basket_put(), paths=2**18)

@@ -4,19 +4,17 @@ A run of a given `n` or `max_seconds` learns for about a quarter of its time. Wi
 shows how long the run will be, and whether a longer fit pays. Under `max_seconds` a few passes of
 descent are timed first, and the fit is planned at that speed.
 
-With actions, half of the paths act at random. A rough fit on some of those gives a policy, which
-the other half follows, with slips. So the values are sharp where the rule goes and one step off it,
-which is where audits look, and an error that the rough policy exploits is met and mended.
+Where actions lead to many states, a rough fit on paths that act at random comes first. In the
+second, half of the paths follow its policy, with slips. So the values are sharp where the rule goes
+and one step off it, where audits look, and an error that the rough policy exploits is mended.
 """
 
 import contextlib
-import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
@@ -33,13 +31,13 @@ from musejax._engine.random import fold
 from musejax._engine.stack import Series, Stack, at, series, stacked
 from musejax._guides.budget import UNKNOWN, Budget
 from musejax._guides.family import Family, Request, Values
-from musejax._guides.inputs import FeatureMap
+from musejax._guides.inputs import REWARDS, FeatureMap
 from musejax._guides.network.backward import learn
 from musejax._guides.network.descent import Learner
 from musejax._guides.network.network import Network
 from musejax._guides.network.polish import compared
 from musejax._guides.training import Policy, Sample, Sampling, chunk_of_paths, chunk_size
-from musejax._guides.tuning import Efforts, Learning, Networks, Training
+from musejax._guides.tuning import Efforts, Grids, Learning, Networks, Training
 from musejax._problem.problem import Problem, state_size
 
 _SIMULATING = 0.25  # the share of a fit's time that its paths may take
@@ -167,24 +165,25 @@ class NetworkDesign(NamedTuple):
         """From this first chunk of paths and more. It ends at about the budget's `until`."""
         feature_map = self.request.exploration.feature_map
         count = _affordable(effort, first, is_fixed=bool(self.request.paths))
-        at_random = count if problem._node.ways == 1 else math.ceil(count / 2)
+        is_twice = _needs_policy(first[len(first) // 2])
+        at_random = math.ceil(Efforts.LEAST * count) if is_twice else count
         with _reporter(self.request.budget.progress, label) as report:
 
-            def simulated(begin: int, end: int, policy: Policy | None) -> Iterator[list[Sample]]:
-                until = budget.first(_SIMULATING * (end - begin) / count).until
-                for i in range(begin, end):
+            def simulated(which: range, policy: Policy | None) -> Iterator[list[Sample]]:
+                until = budget.first(_SIMULATING * len(which) / count).until
+                for i in which:
                     if work_time() < until:
                         yield self._chunk(problem, key, i, policy)
-                        report(_SIMULATING * (i + 1) / count)
+                        report(_SIMULATING * (i % count) / count if policy or not is_twice else 0)
 
-            chunks: list[Series[Sample]] = [first, *simulated(1, at_random, None)]
-            if at_random < count and work_time() < budget.until:
+            chunks: list[Series[Sample]] = [first, *simulated(range(1, at_random), None)]
+            if is_twice and work_time() < budget.until:
                 passes = np.ceil(Efforts.LEAST * effort.passes).astype(np.int32)
                 pace = _Pace(passes, budget.first(Efforts.LEAST).until, id)
-                rough, _ = learn(problem, feature_map, chunks[::2], passes, self.memory, pace=pace)
-                more = simulated(at_random, count, _following(problem, rough))
-                # In turn, so that any few of them hold both kinds.
-                chunks = [x for pair in itertools.zip_longest(chunks, more) for x in pair if x]
+                rough, _ = learn(problem, feature_map, chunks, passes, self.memory, pace=pace)
+                chunks.clear()  # Their memory is needed.
+                chunks += simulated(range(count, 2 * count), _following(problem, rough))
+                chunks = chunks or [first]
             pace = _Pace(effort.passes, budget.until, report)
             values, deviation = learn(
                 problem, feature_map, chunks, effort.passes, self.memory, pace=pace
@@ -192,8 +191,20 @@ class NetworkDesign(NamedTuple):
         return values, float(deviation)
 
 
+def _needs_policy(sample: Sample) -> bool:
+    """Whether actions move more than a few counts, such as the rights left.
+
+    Random paths cover those evenly, and a policy's would crowd out the states of its rivals.
+    """
+    if sample.options is None:
+        return False
+    rows = np.asarray(sample.options.inputs.rows)[:, REWARDS:]
+    moved = np.hstack(list(rows[:, (rows != rows[0]).any(axis=(0, 2))]))
+    return bool((moved % 1).any()) or len(set(zip(*moved, strict=True))) > Grids.MOST_LEVELS
+
+
 def _following(problem: Problem, values: Values) -> Policy:
-    """The actions that these values favour, with slips towards those that they nearly do."""
+    """Every other path takes the action that these values favour, or one nearly as good."""
     last = len(values.coefficients) - 1
 
     def policy(k: Stage, sample: Sample, key: Array) -> Array:
@@ -227,10 +238,7 @@ def refit_network(problem: Problem, values: Values, feature_map: FeatureMap, key
     assert isinstance(last.basis, Network)
 
     def chunk(i: Stage) -> Series[Sample]:
-        def in_turn(k: Stage, sample: Sample, key: Array) -> Array:
-            return jnp.where(i % 2 == 0, -1, _following(problem, values)(k, sample, key))
-
-        policy = in_turn if problem._node.ways > 1 else None
+        policy = _following(problem, values) if problem._node.ways > 1 else None
         job = problem, feature_map, fold(key, i), Sampling.plain(problem), 0
         return Stack(stacked(chunk_of_paths(*job, policy=policy)).for_learning())
 

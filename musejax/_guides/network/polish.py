@@ -92,7 +92,7 @@ class Comparison(NamedTuple):
     best: ByPath  # the worth. At the start nothing is offered, and it is not finite.
     followed: Bool[jax.Array, "paths"]  # whether the path's own action has it
     margin: ByPath  # between that action and the best one that is not its twin
-    tried: Int[jax.Array, "paths"]  # the best action once noise is added to the worths
+    tried: Int[jax.Array, "paths"]  # as in `Policy`: on half the paths, the best with noise added
 
 
 @functools.partial(compiled, static_argnums=0, light=True)
@@ -109,9 +109,12 @@ def compared(
     margin = jnp.abs(own - largest(jnp.where(worths == own, -jnp.inf, worths)))
     is_behind = (worths < best) & (worths > -jnp.inf)
     usual = jnp.where(is_behind, best - worths, 0).sum() / jnp.maximum(is_behind.sum(), 1)
-    shares = jnp.geomspace(Training.LEAST_SLIP, 1, best.size)
+    # Descent takes neighbouring paths together, and would swing between batches of unlike ones.
+    lane = np.arange(best.size)
+    shares = jnp.asarray(np.geomspace(Training.LEAST_SLIP, 1, 16)[lane // 2 % 16])
     noise = usual * shares * Stream.of(key).normals((node.ways,), best.size)
-    return Comparison(node.sign * best, own == best, margin, first_largest(worths + noise))
+    tried = jnp.where(lane % 2 == 0, first_largest(worths + noise), -1)
+    return Comparison(node.sign * best, own == best, margin, tried)
 
 
 def polish(
