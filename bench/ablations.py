@@ -21,8 +21,7 @@ import zoo
 
 import musejax as mj
 from musejax._base import compile
-from musejax._guides.audit_tuning import Plans, Risks, Rounds, Shrinking
-from musejax._guides.tuning import Drifts, Learning
+from musejax._guides.tuning import Drifts, Learning, Plans, Risks, Rounds, Shrinking
 
 # Each is turned off by these values. Those of the pilot change only a guide's numbers.
 OF_THE_PILOT = {

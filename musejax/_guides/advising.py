@@ -24,8 +24,8 @@ from musejax._engine.stack import at
 from musejax._estimator.advice import Advice, Schedule, by_depth
 from musejax._estimator.controls import Unless
 from musejax._estimator.drift import Mixture
-from musejax._guides.audit_tuning import Risks, Shrinking
 from musejax._guides.guide import Guide
+from musejax._guides.tuning import Risks, Shrinking
 from musejax._problem.node import Node
 
 Worths = Float[jax.Array, "options lanes"]

@@ -27,13 +27,12 @@ from musejax._engine.tiles import Pick
 from musejax._estimator.drift import Mixture, Trail
 from musejax._guides import plan
 from musejax._guides.advising import Probe
-from musejax._guides.audit_tuning import Plans
 from musejax._guides.exploration import DISTANCES, mixture_of
 from musejax._guides.guide import Guide
 from musejax._guides.plan import AuditPlan, PathRisks, Quality
 from musejax._guides.runner import Runner, Trial
 from musejax._guides.training import start_states
-from musejax._guides.tuning import Drifts, Exploring, Pilots
+from musejax._guides.tuning import Drifts, Exploring, Pilots, Plans
 from musejax._problem.problem import Problem, has_declared_outcomes
 
 _RUNS = 4  # A pilot follows about so many times its usual number of paths.

@@ -22,8 +22,7 @@ from musejax._base.checks import Array
 from musejax._engine.tiles import RUN
 from musejax._estimator.advice import Schedule, most_reach
 from musejax._estimator.guided import UNITS, Draw
-from musejax._guides.audit_tuning import Plans, Rounds, Shrinking
-from musejax._guides.tuning import Pilots
+from musejax._guides.tuning import Pilots, Plans, Rounds, Shrinking
 
 _MOST_PATIENCE = Rounds.PATIENCE[1]
 

@@ -22,8 +22,7 @@ import numpy as np
 
 from musejax._base.pytree import is_traced
 from musejax._estimator.quadrature import MOST_BITS, NARROWEST, WIDEST
-from musejax._guides.audit_tuning import Rounds
-from musejax._guides.tuning import Drifts
+from musejax._guides.tuning import Drifts, Rounds
 
 _KINDS = {"real": "fiu", "whole": "iu", "word": "u", "flag": "b"}
 # By the end of each array's name: its kind, and its axes. Axes of one name have one size. Under

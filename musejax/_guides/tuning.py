@@ -35,27 +35,6 @@ class Drifts:
     GROUPS = 8  # That is judged by a median over groups, so that one large draw does not decide.
 
 
-class Risks:
-    """What an audit may find at a node. The audit probability is in proportion to that."""
-
-    BAND = 1.5  # uncertainties from the boundary, at which the risk has fallen to about a third
-    NOISE_KEPT = 0.15  # the least share of an audit's noise that shrinking leaves in its finding
-    KEPT_PER_CHANCE = 6  # All the noise is kept if one loss in about this many would be real.
-    MOST_LEVERAGE = 30  # Beyond this, a few far states would take all the audits.
-    EARLY_SHARE = 3  # A node takes at most this times an even share of its path's budget.
-
-
-class Shrinking:
-    """How warily an audit takes a small loss: see `_estimator/guided.py`."""
-
-    # z² is minus this times the log of this times the chance that a loss is real. So it is 0
-    # where the guide may well be wrong, and elsewhere a false loss is about as rare as a real one.
-    PER_LOG_CHANCE = 4
-    MOST = 30.0  # Noise passes z = 5.5 once in 10^7 audits, which is rare enough.
-    GROWTH = 1 / 8  # with each level. At a tie it outweighs 1 / p(N) if z² starts above 3.5.
-    STEEPNESS = 1 / 6  # A steeper cut would make real losses near z errors rare and large.
-
-
 class Pilots:
     """Trial runs that measure a guide's error."""
 
@@ -67,45 +46,62 @@ class Pilots:
     # The error bar holds the value's rounding, which is like so many roundings of noise a draw.
     ROUNDINGS = 100
     LEAST_KEPT = 0.02  # of a child's noise, in the difference between two actions
-    EASY = 25  # With a draw's deviation under so many times `tol`, the shortest run beats it well.
     EXPLORATIONS = 3  # A pilot takes about as long as so many explorations, to compile and to run.
+
+
+class Risks:
+    """What an audit may find at a node. The audit probability is in proportion to that."""
+
+    BAND = 1.5  # uncertainties from the boundary, at which the risk has fallen to about a third
+    NOISE_KEPT = 0.15  # the least share of an audit's noise that shrinking leaves in its finding
+    KEPT_PER_CHANCE = 6  # All the noise is kept if one loss in about this many would be real.
+    MOST_LEVERAGE = 30  # Beyond this, a few far states would take all the audits.
+    EARLY_SHARE = 3  # A node takes at most this times an even share of its path's budget.
+
+
+class Shrinking:
+    """How warily an audit takes a small loss: see `_estimator/audit.py`."""
+
+    # z² is the least of these, less this times the log of the chance that a loss is real. So where
+    # the guide is sure, a false loss is about as rare as a real one.
+    RANGE = 8.0, 36.0
+    PER_LOG_CHANCE = 3
+    GROWTH = 1.0  # with each round. Any amount gives an exact tie a finite variance.
+    STEEPNESS = 1 / 8  # A gentle cut spreads a real loss over many rounds, and so over many audits.
+
+
+class Rounds:
+    """When an audit goes on: see `Schedule`."""
+
+    # By the second, one audit has as many children as all those of a usual run. The first is for a
+    # guide that is often wrong, whose children's corrections would weigh too much in late rounds.
+    PATIENCE = 4.0, 9.0
+    CLEAR = 3.0
+    LEAST_DOUBT = 1 / 64  # A clear audit may yet meet a rare child, which weighs this much more.
 
 
 class Plans:
     """How many audits to make, and with how many children M."""
 
-    # With d audits above it, an audit has θ = -log2(1 - r) = 1 + FIRST * FALL^d. That keeps the
-    # tail index above 2 at every depth that the stack holds, so that the variance is finite.
-    FIRST = 0.22
-    FALL = 0.6
-    DEPTHS = 9
     USUAL_CHILDREN = 32  # Shrinking needs a fair estimate of their variance.
     FEWEST_AUDITS = 1 / 200  # a draw, so that 100,000 draws have hundreds
-    # The variance of an audit's finding, over the square of its node's risk. Much of it lies in
-    # rare high levels, so M is sized as if it were RESERVE times more.
-    NOISE = 2.0
-    RESERVE = 12.0
-    MOST_NOISE = 0.5  # the variance that audits may add, as a multiple of the rule's
-    MOST_WORK = 6.0  # and the work
-    IDLE_WORK = 0.4  # Audits that have next to nothing to find add this much.
+    # The variance of an audit's finding, over the square of its node's risk. It lies mostly in rare
+    # findings, which make an error bar unsteady, so this is about three times what is measured.
+    NOISE = 30.0
+    MOST_WORK = 10.0  # that audits may add, as a multiple of the rule's
+    IDLE_WORK = 0.3  # Audits that have next to nothing to find add at most this much.
     MOST_THINNING = 4  # Long runs divide the audit rate by at most this, and still see hundreds.
     MOST_RAISED = 30  # times, by which a rate makes up for the audits that paths cannot take
     FAR_SHARE = 0.25  # Audits far from the boundary guard against errors that the pilot missed.
-    # The children that a nested path may expect: at least, and at most by depth. The last holds for
-    # all deeper paths and is below 1, so a draw's expected cost is linear in the horizon.
-    LEAST_OFFSPRING = 0.1
-    MOST_OFFSPRING = 6, 6, 6, 6, 0.7
-    # It expects the square of these times the guide's loss and error.
-    PER_LOSS = 12
-    PER_ERROR = 2
-    # The nodes that those children may take, and the children that any horizon can afford.
-    NESTED_NODES = 40
-    CHEAP_OFFSPRING = 0.4
-    # Nested audits add about this times their `needed` over their number to a child's variance.
-    NESTED_VARIANCE = 0.05
-    SMOOTH_OFFSPRING = 0.65
+    SHARP = 2.0  # M is at most this many times that whose noise equals the guide's error.
+    # An audit expects this many nested ones for each wrong decision on a child's path, within these
+    # limits. With fewer the variance would grow with each depth, and with more the work.
+    NESTED = 1.5
+    NESTED_RANGE = 0.05, 0.6
+    # The most children that a nested path may expect, by depth. The last holds for all deeper paths
+    # and is below 1, so a draw's expected cost is linear in the horizon.
+    MOST_OFFSPRING = 6, 6, 6, 0.7
     WHOLE_BUDGET = 0.9  # of the chance that a path has an audit; the rest allows for rounding up
-    SPARE = 4  # Paths with more risk than the pilot's may take this many times their share.
 
 
 class Grids:
