@@ -158,7 +158,7 @@ class Fitted(Method):
 
     @property
     def stream(self) -> str:
-        return f"{super().stream}/guide-6"
+        return f"{super().stream}/guide-7"
 
     def _fit(self, problem: Problem, key: Key, budget: Budget) -> Guide:
         raise NotImplementedError
