@@ -19,7 +19,9 @@ from musejax._market.dates import INSTANT, DateLike
 from musejax._market.inputs import known_times
 from musejax._models.fractional import FractionalBrownian
 from musejax._models.model import BaseModel
+from musejax._problem.problem import state_size
 from musejax._problem.refinement import Refinement
+from musejax._problem.substeps import substeps_in
 
 _STRIDES = 1, 2, 4  # of each grid, in steps of the finest
 _THIRD = 2
@@ -189,8 +191,9 @@ def american(
         today: as for `bermudan`.
         barrier: a `Barrier` with `continuous=True`.
         steps: about how many dates the finest grid has. By default 256 where a step takes one
-            normal, as for one asset under `GBM` with no barrier, and else 64. `estimate` then takes
-            up to four times as many, until `remaining_bias` is small beside the standard error.
+            normal, as for one asset under `GBM` with no barrier, and else 64, as also for an `SDE`
+            with several numbers or a rate along its path. `estimate` then takes up to four times as
+            many, until `remaining_bias` is small beside the standard error.
         start: the first moment of exercise, given as `maturity` is. The grids run from today all
             the same, and a barrier is watched from today.
 
@@ -227,8 +230,11 @@ def american(
     terms = Terms(model, clauses, np.zeros((0, 2)), today=option.opens is None, is_option=True)
     is_fixed = steps is not None
     if steps is None:
-        noise = Bermudan(_on(terms, np.array([INSTANT]))).noise
-        steps = _ONE_NORMAL if noise and noise.size == 1 else _MORE_NORMALS
+        first = Bermudan(_on(terms, np.array([INSTANT])))
+        is_one = first.noise is not None and first.noise.size == 1
+        # Within sub-steps, one normal moves several numbers apart, as a rate and its discount.
+        is_spread = bool(substeps_in(first)) and state_size(first) > 1
+        steps = _ONE_NORMAL if is_one and not is_spread else _MORE_NORMALS
     steps = whole("steps", steps, minimum=2 * _STRIDES[-1], maximum=limits.DATES)
     events = np.union1d(_ex_dates(model), _new_strikes(option.payoff))
     grids = _nested(float(times[0]), np.union1d(events, opens), steps)
