@@ -186,7 +186,7 @@ class Pilot:
             error_share=error / spread + basis.accuracy,
             trust_own=trust_own,
             kept=float(np.clip(kept, Pilots.LEAST_KEPT, 1)) if ways > 1 else 1.0,
-            most_work=getattr(basis, "most_work", Plans.MOST_WORK),
+            most_work=min(ways * getattr(basis, "most_work", math.inf), Plans.MOST_WORK),
             ways=ways,
             lengths=float(lengths) / ways,
         )

@@ -5,7 +5,8 @@ A saved guide is JSON, with `"format": "musejax guide"`, a `version` and a `sha2
 `content.functions` says which of `features`, `continuation` and `policy` must be passed again.
 
 Version 1 numbered a grid's modes in another way, and is converted here. Versions 1 and 2 also hold
-audits for other problems, which are not read, and have a shorter `Origin`.
+audits for other problems and the law of an audit's level, which are not read. They have a shorter
+`Origin`.
 """
 
 import os

@@ -202,7 +202,7 @@ class Lattices:
     MOST_LISTED = 2**20
     MOST_LEFT_OUT = 1e-2  # Of yet more the weightiest are summed, unless the rest weigh this much.
     NUDGED_OUTCOMES = 4  # the weightiest, under which the normals' directions are looked at
-    MOST_WORK = 1.0  # of audits, as in `Plans`. A lattice makes each of their nodes dear.
+    MOST_WORK = 1.0  # of audits, for each way. A lattice makes each of their nodes dear.
     KEYS = 32  # They divide the variance by as much, and cost far less each than a node does.
     # A fit's keys are chosen from a pool, by what they do to so many states. The pool's own mean is
     # then off by 1% of a step's noise. This takes about as many steps as filling a small grid.

@@ -3,6 +3,7 @@
 import functools
 import json
 import math
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -71,9 +72,11 @@ def holds(now, then):
 
 
 def guide_content(path):
-    """Without the audits that versions 1 and 2 planned for other problems, which get a refit."""
+    """Without two things of versions 1 and 2 that no draw uses: audits for other problems, which
+    now get a refit, and the law of an audit's level, which now goes by rounds."""
     content = json.loads(path.read_text())["content"]
-    arrays = {name: x for name, x in content["arrays"].items() if "origin.audits." not in name}
+    unused = re.compile(r"origin\.audits\.|audits\.r$")
+    arrays = {name: x for name, x in content["arrays"].items() if not unused.search(name)}
     return content | {"arrays": arrays}
 
 
