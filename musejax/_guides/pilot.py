@@ -35,12 +35,11 @@ from musejax._guides.training import start_states
 from musejax._guides.tuning import Drifts, Exploring, Pilots, Plans
 from musejax._problem.problem import Problem, has_declared_outcomes
 
-_RUNS = 4  # A pilot follows about so many times its usual number of paths.
 _HIDDEN = 6  # standard errors, which chance does not account for
 
 
 class Pilot:
-    """Its runs are shorter past the time `until`, or if `tol` takes fewer draws than they would."""
+    """Its runs are shorter past the time `until`, or if the error `tol` is easily reached."""
 
     def __init__(
         self,
@@ -69,7 +68,8 @@ class Pilot:
         size = np.maximum(np.abs(paths.paid), np.abs(paths.value) * self.mixture.controlled)
         rounding = np.finfo(paths.paid.dtype).eps * np.mean(paths.draw.weight * size)
         self._deviation = max(self._deviation, Pilots.ROUNDINGS * float(rounding))
-        if tol is not None and self._deviation < tol * math.sqrt(_RUNS * Pilots.PATHS):
+        easy = Pilots.EASY[guide.values.basis.is_learned]
+        if tol is not None and self._deviation < easy * tol:
             self._until = 0
         # Where the draws will not drift, the trial's drifts still show what rare paths meet.
         self._guide = guide._replace(mixture=self.mixture if self.mixture.any_drifts else trial)

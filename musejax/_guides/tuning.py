@@ -46,6 +46,9 @@ class Pilots:
     # The error bar holds the value's rounding, which is like so many roundings of noise a draw.
     ROUNDINGS = 100
     LEAST_KEPT = 0.02  # of a child's noise, in the difference between two actions
+    # With a draw's deviation under so many times `tol`, the pilot hurries. The shortest run beats
+    # the first well. The second is for a network, whose pilot would take longer than such a run.
+    EASY = 25, 180
     EXPLORATIONS = 3  # A pilot takes about as long as so many explorations, to compile and to run.
 
 
