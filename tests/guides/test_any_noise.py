@@ -148,3 +148,12 @@ def test_other_rights_compile_nothing(caplog):
 def test_a_network_learns_controls_for_discrete_noise():
     res = check(families.bandit([(1, 1)] * 2, 4), 0.002, method=mj.Guided(paths=2**14))
     assert res.rule.stderr < 1e-4  # Without them it is 0.002.
+
+
+@pytest.mark.slow
+def test_a_paths_discount_takes_few_of_a_grids_points():
+    """Noise hardly moves it. With most of the points, it left the rate too few for a good rule."""
+    model = mj.SDE(0.05, lambda t, r: 0.05 - r, lambda t, r: 0.1 * r**0.5, rate=lambda t, r: r[0])
+    guide = mj.fit_guide(mj.bermudan(model, mj.Call(0.05), [0.1, 0.2, 0.3]), 0)
+    on_rate, on_discount = guide.values.basis.points[0]
+    assert on_rate > 10 * on_discount

@@ -30,7 +30,7 @@ from musejax._guides.grid.grid import Grid
 from musejax._guides.grid.induction import fit_grid, refit_grid, repeats
 from musejax._guides.grid.modes import Modes, Rounding, States, unique_columns
 from musejax._guides.grid.rare import with_rare_outcomes
-from musejax._guides.grid.survey import moves, quadrature, reachable
+from musejax._guides.grid.survey import is_multiplier, moves, quadrature, reachable
 from musejax._guides.tuning import Grids, Lattices
 from musejax._problem.control import own_numbers
 from musejax._problem.problem import Problem
@@ -185,11 +185,17 @@ def _grid(
         least = Grids.MOST_POINTS if is_scalar else Grids.FEWEST_POINTS
         points = np.clip([cells], least[0], Grids.MOST_POINTS[0]).astype(np.int32)
     else:
-        # Noise smooths the value's kinks. So a number that it hardly moves needs more points.
+        # Noise smooths the value's kinks. So a number that it hardly moves needs more points,
+        # unless the value is only in proportion to it.
         need = (noise / (usual.std(axis=1) + 1e-300) + 1e-9) ** -0.5
-        need = np.minimum(need / need.min(), finer * Grids.MOST_UNEVEN)
-        fewest = min((cells / need.prod()) ** (1 / axes), Grids.MOST_POINTS[axes - 1])
-        points = (need * fewest).astype(np.int32)
+        quietest = need.argmax()
+        is_line = np.zeros(axes, bool)
+        is_line[quietest] = is_multiplier(problem, explored, np.flatnonzero(free)[quietest])
+        need = np.minimum(need / need.min(), finer * Grids.MOST_UNEVEN)[~is_line]
+        cells /= Grids.FEWEST_LEVELS ** is_line.sum()
+        fewest = min((cells / need.prod()) ** (1 / need.size), Grids.MOST_POINTS[need.size - 1])
+        points = np.full(axes, Grids.FEWEST_LEVELS, np.int32)
+        points[~is_line] = need * fewest
     entries = grids * int(points.prod())
     is_coarse = points.prod() < Grids.FEWEST_POINTS[axes - 1] ** axes
     if is_coarse or entries * problem.horizon > Grids.MOST_ENTRIES:

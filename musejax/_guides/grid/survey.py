@@ -75,6 +75,18 @@ def nodes_at(problem: Problem, k: int, states: States) -> Nodes:
     return _by_tile(_nodes, problem, k, states)
 
 
+def is_multiplier(problem: Problem, explored: Paths, number: int) -> bool:
+    """Whether this number of the state only scales what is paid, as a path's discount does."""
+    k = problem.horizon - 1
+    states = explored[k - problem.horizon - 1, :, :_LANES]
+    twice = 1.0 + (np.arange(len(states)) == number)[:, None]
+    after, scaled = (stepped(problem, k, x).after for x in (states, twice * states))
+    if not np.allclose(twice * after, scaled):
+        return False
+    paid, doubled = (nodes_at(problem, k + 1, x).worth for x in (after, scaled))
+    return bool(paid.any()) and np.allclose(2 * paid, doubled)
+
+
 def _by_tile(
     program: Callable[..., PyTree], problem: Problem, k: int, states: States, *more: np.ndarray
 ) -> Any:
