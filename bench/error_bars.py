@@ -53,8 +53,7 @@ def measure(job):
     nodes = np.array([r.nodes for r in runs]) / draws
     most_nodes = nodes.max() / np.median(nodes)
     value, stderr, rule = np.array([[r.value, r.stderr, r.rule.stderr] for r in runs]).T
-    slack = [(r.remaining_bias or 0) + contract.slack for r in runs]  # These widen the intervals.
-    ends = np.array([r.interval() for r in runs]) + np.outer(slack, [-1, 1])
+    ends = np.array([r.interval() for r in runs]) + [-contract.slack, contract.slack]
     covered = int(((ends[:, 0] <= truth) & (truth <= ends[:, 1])).sum())
     warned, median = sum(bool(r.warnings) for r in runs), np.median(stderr)
     largest, over_rule = stderr.max() / median, median / np.median(rule)
@@ -150,8 +149,8 @@ def record(seeds, large, summary, rows):
         source = "lists ordinary contracts, on which the library was tuned"
     method = f"""
         `bench/zoo.py` {source}. Their references come from fine grids or from QuantLib. Each key
-        fits its own guide at default settings. An interval is widened by any `remaining_bias`, and
-        by the reference's own error. A contract *holds* if its largest standard error is under 3
+        fits its own guide at default settings. An interval is widened by the reference's own
+        error. A contract *holds* if its largest standard error is under 3
         times the median, the median is under 3 times the rule's own, and at most one run in ten
         warns.
     """

@@ -3,7 +3,8 @@
 | File | Holds |
 |---|---|
 | `plain.py`, `guided.py` | the two estimators |
-| `levels.py` | the random level that both draw |
+| `levels.py` | the random level that plain MUSE draws |
+| `audit.py` | the rounds of a guided audit |
 | `advice.py` | what a guide may choose, and the checks that it chose nothing else |
 | `controls.py`, `quadrature.py` | every control variate, each with its exact mean |
 | `drift.py` | importance sampling |
