@@ -45,7 +45,7 @@ class Schedule(NamedTuple):
 
     children: Float[Array, ""]  # M, of an audit's first round
     budget: Float[Array, "depths"]  # bounds the sum of a path's chances of an audit
-    patience: Number  # the rounds after which an audit in doubt becomes ever less likely to go on
+    patience: float  # the rounds after which an audit in doubt becomes ever less likely to go on
     clear: float  # the standard errors between two options at which the doubt is a half
     least_doubt: float
     growth: float  # of z², with each round

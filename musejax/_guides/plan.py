@@ -24,7 +24,9 @@ from musejax._estimator.advice import Schedule, most_reach
 from musejax._estimator.guided import UNITS, Draw
 from musejax._guides.tuning import Pilots, Plans, Rounds, Shrinking
 
-_MOST_PATIENCE = Rounds.PATIENCE[1]
+# The expected children of an audit that stays in doubt, over M. About a third stay so for long.
+_LARGEST_FAMILY = 1 + math.fsum(2**n / 2 * most_reach(n, Rounds.PATIENCE) for n in range(1, 64))
+_USUAL_FAMILY = 1 + (_LARGEST_FAMILY - 1) / 3
 
 
 class AuditPlan(NamedTuple):
@@ -38,14 +40,13 @@ class AuditPlan(NamedTuple):
     trust_own: Bool[Array, ""]  # whether the user's continuation is the better estimate
     # The share of a child's noise that is left between two ways, which have the same numbers.
     kept: Float[Array, ""] | None = None
-    patience: Float[Array, ""] | None = None  # as in `Schedule`
 
     @property
     def schedule(self) -> Schedule:
         return Schedule(
             children=self.children,
             budget=self.budget,
-            patience=_MOST_PATIENCE if self.patience is None else self.patience,
+            patience=Rounds.PATIENCE,
             clear=Rounds.CLEAR,
             least_doubt=Rounds.LEAST_DOUBT,
             growth=Shrinking.GROWTH,
@@ -117,7 +118,7 @@ def sized_audits(
     error = quality.error_share
     thinning = min(length, Plans.MOST_THINNING)
     fewest = Plans.FEWEST_AUDITS / thinning
-    per_child = _usual_family() / quality.lengths  # in draws, for each child of a first round
+    per_child = _USUAL_FAMILY / quality.lengths  # in draws, for each child of a first round
 
     def plan(size: int, rate: ArrayLike = 0, far: ArrayLike = 0) -> AuditPlan:
         measured = {"trust_own": np.array(quality.trust_own), "kept": np.array(quality.kept)}
@@ -134,7 +135,7 @@ def sized_audits(
     idle = min(size, Plans.IDLE_WORK / per_child / fewest)
     sharp = min(max(work(outer, size) / per_child / fewest, idle), Plans.SHARP / error**2)
     # Chances are rounded up, which must add under a quarter of a child to a path.
-    most = UNITS / 4 / _largest_family() / quality.error.size / quality.ways
+    most = UNITS / 4 / _LARGEST_FAMILY / quality.error.size / quality.ways
     other = RUN * max(round(min(sharp, most) / RUN), 1)
     if not size / 1.5 < other < 1.5 * size:
         size = other
@@ -144,13 +145,12 @@ def sized_audits(
     # the error's share of that is a real loss, which a parent passes on whole.
     wrong = nested.relative * error / (1 / size + error**2)
     offspring = float(np.clip(Plans.NESTED * wrong, *Plans.NESTED_RANGE))
-    patience = float(np.interp(offspring, Plans.NESTED_RANGE, Rounds.PATIENCE[::-1]))
-    family = size * _usual_family(patience)
+    family = size * _USUAL_FAMILY
     # Each depth lies later, where about half as many nodes are left.
     cost = family / quality.lengths * (1 + offspring / (1 - offspring / 2))
     audits = max(work(outer, size) / cost, min(fewest, Plans.MOST_WORK / cost))
     rate = outer.rate(audits), nested.rate(offspring / family)
-    return plan(size, rate, [outer.far, nested.far])._replace(patience=np.asarray(patience))
+    return plan(size, rate, [outer.far, nested.far])
 
 
 def probing_audits(paths: PathRisks, stages: int) -> AuditPlan:
@@ -161,7 +161,7 @@ def probing_audits(paths: PathRisks, stages: int) -> AuditPlan:
 
 def blind_audits(stages: int) -> AuditPlan:
     """Floors settled every node that the pilot met. Nothing is known, so any other is suspect."""
-    chances = np.array([0.3, 1 / (Plans.USUAL_CHILDREN * _largest_family() * stages)])
+    chances = np.array([0.3, 1 / (Plans.USUAL_CHILDREN * _LARGEST_FAMILY * stages)])
     tiny = 1e-25  # A rate at which no risk counts, so that `far` alone sets the chance.
     return _plan(Plans.USUAL_CHILDREN, tiny, chances / tiny, np.zeros(stages))
 
@@ -172,7 +172,7 @@ def guessed_audits(spread: np.ndarray) -> AuditPlan:
     size = Plans.USUAL_CHILDREN
     risk = Pilots.GUESSED_CONTESTED * error.sum(keepdims=True, dtype=float)
     paths = PathRisks(risk, np.array([spread.size]), float(spread.max()))
-    nested = Plans.NESTED_RANGE[0] / (size * _usual_family())
+    nested = Plans.NESTED_RANGE[0] / (size * _USUAL_FAMILY)
     return _plan(size, [paths.rate(Plans.FEWEST_AUDITS), paths.rate(nested)], paths.far, error)
 
 
@@ -183,7 +183,7 @@ def no_audits(stages: int) -> AuditPlan:
 
 def _plan(children: int, rate: ArrayLike, far: ArrayLike, error: np.ndarray) -> AuditPlan:
     """`rate` and `far` are one number, or one for the draws' own paths and one for nested paths."""
-    nested = np.array(Plans.MOST_OFFSPRING) / (_largest_family() * children)
+    nested = np.array(Plans.MOST_OFFSPRING) / (_LARGEST_FAMILY * children)
     return AuditPlan(
         children=np.asarray(children, float),
         rate=np.full(2, rate, float),
@@ -192,15 +192,4 @@ def _plan(children: int, rate: ArrayLike, far: ArrayLike, error: np.ndarray) -> 
         error=np.asarray(error, float),
         trust_own=np.asarray(False),
         kept=np.ones(()),
-        patience=np.asarray(_MOST_PATIENCE),
     )
-
-
-def _largest_family(patience: float = _MOST_PATIENCE) -> float:
-    """The expected children of an audit that stays in doubt, over M."""
-    return 1 + math.fsum(2**n / 2 * most_reach(n, patience) for n in range(1, 64))
-
-
-def _usual_family(patience: float = _MOST_PATIENCE) -> float:
-    """About a third of the audits that are picked stay in doubt for long."""
-    return 1 + (_largest_family(patience) - 1) / 3

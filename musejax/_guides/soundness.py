@@ -22,7 +22,7 @@ import numpy as np
 
 from musejax._base.pytree import is_traced
 from musejax._estimator.quadrature import MOST_BITS, NARROWEST, WIDEST
-from musejax._guides.tuning import Drifts, Rounds
+from musejax._guides.tuning import Drifts
 
 _KINDS = {"real": "fiu", "whole": "iu", "word": "u", "flag": "b"}
 # By the end of each array's name: its kind, and its axes. Axes of one name have one size. Under
@@ -37,7 +37,6 @@ _FORMS = {
     "audits.error": "real stages",
     "audits.trust_own": "flag",
     "audits.kept": "real",
-    "audits.patience": "real",
     "mixture.drifts": "real drifts",
     "mixture.shares": "real drifts",
     "mixture.anchor": "real",
@@ -81,7 +80,6 @@ _RANGES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "audits.far": _between(0),
     "audits.error": _between(0),
     "audits.kept": _between(0, 1),
-    "audits.patience": _between(*Rounds.PATIENCE),
     "values.least_spread": _between(0),
     "basis.spacing": lambda x: x > 0,
     "basis.width": lambda x: x > 0,

@@ -76,9 +76,9 @@ class Shrinking:
 class Rounds:
     """When an audit goes on: see `Schedule`."""
 
-    # By the second, one audit has as many children as all those of a usual run. The first is for a
-    # guide that is often wrong, whose children's corrections would weigh too much in late rounds.
-    PATIENCE = 4.0, 9.0
+    # By then one audit has as many children as all those of a usual run. With less, a part of a
+    # poor rule's loss lies in rounds that no run meets, and error bars are steady but too low.
+    PATIENCE = 9.0
     CLEAR = 3.0
     LEAST_DOUBT = 1 / 64  # A clear audit may yet meet a rare child, which weighs this much more.
 
@@ -100,7 +100,7 @@ class Plans:
     # An audit expects this many nested ones for each wrong decision on a child's path, within these
     # limits. With fewer the variance would grow with each depth, and with more the work.
     NESTED = 1.5
-    NESTED_RANGE = 0.05, 0.6
+    NESTED_RANGE = 0.05, 1.0
     # The most children that a nested path may expect, by depth. The last holds for all deeper paths
     # and is below 1, so a draw's expected cost is linear in the horizon.
     MOST_OFFSPRING = 6, 6, 6, 0.7
