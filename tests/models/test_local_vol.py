@@ -96,7 +96,7 @@ def test_a_bermudan_option_on_a_random_surface():
     option = mj.bermudan(mj.LocalVol(**market), getattr(mj, kind)(strike), QUARTERS, today=TODAY)
     res = mj.estimate(option, 0, 200_000)
     assert_agrees(res.value, res.stderr, by_quantlib(kind, strike, QUARTERS, **market), cap=4e-4)
-    assert "discretised" in res.caveat
+    assert "extrapolated" in res.bias and res.caveat is None
 
 
 @pytest.mark.slow
