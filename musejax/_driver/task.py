@@ -163,7 +163,7 @@ def block_size(problem: Problem, method: Method) -> int:
         return whole_families(problem, _power_of_two(draws))
     parts = np.clip(_PART_STAGES // problem._horizon.usual_length, _FEWEST_PARTS, _GUIDED_PARTS)
     lanes = method.lanes(problem)
-    draws = max(draws, parts * (min(lanes, default_tile(problem))))
+    draws = max(draws, parts * min(lanes, default_tile(problem)))
     # A lattice takes many steps at each node.
     is_dear = method.guide and getattr(method.guide.values.basis, "lattice", None)
     return whole_runs(problem, _power_of_two(max(draws / (_DEAR if is_dear else 1), lanes)))
