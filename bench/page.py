@@ -19,7 +19,7 @@ RESULTS = ROOT / "bench/results"
 PAGE = ROOT / "docs/benchmarks.md"
 ORDER = [
     *("device", "book", "recursion", "regression", "published", "first_prices", "scaling"),
-    *("american", "continuous", "generated", "large", "zoo", "ablations", "paper"),
+    *("american", "continuous", "risk", "generated", "large", "zoo", "ablations", "paper"),
 ]
 DETAIL = "\n## Every row\n\n"  # What follows this heading stays out of the page.
 PREFACE = """\

@@ -2,14 +2,14 @@
 
 from musejax import baselines, plot
 from musejax._analyses.bounds.bounds import bounds
+from musejax._analyses.derivatives.greeks import greeks
+from musejax._analyses.derivatives.price import price
+from musejax._analyses.derivatives.result import Greeks
+from musejax._analyses.derivatives.sensitivity import sensitivity
 from musejax._analyses.estimate import estimate
-from musejax._analyses.greeks.greeks import greeks
-from musejax._analyses.greeks.price import price
-from musejax._analyses.greeks.result import Greeks
 from musejax._analyses.policy import policy
 from musejax._analyses.quotes.chain import chain
 from musejax._analyses.quotes.implied import implied_vol
-from musejax._analyses.sensitivity import sensitivity
 from musejax._analyses.stopping.decide import Decision, decide
 from musejax._analyses.stopping.stopping_time import StoppingTimes, stopping_time
 from musejax._base.checks import MuseWarning

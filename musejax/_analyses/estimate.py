@@ -93,11 +93,11 @@ def estimate(
     # With today as the only date nothing is drawn, so any method serves and no job is too large.
     if not (problem.horizon == 0 and isinstance(method, Method)):
         check_job(problem, method, goal.certain_draws, max_nodes)
-    task, words = _ValueTask(problem, method, devices), np.asarray(key_words(key))
+    task, words = ValueTask(problem, method, devices), np.asarray(key_words(key))
     asked = [goal.n, goal.tol, goal.max_seconds]
     if any(other != asked for other in team.exchange(asked)):
         raise ValueError("n, tol or max_seconds differ between processes: call estimate alike")
-    result = run_task(task, words, goal, file, team, progress, max_nodes)
+    result: Result = run_task(task, words, goal, file, team, progress, max_nodes)
     if not (isinstance(method, MUSE) and problem._node.chooses):
         return result
     later = functools.partial(
@@ -106,7 +106,7 @@ def estimate(
     return result._bracketed_by(later)
 
 
-class _ValueTask(Task):
+class ValueTask(Task):
     @property
     def _may_renumber(self) -> bool:
         """A user's guide or function knows the stages by their own numbers."""
@@ -120,8 +120,8 @@ class _ValueTask(Task):
         adds_stages = len(self.problem._parts) > 1
         return super()._most_halvings if self._may_renumber or not adds_stages else 0
 
-    def _as_drawn(self, choice: Choice) -> Problem:
-        problem = super()._as_drawn(choice)
+    def as_drawn(self, problem: Problem, choice: Choice) -> Problem:
+        problem = super().as_drawn(problem, choice)
         return in_common_form(problem) if self._may_renumber else problem
 
     @property

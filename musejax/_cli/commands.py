@@ -19,7 +19,7 @@ import jax
 import numpy as np
 
 import musejax as mj
-from musejax._analyses.greeks.result import NAMES
+from musejax._analyses.derivatives.result import NAMES
 from musejax._cli import job, machine
 from musejax._cli.flags import ambiguities, parse
 from musejax._methods.method import MAX_NODES, Method

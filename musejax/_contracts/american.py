@@ -7,7 +7,7 @@ import numpy as np
 from musejax._base import limits
 from musejax._base.checks import Array, brief, whole
 from musejax._base.pytree import Stage, State, is_traced, static
-from musejax._contracts.barrier import Barrier
+from musejax._contracts.barrier import Barrier, Watch
 from musejax._contracts.bermudan import Bermudan, count_assets, exercise_clauses, with_barrier
 from musejax._contracts.contract import Terms, checked_model
 from musejax._contracts.exercise import strike_curve
@@ -65,14 +65,21 @@ class American(Bermudan):
     _is_fixed: bool = static()  # whether the user chose the steps
 
     def __init__(
-        self, terms: Terms, times: list[np.ndarray], fixed: bool, first: float = 0
+        self,
+        terms: Terms,
+        times: list[np.ndarray],
+        fixed: bool,
+        first: float = 0,
+        later: float = 0,
     ) -> None:
+        """Dates before `first` are skipped, and today is so many years `later`."""
         pieces = _grid(terms, times[_THIRD]).shape[1]
 
         def sized(own: np.ndarray) -> Terms:
             grid = _grid(terms, own)
             grid = np.pad(grid, ((0, 0), (0, pieces - grid.shape[1])), "edge")
-            return terms._replace(grid=np.pad(grid, ((times[0].size - own.size, 0), (0, 0))))
+            found = terms._replace(grid=np.pad(grid, ((times[0].size - own.size, 0), (0, 0))))
+            return found.later(0, _first_event(terms, times[0][-1]), later) if later else found
 
         super().__init__(sized(times[0]))
         kept = [own[own > first - INSTANT] for own in times]
@@ -89,6 +96,14 @@ class American(Bermudan):
     def _from(self, first: float) -> "American":
         """With the same stages, of which those before this date are skipped."""
         return self._replace(_attached=American(self._terms, self._dates, True, first)._attached)
+
+    def _later(self, years: float) -> "American":
+        """The dates up to the first event give way in proportion, so the grids keep their form."""
+        return American(self._terms, self._dates, True, later=years)
+
+    @property
+    def _years_to_an_event(self) -> float:
+        return _first_event(self._terms, self._dates[0][-1])
 
     def _refined(self, halvings: int = 0, share: float = 1.0) -> "American":
         """A stepped model keeps its sub-steps a date, and so they are halved too."""
@@ -245,6 +260,15 @@ def american(
         if _grid(terms, fourth).shape[1] <= terms.grid.shape[1]:
             grids.append(fourth)
     return American(terms, grids, is_fixed)._warned()
+
+
+def _first_event(terms: Terms, maturity: float) -> float:
+    """The first time after today that the grids are tied to."""
+    option: Any = terms.clauses.option if isinstance(terms.clauses, Watch) else terms.clauses
+    eves = np.union1d(_ex_dates(terms.model), _new_strikes(option.payoff)) - 2 * INSTANT
+    breaks = np.union1d(terms.model._breaks(), terms.clauses.breaks(terms.model))
+    events = np.concatenate([eves, breaks, [maturity, option.opens or 0]])
+    return float(events[events > INSTANT].min())
 
 
 def _has_corner(payoff: BasePayoff, assets: int) -> bool:

@@ -130,7 +130,6 @@ class Watch(Clauses):
     option: Exercise
     barrier: Barrier
     bridge: Bridge | None = None
-    must_jump = True
     _statuses: ClassVar[tuple[int, int]]  # before the barrier is met, and after
 
     @property

@@ -80,6 +80,9 @@ class Bond(Contract):
         super().__init__(terms)
         self._set(accrued=accrued)
 
+    def _rebuilt(self, terms: Terms) -> "Bond":
+        return Bond(terms, self.accrued)
+
     def __repr__(self) -> str:
         return f"Bond(times={brief(self.times)}, accrued={brief(self.accrued)})"
 

@@ -24,6 +24,7 @@ from musejax._base.pytree import Number, PyTree, Stage, State, static
 from musejax._market.labels import Labels
 from musejax._models.model import BaseModel, Grid, PerAsset, Process
 from musejax._problem.noise import Noise, Normal
+from musejax._problem.problem import Problem
 
 Factors = Float[jax.Array, "factors"]
 ByDate = Float[Array, "dates+1"]  # Entry 0 is today's.
@@ -66,8 +67,6 @@ class Clauses(HoldsUserClasses):
     # What is known of the amounts.
     holder_only = False  # There is no cash flow and no issuer, and the holder may always exercise.
     nonnegative = False  # No amount is negative. This saves audits, so it must be true.
-    may_jump = True  # An amount may be discontinuous in the spots, so its code must be read.
-    must_jump = False  # One is, as at a barrier.
     reads_model = False  # `on` makes tables from the model's numbers.
     reads_path = True  # What exercise pays depends on more than that date's spots.
     watches_path = False  # `remember` reads the model's path between the dates.
@@ -224,6 +223,17 @@ class Rules(HoldsUserClasses):
             return Normal((self.most, *noise.shape))
         return noise.through(Partial(Rules.model_step, self))
 
+    @property
+    def has_density(self) -> bool:
+        """Whether each stage's law is known as a function of the process's tables."""
+        is_one_step = self.ends is None and not self.today_is_stage
+        return self.process.has_density and is_one_step and not self.clauses.normals(self.process)
+
+    def no_score(self, k: Stage) -> str | None:
+        if self.ends is not None or self.today_is_stage:
+            return "the first stage is not one step of the model"
+        return self.process.no_score(k)
+
     def model_step(self, moment: Stage, x: State) -> tuple[Stage, State]:
         """Which of the model's steps leads to this moment, and the model's state before it."""
         k = jnp.maximum(moment - 1, 1) if self.today_is_stage else moment
@@ -308,6 +318,11 @@ class Rules(HoldsUserClasses):
         is_finite = jnp.isfinite(amount)
         paid = self.process.discounted(date.k, market, jnp.where(is_finite, amount, 0))
         return jnp.where(is_finite, paid, amount)
+
+
+def rules_of(problem: Problem) -> Rules:
+    """Of a contract. They are read back from `step`, as a field would pass each table once more."""
+    return problem.step.args[0]  # type: ignore[attr-defined]
 
 
 def _where(condition: bool | Array, these: PyTree, those: PyTree) -> PyTree:

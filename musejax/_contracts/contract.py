@@ -14,7 +14,7 @@ from musejax._base.checks import Array, brief
 from musejax._base.compile import compiled
 from musejax._base.functions import HoldsUserClasses, has_functions, traced
 from musejax._base.pytree import PyTree, Stage, State, is_traced, static
-from musejax._contracts.clauses import Clauses, Rules
+from musejax._contracts.clauses import Clauses, Rules, rules_of
 from musejax._market.calendar import Calendar
 from musejax._market.curve import stage_times
 from musejax._market.labels import Labels, row_labels, state_in_order
@@ -33,6 +33,7 @@ class Terms(HoldsUserClasses):
     # Any other contract makes today its first stage.
     is_option: bool = static()
     is_date: Bool[Array, "moments+1"] | None = None  # if some moments are fixings
+    market: State = None  # today's, if it is not the model's own
 
     @classmethod
     def of(cls, model: BaseModel, clauses: Clauses, times: np.ndarray, is_option: bool) -> "Terms":
@@ -45,17 +46,23 @@ class Terms(HoldsUserClasses):
     def rules(self) -> tuple[Rules, State]:
         """With today's state."""
         process, market = self.model._checked_process(self.grid, self.clauses.levels)
+        market = market if self.market is None else self.market
         observed = self.today and self.is_option
         today_is_stage = self.today and not self.is_option
         memory = self.clauses.first_memory(process.spots(0, market), observed)
         clauses = self.clauses.on(self.model, process, self.grid, self.today)
         times = stage_times(self.grid)
         if today_is_stage:
-            times = namespace(times).append(0.0, times)
+            times = namespace(times).append(np.zeros(2), times[1:])
         rules = Rules(process, clauses, times, today_is_stage)
         if self.is_date is not None:
             rules = rules.with_fixings(np.asarray(self.is_date))
         return rules, clauses.joined(market, memory)
+
+    def later(self, now: float, until: float, years: float) -> Self:
+        """With the time `now` so much later. Times from `until` on stay, and those between give."""
+        share = np.clip((until - self.grid) / (until - now), 0, 1)
+        return self._replace(grid=self.grid + years * share)
 
     def with_live_methods(self) -> Self:
         return self._replace(model=live_model(self.model), clauses=self.clauses.with_live_methods())
@@ -138,7 +145,10 @@ class Contract(Problem):
 
     def _with(self, **terms: object) -> "Contract":
         """The same with another model, or other clauses, of the same kind."""
-        return Contract(self._terms._replace(**terms))
+        return self._rebuilt(self._terms._replace(**terms))
+
+    def _rebuilt(self, terms: Terms) -> "Contract":
+        return Contract(terms)
 
     @property
     def _stated(self) -> PyTree:
@@ -148,8 +158,7 @@ class Contract(Problem):
 
     @property
     def _rules(self) -> Rules:
-        # Read back from `step`: a field would hand every table to each compiled call once more.
-        return self.step.args[0]  # type: ignore[attr-defined]
+        return rules_of(self)
 
     @property
     def _order(self) -> Labels:
@@ -159,24 +168,10 @@ class Contract(Problem):
     def _assets(self) -> int:
         return jax.eval_shape(Rules.spots_today, self._rules, self.init).size
 
-    def _score(self, z: jax.Array) -> tuple[Float[Array, "assets"], Float[Array, "assets"]]:
-        """Weights of mean zero that turn draws into draws of delta and gamma.
-
-        `z` is the first step's noise.
-        """
-        rules = self._rules
-        return rules.process.score(self.start + 1, rules.market(self.init), rules.model_noise(z))
-
     def _no_score(self) -> str | None:
-        """Why `_score` cannot be used, or None if it can."""
+        """Why the first step's score gives no delta, or None if it does."""
         reason = self._terms.clauses.no_score(self._may_exercise_today)
-        return reason or self._rules.process.no_score(self.start + 1)
-
-    @property
-    def _has_density(self) -> bool:
-        """Whether each step's law is known as a function of the model's tables, if not singular."""
-        process = self._rules.process
-        return process.has_density and not self._rules.clauses.normals(process)
+        return reason or self._rules.no_score(self.start + 1)
 
     def __repr__(self) -> str:
         kind = type(self._terms.clauses).__name__

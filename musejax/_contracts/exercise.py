@@ -46,10 +46,6 @@ class Exercise(Clauses):
         return self.payoff.nonnegative
 
     @property
-    def may_jump(self) -> bool:  # type: ignore[override]
-        return not is_built_in(self.payoff)
-
-    @property
     def order(self) -> Labels:
         return self.payoff._order
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from musejax._base.checks import Array
-from musejax._base.pytree import is_traced
+from musejax._base.pytree import Number, is_traced
 from musejax._contracts.contract import Contract
 from musejax._models.gbm import Lognormal
 from musejax._models.hull_white import HullWhite
@@ -34,11 +34,12 @@ def in_common_form(problem: Problem) -> Problem:
         return problem
     added = horizon - problem.horizon
 
-    def longer(rows: Array) -> Array:
-        return np.pad(rows, ((added, 0), (0, 0)))
+    def longer(rows: Array, fill: Number = 0) -> Array:
+        return np.pad(rows, ((added, 0), (0, 0)), constant_values=fill)
 
     def shared(own: Contract) -> Problem:
-        wide = Contract(own._terms._replace(clauses=clauses, grid=longer(own._terms.grid)))
+        grid = own._terms.grid
+        wide = Contract(own._terms._replace(clauses=clauses, grid=longer(grid, grid[0, 0])))
         found = own._refinement
         bare = object.__new__(_Shared)
         bare._set(**{name: x for name, x in vars(wide).items() if name not in ("times", "_terms")})

@@ -67,7 +67,6 @@ class _Holder(Clauses):
 
     strike: ByDate  # or one number, before `on`
     holder_only = nonnegative = reads_model = True
-    may_jump = False
 
     def joined(self, market: State, memory: PyTree) -> State:
         return market

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from musejax._base.arrays import row
 from musejax._base.checks import Array, floats, whole
-from musejax._base.pytree import PyTree, Record, Stage, State, is_traced, static
+from musejax._base.pytree import PyTree, Record, Stage, State, is_traced
 from musejax._contracts.bermudan import exercise_clauses
 from musejax._contracts.clauses import Rules
 from musejax._contracts.contract import Terms, checked_model
@@ -59,15 +59,14 @@ class _SwingRules(Record):
 class Swing(Control):
     """The problem that `swing` returns. Action 1 exercises, and action 0 does not."""
 
-    _caveat: str | None = static()
-    _order: Labels = static()
+    _terms: Terms
 
-    def __init__(
-        self, rules: _SwingRules, init: Holding, caveat: str | None, order: Labels
-    ) -> None:
+    def __init__(self, terms: Terms, rules: _SwingRules, rights: np.int32) -> None:
+        option, market = terms.rules()
+        rules = rules._replace(option=option)
         has_factors = rules.option.clauses.has_factors(rules.option.process)
         super().__init__(
-            init,
+            Holding(market, rights, np.int32(0)),
             Partial(_SwingRules.step, rules),
             Partial(_SwingRules.reward, rules),
             len(rules.room) - 1,
@@ -76,7 +75,7 @@ class Swing(Control):
             factors=Partial(_SwingRules.factors, rules) if has_factors else None,
         )
         noise = rules.option.noise
-        self._set(_order=order, _caveat=caveat, noise=noise and noise.through(Partial(_of_option)))
+        self._set(_terms=terms, noise=noise and noise.through(Partial(_of_option)))
 
     def as_state(self, name: str, x: State) -> State:
         state, action, _ = x if isinstance(x, Taken) else Taken(x, 0)
@@ -85,15 +84,30 @@ class Swing(Control):
         return super().as_state(name, Taken(state_in_order(name, state, self._order), action))
 
     @property
-    def _stated(self) -> PyTree:
-        """The user's inputs, which the fingerprints of older files are checked against."""
-        rules = self.allowed.args[0].args[0]  # type: ignore[union-attr]
-        return self.init.state.rights, rules._replace(option=rules.option.clauses.payoff)
+    def model(self) -> BaseModel:
+        return self._terms.model
 
     @property
     def caveat(self) -> str | None:
         """What a price is unbiased for, if that is not the model as stated."""
-        return self._caveat
+        return self.model.caveat
+
+    def _rebuilt(self, terms: Terms) -> "Swing":
+        return Swing(terms, self._swing_rules, self.init.state.rights)
+
+    @property
+    def _swing_rules(self) -> _SwingRules:
+        return self.allowed.args[0].args[0]  # type: ignore[union-attr]
+
+    @property
+    def _order(self) -> Labels:
+        return self.model._order or self._terms.clauses.order
+
+    @property
+    def _stated(self) -> PyTree:
+        """The user's inputs, which the fingerprints of older files are checked against."""
+        rules = self._swing_rules
+        return self.init.state.rights, rules._replace(option=rules.option.clauses.payoff)
 
 
 def _of_option(k: Stage, x: Taken) -> tuple[Stage, State]:
@@ -147,7 +161,7 @@ def swing(
     if not (times > 0).any():
         raise ValueError("dates has none after today: pass later dates, or use mj.bermudan")
     terms = Terms.of(model, clauses, times, is_option=False)
-    option, market = terms.rules()
+    option, _ = terms.rules()
     times = np.asarray(option.stage_times)
     days = calendar.midnights("dates", calendar.dates)[calendar.times >= 0]
     if refraction > DAY - INSTANT and (np.diff(days) > 0).all():
@@ -165,5 +179,4 @@ def swing(
     rights = min(rights, int(room[0]))
     optional = np.asarray(rights - least, np.int32)
     rules = _SwingRules(option, optional, np.append(0, blocked).astype(np.int32), room)
-    init = Holding(market, np.int32(rights), np.int32(0))
-    return Swing(rules, init, terms.model.caveat, model._order or clauses.order)
+    return Swing(terms, rules, np.int32(rights))

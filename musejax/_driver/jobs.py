@@ -116,10 +116,10 @@ def digest_block(
 ) -> tuple[Digest, PutOff | None, jax.Array | None]:
     """What `Worker` launches. The digest is a program of its own, which all problems share."""
     draws = drawn(problem, method, key, n, count, split)
-    return _digest(draws._replace(put_off=None, sums=None), count), draws.put_off, draws.sums
+    return digested(draws._replace(put_off=None, sums=None), count), draws.put_off, draws.sums
 
 
-_digest = compiled(Digest.of, light=True)
+digested = compiled(Digest.of, light=True)
 
 
 class Worker(NamedTuple):

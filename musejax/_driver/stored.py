@@ -8,6 +8,7 @@ finished draw, and goes on under a key that it has never used.
 import contextlib
 import dataclasses
 import time
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,13 +48,17 @@ def run_task(
     team: Team,
     progress: bool | None,
     max_nodes: float,
-) -> Result:
+) -> Any:
     """Load or fit, and draw to the goal. Ctrl-C raises `Interrupted` if any draw is finished."""
     goal = goal._replace(stages=task.stages)
     with beside(task.devices), file or contextlib.nullcontext():
         with goal.enforced():
             state = _starting_state(task, key, goal, file, team, goal.budget(progress))
-        return StoredRun(task, state, goal, team, file).finish(progress, max_nodes)
+        try:
+            result = StoredRun(task, state, goal, team, file).finish(progress, max_nodes)
+        except Interrupted as interrupt:
+            raise Interrupted(task.reported(interrupt.result, state.fitted)) from None
+        return task.reported(result, state.fitted)
 
 
 class StoredRun(Run[Tally]):
@@ -266,6 +271,8 @@ def _starting_state(
             state = _renamed(saved, blank) if suits else _migrated(saved, blank)
             if same and saved.fitted:
                 return _with_fitted(state, task, saved.fitted)
+            kept = task.migrated(state.result._tally)
+            state = state._replace(result=dataclasses.replace(state.result, _tally=kept))
         if task.problem.horizon == 0:
             return state
         return _with_fitted(state, task, task.fit(state.result._sources[-1], budget))

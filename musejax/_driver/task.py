@@ -54,13 +54,13 @@ class Task:
         self.stated = (problem, method)
         self.devices = devices
         self.problem, self.method = current(problem, method)
-        self._drawn = functools.cache(self._as_drawn)
+        self._drawn = functools.cache(functools.partial(self.as_drawn, self.problem))
         self.stages = problem.horizon - int(problem.start)
         self.stream = method.stream
 
-    def _as_drawn(self, choice: Choice) -> Problem:
+    def as_drawn(self, problem: Problem, choice: Choice) -> Problem:
         """The problem that is fitted and drawn. It has the same value, and may start later."""
-        return self.problem._refined(*choice) if self.method._refines else self.problem
+        return problem._refined(*choice) if self.method._refines else problem
 
     @property
     def _most_halvings(self) -> int:
@@ -73,7 +73,10 @@ class Task:
 
     def block_size(self, tile: int, fitted: Arrays) -> int:
         problem, method = self.restored(fitted)
-        return block_size(problem, method._replace(tile=tile))
+        return self._block_size(problem, method._replace(tile=tile))
+
+    def _block_size(self, problem: Problem, method: Method) -> int:
+        return block_size(problem, method)
 
     def fit(self, source: Source, budget: Budget) -> Arrays:
         """All that `blocks` needs, and that the same call could not make again at once."""
@@ -89,7 +92,7 @@ class Task:
         return Refiner(
             problem=self._drawn,
             fit=fit,
-            blocks=functools.partial(self.blocks, source),
+            blocks=functools.partial(Task.blocks, self, source),
             key=fold(np.array(source.key, np.uint32), 0, TRIAL),
             most=self._most_halvings,
             immediate=immediate_reward(self.problem),
@@ -98,6 +101,14 @@ class Task:
 
     def blocks(self, source: Source, fitted: Arrays) -> Blocks:
         return self._traced(*self.restored(fitted), source)()
+
+    def migrated(self, tally: Tally) -> Tally:
+        """What a run keeps, if it goes on with another fit."""
+        return tally
+
+    def reported(self, result: Result, fitted: Arrays) -> Any:
+        """What the caller gets."""
+        return result
 
     def bracket(self, result: Result, fitted: Arrays, goal: Goal) -> Bracket:
         """For a result whose error bar is in doubt, if the task `has_bracket`."""
@@ -119,7 +130,8 @@ class Task:
 
     def _traced(self, problem: Problem, method: Method, source: Source) -> Callable[[], Blocks]:
         method = method._replace(tile=source.tile)
-        return value_blocks(problem, method, source.key, block_size(problem, method), self.devices)
+        size = self._block_size(problem, method)
+        return value_blocks(problem, method, source.key, size, self.devices)
 
 
 def immediate_reward(problem: Problem) -> float | None:

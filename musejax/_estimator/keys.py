@@ -10,9 +10,9 @@ from musejax._engine.shapes import Key
 
 # Under a run's key. Block i of its draws has the number i, and the tag 0.
 FIT = 1  # A guide that had seen the draws' noise would bias them.
-PILOT = 2  # fits a Greek's control variate, or sorts the rows of a chain
+PILOT = 2  # sorts the rows of a chain
 DUAL = 4  # the paths of a martingale bound
-TRIAL = 5  # the trial draws of a sensitivity, a refinement or a bound's cells
+TRIAL = 5  # the trial draws of a difference, a refinement or a bound's cells
 FIRST_DATE = 6  # looks for the first date on which a path may stop
 MIGRATION = 2**32 - 3  # the draws that extend a run of another release
 

@@ -150,8 +150,7 @@ class Advising(NamedTuple):
         # An early node must not use up the budget, or later ones would weigh far too much.
         most = Risks.EARLY_SHARE * by_depth(plan.budget, depth) / batch.horizon.ahead(k)
         leading, controls = reading.for_step()
-        if self.guide.bare_step is not None:
-            controls = [Unless(k == self.guide.bare_step, control) for control in controls]
+        controls = [Unless(k == self.guide.bare_step, control) for control in controls]
         return Advice(
             option=option,
             value=reading.value,

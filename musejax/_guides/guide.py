@@ -79,7 +79,7 @@ class Guide(Record):
     shape: Signature = static()
     coarser: tuple["Guide", ...] = ()  # those of a refinement's other parts
     # The step from this stage has no control. Weighted by a score, one would not have mean zero.
-    bare_step: Stage | None = None
+    bare_step: Stage = np.int32(-1)
 
     def __repr__(self) -> str:
         return f"Guide(stages={self.stages})"

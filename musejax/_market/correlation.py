@@ -1,6 +1,6 @@
 """Correlated normals from independent ones, in O(d) wherever the structure allows."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -74,6 +74,37 @@ class Full(Independent):
 
     def is_singular(self) -> bool:
         return not is_traced(self) and bool(np.linalg.eigvalsh(self.root)[0] ** 2 < _ROUNDING)
+
+
+class Pairs(NamedTuple):
+    """The entries of a symmetric matrix of assets that are wanted: all, or the diagonal."""
+
+    assets: int
+    is_whole: bool
+
+    @property
+    def indices(self) -> tuple[np.ndarray, ...]:
+        return np.triu_indices(self.assets) if self.is_whole else np.diag_indices(self.assets)
+
+    def products(self, x: Array) -> Array:
+        first, second = self.indices
+        return x[first] * x[second] if self.is_whole else x * x
+
+    def diagonal(self, x: Array, elsewhere: Number = 0) -> Array:
+        first, second = self.indices
+        return jnp.where(first == second, x[first], elsewhere) if self.is_whole else x
+
+    def precisions(self, mixer: Independent) -> Number:
+        """Of the inverse correlation matrix."""
+        if not self.is_whole:
+            return mixer.decorrelate(jnp.zeros(self.assets))[1]
+        inverse_root = mixer.decorrelate(jnp.eye(self.assets))[0]
+        return mixer.decorrelate(inverse_root)[0][self.indices]
+
+    def from_logs(self, x: Array, slopes: Array, covariances: Array) -> tuple[Array, Array]:
+        """A `Process.score`, from the normal score in the spots' logarithms, and its covariance."""
+        bends = self.products(slopes) - covariances - self.diagonal(slopes)
+        return slopes / x, bends / self.products(x)
 
 
 def correlation(corr: Array | None, assets: int) -> Independent:

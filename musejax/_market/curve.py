@@ -197,5 +197,5 @@ def discounts(rate: Curve | Array, grid: Array) -> Array:
 def shifted(curve: Curve | Array, shift: Number) -> Curve | Array:
     """A parallel shift by one number, or by one per asset."""
     if isinstance(curve, Curve):
-        return curve._replace(values=curve._table + shift)
+        return curve._replace(values=(curve._table if np.ndim(shift) else curve.values) + shift)
     return curve + shift

@@ -52,6 +52,15 @@ def refined_draws(
     count: Number,
 ) -> Block:
     """`draw(level, method, count)` must take the same random numbers at each call."""
+    cases, plan, some = levels_of(refinement, method, count)
+    blocks = each(lambda case: draw(*case), cases)
+    return extrapolated(plan, blocks, namespace(count).asarray(count, np.int32), some)
+
+
+def levels_of(
+    refinement: Refinement, method: Method, count: Number
+) -> tuple[list[tuple[Problem, Method, Number]], Plan, Number]:
+    """Each level with its method and its count of draws, the plan, and the least of the counts."""
     central = refinement.central
     some = count
     if refinement.share is not None:
@@ -61,11 +70,9 @@ def refined_draws(
     methods = method.on_levels(refinement)
     counts = [count if i == central else some for i in range(len(methods))]
     # A guide of an earlier release may have none for the last level, which is only a check.
-    cases = list(zip(refinement.levels, methods, counts, strict=False))
-    blocks = each(lambda case: draw(*case), cases)
+    cases: list[Any] = list(zip(refinement.levels, methods, counts, strict=False))
     by_rule = central is not None and any(own is not method for own in methods)
-    plan = Plan(refinement.orders, central, refinement.is_fixed, by_rule)
-    return extrapolated(plan, blocks, count, some)
+    return cases, Plan(refinement.orders, central, refinement.is_fixed, by_rule), some
 
 
 @functools.partial(compiled, static_argnums=0, light=True)
@@ -76,15 +83,12 @@ def extrapolated(plan: Plan, blocks: list[Block], count: Number, some: Number) -
     base = plan.central or 0
     is_drawn = jnp.arange(levels.values.shape[1]) < some
 
-    def over_base(rows: jax.Array) -> jax.Array:
-        """Differences lose no digits, however large their weights are."""
-        return jnp.where(is_drawn, (rows - rows[base]) * (count / some), 0)
-
     values = levels.values[base]
     rule = None if levels.rule is None else levels.rule[base]
-    of_rules = None if levels.rule is None else over_base(levels.rule)
+    of_rules = None if levels.rule is None else _over_base(plan, levels.rule, count, some)
+    excess = _over_base(plan, levels.values, count, some)
     # What a fitted rule loses is small, so the central level's audits may stand for those of all.
-    excess = of_rules if plan.by_rule and of_rules is not None else over_base(levels.values)
+    excess = of_rules if plan.by_rule and of_rules is not None else excess
     gain = _weighed(by, excess)
     if not plan.is_fixed:
         values += gain
@@ -99,6 +103,30 @@ def extrapolated(plan: Plan, blocks: list[Block], count: Number, some: Number) -
         notes=levels.notes and _notes(plan, levels.notes),
         grids=jnp.stack(_measures(plan, levels.values[base], excess)),
     )
+
+
+def extrapolated_rows(plan: Plan, levels: jax.Array, count: Number, some: Number) -> jax.Array:
+    """The same for any figures (levels, ..., n), as `with_errors` gives them."""
+    base = levels[plan.central or 0]
+    excess = _over_base(plan, levels, count, some)
+    values = base if plan.is_fixed else base + _weighed(cancelling(plan.orders), excess)
+    return with_errors(values, _measures(plan, base, excess))
+
+
+def with_errors(values: jax.Array, measures: Any) -> jax.Array:
+    """Draws, stacked with their `apart` and their `certain` if they have any `Measures`."""
+    if measures is None:
+        return values[None]
+    if len(measures) < len(Measures._fields):
+        return jnp.stack([values, values - measures[0], 0 * values])
+    found = Measures(*measures)
+    return jnp.stack([values, found.apart, found.certain])
+
+
+def _over_base(plan: Plan, levels: jax.Array, count: Number, some: Number) -> jax.Array:
+    """Differences lose no digits, however large their weights are."""
+    is_drawn = jnp.arange(levels.shape[-1]) < some
+    return jnp.where(is_drawn, (levels - levels[plan.central or 0]) * (count / some), 0)
 
 
 def _weighed(by: list[float], rows: Any) -> jax.Array:

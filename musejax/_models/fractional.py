@@ -21,7 +21,7 @@ class FractionalBrownian(BaseModel):
 
     The process is not Markov. The state has one entry for each of stages 0..T: the level so far
     as it has been seen, and its expectation given that history for the stages to come. It takes up
-    to 5,000 dates. `greeks` takes delta along paths, and has no gamma.
+    to 5,000 dates.
 
     Args:
         spot: $x_0$, today's level. Levels may be negative.
@@ -38,7 +38,6 @@ class FractionalBrownian(BaseModel):
     rate: Curve | Array
     hurst: Array
     _negative_spots = True
-    _shifts = ("vol", "rate", "time", "spot")
 
     def __init__(
         self, spot: ArrayLike, vol: ArrayLike, rate: CurveLike = 0.0, *, hurst: ArrayLike

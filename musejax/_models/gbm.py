@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 from musejax._base.arrays import row
 from musejax._base.checks import Array
 from musejax._base.pytree import Stage, static
-from musejax._market.correlation import Independent
+from musejax._market.correlation import Independent, Pairs
 from musejax._market.curve import Curve, CurveLike, deviation, discounts, integral
 from musejax._market.dividends import Dividends
 from musejax._market.inputs import checked_vol, equities, known_times, warn_if_percent
 from musejax._market.labels import Labels
-from musejax._models.model import BaseModel, Grid, PerAsset, PerStep, Process
+from musejax._models.model import BaseModel, Grid, PerAsset, PerPair, PerStep, Process
 from musejax._problem.noise import Normal
 
 PerPiece = Float[Array, "steps pieces assets"]  # Without breaks, a step has one piece.
@@ -33,7 +33,6 @@ class Lognormal(BaseModel):
     discrete_dividends: Dividends | None
     _mixer: Independent
     _labels: Labels = static()
-    _shifts = ("vol", "rate", "time")
 
     def _read(self, **inputs: Any) -> None:
         """Check and store the arguments of `equities`."""
@@ -164,12 +163,11 @@ class Diffusion(Process):
         own_variances = (self.scale**2 * powers).sum((1, 2))
         return (self.growth * powers).sum(1) + (variance - own_variances) / 2, variance
 
-    def score(self, k: Stage, x: PerAsset, z: jax.Array) -> tuple[PerAsset, PerAsset]:
+    def score(self, k: Stage, x: PerAsset, z: jax.Array, pairs: Pairs) -> tuple[PerAsset, PerPair]:
         # The spots enter through the first piece alone, whatever is paid after it.
         scale = row(self.scale, k - 1)[0]
-        decorrelated, precision = self.mixer.decorrelate(jnp.atleast_2d(z)[0])
-        in_logs = decorrelated / scale
-        return in_logs / x, (in_logs**2 - precision / scale**2 - in_logs) / x**2
+        slopes = self.mixer.decorrelate(jnp.atleast_2d(z)[0])[0] / scale
+        return pairs.from_logs(x, slopes, pairs.precisions(self.mixer) / pairs.products(scale))
 
     def no_score(self, k: Stage) -> str | None:
         return self.mixer.no_density(self.scale[:, 0], k)

@@ -15,15 +15,15 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from musejax._base.arrays import checked, decay_time, detached, root, row
+from musejax._base.arrays import checked, decay_time, detached, require, root, row
 from musejax._base.checks import Array, warn
 from musejax._base.pytree import Number, PyTree, Stage, is_traced, static
-from musejax._market.correlation import Independent
-from musejax._market.curve import Curve, CurveLike, shifted
+from musejax._market.correlation import Independent, Pairs
+from musejax._market.curve import Curve, CurveLike
 from musejax._market.dividends import Dividends
 from musejax._market.inputs import equities, warn_if_percent
 from musejax._market.labels import Labels
-from musejax._models.model import Grid, PerAsset, Process
+from musejax._models.model import Grid, PerAsset, PerPair, Process
 from musejax._models.positive_laws import truncated_square
 from musejax._models.stepped import Normals, Span, Stepped, SteppedModel
 
@@ -76,7 +76,6 @@ class Heston(SteppedModel):
     _mixer: Independent
     _labels: Labels = static()
     _weak_order: float = static(repr=False)
-    _shifts = ("vol", "rate", "time")
     _name = "Heston model"
 
     def __init__(
@@ -131,16 +130,27 @@ class Heston(SteppedModel):
         process = _Scheme(
             **self._stepping(grid, self.rate, self._weak_order),
             dividend=self.dividend,
-            parameters=(self.kappa, self.theta, self.xi, self.rho),
+            parameters=(self.kappa, self.theta * np.ones(self._assets), self.xi, self.rho),
             mixer=self._mixer,
             assets=self._assets,
         )
         v0 = self.v0.reshape(()) if self._assets == 1 else self.v0 * np.ones(self._assets)
         return process, (self.spot, v0)
 
-    def _shifted(self, vol: Number, rate: Number) -> Self:
-        v0, theta = ((root(variance) + vol) ** 2 for variance in (self.v0, self.theta))
-        return self._replace(v0=v0, theta=theta, rate=shifted(self.rate, rate))
+    def _lacks(self, name: str) -> None:
+        return None
+
+    def _shifted(self, name: str, by: Number) -> Self:
+        """The vol is the root of `v0` and of `theta` together."""
+        if name != "vol":
+            return super()._shifted(name, by)
+        vols = [root(variance) + by for variance in (self.v0, self.theta)]
+        require(name, np.minimum(*vols), lambda x: x >= 0, "shift it by less")
+        return self._replace(v0=vols[0] ** 2, theta=vols[1] ** 2)
+
+    @property
+    def _usual_vol(self) -> Array:
+        return root((self.v0 + self.theta) / 2)
 
 
 class _Path(NamedTuple):
@@ -232,7 +242,7 @@ class _Scheme(Stepped):
         middle = (before[1] + after[1]) / 2
         return span.years * jnp.maximum(middle + rho * xi * aside, middle / 4)
 
-    def score(self, k: Stage, x: _State, z: jax.Array) -> tuple[PerAsset, PerAsset]:
+    def score(self, k: Stage, x: _State, z: jax.Array, pairs: Pairs) -> tuple[PerAsset, PerPair]:
         # The spots enter through the first piece alone. With all variances held, each log-return
         # is normal there, and the score is that of the least shift of the noise that moves it.
         z = z.reshape(self.starts.shape[-1], -1)[0]
@@ -241,18 +251,22 @@ class _Scheme(Stepped):
         precision = (1 - rho**2) * self.mixer.decorrelate(z[: self.assets])[1] + rho**2
 
         def substep(carried: PyTree, first: Number, last: Number, normals: Normals) -> PyTree:
-            path, moves, variance = carried
+            path, moves, variance, together = carried
             path, shared = self._moved(span_of(first, last), path, normals)
             apart = self._rotated(normals, lambda z: self.mixer.decorrelate(z)[0])[1]
-            return path, moves + shared * apart / precision, variance + shared**2 / precision
+            loading = shared / precision
+            together += pairs.products(loading * root(1 - rho**2))
+            return path, moves + loading * apart, variance + loading * shared, together
 
         path = self.begun(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x))
-        first = path, path.log_returns, path.unexplained
+        zeros = path.log_returns
         rows = z[self.assets :].reshape(self.substeps.count, -1)
-        path, moves, variance = self.substeps.run(substep, first, rows)
+        first = path, zeros, zeros, pairs.products(zeros)
+        path, moves, variance, together = self.substeps.run(substep, first, rows)
         variance += path.unexplained
-        slope = (moves + root(path.unexplained) * z[: self.assets]) / variance
-        return slope / x[0], (slope**2 - 1 / variance - slope) / x[0] ** 2
+        slopes = (moves + root(path.unexplained) * z[: self.assets]) / variance
+        across = pairs.precisions(self.mixer) * together / pairs.products(variance)
+        return pairs.from_logs(x[0], slopes, pairs.diagonal(1 / variance, across))
 
     def no_score(self, k: Stage) -> str | None:
         kappa, theta, _, rho = self.parameters

@@ -38,11 +38,13 @@ class HullWhite(BaseModel):
     speed: Array
     vol: Curve | Array
     _negative_spots = True
-    _shifts = ("vol", "rate", "time")
 
     def __init__(self, rate: CurveLike, speed: ArrayLike, vol: CurveLike) -> None:
         self._set(rate=read_rate("rate", rate), speed=nonnegative("speed", speed))
         self._set(vol=checked_vol(read_rate("vol", vol, quotes=(), usual=0.1)))
+
+    def _lacks(self, name: str) -> str | None:
+        return "HullWhite has no spot, and rho moves its curve" if name == "spot" else None
 
     def _deviation(self, start: Array, end: Array) -> Array:
         """Of the rate at each `end`, given the rate at `start`."""
@@ -102,6 +104,3 @@ class ShortRate(Process):
         on_curve = row(self.discounts, k)
         variance = row(self.variance, k)
         return on_curve * jnp.exp(exposure * (above + exposure * variance / 2))
-
-    def no_score(self, k: Stage) -> str | None:
-        return "HullWhite has no spot, and rho moves its curve"

@@ -19,7 +19,7 @@ from musejax._base.arrays import require, root, row
 from musejax._base.checks import Array
 from musejax._base.pytree import Number, Stage, static
 from musejax._market.correlation import Independent
-from musejax._market.curve import Curve, CurveLike, integral, shifted
+from musejax._market.curve import Curve, CurveLike, integral
 from musejax._market.dates import DAY
 from musejax._market.dividends import Dividends
 from musejax._market.inputs import equities, warn_if_percent
@@ -50,7 +50,7 @@ class LocalVol(SteppedModel):
     describes.
 
     A vol may grow without bound near zero, and is read no lower than a millionth of today's spot.
-    `greeks` takes delta along paths and has no gamma. Vega moves an asset's whole surface.
+    Vega moves an asset's whole surface.
 
     Args:
         spot: today's prices: one number, or one per asset.
@@ -78,7 +78,6 @@ class LocalVol(SteppedModel):
     discrete_dividends: Dividends | None
     _mixer: Independent
     _labels: Labels = static()
-    _shifts = ("vol", "rate", "time", "spot")
     _name = "local-vol model"
 
     def __init__(
@@ -126,13 +125,20 @@ class LocalVol(SteppedModel):
             growth=integral(self.rate, *ends) - integral(self.dividend, *ends),
             today=self.spot,
             surface=self.surface,
-            added=self._added,
+            added=self._added * np.ones(self._assets),
             mixer=self._mixer,
         )
         return process, self.spot
 
-    def _shifted(self, vol: Number, rate: Number) -> Self:
-        return self._replace(_added=self._added + vol, rate=shifted(self.rate, rate))
+    def _lacks(self, name: str) -> None:
+        return None
+
+    def _shifted(self, name: str, by: Number) -> Self:
+        return super()._shifted("_added" if name == "vol" else name, by)
+
+    @property
+    def _usual_vol(self) -> Array:
+        return abs(_read(self.surface, jnp.asarray(DAY), jnp.asarray(self.spot)))
 
 
 def _read(surface: Surfaces, t: Scalar, spots: PerAsset) -> PerAsset:

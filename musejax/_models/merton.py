@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 from musejax._base.arrays import checked, detached, namespace, row
 from musejax._base.checks import Array
 from musejax._base.pytree import Stage, State
+from musejax._market.correlation import Pairs
 from musejax._market.curve import CurveLike
 from musejax._market.inputs import warn_if_percent
 from musejax._models.gbm import Diffusion, Lognormal
-from musejax._models.model import Grid, PerAsset, Process
+from musejax._models.model import Grid, PerAsset, PerPair, Process
 from musejax._problem.noise import Discrete, Joint, Noise, Normal
 
 # A table cannot be sized from a traced intensity. This length serves 50 expected jumps a step.
@@ -145,8 +146,8 @@ class _Jumps(Process):
     def forward(self, k: Stage, x: PerAsset) -> tuple[PerAsset, bool | Array]:
         return self.diffusion.forward(k, x)
 
-    def score(self, k: Stage, x: PerAsset, z: jax.Array) -> tuple[PerAsset, PerAsset]:
-        return self.diffusion.score(k, x, z)
+    def score(self, k: Stage, x: PerAsset, z: jax.Array, pairs: Pairs) -> tuple[PerAsset, PerPair]:
+        return self.diffusion.score(k, x, z, pairs)
 
     def no_score(self, k: Stage) -> str | None:
         return self.diffusion.no_score(k)

@@ -21,12 +21,14 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from musejax._base import limits
-from musejax._base.arrays import detached, namespace, nan_unless, row
+from musejax._base.arrays import detached, namespace, nan_unless, require, row
 from musejax._base.checks import Array
 from musejax._base.functions import live_methods
 from musejax._base.pytree import Number, PyTree, Record, Stage, State, is_traced, static
-from musejax._market.curve import shifted
+from musejax._market.correlation import Pairs
+from musejax._market.curve import Curve, shifted, stage_times
 from musejax._market.dates import INSTANT
+from musejax._market.inputs import numbers
 from musejax._market.labels import Labelled
 from musejax._problem.noise import Noise, checked_noise
 from musejax._problem.problem import Problem
@@ -38,6 +40,7 @@ M = TypeVar("M", bound="BaseModel")
 # fewer breaks than another repeats its end. A model without breaks has one piece.
 Grid = Float[Array, "steps pieces+1"]
 PerAsset = Float[Array, "assets"]
+PerPair = Float[Array, "pairs"]
 PerStep = Float[Array, "steps"]
 PerStage = Float[Array, "steps+1"]
 
@@ -86,8 +89,8 @@ class Process(Record):
 
     # For an unbiased delta and gamma, by likelihood ratios.
 
-    def score(self, k: Stage, x: State, z: jax.Array) -> tuple[PerAsset, PerAsset]:
-        """`p'/p` and `p''/p` in each spot of `x`, for the density p of `step(k, x, z)`.
+    def score(self, k: Stage, x: State, z: jax.Array, pairs: Pairs) -> tuple[PerAsset, PerPair]:
+        """`p'/p` in each spot of `x` and `p''/p` in each pair, for the density p of `step`.
 
         They are quadratic in z if the process `has_density`, and else in its first entry at least.
         """
@@ -144,9 +147,6 @@ class BaseModel(Labelled):
     """
 
     _negative_spots: ClassVar[bool | None] = False  # None where only its user knows
-    # The Greeks that it has by a shift, of "vol", "rate" and "time". A model without a score for
-    # its first step may add "spot", and then delta is differentiated along paths.
-    _shifts: ClassVar[tuple[str, ...]] = ()
 
     def _process(self, grid: Grid) -> tuple[Process, State]:
         """The process on `grid`, and its state today. Any number in either may be traced."""
@@ -168,10 +168,26 @@ class BaseModel(Labelled):
         """
         return self
 
-    def _shifted(self, vol: Number, rate: Number) -> Self:
-        """The model with these numbers added to its fields `vol` and `rate`."""
-        fields = vars(self)
-        return self._replace(vol=shifted(fields["vol"], vol), rate=shifted(fields["rate"], rate))
+    # For Greeks. The names are "spot", "vol" and "rate", and by default each is a field.
+
+    def _lacks(self, name: str) -> str | None:
+        """Why it has no such input to shift, or None if it has. Any state's spots can be."""
+        if name == "spot" or name in vars(self):
+            return None
+        return f"{type(self).__name__} has no field named {name}"
+
+    def _shifted(self, name: str, by: Number) -> Self:
+        """With one number added to that input, or one for each asset."""
+        value = shifted(getattr(self, name), by)
+        if name == "vol" or (name == "spot" and self._negative_spots is False):
+            require(name, numbers(value), lambda x: x >= 0, "shift it by less")
+        return self._replace(**{name: value})
+
+    @property
+    def _usual_vol(self) -> Array:
+        """One number or one for each asset, to size a shift by."""
+        vol = vars(self)["vol"]
+        return vol._table.mean(axis=0) if isinstance(vol, Curve) else vol
 
     # What contracts call. A built-in model leaves these as they are.
 
@@ -214,7 +230,10 @@ class Model(BaseModel):
 
     A subclass is a frozen dataclass and a pytree, so new parameters compile nothing. A parameter
     cannot be a pandas object: put it in the order of the assets, and pass an array. For a discount
-    that depends on the path, or any diffusion, use `SDE`. For Greeks, use `sensitivity`.
+    that depends on the path, or any diffusion, use `SDE`.
+
+    Delta and gamma move the field `spot`, or without one the spots in the first state. Vega and
+    rho move the fields `vol` and `rate`. `sensitivity` serves any other parameter.
 
     Examples:
         >>> class Bachelier(Model):
@@ -261,7 +280,7 @@ class Model(BaseModel):
     def _process(self, grid: Grid) -> tuple[Process, State]:
         # A Problem makes arrays of the state, with errors in the words that users know.
         init = Problem(self.init(), lambda *_: None, lambda *_: None, 1).init
-        times = namespace(grid).append(0.0, grid[:, -1])
+        times = stage_times(grid)
 
         def by_stage(probs: UserFunction) -> UserFunction:
             return Partial(_between_dates, user_function("probs", probs, "(t0, t1, x)"), times)
@@ -275,13 +294,17 @@ def _between_dates(function: UserFunction, times: PerStage, k: Stage, x: State) 
 
 
 def _discounts(model: Model, times: PerStage) -> jax.Array:
+    """To the first of the times, which theta moves away from 0."""
     each = jax.vmap(model.discount)
+    times = jnp.asarray(namespace(times).append(0.0, times))
     with jax.default_matmul_precision("highest"):
-        discounts = call_user("model.discount", each, jnp.asarray(times), remedy=WITHOUT_STAGE)
+        discounts = call_user("model.discount", each, times, remedy=WITHOUT_STAGE)
     discounts = jnp.asarray(discounts, float)
     if discounts.size != times.size:
         raise ValueError("model.discount gives several numbers for one time: return a scalar")
-    return discounts.reshape(-1)
+    discounts = discounts.reshape(-1)
+    first = jnp.where(detached(times[1]) == 0, 1, discounts[:2])
+    return discounts[1:] * (first[0] / first[1])
 
 
 class _ModelFunctions(Model):

@@ -3,17 +3,18 @@
 from typing import Self
 
 import jax
+import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from musejax._base.arrays import decay_time, namespace, root, row
 from musejax._base.checks import Array
 from musejax._base.pytree import Stage, static
-from musejax._market.correlation import Independent, correlation
+from musejax._market.correlation import Independent, Pairs, correlation
 from musejax._market.curve import Curve, CurveLike, discounts
 from musejax._market.inputs import checked_vol, nonnegative, per_asset, read_rate
 from musejax._market.labels import Labels
-from musejax._models.model import BaseModel, Grid, PerAsset, Process
+from musejax._models.model import BaseModel, Grid, PerAsset, PerPair, Process
 from musejax._problem.noise import Normal
 
 
@@ -43,7 +44,6 @@ class OrnsteinUhlenbeck(BaseModel):
     _mixer: Independent
     _labels: Labels = static()
     _negative_spots = True
-    _shifts = ("vol", "rate", "time")
 
     def __init__(
         self,
@@ -67,7 +67,7 @@ class OrnsteinUhlenbeck(BaseModel):
             discounts=discounts(self.rate, grid),
             pull=pull,
             intercept=pull * self.mean,
-            scale=root(decay_time(2 * self.speed, dt)) * self.vol,
+            scale=root(decay_time(2 * self.speed, dt)) * self.vol * np.ones(self.spot.size),
             mixer=self._mixer,
             assets=self.spot.size,
         )
@@ -80,7 +80,7 @@ class _Reverting(Process):
     # 1 - decay. A decay near 1 would round the same way at every step.
     pull: Float[Array, "steps 1"]
     intercept: Float[Array, "steps #assets"]
-    scale: Float[Array, "steps #assets"]
+    scale: Float[Array, "steps assets"]
     mixer: Independent
     assets: int = static()
 
@@ -97,10 +97,10 @@ class _Reverting(Process):
     def forward(self, k: Stage, x: PerAsset) -> tuple[PerAsset, bool]:
         return x + self._drift(k, x), True
 
-    def score(self, k: Stage, x: PerAsset, z: jax.Array) -> tuple[PerAsset, PerAsset]:
+    def score(self, k: Stage, x: PerAsset, z: jax.Array, pairs: Pairs) -> tuple[PerAsset, PerPair]:
         ratio = (1 - row(self.pull, k - 1)) / row(self.scale, k - 1)
-        decorrelated, precision = self.mixer.decorrelate(z)
-        return ratio * decorrelated, ratio**2 * (decorrelated**2 - precision)
+        slopes = ratio * self.mixer.decorrelate(z)[0]
+        return slopes, pairs.products(slopes) - pairs.products(ratio) * pairs.precisions(self.mixer)
 
     def no_score(self, k: Stage) -> str | None:
         return self.mixer.no_density(self.scale, k)

@@ -54,6 +54,8 @@ class SDE(SteppedModel):
     there unless its drift moves it. A path that blows up, or that the drift takes to where a
     function is undefined, is an error.
 
+    `greeks` gives delta, gamma and theta. For a parameter of the functions, use `sensitivity`.
+
     Args:
         init: `X` today: one number, or m.
         drift: `drift(t, X)`, of shape (m,).
@@ -153,6 +155,9 @@ class SDE(SteppedModel):
     @property
     def _assets(self) -> int:
         return self._count
+
+    def _lacks(self, name: str) -> str | None:
+        return None if name == "spot" else "an SDE's vol and rate are inside its own functions"
 
     def _enough_substeps(self, longest: float, horizon: float) -> float:
         return longest * max(_A_YEAR, _IN_ALL / horizon)

@@ -117,7 +117,8 @@ class Stepped(Process):
 
     def discount_at(self, time: Scalar, x: State) -> Scalar:
         """As `discount`, between two dates."""
-        return jnp.exp(-Span(0 * time, time, jnp.int32(0)).accrued(self.rate)[0])
+        today = jnp.asarray(self.starts)[0, 0]
+        return jnp.exp(-Span(today, time - today, jnp.int32(0)).accrued(self.rate)[0])
 
     # What contracts call.
 

@@ -20,6 +20,11 @@ def plus_minus(value: float, stderr: float) -> str:
     return f"{rounded(value, stderr)} ± {rounded(stderr, stderr)}"
 
 
+def with_bias(value: float, stderr: float, bias: float) -> str:
+    """The bias is shown where it adds over a tenth to the error."""
+    return plus_minus(value, stderr) + f", bias about {bias:.1g}" * bool(bias > stderr / 10)
+
+
 def duration(seconds: float) -> str:
     for unit, length in ("years", 31_557_600), ("days", 86_400), ("hours", 3600), ("minutes", 60):
         if seconds >= 2 * length:

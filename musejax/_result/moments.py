@@ -133,17 +133,22 @@ def _width(n: int) -> int:
     return 1 << (max(n - 1, 0) // MOST).bit_length()
 
 
+def normal_quantile(level: Any) -> float:
+    """The standard errors on each side of an interval with this coverage."""
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level is {brief(level)}: pass a number between 0 and 1, such as 0.95")
+    return -NormalDist().inv_cdf((1 - float(level)) / 2)
+
+
 def interval(
     estimate: Estimate, batches: Batches, level: Any, method: Any, resamples: int
 ) -> tuple[float, float]:
-    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
-        raise ValueError(f"level is {brief(level)}: pass a number between 0 and 1, such as 0.95")
+    quantile = normal_quantile(level)
     if not isinstance(method, str) or method.lower() not in ("clt", *_RESAMPLED):
         raise ValueError(f"method is {brief(method)}: pass 'clt', 'bootstrap' or 'bca'")
     mean, stderr = estimate
     if method.lower() == "clt" or stderr in (0, math.inf):
-        half = -NormalDist().inv_cdf((1 - float(level)) / 2) * stderr
-        return mean - half, mean + half
+        return mean - quantile * stderr, mean + quantile * stderr
 
     # Imported here because it takes most of a second, which every other run would pay.
     from scipy.stats import bootstrap

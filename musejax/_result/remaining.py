@@ -31,7 +31,7 @@ def remaining_bias(tally: Tally, doubt: float | None = None) -> float:
 
     def size(x: Moments) -> float:
         if doubt is None:
-            return _beyond(x.mean, min(x.stderr, excused))
+            return beyond(x.mean, min(x.stderr, excused))
         return max(abs(x.mean) - doubt * x.stderr, 0)
 
     # If the error is one power of the step, the extrapolations' distance shrinks as it does.
@@ -86,8 +86,9 @@ def _by_two_measures(value: float, finest: Moments, both: Moments) -> float:
     """As releases up to 0.3.0 found it, whose stored results have no other measures."""
     gain = value - finest.mean
     ratio = both.mean / gain if gain and abs(both.mean) > _CLEAR * both.stderr else 2.0
-    return _beyond(2 * gain - both.mean, both.stderr) / (min(max(ratio, SLOWEST), 2) - 1)
+    return beyond(2 * gain - both.mean, both.stderr) / (min(max(ratio, SLOWEST), 2) - 1)
 
 
-def _beyond(mean: float, noise: float) -> float:
+def beyond(mean: float, noise: float) -> float:
+    """The size of a mean, less what its noise accounts for."""
     return math.sqrt(max(mean**2 - noise**2, 0))

@@ -132,15 +132,22 @@ class Rows(NamedTuple):
     def _of(cls, moments: Moments, extremes: np.ndarray) -> "Rows":
         return cls(moments.n, tuple(map(np.asarray, moments[1:])), tuple(extremes.T))
 
+    def resized(self, rows: int) -> "Rows":
+        """The first so many. Any that are added have draws of zero."""
+        sums, extremes = (
+            tuple(np.pad(x, (0, rows))[:rows] for x in part) for part in (self.sums, self.extremes)
+        )
+        return Rows(self.n, sums, extremes)
+
     def merged(self, later: "Rows") -> "Rows":
+        """A run that has migrated may go on with more rows."""
+        if len(self.sums[0]) < len(later.sums[0]):
+            return self.resized(len(later.sums[0])).merged(later)
         moments = Moments.merged(*(Moments._make([x.n, *x.sums]) for x in (self, later)))
         return self._of(moments, extremes_of(np.transpose(self.extremes + later.extremes)))
 
 
 def summarised(draws: Float[jax.Array, "rows n"], count: Array) -> Summary:
-    """Of the first `count` draws of each row, where n is a power of two."""
-    rows, n = draws.shape
-    chunks = min(1 << max((_CHUNKS // rows).bit_length() - 1, 0), n)
-    live = (jnp.arange(n) < count).reshape(chunks, -1)
-    draws = draws.reshape(rows, chunks, -1)
-    return Summary.of(jnp.where(live, draws, draws[..., :1]), live)
+    """Of the first `count` draws of each row."""
+    chunks = 1 << max((_CHUNKS // len(draws)).bit_length() - 1, 0)
+    return Summary.of(*in_chunks(draws, count, chunks))

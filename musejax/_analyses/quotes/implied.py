@@ -19,6 +19,7 @@ from musejax._guides.reach import Unreached
 from musejax._market.inputs import numbers
 from musejax._methods.guided import Guided
 from musejax._models.gbm import Lognormal
+from musejax._models.model import Model
 from musejax._result.display import plus_minus
 from musejax._result.result import Result
 
@@ -77,7 +78,7 @@ def implied_vol(
     if not is_option(option) or int(option.start):
         raise TypeError(f"option is {brief(option)}: pass what mj.bermudan or mj.american returns")
     model: Any = option.model
-    if "vol" not in model._shifts or not hasattr(model, "vol"):
+    if isinstance(model, Model) or not hasattr(model, "vol"):
         raise ValueError(f"{type(model).__name__} has no one vol: calibrate it with mj.price")
     price, n = float(floats("price", price, max_ndim=0)), whole("n", n, minimum=2)
     if option.horizon == 0:
@@ -86,14 +87,14 @@ def implied_vol(
     if isinstance(model, Lognormal):
         ends, own, model = _FRACTIONS, own or 0.2, model._replace(vol=np.zeros(()))
     elif own:
-        flat = model._shifted(-getattr(model.vol, "_table", model.vol), 0.0)  # A Curve's too.
+        flat = model._shifted("vol", -getattr(model.vol, "_table", model.vol))  # A Curve's too.
         ends, model = (own * _MULTIPLES[0], own * _MULTIPLES[1]), flat
     else:
         raise ValueError("option has a vol of 0: pass one whose vol is a first guess")
     words = np.asarray(key_words(key))
 
     def priced(vol: float, draws: int = min(n, _SEARCH_DRAWS), key: Array = words) -> Result:
-        moved = option._with(model=model._shifted(vol, 0.0))
+        moved = option._with(model=model._shifted("vol", vol))
         return estimate(moved, key, draws, method=Guided(), devices=devices, progress=False)
 
     immediate = option.immediate()

@@ -5,33 +5,47 @@ import html
 from collections.abc import Hashable
 from typing import Any
 
-from musejax._result.display import duration, plus_minus
+import numpy as np
 
-NAMES = ("delta", "gamma", "vega", "rho", "theta")
-SCALARS = NAMES[3:]
+from musejax._result.display import duration, plus_minus, with_bias
+from musejax._result.moments import normal_quantile
+
+USUAL = "delta", "gamma", "vega", "rho", "theta"
+NAMES = *USUAL, "cross_gamma"
+SCALARS = "rho", "theta"
 _MOST_SHOWN = 10  # assets
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Greek:
-    """A derivative and its standard error: arrays of shape (d,), or floats for rho and theta.
+    """A derivative and its errors. They are floats for rho and theta, and else arrays by asset.
 
-    `bias` says why it is not unbiased, or is None if it is.
+    Attributes:
+        value, stderr: the estimate and its standard error.
+        bias: why it is not unbiased, or None if it is.
+        remaining_bias: about how far that moves it.
     """
 
     value: Any
     stderr: Any
     bias: str | None = None
+    remaining_bias: Any = 0.0
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """A confidence interval `(low, high)`, widened on each side by `remaining_bias`."""
+        width = normal_quantile(level) * self.stderr + self.remaining_bias
+        return self.value - width, self.value + width
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Greeks:
-    """An option's value and sensitivities. Printing it gives a summary.
+    """A trade's value and sensitivities. Printing it gives a summary.
 
     A Greek is None if it was not asked for, or does not exist; then a warning says why.
 
     Attributes:
         delta, gamma: the first and second derivative in each asset's own spot.
+        cross_gamma: the second derivative in each pair of spots, of shape (d, d).
         vega, rho: the derivative in each asset's vol, and in the rate, per unit (not per 1%).
         theta: the derivative in today's date, per year, with all other dates fixed.
         value: `continuation`, or `immediate` if that is allowed and larger.
@@ -40,7 +54,7 @@ class Greeks:
         immediate: the payoff today, or None if today is no exercise date.
         exercised: whether exercise today is best, so that the Greeks are the payoff's own.
         assets: the labels of pandas inputs, or else 0..d - 1.
-        method, bias, caveat, complete, warnings, n, seconds: as in a `Result`.
+        method, bias, remaining_bias, caveat, complete, warnings, n, seconds: as in a `Result`.
     """
 
     delta: Greek | None = None
@@ -48,8 +62,10 @@ class Greeks:
     vega: Greek | None = None
     rho: Greek | None = None
     theta: Greek | None = None
+    cross_gamma: Greek | None = None
     value: float
     stderr: float
+    remaining_bias: float | None = None
     continuation: float
     immediate: float | None
     exercised: bool
@@ -93,7 +109,7 @@ class Greeks:
                 ("today", f"{choice}: {self.immediate:.7g} now against {waiting} for waiting{own}")
             )
         found = {name: greek for name in NAMES if (greek := getattr(self, name)) is not None}
-        below = [(x, plus_minus(found[x].value, found[x].stderr)) for x in SCALARS if x in found]
+        below = [(x, _shown(found[x])) for x in SCALARS if x in found]
         below.append(("method", self.method))
         by_bias = {self.bias: ["value"]}
         for name, greek in found.items():
@@ -110,10 +126,19 @@ class Greeks:
     def _table(self, greeks: dict[str, Greek]) -> list[list[str]]:
         if not greeks:
             return []
-        table = [["asset", *greeks]]
-        for i in range(min(len(self.assets), _MOST_SHOWN)):
-            cells = (plus_minus(greek.value[i] + 0.0, greek.stderr[i]) for greek in greeks.values())
-            table.append([str(self.assets[i]), *cells])
+        shown = range(min(len(self.assets), _MOST_SHOWN))
+        columns = [(name, greek, ()) for name, greek in greeks.items() if name in USUAL]
+        if self.cross_gamma:
+            columns += [(f"cross_gamma {self.assets[j]}", self.cross_gamma, (j,)) for j in shown]
+        table = [["asset", *(name for name, *_ in columns)]]
+        for i in shown:
+            table.append([str(self.assets[i]), *(_shown(x, i, *j) for _, x, j in columns)])
         if hidden := len(self.assets[_MOST_SHOWN:]):
-            table.append([f"{hidden:,} more", *["..."] * len(greeks)])
+            table.append([f"{hidden:,} more", *["..."] * len(columns)])
         return table
+
+
+def _shown(greek: Greek, *index: int) -> str:
+    numbers = greek.value, greek.stderr, greek.remaining_bias
+    value, stderr, bias = (np.asarray(x)[index] + 0.0 for x in numbers)
+    return with_bias(value, stderr, bias)

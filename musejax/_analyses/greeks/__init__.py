@@ -1,1 +1,0 @@
-"""Sensitivities of a Bermudan option to its spots, vols and rate."""
