@@ -8,6 +8,7 @@ from musejax._analyses.derivatives.result import Greeks
 from musejax._analyses.derivatives.sensitivity import sensitivity
 from musejax._analyses.estimate import estimate
 from musejax._analyses.policy import policy
+from musejax._analyses.quotes.book import book
 from musejax._analyses.quotes.chain import chain
 from musejax._analyses.quotes.implied import implied_vol
 from musejax._analyses.stopping.decide import Decision, decide
@@ -120,6 +121,7 @@ __all__ = [
     "baselines",
     "bermudan",
     "bond",
+    "book",
     "bounds",
     "cache_programs",
     "chain",

@@ -32,7 +32,8 @@ RESULT = "musejax result"
 CHECKPOINT = "musejax checkpoint"
 GUIDE = "musejax guide"
 GREEKS_CHECKPOINT = "musejax greeks checkpoint"
-VERSIONS = {RESULT: 4, CHECKPOINT: 4, GUIDE: 3, GREEKS_CHECKPOINT: 2}
+BOOK_CHECKPOINT = "musejax book checkpoint"
+VERSIONS = {RESULT: 4, CHECKPOINT: 4, GUIDE: 3, GREEKS_CHECKPOINT: 2, BOOK_CHECKPOINT: 1}
 _LARGEST = 2**32  # bytes. A larger file is none of ours, and is not read.
 _PAUSES = 0.01, 0.03, 0.1, 0.3, 1.0  # seconds before each new try of a file that is in use
 

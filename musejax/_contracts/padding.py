@@ -3,11 +3,12 @@
 import numpy as np
 
 from musejax._base.checks import Array
-from musejax._base.pytree import Number, is_traced
+from musejax._base.pytree import Number, is_traced, static
 from musejax._contracts.contract import Contract
-from musejax._models.gbm import Lognormal
-from musejax._models.hull_white import HullWhite
+from musejax._models.fractional import FractionalBrownian
+from musejax._models.model import Model
 from musejax._problem.problem import Problem
+from musejax._problem.substeps import halved, substeps_in
 
 # Stages are added in front, up to the next of these numbers. Paths start after them, so they take
 # memory and no time. A refinement's first dates are a few more than 256 with dividends.
@@ -18,6 +19,7 @@ class _Shared(Problem):
     """A contract without its terms, since how those were written is part of their structure."""
 
     _blend: Array | None = None
+    caveat: str | None = static(default=None)
 
 
 def in_common_form(problem: Problem) -> Problem:
@@ -29,8 +31,9 @@ def in_common_form(problem: Problem) -> Problem:
         return problem
     clauses = problem._terms.clauses.shared()
     horizon = next((x for x in _SHARED_HORIZONS if x >= problem.horizon), None)
-    # These models stay where they are on a step of no length.
-    if clauses is None or horizon is None or not isinstance(problem.model, Lognormal | HullWhite):
+    # A fractional state has an entry for each date, and a user's own model may fail on an empty step.
+    is_apart = isinstance(problem.model, FractionalBrownian | Model)
+    if clauses is None or horizon is None or is_apart:
         return problem
     added = horizon - problem.horizon
 
@@ -40,11 +43,14 @@ def in_common_form(problem: Problem) -> Problem:
     def shared(own: Contract) -> Problem:
         grid = own._terms.grid
         wide = Contract(own._terms._replace(clauses=clauses, grid=longer(grid, grid[0, 0])))
+        for steps in substeps_in(own.step)[:1]:
+            wide = halved(wide, steps.halvings)
         found = own._refinement
         bare = object.__new__(_Shared)
         bare._set(**{name: x for name, x in vars(wide).items() if name not in ("times", "_terms")})
         bare._set(
             init=own.init,
+            caveat=own.caveat,
             start=np.asarray(own.start + added, np.int32),
             _blend=None if own._blend is None else longer(own._blend),
             _attached=found and found._replace(levels=tuple(map(shared, found.levels))),

@@ -1,8 +1,9 @@
 """Which devices a run uses, and a block function compiled for each of them."""
 
 import contextlib
+import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ from musejax._base.compile import rehearsal
 from musejax._base.hardware import Device as Device
 from musejax._base.hardware import default_device
 from musejax._base.pytree import PyTree
+from musejax._base.settings import settings
 
 Devices = int | Device | Sequence[Device] | None  # as a caller names them
 # (key, count, *more) -> the block's outputs, still on the device.
@@ -78,26 +80,38 @@ def traced_for(
     homes = jax.local_devices(backend="cpu")[:1] if devices[0].platform == "cpu" else devices
 
     def launch_on(home: Device) -> Launch:
-        with beside([home]):
-            placed = jax.device_put(args)
+        @functools.cache
+        def placed() -> tuple[PyTree, ...]:
+            return jax.device_put(args)
 
         def launch(key: PyTree, *rest: PyTree) -> PyTree:
             with beside([home]):
-                return jax.block_until_ready(function(*placed, key, size, *rest))
+                return jax.block_until_ready(function(*placed(), key, size, *rest))
 
         return launch
 
     found = [launch_on(home) for home in homes]
+    leaves, structure = jax.tree.flatten((args, more))
+    types = tuple((np.shape(x), getattr(x, "dtype", type(x))) for x in leaves)
+    compiled_for = _compiled_for(function, structure, types, size, settings())
+    new = [launch for home, launch in zip(homes, found, strict=True) if home not in compiled_for]
     with rehearsal():
-        for launch in found:
+        for launch in new:
             launch(*blank)
 
     def launches() -> list[Launch]:
-        for launch in found:
+        for launch in new:
             launch(*blank)
+        compiled_for.update(homes)
         return [found[i % len(homes)] for i in range(len(devices))]
 
     return launches
+
+
+@functools.lru_cache(maxsize=8)
+def _compiled_for(*job: Hashable) -> set[Device]:
+    """The devices that have lately run such a job. To rehearse it again would slow a book."""
+    return set()
 
 
 def beside(devices: Sequence[Device]) -> contextlib.AbstractContextManager[object]:

@@ -25,7 +25,7 @@ from musejax._driver.goal import Goal
 from musejax._driver.hosts import Team
 from musejax._driver.jobs import as_key
 from musejax._driver.run import Interrupted, Ledger, Run
-from musejax._driver.task import OPENING, Arrays, Task, immediate_reward
+from musejax._driver.task import Arrays, Task, immediate_reward
 from musejax._engine.batch import default_tile
 from musejax._engine.random import fold
 from musejax._estimator.keys import MIGRATION
@@ -110,12 +110,14 @@ class StoredRun(Run[Tally]):
         )
 
     def _blocks(self) -> Blocks:
-        """Against the clock, the first draws come soon even where a whole block takes seconds."""
+        """A guide's first draws may be enough. Against the clock, they also come soon."""
         source = self._start.result._sources[-1]
         blocks = self._task.blocks(source, self._start.fitted)
-        if self._goal.max_seconds is None or not self._task.method._runs_on_host:
-            return blocks
-        return blocks._replace(opening=min(OPENING, blocks.size // 4)) if blocks.splits else blocks
+        opening = 1 << (self._goal.least - 1).bit_length()
+        if self._goal.max_seconds is not None:
+            opening = min(opening, blocks.size // 4)
+        has_one = self._task.method._runs_on_host and opening < blocks.size
+        return blocks._replace(opening=opening * has_one)
 
     def _save(self, *, first: bool = False, last: bool = False) -> None:
         began = time.monotonic()

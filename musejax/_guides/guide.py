@@ -24,7 +24,7 @@ from musejax._guides.family import Reading, Site, Values
 from musejax._guides.inputs import FeatureMap
 from musejax._guides.origin import Origin, Signature, matches
 from musejax._guides.plan import AuditPlan
-from musejax._guides.soundness import check_arrays
+from musejax._guides.soundness import check_arrays, in_range
 from musejax._guides.tuning import Origins
 from musejax._problem.control import own_state
 from musejax._problem.problem import Problem, checked_problem
@@ -135,6 +135,13 @@ class Guide(Record):
         for guide in self.by_grid:
             check_arrays(name, guide._by_name())
             require_sound(name, guide.audits.schedule, guide.mixture)
+
+    def void_if_damaged(self) -> "Guide":
+        """With draws of NaN, if a traced number fails the checks that `check_plan` has to skip."""
+        if not is_traced(self):
+            return self
+        anchor = jnp.where(in_range(self._by_name()), 0, jnp.nan) + self.mixture.anchor
+        return self._replace(mixture=self.mixture._replace(anchor=anchor))
 
     def with_functions(self, features: UserFunction | None, own: OwnRule) -> "Guide":
         return self._replace(

@@ -20,9 +20,10 @@ from numpy.typing import ArrayLike
 from musejax._base.checks import Array
 from musejax._base.clock import work_time
 from musejax._base.compile import rehearsal
+from musejax._base.hardware import hardware
 from musejax._base.pytree import State
 from musejax._engine import faults
-from musejax._engine.batch import default_tile, take
+from musejax._engine.batch import take
 from musejax._engine.tiles import Pick
 from musejax._estimator.drift import Mixture, Trail
 from musejax._guides import plan
@@ -108,7 +109,7 @@ class Pilot:
 
     def _some(self, share: float = 1) -> int:
         """How many paths a run takes."""
-        hurried = max(Pilots.FEWEST_PATHS, min(default_tile(self._problem), Pilots.PATHS))
+        hurried = max(Pilots.FEWEST_PATHS, min(hardware().path_lanes, Pilots.PATHS))
         return int(share * Pilots.PATHS) if work_time() < self._until else hurried
 
     def _from_start(self, guide: Guide, *, depth: int = 1, states: bool = False) -> Trial:

@@ -6,8 +6,7 @@ These catch damage early, and name it. Types and shapes are known under `jit` to
 | Damage | Loaded or passed | Under `jit` |
 |---|---|---|
 | An array that is missing, or of the wrong type or shape | refused | refused |
-| A lattice's widths, boxes or count of points out of range | refused | held to a harmless range |
-| A budget of 1 or more, no children, or bad shares | refused | the draws are NaN |
+| A number out of its range, such as a spacing of 0 or a budget of 1 | refused | the draws are NaN |
 | NaN anywhere | refused | the draws are NaN, or it only costs variance |
 | Advice that is not finite, or a forbidden option | an error | the draws are NaN |
 
@@ -15,6 +14,8 @@ Values that are merely wrong pass, as the proof holds for them. Audits that were
 right values are then too few, and a short run's error bar can be too small.
 """
 
+import functools
+import operator
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -102,6 +103,16 @@ def check_arrays(name: str, arrays: Mapping[str, Any]) -> None:
         raise ValueError(
             f"{name} would bias the draws, as its {fault}: fit it again with fit_guide"
         )
+
+
+def in_range(arrays: Mapping[str, Any]) -> Any:
+    """Whether their numbers are, which under `jit` is known only when the program runs."""
+    checks = [
+        _RANGES[_last_two(name)](x).all()
+        for name, x in arrays.items()
+        if _last_two(name) in _RANGES and is_traced(x) and x.size
+    ]
+    return functools.reduce(operator.and_, checks, np.True_)
 
 
 def _faults(arrays: Mapping[str, Any]) -> Iterator[str]:

@@ -178,7 +178,7 @@ class Fitted(Method):
         return self._replace(guide=None, **functions)
 
     def suited(self, problem: Problem) -> Self:
-        return self._replace(guide=self.guide and suited(self.guide, problem))
+        return self._replace(guide=self.guide and suited(self.guide, problem).void_if_damaged())
 
     def fitted_arrays(self) -> dict[str, np.ndarray]:
         return self.guide.to_arrays() if self.guide else {}

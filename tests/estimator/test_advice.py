@@ -36,5 +36,5 @@ def test_a_guide_that_would_bias_the_draws_is_refused(part, field, value, need, 
 @pytest.mark.slow
 def test_such_a_guide_gives_no_number_under_jit():
     mean = jax.jit(lambda g: mj.sample(put(), 0, 4096, method=mj.Guided(guide=g)).values.mean())
-    assert np.isnan(mean(damaged("audits", "children", 7.0)))
+    assert np.isnan(mean(damaged("audits", "children", 0.0)))
     assert mean(mj.fit_guide(put(), 0)) == pytest.approx(8.19084, abs=0.01)

@@ -19,7 +19,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from musejax._analyses.derivatives.stencil import ABOVE, BELOW, SURE, Input, Stencil, polynomial
+from musejax._analyses.derivatives.stencil import (
+    ABOVE,
+    BELOW,
+    SURE,
+    Input,
+    Stencil,
+    in_range,
+    polynomial,
+)
 from musejax._base.checks import Array
 from musejax._base.compile import compiled
 from musejax._driver.task import immediate_reward
@@ -106,6 +114,7 @@ class Differences:
         self._grid = None if guide is None or guide.values.basis.is_learned else guide
         self.has_grid = self._grid is not None
         self._has_levels = len(centre[0]._parts) > 1  # of dates, for exercise at any time
+        self._at_centre: Drawn | None = None
         self._chosen: dict[Input, list[Case]] = {}
 
     def cases(self, moving: Input, stencil: Stencil) -> list[Case]:
@@ -127,10 +136,13 @@ class Differences:
         guides = [_between(self._grid, outer, own) for own in shares] + outer
         return [(x, method._replace(guide=own)) for x, own in zip(problems, guides, strict=True)]
 
-    def chosen(self, moving: Input, order: int, trials: Trials, centre: Drawn) -> Stencil:
+    def chosen(self, moving: Input, order: int, trials: Trials) -> Stencil:
         """Steps shrink until their bias is under the run's noise. The least error wins."""
         is_short = moving.is_smooth and order == 1 and self.has_grid and not self._has_levels
-        trial = functools.partial(self._trial, moving, order, trials, centre)
+        if is_short and not moving.is_at_edge:
+            return in_range(moving, is_short)[0]  # Its bias is small, and the run measures it.
+        self._at_centre = self._at_centre or trials.draw(self.centre)
+        trial = functools.partial(self._trial, moving, order, trials, self._at_centre)
         found: list[_Tried] = []
         for scale in moving.scales:
             for step in moving.steps(scale, is_short):

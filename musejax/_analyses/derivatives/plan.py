@@ -133,8 +133,7 @@ class Planner:
         if not orders:
             return plan
         around = self._around(drifts)
-        centre = trials.draw(around.centre)
-        choose = in_this_threads_settings(lambda x: around.chosen(x, orders[x], trials, centre))
+        choose = in_this_threads_settings(lambda x: around.chosen(x, orders[x], trials))
         with ThreadPoolExecutor(len(self._task.devices), "musejax") as threads:
             return plan._replace(stencils=list(threads.map(choose, orders)))
 

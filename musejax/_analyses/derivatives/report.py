@@ -100,7 +100,7 @@ class Reading:
             ratio = remaining.shrinking(tally) if len(tally.grids) == len(Measures._fields) else 2
             bias += sizes[0] / (min(ratio, 2) - 1) + sizes[1]
         # With one stage, only the tails are judged: the value has answered for the audits.
-        remedy = "give the guide factors" if tally.audits else "use the guided method"
+        remedy = "compare several keys" if tally.audits else "use the guided method"
         is_judged = any(row.extremes) and tally.n >= tails.FEW_DRAWS
         doubts = tails.doubts(row, 1, remedy=remedy) if is_judged else []
         return Slope(value, stderr, bias, doubts=tuple(doubts))

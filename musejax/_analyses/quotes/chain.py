@@ -1,26 +1,22 @@
 """One option at many strikes or spots."""
 
 import contextlib
-import dataclasses
 import functools
-import html
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from musejax._analyses.estimate import estimate
+from musejax._analyses.quotes.table import Table, shown, side_by_side
 from musejax._base import limits
 from musejax._base.arrays import require
-from musejax._base.bar import checked_progress, new_bar
+from musejax._base.bar import checked_progress
 from musejax._base.checks import Array, brief, floats
 from musejax._base.pytree import Number, is_traced
-from musejax._base.settings import in_this_threads_settings, outside_any_mesh
+from musejax._base.settings import outside_any_mesh
 from musejax._contracts.contract import Contract, is_option
-from musejax._driver.devices import Devices, beside, chosen_devices, workers
+from musejax._driver.devices import Devices, beside, chosen_devices
 from musejax._driver.goal import Goal
 from musejax._driver.hosts import Team
 from musejax._engine.current import current
@@ -37,54 +33,12 @@ from musejax._methods.method import Method
 from musejax._models.gbm import Lognormal
 from musejax._models.heston import Heston
 from musejax._models.model import Model
-from musejax._result.display import duration, plus_minus
 from musejax._result.result import Result, joined_biases
 
 _MOST_ROWS = 1024
 # A row needs drifts, and so a guide of its own, if fewer than this share of so many paths is paid.
 _RARE = 0.03
 _PATHS = 512
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Chain:
-    """What `chain` returns. Printing it gives a table.
-
-    Attributes:
-        columns: arrays by name, as `pandas.DataFrame` takes them: "strike" or "spot" as given,
-            "value", "stderr" and, where steps are refined, "remaining_bias".
-        value, stderr: those two columns.
-        bias, caveat, warnings, seconds: as in a `Result`. A warning names its row.
-    """
-
-    columns: dict[str, Any]
-    bias: str | None
-    caveat: str | None
-    warnings: tuple[str, ...]
-    seconds: float
-
-    @property
-    def value(self) -> np.ndarray:
-        return self.columns["value"]
-
-    @property
-    def stderr(self) -> np.ndarray:
-        return self.columns["stderr"]
-
-    def __repr__(self) -> str:
-        cells = {name: [*map(_shown, column)] for name, column in self.columns.items()}
-        cells["value"] = [*map(plus_minus, self.value, self.stderr)]
-        if "remaining_bias" in cells:
-            cells["remaining_bias"] = [f"{x:.1g}" for x in self.columns["remaining_bias"]]
-        table = [[name, *column] for name, column in cells.items() if name != "stderr"]
-        padded = [[cell.ljust(max(map(len, column)) + 3) for cell in column] for column in table]
-        lines = ["".join(row).rstrip() for row in zip(*padded, strict=True)]
-        notes = [self.bias or "unbiased", self.caveat, duration(self.seconds)]
-        lines.append("; ".join(filter(None, notes)))
-        return "\n".join(lines + [f"warning: {text}" for text in self.warnings])
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
 
 
 @outside_any_mesh
@@ -100,8 +54,10 @@ def chain(
     method: Method | None = None,
     devices: Devices = None,
     progress: bool | None = None,
-) -> Chain:
+) -> Table:
     """The option's value at each of several strikes or spots, with one compilation.
+
+    It is a `book` whose trades differ in so little that they can share more.
 
     Rows share their random numbers, so their errors are not independent. They share one guide too,
     if they differ in spot, or in strike where the value scales with spot and strike together: under
@@ -122,8 +78,8 @@ def chain(
         progress: as for `estimate`.
 
     Returns:
-        A table with `value`, `stderr` and `warnings`. `pandas.DataFrame(table.columns)` makes a
-        frame of it.
+        A table, as from `book`. Its columns are "strike" or "spot" as given, "value", "stderr" and,
+        where steps are refined, "remaining_bias".
 
     Examples:
         >>> put = mj.american(mj.GBM(100, 0.2, 0.05), mj.Put(100), maturity=1)
@@ -153,8 +109,7 @@ def chain(
         with beside(chosen_devices(devices)), goal.enforced(), contextlib.suppress(Unreached):
             methods = _shared(options, np.asarray(key_words(key)), budget)
 
-    def priced(i: int, devices: Devices, at_once: int) -> Result:
-        share = goal.first(min(at_once / (len(rows) - i), 1)).max_seconds
+    def priced(i: int, devices: Devices, share: float | None) -> Result:
         return estimate(
             options[i],
             key,
@@ -166,16 +121,13 @@ def chain(
             progress=False,
         )
 
-    results, bar = [], new_bar(progress, total=len(rows), desc="pricing")
-    with contextlib.nullcontext() if bar is None else bar, goal.enforced():
-        for result in _side_by_side(priced, len(rows), devices):
-            results.append(result)
-            if bar is not None:
-                bar.update()
+    with goal.enforced():
+        by_row = dict(side_by_side(priced, range(len(rows)), goal, devices, progress))
+    results = [by_row[i] for i in range(len(rows))]
     found = [x for x in ("value", "stderr", "remaining_bias") if getattr(results[0], x) is not None]
-    names = [", ".join(f"{x} {_shown(given[x][i])}" for x in given) for i in range(len(rows))]
+    names = [", ".join(f"{x} {shown(given[x][i])}" for x in given) for i in range(len(rows))]
     columns = {name: x if x.ndim == 1 else list(x) for name, x in given.items()}
-    return Chain(
+    return Table(
         columns=columns | {x: scales * [getattr(r, x) for r in results] for x in found},
         bias=functools.reduce(joined_biases, (r.bias for r in results)),
         caveat=results[0].caveat,
@@ -184,23 +136,6 @@ def chain(
         ),
         seconds=goal.seconds,
     )
-
-
-def _side_by_side(
-    priced: Callable[[int, Devices, int], Result], rows: int, devices: Devices
-) -> Iterator[Result]:
-    """In order. Many rows each take one core, which then never waits for another's last block."""
-    cores = workers(devices)
-    yield priced(0, devices, 1)  # It compiles for all.
-    threads = ThreadPoolExecutor(len(cores), "musejax")
-    try:
-        if rows > 2 * len(cores) and len(set(cores)) == jax.device_count() == 1:
-            on_one_core = in_this_threads_settings(lambda i: priced(i, 1, len(cores)))
-            yield from threads.map(on_one_core, range(1, rows))
-        else:
-            yield from (priced(i, devices, 1) for i in range(1, rows))
-    finally:
-        threads.shutdown(cancel_futures=True)
 
 
 def _checked(option: Any, strikes: ArrayLike | None, spots: ArrayLike | None) -> dict[str, Any]:
@@ -266,8 +201,3 @@ def _shared(options: list[Contract], key: Array, budget: Budget) -> list[Method]
     paid = Runner(finest, fold(key, 0, PILOT))(guide.by_grid[0], states, since, which).paid
     often = (paid.reshape(-1, _PATHS) > paid.min()).mean(axis=1)
     return [Guided(guide=guide if share >= _RARE else None) for share in often]
-
-
-def _shown(numbers: ArrayLike) -> str:
-    listed = np.ravel(numbers)
-    return " ".join(f"{x:g}" for x in listed[:5]) + " ..." * (listed.size > 5)
