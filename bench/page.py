@@ -18,7 +18,16 @@ ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / "bench/results"
 PAGE = ROOT / "docs/benchmarks.md"
 ORDER = [
-    *("device", "book", "recursion", "regression", "published", "first_prices", "scaling"),
+    *(
+        "device",
+        "book",
+        "greeks",
+        "recursion",
+        "regression",
+        "published",
+        "first_prices",
+        "scaling",
+    ),
     *("american", "continuous", "risk", "generated", "large", "zoo", "ablations", "paper"),
 ]
 DETAIL = "\n## Every row\n\n"  # What follows this heading stays out of the page.

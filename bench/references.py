@@ -174,19 +174,43 @@ def swaption(rate, speed, vol, strike, ends, payer, points=3001):
     return float(value[points // 2])
 
 
-def american(shape, spot, strike, rate, dividend, vol, days):
-    """By QuantLib's fixed-point engine."""
-    import QuantLib as ql
-
+def _black_scholes(ql, spot, rate, dividend, vol):
+    """QuantLib's process, and its today."""
     ql.Settings.instance().evaluationDate = today = ql.Date(1, 1, 2030)
     count = ql.Actual365Fixed()
     curves = (
         ql.YieldTermStructureHandle(ql.FlatForward(today, x, count)) for x in (dividend, rate)
     )
     vols = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), vol, count))
-    process = ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(spot)), *curves, vols)
+    return ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(spot)), *curves, vols), today
+
+
+def american(shape, spot, strike, rate, dividend, vol, days):
+    """By QuantLib's fixed-point engine."""
+    import QuantLib as ql
+
+    process, today = _black_scholes(ql, spot, rate, dividend, vol)
     payoff = ql.PlainVanillaPayoff(getattr(ql.Option, shape), strike)
     option = ql.VanillaOption(payoff, ql.AmericanExercise(today, today + days))
     engine = ql.QdFpAmericanEngine
     option.setPricingEngine(engine(process, engine.highPrecisionScheme()))
     return option.NPV()
+
+
+def bermudan_risk(shape, spot, strike, rate, dividend, vol, days, points=200):
+    """The value, delta and vega by QuantLib's finite differences, on so many steps and points."""
+    import QuantLib as ql
+
+    def option(vol):
+        process, today = _black_scholes(ql, spot, rate, dividend, vol)
+        payoff = ql.PlainVanillaPayoff(getattr(ql.Option, shape), strike)
+        made = ql.VanillaOption(payoff, ql.BermudanExercise([today + int(x) for x in days]))
+        made.setPricingEngine(ql.FdBlackScholesVanillaEngine(process, points, points))
+        return made
+
+    here = option(vol)
+    return (
+        here.NPV(),
+        here.delta(),
+        (option(1.01 * vol).NPV() - option(0.99 * vol).NPV()) / vol / 0.02,
+    )

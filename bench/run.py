@@ -48,13 +48,46 @@ def device(repeats):
 
 
 def book(repeats):
-    runs = [task(2, "book", key, 20) for key in range(repeats)]
-    seconds = statistics.median(run["trade"] for run in runs)
+    runs = [task(2, "book", key, 100) for key in range(repeats)]
+    found = {name: statistics.median(run[name] for run in runs) for name in runs[0]}
     method = f"""
-        After a first price has compiled, 20 unlike puts and calls on 5 to 64 dates are each priced
-        to 0.01% of the spot, on two cores. The figure is the median over {repeats} keys.
+        After one trade has compiled, `mj.book` prices 100 unlike puts and calls on 5 to 64 dates to
+        0.01% of the spot, on two cores. QuantLib's finite differences take 200 steps and 200 points
+        on one core, and two more runs for vega. Figures are medians over {repeats} keys.
     """
-    return "A book of options", method, f"Each trade takes {seconds:.2f} s."
+    rows = [
+        ["musejax, values", f"{found['values']:.3f}"],
+        ["musejax, with delta and vega", f"{found['Greeks']:.3f}"],
+        ["QuantLib, with delta and vega", f"{found['QuantLib']:.3f}"],
+    ]
+    more = f"A vega's usual error is {found['vega']:.2g}. "
+    more += f"The peak memory is {found['megabytes']:.0f} MB."
+    return (
+        "A book of options",
+        method,
+        f"{page.table(['Engine', 'Seconds a trade'], rows)}\n\n{more}",
+    )
+
+
+def greeks(repeats):
+    runs = [task(2, "greeks_cost", key) for key in range(repeats)]
+    ratio = statistics.median(run["greeks"] / run["price"] for run in runs)
+    large = task(2, "heston_risk", 0)
+    found = {name: f"{x:.3g} ± {error:.2g}" for name, (x, error) in large["figures"].items()}
+    method = f"""
+        Both jobs run on two cores. The first is a five-asset max-call with 100,000 draws, with its
+        fit and without compilation, in the median over {repeats} keys. The second is one cold run
+        of a basket put on five Heston assets, with 252 dates and 25,000 draws. That is the size of
+        STAC-A2's baseline job. Its terms are not public, so this is not that benchmark.
+    """
+    figures = (
+        f"- The max-call's deltas, vegas, rho and theta take {ratio:.1f} times as long as its "
+        f"price. Each vega has an error of {runs[0]['vega']:.2g}.\n"
+        f"- The Heston put takes {large['seconds']:.0f} s and {large['megabytes']:.0f} MB. "
+        f"Each delta is {found['delta']}, each vega {found['vega']}, and each cross-gamma "
+        f"{found['cross_gamma']}."
+    )
+    return "The cost of Greeks", method, figures
 
 
 def recursion(repeats):
@@ -164,7 +197,17 @@ def american(repeats):
 
 PARTS = {
     part.__name__: part
-    for part in (device, book, recursion, regression, published, first_prices, scaling, american)
+    for part in (
+        device,
+        book,
+        greeks,
+        recursion,
+        regression,
+        published,
+        first_prices,
+        scaling,
+        american,
+    )
 }
 
 

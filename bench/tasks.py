@@ -9,6 +9,7 @@ import sys
 import cases
 import numpy as np
 import published
+import references
 import zoo
 from cases import check, timed
 
@@ -123,22 +124,61 @@ def first_price(name, n):
     return found | {"warned": len(result.warnings), "truth": truth}
 
 
-def book(key, trades):
-    """Seconds for each trade of a book of unlike options, once a put has compiled."""
+def book(key, count):
+    """Seconds for each trade of a book of unlike options, once one has compiled, and QuantLib's."""
     random = np.random.default_rng([26, key])
 
-    def priced(contract, **goal):
-        result, seconds = timed(mj.estimate, contract.option(), key, **goal)
-        check(result.value, result.stderr, contract.truth(), 1e-5)
-        return seconds
+    def terms():
+        days = np.arange(1, random.integers(6, 66)) * random.integers(3, 18)
+        market = random.uniform([80, 0, 0, 0.1], [120, 0.08, 0.06, 0.5])
+        return str(random.choice(["Put", "Call"])), 100.0, *market, days
 
-    def trade():
-        side, dates = str(random.choice(["Put", "Call"])), int(random.integers(5, 65))
-        *terms, years = random.uniform([80, 0, 0, 0.1, 0.1], [120, 0.08, 0.06, 0.5, 3])
-        return zoo.single(side, 100, *terms, dates, years)
+    listed = [terms() for _ in range(count + 1)]
+    trades = [zoo.single(*x[:-1], x[-1].size, x[-1][-1] / 365).option() for x in listed]
+    theirs, seconds = timed(lambda: np.array([references.bermudan_risk(*x) for x in listed[1:]]))
+    found = {"QuantLib": seconds / count}
+    for name, which in ("values", []), ("Greeks", ["delta", "vega"]):
+        mj.book(trades[:1], key, tol=0.01, which=which)
+        table, seconds = timed(mj.book, trades[1:], key, tol=0.01, which=which)
+        found[name] = seconds / count
+    columns = table.columns
+    ours = [columns[x] for x in ("value", "delta", "vega")]
+    errors = [columns[x] for x in ("stderr", "delta_stderr", "vega_stderr")]
+    for *each, off in zip(ours, errors, theirs.T, [0.002, 2e-4, 0.02], strict=True):
+        for numbers in zip(*each, strict=True):
+            check(*numbers, off)
+    return found | {"vega": np.median(errors[-1]), "megabytes": megabytes()}
 
-    priced(zoo.single("Put", 36, 40, 0.06, 0, 0.2, 50, 1), n=100_000)
-    return {"trade": np.mean([priced(trade(), tol=0.01) for _ in range(trades)])}
+
+def greeks_cost(key):
+    """Seconds for the first-order Greeks of a five-asset max-call, and for its price, warm."""
+    option, which = cases.max_call(5), ["delta", "vega", "rho", "theta"]
+    for own in key + 100, key:
+        price, alone = timed(mj.estimate, option, own, 100_000)
+        found, seconds = timed(mj.greeks, option, own, 100_000, which=which)
+    for result in price, found:
+        check(result.value, result.stderr, 26.1543, 0.001)
+    return {"price": alone, "greeks": seconds, "vega": found.vega.stderr.mean()}
+
+
+def heston_risk(key):
+    """A job of STAC-A2's size, cold. The assets are alike, which checks each against the others."""
+    model = mj.Heston(
+        [100] * 5, v0=0.04, kappa=1.5, theta=0.04, xi=0.5, rho=-0.7, rate=0.05, corr=0.5
+    )
+    option = mj.bermudan(model, mj.BasketPut(100), np.arange(1, 253) / 252)
+    which = ["delta", "vega", "cross_gamma"]
+    found, seconds = timed(mj.greeks, option, key, 25_000, which=which)
+    check(found.value, found.stderr, 3.8669, 0.003)
+    figures = {}
+    for name in which:
+        greek = getattr(found, name)
+        entries = np.triu_indices(5, 1) if name == "cross_gamma" else ...
+        values, errors = greek.value[entries], greek.stderr[entries]
+        for value, stderr in zip(values, errors, strict=True):
+            check(value, stderr, values.mean())
+        figures[name] = [values.mean(), errors.mean()]
+    return {"figures": figures, "seconds": seconds, "megabytes": megabytes()}
 
 
 def american_row(seed):

@@ -56,7 +56,7 @@ def with_theta(greeks, value, rate, dividend, vol):
 
 
 def by_induction(market, dates, node, jumps=(0, 0, 0)):
-    """The Greeks of one asset with lognormal jumps. `node(t, spots, going on)` is a date's value."""
+    """The Greeks on one asset that may jump. `node(t, spots, going on)` is a date's value."""
     own_vol, own_rate, dividend = market
     intensity, mean, jump_vol = jumps
     spacing = own_vol * np.diff(dates, prepend=0).min() ** 0.5 / 1000

@@ -16,9 +16,10 @@ from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import musejax as mj
-from musejax._analyses.greeks.control import ControlVariate, frame_of
-from musejax._analyses.greeks.job import GreeksTask, draw_greeks
-from musejax._analyses.greeks.result import NAMES
+from musejax._analyses.derivatives.inputs import Inputs
+from musejax._analyses.derivatives.plan import Plan, Planner
+from musejax._analyses.derivatives.result import USUAL
+from musejax._analyses.derivatives.task import SlopesTask
 from musejax._base import compile, hardware
 from musejax._driver.task import Task
 from musejax._guides import fit
@@ -120,13 +121,14 @@ def first_price(card, problem, method=None):
 
 def greeks(card, assets):
     option, method = basket(assets, 3), mj.MUSE()
-    task, rule = GreeksTask(option, method, [], list(NAMES)), fit.fit_rule(option, 0, 2048)
+    wanted = {name: Inputs(option).figure(name) for name in USUAL}
+    task, rule = SlopesTask(option, method, [], wanted, id), fit.fit_rule(option, 0, 2048)
     with card.in_use():
         n = task.block_size(tile := method.lanes(option), {})
-        (part,) = task.parts(Source((0, 0), "", 32, tile, n), {})
-        variate = ControlVariate.none(jax.device_get(frame_of(option, part.clock)))
-        args = *task.arguments([part._replace(rule=rule, variate=variate)]), KEY, COUNT
-    return [(jax.jit(lambda *args: draw_greeks(*args[:-1], n, args[-1])), args)]
+        planner = Planner(task, wanted, Source((0, 0), "", 32, tile, n), {}, rule)
+        plan = Plan.split({}, wanted)[0]
+        args = [planner.weighing(plan), planner.following(plan)], KEY, COUNT
+    return [(jax.jit(lambda routes, key, count: [x.draws(key, n, count) for x in routes]), args)]
 
 
 def mapped(card, keys):

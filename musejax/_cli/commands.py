@@ -182,7 +182,7 @@ def _run_other(
     name: str, flags: argparse.Namespace, option: Problem, method: Method | None, heading: str
 ) -> int:
     """Print Greeks, an implied vol or a chain, and return the exit status."""
-    if getattr(flags, "rights", None):
+    if getattr(flags, "rights", None) and name != "greeks":
         raise ValueError(f"{_flag(name)} is not for a swing: leave it out, or --rights")
     n = flags.draws or (None if flags.tol or flags.max_seconds else _OTHER_DRAWS)
     how = {x: getattr(flags, x) for x in ("tol", "max_seconds", "devices", "progress")}

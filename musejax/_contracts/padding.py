@@ -31,7 +31,7 @@ def in_common_form(problem: Problem) -> Problem:
         return problem
     clauses = problem._terms.clauses.shared()
     horizon = next((x for x in _SHARED_HORIZONS if x >= problem.horizon), None)
-    # A fractional state has an entry for each date, and a user's own model may fail on an empty step.
+    # A fractional state has an entry for each date, and a user's model may fail on an empty step.
     is_apart = isinstance(problem.model, FractionalBrownian | Model)
     if clauses is None or horizon is None or is_apart:
         return problem

@@ -1,6 +1,6 @@
 """An option with several rights to exercise, as a problem with two actions."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -106,7 +106,7 @@ class Swing(Control):
     @property
     def _stated(self) -> PyTree:
         """The user's inputs, which the fingerprints of older files are checked against."""
-        rules = self._swing_rules
+        rules: Any = self._swing_rules
         return self.init.state.rights, rules._replace(option=rules.option.clauses.payoff)
 
 

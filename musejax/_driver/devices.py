@@ -3,7 +3,8 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -109,7 +110,7 @@ def traced_for(
 
 
 @functools.lru_cache(maxsize=8)
-def _compiled_for(*job: Hashable) -> set[Device]:
+def _compiled_for(*job: Any) -> set[Device]:
     """The devices that have lately run such a job. To rehearse it again would slow a book."""
     return set()
 

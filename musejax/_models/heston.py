@@ -145,7 +145,7 @@ class Heston(SteppedModel):
         if name != "vol":
             return super()._shifted(name, by)
         vols = [root(variance) + by for variance in (self.v0, self.theta)]
-        require(name, np.minimum(*vols), lambda x: x >= 0, "shift it by less")
+        require(name, np.minimum(vols[0], vols[1]), lambda x: x >= 0, "shift it by less")
         return self._replace(v0=vols[0] ** 2, theta=vols[1] ** 2)
 
     @property

@@ -138,7 +138,7 @@ class LocalVol(SteppedModel):
 
     @property
     def _usual_vol(self) -> Array:
-        return abs(_read(self.surface, jnp.asarray(DAY), jnp.asarray(self.spot)))
+        return jnp.abs(_read(self.surface, jnp.asarray(DAY), jnp.asarray(self.spot)))
 
 
 def _read(surface: Surfaces, t: Scalar, spots: PerAsset) -> PerAsset:

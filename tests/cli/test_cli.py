@@ -158,7 +158,7 @@ def test_jobs_in_place_of_one_price(cli):
         ("--implied-vol 1 --tol 1", "--tol"),
         ("--chain-spots 90 --checkpoint run.json", "--checkpoint"),
         ("--greeks --implied-vol 1", "--greeks"),
-        ("--rights 2 --greeks", "swing"),
+        ("--rights 2 --implied-vol 1", "swing"),
         ("--min-rights 1", "--rights"),
     ],
 )

@@ -10,6 +10,7 @@ import pytest
 from reference import assert_mean
 
 import musejax as mj
+from musejax._market.correlation import Pairs
 
 MATRIX = np.array([[1, 0.6], [0.6, 1]])
 
@@ -109,8 +110,9 @@ def test_scores_differentiate_an_expectation(name):
             def smooth(x):
                 return jnp.sin(process.step(k, x, z).prod() ** (1 / x.size) / 15)
 
-            delta, gamma = process.score(k, x, z)
-            second = jnp.diag(jax.hessian(smooth)(x))
+            pairs = Pairs(x.size, is_whole=True)
+            delta, gamma = process.score(k, x, z, pairs)
+            second = jax.hessian(smooth)(x)[pairs.indices]
             return delta * smooth(x) - jax.grad(smooth)(x), gamma * smooth(x) - second
 
         return jax.vmap(gap)(noise)
@@ -119,7 +121,8 @@ def test_scores_differentiate_an_expectation(name):
     delta, gamma = gaps(process, spots, noise)
     for asset in range(spots.size):
         assert_mean(delta[:, asset], 0, cap=3e-4)
-        assert_mean(gamma[:, asset], 0, cap=5e-5)
+    for pair in gamma.T:
+        assert_mean(pair, 0, cap=5e-5)
 
 
 @pytest.mark.parametrize(
@@ -136,13 +139,12 @@ def test_scores_differentiate_an_expectation(name):
     ],
 )
 def test_missing_scores_have_a_reason(reason, model, payoff):
-    with pytest.raises(ValueError, match=f"no gamma.*{reason}"):
-        mj.greeks(mj.bermudan(model, payoff, [0, 1, 2]), 0, 10, which="gamma")
+    assert reason in mj.bermudan(model, payoff, [0, 1, 2])._no_score()
 
 
 @pytest.mark.parametrize("name", ["independent", "cash", "proportional", "merton"])
 def test_a_shifted_model_is_the_model_with_shifted_inputs(name):
-    shifted = MODELS[name](100.0, 0.2, 0.05)._shifted(0.05, 0.02)
+    shifted = MODELS[name](100.0, 0.2, 0.05)._shifted("vol", 0.05)._shifted("rate", 0.02)
     exact = MODELS[name](100.0, 0.25, 0.07)
     for a, b in zip(jax.tree.leaves(shifted), jax.tree.leaves(exact), strict=True):
         np.testing.assert_allclose(a, b, atol=1e-12)

@@ -13,14 +13,13 @@ import pytest
 import zoo
 from driver_jobs import precision, rewritten
 from reference import assert_agrees
-from released import FOLDER, GREEKS_DRAWS, PROGRAMS, greeks
+from released import FOLDER, GREEKS_DRAWS, PROGRAMS, book, greeks
 
 import musejax as mj
 from musejax._base import files
 
-CHECKPOINTS, RESULTS, GUIDES, GREEKS = (
-    sorted(FOLDER.glob(f"*/{kind}-*.json")) for kind in ("checkpoint", "result", "guide", "greeks")
-)
+KINDS = "checkpoint", "result", "guide", "greeks", "book"
+CHECKPOINTS, RESULTS, GUIDES, GREEKS, BOOKS = (sorted(FOLDER.glob(f"*/{x}-*.json")) for x in KINDS)
 MORE = 100_000
 
 
@@ -99,7 +98,9 @@ def later_release(monkeypatch):
 
 
 def test_each_format_has_a_file_of_its_current_version():
-    records = [json.loads(path.read_text()) for path in CHECKPOINTS + RESULTS + GUIDES + GREEKS]
+    records = [
+        json.loads(path.read_text()) for path in CHECKPOINTS + RESULTS + GUIDES + GREEKS + BOOKS
+    ]
     assert {(r["format"], r["version"]) for r in records} >= set(files.VERSIONS.items())
 
 
@@ -147,6 +148,14 @@ def test_a_checkpoint_of_greeks_gives_its_figures_then_extends(path, tmp_path, l
     assert_agrees(*longer.delta.value, *longer.delta.stderr, contracts.EXACT["put"].delta, cap=0.02)
     streams = [source["stream"] for source in stored_result(copy)["sources"]]
     assert streams[0] == then["sources"][0]["stream"] and streams[-1].startswith(mj.Guided().stream)
+
+
+@each(BOOKS)
+def test_a_books_checkpoint_gives_its_figures(path, tmp_path, later_release):
+    put, bond = (x["row"]["figures"] for x in json.loads(path.read_text())["content"]["trades"])
+    found = book(GREEKS_DRAWS, checkpoint=shutil.copy(path, tmp_path)).columns
+    assert [*found["value"]] == put[0]["value"] + bond[0]["value"]
+    assert [found["delta"][0], found["rho"][1]] == put[1]["value"] + bond[1]["value"]
 
 
 @each(RESULTS, runs=True)

@@ -137,8 +137,13 @@ GREEKS_DRAWS = 1000
 
 
 def greeks(n, **options):
-    """A user's call of `greeks`. Its checkpoint holds a guide and a control variate."""
+    """A user's call of `greeks`. Its checkpoint holds a guide."""
     return mj.greeks(_put(), 0, n, method=mj.MUSE(), **options)
+
+
+def book(n, **options):
+    trades = {"put": _put(), "bond": mj.bond(mj.HullWhite(0.04, 0.05, 0.01), 0.05, [1, 2, 3])}
+    return mj.book(trades, 0, n, which=["delta", "rho"], **options)
 
 
 def _write_new(path, text):
@@ -152,11 +157,12 @@ def main():
     if not sys.argv[1:]:
         rows = (json.dumps({k: v})[1:-1] for k, v in (names() | command_line()).items())
         _write_new(folder / "interface.json", "{\n" + ",\n".join(rows) + "\n}")
-    for name in sys.argv[1:] or [*PROGRAMS, "greeks"]:
-        if name == "greeks":
-            path = folder / f"greeks-{files.VERSIONS[files.GREEKS_CHECKPOINT]}.json"
-            if not path.exists():
-                greeks(GREEKS_DRAWS, checkpoint=path)
+    others = {"greeks": (greeks, files.GREEKS_CHECKPOINT), "book": (book, files.BOOK_CHECKPOINT)}
+    for name in sys.argv[1:] or [*PROGRAMS, *others]:
+        if name in others:
+            run, kind = others[name]
+            if not (path := folder / f"{name}-{files.VERSIONS[kind]}.json").exists():
+                run(GREEKS_DRAWS, checkpoint=path)
             continue
         program = PROGRAMS[name]
         if not list(folder.glob(f"checkpoint-*-{name}.json")):

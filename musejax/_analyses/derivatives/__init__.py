@@ -8,8 +8,9 @@ difference take its place where they exist and do better.
 |---|---|---|---|
 | `differences.py` | any input | by its step, and measured | 2 or 4 an input |
 | `weights.py` | the spots and today's date, where the first step has a score | none | 1 for all |
-| `paths.py` | first derivatives under a network or in `jax.grad` | by the rule's error | 1 for all |
+| `paths.py` | first derivatives under a network, or in `jax.grad` | by the rule | 1 for all |
 
-`task.py` picks each figure's route and hands the draws to the driver. `greeks` and `sensitivity`
-differ only in their inputs. `price` is traced and cannot try steps, so it has the two limits alone.
+`plan.py` picks each figure's route, `task.py` hands the draws to the driver, and `report.py` reads
+them. `greeks` and `sensitivity` differ only in their inputs. `price` is traced and cannot try
+steps, so it has the two limits alone.
 """

@@ -32,6 +32,7 @@ from musejax._base.checks import Array
 from musejax._base.compile import compiled
 from musejax._driver.task import immediate_reward
 from musejax._engine import faults
+from musejax._guides.family import Values
 from musejax._guides.grid.induction import fit_grid
 from musejax._guides.guide import Guide
 from musejax._methods.extrapolation import with_errors
@@ -233,7 +234,7 @@ class Points(NamedTuple):
 
 
 @functools.partial(compiled, light=True)
-def _combined(found: list[Any], weights: Array, terms: Array) -> tuple[jax.Array, ...]:
+def _combined(found: list[Any], weights: Array, terms: Array) -> tuple[Array, ...]:
     centre, *others = (with_errors(values, measures) for values, measures, _ in found)
     apart = jnp.stack([x - centre for x in others], axis=1)
     return weights @ apart, terms @ apart[0], jnp.stack([fault for *_, fault in found]).min()
@@ -270,7 +271,7 @@ def _between(centre: Guide, outer: list[Guide], shares: np.ndarray) -> Guide:
         )
 
     def one(own: Guide, *others: Guide) -> Guide:
-        numbers = jax.tree.map(mixed, *(x.values._replace(basis=None) for x in (own, *others)))
-        return own._replace(values=numbers._replace(basis=own.values.basis))
+        numbers = map(mixed, *(x.values[1:] for x in (own, *others)))
+        return own._replace(values=Values(own.values.basis, *numbers))
 
     return Guide.of_grids([*map(one, centre.by_grid, *(x.by_grid for x in outer))])

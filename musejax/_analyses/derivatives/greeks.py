@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,15 +11,16 @@ from musejax._analyses.derivatives.inputs import IN_SPOTS, Inputs, Trade
 from musejax._analyses.derivatives.payoff import payoff_greeks
 from musejax._analyses.derivatives.plan import Plan, Route
 from musejax._analyses.derivatives.report import Reading, Slope, of_reward, today
-from musejax._analyses.derivatives.result import NAMES, SCALARS, USUAL, Greek, Greeks
+from musejax._analyses.derivatives.request import tolerances, wanted
+from musejax._analyses.derivatives.result import SCALARS, Greek, Greeks
 from musejax._analyses.derivatives.task import SlopesTask
 from musejax._analyses.estimate import chosen_method
-from musejax._base import limits
 from musejax._base.bar import checked_progress
-from musejax._base.checks import Array, brief, positive
+from musejax._base.checks import Array, brief
 from musejax._base.files import GREEKS_CHECKPOINT
 from musejax._base.pytree import is_traced
 from musejax._base.settings import outside_any_mesh
+from musejax._contracts.contract import Contract
 from musejax._driver.checkpoint import Checkpoint
 from musejax._driver.devices import Devices, workers
 from musejax._driver.goal import Goal, Target
@@ -34,7 +35,6 @@ from musejax._methods.sample import check_job
 from musejax._result.result import Result
 from musejax._result.tally import Tally
 
-_MOST_CROSSED = 256  # assets
 _AS_IN_A_RESULT = ["stderr", "remaining_bias", "continuation", "immediate", "n", "seconds"]
 _AS_IN_A_RESULT += ["method", "bias", "caveat", "complete"]
 
@@ -123,7 +123,11 @@ def greeks(
     tols = tolerances(tol, names)
     # The least tolerance stands for all of them, until the task is made.
     goal = Goal.checked("greeks", n, min(tols.values(), default=None), max_seconds)
-    job = {"method": method, "devices": devices, "progress": checked_progress(progress)}
+    job: dict[str, Any] = {
+        "method": method,
+        "devices": devices,
+        "progress": checked_progress(progress),
+    }
     return run_greeks(inputs, names, missing, key, goal, tols, file, max_nodes, **job)
 
 
@@ -137,9 +141,9 @@ def run_greeks(
     file: Checkpoint | None = None,
     max_nodes: float = MAX_NODES,
     *,
-    method: Any = None,
-    devices: Any = None,
-    progress: Any = False,
+    method: Method | None = None,
+    devices: Devices = None,
+    progress: bool | None = False,
 ) -> Greeks:
     """`greeks` on checked arguments."""
     trade, words, team = inputs.trade, np.asarray(key_words(key)), Team(alone=True)
@@ -160,41 +164,6 @@ def run_greeks(
         immediate = immediate_reward(task.problem)
         goal = goal._replace(others=functools.partial(_targets, task, immediate, tols))
     return run_task(task, words, goal, file, team, progress, max_nodes)
-
-
-def checked_names(which: str | Collection[str]) -> list[str]:
-    names = [which] if isinstance(which, str) else which
-    is_listed = isinstance(names, list | tuple | set | frozenset)
-    if not (is_listed and names and all(isinstance(x, str) and x in NAMES for x in names)):
-        raise ValueError(f"which is {brief(which)}: pass one or more of {list(NAMES)}")
-    return [name for name in NAMES if name in names]
-
-
-def wanted(inputs: Inputs, which: str | Collection[str] | None) -> tuple[list[str], dict[str, str]]:
-    """Of the Greeks asked for, those that will be found, and for the others why not."""
-    names = list(USUAL) if which is None else checked_names(which)
-    if "cross_gamma" in names:
-        limits.at_most("cross_gamma", inputs.assets, _MOST_CROSSED, "assets", "ask for gamma")
-    missing = {name: reason for name in names if (reason := inputs.lacks(name))}
-    if missing and which is not None:
-        first = next(iter(missing))
-        others = [name for name in USUAL if not inputs.lacks(name)]
-        raise ValueError(
-            f"option has no {first}, as {missing[first]}: pass which={others}, or use mj.sensitivity"
-        )
-    for name in names if which is None and inputs.trade.horizon else ():
-        if name not in missing and inputs.is_too_dear(name):
-            missing[name] = "each asset would take four more runs: name it in which to have it"
-    return [name for name in names if name not in missing], missing
-
-
-def tolerances(tol: object, names: list[str]) -> dict[str, float]:
-    """The standard errors to reach, by name. A lone number is the value's."""
-    if not isinstance(tol, Mapping):
-        return {"value": number} if (number := positive("tol", tol)) else {}
-    if not tol or not all(name in ("value", *names) and tol[name] is not None for name in tol):
-        raise ValueError(f"tol is {brief(tol)}: pass numbers for some of {['value', *names]}")
-    return {name: positive(f"tol[{name!r}]", number) or 0 for name, number in tol.items()}
 
 
 def _targets(
@@ -234,11 +203,12 @@ def _report(
     reading = None if exercised else Reading(task, result, plan)
     for name in task.figures:
         slopes = reading.slopes(name) if reading else _of_exercise(inputs, task, name)
-        numbers = [_shaped(name, len(assets), x) for x in np.array([x[:3] for x in slopes]).T]
-        fields[name] = Greek(*numbers[:2], reading and reading.label(name), numbers[2])
+        columns = np.array([slope[:3] for slope in slopes]).T
+        found, stderr, bias = (_shaped(name, len(assets), x) for x in columns)
+        fields[name] = Greek(found, stderr, reading.label(name) if reading else None, bias)
         places = _shaped(name, len(assets), np.arange(len(slopes)))
         warnings += _doubts(name, slopes, np.asarray(places), assets)
-        if fields["complete"] and np.max(numbers[1]) > tols.get(name, np.inf):
+        if fields["complete"] and np.max(stderr) > tols.get(name, np.inf):
             fields["complete"] = False
             warnings.append(
                 f"rounding keeps {name} from its tol: raise that, or set JAX_ENABLE_X64=1"
@@ -256,7 +226,7 @@ def _report(
 def _of_exercise(inputs: Inputs, task: SlopesTask, name: str) -> list[Slope]:
     clauses, figure = inputs.trade._terms.clauses, task.wanted[name]
     if name in IN_SPOTS and not clauses.reads_path:
-        return payoff_greeks(task.stated[0], name)
+        return payoff_greeks(cast(Contract, inputs.trade), name)
     if name in IN_SPOTS or clauses.reads_model:
         return [*map(of_reward, figure.entries())]
     return [Slope(0.0, 0.0, 0.0)] * figure.size

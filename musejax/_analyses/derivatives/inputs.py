@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax.flatten_util import ravel_pytree
 
 from musejax._analyses.derivatives.paths import has_scores, may_jump
 from musejax._analyses.derivatives.plan import Figure, Route, Term
+from musejax._analyses.derivatives.state import MovableState
 from musejax._analyses.derivatives.stencil import Input
 from musejax._base.compile import compiled
 from musejax._base.functions import has_functions
 from musejax._base.pytree import PyTree, State
 from musejax._contracts.american import American
+from musejax._contracts.bermudan import Bermudan
 from musejax._contracts.clauses import rules_of
 from musejax._contracts.contract import Contract
 from musejax._contracts.padding import in_common_form
@@ -39,7 +40,6 @@ _FEW = 8  # assets, for which differences are affordable
 _PATHS = 256  # that show how far the spots spread
 _USUAL_RATE = 0.05
 _ZERO_RATE = 1e-5  # Rounding would hide a step that stays on a smaller rate's side of zero.
-_TURNS = 32  # of the search for a state with given spots
 
 
 class Inputs:
@@ -49,23 +49,20 @@ class Inputs:
         self.trade = trade
         self._terms = trade._terms
         self._model = trade.model
-        self._plain = trade._rebuilt(self._terms)
+        self._has_met_barrier = isinstance(trade, Bermudan) and trade._has_met_barrier
         self._contract = trade if isinstance(trade, Contract) else Contract(self._terms)
         self.assets = self._contract._assets
-        self._is_given = bool(trade.start) or not all(
-            map(np.array_equal, *map(jax.tree.leaves, (trade.init, self._plain.init)))
-        )
+        # Whether `given` has set its first state, which then does not follow the model.
+        states = map(jax.tree.leaves, (trade.init, trade._rebuilt(self._terms).init))
+        self._is_given = bool(trade.start) or not all(map(np.array_equal, *states))
 
     def lacks(self, name: str) -> str | None:
         """Why the trade has no such Greek, or None if it has."""
         reason = self._model._lacks(_FIELDS[name]) if name in _FIELDS else None
-        if (
-            name == "vega"
-            and self._is_own
-            and np.size(getattr(self._model, "vol", 0)) != self.assets
-        ):
+        vols = np.size(getattr(self._model, "vol", 0))
+        if name == "vega" and self._is_own and vols != self.assets:
             return reason or "the model's field vol is not one number for each asset"
-        if name in IN_SPOTS and not (reason or self._has_field or self._may_move_state):
+        if name in IN_SPOTS and not (reason or self._has_field or self._state.moves_each_spot):
             return "the model's state cannot move each spot alone"
         return reason
 
@@ -91,7 +88,7 @@ class Inputs:
 
     def _entries(self, name: str) -> list[list[Term]]:
         if name == "cross_gamma":
-            return [*map(self._cross, *np.triu_indices(self.assets))]
+            return [self._cross(i, j) for i in range(self.assets) for j in range(i, self.assets)]
         if name == "gamma":
             return [self._cross(i, i) for i in range(self.assets)]
         made: dict[str, Callable[[], list[Input]]]
@@ -128,6 +125,8 @@ class Inputs:
 
     @functools.cached_property
     def _last(self) -> np.ndarray:
+        if not self.trade.horizon:
+            return self._today[:, None]
         return np.asarray(_last_spots(in_common_form(current(self._contract, None)[0])._parts[0]))
 
     @functools.cached_property
@@ -136,7 +135,7 @@ class Inputs:
 
     @functools.cached_property
     def _curving(self) -> np.ndarray:
-        """1 over each spot that stays positive, and else 0. Values are smoother in its logarithm."""
+        """1 over each spot that stays positive, and else 0. Values are smoother in its log."""
         is_positive = (self._last.min(axis=1) > 0) & (self._today > 0)
         return is_positive / np.where(is_positive, self._today, 1)
 
@@ -210,9 +209,7 @@ class Inputs:
         moved = self.trade._rebuilt(self._terms._replace(**terms))
         if self._is_given:
             return moved._replace(init=self.trade.init, start=self.trade.start)
-        if getattr(moved, "_has_met_barrier", None) != getattr(
-            self._plain, "_has_met_barrier", None
-        ):
+        if isinstance(moved, Bermudan) and moved._has_met_barrier != self._has_met_barrier:
             raise ValueError("spot would pass the barrier")
         return moved
 
@@ -230,7 +227,7 @@ class Inputs:
         if self._has_field:
             shape = np.shape(vars(self._model)["spot"])
             return self._with(model=self._model._shifted("spot", by.reshape(shape)))
-        init = self._state_with_spots(by)
+        init = self._state.with_spots(self._today + by)
         if self._is_given:
             return self.trade._replace(init=init)
         return self._with(market=self._market(init))
@@ -246,33 +243,8 @@ class Inputs:
         return rules.process.spots(max(moment - rules.today_is_stage, 0), self._market(x))
 
     @functools.cached_property
-    def _state_search(self) -> tuple[np.ndarray, Callable[[Any], State], np.ndarray]:
-        """The first state's real numbers, the state that such numbers make, and its spots' slopes."""
-        structure: Any
-        leaves, structure = jax.tree.flatten(self.trade.init)
-        flat, unravel = ravel_pytree({i: x for i, x in enumerate(leaves) if x.dtype.kind == "f"})
-
-        def state(flat: Any) -> State:
-            return structure.unflatten([*(dict(enumerate(leaves)) | unravel(flat)).values()])
-
-        slopes = jax.jacfwd(lambda flat: self._spots_in(state(flat)))(flat)
-        return np.asarray(flat), state, np.asarray(slopes, float)
-
-    @property
-    def _may_move_state(self) -> bool:
-        slopes = self._state_search[-1]
-        return bool(slopes.size) and np.linalg.matrix_rank(slopes, rtol=1e-5) == self.assets
-
-    def _state_with_spots(self, by: np.ndarray) -> State:
-        """The nearest to the first state whose spots are so much higher."""
-        flat, state, slopes = self._state_search
-        wanted, inverse = self._today + by, np.linalg.pinv(slopes)
-        for _ in range(_TURNS):
-            missing = wanted - np.asarray(self._spots_in(state(flat)))
-            if (np.abs(missing) <= 8 * np.spacing(np.abs(wanted).astype(flat.dtype))).all():
-                return jax.device_get(state(flat))
-            flat = (flat + inverse @ missing).astype(flat.dtype)
-        raise ValueError("the model has no state with such spots")
+    def _state(self) -> MovableState:
+        return MovableState(self.trade.init, self._spots_in)
 
 
 @functools.partial(compiled, light=True)
@@ -280,7 +252,7 @@ def _last_spots(option: Problem) -> jax.Array:
     """(assets, paths), of paths that never stop."""
     batch, rules = Batch(option), rules_of(option)
 
-    def spots(k: jax.Array, x: State) -> jax.Array:
+    def spots(k: jax.Array, x: State) -> Any:
         return rules.date(rules._moment(k), rules.market(x)).spots
 
     def arrive(k: jax.Array, x: State, *_: PyTree) -> PyTree:

@@ -118,7 +118,7 @@ def lanes_for(problem: Problem, paths: int) -> int:
 def gradient(
     problem: Problem, guide: Guide | None, reach: Reach, key: Array, lanes: int, tiles: Number
 ) -> tuple[list[jax.Array], jax.Array]:
-    """That of the rule's value in each leaf that moves, over so many tiles of paths. And a fault."""
+    """That of the rule's value in each leaf that moves, over tiles of paths. And a fault."""
     structure: Any
     leaves, structure = jax.tree.flatten(problem)
 
@@ -172,7 +172,8 @@ class Following(Record):
         if reach is None:
             return None
         still = {
-            i: scipy.sparse.coo_array((1, np.size(leaves[i]))) for i in np.flatnonzero(reach.moved)
+            i: scipy.sparse.coo_array((1, np.size(leaves[i])))
+            for i in np.flatnonzero(reach.moved).tolist()
         }
 
         def matrix(part: int) -> tuple[Array, Array, Array]:

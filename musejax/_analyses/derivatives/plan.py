@@ -147,10 +147,9 @@ class Planner:
         return waiting.mean + SURE * (waiting.stderr - found.rounding) < immediate
 
     def _needs_drifts(self, trials: Trials) -> bool:
-        """They were tuned to the value and add to a slope's noise, so only if draws fail without."""
-        if not (
-            isinstance(self._method, Guided) and self._guide and self._guide.mixture.any_drifts
-        ):
+        """Only if the draws fail without them, as they add to a slope's noise."""
+        guide = self._guide if isinstance(self._method, Guided) else None
+        if guide is None or not guide.mixture.any_drifts:
             return False
         if any(x.is_dear for x in self._wanted.values()):
             require_undrifted_reach(self._task.problem, trials.run)

@@ -117,9 +117,9 @@ def _routes(problem: Problem, method: Method, moved: Any) -> tuple[bool, Reach]:
     reach = Reach.of(problem, moved, has_scores(problem))
     if reach is None:
         raise TypeError(
-            "the reward jumps as this number moves, or passes a comparison or a rounding, and paths "
-            "cannot show a jump: use mj.sensitivity, or if the reward is continuous, write it with "
-            "maximum and abs or pass the compared number through jax.lax.stop_gradient"
+            "the reward jumps as this number moves, or passes a comparison or a rounding, and "
+            "paths cannot show a jump: use mj.sensitivity, or if the reward is continuous, write "
+            "it with maximum and abs or pass the compared number through jax.lax.stop_gradient"
         )
     if any(reach.moved) and not problem._horizon.is_finite:
         raise TypeError("problem has no last stage, which a derivative needs: pass a horizon")

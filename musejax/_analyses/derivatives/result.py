@@ -127,6 +127,7 @@ class Greeks:
         if not greeks:
             return []
         shown = range(min(len(self.assets), _MOST_SHOWN))
+        columns: list[tuple[str, Greek, tuple[int, ...]]]
         columns = [(name, greek, ()) for name, greek in greeks.items() if name in USUAL]
         if self.cross_gamma:
             columns += [(f"cross_gamma {self.assets[j]}", self.cross_gamma, (j,)) for j in shown]

@@ -80,9 +80,10 @@ def sensitivity(
     """The slopes of the value of `make(at)` in each number of `at`, through jumps in a payoff too.
 
     Each is a difference of unbiased values at four points on the same random numbers. It is
-    **biased** by the fourth power of its step, and the result says about how much. Each number costs
-    four times the draws of `estimate`. If `make` raises a `ValueError` on one side, as for a chance
-    of 1, the difference takes the other. It also keeps out of an American option's exercise region.
+    **biased** by the fourth power of its step, and the result says about how much. Each number
+    takes four times the draws of `estimate`. If `make` raises a `ValueError` on one side, as for a
+    chance of 1, the difference takes the other. It keeps out of an American option's exercise
+    region in the same way.
 
     Args:
         make: gives any problem, from a pytree like `at`. It gets plain numbers, NumPy arrays, and

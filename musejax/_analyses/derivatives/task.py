@@ -39,7 +39,7 @@ from musejax._result.tally import Digest, Tally
 class SlopesTask(ValueTask):
     """Its `report` makes what the caller gets from the task, a result and the plan."""
 
-    has_bracket = False  # type: ignore[assignment]
+    has_bracket = False
     keeping = "keep what greeks returns"
 
     def __init__(
@@ -142,7 +142,9 @@ def _draw(
 ) -> tuple[Digest, Summary | None]:
     """The value's draws are the `centre`'s, or else those of the first route that makes any."""
     blocks = [drawn(*centre, key, n, count)] if centre else []
-    rows, terms, faults = [], [], []
+    rows = []
+    terms: list[jax.Array] = []
+    faults: list[jax.Array] = []
     if points:
         block, entries, *terms = points.draws(key, n, count)
         blocks.append(block)

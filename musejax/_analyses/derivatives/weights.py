@@ -11,6 +11,7 @@ exact. The even draws fit the g of the odd ones and the reverse, so the mean is 
 import functools
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +74,7 @@ class Weighing(Record):
         return extrapolated(plan, blocks, count, some), _extrapolated(plan, rows, count, some)
 
     def _weighed(
-        self, case: tuple[Problem, Method, Array], block: Block, audited: Block | None, key: Array
+        self, case: tuple[Problem, Method, Any], block: Block, audited: Block | None, key: Array
     ) -> tuple[Block, jax.Array]:
         problem, method, count = case
         lanes = method.lanes(problem, block.values.size) if isinstance(method, Guided) else None
@@ -111,7 +112,7 @@ def _weighed(
 ) -> tuple[jax.Array, jax.Array | None, jax.Array]:
     """A level with no audits of its own takes those of the one that has them."""
     values, rule, audited = draws
-    whole = values if audited is None else rule + (audited[0] - audited[1])
+    whole = values if audited is None or rule is None else rule + (audited[0] - audited[1])
 
     def weights(z: jax.Array) -> jax.Array:
         rules, k = rules_of(problem), problem.start + 1

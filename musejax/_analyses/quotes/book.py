@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from musejax._analyses.derivatives.greeks import checked_names, run_greeks, tolerances
+from musejax._analyses.derivatives.greeks import run_greeks
 from musejax._analyses.derivatives.inputs import Inputs, Trade
+from musejax._analyses.derivatives.request import checked_names, tolerances
 from musejax._analyses.estimate import ValueTask
 from musejax._analyses.quotes.book_file import BookFile, Figure, Row
 from musejax._analyses.quotes.table import Table, side_by_side
@@ -56,7 +57,7 @@ def book(
 
     Trades on one asset or rate share their compiled programs, if they are of one kind and under one
     kind of model. Several are priced at once. Each has random numbers of its own, which depend on
-    the key and its name alone. So errors add in squares, and the order of the trades is of no account.
+    the key and its name alone. So errors add in squares, and the trades' order changes nothing.
 
     A trade that cannot be built or priced has NaN in its row and the reason in `errors`, and the
     others are still priced. A Greek that a trade lacks, as a swaption lacks delta, is NaN too.
@@ -67,7 +68,8 @@ def book(
         key: as for `estimate`.
         n: the draws of each trade.
         tol: the standard error of each value, or several by name as for `greeks`. Each may be one
-            number, or a sequence or Series with one for each trade. A trade takes 4,096 draws or more.
+            number, or a sequence or Series with one for each trade.
+            It ends no run before 4,096 draws.
         max_seconds: for the whole book. Each trade takes an equal share of the time that is left
             when it starts, and has a warning if it ends short of `n` or `tol`.
         which: the Greeks, as for `greeks`. By default there are none.
@@ -123,8 +125,8 @@ def book(
 
     with file or contextlib.nullcontext():
         wanted = [i for i in problems if i not in errors]
-        for i in wanted if file else ():
-            if found := file.kept(names[i], goal.n, tols[i]):
+        for i in wanted:
+            if file and (found := file.kept(names[i], goal.n, tols[i])):
                 rows[i] = found
         try:
             left = [i for i in wanted if i not in rows]
@@ -226,18 +228,7 @@ def _row(
         task = _RowTask(problem, method, workers(devices))
         goal = goal._replace(tol=tols.get("value"))
         found = run_task(task, key, goal, None, Team(alone=True), False, MAX_NODES)
-    figures = [
-        Figure(
-            "value",
-            (),
-            *(np.array([x or 0.0]) for x in (found.value, found.stderr, found.remaining_bias)),
-            found.bias,
-        )
-    ]
-    for name in names:
-        greek = getattr(found, name)
-        numbers = map(np.ravel, (greek.value, greek.stderr, greek.remaining_bias))
-        figures.append(Figure(name, np.shape(greek.value), *numbers, greek.bias))
+    figures = [Figure.of("value", found), *(Figure.of(x, getattr(found, x)) for x in names)]
     lacking = [f"there is no {name}, as {reason}" for name, reason in reasons.items() if reason]
     asked = tuple(tols.items())
     return Row(
@@ -246,7 +237,7 @@ def _row(
 
 
 class _RowTask(ValueTask):
-    has_bracket = False  # type: ignore[assignment]
+    has_bracket = False
 
 
 def _table(

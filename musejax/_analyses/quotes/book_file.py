@@ -9,7 +9,7 @@ Beside `format`, `version` and the checksum `sha256`, the file has a `content` w
 
 import time
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,13 @@ class Figure(NamedTuple):
     stderr: np.ndarray
     remaining_bias: np.ndarray
     bias: str | None
+
+    @classmethod
+    def of(cls, name: str, found: Any) -> "Figure":
+        """From a result or a Greek."""
+        bias = 0.0 if found.remaining_bias is None else found.remaining_bias
+        value, stderr, bias = (np.ravel(x) for x in (found.value, found.stderr, bias))
+        return cls(name, np.shape(found.value), value, stderr, bias, found.bias)
 
 
 class Row(NamedTuple):

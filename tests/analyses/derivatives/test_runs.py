@@ -63,7 +63,7 @@ def test_a_checkpoint_resumes_and_extends_without_a_new_fit(which, path, monkeyp
 
 def test_ctrl_c_keeps_the_finished_work_and_the_same_call_goes_on(path, monkeypatch):
     def show(self, drawn):
-        if drawn.n and hasattr(drawn, "rows"):  # The pilot keeps no tally.
+        if drawn.n:
             signal.raise_signal(signal.SIGINT)
 
     before = signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,7 +1,5 @@
 """`price` under JAX's transformations. An error bar comes from sixteen keys."""
 
-import warnings
-
 import contracts
 import jax
 import jax.numpy as jnp
@@ -123,8 +121,8 @@ def _traced(build, at, method=PLAIN, order=jax.grad):
     jax.eval_shape(order(lambda x: mj.price(build(x), 0, 100, method=method)), at)
 
 
-def test_what_has_no_sound_derivative_is_warned_of_or_refused():
-    with pytest.warns(mj.MuseWarning, match="biased if the reward jumps"):
+def test_what_has_no_sound_derivative_is_refused():
+    with pytest.raises(TypeError, match="reward jumps.*mj.sensitivity"):
         _traced(lambda strike: digital(strike=strike), 100.0)
     with pytest.raises(TypeError, match="reward jumps"):
         _traced(
@@ -136,11 +134,33 @@ def test_what_has_no_sound_derivative_is_warned_of_or_refused():
         _traced(lambda k: put(strike=k, dates=[1]), 100.0, order=jax.hessian)
 
 
-def _is_warned_of_jumps(build, at):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+def _is_refused(build, at):
+    try:
         _traced(build, at)
-    return any("biased if the reward jumps" in str(each.message) for each in caught)
+    except TypeError as error:
+        assert "reward jumps" in str(error)
+        return True
+    return False
+
+
+def test_a_digital_with_no_model_is_refused_and_not_given_zero():
+    def own(vol):
+        def step(k, x, z):
+            return x * jnp.exp(0.05 - vol**2 / 2 + vol * z)
+
+        return mj.Problem(100.0, step, lambda k, x: 95 * (x < 100), 1, noise=mj.Normal())
+
+    assert _is_refused(own, 0.2)
+
+
+@slow
+def test_a_term_sheets_jump_is_seen():
+    def sheet(spot, vol, rate):
+        return mj.contract(mj.GBM(spot, vol, rate), [1], pays=lambda t, s, m: 100 * (s[0] < 100))
+
+    found = gradients(sheet, [100, 0.2, 0.05], PLAIN)
+    for slopes, truth, cap in zip(found, [-1.8762, 65.67, -229.48], [0.003, 1, 1], strict=True):
+        assert_mean(slopes, truth, cap=cap)
 
 
 def _kinks(s):
@@ -165,7 +185,7 @@ def test_jumps_are_read_off_the_code(payoff, jumps):
     def scaled(scale):
         return mj.bermudan(mj.GBM([1, 2], 0.2), lambda s: payoff(scale * s), [1])
 
-    assert _is_warned_of_jumps(scaled, 1.0) == jumps
+    assert _is_refused(scaled, 1.0) == jumps
 
 
 def test_hestons_scheme_has_no_jump():
@@ -173,4 +193,4 @@ def test_hestons_scheme_has_no_jump():
         model = mj.Heston(100, v0=level, kappa=1.5 + level, theta=level, xi=0.5 + level, rho=-level)
         return mj.bermudan(model, mj.Put(100), [1])
 
-    assert not _is_warned_of_jumps(option, 0.04)
+    assert not _is_refused(option, 0.04)

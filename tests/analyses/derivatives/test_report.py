@@ -77,6 +77,18 @@ def test_expiry_today_needs_no_weights_and_the_summary_is_escaped():
     assert "&lt;b&gt;A&amp;B" in page and "<b>" not in page and "<i>" not in page
 
 
+def test_expiry_today_has_the_payoffs_cross_gammas():
+    option = mj.bermudan(mj.GBM([2, 3], 0.2), lambda s: s[0] ** 2 * s[1], [0])
+    found = mj.greeks(option, 0, 10, which="cross_gamma")
+    np.testing.assert_allclose(found.cross_gamma.value, [[6, 4], [4, 0]])
+    assert "cross_gamma 1" in str(found)
+
+
+def test_a_path_payoff_that_expires_today_counts_todays_spot():
+    option = mj.bermudan(mj.GBM(110, 0.2), mj.AsianCall(90), [0], past=[100, 90, 100])
+    assert mj.greeks(option, 0, 10).delta.value == pytest.approx(1 / 4, rel=1e-4)
+
+
 def test_a_kink_at_todays_spots_is_reported():
     option = mj.bermudan(mj.GBM([90, 90], 0.2), mj.MaxPut(100), [0])
     assert "kink" in mj.greeks(option, 0, 10).warnings[0]
@@ -91,6 +103,10 @@ class Own(mj.Model):
 
     def discount(self, t):
         return 1.0
+
+
+def max_of(t, x):
+    return jnp.maximum(t, x)
 
 
 def option_on(model, payoff=jnp.sum):
@@ -118,10 +134,10 @@ def option_on(model, payoff=jnp.sum):
         ({"method": "guided"}, "method is 'guided'"),
         ({"method": mj.baselines.LongstaffSchwartz()}, "method is LongstaffSchwartz"),
         ({"option": contracts.weekly_put(), "method": mj.MUSE(r=0.6)}, "use mj.Guided"),
-        ({"option": option_on(mj.GBM(1, 0)), "which": "delta"}, r"vol is zero.*'vega', 'rho'"),
-        ({"option": option_on(mj.GBM([1, 1], 0.2, corr=1)), "which": "gamma"}, "corr is singular"),
-        ({"option": option_on(mj.GBM(1, 0.2), mj.AsianPut(1)), "which": "delta"}, "past="),
-        ({"option": option_on(Own())}, "no delta.*differences of mj.estimate"),
+        ({"option": option_on(Own()), "which": "vega"}, r"no field named vol.*'gamma', 'theta'"),
+        ({"option": option_on(mj.HullWhite(0, 0, 0.01)), "which": "delta"}, "has no spot"),
+        ({"option": option_on(mj.SDE(1, max_of, max_of)), "which": "rho"}, "mj.sensitivity"),
+        ({"option": option_on(mj.GBM([1] * 300, 0.2)), "which": "cross_gamma"}, "300 assets"),
     ],
 )
 def test_bad_input_gets_one_line(changes, message):

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import references
-import sensitivities
 import zoo
 from finance_reference import (
     TODAY,
@@ -65,13 +64,18 @@ def test_the_tests_quadrature_gives_the_reference_values():
     np.testing.assert_allclose(found, (exact.value, exact.delta, exact.gamma), atol=2e-4)
 
 
-@pytest.mark.parametrize(
-    ("spot", "strike", "rate", "dates", "method"),
-    [(36, 40, 0.06, WEEKS, GUIDED), (100, 100, 0.05, [1, 2, 3], PLAIN)],
-)
 @slow
-def test_vega_and_rho_are_near_the_optimal_rules_and_labelled(spot, strike, rate, dates, method):
-    found = mj.greeks(contracts.put(spot, strike, rate, dates=dates), 1, 50_000, method=method)
+def test_controls_that_move_with_the_vol_make_vega_quiet():
+    found = mj.greeks(contracts.put(dates=WEEKS), 0, 100_000)
+    assert_greek(found.vega, 37.477, cap=0.01, slack=0.001)
+    assert_greek(found.rho, -30.424, cap=0.025, slack=0.001)
+    assert "difference" in found.vega.bias and found.vega.remaining_bias < 0.005
+
+
+@slow
+def test_plain_muses_vega_and_rho_are_near_the_optimal_rules_and_labelled():
+    spot, strike, rate, dates = 100, 100, 0.05, [1, 2, 3]
+    found = mj.greeks(contracts.put(spot, strike, rate, dates=dates), 1, 50_000, method=PLAIN)
     vega = slope(lambda vol: quadrature(spot, strike, rate, vol, dates), 0.2, 0.002)
     rho = slope(lambda rate: quadrature(spot, strike, rate, 0.2, dates), rate, 0.001)
     assert_greek(found.vega, vega, cap=0.01 * vega, slack=0.01 * vega)
@@ -95,6 +99,8 @@ def geometric_case(spot, vol, corr, dates):
     exact = {
         "delta": first * share,
         "gamma": second * share**2 + first * share * (1 / d - 1) / spot,
+        "cross_gamma": (second + first / level) * np.outer(share, share)
+        - np.diag(first * share / spot),
         "vega": [slope(lambda h, e=e: price(vol=vol + h * e), 0, 0.002) for e in np.eye(d)[:3]],
         "rho": slope(lambda rate: price(rate=rate), 0.05, 0.001),
     }
@@ -108,7 +114,9 @@ MATRIX = np.array([[1, 0.6, -0.3], [0.6, 1, 0.1], [-0.3, 0.1, 1]])
 @slow
 def test_correlated_assets_each_get_their_own():
     option, exact = geometric_case(SPOT, VOL, MATRIX, [1, 2, 3])
-    found = mj.greeks(option, 0, 400_000, method=NETWORK)
+    found = mj.greeks(option, 0, 400_000, method=NETWORK, which=list(exact))
+    assert_greek(found.cross_gamma, exact["cross_gamma"], cap=5e-5)
+    assert found.cross_gamma.bias is None and found.cross_gamma.value.shape == (3, 3)
     assert_greek(found.delta, exact["delta"], cap=4e-4)
     assert_greek(found.gamma, exact["gamma"], cap=5e-5)
     assert_greek(found.vega, exact["vega"], cap=0.1, slack=0.2)
@@ -254,13 +262,13 @@ def test_heston_against_his_formula():
 
 
 @slow
-def test_fractional_brownian_motion_has_all_but_gamma():
+def test_fractional_brownian_motion_moves_all_its_forecasts():
     option = mj.bermudan(mj.FractionalBrownian(0, 3, hurst=0.2), mj.Call(0), [2])
     found = mj.greeks(option, 0, 200_000, method=PLAIN)
     assert_greek(found.delta, 0.5, cap=0.002)
     assert_greek(found.vega, 2**0.2 * norm.pdf(0), cap=0.002)
     assert_greek(found.theta, -0.6 * 2**-0.8 * norm.pdf(0), cap=0.001)
-    assert found.gamma is None and "no gamma" in found.warnings[0]
+    assert_greek(found.gamma, norm.pdf(0) / 3 / 2**0.2, cap=0.002)
 
 
 @slow
@@ -281,9 +289,8 @@ def test_vega_and_rho_through_a_barrier():
     name = "up-and-out put"
     contract = zoo.ZOO[name]
     found = mj.greeks(contract.option(), 0, 500_000, which=["vega", "rho"])
-    directions = sensitivities.directions(name)
-    for greek, direction in zip((found.vega, found.rho), directions, strict=True):
-        truth = sensitivities.slope(contract.truth, direction)
+    for greek, direction in (found.vega, np.array([1, 0])), (found.rho, np.array([0, 1])):
+        truth = slope(lambda by, direction=direction: contract.truth(by * direction), 0, 1e-4)
         assert_greek(greek, truth, cap=0.02 * abs(truth))
 
 
@@ -296,6 +303,13 @@ def test_rho_where_stopping_nearly_ties():
 
 
 @slow
+@pytest.mark.parametrize(("payoff", "sign"), [(mj.Put(100), -1), (mj.Call(100), 1)])
+def test_rho_at_a_rate_of_zero_is_that_of_the_side_with_no_early_exercise(payoff, sign):
+    found = mj.greeks(mj.bermudan(mj.GBM(100, 0.2), payoff, WEEKS), 0, 50_000, which="rho")
+    assert_greek(found.rho, sign * 100 * norm.cdf(-sign * 0.1), cap=0.1)
+
+
+@slow
 def test_theta_with_early_exercise():
     theta = -slope(lambda h: quadrature(36, 40, 0.06, 0.2, WEEKS + h), 0, 0.001)
     found = mj.greeks(contracts.weekly_put(), 0, 20_000, method=GUIDED)
@@ -304,10 +318,10 @@ def test_theta_with_early_exercise():
 
 
 @slow
-def test_zero_vol_has_a_rho_and_no_delta():
+def test_zero_vol_has_the_forwards_greeks():
     option = mj.bermudan(mj.GBM(90, 0, 0.05), mj.Put(100), [1])
     found = mj.greeks(option, 0, 10_000, method=PLAIN)
-    assert found.delta is None and "vol is zero" in found.warnings[-1]
+    assert found.delta.value == pytest.approx(-1, rel=1e-3)
     assert found.rho.value == pytest.approx(-100 * np.exp(-0.05), rel=1e-5)
     assert "kink" in found.vega.bias and "kink" in found.rho.bias
 
@@ -339,15 +353,30 @@ def test_error_bars_cover_over_many_keys():
 
 
 @slow
-def test_an_american_puts_gamma_and_theta_are_good_to_two_percent():
-    spot = 36.0
+@pytest.mark.parametrize(
+    ("spot", "vol", "rate", "years", "exact"),
+    [
+        (81.1, 0.2, 0.05, 1, {"gamma": 0.03803, "theta": -0.038}),
+        (49, 0.4, 0.06, 5, {"delta": -0.98527, "gamma": 0.0311}),
+    ],
+)
+def test_american_greeks_hold_beside_the_exercise_boundary(spot, vol, rate, years, exact):
+    """The references are differences of QuantLib's fixed-point engine, to the digits shown."""
+    option = mj.american(mj.GBM(spot, vol, rate), mj.Put(100), years)
+    found = mj.greeks(option, 0, 20_000, which=list(exact))
+    assert not found.exercised and found.value > 100 - spot
+    for name, truth in exact.items():
+        greek, cap = getattr(found, name), {"delta": 1e-3, "gamma": 6e-4, "theta": 5e-3}[name]
+        slack = greek.remaining_bias + cap / 10
+        assert (
+            abs(greek.value - truth) < 4 * greek.stderr + slack and max(slack, greek.stderr) < cap
+        )
 
-    def value(spot, days=365):
-        return references.american("Put", spot, 40, 0.06, 0, 0.2, days)
 
-    option = mj.american(mj.GBM(spot, 0.2, 0.06), mj.Put(40), 1, steps=64)
-    found = mj.greeks(option, 0, 200_000, which=["gamma", "theta"])
-    gamma = (value(spot - 0.1) - 2 * value(spot) + value(spot + 0.1)) / 0.01
-    theta = (value(spot, 364) - value(spot, 366)) * 365 / 2
-    assert_agrees(*found.gamma.value, *found.gamma.stderr, gamma, cap=0.01 * gamma)
-    assert_agrees(found.theta.value, found.theta.stderr, theta, cap=0.02 * abs(theta))
+@slow
+@pytest.mark.parametrize("spot", [60, 80.7])
+def test_an_american_put_is_exercised_up_to_its_boundary(spot):
+    assert references.american("Put", spot, 100, 0.05, 0, 0.2, 365) == pytest.approx(100 - spot)
+    found = mj.greeks(mj.american(mj.GBM(spot, 0.2, 0.05), mj.Put(100), 1), 0, 20_000)
+    assert found.exercised and found.value == 100 - spot and not found.warnings
+    assert (found.delta.value, found.gamma.value, found.theta.value) == (-1, 0, 0)

@@ -1,8 +1,10 @@
 """Slopes of any problem's value, against differences of independent references."""
 
+import diffusions
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from finance_reference import slope
 from reference import assert_agrees
 from scipy import stats
 
@@ -68,6 +70,45 @@ def test_an_input_at_the_edge_of_its_range_moves_one_way():
 
     assert mj.sensitivity(make, 1.0, 0, 4096).value == pytest.approx(0, abs=1e-3)
     assert mj.sensitivity(make, 0.5, 0, 4096).value == pytest.approx(0.75, rel=1e-3)
+
+
+@slow
+def test_a_kink_in_the_value_is_named_and_its_bias_spans_both_sides():
+    def make(level):
+        return mj.Problem(
+            0.0, lambda k, x, z: z, lambda k, x: x + abs(level - 1), 1, noise=mj.Normal()
+        )
+
+    found = mj.sensitivity(make, 1.0, 0, 4096)
+    assert "kink" in found.warnings[0] and 1 <= found.remaining_bias < 2 and abs(found.value) < 0.01
+
+
+@slow
+def test_an_input_that_moves_a_tables_states():
+    def make(prize):
+        noise = mj.Discrete([0.5, 0.5])
+        return mj.Problem(0.0, lambda k, x, win: prize * win, lambda k, x: x, 3, noise=noise)
+
+    found = mj.sensitivity(make, 2.0, 0, 4096)
+    assert found.value == pytest.approx(7 / 8, abs=1e-4) and found.stderr < 1e-4
+
+
+@slow
+def test_hestons_own_parameters():
+    law = {"v0": 0.05, "kappa": 2.0, "theta": 0.04, "xi": 0.4, "rho": -0.6}
+
+    def make(moved):
+        return mj.bermudan(mj.Heston(100, rate=0.03, **law | moved), mj.Put(100), [0.25])
+
+    found = mj.sensitivity(make, {name: law[name] for name in ("xi", "rho")}, 0, 20_000)
+    for name in found.value:
+        truth = slope(
+            lambda x, name=name: diffusions.heston_put(100, 100, 0.03, 0, 0.25, **law | {name: x}),
+            law[name],
+            1e-3,
+        )
+        value, stderr, bias = (x[name] for x in (found.value, found.stderr, found.remaining_bias))
+        assert abs(value - truth) < 4 * stderr + bias < 0.1
 
 
 @slow
