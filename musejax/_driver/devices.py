@@ -94,7 +94,7 @@ def traced_for(
     found = [launch_on(home) for home in homes]
     leaves, structure = jax.tree.flatten((args, more))
     types = tuple((np.shape(x), getattr(x, "dtype", type(x))) for x in leaves)
-    compiled_for = _compiled_for(function, structure, types, size, settings())
+    compiled_for = _compiled_for((function, structure, types, size, settings()))
     new = [launch for home, launch in zip(homes, found, strict=True) if home not in compiled_for]
     with rehearsal():
         for launch in new:
@@ -110,7 +110,7 @@ def traced_for(
 
 
 @functools.lru_cache(maxsize=8)
-def _compiled_for(*job: Any) -> set[Device]:
+def _compiled_for(job: tuple[Any, ...]) -> set[Device]:
     """The devices that have lately run such a job. To rehearse it again would slow a book."""
     return set()
 

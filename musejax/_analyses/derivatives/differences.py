@@ -43,10 +43,11 @@ from musejax._problem.problem import Problem
 from musejax._result.moments import Moments
 from musejax._result.remaining import beyond
 
-_TRIAL_DRAWS = 2**11
+_TRIAL_DRAWS = 2**11  # at least
+_TRIAL_SHARE = 16  # A longer run sees a smaller bias, so its trial takes one in so many of its draws.
 _USUAL_DRAWS = 2**17  # of a run that has no `n`, to choose its steps for
 _VAGUE = 0.01  # an error, as a share of the slope, at which an input's next scale is tried
-_MISFIT = 8  # times the centre's deviation, at which a moved guide is taken not to serve
+MISFIT = 8  # times the centre's deviation, at which a changed guide is taken not to serve
 _OUT_OF_RANGE = ValueError, OverflowError
 
 Case = tuple[Problem, Method]
@@ -72,7 +73,7 @@ class Trials(NamedTuple):
         return _USUAL_DRAWS if self.n == math.inf else int(self.n)
 
     def draw(self, case: Case) -> Drawn:
-        count = min(_TRIAL_DRAWS, self.size)
+        count = min(max(_TRIAL_DRAWS, self.run // _TRIAL_SHARE), self.size)
         block = jax.device_get(drawn(*case, self.key, self.size, np.int32(count)))
         faults.raise_if_any(block.fault)
         values = block.values[:count].astype(float)
@@ -174,7 +175,7 @@ class Differences:
         if self._has_levels and (here := immediate_reward(moving.moved(0.0))):
             _require_waiting(min(centre.finest.mean() - here, 0) - rounding, found, stated)
         apart = np.array([x.values for x in found]) - centre.values
-        usual = _MISFIT * (centre.rule.std() + rounding) + np.abs(apart.mean(axis=1)).max()
+        usual = MISFIT * (centre.rule.std() + rounding) + np.abs(apart.mean(axis=1)).max()
         if self.has_grid and not stencil.fits_anew and max(x.rule.std() for x in found) > usual:
             return self._trial(moving, order, trials, centre, stencil._replace(fits_anew=True))
         slope = Moments.of(stencil.weights(order) @ apart)

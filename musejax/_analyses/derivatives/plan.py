@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from musejax._analyses.derivatives import paths, weights
-from musejax._analyses.derivatives.differences import Case, Differences, Points, Trials
+from musejax._analyses.derivatives.differences import MISFIT, Case, Differences, Points, Trials
 from musejax._analyses.derivatives.paths import Following
 from musejax._analyses.derivatives.stencil import SURE, TERMS, Input, Stencil, tangent
 from musejax._analyses.derivatives.weights import Weighing
@@ -157,7 +157,8 @@ class Planner:
         drifted, plain = (trials.draw(self.centre(drifts)).values for drifts in (True, False))
         apart = Moments.of(drifted - plain)
         is_in_doubt = bool(tails.doubts(Tally.of_values(plain, 0), 1))
-        return is_in_doubt or abs(apart.mean) > SURE * apart.stderr
+        is_rare = plain.std() > MISFIT * drifted.std()
+        return is_in_doubt or is_rare or abs(apart.mean) > SURE * apart.stderr
 
     def _route(self, figure: Figure, drifts: bool) -> Route:
         has_grid = self._around(drifts).has_grid

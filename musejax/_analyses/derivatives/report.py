@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from musejax._analyses.derivatives.paths import has_noise
@@ -106,7 +107,8 @@ class Reading:
         return Slope(value, stderr, bias, doubts=tuple(doubts))
 
     def _with_steps(self, slope: Slope, entry: list[Term]) -> Slope:
-        rounding = self._tally.rounding
+        least = abs(self._tally.moments.mean) * float(np.finfo(jnp.result_type(float)).eps) / 2
+        rounding = self._tally.rounding or least
         noises, bias, doubts = [], slope.remaining_bias, slope.doubts
         for moving, order, factor in entry:
             stencil, terms = self._stencils[moving], self._terms(moving)

@@ -258,7 +258,7 @@ def test_heston_against_his_formula():
     assert_greek(found.vega, slope(lambda v: price(vol=v), 0, 0.005), cap=0.15, slack=0.2)
     assert_greek(found.rho, slope(lambda r: price(rate=r), 0.06, 0.005), cap=0.15, slack=0.2)
     assert_greek(found.theta, slope(price, 0, 5 / 365), cap=0.03, slack=0.03)
-    assert found.delta.bias is None and "sub-steps" in str(found)
+    assert found.delta.bias == "extrapolated from 8 and 16 sub-steps a date"
 
 
 @slow

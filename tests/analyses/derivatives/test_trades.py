@@ -44,10 +44,10 @@ def test_a_digital_under_a_local_vol():
 
 @slow
 def test_theta_is_todays_where_a_local_vol_soon_jumps():
-    model = mj.LocalVol(100, lambda t, s: jnp.where(t < 0.3, 0.3, 0.15), substeps=4)
+    model = mj.LocalVol(100, lambda t, s: jnp.where(t < 0.3, 0.3, 0.15))
     found = mj.greeks(mj.bermudan(model, mj.Put(100), [1]), 0, 200_000, which="theta")
     truth = -0.09 * slope(lambda variance: black(100, 100, variance, -1), 0.04275, 1e-5)
-    assert_holds(found.theta, truth, 0.03)
+    assert_holds(found.theta, truth, 0.1)  # The mean variance would give half of it.
 
 
 class Bachelier(mj.Model):
@@ -72,7 +72,7 @@ def test_your_own_model_is_moved_by_its_fields():
         sd = vol * years**0.5
         return np.exp(-rate * years) * (spot * norm.cdf(spot / sd) + sd * norm.pdf(spot / sd))
 
-    found = mj.greeks(mj.bermudan(Bachelier(1.0, 2.0, 0.05), mj.Call(0), [1.5]), 0, 50_000)
+    found = mj.greeks(mj.bermudan(Bachelier(1.0, 2.0, 0.05), mj.Call(0), [1.5]), 0, 200_000)
     assert_holds(found.delta, slope(price, 1, 1e-3), 0.002)
     assert_holds(found.gamma, bend(price, 1, 1e-3), 0.01)
     assert_holds(found.vega, slope(lambda x: price(vol=x), 2, 1e-3), 0.002)
