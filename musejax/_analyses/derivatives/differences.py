@@ -116,6 +116,8 @@ class Differences:
         self._grid = None if guide is None or guide.values.basis.is_learned else guide
         self.has_grid = self._grid is not None
         self._has_levels = len(centre[0]._parts) > 1  # of dates, for exercise at any time
+        # A value that needs drifts changes exponentially, and too fast for a short stencil.
+        self._is_steep = guide is not None and bool(guide.mixture.any_drifts)
         self._at_centre: Drawn | None = None
         self._chosen: dict[Input, list[Case]] = {}
 
@@ -141,6 +143,7 @@ class Differences:
     def chosen(self, moving: Input, order: int, trials: Trials) -> Stencil:
         """Steps shrink until their bias is under the run's noise. The least error wins."""
         is_short = moving.is_smooth and order == 1 and self.has_grid and not self._has_levels
+        is_short &= not self._is_steep
         if is_short and not moving.is_at_edge:
             return in_range(moving, is_short)[0]  # Its bias is small, and the run measures it.
         self._at_centre = self._at_centre or trials.draw(self.centre)
