@@ -357,6 +357,7 @@ def test_error_bars_cover_over_many_keys():
     ("spot", "vol", "rate", "years", "exact"),
     [
         (81.1, 0.2, 0.05, 1, {"gamma": 0.03803, "theta": -0.038}),
+        (81.3, 0.2, 0.05, 1, {"gamma": 0.03787, "theta": -0.072}),
         (49, 0.4, 0.06, 5, {"delta": -0.98527, "gamma": 0.0311}),
     ],
 )
