@@ -251,8 +251,9 @@ def _starting_state(
 
     def load_or_fit() -> RunState:
         saved = file and file.saved
-        if file and saved and (difference := _difference(saved, blank)):
-            if not _has_other_steps(saved, blank):
+        difference = saved and _difference(saved, blank)
+        if file and saved and (difference or task.outdates(saved.result._sources[0].stream)):
+            if difference and not _has_other_steps(saved, blank):
                 reason, remedy = difference
                 raise file.refusal(f"is of a run with {reason}", f"{remedy} another path")
             file.claim()

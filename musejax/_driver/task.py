@@ -102,6 +102,10 @@ class Task:
     def blocks(self, source: Source, fitted: Arrays) -> Blocks:
         return self._traced(*self.restored(fitted), source)()
 
+    def outdates(self, stream: str) -> bool:
+        """Whether an earlier release's draws of this stream had a bias that it did not measure."""
+        return False
+
     def migrated(self, tally: Tally) -> Tally:
         """What a run keeps, if it goes on with another fit."""
         return tally

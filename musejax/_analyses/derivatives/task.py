@@ -35,6 +35,8 @@ from musejax._result.result import Result
 from musejax._result.summary import Rows, Summary, summarised
 from musejax._result.tally import Digest, Tally
 
+STREAM = "greeks-2"
+
 
 class SlopesTask(ValueTask):
     """Its `report` makes what the caller gets from the task, a result and the plan."""
@@ -61,7 +63,7 @@ class SlopesTask(ValueTask):
         follows = any(x.routes[0] == Route.PATHS for x in wanted.values())
         lacks_rule = follows and self.stages > 1 and not isinstance(method, Guided)
         self._ruling = Guided() if lacks_rule else self.method
-        self.stream = f"{self._ruling.stream}/greeks-2"
+        self.stream = f"{self._ruling.stream}/{STREAM}"
         self._planner: Planner | None = None  # It keeps the guides that it has moved.
 
     @property
@@ -79,6 +81,10 @@ class SlopesTask(ValueTask):
 
     def restored(self, fitted: Arrays) -> tuple[Problem, Method]:
         return super().restored(Plan.split(fitted, self.wanted)[1])
+
+    def outdates(self, stream: str) -> bool:
+        """Release 0.3.0 extrapolated American Greeks across the exercise boundary."""
+        return stream.endswith("/greeks-1") and len(self.problem._parts) > 1
 
     def migrated(self, tally: Tally) -> Tally:
         return tally._replace(rows=tally.rows and tally.rows.resized(self.entries))

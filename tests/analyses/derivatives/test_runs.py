@@ -10,6 +10,7 @@ from driver_jobs import ENDLESS
 from reference import assert_agrees
 
 import musejax as mj
+from musejax._analyses.derivatives import task
 from musejax._driver import progress
 
 EXACT = contracts.EXACT["put"]
@@ -93,3 +94,16 @@ def test_another_jobs_checkpoint_is_refused_and_left_untouched(path):
     mj.estimate(contracts.put(dates=[0]), 0, 10, checkpoint=(other := path.with_name("value")))
     with pytest.raises(ValueError, match="is not a musejax greeks checkpoint"):
         run(10, checkpoint=other)
+
+
+@pytest.mark.slow
+def test_american_greeks_of_an_earlier_release_are_kept_aside(tmp_path, monkeypatch):
+    option, path = mj.american(mj.GBM(100, 0.2, 0.05), mj.Put(100), 1), tmp_path / "run"
+    with monkeypatch.context() as patch:
+        patch.setattr(task, "STREAM", "greeks-1")
+        mj.greeks(option, 0, 1000, which="delta", checkpoint=path)
+    old = path.read_bytes()
+    with pytest.warns(mj.MuseWarning, match="starts afresh"):
+        found = mj.greeks(option, 0, 2000, which="delta", checkpoint=path)
+    assert found.delta.value == mj.greeks(option, 0, 2000, which="delta").delta.value
+    assert (tmp_path / "run.old").read_bytes() == old
