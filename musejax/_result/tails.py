@@ -13,6 +13,7 @@ FEW_CORRECTIONS = 30
 # this share of the standard error, or within so many times the rounding of the rewards.
 _NEGLIGIBLE = 0.1
 _ROUNDINGS = 4
+_CARRIED = 3  # times the rule's own error, from which the audits carry the error bar
 _UNAUDITED = 1000  # paths with a choice. A plan that audits none of so many vouches for nothing.
 
 
@@ -93,5 +94,15 @@ def _few_corrections(audits: AuditTally) -> str | None:
         return (
             f"only {audits.corrections} of {audits.made:,} audits corrected the guide's rule, too "
             f"few to trust the error bar: take more draws, until {FEW_CORRECTIONS} or more do"
+        )
+    # Where most audits correct the rule, so do those of their children. That noise inflates a first
+    # round's loss, and only rare later rounds take it back. So it takes corrections two deep.
+    is_poor = 2 * audits.corrections > audits.made
+    is_carried = audits.gap.stderr > _CARRIED * audits.rule.stderr
+    if is_poor and is_carried and audits.corrections < FEW_CORRECTIONS**2:
+        return (
+            f"{audits.corrections} of {audits.made:,} audits corrected the guide's rule, and so "
+            "poor a rule has rare, large corrections that the error bar may lack: fit a better "
+            f"guide, or take more draws, until {FEW_CORRECTIONS**2} or more do"
         )
     return None

@@ -43,7 +43,9 @@ def test_a_grid():
 
 
 @pytest.mark.slow
-def test_a_poor_rule_with_as_few_draws_is_still_doubted():
+@pytest.mark.parametrize("key", [0, 7])
+def test_a_poor_rule_with_as_few_draws_is_still_doubted(key):
+    """Neither key meets a large negative correction, so both values are over 3 errors high."""
     method = mj.Guided(features=lambda k, x: x[:1] * 0 + 1)
-    res = mj.estimate(contracts.weekly_put(), 0, 1000, method=method)
+    res = mj.estimate(contracts.weekly_put(), key, 1000, method=method)
     assert res.rule.value < 4.4778 - 2 * res.rule.stderr and res.warnings

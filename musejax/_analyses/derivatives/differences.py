@@ -44,7 +44,7 @@ from musejax._result.moments import Moments
 from musejax._result.remaining import beyond
 
 _TRIAL_DRAWS = 2**11  # at least
-_TRIAL_SHARE = 16  # A longer run sees a smaller bias, so its trial takes one in so many of its draws.
+_TRIAL_SHARE = 16  # A longer run sees a smaller bias, so a trial takes one in so many of its draws.
 _USUAL_DRAWS = 2**17  # of a run that has no `n`, to choose its steps for
 _VAGUE = 0.01  # an error, as a share of the slope, at which an input's next scale is tried
 MISFIT = 8  # times the centre's deviation, at which a changed guide is taken not to serve
