@@ -21,7 +21,7 @@ class MovableState:
         leaves, structure = jax.tree.flatten(init)
         flat, unravel = ravel_pytree({i: x for i, x in enumerate(leaves) if x.dtype.kind == "f"})
 
-        def state(flat: Array) -> State:
+        def state(flat: Any) -> State:
             moved = unravel(flat)
             return structure.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)])
 
