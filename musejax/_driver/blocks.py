@@ -25,7 +25,7 @@ from musejax._base.pytree import PyTree
 from musejax._base.records import plain, typed
 from musejax._base.settings import in_this_threads_settings
 from musejax._driver.devices import Device, Launch, device_name, traced_for
-from musejax._driver.goal import Mergeable
+from musejax._driver.goal import Goal, Mergeable
 from musejax._driver.hosts import Team, error_record, read_error
 from musejax._driver.jobs import Done, Job, Key, Layout, Then, finish
 
@@ -149,7 +149,14 @@ class Blocks(NamedTuple):
     launches: list[Launch]
     work: Work
     splits: bool = False  # if `work` is a `Worker`'s, which takes spans and puts off huge families
-    opening: int = 0  # as in `Layout`
+    are_sharp: bool = False  # whether the first draws may be enough, as a guide's often are
+
+    def opening(self, goal: Goal) -> int:
+        """As in `Layout`: about the goal's fewest draws. Against the clock, they also come soon."""
+        draws = 1 << (goal.least - 1).bit_length()
+        if goal.max_seconds is not None:
+            draws = min(draws, self.size // 4)
+        return draws if self.are_sharp and draws < self.size else 0
 
     @classmethod
     def compiled(

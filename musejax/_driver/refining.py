@@ -174,7 +174,8 @@ class Refiner(NamedTuple):
         # Levels that share a guide differ by less noise, and the run draws most of them seldom.
         # After a move, an earlier trial has already foretold that these steps will do.
         share = _TRIAL_SHARE / (1 if refinement.central is None else 4 if choice.halvings else 2)
-        least = max(LEAST_DRAWS, blocks.opening or blocks.size)  # No `tol` ends a run sooner.
+        # No `tol` ends a run sooner.
+        least = max(LEAST_DRAWS, blocks.opening(Goal(None)) or blocks.size)
         tally = Tally.empty()
         count = int(np.clip(budget.n, 2, _FIRST_DRAWS))
         while True:

@@ -129,7 +129,7 @@ class Run(Generic[M]):
         team = self._team
         n = (goal.n or math.inf) - self._kept
         longest = LONGEST_SPAN if blocks.splits else 1
-        layout = Layout(blocks.key, blocks.size, n, longest, blocks.opening)
+        layout = Layout(blocks.key, blocks.size, n, longest, blocks.opening(goal))
         names = team.exchange([device_name(device) for device in blocks.devices])
         idle = {name: DeviceWork(name, 0.0, 0, 0) for some in names for name in some}
         self._whole = self._whole._replace(devices=idle | self._whole.devices)

@@ -17,7 +17,7 @@ from musejax._base.checks import warn
 from musejax._base.clock import Overdue, work_time
 from musejax._base.files import Refusal
 from musejax._base.version import VERSION
-from musejax._driver.blocks import Blocks, Halt
+from musejax._driver.blocks import Halt
 from musejax._driver.checkpoint import Checkpoint, RunState
 from musejax._driver.devices import beside
 from musejax._driver.fingerprint import Setting, fingerprint_later
@@ -88,7 +88,8 @@ class StoredRun(Run[Tally]):
         if not self.reached:
             try:
                 with self._goal.enforced():
-                    self.draw(self._blocks(), progress, max_nodes)
+                    blocks = self._task.blocks(self._start.result._sources[-1], self._start.fitted)
+                    self.draw(blocks, progress, max_nodes)
                     self._add_bracket()
             except KeyboardInterrupt:
                 if not self._all.drawn.n:
@@ -108,16 +109,6 @@ class StoredRun(Run[Tally]):
         return result._bracketed_by(
             lambda: task.bracket(result, fitted, Goal(None).until(work_time() + taken))
         )
-
-    def _blocks(self) -> Blocks:
-        """A guide's first draws may be enough. Against the clock, they also come soon."""
-        source = self._start.result._sources[-1]
-        blocks = self._task.blocks(source, self._start.fitted)
-        opening = 1 << (self._goal.least - 1).bit_length()
-        if self._goal.max_seconds is not None:
-            opening = min(opening, blocks.size // 4)
-        has_one = self._task.method._runs_on_host and opening < blocks.size
-        return blocks._replace(opening=opening * has_one)
 
     def _save(self, *, first: bool = False, last: bool = False) -> None:
         began = time.monotonic()
@@ -252,10 +243,10 @@ def _starting_state(
     def load_or_fit() -> RunState:
         saved = file and file.saved
         difference = saved and _difference(saved, blank)
+        if file and saved and difference and not _has_other_steps(saved, blank):
+            reason, remedy = difference
+            raise file.refusal(f"is of a run with {reason}", f"{remedy} another path")
         if file and saved and (difference or task.outdates(saved.result._sources[0].stream)):
-            if difference and not _has_other_steps(saved, blank):
-                reason, remedy = difference
-                raise file.refusal(f"is of a run with {reason}", f"{remedy} another path")
             file.claim()
             warn(
                 f"{file.name} has draws of an earlier release, whose time steps left an error that "

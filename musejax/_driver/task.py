@@ -10,7 +10,7 @@ import numpy as np
 from musejax._base.hardware import hardware
 from musejax._driver.blocks import Blocks
 from musejax._driver.devices import Device, traced_for
-from musejax._driver.goal import LEAST_DRAWS, Goal
+from musejax._driver.goal import Goal
 from musejax._driver.jobs import Key, Worker, blank_split, digest_block
 from musejax._driver.refining import Arrays as Arrays
 from musejax._driver.refining import Choice, Refiner
@@ -29,9 +29,6 @@ from musejax._result.bracket import Bracket
 from musejax._result.identity import Source
 from musejax._result.result import Result
 from musejax._result.tally import Tally
-
-# Draws that end a first, short block. A guide's are often so sharp that they are enough for `tol`.
-OPENING = 1 << LEAST_DRAWS.bit_length()
 
 # A node costs about as much as this many numbers of state, on top of its own.
 _OVERHEAD = 4
@@ -162,8 +159,8 @@ def value_blocks(
     split = blank_split(problem, method, size)
     job = method._replace(tile=method.lanes(problem))
     launches = traced_for(digest_block, (problem, job), size, devices, split)
-    opening = OPENING if method._runs_on_host and size > OPENING else 0
-    return lambda: Blocks(key, size, devices, launches(), Worker(size, split).do, True, opening)
+    work = Worker(size, split).do
+    return lambda: Blocks(key, size, devices, launches(), work, True, method._runs_on_host)
 
 
 def block_size(problem: Problem, method: Method) -> int:

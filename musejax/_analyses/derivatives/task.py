@@ -36,6 +36,7 @@ from musejax._result.summary import Rows, Summary, summarised
 from musejax._result.tally import Digest, Tally
 
 STREAM = "greeks-2"
+FIRST_STREAM = "/greeks-1"  # ends those of release 0.3.0
 
 
 class SlopesTask(ValueTask):
@@ -84,7 +85,7 @@ class SlopesTask(ValueTask):
 
     def outdates(self, stream: str) -> bool:
         """Release 0.3.0 extrapolated American Greeks across the exercise boundary."""
-        return stream.endswith("/greeks-1") and len(self.problem._parts) > 1
+        return stream.endswith(FIRST_STREAM) and len(self.problem._parts) > 1
 
     def migrated(self, tally: Tally) -> Tally:
         return tally._replace(rows=tally.rows and tally.rows.resized(self.entries))
@@ -120,7 +121,8 @@ class SlopesTask(ValueTask):
         def work(launch: Launch, job: Job) -> Tally:
             return self._tally(*launch(job.block_key(size), np.int32(job.count)))
 
-        return Blocks(source.key, size, self.devices, launches, work)
+        are_sharp = self.method._runs_on_host
+        return Blocks(source.key, size, self.devices, launches, work, are_sharp=are_sharp)
 
     def _tally(self, value: Digest, summary: Summary | None) -> Tally:
         tally = Tally.of(jax.device_get(value))
