@@ -148,6 +148,9 @@ def test_a_checkpoint_of_greeks_gives_its_figures_then_extends(path, tmp_path, l
     assert_agrees(*longer.delta.value, *longer.delta.stderr, contracts.EXACT["put"].delta, cap=0.02)
     streams = [source["stream"] for source in stored_result(copy)["sources"]]
     assert streams[0] == then["sources"][0]["stream"] and streams[-1].startswith(mj.Guided().stream)
+    # The old draws are still in the mean, and so is their bias.
+    assert old.vega.bias in longer.vega.bias
+    assert longer.vega.remaining_bias > old.vega.remaining_bias / 2
 
 
 @each(BOOKS)

@@ -9,7 +9,7 @@ import numpy as np
 from musejax._analyses.derivatives.paths import has_noise
 from musejax._analyses.derivatives.plan import Plan, Route, Term
 from musejax._analyses.derivatives.stencil import SURE, TERMS, Input, in_range
-from musejax._analyses.derivatives.task import SlopesTask
+from musejax._analyses.derivatives.task import FIRST_STREAM, SlopesTask
 from musejax._driver.task import immediate_reward
 from musejax._methods.extrapolation import Measures
 from musejax._problem.problem import Problem
@@ -76,25 +76,29 @@ class Reading:
 
     def label(self, name: str) -> str | None:
         """Why the figure is biased, or None if it is not."""
-        route = self._plan.routes[name]
-        reasons = [self._result.bias, _DIFFERENCE * (route == Route.DIFFERENCES)]
-        if route == Route.PATHS:
+        reasons = [self._result.bias, _DIFFERENCE * (self._plan.routes[name] == Route.DIFFERENCES)]
+        if self._follows_paths(name):
             reasons += [_FROZEN * (self._task.stages > 1)]
             reasons += [_ON_A_KINK * (not has_noise(self._task.problem.model))]  # type: ignore[attr-defined]
         return "; ".join(filter(None, reasons)) or None
 
     def slopes(self, name: str) -> list[Slope]:
-        route = self._plan.routes[name]
-        found = [self._drawn(i, route) for i in self._task.places[name]]
-        if route != Route.DIFFERENCES:
+        found = [self._drawn(i, self._follows_paths(name)) for i in self._task.places[name]]
+        if self._plan.routes[name] != Route.DIFFERENCES:
             return found
         return [*map(self._with_steps, found, self._task.wanted[name].entries())]
 
-    def _drawn(self, i: int, route: Route) -> Slope:
+    def _follows_paths(self, name: str) -> bool:
+        """Whether any of its draws did. Those of release 0.3.0 took each figure's best route."""
+        has_earlier = self._result._sources[0].stream.endswith(FIRST_STREAM)
+        best = self._task.wanted[name].routes[0]
+        return self._plan.routes[name] == Route.PATHS or (has_earlier and best == Route.PATHS)
+
+    def _drawn(self, i: int, follows_paths: bool) -> Slope:
         tally, entries = self._tally, self._task.entries
         row = tally.row(i)
         value, stderr = row.moments.estimate
-        bias = abs(value) * self._share_off_paths() * (route == Route.PATHS)
+        bias = abs(value) * self._share_off_paths() * follows_paths
         if self._first_term == 3 * entries:
             apart, certain = (tally.row(i + kind * entries).moments for kind in (1, 2))
             sizes = [remaining.beyond(x.mean, min(x.stderr, 2 * stderr)) for x in (apart, certain)]
