@@ -277,6 +277,8 @@ class Learning:
     FEW_PASSES = 12
     RATES = 2, 1, 1  # relative to that: of the two layers and the coefficients
     UNITS_RATE = 1.5
+    # The units' kinks move more slowly, or they flee a smooth stage and are lost to the one before.
+    PLACES_RATE = 0.3
     MOMENTUM = 0.9  # Adam's
     DECAY = 0.99  # of its squares. That is a short memory, as a stage has few steps.
     USUAL_ROWS = 50  # With more slopes than this, each takes shorter steps.

@@ -118,7 +118,8 @@ def descend(
     some = network.functions(read[0][:, :512])
     gram = learner.gram + jnp.maximum(learner.fresh, 0.3) * (some @ some.T / 512 - learner.gram)
     white = whitening(gram, Learning.RIDGE)
-    is_place = np.r_[[False] * 3, Slopes.counts_for(network, chunk.step).are_places()]
+    counts = Slopes.counts_for(network, chunk.step)
+    is_place = np.r_[[False] * 3, counts.are_places()]
     # A step of the slopes moves the control by more, the more terms it has and the more their sizes
     # vary. Unless that is made up for, the residuals grow, and the steps with them.
     gain = jnp.maximum((read[1] ** 2).sum() / max(read[1].size, 1), 1)
@@ -138,6 +139,7 @@ def descend(
     is_money = np.r_[np.zeros(sum(sizes[:2]), bool), ~is_place][:, None]
     damping = jnp.pad(damping, ((sum(sizes[:2]), 0), (0, 0)))
     row_rates = np.repeat(Learning.RATES, sizes)[:, None].astype(white.dtype)
+    row_rates[sum(sizes[:2]) + 3 + counts.lines :][: counts.places] *= Learning.PLACES_RATE
 
     def parted(weights: Array, units: Array) -> tuple[Network, jax.Array]:
         first, second, rest = jnp.split(weights, np.cumsum(sizes[:2]))
