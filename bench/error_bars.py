@@ -3,7 +3,8 @@
     python bench/error_bars.py                  # the zoo
     python bench/error_bars.py far digital      # those with these words, or of `families.HARD`
     python bench/error_bars.py --random 2000 2060    # generated problems, by their seeds
-    python bench/error_bars.py --random 0 24 --large    # generated problems with large states
+    python bench/error_bars.py --large          # those of `families.HARD`, with large states
+    python bench/error_bars.py --random 0 24 --large    # generated problems of those kinds
 
 A contract holds if its largest standard error is under 3 times the median, the median is under 3
 times the rule's own, and at most one run in ten warns. The table also gives the longest run over
@@ -90,7 +91,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("words", nargs="*")
     parser.add_argument("--random", type=int, nargs=2, metavar=("FIRST", "END"))
-    parser.add_argument("--large", action="store_true", help="--random makes large states")
+    parser.add_argument("--large", action="store_true", help="problems with large states")
     parser.add_argument("--processes", type=int, default=len(os.sched_getaffinity(0)))
     parser.add_argument("--keys", type=int, default=20)
     parser.add_argument("--first-key", type=int, default=0)
@@ -99,12 +100,11 @@ def main():
     args = parser.parse_args()
     if args.record and args.words:
         parser.error("--record takes the whole zoo, or --random")
-    if args.large and not args.random:
-        parser.error("--large needs the seeds of --random")
     if args.processes < 1:
         parser.error("--processes must be at least 1")
     generate = args.random and (zoo.random_large if args.large else zoo.random_contract)
-    named = [n for n in NAMED if any(word in n for word in args.words)] if args.words else zoo.ZOO
+    named = families.HARD if args.large else zoo.ZOO
+    named = [n for n in NAMED if any(word in n for word in args.words)] if args.words else named
     contracts = range(*args.random) if args.random else named
     # Contracts share no keys, or their intervals would miss together.
     firsts = args.first_key + args.keys * np.arange(len(contracts))
@@ -132,28 +132,36 @@ def main():
 
 
 def record(seeds, large, summary, rows):
-    if large:
-        name = "large"
-        title = "Error bars on large states"
-        source = (
-            "generates swings, stores, bandits and options on many assets from the seeds "
-            f"{seeds[0]} to {seeds[1] - 1}. Each reduces to a problem with a small state"
-        )
-    elif seeds:
-        name = "generated"
-        title = "Error bars on generated problems"
-        source = f"generates problems of ten families from the seeds {seeds[0]} to {seeds[1] - 1}"
-    else:
-        name = "zoo"
-        title = "Error bars on the zoo"
-        source = "lists ordinary contracts, on which the library was tuned"
-    method = f"""
-        `bench/zoo.py` {source}. Their references come from fine grids or from QuantLib. Each key
-        fits its own guide at default settings. An interval is widened by the reference's own
-        error. A contract *holds* if its largest standard error is under 3
-        times the median, the median is under 3 times the rule's own, and at most one run in ten
-        warns.
-    """
+    made = seeds and f"from the seeds {seeds[0]} to {seeds[1] - 1}"
+    name, title, method = {
+        (False, False): (
+            "zoo",
+            "Error bars on the zoo",
+            """`bench/zoo.py` lists ordinary contracts, on which the library was tuned. Their
+            references come from fine grids or from QuantLib. Each key fits its own guide at default
+            settings. An interval is widened by any `remaining_bias`, and by the reference's own
+            error. A contract *holds* if its largest standard error is under 3 times the median, the
+            median is under 3 times the rule's own, and at most one run in ten warns.""",
+        ),
+        (True, False): (
+            "generated",
+            "Error bars on generated problems",
+            f"The same test, on problems of ten families that `bench/zoo.py` generates {made}.",
+        ),
+        (False, True): (
+            "hard",
+            "Error bars on large states",
+            """The same test, on four problems that the guides for large states were tuned on. Each
+            has an exact value, from a smaller problem that the library is not told of.""",
+        ),
+        (True, True): (
+            "large",
+            "Error bars on generated large states",
+            f"The same test, on swings, stores, bandits and baskets that are generated {made}.",
+        ),
+    }[bool(seeds), large]
+    if name == "hard":
+        summary, rows = f"{rows}\n\n{summary}", ""
     page.record(name, title, method, summary, rows)
 
 

@@ -18,17 +18,9 @@ ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / "bench/results"
 PAGE = ROOT / "docs/benchmarks.md"
 ORDER = [
-    *(
-        "device",
-        "book",
-        "greeks",
-        "recursion",
-        "regression",
-        "published",
-        "first_prices",
-        "scaling",
-    ),
-    *("american", "continuous", "risk", "generated", "large", "zoo", "ablations", "paper"),
+    *("device", "book", "greeks", "recursion", "regression", "published", "first_prices"),
+    *("scaling", "american", "continuous", "risk", "zoo", "generated", "hard", "large"),
+    *("ablations", "paper"),
 ]
 DETAIL = "\n## Every row\n\n"  # What follows this heading stays out of the page.
 PREFACE = """\
