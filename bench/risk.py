@@ -17,9 +17,10 @@ KEYS = 4  # A trade's Greeks miss together, so one key of each would say little.
 HEADER = ["Trade", "Greek", "Reference", "Mean miss", "Standard error", "Remaining bias", "Covered"]
 METHOD = f"""
 `bench/trades.py` generates options, digitals, barriers, autocalls, convertibles, swings, swaptions,
-callable bonds and baskets, under six models. Each gets {KEYS} keys of {DRAWS:,} draws at default settings. The
-references are differences of closed forms, of induction on fine grids, or of QuantLib's American
-engine. An interval is widened by its reference's own error. Each asset and each pair counts once.
+callable bonds and baskets, under six models. Each gets {KEYS} keys of {DRAWS:,} draws at default
+settings. The references are differences of closed forms, of induction on fine grids, or of
+QuantLib's American engine. An interval is widened by its reference's own error. Each asset and each
+pair counts once.
 """
 
 
