@@ -194,7 +194,9 @@ class Lattices:
     # variance of their weights.
     WIDTHS = 1, 2.0, 1.7, 1.5
     MOST_NORMALS = 64  # in a step
-    LEAST_MOVE = 0.3  # A direction matters if it moves the state by this share of the first's move.
+    # Each free number has a direction that matters, however alike they move. One more only bends
+    # their law, and matters from this share of the first's move on.
+    LEAST_BEND = 0.3
     NARROW = 0.02  # what any other counts for in placing the points, as a share of such a one
     BY_CHANCE = 0.4  # An outcome's points go as this power of its chance, which evens their errors.
     RARE = 1e-9  # A built-in model's rarer outcomes are too few jumps more to move a value.

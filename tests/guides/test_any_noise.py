@@ -42,6 +42,13 @@ def test_the_error_is_small_and_quiet(name, cap):
 
 
 @slow
+@pytest.mark.parametrize("rho", [-0.86, -0.96])
+def test_numbers_that_move_nearly_as_one_keep_the_error_small(rho):
+    res = check(families.heston(100, 104, 0.04, 0.01, 0.033, 1.8, 0.078, 0.44, rho, 15, 12), 3e-4)
+    assert not res.warnings and res.stderr < 2 * res.rule.stderr
+
+
+@slow
 def test_states_with_no_noise_do_not_draw_audits_away_from_the_boundary():
     """An empty store near its last stage has none. Audits there find nothing to correct."""
     res = check(families.HARD["store, any rates"], 2e-5)

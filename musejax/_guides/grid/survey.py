@@ -204,7 +204,8 @@ def quadrature(
     if is_one and free.sum() == 1 and not law.discrete.any():
         return None
     _, sizes, directions = np.linalg.svd(slopes.reshape(-1, normals), full_matrices=False)
-    wide = min((sizes >= Lattices.LEAST_MOVE * sizes[0]).sum(), MOST_WIDE, free.sum() + 1)
+    shares = np.where(np.arange(sizes.size) < free.sum(), Grids.MOST_ASIDE, Lattices.LEAST_BEND)
+    wide = min((sizes >= shares * sizes[0]).sum(), MOST_WIDE, free.sum() + 1)
     return lattice_for(boxes, normals, directions[:wide])
 
 
