@@ -3,7 +3,8 @@
 The continuation value depends on a state only through where its next step leads. So the factors are
 read after a step with no noise, together with how far the noise moves the first six. That tells a
 calm asset from a wild one, whichever is in the lead. The other inputs are the reward, its floor,
-and the state's small arrays.
+and the state's small arrays. Actions have no floor. Its place goes to the next reward times the
+state's counts: several rights are worth about that, and a small network learns products poorly.
 
 The factors are the problem's or the payoff's own. Failing that, a small state is its own factors,
 and those of a large one are the reward, the mean, the largest few in order and two soft maxima.
@@ -84,10 +85,11 @@ def inputs_at(
         if features is not None:
             own = lanewise(lambda x: vector("features", features, k, own_state(x)), state)
             return jnp.concatenate([now, own, jnp.zeros_like(vectors[:, 0])]), vectors
+        gauge = floor if batch.ways == 1 else later * _counts(state.state)
+        gains = finite_or_zero(jnp.stack([later, gauge]) - now)
         if feature_map.has_arms is not None:
             state = by_rank(batch, k, x)
             factors = factors if batch.problem.factors is not None else factors[: len(vectors)]
-        gains = finite_or_zero(jnp.stack([later, floor]) - now)
         most = Networks.MEDIUM_ARRAY if batch.problem.factors is None else Networks.FEW
         arrays = [leaf.reshape(-1, reward.size).astype(float) for leaf in jax.tree.leaves(state)]
         arrays.sort(key=len)
@@ -104,6 +106,11 @@ def inputs_at(
     rows, vectors = materialise(read, k)
     sizes = materialise(lambda: jnp.sqrt(total(vectors**2, 1)), k)
     return Inputs(rows, sizes, vectors)
+
+
+def _counts(x: State) -> Number:
+    """The sum of a tile's single whole numbers."""
+    return sum(leaf for leaf in jax.tree.leaves(x) if leaf.ndim == 1 and leaf.dtype.kind in "iu")
 
 
 def after_action(batch: Batch, k: Stage, x: State) -> State:
