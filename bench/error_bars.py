@@ -134,19 +134,19 @@ def main():
 def record(seeds, large, summary, rows):
     made = seeds and f"from the seeds {seeds[0]} to {seeds[1] - 1}"
     name, title, method = {
-        (False, False): (
-            "zoo",
-            "Error bars on the zoo",
-            """`bench/zoo.py` lists ordinary contracts, on which the library was tuned. Their
-            references come from fine grids or from QuantLib. Each key fits its own guide at default
-            settings. An interval is widened by any `remaining_bias`, and by the reference's own
-            error. A contract *holds* if its largest standard error is under 3 times the median, the
-            median is under 3 times the rule's own, and at most one run in ten warns.""",
-        ),
         (True, False): (
             "generated",
             "Error bars on generated problems",
-            f"The same test, on problems of ten families that `bench/zoo.py` generates {made}.",
+            f"""`bench/zoo.py` generates problems of ten families {made}. Their references come from
+            fine grids or from QuantLib. Each key fits its own guide at default settings. An
+            interval is widened by the reference's own error. A contract *holds* if its largest
+            standard error is under 3 times the median, the median is under 3 times the rule's own,
+            and at most one run in ten warns.""",
+        ),
+        (False, False): (
+            "zoo",
+            "Error bars on the zoo",
+            "The same test, on the contracts in `bench/zoo.py` that the library was tuned on.",
         ),
         (False, True): (
             "hard",

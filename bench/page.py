@@ -19,7 +19,7 @@ RESULTS = ROOT / "bench/results"
 PAGE = ROOT / "docs/benchmarks.md"
 ORDER = [
     *("device", "book", "greeks", "recursion", "regression", "published", "first_prices"),
-    *("scaling", "american", "continuous", "risk", "zoo", "generated", "hard", "large"),
+    *("scaling", "american", "continuous", "risk", "generated", "zoo", "hard", "large"),
     *("ablations", "paper"),
 ]
 DETAIL = "\n## Every row\n\n"  # What follows this heading stays out of the page.
