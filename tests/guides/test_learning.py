@@ -175,6 +175,14 @@ def test_a_bandits_network_is_refitted_to_other_priors():
 
 
 @pytest.mark.slow
+def test_audits_add_little_to_the_error_of_a_swing_on_five_assets():
+    swing = families.HARD["swing, 5 assets"]
+    res = mj.estimate(swing.option(), 0, 50_000)
+    assert_agrees(res.value, res.stderr, swing.truth(), cap=4e-3)
+    assert res.stderr < 3 * res.rule.stderr
+
+
+@pytest.mark.slow
 def test_a_baskets_kink_is_followed():
     """Controls with fixed kinks leave a deviation of 0.12, however long they learn."""
     res = rule_of(cases.basket_put(), paths=2**18)
