@@ -165,13 +165,8 @@ def _grid(
     exploration = request.exploration
     axes = int(free.sum())
     counted = own_numbers(problem) & ~free
-    modes = None
-    if counted.any():
-        states = _combinations(met, counted)
-        modes = Modes.of([states] * problem.horizon, counted, met.roundings, first_state(problem))
-        if modes is None:
-            return None
-    grids = problem._node.ways * (1 if modes is None else int(modes.used[0]))
+    states = _combinations(met, counted) if counted.any() else None
+    grids = problem._node.ways * (1 if states is None else states.shape[1])
     room = 2 ** round(math.log2(Grids.USUAL_ENTRIES / problem.horizon))
     # Each choice of an action leaves a kink in what it moves, and those of later stages pile up.
     finer = min(problem._node.ways, axes, 2)
@@ -200,6 +195,11 @@ def _grid(
     is_coarse = points.prod() < Grids.FEWEST_POINTS[axes - 1] ** axes
     if is_coarse or entries * problem.horizon > Grids.MOST_ENTRIES:
         return None
+    modes = None
+    if states is not None:
+        modes = Modes.of([states] * problem.horizon, counted, met.roundings, first_state(problem))
+        if modes is None:
+            return None
     reach = [x and Grids.REACH * x * problem.horizon**0.5 for x in noise]
     each = map(_axis, np.hstack(list(explored[:, free])), met.pooled[free], usual, points, reach)
     grid = jax.tree.map(lambda *x: np.stack(x), *each)
