@@ -231,6 +231,20 @@ class Batch:
             return jax.tree.map(lambda y: y[None], function(x))
         return lax.map(lambda way: function(self.node.taking(x, way)), lax.iota("int32", self.ways))
 
+    def moved_by_actions(self) -> list[bool]:
+        """For each array of a `Control`'s own state, whether any action can ever change it."""
+
+        def step(x: State, action: Array, k: Stage, noise: Array) -> State:
+            return self.step_one(k, self.init._replace(state=x, action=action), noise).state
+
+        first = self.init.state
+        program = jax.make_jaxpr(step)(first, np.int32(0), np.int32(1), blank_noise(self.problem))
+        moved = [False] * len(jax.tree.leaves(first))
+        for _ in jax.tree.leaves(first):
+            after = walk(program, [*moved, True, False, False], Dependence())
+            moved = [was or now for was, now in zip(moved, after, strict=True)]
+        return moved
+
     def floor(self, k: Stage, x: State) -> Float[Array, " lanes"]:
         """What going on from stage k is proven to be worth at least. Never NaN."""
         least = self.problem.min_reward

@@ -4,7 +4,7 @@ The continuation value depends on a state only through where its next step leads
 read after a step with no noise, together with how far the noise moves the first six. That tells a
 calm asset from a wild one, whichever is in the lead. The other inputs are the reward, its floor,
 and the state's small arrays. Actions have no floor. Its place goes to the next reward times the
-state's counts: several rights are worth about that, and a small network learns products poorly.
+stock, such as the rights left. The value is much like that product, which layers learn poorly.
 
 The factors are the problem's or the payoff's own. Failing that, a small state is its own factors,
 and those of a large one are the reward, the mean, the largest few in order and two soft maxima.
@@ -12,6 +12,7 @@ Where the reward follows the smallest numbers, those take the place of the large
 """
 
 import copy
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -85,7 +86,7 @@ def inputs_at(
         if features is not None:
             own = lanewise(lambda x: vector("features", features, k, own_state(x)), state)
             return jnp.concatenate([now, own, jnp.zeros_like(vectors[:, 0])]), vectors
-        gauge = floor if batch.ways == 1 else later * _counts(state.state)
+        gauge = floor if batch.ways == 1 else later * _stock(batch, state.state)
         gains = finite_or_zero(jnp.stack([later, gauge]) - now)
         if feature_map.has_arms is not None:
             state = by_rank(batch, k, x)
@@ -108,9 +109,10 @@ def inputs_at(
     return Inputs(rows, sizes, vectors)
 
 
-def _counts(x: State) -> Number:
-    """The sum of a tile's single whole numbers."""
-    return sum(leaf for leaf in jax.tree.leaves(x) if leaf.ndim == 1 and leaf.dtype.kind in "iu")
+def _stock(batch: Batch, x: State) -> Number:
+    """The sum of the single numbers that actions move, in a tile of a `Control`'s own states."""
+    moved = itertools.compress(jax.tree.leaves(x), batch.moved_by_actions())
+    return sum(leaf.astype(float).reshape(-1) for leaf in moved if leaf.size == leaf.shape[-1])
 
 
 def after_action(batch: Batch, k: Stage, x: State) -> State:

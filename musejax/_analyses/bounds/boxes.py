@@ -18,9 +18,8 @@ from musejax._analyses.bounds.charges import departure
 from musejax._analyses.bounds.enclosure import Enclosure
 from musejax._analyses.bounds.operations import as_enclosure, enclosed, of_type
 from musejax._base.compile import compiled
-from musejax._base.jaxprs import Dependence, walk
-from musejax._base.pytree import Stage, State
-from musejax._engine.batch import Batch, blank_noise
+from musejax._base.pytree import Stage
+from musejax._engine.batch import Batch
 from musejax._engine.shapes import Key
 from musejax._problem.control import Control, Taken, earned
 
@@ -40,17 +39,7 @@ class Layout(NamedTuple):
     def of(cls, problem: Control) -> "Layout":
         batch = Batch(problem)
         leaves = jax.tree.leaves(batch.init.state)
-
-        def step(x: State, action: Array, k: Stage, noise: Array) -> State:
-            return batch.step_one(k, batch.init._replace(state=x, action=action), noise).state
-
-        program = jax.make_jaxpr(step)(
-            batch.init.state, np.int32(0), np.int32(1), blank_noise(problem)
-        )
-        moved = [False] * len(leaves)
-        for _ in leaves:
-            after = walk(program, [*moved, True, False, False], Dependence())
-            moved = [was or now for was, now in zip(moved, after, strict=True)]
+        moved = batch.moved_by_actions()
         own = [leaf for leaf, moves in zip(leaves, moved, strict=True) if moves]
         return cls(tuple(moved), tuple(x.dtype.kind in "biu" for x in own for _ in range(x.size)))
 
