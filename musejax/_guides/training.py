@@ -215,7 +215,9 @@ def _advance(
         changes |= k == problem.start
         preferences = jnp.where(changes, Training.PREFERENCE * drawn, preferences)
         allowed = visit.offers > -jnp.inf
-        scores = preferences + jitter - 1e4 * _off_target(batch, before, visit.x, allowed)
+        # A path that has reached its level would never again show what follows the other actions.
+        off = jnp.where(changes, 0, _off_target(batch, before, visit.x, allowed))
+        scores = preferences + jitter - 1e4 * off
         scores = materialise(lambda: jnp.where(allowed, scores, -jnp.inf), k)
         way = jnp.where(given < 0, first_largest(scores), given)
         way = materialise(lambda: jnp.where(visit.arrived, way, visit.x.action), k)
