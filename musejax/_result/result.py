@@ -154,8 +154,7 @@ class Result:
 
         - there are under 100 draws, or all of them are zero;
         - three draws hold half of the variance, or the skewness of the mean passes 0.5;
-        - under 30 audits corrected the guide's rule, or under 900 where most audits do and their
-          error is over 3 times the rule's;
+        - under 30 audits corrected the guide's rule, or their error is over 3 times the rule's;
         - the method or the problem is known to have heavy tails, as plain MUSE with a large `r`.
 
         A rule that is right gets no corrections. So few corrections raise no warning if what the

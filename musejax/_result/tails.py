@@ -95,14 +95,11 @@ def _few_corrections(audits: AuditTally) -> str | None:
             f"only {audits.corrections} of {audits.made:,} audits corrected the guide's rule, too "
             f"few to trust the error bar: take more draws, until {FEW_CORRECTIONS} or more do"
         )
-    # Where most audits correct the rule, so do those of their children. That noise inflates a first
-    # round's loss, and only rare later rounds take it back. So it takes corrections two deep.
-    is_poor = 2 * audits.corrections > audits.made
-    is_carried = audits.gap.stderr > _CARRIED * audits.rule.stderr
-    if is_poor and is_carried and audits.corrections < FEW_CORRECTIONS**2:
+    # A rule that errs again and again on one path has each first round count the same loss anew.
+    # Only rare, large corrections of the children take that back, and no count shows them met.
+    if audits.gap.stderr > _CARRIED * audits.rule.stderr:
         return (
-            f"{audits.corrections} of {audits.made:,} audits corrected the guide's rule, and so "
-            "poor a rule has rare, large corrections that the error bar may lack: fit a better "
-            f"guide, or take more draws, until {FEW_CORRECTIONS**2} or more do"
+            "audits carry the error bar, and so poor a rule has rare, large corrections that it "
+            "may lack: rely on the bounds, or fit a better guide"
         )
     return None

@@ -183,6 +183,24 @@ def test_audits_add_little_to_the_error_of_a_swing_on_five_assets():
 
 
 @pytest.mark.slow
+def test_it_learns_what_follows_a_late_exercise_that_blocks_a_date():
+    """Paths that only steer for a level never show it. The deviation is then 20, and 1.4 is lost."""
+    terms = "Call", 109, [0.36, 0.16, 0.35, 0.2, 0.16], 0.47, 0.04, 0, 50, 1.9, 3
+    swing = families.basket_swing(*terms, blocked=1)
+    res = rule_of(swing.option())
+    assert res.stderr * res.n**0.5 < 12
+    assert -4 * res.stderr < swing.truth() - res.value < 0.7
+
+
+@pytest.mark.slow
+def test_a_store_that_its_network_serves_poorly_is_right_or_says_that_it_is_in_doubt():
+    store = families.store(12, 1.02, 4.52, 0.89, [0.211, 0.198, 0.159], 0.0413, 20)
+    res = mj.estimate(store.option(), 1, 30_000)
+    low, high = res.bounds.interval(0.9999) if res.warnings else res.interval(0.9999)
+    assert low < store.truth() < high < low + 0.05
+
+
+@pytest.mark.slow
 def test_a_baskets_kink_is_followed():
     """Controls with fixed kinks leave a deviation of 0.12, however long they learn."""
     res = rule_of(cases.basket_put(), paths=2**18)
