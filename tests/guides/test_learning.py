@@ -184,7 +184,7 @@ def test_audits_add_little_to_the_error_of_a_swing_on_five_assets():
 
 @pytest.mark.slow
 def test_it_learns_what_follows_a_late_exercise_that_blocks_a_date():
-    """Paths that only steer for a level never show it. The deviation is then 20, and 1.4 is lost."""
+    """Paths that only steer for a level never show it, and leave a deviation of 20 or more."""
     terms = "Call", 109, [0.36, 0.16, 0.35, 0.2, 0.16], 0.47, 0.04, 0, 50, 1.9, 3
     swing = families.basket_swing(*terms, blocked=1)
     res = rule_of(swing.option())
