@@ -205,6 +205,9 @@ class Result:
     ) -> tuple[float, float]:
         """A confidence interval for the value, widened on each side by any `remaining_bias`.
 
+        If the error of `gap` is over 3 times that of `rule`, the standard error may lack rare
+        corrections. Each side is then also wider by `gap`, so that one reaches past `rule`.
+
         Args:
             level: its nominal coverage.
             method: "clt", "bootstrap" (percentile) or "bca". The last two resample the draws
@@ -215,10 +218,16 @@ class Result:
             The pair `(low, high)`.
         """
         resamples = whole("resamples", resamples, minimum=100)
+        margin = remaining.remaining_bias(self._tally) if self._tally.grids else 0.0
+        margin += tails.unsettled_gap(self._tally, self._stages)
+        return self._interval(margin, level, method, resamples)
+
+    def _interval(
+        self, margin: float, level: float, method: str, resamples: int
+    ) -> tuple[float, float]:
         estimate = Estimate(self.continuation, self.stderr)
         low, high = moments.interval(estimate, self._tally.batches, level, method, resamples)
-        bias = remaining.remaining_bias(self._tally) if self._tally.grids else 0.0
-        return self._or_immediate(low - bias), self._or_immediate(high + bias)
+        return self._or_immediate(low - margin), self._or_immediate(high + margin)
 
     def merge(self, *others: "Result") -> "Result":
         """Pool the draws of independent runs of one problem.

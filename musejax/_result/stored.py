@@ -55,9 +55,8 @@ def read_result(kind: Any, record: Any) -> Any:
     if sum(device.nodes for device in result.devices) != result.nodes:
         raise Malformed("the devices' nodes do not add up to the tally's")
     figures = _figures(result)
-    if record["version"] < 4:  # Their interval left out the remaining bias.
-        unmeasured = dataclasses.replace(result, _tally=result._tally._replace(grids=()))
-        figures["interval"] = _figures(unmeasured)["interval"]
+    if record["version"] < 4:  # Their interval had no margin.
+        figures["interval"] = [_finite(end) for end in result._interval(0.0, 0.95, "clt", 0)]
     if record["version"] == 2 and result._tally.grids:  # It counted noise as bias.
         del figures["remaining_bias"]
     # Some figures are differences of numbers of this size, and a tool may keep only 15 digits.

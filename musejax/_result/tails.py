@@ -32,8 +32,21 @@ def doubts(tally: Tally, stages: int, *, remedy: str | None = None) -> list[str]
     found = [_heavy_tail(tally, remedy)]
     # With one stage left there is no decision for an audit to correct.
     if tally.audits is not None and stages > 1 and not _nothing_to_correct(tally, tally.audits):
-        found.append(_few_corrections(tally.audits))
+        found.append(_few_corrections(tally.audits) or _poor_rule(tally, stages))
     return [doubt for doubt in found if doubt]
+
+
+def unsettled_gap(tally: Tally, stages: int) -> float:
+    """The size of the gap if audits carry the error bar, and else 0.
+
+    A rule that errs again and again on one path has each audit's first round count the same loss
+    anew. Only rare, large corrections of the children take that back, and no count shows them met.
+    So the gap may be off by as much as itself. Two stages leave a child no decision to correct.
+    """
+    audits = tally.audits
+    if audits is None or stages <= 2 or tally.n < FEW_DRAWS or _nothing_to_correct(tally, audits):
+        return 0.0
+    return abs(audits.gap.mean) if audits.gap.stderr > _CARRIED * audits.rule.stderr else 0.0
 
 
 def cautious_stderr(tally: Tally) -> float:
@@ -95,11 +108,13 @@ def _few_corrections(audits: AuditTally) -> str | None:
             f"only {audits.corrections} of {audits.made:,} audits corrected the guide's rule, too "
             f"few to trust the error bar: take more draws, until {FEW_CORRECTIONS} or more do"
         )
-    # A rule that errs again and again on one path has each first round count the same loss anew.
-    # Only rare, large corrections of the children take that back, and no count shows them met.
-    if audits.gap.stderr > _CARRIED * audits.rule.stderr:
-        return (
-            "audits carry the error bar, and so poor a rule has rare, large corrections that it "
-            "may lack: rely on the bounds, or fit a better guide"
-        )
     return None
+
+
+def _poor_rule(tally: Tally, stages: int) -> str | None:
+    if not unsettled_gap(tally, stages):
+        return None
+    return (
+        "audits carry the error bar, and may lack the rare, large corrections of so poor a rule: "
+        "rely on the interval, which is wider by the rule's loss, or fit a better guide"
+    )

@@ -193,10 +193,9 @@ def test_it_learns_what_follows_a_late_exercise_that_blocks_a_date():
 
 
 @pytest.mark.slow
-def test_a_store_that_its_network_serves_poorly_is_right_or_says_that_it_is_in_doubt():
+def test_the_interval_holds_a_store_that_its_network_serves_poorly():
     store = families.store(12, 1.02, 4.52, 0.89, [0.211, 0.198, 0.159], 0.0413, 20)
-    res = mj.estimate(store.option(), 1, 100_000)
-    low, high = res.bounds.interval(0.9999) if res.warnings else res.interval(0.9999)
+    low, high = mj.estimate(store.option(), 1, 100_000).interval(0.9999)
     assert low < store.truth() < high < low + 0.05
 
 

@@ -119,6 +119,36 @@ def test_too_few_corrections_warn(corrections, text, result_of):
     assert dataclasses.replace(res, _stages=1).warnings == ()
 
 
+def carried_by_audits(result_of):
+    gap = 30 * (np.random.default_rng(1).random(NORMAL.size) < 0.05)
+    res = result_of(NORMAL + gap, rule=NORMAL)
+    work = res.devices[0]._replace(nodes=res.nodes)
+    return dataclasses.replace(res, _stages=3, devices=(work,))
+
+
+@pytest.mark.parametrize("method", ["clt", "bootstrap"])
+def test_an_interval_that_audits_carry_reaches_past_the_rules_value(method, result_of):
+    res = carried_by_audits(result_of)
+    (warning,) = res.warnings
+    assert "audits carry the error bar" in warning
+    low, high = res.interval(method=method)
+    assert low < res.rule.value - 2 * res.rule.stderr
+    assert high - res.value == pytest.approx(res.gap.value + 1.96 * res.stderr, abs=res.stderr / 4)
+
+
+def test_audits_whose_children_take_no_decision_are_trusted(result_of):
+    res = dataclasses.replace(carried_by_audits(result_of), _stages=2)
+    assert res.warnings == ()
+    assert res.interval() == pytest.approx(scipy.stats.norm.interval(0.95, res.value, res.stderr))
+
+
+def test_an_earlier_version_opens_with_the_narrow_interval_that_it_stored(result_of):
+    res = carried_by_audits(result_of)
+    narrow = scipy.stats.norm.interval(0.95, res.value, res.stderr)
+    record = json.loads(res.to_json()) | {"version": 3, "interval": list(narrow)}
+    assert mj.Result.from_json(json.dumps(record)).interval() == res.interval()
+
+
 def test_html_is_escaped(result):
     html = dataclasses.replace(result, caveat="<script>&", method="<b>")._repr_html_()
     assert html.startswith("<table>") and "&lt;script&gt;&amp;" in html and "<b>" not in html
