@@ -154,7 +154,8 @@ class Result:
 
         - there are under 100 draws, or all of them are zero;
         - three draws hold half of the variance, or the skewness of the mean passes 0.5;
-        - under 30 audits corrected the guide's rule, or their error is over 3 times the rule's;
+        - under 30 audits corrected the guide's rule;
+        - `gap` is over two errors from zero, and its error is over 3 times that of `rule`;
         - the method or the problem is known to have heavy tails, as plain MUSE with a large `r`.
 
         A rule that is right gets no corrections. So few corrections raise no warning if what the
@@ -205,8 +206,8 @@ class Result:
     ) -> tuple[float, float]:
         """A confidence interval for the value, widened on each side by any `remaining_bias`.
 
-        If the error of `gap` is over 3 times that of `rule`, the standard error may lack rare
-        corrections. Each side is then also wider by `gap`, so that one reaches past `rule`.
+        If `gap` is clearly not zero and has over 3 times the error of `rule`, the standard error
+        may lack rare corrections. Each side is then also wider by `gap`, so one passes `rule`.
 
         Args:
             level: its nominal coverage.

@@ -32,7 +32,12 @@ def doubts(tally: Tally, stages: int, *, remedy: str | None = None) -> list[str]
     found = [_heavy_tail(tally, remedy)]
     # With one stage left there is no decision for an audit to correct.
     if tally.audits is not None and stages > 1 and not _nothing_to_correct(tally, tally.audits):
-        found.append(_few_corrections(tally.audits) or _poor_rule(tally, stages))
+        found.append(_few_corrections(tally.audits))
+    if unsettled_gap(tally, stages):
+        found.append(
+            "audits carry the error bar, and may lack the rare, large corrections of so poor a "
+            "rule: rely on the interval, which is wider by the rule's loss, or fit a better guide"
+        )
     return [doubt for doubt in found if doubt]
 
 
@@ -44,9 +49,12 @@ def unsettled_gap(tally: Tally, stages: int) -> float:
     So the gap may be off by as much as itself. Two stages leave a child no decision to correct.
     """
     audits = tally.audits
-    if audits is None or stages <= 2 or tally.n < FEW_DRAWS or _nothing_to_correct(tally, audits):
+    if audits is None or stages <= 2 or tally.n < FEW_DRAWS:
         return 0.0
-    return abs(audits.gap.mean) if audits.gap.stderr > _CARRIED * audits.rule.stderr else 0.0
+    gap, error = audits.gap.estimate
+    is_carried = error > _CARRIED * tally.estimate(audits.rule).stderr
+    # Within two errors of zero, the usual interval reaches the rule's value as it is.
+    return abs(gap) if is_carried and abs(gap) > 2 * error else 0.0
 
 
 def cautious_stderr(tally: Tally) -> float:
@@ -109,12 +117,3 @@ def _few_corrections(audits: AuditTally) -> str | None:
             f"few to trust the error bar: take more draws, until {FEW_CORRECTIONS} or more do"
         )
     return None
-
-
-def _poor_rule(tally: Tally, stages: int) -> str | None:
-    if not unsettled_gap(tally, stages):
-        return None
-    return (
-        "audits carry the error bar, and may lack the rare, large corrections of so poor a rule: "
-        "rely on the interval, which is wider by the rule's loss, or fit a better guide"
-    )

@@ -119,11 +119,13 @@ def test_too_few_corrections_warn(corrections, text, result_of):
     assert dataclasses.replace(res, _stages=1).warnings == ()
 
 
-def carried_by_audits(result_of):
-    gap = 30 * (np.random.default_rng(1).random(NORMAL.size) < 0.05)
+def carried_by_audits(result_of, size=30):
+    """So many audits, for so little at stake, that their count raises no doubt."""
+    gap = size * (np.random.default_rng(1).random(NORMAL.size) < 0.05)
     res = result_of(NORMAL + gap, rule=NORMAL)
+    tally = res._tally._replace(audits=res._tally.audits._replace(stake=1.0))
     work = res.devices[0]._replace(nodes=res.nodes)
-    return dataclasses.replace(res, _stages=3, devices=(work,))
+    return dataclasses.replace(res, _stages=3, _tally=tally, devices=(work,))
 
 
 @pytest.mark.parametrize("method", ["clt", "bootstrap"])
@@ -136,8 +138,9 @@ def test_an_interval_that_audits_carry_reaches_past_the_rules_value(method, resu
     assert high - res.value == pytest.approx(res.gap.value + 1.96 * res.stderr, abs=res.stderr / 4)
 
 
-def test_audits_whose_children_take_no_decision_are_trusted(result_of):
-    res = dataclasses.replace(carried_by_audits(result_of), _stages=2)
+@pytest.mark.parametrize(("size", "stages"), [(30, 2), (5, 3), (np.resize([30, -30], 10_000), 3)])
+def test_audits_are_trusted_if_unnested_or_quiet_or_they_find_no_loss(size, stages, result_of):
+    res = dataclasses.replace(carried_by_audits(result_of, size), _stages=stages)
     assert res.warnings == ()
     assert res.interval() == pytest.approx(scipy.stats.norm.interval(0.95, res.value, res.stderr))
 
