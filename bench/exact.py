@@ -38,7 +38,10 @@ def merton_put(spot, strike, rate, vol, intensity, mean, jump_vol, dates, years)
 
 
 def heston_put(spot, strike, rate, dividend, v0, kappa, theta, xi, rho, days, dates):
-    """By QuantLib's finite differences. Exercise is every so many days."""
+    """By QuantLib's finite differences on two grids, extrapolated. Exercise is every so many days.
+
+    The finer grid alone is up to 1e-4 of the value low, where the variance often reaches zero.
+    """
     import QuantLib as ql
 
     ql.Settings.instance().evaluationDate = today = ql.Date(1, 1, 2030)
@@ -50,8 +53,13 @@ def heston_put(spot, strike, rate, dividend, v0, kappa, theta, xi, rho, days, da
     model = ql.HestonModel(ql.HestonProcess(*curves, quote, v0, kappa, theta, xi, rho))
     exercise = ql.BermudanExercise([today + days * (i + 1) for i in range(dates)])
     option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, strike), exercise)
-    option.setPricingEngine(ql.FdHestonVanillaEngine(model, 100, 400, 400))
-    return option.NPV()
+
+    def on_grid(points):
+        steps = dates * -(-360 // dates)  # Each date ends a step.
+        option.setPricingEngine(ql.FdHestonVanillaEngine(model, steps, points, points))
+        return option.NPV()
+
+    return (4 * on_grid(400) - on_grid(200)) / 3
 
 
 def regimes(leave, means, deviations, discount, stages):

@@ -110,8 +110,9 @@ def test_a_surface_with_kinks():
 
 @slow
 def test_the_bermudan_put_under_heston():
+    """The reference is QuantLib's with 720 steps, extrapolated from 400 and 800 points an axis."""
     put = families.ZOO["Heston put"].option()
-    assert_continuous(mj.estimate(put, 0, 200_000), 4.104573, cap=4e-4)
+    assert_continuous(mj.estimate(put, 0, 200_000), 4.10544, cap=4e-4)
 
 
 def stock(vol):
