@@ -166,14 +166,16 @@ def value_blocks(
 def block_size(problem: Problem, method: Method) -> int:
     """About a power of two. It depends on shapes, the method's cost and the hardware alone.
 
-    The same draws then come out for any `n`, `tol` and number of devices, and another spot, strike
-    or starting stage compiles nothing.
+    The same draws then come out for any `n`, `tol` and number of devices, and another spot or
+    strike compiles nothing. Nor does another starting stage, unless trees from stage 0 are so
+    large that a block of as many later ones would leave a tile idle.
     """
-    nodes = method.expected_nodes(problem._replace(start=np.zeros((), np.int32)))
-    draws = hardware().block_numbers / (width(problem) + _OVERHEAD) / nodes
+    nodes = hardware().block_numbers / (width(problem) + _OVERHEAD)
+    draws = nodes / method.expected_nodes(problem._replace(start=np.zeros((), np.int32)))
     draws = min(draws, hardware().block_draws)
     if not isinstance(method, Guided):
-        return whole_families(problem, _power_of_two(draws))
+        late = min(nodes / method.expected_nodes(problem), default_tile(problem))
+        return whole_families(problem, _power_of_two(max(draws, late)))
     parts = np.clip(_PART_STAGES // problem._horizon.usual_length, _FEWEST_PARTS, _GUIDED_PARTS)
     lanes = method.lanes(problem)
     draws = max(draws, parts * min(lanes, default_tile(problem)))

@@ -16,6 +16,12 @@ def test_the_default_follows_the_stages_that_are_left(stages):
         assert r == mj.finite_variance_r(stages)[0] and tail_index(np.full(stages - 1, r)) > 2
 
 
+def test_the_last_stages_of_a_long_problem_are_drawn_in_full_blocks():
+    res = mj.estimate(iid(50).given(47, 0.0), 0, 200_000, method=mj.MUSE())
+    assert_agrees(res.value, res.stderr, iid_value(3), cap=0.006)
+    assert sum(device.blocks for device in res.devices) < 100
+
+
 def test_sample_and_estimate_take_it():
     safe = mj.MUSE(r=0.575)
     res = mj.estimate(iid(3), 0, 200_000, method=mj.MUSE())
