@@ -39,7 +39,8 @@ class RunState(NamedTuple):
     """All that a run needs to go on."""
 
     result: Result
-    # Without the short last block, which a longer run must draw again in full. None if the same.
+    # What a longer run goes on from: without the short last block, which it must draw again in
+    # full, and without a trial's measures. None if that is `result`.
     whole: Result | None
     setting: Setting
     fitted: dict[str, np.ndarray]

@@ -1,7 +1,8 @@
 """Halve a problem's steps until the bias that remains is small beside the run's standard error.
 
-Trial draws measure that before the run, as an ODE solver tries a step. They are not used again, so
-the choice cannot bias the run, whose own draws measure the bias once more for its result.
+Trial draws measure that before the run, as an ODE solver tries a step. They never enter the value,
+so the choice cannot bias it. The run's own draws measure the bias once more, and its result pools
+that with the last trial's measure, which is often the sharper one.
 """
 
 import math
@@ -28,6 +29,7 @@ from musejax._result.tally import Tally
 Arrays = dict[str, np.ndarray]
 
 _STORED = "refinement."  # begins the names of a choice's arrays in a checkpoint
+_MEASURED = _STORED + "measured"  # the last trial's `Measures`, as rows of `Moments`
 _SMALL = 1 / 2  # of the standard error
 _SURE = 3  # standard errors of a trial's measures
 # A trial grows until it is sure. It takes at most this many draws, and this share of the run's.
@@ -153,7 +155,8 @@ class Refiner(NamedTuple):
             while more and work_time() + refits * seconds * 2**more > self.budget.until:
                 more -= 1
             if not more:
-                return choice._replace(share=trial.share).among(fitted)
+                measured = {_MEASURED: np.array(tally.grids, np.float64)}
+                return choice._replace(share=trial.share).among(fitted) | measured
             choice = Choice(choice.halvings + more)
             if refits:
                 fitted, seconds = self._timed_fit(choice)
@@ -194,6 +197,28 @@ class Refiner(NamedTuple):
             if is_sure or total < 1.5 * tally.n:
                 return trial
             count = int(total) - tally.n
+
+
+def with_trial(tally: Tally, fitted: Arrays) -> Tally:
+    """With the differences between levels measured by the run and its last trial together.
+
+    Each counts by the draws that it made on every level. The moments keep the run's count, so
+    that results merge as before.
+    """
+    if _MEASURED not in fitted or tally.n < 2 or len(tally.grids) < len(Measures._fields):
+        return tally
+    share = Choice.split(fitted)[0].share
+
+    def pooled(own: Moments, row: np.ndarray) -> Moments:
+        tried = Moments(*row.tolist())
+        weight = tried.n / (tried.n + share * own.n)
+        stderr = math.hypot((1 - weight) * own.stderr, weight * tried.stderr)
+        scale = stderr / own.stderr if own.stderr else 0.0
+        mean = own.mean + weight * (tried.mean - own.mean)
+        return Moments(own.n, mean, own.m2 * scale**2, own.m3 * scale**3, own.m4 * scale**4)
+
+    finest, *differences = tally.grids
+    return tally._replace(grids=(finest, *map(pooled, differences, fitted[_MEASURED][1:])))
 
 
 def _size(x: Moments) -> float:

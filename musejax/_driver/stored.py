@@ -24,6 +24,7 @@ from musejax._driver.fingerprint import Setting, fingerprint_later
 from musejax._driver.goal import Goal
 from musejax._driver.hosts import Team
 from musejax._driver.jobs import as_key
+from musejax._driver.refining import with_trial
 from musejax._driver.run import Interrupted, Ledger, Run
 from musejax._driver.task import Arrays, Task, immediate_reward
 from musejax._engine.batch import default_tile
@@ -118,9 +119,10 @@ class StoredRun(Run[Tally]):
         is_due = last or (began >= self._next_save and self._saved_n != n)
         if file is None or not self._team.leads or not is_due:
             return
-        whole = None if self._whole.drawn.n == n else self._as_result(self._whole)
+        result = self._result()
+        whole = None if self._whole.drawn is result._tally else self._as_result(self._whole)
         try:
-            file.save(self._start._replace(result=self._result(), whole=whole))
+            file.save(self._start._replace(result=result, whole=whole))
             self._saved_n = n
             self._save_failure = None
         except (OSError, Refusal) as error:
@@ -153,7 +155,10 @@ class StoredRun(Run[Tally]):
             )
         if goal.n is not None and tally.n > goal.n:
             notes.append(f"the checkpoint already held more than n={goal.n:,} draws: all are used")
-        result = self._as_result(self._all)
+        # A trial counts once. A loaded result has it already, and so do a migrated run's draws.
+        if tally is not self._start.result._tally and not self._kept:
+            tally = with_trial(tally, self._start.fitted)
+        result = self._as_result(self._all._replace(drawn=tally))
         result = dataclasses.replace(result, complete=complete, _notes=tuple(notes))
         if result._is_in_doubt:
             result = dataclasses.replace(result, _notes=(*notes, *self._task.remedies()))

@@ -12,6 +12,9 @@ import pytest
 from reference import assert_agrees, assert_mean
 
 import musejax as mj
+from musejax._driver import refining
+from musejax._result.moments import Moments
+from musejax._result.tally import Tally
 
 slow = pytest.mark.slow
 PLAIN = mj.MUSE()
@@ -59,6 +62,7 @@ def test_a_checkpoint_keeps_its_steps(tmp_path):
     assert first == mj.estimate(call(**STIFF), 0, 200_000, method=PLAIN) and finest(first) > 8
     longer = mj.estimate(call(**STIFF), 0, 600_000, **how)
     assert longer.bias == first.bias and longer == mj.Result.from_json(tmp_path / "run")
+    assert longer == mj.estimate(call(**STIFF), 0, 600_000, **how)  # The trial counts once.
     assert_continuous(longer, STIFF_CALL, cap=0.003)
     with pytest.raises(ValueError, match="another"):
         mj.estimate(call(**STIFF, substeps=8), 0, 700_000, **how)
@@ -106,6 +110,22 @@ def test_a_surface_with_kinks():
     knots, vols = [80.0, 95, 100, 105, 120], [0.5, 0.35, 0.12, 0.1, 0.2]
     put = diffusions.local_vol("European", 100, 0, 0, np.array(knots), np.array(vols), 0, 1)
     assert_continuous(mj.estimate(put.option(), 0, 800_000, method=PLAIN), put.truth(), cap=0.02)
+
+
+def test_a_result_pools_its_trials_measures_by_the_draws_on_every_level():
+    rng = np.random.default_rng(0)
+    tried, drawn = rng.normal(1, 1, 3000), rng.normal(1, 1, 1000)
+    # A quarter of the run's draws are made on every level, and count four times.
+    own = Tally.of_values(np.pad(4 * drawn, (0, 3000)), 0)
+    own = own._replace(grids=(own.moments,) * 6)
+    fitted = refining.Choice(share=1 / 4).among({})
+    assert refining.with_trial(own, fitted) == own
+    fitted[refining._MEASURED] = np.array([Moments.of(tried)] * 6)
+    finest, *differences = refining.with_trial(own, fitted).grids
+    assert finest == own.moments
+    for found in differences:
+        assert found.n == own.n and found.mean == pytest.approx(np.mean([*tried, *drawn]))
+        assert 4000**-0.5 < found.stderr < own.moments.stderr / 2
 
 
 @slow
