@@ -51,10 +51,11 @@ def measured_with():
     processor = described.partition("\n")[0].strip(": \t") or platform.machine()
     card = "no GPU" if jax.default_backend() == "cpu" else jax.devices()[0].device_kind
     precision = "float64" if jax.config.jax_enable_x64 else "float32"
+    cores = len(os.sched_getaffinity(0))
     command = shlex.join(["python", f"bench/{Path(sys.argv[0]).name}", *sys.argv[1:]])
     return (
         f"Measured with **musejax {musejax.__version__}** on {datetime.date.today()}: {processor}, "
-        f"{len(os.sched_getaffinity(0))} cores, {card}, Python {platform.python_version()}, "
+        f"{cores} core{'s' * (cores > 1)}, {card}, Python {platform.python_version()}, "
         f"JAX {jax.__version__} in {precision}. To repeat it, run `{command}`."
     )
 
