@@ -125,7 +125,7 @@ def test_the_same_call_gives_a_checkpoints_value(path, tmp_path, later_release):
 # format is extended, and of the other programs one for each way of passing a method.
 @each(
     [path for path in CHECKPOINTS if name_of(path) in ("plain", "guided", "short-default")]
-    + oldest(CHECKPOINTS, "given-guide", "own-problem", "regression"),
+    + oldest(CHECKPOINTS, "given-guide", "own-problem", "regression", "stepped"),
     runs=True,
 )
 def test_a_checkpoint_extends_and_merges(path, tmp_path, later_release):

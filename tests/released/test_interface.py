@@ -13,7 +13,12 @@ RECORDS = [
     for name, entry in json.loads(path.read_text()).items()
 ]
 # Of each released folder's JSON. Those files stand for what users hold, and never change.
-DIGESTS = {"0.1.0": "2fd9651e8c9d7a44", "0.2.0": "5c27d1bf00d89297", "0.3.0": "36be7654937d0cc3"}
+DIGESTS = {
+    "0.1.0": "2fd9651e8c9d7a44",
+    "0.2.0": "5c27d1bf00d89297",
+    "0.3.0": "36be7654937d0cc3",
+    "0.4.0": "36aafbd1fc70e819",
+}
 # Defaults that the changelog has an upgrade step for: the parameter, its old default and its new.
 NEW_DEFAULTS = {"musejax.MUSE": ("r", "0.6", "None")}
 

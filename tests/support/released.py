@@ -114,6 +114,11 @@ def _put():
     return contracts.put(dates=[0, 1, 2, 3])
 
 
+def _heston_call():
+    model = mj.Heston(100, v0=0.04, kappa=1.5, theta=0.04, xi=1.0, rho=-0.9)
+    return mj.bermudan(model, mj.Call(105), [120 / 365])
+
+
 def _of(contract, spread):
     return Program(contract.option, mj.Guided, contract.truth(), spread)
 
@@ -131,6 +136,7 @@ PROGRAMS = {
     "lattice": _of(families.merton(100, 100, 0.08, 0.2, 1.0, -0.2, 0.2, 3, 1), 0.8),
     "network": _of(zoo.geometric("Put", 5, 100, 0.05, 0, 0.3, 3, 2), 0.2),
     "two-parties": _of(families.game_put(110, 0.4, 0.06, 4, 5), 0.15),
+    "stepped": Program(_heston_call, mj.MUSE, 0.711919, 2.5),  # by QuantLib's analytic engine
 }
 SAVED_GUIDES = "guided", "long-default", "table", "lattice", "network", "two-parties"
 GREEKS_DRAWS = 1000
