@@ -124,7 +124,7 @@ def heston_case(stages, substeps=8, **changes):
     market |= {"v0": 0.06, "kappa": 1.5, "theta": 0.04, "xi": 0.5, "rho": -0.7} | changes
     dates = days(120, 240, 365)[-stages:]
     option = mj.bermudan(mj.Heston(**market, substeps=substeps), mj.Put(105), dates, today=TODAY)
-    return option, quantlib_heston("Put", 105, dates, (100, 200, 80), **market).NPV()
+    return option, quantlib_heston("Put", 105, dates, **market)
 
 
 CASES = {

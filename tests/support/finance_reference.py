@@ -111,11 +111,16 @@ def quantlib_gbm(kind, strike, dates, *, spot, vol, rate, dividend=0.0, cash=())
     return _price(ql, date, engine, kind, strike, dates)
 
 
-def quantlib_heston(kind, strike, dates, grid, *, spot, rate, dividend, v0, kappa, theta, xi, rho):
+def quantlib_heston(kind, strike, dates, *, spot, rate, dividend, v0, kappa, theta, xi, rho):
+    """Extrapolated from two grids, since the finer alone can be 2e-3 low."""
     ql, date, rates, dividends = _quantlib(rate, dividend)
     quote = ql.QuoteHandle(ql.SimpleQuote(spot))
     model = ql.HestonModel(ql.HestonProcess(rates, dividends, quote, v0, kappa, theta, xi, rho))
-    return _price(ql, date, ql.FdHestonVanillaEngine(model, *grid), kind, strike, dates)
+    coarse, fine = (
+        _price(ql, date, ql.FdHestonVanillaEngine(model, *grid), kind, strike, dates).NPV()
+        for grid in ((50, 100, 40), (100, 200, 80))
+    )
+    return (4 * fine - coarse) / 3
 
 
 def european_heston(strike, day, *, spot, rate, dividend, v0, kappa, theta, xi, rho):
