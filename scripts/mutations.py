@@ -33,6 +33,7 @@ NESTED = _PROOF + "the_levels_of_a_nested_expectation_telescope"
 PLAIN_WALK = _PROOF + "the_plain_walk_is_the_recursion[minimized game]"
 DEEP = "test_levels.py::test_levels_have_no_last_one"
 CONTROLS = "test_controls.py::test_every_control_of_normals_has_mean_zero"
+ACROSS = "test_controls.py::test_a_kink_that_follows_the_rest_of_the_step_has_mean_zero"
 DRIFT = "test_controls.py::test_a_weight_undoes_a_drift_along_any_direction"
 LATTICE = "test_quadrature.py::test_a_lattice_and_the_counts_have_mean_zero_exactly"
 
@@ -102,10 +103,10 @@ STEPS = {
         ("control: a direction's length", "«1 / jnp.sqrt(jnp.where(exists, square, 1))»", CONTROLS),
         ("control: a parabola's mean", "(w * w - «1»)", CONTROLS),
         ("control: a kink's mean", "(abs(w - at) - «mean»", CONTROLS),
-        ("control: a bow's mean", "jnp.abs(w - at) - «mean»", CONTROLS),
-        ("control: what is left across a direction", "move.normals - «d * move.along»", CONTROLS),
-        ("control: the mean square across", "left**2 - «(1 - d**2)»", CONTROLS),
-        ("control: the squared bend's mean", "second**2 - «variance»", CONTROLS),
+        ("control: a bow's mean", "jnp.abs(w - at) - «mean»", ACROSS),
+        ("control: what is left across a direction", "move.normals - «d * move.along»", ACROSS),
+        ("control: the mean square across", "left**2 - «(1 - d**2)»", ACROSS),
+        ("control: the squared bend's mean", "second**2 - «variance»", ACROSS),
         ("control: a ramp's mean", "2**0.5)) - «mean»", CONTROLS),
         ("control: the bend's mean", "move.normals**2 - «1» -", CONTROLS),
         ("control: the bend's mean given a projection", "«move.direction**2» *", CONTROLS),
